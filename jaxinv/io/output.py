@@ -1,0 +1,181 @@
+"""Outputs that appear whole or not at all."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxinv import __version__
+from jaxinv._errors import InputError, JaxinvWarning, log
+
+_SUMMARY = "summary.json"
+
+
+class Job:
+    """The staging folder of one run. See `job`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.summary: dict[str, Any] = {}
+        self.warnings: list[str] = []
+
+    def path(self, name: str) -> Path:
+        """Where to write the output called `name`."""
+        return self._folder / name
+
+
+@contextlib.contextmanager
+def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -> Iterator[Job]:
+    """Run a command's work, then move its files into `directory`, summary.json last.
+
+    Write to ``job.path(name)`` and fill ``job.summary``. Warnings issued inside the block are collected
+    in ``job.warnings``. If the block raises, `directory` stays as it was.
+    """
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory} is a file; -o needs a folder.")
+    if (directory / _SUMMARY).exists() and not force:
+        raise InputError(f"{directory} already holds results. Pass --force to replace them.")
+    with _staging(directory if directory.is_dir() else directory.absolute().parent) as folder:
+        current = Job(folder)
+        with _collect(current.warnings):
+            yield current
+        names = sorted(path.name for path in folder.iterdir())
+        record = {
+            "command": command,
+            "inputs": [str(path) for path in inputs],
+            **current.summary,
+            "warnings": current.warnings,
+            "outputs": names,
+            "versions": _versions(),
+        }
+        text = json.dumps(_plain(record), indent=2, ensure_ascii=False)
+        (folder / _SUMMARY).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+        _publish(folder, directory, names, inputs, force)
+    log.info("Wrote %s to %s", ", ".join([*names, _SUMMARY]), directory)
+
+
+@contextlib.contextmanager
+def single_file(path: Path, *, force: bool) -> Iterator[Path]:
+    """Yield a temporary path of the same name, and move it to `path` if the block succeeds."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; -o needs a file name.")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Pass --force to replace it.")
+    with _staging(path.absolute().parent) as folder:
+        with _collect([]):
+            yield folder / path.name
+        for written in folder.iterdir():
+            os.replace(written, path.parent / written.name)
+    log.info("Wrote %s", path)
+
+
+def write_csv(path: Path, columns: Any) -> None:
+    """Write a mapping of columns, or a DataFrame. Text that a spreadsheet would run gets a leading quote."""
+    import pandas as pd
+
+    frame = pd.DataFrame(columns)
+    for index, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            frame.isetitem(index, frame.iloc[:, index].map(_inert))
+    frame.to_csv(path, index=False, header=[_inert(str(name)) for name in frame.columns], lineterminator="\n")
+
+
+def write_netcdf(path: Path, dataset: Any) -> None:
+    """Write an xarray Dataset as netCDF-4. Coordinates get no fill value, as CF asks."""
+    for name in dataset.coords:
+        dataset[name].encoding.setdefault("_FillValue", None)
+    try:
+        dataset.to_netcdf(path, engine="netcdf4")
+    except RuntimeError as error:  # the netCDF library's word for a failed write
+        raise OSError(f"Could not write {path.name} ({error}). Is the disk full?") from error
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+        try:
+            float(value)
+        except ValueError:
+            return "'" + value
+    return value
+
+
+@contextlib.contextmanager
+def _staging(parent: Path) -> Iterator[Path]:
+    parent.mkdir(parents=True, exist_ok=True)
+    outer = Path(tempfile.mkdtemp(prefix=".jaxinv-partial-", dir=parent))
+    try:
+        (outer / "new").mkdir()  # mkdtemp's own folder is private to its owner; this one follows the umask
+        yield outer / "new"
+    finally:
+        shutil.rmtree(outer, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _collect(messages: list[str]) -> Iterator[None]:
+    def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if not issubclass(category, JaxinvWarning):
+            log.debug("%s", message)
+        elif str(message) not in messages:
+            messages.append(str(message))
+            log.warning("Warning: %s", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxinvWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _publish(folder: Path, directory: Path, names: list[str], inputs: Sequence[Path], force: bool) -> None:
+    if not directory.exists():
+        os.rename(folder, directory)
+        return
+    kept = {Path(path).resolve() for path in inputs}
+    for name in names:
+        if (directory / name).resolve() in kept:
+            raise InputError(f"The output {directory / name} would replace an input. Choose another folder.")
+        if (directory / name).exists() and not force:
+            raise InputError(f"{directory / name} exists. Pass --force to replace it.")
+    stale = [directory / name for name in _earlier_outputs(directory) if name not in names]
+    # summary.json vouches for the files beside it, so it is absent while they are of two runs.
+    (directory / _SUMMARY).unlink(missing_ok=True)
+    for path in stale:
+        if path.is_file() and path.resolve() not in kept:
+            path.unlink()
+    for name in [*names, _SUMMARY]:
+        os.replace(folder / name, directory / name)
+
+
+def _earlier_outputs(directory: Path) -> list[str]:
+    try:
+        names = json.loads((directory / _SUMMARY).read_text(encoding="utf-8"))["outputs"]
+        return [name for name in names if Path(name).name == name]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _versions() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"jaxinv": __version__, **others, "python": platform.python_version()}
+
+
+def _plain(value: Any) -> Any:
+    """Convert to what strict JSON holds: arrays become lists, and NaN becomes null."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

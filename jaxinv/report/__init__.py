@@ -1,0 +1,3 @@
+"""HTML reports behind the commands. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import pytest
+from hypothesis import settings
+
+from jaxinv.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """Float64 for a test of the traceable layer. Convenient functions must work without it."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data."""
+    if not os.environ.get("JAXINV_DATA"):
+        pytest.skip("JAXINV_DATA does not name the folder of real data")
+    return Path(os.environ["JAXINV_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process: cli("fit", path, "-o", out) gives .code, .out and .err."""
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run
