@@ -44,6 +44,33 @@ def convenient(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def traced(*arguments: Any) -> bool:
+    """Whether any leaf of `arguments` is being traced, so that its value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+
+
+def dual(function: Callable[P, T]) -> Callable[P, T]:
+    """Let one public name serve both layers.
+
+    If any argument holds a JAX array, the call is traceable and follows its inputs' dtype. Otherwise it
+    runs in float64 and returns NumPy arrays. `function` validates what is not `traced`.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((args, kwargs))):
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapper
+
+
+def to_numpy(tree: T) -> T:
+    """Replace the concrete JAX arrays of a pytree by writable NumPy arrays."""
+    return jax.tree.map(lambda x: np.array(x) if isinstance(x, jax.Array) and not traced(x) else x, tree)
+
+
 def finite(values: Any, name: str, *, ndim: int | None = None) -> np.ndarray:
     """Return `values` as a float64 array, or name the first entry that is not a finite number."""
     try:
