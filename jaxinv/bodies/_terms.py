@@ -1,0 +1,92 @@
+"""The field of one body at one point, in the units and signs of the public functions."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import finite, traced
+from jaxinv.bodies._shapes import Shape
+from jaxinv_kernels.elementary import cos_sin
+
+G = 6.6743e-11  # both from CODATA 2018
+MU0 = 1.25663706212e-6
+NANOTESLA = 1e9 * MU0 / (4 * np.pi)
+
+GRAVITY = {
+    name: tuple("enz".index(letter) for letter in name[2:]) if name != "potential" else ()
+    for name in ("potential", "g_e", "g_n", "g_z", "g_ee", "g_nn", "g_zz", "g_en", "g_ez", "g_nz")
+}
+"""The axes along which each field differentiates the potential."""
+
+MAGNETIC = ("b_e", "b_n", "b_u", "total")
+UNITS = {name: ("J/kg", "mGal", "Eötvös")[len(axes)] for name, axes in GRAVITY.items()}
+UNITS |= dict.fromkeys(MAGNETIC, "nT")
+
+
+def gravity_axes(field: str) -> tuple[int, ...]:
+    if not isinstance(field, str) or field not in GRAVITY:
+        raise InputError(f"There is no gravity field {field!r}. Choose from: {', '.join(GRAVITY)}.")
+    return GRAVITY[field]
+
+
+def gravity_scale(axes: tuple[int, ...]) -> float:
+    """From a derivative of ∫ dm / R, with z up, to J/kg, mGal or Eötvös with z down."""
+    return G * (1.0, 1e5, 1e9)[len(axes)] * (-1) ** axes.count(2)
+
+
+def unit_vector(inclination: Any, declination: Any) -> tuple[Array, Array, Array]:
+    """(east, north, up) of a direction given in degrees."""
+    if not traced(inclination) and np.any(np.abs(inclination) > 90):
+        worst = np.ravel(inclination)[np.argmax(np.abs(inclination))]
+        raise InputError(f"An inclination lies between -90 and 90 degrees, but {worst:g} was given.")
+    (level, down), (north, east) = (cos_sin(jnp.asarray(part) * 1.0) for part in (inclination, declination))
+    return level * east, level * north, -down
+
+
+def field_direction(field: str, direction: Any) -> tuple[Array, ...] | None:
+    """The unit vector of a total-field anomaly; None for any other field."""
+    if field != "total":
+        return None
+    if direction is None or jnp.asarray(direction).shape != (2,):
+        raise InputError("The total-field anomaly needs direction=(inclination, declination) in degrees.")
+    return unit_vector(*(direction if traced(direction) else finite(direction, "direction")))
+
+
+def field_at(
+    shape: Shape,
+    field: str,
+    point: Sequence[Array],
+    body: Sequence[Array],
+    weight: Sequence[Array],
+    along: Any,
+) -> Any:
+    """`weight` holds the density, or the three components of magnetization. All arrays broadcast."""
+    kernel = shape.kernel(point, body)
+    if field in GRAVITY:
+        axes = GRAVITY[field]
+        value = gravity_scale(axes) * weight[0] * kernel.derivative(axes)
+        return jnp.where(kernel.singular(axes) & (weight[0] != 0), jnp.nan, value)
+
+    pairs = list(itertools.combinations_with_replacement(range(3), 2))
+    inside = 4 * np.pi * kernel.inside().astype(weight[0].dtype)
+    tensor = {pair: kernel.derivative(pair) for pair in pairs}
+    if field in ("b", "total"):
+        tensor[2, 2] = -tensor[0, 0] - tensor[1, 1] - inside
+    singular = functools.reduce(operator.or_, map(kernel.singular, pairs))
+    singular &= (weight[0] != 0) | (weight[1] != 0) | (weight[2] != 0)
+    b = [
+        sum(weight[j] * tensor[min(i, j), max(i, j)] for j in range(3)) + inside * weight[i] for i in range(3)
+    ]
+    if field == "total":
+        b = [sum(part * cosine for part, cosine in zip(b, along))]
+    elif field != "b":
+        b = [b[MAGNETIC.index(field)]]
+    values = tuple(jnp.where(singular, jnp.nan, NANOTESLA * part) for part in b)
+    return values if field == "b" else values[0]
