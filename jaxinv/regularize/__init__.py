@@ -1,1 +1,6 @@
-__all__: list[str] = []
+"""Regularized solutions of linear problems, differentiable through the choice of α."""
+
+from jaxinv.regularize._lavrentiev import lavrentiev
+from jaxinv.regularize._solution import Solution
+
+__all__ = ["Solution", "lavrentiev"]

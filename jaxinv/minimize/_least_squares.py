@@ -1,0 +1,103 @@
+"""Nonlinear least squares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+from jax.tree_util import Partial
+
+from jaxinv._layers import dual
+from jaxinv._status import Status
+from jaxinv.minimize._implicit import conclude, flat_bounds, flatten, frozen, half_square, hoist
+from jaxinv.minimize._loop import (
+    Result,
+    State,
+    dot,
+    epsilon,
+    inner,
+    iterate,
+    ratio,
+    select,
+    step_test,
+    verdict,
+)
+
+
+@dual
+def levenberg_marquardt(
+    residuals: Callable[[Any], Any],
+    x0: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    rtol: float | None = None,
+    max_steps: int = 200,
+    history: bool = False,
+) -> Result:
+    """Minimize ``‖residuals(x)‖² / 2``, which is also the result's `value`.
+
+    The damping follows Nielsen (1999) and is scaled by the columns of the Jacobian, so the units of the
+    unknowns do not matter. Each step evaluates the residuals and their Jacobian once. A trial point with a
+    NaN residual is rejected like any other that does not descend.
+
+    Args:
+        residuals: Maps the unknowns to an array or a pytree of arrays.
+        x0: The start: an array or a pytree of arrays. It is moved inside the bounds.
+        lower, upper: Bounds: one number, or shaped like `x0`.
+        rtol: Stop once a step changes every unknown by less than this fraction, or promises to lower the
+            objective by less than its square. The default is the square root of the machine precision.
+        max_steps: The status is NOT_CONVERGED if these do not suffice. Rejected steps count.
+        history: Keep every iterate.
+    """
+    start, unravel = flatten(x0)
+    bounds = flat_bounds(lower, upper, start)
+    low, high = frozen(bounds)
+    start = jnp.clip(start, low, high)
+    misfit = hoist(lambda x: ravel_pytree(residuals(unravel(x)))[0].astype(x.dtype), start)
+    fixed = frozen(misfit)
+    negligible, eps = step_test(start, rtol), epsilon(start)
+    least_gain = eps if rtol is None else rtol**2
+
+    def model(x: Array) -> tuple[Array, Array, Array]:
+        jacobian, residual = jax.jacfwd(lambda x: (fixed(x),) * 2, has_aux=True)(x)
+        return inner(residual, residual) / 2, dot(residual, jacobian), dot(jacobian.T, jacobian)
+
+    def step(state: State) -> State:
+        gradient, curvature, columns, damping, growth, walled = state.memory
+        held = ((state.x <= low) & (gradient > 0)) | ((state.x >= high) & (gradient < 0))
+        columns = jnp.maximum(columns / 2, jnp.diag(curvature))
+        scale = jnp.where(held, 0, ratio(1, jnp.sqrt(columns)))
+        matrix = scale[:, None] * curvature * scale + damping * jnp.eye(start.size, dtype=start.dtype)
+        direction = -scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * gradient)
+        trial = jnp.clip(state.x + direction, low, high)
+        move = trial - state.x
+        promised = -inner(move, gradient + dot(curvature, move) / 2)
+        value, new_gradient, new_curvature = model(trial)
+        finite = jnp.isfinite(value) & jnp.isfinite(new_curvature).all()
+        small = negligible(direction, state.x) | (-inner(direction, gradient) <= least_gain * state.value)
+        accept = finite & (value < state.value + jnp.where(small, 8 * eps * state.value, 0))
+        gain = jnp.clip(ratio(state.value - value, promised), 0, 1)
+        relaxed = jnp.maximum(damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3), 10 * eps)
+        # Steps that are short only because longer ones leave the function's domain prove nothing.
+        walled = ~finite | (walled & (damping > 1))
+        x, value, gradient, curvature, damping, growth = select(
+            accept,
+            (trial, value, new_gradient, new_curvature, relaxed, jnp.full_like(growth, 2)),
+            (state.x, state.value, gradient, curvature, damping * growth, 2 * growth),
+        )
+        status = verdict((value == 0, Status.OK), (small & walled, Status.NOT_CONVERGED), (small, Status.OK))
+        return State(x, value, (gradient, curvature, columns, damping, growth, walled), status)
+
+    value, gradient, curvature = model(start)
+    damping, growth = jnp.asarray([1e-3, 2], start.dtype)
+    status = verdict(
+        ((low > high).any(), Status.INFEASIBLE), (~jnp.isfinite(curvature).all(), Status.NOT_FINITE)
+    )
+    first = State(
+        start, value, (gradient, curvature, jnp.diag(curvature), damping, growth, jnp.asarray(False)), status
+    )
+    return conclude(iterate(step, first, max_steps, history), Partial(half_square, misfit), unravel, bounds)
