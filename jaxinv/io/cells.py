@@ -1,0 +1,125 @@
+"""Cells as numbers: decimal marks, digit groups, Fortran exponents, angles and dummies."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+BLANKS = frozenset(
+    ("", "nan", "-nan", "na", "n/a", "#n/a", "n.a.", "<na>", "null", "none", "-", "--", "–", "—", "?", ".")
+    + ("inf", "-inf", "+inf", "#div/0!", "#value!", "#num!", "#н/д", "1.#qnan", "-1.#ind")
+    + tuple("*" * count for count in range(1, 25))
+)
+_EXPONENT = r"(?:[eEdD][+-]?\d{1,4})?"
+NUMBER = re.compile(rf"[+\-–]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+){_EXPONENT}", re.ASCII)
+GROUPED = re.compile(r"[+\-–]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+_EITHER = re.compile(r"[+\-–]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # "1,234": a fraction or a thousand
+_PART = r"(\d{1,3}(?:[.,]\d+)?)"
+ANGLE = re.compile(
+    rf"([NSEW+-]?) ?{_PART}(?:(?:[°º:] ?| ){_PART}(?:(?:['′’:] ?| ){_PART})?)?[°º'′’\"″”]{{0,2}} ?([NSEW]?)",
+    re.ASCII | re.IGNORECASE,
+)
+_TO_PYTHON = str.maketrans({"d": "e", "D": "e", "–": "-", ",": "."})
+_NINES = [sign + ending for sign in ("-9999", "-99999", "-999999", "-9999999", "-99999999", "-999999999")
+          for ending in ("", ".9", ".99", ".999", ".9999")]  # fmt: skip
+_DUMMIES = np.array([*map(float, _NINES), -999.25])
+_SUSPECTS = (-999.0, -999.9, -999.99, -999.999, -32767.0, -32768.0)
+HIGH_SUSPECTS = (
+    9999.0,
+    9999.9,
+    9999.99,
+    99999.0,
+    99999.9,
+    99999.99,
+    999999.0,
+    999999.9,
+    999999.99,
+    9999999.0,
+)
+
+
+def numeric(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell))
+
+
+def marks(cells: Iterable[str]) -> tuple[set[str], set[str]]:
+    """The marks that these cells prove to be decimal, and those that they prove to group digits."""
+    decimal, grouping = set(), set()
+    for cell in cells:
+        if _EITHER.fullmatch(cell):
+            continue
+        if NUMBER.fullmatch(cell):
+            decimal |= {mark for mark in ".," if mark in cell}
+        elif grouped := GROUPED.fullmatch(cell):
+            grouping.add(grouped[1])
+            decimal |= {mark for mark in ".," if mark in cell and mark != grouped[1]}
+    return decimal, grouping
+
+
+def parse(
+    cells: Sequence[str],
+    *,
+    fraction: dict[str, bool | None],
+    blanks: frozenset[str],
+    angles: bool,
+    refuse: Callable[[int, str], NoReturn],
+) -> np.ndarray:
+    """Cells as float64, with NaN for blanks.
+
+    ``fraction[mark]`` tells whether the rest of the file makes "1,234" or "1.234" a fraction, and is None if
+    it cannot tell. The column's own cells come first.
+    """
+    decimal, grouping = marks(cells[:: max(1, len(cells) // 2000)])
+    fraction = {m: False if m in grouping else True if m in decimal else fraction[m] for m in ".,"}
+    joined = "\n".join(cells)
+    if all(fraction[m] or m not in joined for m in ".,") and joined.isascii() and "_" not in joined:
+        try:
+            return np.array(joined.translate(_TO_PYTHON).split("\n"), dtype=np.float64)
+        except ValueError:
+            pass
+    values = np.full(len(cells), np.nan)
+    for index, cell in enumerate(cells):
+        if cell.casefold() in blanks:
+            continue
+        if (either := _EITHER.fullmatch(cell)) and not fraction[either[1]]:
+            if fraction[either[1]] is None:
+                refuse(index, "may be a fraction or a thousand. Pass --decimal point or --decimal comma")
+            cell = cell.replace(either[1], "")
+        elif not NUMBER.fullmatch(cell):
+            if grouped := GROUPED.fullmatch(cell):
+                cell = cell.replace(grouped[1], "")
+            elif angles and (degrees := _degrees(cell)) is not None:
+                cell = repr(degrees)
+            else:
+                refuse(index, f"is not a number. If it marks a missing value, pass --dummy {cell[:20]!r}")
+        values[index] = float(cell.translate(_TO_PYTHON))
+    return values
+
+
+def _degrees(cell: str) -> float | None:
+    match = ANGLE.fullmatch(cell)
+    if not match or (match[1] and match[5]):
+        return None
+    parts = [float(part.replace(",", ".")) for part in match.groups()[1:4] if part]
+    if any(part > 60 for part in parts[1:]) or any(part % 1 for part in parts[:-1]):
+        return None
+    sign = -1 if (match[1] + match[5]).upper() in ("-", "S", "W") else 1
+    return sign * sum(part / 60**place for place, part in enumerate(parts))
+
+
+def dummies(values: np.ndarray, declared: Sequence[float] = (), suspects: Sequence[float] = ()) -> np.ndarray:
+    """Where `values` hold no datum. A suspect such as -999 is a dummy only if it lies far from the rest."""
+    found = ~(np.abs(values) < 1e30)
+    low = values <= -999.25
+    found[low] |= np.isin(values[low], _DUMMIES)
+    for value in declared:
+        found |= values == value
+    candidates = [value for value in (*_SUSPECTS, *suspects) if (values == value).any()]
+    rest = values[~found & ~np.isin(values, candidates)] if candidates else values[:0]
+    if rest.size >= 3:
+        margin = 2 * np.ptp(rest)
+        for value in candidates:
+            if not rest.min() - margin <= value <= rest.max() + margin:
+                found |= values == value
+    return found

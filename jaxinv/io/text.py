@@ -1,0 +1,239 @@
+"""From a file's bytes to its text, for every text format: compression, encodings and limits."""
+
+import bz2
+import codecs
+import contextlib
+import contextvars
+import dataclasses
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+from jaxinv._errors import InputError
+
+MAX_FILE_BYTES = 4_000_000_000
+MAX_EXPANSION = 200  # survey tables compress 4 to 20 times
+FREE_EXPANSION_BYTES = 256_000_000  # up to this size a file may expand by any factor
+MAX_LINE_CHARACTERS = 4_000_000
+
+ARCHIVE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError, OSError)
+_COMPRESSED = (".gz", ".xz", ".bz2", ".zip")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls); save it as .xlsx or CSV",
+    b"\x89HDF": "a netCDF or HDF5 file, not text",
+    b"CDF\x01": "a netCDF file, not text",
+    b"CDF\x02": "a netCDF file, not text",
+    b"II*\x00": "a TIFF file, not text",
+    b"MM\x00*": "a TIFF file, not text",
+    b"PK\x03\x04": "a workbook or an archive, not text",
+    b"%PDF": "a PDF document, not text",
+    b"!CBD": "a Geosoft database; export it as XYZ or CSV",
+}
+_LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
+
+
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """What the user says of the input files, through flags that every command has."""
+
+    encoding: str | None = None
+    decimal: str | None = None  # "point" or "comma"
+    sheet: str | None = None
+    dummies: tuple[str, ...] = ()
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by column name or number
+
+
+_HINTS: contextvars.ContextVar[Hints | None] = contextvars.ContextVar("hints", default=None)
+
+
+def hints() -> Hints:
+    """The hints in force."""
+    return _HINTS.get() or Hints()
+
+
+@contextlib.contextmanager
+def reading(**changes: Any) -> Iterator[None]:
+    """Set fields of `Hints` for the files that are read inside the block."""
+    token = _HINTS.set(dataclasses.replace(hints(), **changes))
+    try:
+        yield
+    finally:
+        _HINTS.reset(token)
+
+
+def suffix(path: Path | str) -> str:
+    """The extension in lower case, without that of compression: ".csv" for "a.CSV.gz"."""
+    path = Path(path)
+    return (path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
+
+
+def read_text(path: Path | str) -> str:
+    """The text of a file, compressed or not, in any common encoding.
+
+    Lines end in "\\n" (split on that, not with ``splitlines``), and minus signs and spaces are ASCII.
+    """
+    return decode(read_bytes(path), str(path))
+
+
+def to_float(word: str) -> float:
+    """Like `float`, but also for Fortran's "1.0D3" and a decimal comma. Raises ValueError."""
+    if "_" in word:
+        raise ValueError(f"could not convert string to float: {word!r}")
+    return float(word.replace("D", "e").replace("d", "e").replace(",", "."))
+
+
+def require_file(path: Path | str) -> None:
+    """Refuse a path that is missing, a folder or too large."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a file. To run on each file in it, use jaxinv batch.")
+    if not path.exists():
+        raise InputError(f"{path} does not exist.")
+    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        raise InputError(f"{path} holds {size / 1e9:.3g} GB; the limit is {MAX_FILE_BYTES / 1e9:g} GB.")
+
+
+def read_bytes(path: Path | str, *, unzip: bool = True) -> bytes:
+    """The content of a file, with gzip, xz, bzip2 or a zip of one file undone. Workbooks stay as they are."""
+    require_file(path)
+    with open(path, "rb") as file:
+        data = _drain(file, MAX_FILE_BYTES, path)
+    limit = expansion_limit(len(data))
+    try:
+        for _ in range(3):
+            stream = _opened(data, path, unzip)
+            if stream is None:
+                break
+            with stream:
+                data = _drain(stream, limit, path)
+    except InputError:
+        raise
+    except ARCHIVE_ERRORS as error:
+        raise InputError(f"{path} is a damaged, cut-off or encrypted archive ({error}).") from error
+    return data
+
+
+def expansion_limit(size: int) -> int:
+    """The bytes to which a compressed file of `size` bytes may expand."""
+    return min(MAX_FILE_BYTES, max(FREE_EXPANSION_BYTES, MAX_EXPANSION * size))
+
+
+def members(archive: zipfile.ZipFile) -> list[str]:
+    """The files of a zip, without the ones that operating systems add."""
+    names = (name for name in archive.namelist() if not name.endswith("/"))
+    return [name for name in names if "__MACOSX" not in name and not Path(name).name.startswith(".")]
+
+
+def read_member(archive: zipfile.ZipFile, name: str, limit: int, path: Path | str) -> bytes:
+    with archive.open(name) as stream:
+        return _drain(stream, limit, path)
+
+
+def _opened(data: bytes, path: Path | str, unzip: bool) -> Any:
+    if data.startswith(b"\x1f\x8b"):
+        return gzip.open(io.BytesIO(data))
+    if data.startswith(b"\xfd7zXZ\x00"):
+        return lzma.open(io.BytesIO(data))
+    if re.match(rb"BZh\d1AY&SY", data):
+        return bz2.open(io.BytesIO(data))
+    if not (unzip and data.startswith((b"PK\x03\x04", b"PK\x05\x06"))):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    names = members(archive)
+    if "[Content_Types].xml" in names or any(name.lower().endswith(".dfn") for name in names):
+        return None
+    names = [name for name in names if not re.match(r"(?i)readme|licen[cs]e", Path(name).name)]
+    if len(names) != 1:
+        listed = f" ({', '.join(names[:5])})" if names else ""
+        raise InputError(f"{path} holds {len(names)} files{listed}. Unpack it, and name the one to read.")
+    return archive.open(names[0])
+
+
+def _drain(stream: IO[bytes], limit: int, path: Path | str) -> bytes:
+    pieces, size = [], 0
+    while piece := stream.read(1 << 23):
+        pieces.append(piece)
+        size += len(piece)
+        if size > limit:
+            raise InputError(
+                f"{path} expands past the limit of {limit / 1e6:,.0f} MB. If it is data, unpack it first."
+            )
+    return b"".join(pieces)
+
+
+def decode(data: bytes, name: str) -> str:
+    """Bytes as text, as in `read_text`. `name` is for messages."""
+    for magic, what in _BINARY.items():
+        if data.startswith(magic):
+            raise InputError(f"{name} is {what}.")
+    encoding = hints().encoding or _marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is not known. Try utf-8, cp1251 or cp1252.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"{name} is not valid {encoding} text. Name its --encoding.") from error
+        text = data.decode(_code_page(data), errors="replace")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.endswith(("\x1a", "\x00", "\x1a\n")):  # DOS's end-of-file mark, and padding
+        text = text[: max(text.rfind("\x1a\n"), 0) or None].rstrip("\x1a\x00")
+    if any(mark in text for mark in "\x00\x01\x02\x1e\x1f"):
+        raise InputError(f"{name} is not a text file: it holds binary data.")
+    if not text.isascii():
+        for odd, plain in _LOOKALIKES.items():
+            text = text.replace(odd, plain)
+    if not text or text.isspace():
+        raise InputError(f"{name} is empty.")
+    _check_lines(text, name)
+    return text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BOMS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > min(len(data), 4096) / 8 and min(even, odd) <= max(even, odd) / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _code_page(data: bytes) -> str:
+    """Cyrillic words are runs of high bytes; Western accents stand among ASCII letters."""
+    high = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())[:20_000]
+    runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", high)))
+    accents = len(re.findall(rb"[A-Za-z][\xc0-\xff]|[\xc0-\xff][A-Za-z]", high))
+    if runs <= accents:
+        return "cp1252"
+
+    def likeness(page: str) -> float:
+        text = high.decode(page, errors="replace")
+        return sum(text.count(letter) + 0.7 * text.count(letter.upper()) for letter in "оеаинтсрвл")
+
+    return max(("cp1251", "cp866", "koi8-r"), key=likeness)
+
+
+def _check_lines(text: str, name: str) -> None:
+    start = 0
+    while start + MAX_LINE_CHARACTERS < len(text):
+        end = text.rfind("\n", start, start + MAX_LINE_CHARACTERS + 1)
+        if end < 0:
+            row = text.count("\n", 0, start) + 1
+            raise InputError(
+                f"{name}, row {row}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters."
+            )
+        start = end + 1
