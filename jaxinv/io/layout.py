@@ -276,7 +276,8 @@ def _read_header(
     if delimiter != " " and len(row) > 1 and all(row) and not any(map(cells.numeric, row)):
         hint = " If commas are also its decimal marks, save it with semicolons." if delimiter == "," else ""
         raise InputError(
-            f"{name}, row {above[-1] + 1}: the header has {len(row)} names, but rows have {width} cells.{hint}"
+            f"{name}, row {above[-1] + 1}: the header has {len(row)} names, but rows have {width} "
+            f"cells.{hint}"
         )
     layout.names, layout.header = [str(at + 1) for at in range(width)], "none"
     return _titles(lines, above, delimiter)

@@ -183,7 +183,7 @@ class Table:
         values = self._values(index, angles=unit == "deg")
         declared = [*self._dummies, *([self._nulls[index]] if index in self._nulls else [])]
         values[cells.dummies(values, declared, suspects)] = np.nan
-        return values if unit is None else values * self._factor(index, unit)
+        return values if unit is None else values * self.factor(index, unit)
 
     def is_numeric(self, column: int | str) -> bool:
         """Whether numbers make up most of what a column holds."""
@@ -301,7 +301,8 @@ class Table:
             strings, fraction=self._fraction, blanks=self._blanks, angles=angles, refuse=refuse
         )
 
-    def _factor(self, index: int, symbol: str) -> float:
+    def factor(self, index: int, symbol: str) -> float:
+        """What turns a column into the unit `symbol`. A unit of another dimension is an error."""
         wanted, label, name = units.unit(symbol), self.labels[index], self.names[index]
         if wanted is None:
             raise ValueError(f"Unknown unit {symbol!r}")
