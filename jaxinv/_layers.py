@@ -94,6 +94,22 @@ def bucket(size: int, *, steps: int = 4, least: int = 16) -> int:
     return -(-size // unit) * unit
 
 
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the library that JAX calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def serial_blas() -> Any:
+    """A context for batches of small factorizations, which BLAS threads slow a hundredfold on a busy machine.
+
+    Wait for the results inside it.
+    """
+    return _blas().limit(limits=1, user_api="blas")
+
+
 def memory_limit() -> float:
     """Bytes that a job may use: JAXINV_MEMORY_GB if set, else 80 % of the machine or its container."""
     if given := os.environ.get("JAXINV_MEMORY_GB"):
