@@ -53,6 +53,13 @@ class State(NamedTuple):
 
 def iterate(step: Callable[[State], State], start: State, max_steps: int, history: bool) -> Result:
     """Apply `step` until it sets a status. A step that leaves the finite numbers is undone: DIVERGED."""
+    return iterate_with_memory(step, start, max_steps, history)[0]
+
+
+def iterate_with_memory(
+    step: Callable[[State], State], start: State, max_steps: int, history: bool = False
+) -> tuple[Result, Any]:
+    """`iterate`, and the memory of the last step."""
     if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}.")
 
@@ -81,7 +88,7 @@ def iterate(step: Callable[[State], State], start: State, max_steps: int, histor
         lambda carry: (carry[0].status == RUNNING) & (carry[1] < max_steps), advance, (start, code(0), trail)
     )
     status = code(jnp.where(last.status == RUNNING, Status.NOT_CONVERGED, last.status))
-    return Result(last.x, last.value, steps, status, trail)
+    return Result(last.x, last.value, steps, status, trail), last.memory
 
 
 def code(status: Any) -> Array:

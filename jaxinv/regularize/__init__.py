@@ -2,5 +2,6 @@
 
 from jaxinv.regularize._lavrentiev import lavrentiev
 from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._tikhonov import tikhonov
 
-__all__ = ["Solution", "lavrentiev"]
+__all__ = ["Solution", "lavrentiev", "tikhonov"]

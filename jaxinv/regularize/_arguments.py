@@ -1,0 +1,255 @@
+"""From what a user passes to a checked `Problem`, and from one problem to a batch."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxinv._errors import InputError
+from jaxinv._layers import finite, traced
+from jaxinv.minimize._implicit import frozen, hoist, shielded
+from jaxinv.minimize._loop import floating
+from jaxinv.regularize._polytope import SHAPES
+from jaxinv.regularize._problem import Problem
+
+_VECTORS = ("data", "weights", "prior", "lower", "upper")
+_SCALARS = ("noise", "operator_error")
+
+
+def numbers(values: Any, name: str) -> Array:
+    """`values` as floats. Masked entries become NaN."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
+        if hasattr(values, "toarray"):
+            values = values.toarray()
+        if np.iscomplexobj(values):
+            raise InputError(f"{name} is complex; stack its real and imaginary parts.")
+        try:
+            values = (
+                np.ma.filled(values.astype(float), np.nan)
+                if np.ma.isMA(values)
+                else np.asarray(values, float)
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be an array of numbers: {error}") from error
+    return floating(values)
+
+
+def common_dtype(*values: Any) -> Any:
+    """The float type of the JAX arrays among `values`; the widest available if there are none."""
+    arrays = [v for v in values if isinstance(v, jax.Array) and jnp.issubdtype(v.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *arrays) if arrays else jnp.result_type(float)
+
+
+def level(value: Any, name: str, dtype: Any) -> Array | None:
+    """A noise level or an α: numbers that are not negative."""
+    if value is None:
+        return None
+    if not traced(value) and (np.asarray(value) < 0).any():
+        raise InputError(f"{name} must not be negative, but it is {np.min(np.asarray(value)):g}.")
+    return numbers(value, name).astype(dtype)
+
+
+def constraints(constraint: Any, lower: Any, upper: Any) -> tuple[tuple[str, ...], Any, Any]:
+    """The shapes that `constraint` names, and the bounds."""
+    if constraint is None:
+        return (), lower, upper
+    parts = [constraint] if isinstance(constraint, str) or not np.iterable(constraint) else list(constraint)
+    if len(parts) == 2 and not any(isinstance(part, str) for part in parts):
+        if lower is not None or upper is not None:
+            raise InputError(
+                "Give the bounds as constraint=(lower, upper) or as lower= and upper=, not both."
+            )
+        return (), *parts
+    text = re.sub(r"non[-_ ]?neg(ative)?", "nonnegative", ",".join(map(str, parts)).lower())
+    names = set(re.findall(r"[^-_+, ]+", text))
+    if unknown := names - {"nonnegative", *SHAPES}:
+        raise InputError(
+            f"Unknown constraint {min(unknown)!r}. Choose from nonnegative, {', '.join(SHAPES)}; join them "
+            "with commas, as in 'decreasing,concave'. Give a box by its lower and upper bounds."
+        )
+    if {"increasing", "decreasing"} <= names or {"concave", "convex"} <= names:
+        raise InputError(f"The parts of the constraint {constraint!r} contradict each other.")
+    if "nonnegative" in names:
+        lower = 0.0 if lower is None else jnp.maximum(numbers(lower, "lower"), 0)
+    return tuple(sorted(names - {"nonnegative"})), lower, upper
+
+
+def build(
+    A: Any,
+    data: Any,
+    *,
+    noise: Any = None,
+    operator_error: Any = 0.0,
+    order: int = 0,
+    constraint: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    prior: Any = None,
+    weights: Any = None,
+    spacing: Any = 1.0,
+    penalty: Any = None,
+    shape: Any = None,
+) -> Problem:
+    """A problem whose vectors and levels may have leading axes: see `over_batch`."""
+    dtype = common_dtype(A, data)
+    data = numbers(data, "data").astype(dtype)
+    if order not in (0, 1, 2):
+        raise InputError(f"order must be 0, 1 or 2, not {order!r}.")
+    if penalty is not None and order:
+        raise InputError("Give order or penalty, not both.")
+    if not callable(A):
+        A = _matrix(A, "A", dtype)
+    if shape is None and callable(A):
+        shape = data.shape[-1:] if prior is None or np.ndim(prior) == 0 else np.shape(prior)
+    grid = tuple(int(size) for size in np.atleast_1d(A.shape[1:] if shape is None else shape))
+    A, image = _operator(A, "A", grid, dtype)
+    if data.shape[data.ndim - len(image) :] != image or 0 in image:
+        raise InputError(
+            f"A gives data of shape {image}, but data has shape {data.shape}. Many sets of data go along the "
+            "first axes, one to a row."
+        )
+    if penalty is not None:
+        penalty = _operator(
+            penalty if callable(penalty) else _matrix(penalty, "penalty", dtype), "penalty", grid, dtype
+        )[0]
+    shapes, lower, upper = constraints(constraint, lower, upper)
+    if shapes and (len(grid) > 1 or grid[0] < 3):
+        raise InputError(
+            f"The constraint {shapes[0]} needs at least 3 unknowns along one axis, not shape {grid}."
+        )
+    if np.shape(spacing) not in ((), (len(grid),)) or not (
+        traced(spacing) or (np.asarray(spacing) > 0).all()
+    ):
+        raise InputError(f"spacing must be one positive number, or one for each of the {len(grid)} axes.")
+    exact = not traced(operator_error) and np.ndim(operator_error) == 0 and operator_error in (None, 0)
+    problem = Problem(
+        operator=A,
+        data=_vector(data, "data", image, dtype),
+        weights=_vector(weights, "weights", image, dtype),
+        prior=_vector(prior, "prior", grid, dtype),
+        penalty=penalty,
+        spacing=jnp.broadcast_to(jnp.asarray(spacing, dtype), len(grid)),
+        lower=_vector(lower, "lower", grid, dtype),
+        upper=_vector(upper, "upper", grid, dtype),
+        noise=level(noise, "noise", dtype),
+        operator_error=None if exact else level(operator_error, "operator_error", dtype),
+        grid=grid,
+        order=int(order),
+        shapes=shapes,
+    )
+    low, high = problem.lower, problem.upper
+    if (
+        low is not None
+        and high is not None
+        and not traced(low, high)
+        and (np.asarray(low) > np.asarray(high)).any()
+    ):
+        raise InputError("A lower bound lies above its upper bound.")
+    return problem
+
+
+def _matrix(values: Any, name: str, dtype: Any) -> Array:
+    matrix = numbers(values, name).astype(dtype)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise InputError(
+            f"{name} must be a matrix or a function, but it is an array of shape {matrix.shape}."
+        )
+    if isinstance(values, np.ndarray):
+        finite(values, name)
+    return matrix
+
+
+def _operator(operator: Any, name: str, grid: tuple[int, ...], dtype: Any) -> tuple[Any, tuple[int, ...]]:
+    """The operator as a pytree, and the shape of its image."""
+    if not callable(operator):
+        if operator.shape[1] != math.prod(grid):
+            raise InputError(
+                f"{name} has {operator.shape[1]} columns, but there are {math.prod(grid)} unknowns."
+            )
+        return operator, operator.shape[:1]
+    unknowns = jax.ShapeDtypeStruct(grid, dtype)
+    try:
+        function = operator if isinstance(operator, Partial) else hoist(operator, unknowns)
+        image = jax.eval_shape(lambda f, x: f(x), function, unknowns)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} could not be applied to unknowns of shape {grid}. It must be written with jax.numpy; "
+            f"give the shape of the unknowns as shape=. ({str(error).splitlines()[0]})"
+        ) from error
+    if jnp.issubdtype(image.dtype, jnp.complexfloating):
+        raise InputError(f"{name} returns complex values; stack their real and imaginary parts.")
+    return function, image.shape
+
+
+def _vector(values: Any, name: str, core: tuple[int, ...], dtype: Any) -> Any:
+    if values is None:
+        return None
+    array = numbers(values, name).astype(dtype)
+    if array.ndim == 0:
+        return jnp.broadcast_to(array, math.prod(core))
+    if array.shape[-len(core) :] == core:
+        return array.reshape(*array.shape[: -len(core)], math.prod(core))
+    if array.shape == (math.prod(core),):
+        return array
+    raise InputError(f"{name} must be one number or end in shape {core}, but its shape is {array.shape}.")
+
+
+def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | None) -> Any:
+    """Map ``function(problem, *levels)`` over the leading axes. What has none is shared, and factored once."""
+    fields = {name: getattr(problem, name) for name in _VECTORS + _SCALARS}
+    arrays = [*fields.values(), *levels]
+    cores = [1] * len(_VECTORS) + [0] * (len(_SCALARS) + len(levels))
+    leading = [() if a is None else a.shape[: a.ndim - core] for a, core in zip(arrays, cores)]
+    try:
+        batch = np.broadcast_shapes(*leading)
+    except ValueError:
+        found = ", ".join(f"{name} {axes}" for name, axes in zip([*fields, "alpha"], leading) if axes)
+        raise InputError(
+            f"The leading axes do not match: {found}. noise is one norm for each row of data; "
+            "give the errors of single data as weights=1/sigma."
+        ) from None
+    if not batch:
+        return function(problem, *levels)
+
+    def member(*arrays: Any) -> Any:
+        return function(dataclasses.replace(problem, **dict(zip(fields, arrays))), *arrays[len(fields) :])
+
+    def flat(array: Any, axes: tuple[int, ...]) -> Any:
+        core = array.shape[len(axes) :]
+        return jnp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core)
+
+    mapped = jax.vmap(member, [0 if axes else None for axes in leading])
+    results = mapped(*(flat(array, axes) if axes else array for array, axes in zip(arrays, leading)))
+    return jax.tree.map(lambda field: field.reshape(batch + field.shape[1:]), results)
+
+
+def sanitized(problem: Problem) -> tuple[Problem, Array]:
+    """The problem with harmless numbers for any that are unusable, and whether it had none.
+
+    A bad member of a batch then adds no NaN to the derivatives of what the batch shares.
+    """
+    changes, sound = {}, jnp.asarray(True)
+    if problem.weights is not None:  # a datum without weight may be missing
+        problem = dataclasses.replace(
+            problem, data=jnp.where(jnp.isfinite(problem.data) | (problem.weights != 0), problem.data, 0)
+        )
+    for name in (*_VECTORS, *_SCALARS, "operator", "penalty"):
+        value = getattr(problem, name)
+        if isinstance(value, Partial):
+            good = jnp.isfinite(frozen(value)(jnp.ones(problem.grid, problem.data.dtype))).all()
+            changes[name] = shielded(good, value)
+        elif value is not None:
+            good = ~jnp.isnan(value) if name in ("lower", "upper") else jnp.isfinite(value)
+            good &= value >= 0 if name in _SCALARS else True
+            changes[name] = jnp.where(good, value, 0)
+        else:
+            continue
+        sound &= good.all()
+    return dataclasses.replace(problem, **changes), sound

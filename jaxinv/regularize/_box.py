@@ -1,0 +1,131 @@
+"""Stored problems within bounds: Newton's method on the free unknowns, exact once the active set is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv._layers import pytree
+from jaxinv._status import Status
+from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate, norm, ratio, verdict
+from jaxinv.minimize._projected_cg import blocked, first_bound
+from jaxinv.regularize._lavrentiev import solve_factored
+from jaxinv.regularize._problem import BoxFace, Fit, Problem
+from jaxinv.regularize._spectrum import Spectrum, rank_tolerance
+
+
+@pytree
+class Stored:
+    """A and L as matrices, with their Gram matrices."""
+
+    A: Array
+    L: Array
+    AtA: Array
+    LtL: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, problem: Problem, scale: Array) -> Any:
+        A, L = problem.matrix(), problem.penalty_matrix()
+        if A.shape[0] > 2 * A.shape[1]:
+            A = jnp.linalg.qr(A, mode="r")
+        return cls(A, L, dot(A.T, A), dot(L.T, L), scale)
+
+    def stack(self, alpha: Array) -> Array:
+        """A matrix whose Gram matrix is the Hessian."""
+        return jnp.vstack([self.A, jnp.sqrt(alpha) * self.L])
+
+
+def damped_triangle(stack: Array, idle: Array) -> Array:
+    """The triangle of a QR factorization, kept invertible by damping at the level of rounding.
+
+    `idle` marks columns that are zero; they get a unit pivot.
+    """
+    lengths = jnp.linalg.norm(stack, axis=0)
+    damping = jnp.where(idle | (lengths == 0), 1, rank_tolerance(stack) * lengths)
+    return jnp.linalg.qr(jnp.vstack([stack, jnp.diag(damping)]), mode="r")
+
+
+@pytree
+class Box(Stored):
+    def guess(self, problem: Problem, alpha: Array, spectrum: Spectrum) -> Array:
+        return spectrum.solve(problem, jnp.maximum(alpha, 1e-4 * self.scale)).x
+
+    def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:
+        # A batch runs as long as its slowest member, which pays only where members run side by side.
+        x, status = jax.lax.platform_dependent(
+            self,
+            problem,
+            alpha,
+            warm,
+            cpu=jax.custom_batching.sequential_vmap(_active_set),
+            default=_active_set,
+        )
+        return Fit(x, BoxFace.of(x, *problem.bounds), status)
+
+    def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
+        return face.project(solve_factored(self.triangle(alpha, face.free), face.project(rhs)))
+
+    def triangle(self, alpha: Array, free: Array) -> Array:
+        """A factor of the Hessian of the free unknowns: by Cholesky, or by QR where that loses too much."""
+        matrix = jnp.where(
+            free[:, None] & free, self.AtA + alpha * self.LtL, jnp.eye(free.size, dtype=alpha.dtype)
+        )
+        upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+        sound = (jnp.diag(upper) ** 2 > epsilon(alpha) ** 0.5 * jnp.diag(matrix)).all()
+        return jax.lax.cond(sound, lambda: upper, lambda: damped_triangle(self.stack(alpha) * free, ~free))
+
+
+def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array]:
+    lower, upper = problem.bounds
+    lengths = jnp.sqrt(jnp.diag(box.AtA) + alpha * jnp.diag(box.LtL))
+    eps = epsilon(start)
+    fractions = 0.25 ** jnp.arange(8, dtype=start.dtype)
+
+    def step(state: State) -> State:
+        x, (free, gradient, last_face, eagerness) = state.x, state.memory
+        upper_triangle = box.triangle(alpha, free)
+
+        def newton(gradient: Array) -> Array:
+            return -solve_factored(upper_triangle, jnp.where(free, gradient, 0)) * free
+
+        direction = newton(gradient)
+        direction += newton(problem.gradient(alpha, x + direction))  # refinement, from the true residual
+        point = x + direction
+
+        def arrive() -> State:
+            gradient = problem.gradient(alpha, point)
+            rounding = 4 * eps * (norm(problem.target) + norm(lengths * point))
+            urge = jnp.where(
+                free | blocked(point, gradient, lower, upper), 0, ratio(jnp.abs(gradient), lengths)
+            )
+            done = (urge.max() <= rounding) | (free == last_face).all()
+            release = (urge > rounding) & (urge >= (1 - eagerness) * urge.max())
+            memory = (free | release, gradient, free, jnp.minimum(2 * eagerness, 1))
+            return State(point, state.value, memory, verdict((done, Status.OK)))
+
+        def search() -> State:
+            outward = ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+            corner = first_bound(x, direction, lower, upper)[1]
+            trials = jnp.vstack([x, corner, jnp.clip(x + fractions[:, None] * direction, lower, upper)])
+            moves = trials - x
+            curvature = (dot(moves, box.A.T) ** 2).sum(axis=1) + alpha * (dot(moves, box.LtL) * moves).sum(
+                axis=1
+            )
+            change = dot(moves, gradient) + curvature / 2
+            # Staying put is progress only if it fixes an unknown.
+            best = jnp.argmin(change.at[0].set(jnp.where(outward.any(), 0, jnp.inf)))
+            new = trials[best]
+            stuck = ((new <= lower) & (direction < 0)) | ((new >= upper) & (direction > 0))
+            memory = (free & ~stuck, problem.gradient(alpha, new), last_face, eagerness / 4)
+            return State(new, state.value, memory, verdict())
+
+        return jax.lax.cond(((point >= lower) & (point <= upper)).all(), arrive, search)
+
+    x = jnp.clip(start, lower, upper)
+    free = (x > lower) & (x < upper)
+    memory = (free, problem.gradient(alpha, x), ~free, jnp.ones_like(alpha))
+    first = State(x, inner(x, x), memory, verdict(((lower > upper).any(), Status.INFEASIBLE)))
+    run = iterate(step, first, 30 * x.size + 100, False)
+    return run.x, run.status

@@ -1,0 +1,175 @@
+"""Choose α for one problem and solve it. Nothing here has derivatives: see _derivatives.py."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv._status import Status
+from jaxinv.minimize._loop import code, epsilon, norm, ratio, verdict
+from jaxinv.regularize import _derivatives, _rules
+from jaxinv.regularize._box import Box
+from jaxinv.regularize._iterative import Iterative
+from jaxinv.regularize._polytope import Polytope, inequalities
+from jaxinv.regularize._problem import BoxFace, Fit, Problem
+from jaxinv.regularize._roots import ABOVE, BELOW, Root, find_root
+from jaxinv.regularize._spectrum import Modes, Spectrum, span, tabulated_start
+
+
+class Solvers(NamedTuple):
+    """`free` solves the problem without its constraints, and `full` with them. They may be one object."""
+
+    free: Any
+    full: Any
+
+    @classmethod
+    def direct(cls, problem: Problem) -> "Solvers":
+        spectrum = Spectrum.of(problem)
+        if not problem.constrained:
+            return cls(spectrum, spectrum)
+        return cls(spectrum, (Polytope if problem.shapes else Box).of(problem, spectrum.scale))
+
+
+class Choice(NamedTuple):
+    alpha: Array
+    fit: Fit
+    status: Array  # of the search: a Status, BELOW or ABOVE
+    floor: Any = None  # a _derivatives.Floor, for the rules that need one
+    pinned: Any = False  # whether α sits at the end of its range, where it has no derivative
+
+
+def solve_at(problem: Problem, solvers: Solvers, alpha: Array, warm: Array | None) -> Fit:
+    if warm is None:
+        warm = problem.origin
+        if isinstance(solvers.full, Box):
+            warm = solvers.full.guess(problem, alpha, solvers.free)
+    return _finish(problem, solvers.full, alpha, solvers.full.solve(problem, alpha, warm))
+
+
+def choose(problem: Problem, solvers: Solvers, rule: str, guess: tuple[Any, Any]) -> Choice:
+    """`guess` holds a start for x and one for α; either may be None."""
+    scale = solvers.full.scale
+    if rule in _rules.BLIND_RULES:
+        root = _blind(problem, solvers.free, rule)
+        alpha = scale * jnp.exp(jnp.where(root.status == ABOVE, span(scale)[1], root.t))
+        return Choice(alpha, solve_at(problem, solvers, alpha, guess[0]), root.status)
+
+    floor = None if rule == "discrepancy" else _floor(problem, solvers, rule)
+
+    def gap(alpha: Array, point: _rules.Point) -> Array:
+        least = None if floor is None else floor.value
+        allowed = _rules.allowed_misfit(rule, problem.noise, problem.operator_error, point.size, least)
+        return _rules.excess(point.misfit, allowed)
+
+    root = _search(problem, solvers, gap, guess)
+    alpha, fit = scale * jnp.exp(root.t), root.carry
+    status, pinned = root.status, jnp.asarray(False)
+    if floor is not None:
+        # These rules always have a root. With exact data it is the limit of small α.
+        pinned = status == BELOW
+        status = verdict((floor.status != Status.OK, floor.status), (pinned, Status.OK), otherwise=status)
+    else:
+        slop = 100 * epsilon(scale) * norm(problem.target)
+        pinned = (status == BELOW) & (_point_at_root(problem, solvers, root).misfit <= slop)
+        status = verdict((pinned, Status.OK), otherwise=status)
+    return Choice(alpha, fit, status, floor, pinned)
+
+
+def _point_at_root(problem: Problem, solvers: Solvers, root: Root) -> _rules.Point:
+    if isinstance(solvers.full, Spectrum):
+        return solvers.full.modes(problem).point(root.t)
+    return _rules.Point(norm(problem.residual(root.carry.x)), problem.size(root.carry.x))
+
+
+def search_modes(modes: Modes, scale: Array, gap: Any, *, table: bool = True) -> Root:
+    """The root of ``gap(alpha, point)`` on a diagonal problem."""
+
+    def function(t: Array) -> Array:
+        misfit, size = modes.point(t)
+        return gap(scale * jnp.exp(t), _rules.Point(misfit, size / jnp.sqrt(scale)))
+
+    start, known = tabulated_start(function, scale) if table else (jnp.full_like(scale, -6), None)
+    tolerance = epsilon(scale) ** 0.75
+    return find_root(
+        lambda t, _: (function(t), None), start, None, span(scale), tolerance=tolerance, known=known
+    )
+
+
+def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]) -> Root:
+    """The root of ``gap(alpha, point)``, which rises with α, and the Fit there."""
+    solver, scale = solvers.full, solvers.full.scale
+    eps, (warm, alpha) = epsilon(scale), guess
+    start = jnp.full_like(scale, -2) if alpha is None else jnp.log(alpha / scale)
+    if isinstance(solver, Iterative):
+        low, tolerance = math.log(eps), solver.rtol**0.5 / 10
+    else:
+        root = search_modes(solvers.free.modes(problem), scale, gap)
+        if isinstance(solver, Spectrum):
+            return root._replace(carry=solver.solve(problem, scale * jnp.exp(root.t)))
+        low, tolerance = 1.4 * math.log(eps), eps**0.6
+        if alpha is None:
+            start = jnp.where(root.status == BELOW, low / 2, root.t)
+        if warm is None and isinstance(solver, Box):
+            warm = solver.guess(problem, scale * jnp.exp(jnp.maximum(start, low)), solvers.free)
+
+    def function(t: Array, fit: Fit) -> tuple[Array, Fit]:
+        alpha = scale * jnp.exp(t)
+        fit = solver.solve(problem, alpha, fit.x)
+        value = gap(alpha, _rules.Point(norm(problem.residual(fit.x)), problem.size(fit.x)))
+        # An unfinished solve that already fits too well still shows the way; any other failure ends the search.
+        usable = (fit.status == Status.OK) | ((fit.status == Status.NOT_CONVERGED) & (value < 0))
+        return jnp.where(usable, value, jnp.nan), fit
+
+    x = problem.origin if warm is None else warm
+    face: Any = BoxFace.of(x, *problem.bounds) if problem.constrained else None
+    if isinstance(solver, Polytope):
+        face = inequalities(problem)[1] > 0
+    start = jnp.where(jnp.isfinite(start), start, -2)
+    root = find_root(function, start, Fit(x, face, code(0)), (low, span(scale)[1]), tolerance=tolerance)
+    return root._replace(carry=_finish(problem, solver, scale * jnp.exp(root.t), root.carry))
+
+
+def _finish(problem: Problem, solver: Any, alpha: Array, fit: Fit) -> Fit:
+    return solver.finish(problem, alpha, fit) if isinstance(solver, Polytope) else fit
+
+
+def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
+    """The least of ``h‖x‖ + ‖A x - data‖``, with h = 0 for the generalized rule."""
+    problem = dataclasses.replace(problem, prior=None)
+    h = problem.operator_error if rule == "incompatible" else None
+    if h is None:
+        tiny = 0.0 if not problem.constrained else epsilon(problem.data) ** 1.4
+        alpha = tiny * solvers.full.scale
+        fit, t = solve_at(problem, solvers, alpha, None), jnp.full_like(alpha, span(alpha)[0])
+    else:
+        # The minimum is the Tikhonov solution with α‖x‖ = h‖A x - data‖.
+        root = _search(problem, solvers, lambda a, p: _rules.excess(a * p.size, h * p.misfit), (None, None))
+        fit, t = root.carry, root.t
+    residual = problem.residual(fit.x)
+    if isinstance(solvers.full, Spectrum):  # A x would drown in rounding when x is huge
+        residual = solvers.full.residual(problem, jnp.exp(t))
+    value = norm(residual) + (0 if h is None else h * problem.size(fit.x))
+    return _derivatives.Floor(value, fit, ratio(residual, norm(residual)), fit.status)
+
+
+def _blind(problem: Problem, solver: Any, rule: str) -> Root:
+    """GCV and the L-curve, which look at the problem without its constraints."""
+    scale, eps = solver.scale, epsilon(solver.scale)
+    if isinstance(solver, Spectrum):
+        modes = solver.modes(problem)
+        grid = jnp.arange(span(scale)[0], span(scale)[1] / 2, 0.25, dtype=scale.dtype)
+        return _rules.best_minimum(rule, lambda t: modes.criterion(rule, t), grid, eps**0.75, together=True)
+
+    problem = _derivatives.unconstrained(problem)
+
+    def criterion(t: Array) -> tuple[Array, Array]:
+        alpha = scale * jnp.exp(t)
+        fit = solver.solve(problem, jax.lax.stop_gradient(alpha), problem.origin)
+        terms = _derivatives.criterion(rule, problem, solver, alpha, fit)
+        return jax.tree.map(lambda term: term * jnp.where(fit.status == Status.OK, 1, jnp.nan), terms)
+
+    grid = jnp.arange(0.6 * math.log(eps), 6.0, 1.0, dtype=scale.dtype)
+    return _rules.best_minimum(rule, criterion, grid, solver.rtol**0.5, together=False)

@@ -1,0 +1,129 @@
+"""Implicit derivatives of a Tikhonov solution: through the active constraints, and through the rule for α."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv.minimize._implicit import Linear, frozen, implicit
+from jaxinv.minimize._loop import inner, norm, ratio
+from jaxinv.regularize import _rules
+from jaxinv.regularize._problem import Fit, Problem, varying
+from jaxinv.regularize._spectrum import Spectrum
+
+_PROBES = 16  # random vectors that estimate the trace for GCV when no matrix is stored
+
+
+class Floor(NamedTuple):
+    """The least of ``h‖x‖ + ‖A x - data‖``, where it is reached, and the unit residual there."""
+
+    value: Array
+    fit: Fit
+    direction: Array
+    status: Array
+
+
+def unconstrained(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, lower=None, upper=None, shapes=())
+
+
+def solution(problem: Problem, solver: Any, alpha: Array, fit: Fit) -> Array:
+    """``fit.x`` as a function of the problem and of α."""
+    x = implicit(_stationary, _inverse, fit.x, (problem, alpha, fit.face, solver))
+    return x if fit.face is None else fit.face.place(problem, x)
+
+
+def _stationary(x: Array, parameters: Any) -> Array:
+    problem, alpha, face, _ = parameters
+    if face is None:
+        return problem.gradient(alpha, x)
+    return face.project(problem.gradient(alpha, face.place(problem, x)))
+
+
+def _inverse(_: Linear, rhs: Array, parameters: Any) -> Array:
+    problem, alpha, face, solver = parameters[:4]
+    return solver.inverse(problem, alpha, face, rhs)
+
+
+def null_space_drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Array) -> Array:
+    """Zero, with the derivative that x has at α = 0 in the directions that the data do not see."""
+
+    def condition(drift: Array, parameters: Any) -> Array:
+        problem, spectrum, alpha, x = parameters
+        force = problem.stiffness(x - problem.origin) + problem.adjoint(spectrum.multipliers(frozen(problem)))
+        return drift + jnp.where(alpha == 0, spectrum.unseen(force, spectrum.singular > 0), 0)
+
+    return implicit(
+        condition, lambda _, rhs, __: rhs, jnp.zeros_like(x), (problem, spectrum, *frozen((alpha, x)))
+    )
+
+
+def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> Array:
+    """α as the root of ``condition(alpha, parameters)``, or as a constant unless it `moves`."""
+
+    def in_logs(t: Array, packed: Any) -> Array:
+        return condition(packed[0] * jnp.exp(t), packed[2])
+
+    def inverse(jacobian: Linear, rhs: Array, packed: Any) -> Array:
+        return rhs * jnp.where(packed[1], ratio(1, jacobian(jnp.ones_like(rhs))), 0)
+
+    return alpha * jnp.exp(implicit(in_logs, inverse, jnp.zeros_like(alpha), (alpha, moves, parameters)))
+
+
+def chosen_alpha(problem: Problem, solvers: Any, rule: str, choice: Any, moves: Array) -> Array:
+    """``choice.alpha`` as a function of the problem."""
+    if rule in _rules.NOISE_RULES:
+        parameters = (problem, solvers.full, choice.fit, choice.floor)
+        return moving_root(functools.partial(_discrepancy, rule), choice.alpha, moves, parameters)
+    return moving_root(
+        functools.partial(_level, rule), choice.alpha, moves, (unconstrained(problem), solvers.free)
+    )
+
+
+def _discrepancy(rule: str, alpha: Array, parameters: Any) -> Array:
+    problem, solver, fit, floor = parameters
+    x, least = solution(problem, solver, alpha, fit), None
+    if floor is not None:
+        # A minimum moves as its objective does at the fixed minimizer, which follows only the bounds.
+        at = floor.fit.x if floor.fit.face is None else floor.fit.face.place(problem, floor.fit.x)
+        objective = inner(floor.direction, problem.residual(at))
+        if rule == "incompatible" and problem.operator_error is not None:
+            objective += problem.operator_error * problem.size(at)
+        least = floor.value + varying(objective)
+    allowed = _rules.allowed_misfit(rule, problem.noise, problem.operator_error, problem.size(x), least)
+    return norm(problem.residual(x)) - allowed
+
+
+def _level(rule: str, alpha: Array, parameters: Any) -> Array:
+    problem, solver = parameters
+    fit = solver.solve(*frozen((problem, alpha, problem.origin)))
+    return _rules.slope(
+        lambda t: criterion(rule, problem, solver, alpha * jnp.exp(t), fit), jnp.zeros_like(alpha)
+    )
+
+
+def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Fit) -> tuple[Array, Array]:
+    """The terms of GCV or of the L-curve's curvature, from solves alone."""
+    x = solution(problem, solver, alpha, fit)
+    misfit = inner(problem.residual(x), problem.residual(x))
+
+    def respond(rhs: Array) -> Array:
+        parameters = (problem, alpha, None, solver, rhs)
+        start = _inverse(lambda v: v, frozen(rhs), frozen(parameters))
+        return implicit(lambda v, p: p[0].hessian(p[1], v) - p[4], _inverse, start, parameters)
+
+    if rule == "lcurve":
+        stiff = problem.stiffness(x - problem.origin)
+        square = inner(stiff, x - problem.origin)
+        return _rules.lcurve(
+            ratio(alpha * square, misfit), ratio(2 * alpha * inner(stiff, respond(stiff)), square)
+        )
+    if isinstance(solver, Spectrum):
+        rows = problem.matrix()
+    else:
+        signs = jax.random.rademacher(jax.random.key(0), (_PROBES, problem.data.size), x.dtype)
+        rows = jax.vmap(problem.adjoint)(signs) / _PROBES**0.5
+    return _rules.gcv(misfit, problem.count - inner(rows, jax.vmap(respond)(rows)))

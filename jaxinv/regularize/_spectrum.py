@@ -1,0 +1,160 @@
+"""Unconstrained problems in the basis that makes them diagonal: one factorization for every α and all data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxinv._layers import pytree
+from jaxinv._status import Status
+from jaxinv.minimize._loop import dot, epsilon, inner, norm, ratio, verdict
+from jaxinv.regularize import _rules
+from jaxinv.regularize._problem import Fit, Problem
+
+
+@pytree
+class Modes:
+    """Independent scalar problems, from an SVD or a Fourier transform. α is ``exp(t)``."""
+
+    gain: Array  # the squared response of the operator; the largest is about 1
+    stiffness: Any  # the squared response of the penalty
+    power: Array  # the squared coefficients of the data less the prior's image
+    outside: Any = 0.0  # the squared misfit that no mode can reach
+    spare: Any = 0.0  # the number of data less the number of modes
+    repeats: Any = 1.0  # how many modes each entry stands for
+    pull: Any = None  # the prior's share in the norm of x: see `point`
+    prior_square: Any = 0.0
+
+    def point(self, t: Array) -> _rules.Point:
+        damped = jnp.exp(t) * self.stiffness
+        response = 1 / (self.gain + damped)
+        square = inner(self.power, self.stiffness * self.gain * response * response)
+        if self.pull is not None:
+            square += self.prior_square + 2 * inner(self.pull, response)
+        return _rules.Point(_root(inner(self.power, (damped * response) ** 2) + self.outside), _root(square))
+
+    def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:
+        damped = jnp.exp(t) * self.stiffness
+        lost, kept = damped / (self.gain + damped), self.gain / (self.gain + damped)
+        misfit = inner(self.power, lost**2) + self.outside
+        if rule == "gcv":
+            return _rules.gcv(misfit, self.spare + (self.repeats * lost).sum())
+        penalty = inner(self.power, lost * kept)
+        return _rules.lcurve(ratio(penalty, misfit), ratio(2 * inner(self.power, lost**2 * kept), penalty))
+
+
+def _root(square: Array) -> Array:
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def rank_tolerance(matrix: Array) -> float:
+    """Singular values below this fraction of the largest are rounding error."""
+    return 4 * max(matrix.shape) ** 0.5 * epsilon(matrix)
+
+
+def span(like: Array) -> tuple[float, float]:
+    """The range of t outside which a solution no longer changes."""
+    return 2 * float(np.log(epsilon(like))), -float(np.log(epsilon(like)))
+
+
+@pytree
+class Spectrum:
+    """The generalized SVD: ``A X = √scale U diag(singular)``, and the columns of ``L X`` are orthogonal."""
+
+    U: Array
+    singular: Array
+    X: Array
+    stiffness: Any  # the squared norms of those columns
+    whitener: Array  # T with ``(T X)ᵀ T X = I``: a triangle, or one number
+    scale: Array
+    status: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spectrum":
+        A, sound = problem.matrix(), jnp.asarray(True)
+        if problem.penalty is None and problem.order == 0:
+            T = jnp.sqrt(problem.spacing.prod())
+        else:
+            L = problem.penalty_matrix()
+            # A little of A makes up for the null space that a user's penalty may have.
+            stack = L if problem.penalty is None else jnp.vstack([L, A * ratio(norm(L), 8 * norm(A))])
+            T = jnp.linalg.qr(jnp.pad(stack, ((0, max(0, A.shape[1] - len(stack))), (0, 0))), mode="r")
+            sound = (jnp.abs(jnp.diag(T)) > rank_tolerance(stack) * jnp.linalg.norm(stack, axis=0)).all()
+            T = jnp.where(sound, T, jnp.eye(len(T), dtype=T.dtype))
+        U, singular, Vt = jnp.linalg.svd(_divide(T, A.T, "T").T, full_matrices=False)
+        X = _divide(T, Vt.T, "N")
+        largest = jnp.where(singular[0] > 0, singular[0], 1)
+        singular = jnp.where(singular > rank_tolerance(A) * largest, singular / largest, 0)
+        stiffness = 1.0 if problem.penalty is None else (dot(L, X) ** 2).sum(axis=0)
+        status = verdict((sound, Status.OK), otherwise=Status.SINGULAR)
+        return cls(U, singular, X, stiffness, T, largest**2, status)
+
+    def coefficients(self, problem: Problem) -> tuple[Array, Array]:
+        """The data less the prior's image, and its coefficients in U."""
+        rest = problem.target if problem.prior is None else -problem.residual(problem.prior)
+        return rest, dot(rest, self.U)
+
+    def modes(self, problem: Problem) -> Modes:
+        """Their norm of x is ``√scale`` times the true one."""
+        rest, beta = self.coefficients(problem)
+        tall = self.U.shape[0] > self.U.shape[1]
+        outside = ((rest - dot(self.U, beta)) ** 2).sum() if tall else 0.0
+        pull, square = None, 0.0
+        if problem.prior is not None and problem.operator_error is not None:
+            stiff = problem.stiffness(problem.prior)
+            pull = jnp.sqrt(self.scale) * dot(stiff, self.X) * self.singular * beta
+            square = self.scale * inner(stiff, problem.prior)  # type: ignore[assignment]
+        spare = problem.count - beta.size
+        return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square)
+
+    def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Fit:
+        filters = ratio(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
+        x = dot(self.X, filters / jnp.sqrt(self.scale) * self.coefficients(problem)[1])
+        return Fit(x if problem.prior is None else x + problem.prior, None, self.status)
+
+    def residual(self, problem: Problem, relative_alpha: Array) -> Array:
+        rest, beta = self.coefficients(problem)
+        kept = ratio(self.singular**2, self.singular**2 + relative_alpha * self.stiffness)
+        return dot(self.U, kept * beta) - rest
+
+    def inverse(self, problem: Problem, alpha: Array, face: Any, rhs: Array) -> Array:
+        """Solve with the Hessian. At α = 0 this leaves out what the data do not see."""
+        seen = dot(self.X, ratio(dot(rhs, self.X), self.scale * self.singular**2 + alpha * self.stiffness))
+        if self.X.shape[0] == self.X.shape[1]:
+            return seen
+        return seen + ratio(self.unseen(rhs, True), alpha)
+
+    def unseen(self, rhs: Array, keep: Any) -> Array:
+        """Solve with ``Lᵀ L`` in the directions that are orthogonal to the modes in `keep`."""
+        V = (self.whitener * self.X if self.whitener.ndim == 0 else dot(self.whitener, self.X)) * keep
+        white = _divide(self.whitener, rhs, "T")
+        for _ in range(2):  # the second pass removes what rounding leaves, which 1/α would magnify
+            white = white - dot(V, dot(white, V))
+        return _divide(self.whitener, white, "N")
+
+    def multipliers(self, problem: Problem) -> Array:
+        """The limit of the residual over α as α falls to zero, within the range of A."""
+        beta = self.coefficients(problem)[1]
+        return -dot(self.U, ratio(beta * self.stiffness, self.scale * self.singular**2))
+
+
+def _divide(T: Array, rhs: Array, trans: str) -> Array:
+    return rhs / T if T.ndim == 0 else solve_triangular(T, rhs, trans=trans)
+
+
+def tabulated_start(function: Any, like: Array) -> tuple[Array, tuple[Array, Array]]:
+    """A close start for the root of a rising function of t, and a point beside it, from a table.
+
+    In a batch the table is one matrix product, which costs less than the steps that it saves.
+    """
+    grid = jnp.arange(*span(like), 1.0, dtype=like.dtype)
+    values = jax.vmap(function)(grid)
+    index = jnp.clip((values < 0).sum(), 1, grid.size - 1)
+    left, right = values[index - 1], values[index]
+    start = grid[index - 1] + jnp.clip(ratio(-left, right - left), 0, 1)
+    start = jnp.where(left >= 0, grid[0] - 1, jnp.where(right < 0, grid[-1] + 1, start))
+    nearer = (-left < right) & (start > grid[index - 1])
+    return start, (jnp.where(nearer, grid[index - 1], grid[index]), jnp.where(nearer, left, right))
