@@ -1,0 +1,66 @@
+"""Moving between the geometry, which is known in float64 on the host, and the data, which may be traced."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import bucket, finite, traced
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute at once and in float64, even while a caller is being traced."""
+    staging = traced(jax.device_put(np.float32(0)))
+    with jax.enable_x64(True), jax.ensure_compile_time_eval() if staging else contextlib.nullcontext():
+        yield
+
+
+def fixed(values: Any, name: str) -> np.ndarray:
+    """`values` as finite float64 numbers that are known before compilation."""
+    if traced(values):
+        raise InputError(f"{name} cannot be traced: only the data can. Pass a NumPy value, or close over it.")
+    return finite(values, name)
+
+
+def positions(points: Any, name: str = "points") -> np.ndarray:
+    """An array (..., 3), from such an array or from a tuple (x, y, z)."""
+    array = fixed(points, name)
+    if isinstance(points, tuple) and len(points) == 3:
+        array = np.moveaxis(array, 0, -1)
+    if array.ndim == 0 or array.shape[-1] != 3:
+        raise InputError(f"{name} must hold x, y and z along its last axis, but its shape is {array.shape}.")
+    return array
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """`tree` as JAX arrays, with `dtype` for its floats."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype if np.result_type(x).kind == "f" else jnp.int32), tree)
+
+
+def over_batch(function: Callable[[Any], Any], tree: Any, shape: tuple[int, ...]) -> Any:
+    """Apply `function` to each member of a pytree whose leaves start with the axes `shape`."""
+    for _ in shape:
+        function = jax.vmap(function)
+    return function(tree)
+
+
+def padded(function: Callable[..., Array], dtype: Any, *rows: np.ndarray) -> Array:
+    """Call `function` on rows repeated up to a common size, so that other points seldom compile again."""
+    count = len(rows[0])
+    index = np.arange(bucket(count, least=32)) % count
+    return function(*cast([array[index] for array in rows], dtype))[:count]
+
+
+def by_parts(count: int, dtype: Any, *parts: tuple[np.ndarray, Callable[[np.ndarray], Array]]) -> Array:
+    """A field (count, 4) whose rows under each mask come from the function beside it. The rest are zero."""
+    field = jnp.zeros((count, 4), dtype)
+    for mask, function in parts:
+        if (index := np.flatnonzero(mask)).size:
+            field = field.at[index].set(function(index))
+    return field

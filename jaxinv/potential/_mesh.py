@@ -1,0 +1,202 @@
+"""A closed triangle mesh."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from jaxinv._errors import InputError, log
+from jaxinv._layers import bucket, check_memory
+from jaxinv.potential import _panels
+from jaxinv.potential._arrays import by_parts, cast, padded
+from jaxinv.potential._shape import Place, Shape
+from jaxinv.potential._topology import as_faces, close_pairs, closed, winding
+from jaxinv_kernels import boundary
+from jaxinv_kernels.pairwise import pairwise_sum
+
+# In radii of a face, from its centroid to its farthest corner:
+_NEAR = 4.0  # the one-point rules hold beyond this
+_CLOSEST = 0.6  # below this height the steps in the density would show, so the field is interpolated
+_SLACK = 0.15  # a point of the curved surface that the mesh stands for may lie this far inside
+_FAR = 8.0  # three points stand for a face beyond this
+
+
+class Mesh(Shape):
+    kind = "mesh"
+
+    def __init__(self, points: np.ndarray, faces: np.ndarray) -> None:
+        if points.ndim != 2:
+            raise InputError(f"The vertices of a mesh must have the shape (n, 3), not {points.shape}.")
+        self.points, self._given = points, as_faces(faces, len(points))
+        self._mesh = closed(points, self._given)
+        self.faces, self.origin = self._mesh.faces, self._mesh.vertices.mean(0)
+        self.scale = float(np.linalg.norm(self._mesh.vertices - self.origin, axis=1).mean())
+        self.vertices = (self._mesh.vertices - self.origin) / self.scale
+        self._corners = self.vertices[self.faces]
+        self._triangles = boundary.triangles(self._corners)
+        self.nodes, self.areas = self._corners.mean(1), self._triangles.area
+        self._radii = np.linalg.norm(self._corners - self.nodes[:, None], axis=2).max(1)
+        self.facing, self._tree = np.stack(self._triangles.normal, 1), KDTree(self.nodes)
+        log.info("Mesh of %d vertices and %d faces", len(self.vertices), len(self.faces))
+
+    def operator(self, dense: bool) -> Any:
+        count, offsets = len(self.faces), self._corners - self.nodes[:, None]
+        if dense:
+            check_memory(36.0 * count**2, f"A direct solve on {count} faces", "Choose the Krylov solver.")
+        across = np.array(self._triangles.outward) * np.array(self._triangles.lengths)[:, None]
+        arrays = (
+            self.vertices,
+            self.faces,
+            self.nodes,
+            self.facing,
+            self.areas,
+            (offsets**2).sum((1, 2)) / 24,
+        )
+        panels = _panels.Panels(
+            *(np.ascontiguousarray(array.T) for array in arrays),
+            slopes=-np.roll(across, 1, axis=0) / (2 * self.areas),
+            shares=self._shares(offsets),
+        )
+        by_centre = close_pairs(self.nodes, _NEAR * self._radii, self._tree)
+        by_vertex = close_pairs(self.nodes, _NEAR * self._radii, KDTree(self.vertices))[::-1]
+        flux, potential, diagonal = _panels.corrections(
+            panels, self._triangles, _pad(*by_centre), _pad(*by_vertex)
+        )
+        panels = dataclasses.replace(panels, near_flux=flux, near_potential=potential, diagonal=diagonal)
+        if dense:
+            matrix, potential_matrix = _panels.matrices(panels)
+            panels = dataclasses.replace(panels, matrix=matrix, potential_matrix=potential_matrix)
+        return panels
+
+    def _around(self, values: np.ndarray) -> np.ndarray:
+        """For each vertex, the sum of `values` (face, corner, ...) over the corners that meet there."""
+        columns = values.reshape(self.faces.size, -1).T
+        sums = [np.bincount(self.faces.ravel(), column) for column in columns]
+        return np.stack(sums, 1).reshape(-1, *values.shape[2:])
+
+    @functools.cached_property
+    def _vertex_normals(self) -> np.ndarray:
+        # Max (1999): exact where the neighbours lie on a sphere.
+        squares = np.array(self._triangles.lengths).T ** 2
+        weights = self.areas[:, None] / (squares * np.roll(squares, -1, axis=1))
+        normals = self._around(weights[..., None] * self.facing[:, None])
+        return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+
+    def _shares(self, offsets: np.ndarray) -> np.ndarray:
+        """Weights that take values from the centroids around a vertex to the vertex, exactly for a plane."""
+        up = self._vertex_normals[self.faces]
+        level = offsets - (offsets * up).sum(2, keepdims=True) * up
+        terms = np.concatenate([np.ones_like(level[..., :1]), level], axis=2)
+        moments = self._around(terms[..., None] * terms[..., None, :])
+        moments += (
+            0.01 * np.trace(moments[:, 1:, 1:], axis1=1, axis2=2)[:, None, None] * np.diag([0, 1, 1, 1])
+        )
+        return np.ascontiguousarray((np.linalg.inv(moments)[:, 0][self.faces] * terms).sum(2).T)
+
+    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._mesh.face_rows
+        if shape[-1:] == (len(self.points),):
+            return self.points, self._given[rows].T
+        if shape[-1:] == (len(self._given),):
+            return self.points[self._given].mean(1), rows[None]
+        raise InputError(
+            f"The data need one value for each of the {len(self.points)} vertices or {len(self._given)} faces, "
+            f"but their shape is {shape}."
+        )
+
+    def normals(self) -> np.ndarray:
+        return self._vertex_normals[KDTree(self._mesh.vertices).query(self.points)[1]]
+
+    def contains(self, point: tuple[float, ...]) -> bool:
+        local = (point - self.origin) / self.scale
+        clear = (np.linalg.norm(self._corners - local, axis=2).min(1) > _SLACK * self._radii).all()
+        return bool(clear and winding(self._corners, local) > 0.75)
+
+    def locate(self, points: np.ndarray) -> Place:
+        face, point = close_pairs(self.nodes, (1 + _CLOSEST) * self._radii, KDTree(points))
+        # Far from every face, any close one will do.
+        face, point = np.r_[face, self._tree.query(points)[1]], np.r_[point, np.arange(len(points))]
+        weights = _closest(points[point], self._corners[face])
+        feet = np.einsum("nc,nck->nk", weights, self._corners[face])
+        distances = np.linalg.norm(points[point] - feet, axis=1)
+        order = np.lexsort((distances, point))
+        best = order[np.unique(point[order], return_index=True)[1]]
+        face, foot, height = face[best], feet[best], distances[best] / self._radii[face[best]]
+
+        within = np.zeros(len(points), bool)
+        boxed = ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
+        if (doubt := np.flatnonzero(boxed & (height > 1e-4))).size:
+            within[doubt] = (
+                np.asarray(padded(functools.partial(_winding, self._triangles), float, points[doubt])) > 0.5
+            )
+        share = np.where(within | (height <= 1e-4), 0, np.minimum(height / _CLOSEST, 1))
+        lifted = foot + (points - foot) / np.where(share > 0, share, 1)[:, None]
+        return Place(within & (height > _SLACK), foot, lifted, share, (self.faces[face], weights[best]))
+
+    def on_surface(self, skin: Array, place: Place, index: np.ndarray) -> Array:
+        corners, weights = (array[index] for array in place.anchor)
+        return _interpolate(
+            skin, *cast((corners, weights, place.foot[index, None] - self.vertices[corners]), skin.dtype)
+        )
+
+    def above(self, sources: Array, points: np.ndarray) -> Array:
+        dtype = sources.dtype
+        near = np.isfinite(self._tree.query(points, distance_upper_bound=_FAR * self._radii.max())[0])
+
+        def close(index: np.ndarray) -> Array:
+            return padded(
+                functools.partial(_exact, cast(self._triangles, dtype), sources), dtype, points[index]
+            )
+
+        def far(index: np.ndarray) -> Array:
+            nodes, areas = cast(
+                (((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T, self.areas), dtype
+            )
+            masses = jnp.repeat(areas * sources / (12 * np.pi), 3)
+            return padded(lambda rows: boundary.point_field(rows, nodes, masses), dtype, points[index])
+
+        return by_parts(len(points), dtype, (near, close), (~near, far))
+
+
+def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:
+    more = (0, bucket(len(rows), steps=8) - len(rows))
+    return _panels.Sparse(
+        *(np.pad(x.astype(np.int32), more) for x in (rows, columns)), np.pad(np.ones(len(rows)), more)
+    )
+
+
+def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of the point of each triangle that is closest to its partner in `points`."""
+    rays, edges = corners - points[:, None], np.roll(corners, -1, axis=1) - corners
+    normal = np.cross(edges[:, 0], edges[:, 1])[:, None]
+    opposite = np.roll((np.cross(rays, edges) * normal).sum(2) / (normal**2).sum(2), -1, axis=1)
+    along = np.clip(-(rays * edges).sum(2) / (edges**2).sum(2), 0, 1)
+    edge = np.linalg.norm(rays + along[..., None] * edges, axis=2).argmin(1)
+    share = np.take_along_axis(along, edge[:, None], 1)
+    on_edge = (1 - share) * np.eye(3)[edge] + share * np.eye(3)[(edge + 1) % 3]
+    return np.where((opposite >= 0).all(1, keepdims=True), opposite, on_edge)
+
+
+@jax.jit
+def _interpolate(skin: Array, corners: Array, weights: Array, offsets: Array) -> Array:
+    values = skin[corners]
+    values = values.at[..., 0].add((values[..., 1:] * offsets).sum(2) / 2)  # exact for a quadratic
+    return (weights[..., None] * values).sum(1)
+
+
+@jax.jit
+def _winding(triangles: boundary.Triangle, points: Array) -> Array:
+    return pairwise_sum(boundary.solid_angle, tuple(points.T), triangles, unroll=1) / (4 * np.pi)
+
+
+@jax.jit
+def _exact(triangles: boundary.Triangle, density: Array, points: Array) -> Array:
+    def term(point: Any, source: Any) -> list[Array]:
+        return [source[1] * part for part in boundary.triangle_field(point, source[0])]
+
+    return jnp.stack(pairwise_sum(term, tuple(points.T), (triangles, density / (4 * np.pi)), unroll=1), 1)

@@ -1,0 +1,71 @@
+"""A global gravity model in spherical harmonics."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, pytree, static, traced
+from jaxinv.minimize._loop import floating
+from jaxinv.potential._arrays import positions
+from jaxinv_kernels import harmonics
+
+_HIGHEST = {"float32": 350, "float64": 3000}
+
+
+@pytree
+class GravityModel:
+    """V = (gm / r) Σ (radius / r)^l (C cos mλ + S sin mλ) P_lm. `jaxinv.io.read_gfc` reads one from a file.
+
+    Methods take Cartesian points in metres, (..., 3) or a tuple (x, y, z). Points and coefficients may be
+    traced. The series holds outside the masses.
+
+    Attributes:
+        coefficients: C and S by degree and order, (2, L + 1, L + 1), fully normalized as in geodesy.
+        gm: In m³/s².
+        radius: The reference radius in metres.
+    """
+
+    coefficients: Any
+    gm: Any
+    radius: Any
+    name: str = static(default="")
+
+    def _field(self, points: Any) -> tuple[Array, Array]:
+        if traced(points):
+            points = floating(jnp.stack(points, -1) if isinstance(points, tuple) else points)
+        else:
+            points = positions(points)
+            if (
+                not traced(self.radius)
+                and (deep := np.linalg.norm(points, axis=-1) < 0.3 * self.radius).any()
+            ):
+                raise InputError(
+                    f"Point {np.argmax(deep)} lies deep inside the body, whose radius is {self.radius:.7g} m. "
+                    "Points must be Cartesian coordinates in metres."
+                )
+        coefficients = floating(self.coefficients)
+        shape, dtype = coefficients.shape, jnp.result_type(coefficients, jnp.asarray(points))
+        if len(shape) != 3 or shape[0] != 2 or shape[1] != shape[2]:
+            raise InputError(f"coefficients must have the shape (2, L + 1, L + 1), not {shape}.")
+        if shape[1] - 1 > _HIGHEST[dtype.name]:
+            raise InputError(
+                f"Degree {shape[1] - 1} is beyond the {_HIGHEST[dtype.name]} that {dtype.name} allows."
+            )
+        field = harmonics.exterior(
+            coefficients.astype(dtype), jnp.asarray(points / self.radius, dtype).reshape(-1, 3)
+        )
+        return field.reshape(*points.shape[:-1], 4) * (self.gm / self.radius), jnp.asarray(points, dtype)
+
+    @dual
+    def potential(self, points: Any) -> Array:
+        """The potential of attraction, in m²/s²."""
+        return self._field(points)[0][..., 0]
+
+    @dual
+    def gravity(self, points: Any, *, omega: float = 0.0) -> Array:
+        """The gravity vector in m/s², with the centrifugal part of a rotation about z at `omega` rad/s."""
+        field, points = self._field(points)
+        return field[..., 1:] / self.radius + omega**2 * points.at[..., 2].set(0)

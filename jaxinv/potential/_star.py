@@ -1,0 +1,162 @@
+"""A smooth surface through stations, star-shaped about the origin."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from jaxinv._errors import InputError, log, warn
+from jaxinv._layers import check_memory
+from jaxinv.potential import _spectral
+from jaxinv.potential._arrays import by_parts, cast, on_host, padded
+from jaxinv.potential._shape import Place, Shape
+from jaxinv.potential._stations import coverage
+from jaxinv_kernels import boundary, harmonics
+
+_DENSE_DEGREE = 80  # the default limits
+_SERIES_DEGREE = 360
+_SERIES_REACH = 1.0  # the degree times the relief, up to which Molodensky's series is used
+_SERIES_RELIEF = 0.02
+_CLOSEST = 1e-4  # the relative height below which the field is interpolated
+
+
+class Star(Shape):
+    def __init__(self, points: np.ndarray, degree: int | None, dense: bool) -> None:
+        self.points, self.origin = points, np.zeros(3)
+        flat = points.reshape(-1, 3)
+        cover, distance = coverage(flat), np.linalg.norm(flat, axis=1)
+        self.kind, self.scale = cover.kind, math.sqrt(distance.min() * distance.max())
+        relief = max(math.log(distance.max() / self.scale), 1e-9)
+        reach = 0 if dense or relief > _SERIES_RELIEF else int(_SERIES_REACH / relief)
+        if degree is None:
+            degree = min(cover.degree, max(_DENSE_DEGREE, min(reach, _SERIES_DEGREE)))
+        elif not 2 <= degree <= cover.degree:
+            raise InputError(
+                f"These {len(flat)} points allow a degree from 2 to {cover.degree}, not {degree}."
+            )
+        if cover.gap * degree > 10:
+            warn(
+                f"The points leave a gap {2 * math.degrees(cover.gap):.0f}° wide. The result there is a guess."
+            )
+        self.degree, self.series = degree, degree <= reach
+        needed = 50 * (1.25 * degree) ** 3 if self.series else 70 * (degree + 1.0) ** 4
+        needed += 80.0 * degree * len(cover.directions[0])
+        check_memory(needed, f"Degree {degree} on this surface", "Lower the degree, or give a triangle mesh.")
+        log.info("%s of %d points: harmonics to degree %d", cover.kind.capitalize(), len(flat), degree)
+
+        self.grid = harmonics.gauss_grid(degree + degree // 4 + 5 if self.series else degree + 2)
+        degrees = np.nonzero(harmonics.present(degree))[1]
+        penalty = (1e-9 if cover.kind == "grid" else 1e-3) * (degrees / degree) ** 12
+        self._fit = _spectral.Fit(harmonics.sampler(self.grid, *cover.directions), cover.weights, penalty)
+        self._fit = jax.tree.map(np.asarray, self._fit)
+        self.radius, rest = map(np.array, _spectral.fit(self.grid, self._fit, distance / self.scale - 1))
+        self.radius[0, 0, 0] += 1
+        self._at_nodes, self._normals, self.nodes = map(
+            np.asarray, _spectral.geometry(self.grid, self.radius)
+        )
+        self._misfit = float(np.abs(rest * self.scale / distance).max())
+        self._check_fit(int(np.abs(rest).argmax()))
+        solid_angles = 4 * np.pi * np.repeat(self.grid.weights, self._at_nodes.shape[1])
+        stretch = np.linalg.norm(self._normals, axis=0)
+        self.areas, self.facing = solid_angles * stretch, (self._normals / stretch).T
+
+    def _check_fit(self, worst: int) -> None:
+        miss = f"misses point {worst} by {self._misfit:.1%} of its distance"
+        if self._misfit > 0.15 or self._at_nodes.min() <= 0:
+            raise InputError(
+                f"The points do not lie on a smooth surface that is star-shaped about the origin: the best one {miss}. "
+                "Check that point, or give the surface as a triangle mesh."
+            )
+        if self._misfit > 0.01:
+            warn(f"The surface is rougher than its points resolve: the smooth one used {miss}.")
+
+    def operator(self) -> Any:
+        shared = self.grid, self._fit, self._at_nodes, self._normals
+        if not self.series:
+            rule = boundary.polar_rule(self._rotations)
+            return _spectral.Galerkin(*shared, *boundary.smooth_matrices(self.grid, rule, self.radius))
+        size = (self.grid.degree + 1) * np.abs(np.log(self._at_nodes)).max()
+        terms = next(k for k in range(1, 100) if size**k / math.factorial(k) < 1e-11)
+        return _spectral.Molodensky(*shared, np.arange(float(terms)))
+
+    @functools.cached_property
+    def _rotations(self) -> harmonics.Rotations:
+        return harmonics.rotations(self.radius.shape[-1] - 1)
+
+    @functools.cached_property
+    def _graded(self) -> boundary.Polar:
+        with on_host():
+            return boundary.polar_rule(self._rotations, _CLOSEST)
+
+    @functools.cached_property
+    def _fine(self) -> tuple[harmonics.Grid, KDTree, float]:
+        """A finer grid, its nodes, and the distance beyond which a plain sum over them is good to 1e-9."""
+        degree = self.radius.shape[-1] - 1
+        with on_host():
+            grid = harmonics.gauss_grid(2 * degree + 24)
+            radius, normals, nodes = map(np.asarray, _spectral.geometry(grid, self.radius))
+        stretch = (np.linalg.norm(normals, axis=0) / radius.ravel()).max()
+        return grid, KDTree(nodes), stretch * math.expm1(21 / (2 * grid.degree - degree))
+
+    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, None]:
+        leading = self.points.shape[:-1]
+        return self.points if shape[-len(leading) :] == leading else self.points.reshape(-1, 3), None
+
+    def normals(self) -> np.ndarray:
+        flat = self.points.reshape(-1, 3)
+        up = flat / np.linalg.norm(flat, axis=1, keepdims=True)
+        with on_host():
+            slope = np.asarray(harmonics.sample(self.grid, harmonics.differentiate(self.radius), flat))
+        normals = flat / self.scale - slope + (slope * up).sum(1, keepdims=True) * up
+        return (normals / np.linalg.norm(normals, axis=1, keepdims=True)).reshape(self.points.shape)
+
+    def contains(self, point: tuple[float, ...]) -> bool:
+        return not any(point) or bool(self.place(np.array([point])).inside[0])
+
+    def locate(self, points: np.ndarray) -> Place:
+        distance = np.linalg.norm(points, axis=1, keepdims=True)
+        up = np.where(distance > 0, points / np.where(distance > 0, distance, 1), [0, 0, 1])
+        radius = np.asarray(
+            padded(functools.partial(harmonics.sample, self.grid, self.radius[None]), float, up)
+        )
+        height = (distance / radius - 1)[:, 0]
+        # Between the stations the true surface may lie below ours by about what the last degrees hold.
+        slack = 1e-6 + 3 * self._misfit + min(3 * np.linalg.norm(self.radius[:, -2:]), 0.01)
+        share = np.where(height <= max(2e-7, 1.01 * self._misfit), 0, np.minimum(height / _CLOSEST, 1))
+        return Place(height < -slack, radius * up, np.maximum(distance, radius * (1 + _CLOSEST)) * up, share)
+
+    def on_surface(self, skin: Array, place: Place, index: np.ndarray) -> Array:
+        sample = functools.partial(harmonics.sample, cast(self.grid, skin.dtype), skin)
+        return padded(sample, skin.dtype, place.foot[index])
+
+    def above(self, sources: Array, points: np.ndarray) -> Array:
+        dtype = sources.dtype
+        if self.series:
+            return padded(functools.partial(harmonics.exterior, sources), dtype, points)
+        grid, tree, clear = self._fine
+        near = np.isfinite(tree.query(points, distance_upper_bound=clear)[0])
+
+        def close(index: np.ndarray) -> Array:
+            field = functools.partial(
+                boundary.smooth_field, *cast((self._graded, self.radius), dtype), sources
+            )
+            return padded(field, dtype, points[index])
+
+        def far(index: np.ndarray) -> Array:
+            return padded(
+                functools.partial(_plain_sum, *cast((grid, tree.data.T), dtype), sources),
+                dtype,
+                points[index],
+            )
+
+        return by_parts(len(points), dtype, (near, close), (~near, far))
+
+
+@jax.jit
+def _plain_sum(grid: harmonics.Grid, nodes: Array, mass: Array, points: Array) -> Array:
+    return boundary.point_field(points, nodes, jnp.ravel(grid.synthesize(mass) * grid.weights[:, None]))

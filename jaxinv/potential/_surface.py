@@ -1,0 +1,199 @@
+"""A surface with its integral equation set up, and the exterior Neumann problem on it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import convenient, dual, finite, pytree, static, traced
+from jaxinv._status import Status, require
+from jaxinv.minimize._loop import epsilon, floating, verdict
+from jaxinv.potential import _solvers
+from jaxinv.potential._arrays import cast, fixed, on_host, over_batch, positions
+from jaxinv.potential._mesh import Mesh
+from jaxinv.potential._shape import Shape
+from jaxinv.potential._star import Star
+
+_DIRECT_FACES = 2000
+_SOLVERS = {"direct": _solvers.Direct, "splitting": _solvers.Splitting, "krylov": _solvers.Krylov}
+
+
+@pytree
+class Surface:
+    """A closed surface with its integral equation assembled and factorized. `surface` makes one.
+
+    Pass it to a jitted function as an argument: closed over, its matrices would be compiled in.
+    """
+
+    _operator: Any
+    _solver: Any
+    _shape: Shape = static()
+
+    @property
+    def kind(self) -> str:
+        """How the points were understood: "grid", "scattered" or "mesh"."""
+        return self._shape.kind
+
+    @property
+    def degree(self) -> int | None:
+        """The highest harmonic degree of the layer; None on a mesh."""
+        return self._shape.degree
+
+    @property
+    def solver(self) -> str:
+        """The linear solver in use: "direct", "splitting" or "krylov"."""
+        return next(name for name, kind in _SOLVERS.items() if isinstance(self._solver, kind))
+
+    @property
+    def normals(self) -> np.ndarray:
+        """The outward unit normals at the points."""
+        return self._shape.normals()
+
+    def _take(self, data: Any, name: str) -> tuple[Any, np.ndarray, Any, Any]:
+        """`data` with the stations along one last axis, those stations, the operator and the solver."""
+        data = floating(jnp.asarray(data)) if traced(data) else finite(data, name)
+        stations, taken = self._shape.stations(data.shape)
+        leading = stations.shape[:-1]
+        if data.shape[-len(leading) :] != leading:
+            raise InputError(
+                f"{name} needs one value for each of the {leading[0]} points, but its shape is {data.shape}."
+            )
+        operator = self._operator if taken is None else dataclasses.replace(self._operator, taken=taken)
+        flat = data.reshape(*data.shape[: -len(leading)], stations.size // 3)
+        return flat, stations.reshape(-1, 3), operator, self._solver
+
+    def _tolerance(self, rtol: float | None, like: Array) -> float:
+        if rtol is not None and not 0 < rtol < 1:
+            raise InputError(f"rtol must lie between 0 and 1, not {rtol}.")
+        return max(rtol or (1e-6 if self.kind == "mesh" else 1e-9), 30 * epsilon(like))
+
+
+@convenient
+def surface(points: Any, *, faces: Any = None, solver: str = "auto", degree: int | None = None) -> Surface:
+    """Set up a closed surface once, for many calls of `recover` or `neumann`.
+
+    Args:
+        points: Cartesian coordinates in metres, (..., 3) or a tuple (x, y, z). Without `faces` they sample a
+            smooth surface that is star-shaped about the origin; a latitude-longitude grid is recognised.
+        faces: Rows of three vertex indices, from 0, of a closed mesh. Their winding does not matter.
+        solver: "direct" factorizes a dense matrix. "krylov" runs GMRES, with no matrix on a mesh or close to a
+            sphere. "splitting" sums a Neumann series beside a part of finite rank. "auto" chooses by size.
+        degree: The highest harmonic degree on a smooth surface. By default it is what the points resolve, up
+            to 80, or up to 360 close to a sphere.
+    """
+    if solver != "auto" and solver not in _SOLVERS:
+        raise InputError(f"solver must be auto, direct, splitting or krylov, not {solver!r}.")
+    points = positions(points).copy()
+    if points.size < 12:
+        raise InputError(f"A closed surface needs more than {points.size // 3} points.")
+    shape: Shape
+    with on_host():
+        if faces is None:
+            shape = star = Star(points, degree, solver == "direct")
+            operator, dense = star.operator(), not star.series
+        elif degree is not None:
+            raise InputError("degree applies to a smooth surface, not to a mesh.")
+        else:
+            shape = mesh = Mesh(points, fixed(faces, "faces"))
+            dense = solver == "direct" or (solver != "krylov" and len(mesh.faces) <= _DIRECT_FACES)
+            operator = mesh.operator(dense)
+        linear: Any = _solvers.Krylov()
+        if solver == "splitting":
+            linear = _solvers.splitting(operator, shape.nodes)
+        elif dense and solver != "krylov":
+            linear = _solvers.direct(operator.matrix)
+        # Views, not copies: NumPy arrays keep their float64 whatever the caller's setting.
+        return Surface(*jax.tree.map(np.asarray, (operator, linear)), shape)
+
+
+def prepared(points: Any, faces: Any, solver: str, degree: int | None) -> Surface:
+    """`points` if it is a `Surface`, else a new one."""
+    if not isinstance(points, Surface):
+        return surface(points, faces=faces, solver=solver, degree=degree)
+    if faces is not None or solver != "auto" or degree is not None:
+        raise InputError("faces, solver and degree are already fixed by the Surface; pass them to surface().")
+    return points
+
+
+def precision(data: Any) -> Any:
+    """The dtype of a solve: that of JAX data, else the widest that is enabled."""
+    narrow = isinstance(data, jax.Array) and data.dtype == jnp.float32
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+@pytree
+class Layer:
+    """The field of a single layer: harmonic outside its surface, and zero at infinity.
+
+    Methods take points in metres, (..., 3) or a tuple (x, y, z), on or above the surface; on it they give the
+    limit from outside. Their results start with the axes of the batch, which are those of `status`.
+    """
+
+    status: Array
+    _state: Any
+    _shape: Shape = static()
+
+    def _field(self, points: Any) -> Array:
+        points = positions(points)
+        flat, batch = points.reshape(-1, 3), jnp.shape(self.status)
+        state = jax.tree.map(jnp.asarray, self._state)
+        if not len(flat):
+            return jnp.zeros((*batch, *points.shape[:-1], 4), state[0].dtype)
+        place = self._shape.place(flat)
+        field = over_batch(lambda one: self._shape.field(one, flat, place), state, batch)
+        return field.reshape(*batch, *points.shape[:-1], 4)
+
+    @dual
+    def potential(self, points: Any) -> Array:
+        """The potential, in the unit of the normal derivative times metres."""
+        return self._field(points)[..., 0]
+
+    @dual
+    def gradient(self, points: Any) -> Array:
+        """Its x, y and z derivatives, along the last axis."""
+        return self._field(points)[..., 1:]
+
+
+@jax.jit
+def _neumann(operator: Any, solver: Any, data: Array, rtol: Array) -> tuple[Array, Any]:
+    usable = jnp.isfinite(data).all()
+    derivative, _ = operator.resample(jnp.where(usable, data, 0))
+    density = solver.solve(
+        operator, operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative), rtol
+    )
+    status = verdict(
+        (~usable, Status.NOT_FINITE), (jnp.isfinite(density).all(), Status.OK), otherwise=Status.NOT_CONVERGED
+    )
+    return status, jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), operator.finish(density))
+
+
+@dual
+def neumann(
+    points: Any,
+    derivative: Any,
+    *,
+    faces: Any = None,
+    solver: str = "auto",
+    degree: int | None = None,
+    rtol: float | None = None,
+) -> Layer:
+    """Solve the exterior Neumann problem: the harmonic function with a given normal derivative.
+
+    Args:
+        points, faces, solver, degree: As for `surface`; or `points` is a `Surface`.
+        derivative: Along the outward normal, at the points or, on a mesh, at the centroids of the faces.
+            Leading axes are a batch. It may be traced.
+        rtol: The relative residual of an iterative solver: by default 1e-9, or 1e-6 on a mesh.
+    """
+    ready, dtype = prepared(points, faces, solver, degree), precision(derivative)
+    data, _, *parts = ready._take(derivative, "derivative")
+    data, operator, linear = cast((data, *parts), dtype)
+    tolerance = jnp.asarray(ready._tolerance(rtol, data), dtype)
+    status, state = over_batch(lambda one: _neumann(operator, linear, one, tolerance), data, data.shape[:-1])
+    if not isinstance(derivative, jax.Array) and not traced(status):
+        require(status, "The Neumann problem")
+    return Layer(status, state, ready._shape)
