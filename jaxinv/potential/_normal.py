@@ -37,6 +37,17 @@ def axes(ellipsoid: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
+def cartesian(longitude: Any, latitude: Any, height: Any, ellipsoid: tuple[float, float]) -> np.ndarray:
+    """Points (..., 3) from geodetic coordinates in degrees and metres."""
+    (a, flattening), lon, lat = ellipsoid, np.radians(longitude), np.radians(latitude)
+    squashed = (1 - flattening) ** 2
+    prime = a / np.sqrt(np.cos(lat) ** 2 + squashed * np.sin(lat) ** 2)
+    across = (prime + height) * np.cos(lat)
+    return np.stack(
+        [across * np.cos(lon), across * np.sin(lon), (squashed * prime + height) * np.sin(lat)], -1
+    )
+
+
 def _q_over_cube(x: Any) -> Any:
     """q / x³, where q is the Legendre function of the second kind and degree 2 at the argument i / x."""
     small = np.abs(x) < 0.3
