@@ -1,0 +1,293 @@
+"""Layers and wavelet from sampled, noisy records."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal, stats
+
+from jaxinv._errors import InputError, SolveError, warn
+from jaxinv._layers import convenient, pytree
+from jaxinv._status import Status
+from jaxinv.layered import _project, _records
+from jaxinv.layered._fits import Fit, Fitter
+from jaxinv.layered._forward import forward
+from jaxinv.layered._records import INDEPENDENT, TOO_SHORT, Records
+from jaxinv.layered._search import Search
+
+_MOST_LAYERS = 13
+_FITS = 500  # local fits that one unit of effort buys
+_SMALL = 0.01  # a misfit below this fraction of the records passes even if it does not look like noise
+
+
+@pytree
+class Inversion:
+    """The medium and source that explain a set of records, named as the arguments of `forward`.
+
+    Each `*_std` is a linearized standard error, given the number of layers. `wavelet` is f(t) from t = 0,
+    within the band of the records. Interfaces below the depth `reach` leave no echo in the records.
+    `noise` is the standard deviation taken for each record, and `misfit` the RMS residual over it.
+    """
+
+    velocity: np.ndarray
+    thickness: np.ndarray
+    ratio: np.ndarray
+    source_depth: float
+    wavelet: np.ndarray
+    velocity_std: np.ndarray
+    thickness_std: np.ndarray
+    ratio_std: np.ndarray
+    source_depth_std: float
+    wavelet_std: np.ndarray
+    reach: float
+    predicted: np.ndarray
+    noise: np.ndarray
+    misfit: float
+    status: np.ndarray
+
+
+@convenient
+def invert(
+    records: Any,
+    dt: float,
+    wavenumbers: Any,
+    *,
+    layers: int | None = None,
+    noise: Any = None,
+    effort: float = 1.0,
+    strict: bool = True,
+) -> Inversion:
+    """Find a layered medium and its unknown source from surface records, with no starting model.
+
+    Args:
+        records: (j, samples) records u(λ, 0, t) of one shot, from t = 0, with a common gain.
+        dt: The sampling interval.
+        wavenumbers: (j,) horizontal wavenumbers in radians per unit length, with two or more values of λ².
+            Speeds are best determined when the largest is 0.3 to 0.6 of the dominant ω / c₁.
+        layers: The number of layers, the half-space included. By default the records decide, up to 13.
+        noise: Standard deviation of the noise, one or one for each record. By default it is measured.
+        effort: Scales how long the search may go on before it gives up.
+        strict: If False, a failed fit is returned with the status POOR_FIT and a warning.
+
+    Raises:
+        InputError: For equal λ², a dead trace, or records that hold no reflection.
+        SolveError: If no medium that was found explains the records.
+    """
+    values, dt, numbers = _records.checked(records, dt, wavenumbers)
+    if layers is not None and (int(layers) != layers or layers < 1):
+        raise InputError(f"layers must be a whole number from 1, not {layers}.")
+    if not 0 < effort < np.inf:
+        raise InputError(f"effort must be positive, not {effort}.")
+    prepared = _records.prepare(values, dt, numbers, noise)
+    if prepared.count - prepared.peak < 2 * prepared.period:
+        raise InputError(f"{TOO_SHORT}: it ends within two periods of the direct wave. Use a longer record.")
+
+    most = _MOST_LAYERS if layers is None else max(int(layers) + 2, 6)
+    search = Search(Fitter(prepared), most)
+    search.run(lambda fit: _settled(fit, prepared), _FITS * effort)
+    fit = search.best()
+    kind = _verdict(fit, prepared)
+    if kind not in (None, "white"):
+        # The noise was underrated, so layers may have been spent on it. Choose again at its true level.
+        prepared = _rescaled(prepared, fit, kind)
+        search = Search(Fitter(prepared), most)
+        search.resume(fit, lambda fit: _verdict(fit, prepared) is not None, _FITS * effort)
+        fit = search.best()
+    favoured = len(fit.x)
+    if kind and favoured == 1 and layers != 1:
+        raise InputError(
+            f"{TOO_SHORT}, or the reflections are lost in the noise: the direct wave alone explains it, down "
+            f"to a depth of {_reach(fit, prepared):.4g}. Use a longer record."
+        )
+    if layers is not None:
+        fit = search.force(int(layers))
+    good = kind is not None and _verdict(fit, prepared) is not None
+    if good:
+        fit = _polished(search.fitter, fit)
+    result = _result(search.fitter, fit, values, dt, good)
+    if good:
+        _caution(result, kind, favoured)
+        return result
+    message = _failure(search.fitter, fit, result, favoured if kind else None)
+    if strict:
+        raise SolveError(message)
+    warn(message)
+    return result
+
+
+def _settled(fit: Fit, records: Records) -> bool:
+    """Whether the search may stop. A residual a little above white noise more likely hides a weak layer."""
+    kind = _verdict(fit, records)
+    evident = not records.trusted or np.mean(fit.residual**2) > 9
+    return kind == "white" or (kind is not None and bool(evident))
+
+
+def _verdict(fit: Fit, records: Records) -> str | None:
+    """Why the residual is acceptable: "white", "coloured" or "small". None if it is not."""
+    residual, values = fit.residual[:, : records.count], records.values[:, : records.count]
+    blocks = np.array([np.mean(part**2) for part in np.array_split(residual, 8, axis=1)])
+    freedom = INDEPENDENT * residual.size
+    if records.trusted and all(
+        power <= 1.1 * stats.chi2.isf(1e-5, count) / count
+        for power, count in ((blocks.mean(), freedom), (blocks.max(), freedom / 8))
+    ):
+        return "white"
+    relative = np.linalg.norm(residual, axis=1) / np.linalg.norm(values, axis=1)
+    # Noise of another spectrum is there from the start, steady and broad. Unexplained echoes are not.
+    even = residual / np.sqrt(np.mean(residual**2, axis=1, keepdims=True))
+    spectrum = _spectrum(even)
+    breadth = spectrum.mean() ** 2 / np.mean(spectrum**2)
+    blocks = np.array([np.mean(part**2) for part in np.array_split(even, 8, axis=1)])
+    unsteadiness = breadth * residual.size * (np.log(blocks.mean()) - np.log(blocks).mean())
+    early = np.mean(residual[:, : int(records.peak + 2 * records.period)] ** 2)
+    present = early > max(0.2 * np.mean(residual**2), 1.5 * records.trusted)
+    if present and relative.max() < 0.2 and breadth > 0.15 and unsteadiness < stats.chi2.isf(1e-3, 7):
+        return "coloured"
+    return "small" if relative.max() < _SMALL else None
+
+
+def _spectrum(residual: np.ndarray) -> np.ndarray:
+    """The smoothed power spectrum of each row; flat at the variance for white noise."""
+    power = np.abs(np.fft.rfft(residual)) ** 2 / residual.shape[1]
+    return ndimage.uniform_filter1d(power, max(power.shape[1] // 14, 5), axis=1)
+
+
+def _rescaled(records: Records, fit: Fit, kind: str | None) -> Records:
+    """The records in units of white noise that is nowhere weaker than the residual."""
+    residual = fit.residual[:, : records.count]
+    power = INDEPENDENT * _spectrum(residual).max(axis=1)
+    if kind == "small":
+        power = np.maximum(power, ndimage.uniform_filter1d(residual**2, int(2 * records.period)).max(axis=1))
+    level = np.sqrt(np.maximum(power, 1.0 if records.trusted else 0.01))
+    return dataclasses.replace(
+        records,
+        values=records.values / level[:, None],
+        gain=records.gain / level,
+        noise=records.noise * level,
+        trusted=True,
+    )
+
+
+def _polished(fitter: Fitter, fit: Fit) -> Fit:
+    """Converge with equal weights on the whole record."""
+    for _ in range(8):
+        before, fit = fit, fitter.refine(fit.x, fit.start, fit.taps, fitter.everything, rtol=1e-4)
+        if np.abs(fit.x - before.x).max() < 1e-5:
+            break
+    return fit
+
+
+def _medium(x: np.ndarray, records: Records) -> list[np.ndarray]:
+    """Speeds, thicknesses, ratios and source depth in the caller's units."""
+    velocity = np.exp(x[:, 0]) / (records.step * np.abs(records.wavenumbers).max())
+    time = np.exp(x[:, 1]) * records.step
+    delay = time[1:] + time[0] * (np.arange(1, len(x)) == 1)
+    ratio = velocity[1:] / velocity[:-1] * np.exp(-2 * x[1:, 2])
+    return [velocity, velocity[:-1] * delay, ratio, velocity[0] * time[0]]
+
+
+def _reach(fit: Fit, records: Records) -> float:
+    velocity, thickness, _, depth = _medium(fit.x, records)
+    left = (records.count - records.peak - records.period / 2 - fit.arrivals[-1]) / 2 * records.step
+    return float(max(thickness.sum(), depth) + velocity[-1] * max(left, 0.0))
+
+
+def _result(fitter: Fitter, fit: Fit, values: np.ndarray, dt: float, good: bool) -> Inversion:
+    records, size = fitter.records, fit.x.size
+    linear, slopes, follow = _project.linearize(*fitter.pack(fit.x, fit.start, fit.taps, fitter.everything))
+    slopes, follow, taps = np.asarray(slopes)[:size], np.asarray(follow)[:size], np.asarray(linear.wavelet)
+    power = np.sum(fit.residual**2) / (len(values) * records.count)
+    variance = max(power, 1.0) / INDEPENDENT
+    # The unit prior on each logarithm leaves an error of 100 % on what the records do not constrain.
+    covariance = np.linalg.inv(slopes @ slopes.T / variance + np.eye(size))
+
+    def sampler(x: np.ndarray) -> np.ndarray:
+        """Takes the taps to f at the times of the record."""
+        lag = np.arange(values.shape[1])[:, None] * dt / records.step
+        lag = lag - (fit.start + np.arange(taps.size) - np.exp(x[0, 1]))
+        kernel = np.sinc(_records.CORNER * lag) * np.exp(-((np.pi * _records.WIDTH * lag / 2) ** 2))
+        scale = _records.CORNER / (records.gain.max() * records.step * _medium(x, records)[0][0])
+        return scale * kernel * (np.arange(taps.size) < fit.taps)
+
+    def outputs(move: np.ndarray) -> list[np.ndarray]:
+        x = fit.x + move.reshape(fit.x.shape)
+        return [*_medium(x, records), sampler(x) @ (taps - move @ follow)]
+
+    found = outputs(np.zeros(size))
+    moved = zip(*(outputs(move) for move in 1e-6 * np.eye(size)))
+    gradients = [(np.array(near) - value) / 1e-6 for near, value in zip(moved, found)]
+    errors = [np.einsum("i...,ij,j...->...", g, covariance, g) for g in gradients]
+    errors = [np.sqrt(error) for error in errors]
+    velocity, thickness, ratio, depth, _ = found
+    span = (fit.start - np.exp(fit.x[0, 1]) + np.array([-2, fit.taps + 1])) * records.step / dt
+    level = records.noise * np.sqrt(max(power, 1.0))
+    wavelet, scatter, predicted = _wavelet(found[:4], values, level, dt, records.wavenumbers, span)
+    return Inversion(
+        velocity, thickness, ratio, float(depth), wavelet,
+        errors[0], errors[1], errors[2], float(errors[3]), np.hypot(errors[4], scatter),
+        reach=_reach(fit, records),
+        predicted=predicted,
+        noise=records.noise,
+        misfit=float(np.sqrt(power)),
+        status=np.asarray(Status.OK if good else Status.POOR_FIT, np.int32),
+    )  # fmt: skip
+
+
+def _wavelet(
+    medium: list[np.ndarray],
+    values: np.ndarray,
+    noise: np.ndarray,
+    dt: float,
+    wavenumbers: np.ndarray,
+    span: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The wavelet from the unfiltered records, its standard error in this medium, and the predicted records.
+
+    It is a sine series over `span`, cut off where the coefficients sink into the noise.
+    """
+    samples, lead = values.shape[1], 128
+    first, last = (int(end) for end in np.clip(span, [0, 2], [samples - 2, samples]))
+    last = max(last, first + 2)
+    impulse = np.asarray(forward(*medium, np.eye(lead + 1)[lead], dt, wavenumbers, samples=samples + lead))
+    width = last - first
+    terms = min(width, 400)
+    sines = np.sin(np.pi * np.outer(np.arange(1, terms + 1), np.arange(1, width + 1)) / (width + 1))
+    basis = np.pad(sines, ((0, 0), (first, samples - last)))
+    design = signal.fftconvolve(basis[:, None, :last], impulse[None], axes=2)[..., lead : lead + samples]
+    q, r = np.linalg.qr((design / noise[:, None]).reshape(terms, -1).T)
+    coefficients = q.T @ (values / noise[:, None]).ravel()
+    count = 1 + int(np.argmax(np.cumsum(coefficients**2 - 4)))
+    inverse = np.linalg.inv(r[:count, :count])
+    weights = inverse @ coefficients[:count]
+    scatter = np.linalg.norm(inverse.T @ basis[:count], axis=0)
+    return weights @ basis[:count], scatter, np.tensordot(weights, design[:count], 1)
+
+
+def _caution(result: Inversion, kind: str | None, favoured: int) -> None:
+    if kind == "coloured":
+        warn("The residual looks like noise, but stronger than expected. The error bars use its level.")
+    if kind == "small":
+        warn("The residual is small but systematic. The error bars treat it as noise, and may be too narrow.")
+    if favoured < result.velocity.size:
+        warn(f"The records support only {favoured} layers; the other interfaces are not significant.")
+    vague = np.flatnonzero(result.velocity_std > 0.1 * result.velocity) + 1
+    if vague.size:
+        warn(
+            f"The speed is uncertain by more than 10 % in layer {', '.join(map(str, vague))}. "
+            "A record at a larger wavenumber would settle it."
+        )
+
+
+def _failure(fitter: Fitter, fit: Fit, result: Inversion, favoured: int | None) -> str:
+    front = fitter.front(fit)
+    where = f" from t = {front * fitter.records.step:.4g}" if front < fitter.count else ""
+    advice = (
+        f"{favoured} layers do explain them."
+        if favoured
+        else "Check dt, the wavenumbers (radians per unit length) and that the records share one gain; "
+        "then try more effort, or state the noise level."
+    )
+    return (
+        f"The fit failed: the best medium of {result.velocity.size} layers does not explain the records{where}, "
+        f"and leaves {result.misfit:.3g} times the noise. {advice}"
+    )

@@ -1,0 +1,129 @@
+"""The travelling-wave expansion: the jumps of F, F_t and F_tt for an impulsive source (Romanov, 2007, §2).
+
+A wave is a delay and three coefficients of a series in 1/s. Passing a layer or an interface multiplies the
+series, and the coefficients that reach the surface are the jumps of the record and of two derivatives.
+"""
+
+import heapq
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxinv._errors import InputError
+from jaxinv._layers import convenient, finite, pytree
+from jaxinv.layered._medium import check_medium, contrast
+
+COINCIDENT = 1e-11  # arrivals closer than this fraction of the duration are one arrival
+_MOST_WAVES = 2_000_000
+
+
+@pytree
+class Jumps:
+    """The discontinuities of records on (0, `duration`).
+
+    ``values[i, j]`` holds the jumps of F, F_t and F_tt at ``times[i]`` for ``wavenumbers[j]``.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    wavenumbers: np.ndarray
+    duration: float
+
+
+@convenient
+def jumps(
+    velocity: Any,
+    thickness: Any,
+    ratio: Any,
+    source_depth: float,
+    wavenumbers: Any,
+    duration: float,
+    *,
+    pulse: Any = (1.0, 0.0, 0.0),
+) -> Jumps:
+    """The exact jumps of the surface records when the source is ``f = b δ(t) + f̂(t)``.
+
+    The medium is described as in `forward`. `pulse` is ``(b, f̂(0), f̂'(0))``; the rest of a continuously
+    differentiable f̂ adds no jump. Waves that arrive together are merged, so the cost grows as a power of
+    the duration and not exponentially.
+    """
+    c, h, a = (
+        finite(x, n, ndim=1) for x, n in ((velocity, "velocity"), (thickness, "thickness"), (ratio, "ratio"))
+    )
+    check_medium(c, h, a, source_depth)
+    numbers = finite(np.atleast_1d(wavenumbers), "wavenumbers", ndim=1)
+    onset = finite(pulse, "pulse", ndim=1)
+    if onset.size != 3 or not 0 < duration < np.inf:
+        raise InputError("pulse must be the three numbers b, f̂(0), f̂'(0), and duration must be positive.")
+    d = contrast(c, a)
+    squares = np.outer(c**2, numbers**2)
+    times, values = expand(
+        squares, h / c[:-1], (d - 1) / (d + 1), source_depth / c[0], c[0] * onset, duration
+    )
+    return Jumps(times, values, numbers, float(duration))
+
+
+def series(first: Any, second: Any, third: Any) -> np.ndarray:
+    """The matrices that multiply a series in 1/s by ``first + second / s + third / s²``."""
+    first, second, third = np.broadcast_arrays(first, second, third)
+    zero = np.zeros(first.shape)
+    rows = [[first, zero, zero], [second, first, zero], [third, second, first]]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+def passage(square: np.ndarray, delay: float) -> np.ndarray:
+    """Travel for `delay` in a layer where λ²c² is `square`."""
+    return series(1.0, -square * delay / 2, (square * delay) ** 2 / 8)
+
+
+def reflection(eta: float, above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Reflection of a wave that comes from above. Transmission is the identity plus this."""
+    return series(eta, 0.0, (1 - eta**2) * (above - below) / 4)
+
+
+def emitted(square: np.ndarray, pulse: np.ndarray) -> np.ndarray:
+    """Each of the two waves that leave the source, doubled as the free surface records it."""
+    return series(-1.0, 0.0, square / 2) @ pulse[:, None]
+
+
+def expand(
+    squares: np.ndarray, delay: np.ndarray, eta: np.ndarray, source: float, pulse: np.ndarray, duration: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Arrival times and jumps. `squares` is λ²c² by layer and wavenumber; `pulse` describes g = c₁f."""
+    depth = np.concatenate([[0.0], np.cumsum(delay)])
+    cross = [passage(square, time) for square, time in zip(squares, delay)]
+    mirror = [reflection(*terms) for terms in zip(eta, squares, squares[1:])]
+    queue: list[tuple[float, int, int, bool, np.ndarray]] = []
+    order = itertools.count()
+
+    def send(time: float, boundary: int, downward: bool, wave: np.ndarray) -> None:
+        if time + depth[boundary] < duration and wave.any():
+            heapq.heappush(queue, (time, next(order), boundary, downward, wave))
+
+    start = emitted(squares[0], pulse)
+    send(source, 0, False, passage(squares[0], source) @ start)
+    if delay.size:
+        send(delay[0] - source, 1, True, passage(squares[0], delay[0] - source) @ start)
+    times, values = [], []
+    while queue:
+        now, serial = queue[0][:2]
+        if serial > _MOST_WAVES:
+            raise InputError(f"More than {_MOST_WAVES:,} waves travel within the duration. Shorten it.")
+        meeting: dict[int, list[Any]] = {}  # for each boundary, what comes from below and from above
+        while queue and queue[0][0] <= now + COINCIDENT * duration:
+            _, _, boundary, downward, wave = heapq.heappop(queue)
+            pair = meeting.setdefault(boundary, [0.0, 0.0])
+            pair[downward] = pair[downward] + wave
+        for k, (rising, falling) in meeting.items():
+            scattered = 0.0
+            if k == 0:
+                times.append(now)
+                values.append(rising[..., 0])
+                falling = rising
+            else:
+                scattered = mirror[k - 1] @ (falling - rising)
+                send(now + delay[k - 1], k - 1, False, cross[k - 1] @ (rising + scattered))
+            if k < delay.size:
+                send(now + delay[k], k + 1, True, cross[k] @ (falling + scattered))
+    return np.array(times), np.reshape(values, (len(times), squares.shape[1], 3))

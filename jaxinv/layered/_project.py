@@ -1,0 +1,184 @@
+"""Compiled steps of the waveform fit, with the wavelet eliminated by variable projection.
+
+A medium is an array with a row for each layer, padded to a fixed height: the logarithm of the speed, the
+logarithm of a one-way time, and atanh η of the interface on top. The time is the source's in row 0, from the
+source to the first interface in row 1, and across the layer above in the others. Times are in samples, and
+the speed is the cutoff λc of the largest wavenumber in radians per sample.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxinv.minimize import levenberg_marquardt
+from jaxinv_kernels import reflectivity
+
+WRAP = 1e-5
+SPREAD = 0.7  # a weak prior on each contrast; it only holds what the records leave free
+SPEED_STEPS = np.array([0.55, 0.7, 0.85, 1.0, 1.18, 1.42, 1.8])  # tried below a new interface
+_PLAIN = 3  # the index of the step 1
+
+
+class Setting(NamedTuple):
+    """All that a fit holds fixed."""
+
+    values: Array  # (records, samples)
+    shaping: Array  # (records, frequencies): each record's gain, the filter and the delay of the first tap
+    wavenumbers: Array  # (records,), over the largest
+    weight: Array  # (samples,)
+    taps: Array  # 1 for each sample of the wavelet that is free, then 0
+    layers: Array
+
+
+class Linear(NamedTuple):
+    """A fit, linearized about one medium."""
+
+    model: Array  # (records, samples)
+    wavelet: Array
+    design: Array  # weighted, one row for each tap
+    factor: Array  # Cholesky factor of its Gram matrix
+    pulse: Array  # (records, frequencies): what multiplies the response
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _line(setting: Setting) -> np.ndarray:
+    return reflectivity.laplace_line(2 * setting.weight.size, WRAP)
+
+
+def _unpack(x: Array, layers: Array) -> Array:
+    """Speeds, times and contrasts d. Padding repeats the half-space and reflects nothing."""
+    live = jnp.arange(len(x)) < layers
+    speed = jnp.where(live, x[:, 0], x[layers - 1, 0])
+    return jnp.exp(jnp.stack([speed, live * x[:, 1], 2 * live * x[:, 2]]))
+
+
+def _response(terms: Array, setting: Setting) -> Array:
+    """The response at each record and frequency."""
+    speed, time, contrast = terms
+    s = _line(setting)
+    gamma = reflectivity.vertical(s, speed * setting.wavenumbers[:, None])
+    reflection = reflectivity.stack(gamma, time[1:], contrast[1:])
+    return reflectivity.surface(s, gamma[0], reflection, time[0], time[1])
+
+
+def _spread(x: Array, setting: Setting) -> Array:
+    """One copy of the medium for each record and frequency."""
+    terms = _unpack(x, setting.layers).astype(complex)
+    return jnp.broadcast_to(terms[..., None, None], (*terms.shape, *setting.shaping.shape))
+
+
+def _project(response: Array, setting: Setting) -> Linear:
+    samples, taps = setting.weight.size, setting.taps.size
+    impulse = reflectivity.to_time(response * setting.shaping, samples, WRAP, lead=min(taps, 32))
+    impulse = jnp.pad(impulse, ((0, 0), (max(taps - 32, 0), 0)))
+    shifts = jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(impulse, taps - k, samples, 1))(jnp.arange(taps))
+    design = (shifts * setting.weight * setting.taps[:, None, None]).reshape(taps, -1)
+    gram = _dot(design, design.T)
+    factor = jnp.linalg.cholesky(gram + 1e-13 * jnp.trace(gram) * jnp.eye(taps))
+    wavelet = cho_solve((factor, True), _dot(design, (setting.values * setting.weight).ravel()))
+    model = _dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
+    pulse = setting.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
+    return Linear(model, wavelet, design, factor, pulse)
+
+
+def _linearize(x: Array, setting: Setting) -> tuple[Linear, Array, Array]:
+    """The fit, its weighted Jacobian by rows with the wavelet free, and how the wavelet follows."""
+    # Each frequency depends on its own copy of the medium, so one reverse pass gives every derivative.
+    response, pull = jax.vjp(lambda terms: _response(terms, setting), _spread(x, setting))
+    fit = _project(response, setting)
+    slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, setting.weight.size, WRAP)
+    chain = jax.jacfwd(_unpack)(x, setting.layers).reshape(x.size, x.size)
+    slopes = _dot(chain.T, (slopes * setting.weight).reshape(x.size, -1))
+    follow = cho_solve((fit.factor, True), _dot(fit.design, slopes.T)).T
+    return fit, slopes - _dot(follow, fit.design), follow
+
+
+linearize = jax.jit(_linearize)
+
+
+@jax.jit
+def evaluate(x: Array, setting: Setting) -> Array:
+    """The records that a medium predicts with its best wavelet."""
+    return _project(_response(_unpack(x, setting.layers)[..., None, None], setting), setting).model
+
+
+@jax.jit
+def refine(x: Array, free: Array, setting: Setting, rtol: Array) -> Array:
+    """Least squares in the entries of `x` that `free` marks, with Kaufman's (1975) Jacobian."""
+
+    def weighted(model: Array) -> Array:
+        return ((model - setting.values) * setting.weight).ravel()
+
+    @jax.custom_jvp
+    def misfit(x: Array) -> Array:
+        return weighted(evaluate(x, setting))
+
+    @misfit.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        fit, slopes, _ = _linearize(primals[0], setting)
+        return weighted(fit.model), _dot(tangents[0].ravel(), slopes)
+
+    def residuals(move: Array) -> tuple[Array, ...]:
+        trial = x + free * move
+        return misfit(trial), contrasts(trial, setting.layers), move / 2
+
+    return x + free * levenberg_marquardt(residuals, jnp.zeros_like(x), max_steps=8, rtol=rtol).x
+
+
+def contrasts(x: Array, layers: Array) -> Array:
+    """The prior's residuals."""
+    return jnp.stack([jnp.diff(x[:, 0]), x[1:, 2]]) * (jnp.arange(1, len(x)) < layers) / SPREAD
+
+
+@jax.jit
+def echoes(x: Array, setting: Setting, pulse: Array) -> tuple[Array, Array]:
+    """γ in the half-space of `x`, and the records' change if it began with one more interface.
+
+    There is one change for each of `SPEED_STEPS` with η = 0, but for the step 1 it is the change per unit η.
+    """
+    # A faint interface at no delay: its derivative carries the path down and up, with all multiples.
+    terms = _spread(x, setting).at[1, setting.layers].set(0.0)
+    nudge = jnp.zeros_like(terms).at[2, setting.layers].set(2.0)
+    path = jax.jvp(lambda terms: _response(terms, setting), (terms,), (nudge,))[1] * pulse
+    cutoff = jnp.exp(x[setting.layers - 1, 0]) * setting.wavenumbers[:, None]
+    gamma = reflectivity.vertical(_line(setting), SPEED_STEPS[:, None, None] * cutoff)
+    shapes = reflectivity.interface(gamma[_PLAIN], gamma, 1.0).at[_PLAIN].set(1.0) * path
+    return gamma[_PLAIN].astype(jnp.complex64), shapes.astype(jnp.complex64)
+
+
+@jax.jit
+def passages(gamma: Array, delays: Array) -> Array:
+    """Two-way travel. It is compiled apart from `scan`, where XLA would repeat it for every speed."""
+    return reflectivity.exp(-2 * gamma * delays[:, None, None, None].astype(jnp.float32))
+
+
+@jax.jit
+def absorbers(setting: Setting, fit: Linear, slopes: Array) -> tuple[Array, Array, Array]:
+    """Orthonormal rows for what the wavelet and the known layers can absorb, the rest, and the weight."""
+    factor = jnp.linalg.cholesky(_dot(slopes, slopes.T) + jnp.eye(len(slopes)))
+    known = jnp.concatenate(
+        [solve_triangular(fit.factor, fit.design, lower=True), solve_triangular(factor, slopes, lower=True)]
+    )
+    residual = ((setting.values - fit.model) * setting.weight).ravel()
+    residual -= _dot(_dot(known, residual), known)
+    return known.astype(jnp.float32), residual.astype(jnp.float32), setting.weight.astype(jnp.float32)
+
+
+@jax.jit
+def scan(passage: Array, shapes: Array, known: Array, residual: Array, weight: Array) -> tuple[Array, Array]:
+    """The fall in the misfit and the best η, by delay and speed, to first order in the new reflection."""
+    waves = reflectivity.to_time(passage * shapes, weight.size, WRAP) * weight
+    waves = waves.reshape(len(passage), SPEED_STEPS.size, -1)
+    absorbed, match = _dot(waves, known.T), _dot(waves, residual)
+    gram = 1.0001 * _dot(waves, waves.mT) - _dot(absorbed, absorbed.mT)
+    bent = SPEED_STEPS != 1
+    norm = gram[:, _PLAIN, _PLAIN, None] + SPREAD**-2
+    eta = (match[:, _PLAIN, None] - bent * gram[:, _PLAIN]) / norm
+    return bent * (2 * match - jnp.diagonal(gram, axis1=1, axis2=2)) + eta**2 * norm, eta

@@ -1,0 +1,131 @@
+"""Prepares records for the search: their noise, band and first arrival, and a coarser time grid."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal
+
+from jaxinv._errors import InputError
+from jaxinv._layers import bucket, finite
+from jaxinv.layered._medium import check_step, distinct, equal_squares
+from jaxinv_kernels import reflectivity
+
+CORNER, WIDTH = 0.68, 0.1  # the low-pass filter that records and model share, in fractions of Nyquist
+INDEPENDENT = 0.64  # the mean square of that filter: what one filtered sample of noise is worth
+_EDGE = 10  # filtered samples that the end of the record spoils
+_ACCURACY = 3e-4  # no record is trusted beyond this fraction of its peak
+TOO_SHORT = "The record is too short to hold a reflection"
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """Filtered records, in units of their noise. Times are counted in steps of this grid."""
+
+    values: np.ndarray  # (records, bucket size)
+    count: int  # samples that are valid
+    step: float  # the grid's step, in the caller's units
+    wavenumbers: np.ndarray
+    gain: np.ndarray  # `values` over the filtered records
+    noise: np.ndarray  # of one raw sample
+    trusted: bool  # whether `noise` is more than a rough guess
+    period: float  # dominant
+    onset: int  # of the first arrival
+    peak: int  # of its envelope
+
+
+def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float, np.ndarray]:
+    """The arguments of `invert` as arrays, or the reason why they cannot be inverted."""
+    values = np.atleast_2d(finite(records, "records"))
+    numbers = finite(np.atleast_1d(wavenumbers), "wavenumbers", ndim=1)
+    if values.ndim != 2 or len(values) != numbers.size or not numbers.size:
+        raise InputError(
+            f"records must have one row for each of the {numbers.size} wavenumbers, but its shape is "
+            f"{values.shape}."
+        )
+    if not distinct(numbers):
+        raise InputError(equal_squares(numbers))
+    if values.shape[1] < 48 or not values.any():
+        cause = "every trace is dead, or ends before the first arrival"
+        cause = f"it has {values.shape[1]} samples" if values.shape[1] < 48 else cause
+        raise InputError(f"{TOO_SHORT}: {cause}.")
+    for index in np.flatnonzero(np.ptp(values, axis=1) == 0):
+        raise InputError(_dead(index, numbers, "all its samples are equal"))
+    return values, check_step(dt), numbers
+
+
+def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) -> Records:
+    """Measure the records, and resample them to the band that holds signal."""
+    samples = values.shape[1]
+    taper = signal.windows.tukey(samples, 0.4)
+    taper[: samples // 2] = 1
+    power = np.abs(np.fft.rfft(values * taper, 2 * samples)) ** 2 / (taper @ taper)
+    frequency = np.linspace(0, 1, power.shape[1])  # in fractions of Nyquist
+    smooth = ndimage.uniform_filter1d(power, max(samples // 12, 24), axis=1)
+    smooth = np.maximum(smooth, 1e-12 * smooth.max(axis=1, keepdims=True))
+    level = _white_level(values, smooth) if noise is None else _given(noise, len(values))
+    for index in np.flatnonzero(smooth.max(axis=1) < 6 * level**2):
+        raise InputError(_dead(index, wavenumbers, "it holds nothing above its noise"))
+    level = np.maximum(level, _ACCURACY * np.abs(values).max(axis=1))
+
+    # A record is roughly the integral of the wavelet, and rings least at the smallest wavenumber.
+    plain = np.argmin(np.abs(wavenumbers))
+    strong = (smooth / level[:, None] ** 2).mean(axis=0) > 2.5
+    top = frequency[np.flatnonzero(strong)[-1]] if strong.any() else 1.0
+    energy = np.maximum(power[plain] - level[plain] ** 2, 0) * frequency**2 * (frequency <= top)
+    dominant = max((energy @ frequency) / max(energy.sum(), 1e-300), 4 / samples)
+    # Noise that shares the signal's band is missed by the spectrum, but shows before the first arrival.
+    before = _before_arrival(values, 2 / dominant)
+    trusted = noise is not None or bool(np.all(before < 2.5 * level))
+    level = level if trusted else np.maximum(level, before)
+    size = bucket(int(samples * min(top, 2.6 * dominant) / 0.62), steps=2, least=64)
+    stretch = max(samples / size, 1.0)
+    if stretch == 1:
+        size = bucket(samples, steps=2, least=64)
+    length = min(samples, size)
+    spectrum = np.fft.rfft(values, 2 * samples)[:, : length + 1] * reflectivity.lowpass(
+        2 * length, 1, CORNER, WIDTH
+    )
+    gain = np.sqrt(stretch / INDEPENDENT) / level
+    count = length - _EDGE
+    filtered = np.zeros((len(values), size))
+    filtered[:, :count] = np.fft.irfft(spectrum)[:, :count] * gain[:, None] / stretch
+
+    period = 2 / (dominant * stretch)
+    loudness = np.sqrt(np.mean(filtered**2, axis=0))
+    onset = int(
+        np.argmax(loudness > min(max(4.0 if trusted else 6.0, 0.01 * loudness.max()), 0.3 * loudness.max()))
+    )
+    envelope = np.abs(signal.hilbert(np.gradient(filtered[plain]), 2 * size))[:count]
+    first = int(np.argmax(envelope > 0.5 * envelope.max()))
+    peak = max(first + int(np.argmax(envelope[first : first + int(period) + 1])), onset + 1)
+    return Records(filtered, count, dt * stretch, wavenumbers, gain, level, trusted, period, onset, peak)
+
+
+def _white_level(values: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+    """The standard deviation of white noise, from the quiet part of each spectrum."""
+    window = signal.windows.tukey(values.shape[1], 0.1)
+    power = np.abs(np.fft.rfft(values * window, 2 * values.shape[1])) ** 2 / (window @ window)
+    quiet = smooth <= 2.5 * np.quantile(smooth, 0.2, axis=1, keepdims=True)
+    return np.sqrt((power * quiet).sum(axis=1) / quiet.sum(axis=1))
+
+
+def _before_arrival(values: np.ndarray, period: float) -> np.ndarray:
+    """The RMS of each record well before the first arrival; zero if there is no such time."""
+    size = np.mean(np.abs(values) / np.abs(values).max(axis=1, keepdims=True), axis=0)
+    count = int(np.argmax(size > 0.25 * size.max()) - 0.9 * period)
+    return np.sqrt(np.mean(values[:, :count] ** 2, axis=1)) if count >= 4 else np.zeros(len(values))
+
+
+def _given(noise: Any, count: int) -> np.ndarray:
+    level = finite(noise, "noise")
+    if level.shape not in ((), (1,), (count,)) or (level < 0).any():
+        raise InputError(f"noise must be one standard deviation, or one for each of the {count} records.")
+    return np.broadcast_to(level, count)
+
+
+def _dead(index: Any, wavenumbers: np.ndarray, cause: str) -> str:
+    return (
+        f"Record {index + 1} of {wavenumbers.size} (wavenumber {wavenumbers[index]:g}) is a dead trace: {cause}. "
+        "Leave it out; two live records with different λ² are needed."
+    )

@@ -1,0 +1,185 @@
+"""Romanov's constructive algorithm (2007, §3): the layers from the jumps, then the pulse from a record."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxinv._errors import InputError, SolveError
+from jaxinv._layers import convenient, finite, pytree
+from jaxinv._status import Status
+from jaxinv.layered import _jumps
+from jaxinv.layered._forward import transfer
+from jaxinv.layered._jumps import Jumps
+from jaxinv.layered._medium import check_step, distinct, equal_squares
+
+
+@pytree
+class Stripped:
+    """A medium found from jumps, described as in `forward`.
+
+    `pulse` is ``(b, f̂(0), f̂'(0))``. No other interface lies above the depth `reach`.
+    """
+
+    velocity: np.ndarray
+    thickness: np.ndarray
+    ratio: np.ndarray
+    source_depth: float
+    pulse: np.ndarray
+    reach: float
+    status: np.ndarray
+
+
+@convenient
+def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float = 1e-7) -> Stripped:
+    """Find the layers, one interface at a time, from exact jumps of the records.
+
+    The earliest jump that the layers found so far do not explain is the reflection from the next interface.
+    An interface with no first-order reflection (η = 0) is found from the jump of F_tt alone.
+
+    Args:
+        jumps: Jumps at two or more values of λ², or at one λ ≠ 0 if `top_velocity` is given.
+        top_velocity: The speed of the first layer, if it is known.
+        tolerance: Relative accuracy of the jumps. Smaller differences count as explained.
+    """
+    times, values, numbers = _checked(jumps, top_velocity)
+    lam2, source, duration = numbers**2, times[0], jumps.duration
+    b = -values[0, :, 0].mean()
+    if top_velocity is None:
+        slope = np.polyfit(lam2 / lam2.max(), values[0, :, 1], 1)[0] / lam2.max()
+        top_velocity = _speed(2 * slope / (b * source), source)
+    speeds, delay, eta = [top_velocity], [], []
+    top = lam2 * top_velocity**2
+    direct = _jumps.passage(top, source) @ _jumps.series(-1.0, 0.0, top / 2)
+    pulse = np.linalg.solve(direct, values[0, :, :, None]).mean(axis=0)[:, 0]
+    # `probe` is what a perfect mirror at the one-way time `depth` would send to the surface.
+    probe, depth = _jumps.passage(top, source) @ _jumps.emitted(top, pulse), source
+    while True:
+        squares = np.outer(np.square(speeds), lam2)
+        known = _jumps.expand(squares, np.array(delay), np.array(eta), source, pulse, duration)
+        rate = (
+            np.sqrt(squares.max())
+            + squares.max() * duration / 2
+            + abs(pulse[1] / b)
+            + abs(pulse[2] / b) ** 0.5
+        )
+        floor = tolerance * abs(b) * rate ** np.arange(3)
+        found = _first_unexplained((times, values), known, floor, duration)
+        if found is None:
+            break
+        time, jump = found
+        base = (time + source) / 2
+        if base <= depth * (1 + 1e-9):
+            raise SolveError(_inconsistent(time))
+        probe = _jumps.passage(squares[-1], 2 * (base - depth)) @ probe
+        local = np.linalg.solve(_jumps.series(*probe[..., 0].T), jump[..., None])[..., 0]
+        first = local[:, 0].mean()
+        if abs(first) >= 1:
+            raise SolveError(_inconsistent(time))
+        change = 4 * (local[:, 2] @ lam2) / (lam2 @ lam2) / (1 - first**2)
+        speeds.append(_speed(speeds[-1] ** 2 - change, time))
+        delay.append(base - sum(delay))
+        eta.append(first)
+        mirror = _jumps.reflection(first, squares[-1], lam2 * speeds[-1] ** 2)
+        probe, depth = probe - mirror @ mirror @ probe, base
+    c, e = np.array(speeds), np.array(eta)
+    thickness = c[:-1] * delay
+    reach = thickness.sum() + c[-1] * ((duration + source) / 2 - sum(delay))
+    ratio = c[1:] / c[:-1] * (1 - e) / (1 + e)
+    return Stripped(c, thickness, ratio, c[0] * source, pulse / c[0], reach, np.asarray(Status.OK, np.int32))
+
+
+def _checked(jumps: Jumps, top_velocity: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    times, values = finite(jumps.times, "times", ndim=1), finite(jumps.values, "values", ndim=3)
+    numbers = finite(jumps.wavenumbers, "wavenumbers", ndim=1)
+    if values.shape != (times.size, numbers.size, 3):
+        raise InputError(f"values must have the shape {(times.size, numbers.size, 3)}, not {values.shape}.")
+    if times.size == 0:
+        raise InputError("The record is too short: it ends before the direct wave arrives.")
+    if times.max() >= jumps.duration:
+        raise InputError("Every jump must lie before the end of the record, `duration`.")
+    order = np.argsort(times)
+    times, values = times[order], values[order]
+    if not values[0, :, 0].all():
+        raise InputError(
+            "The first jump of F is zero: a record is dead, or the source has no δ part (b = 0)."
+        )
+    if top_velocity is None:
+        if not distinct(numbers):
+            raise InputError(equal_squares(numbers) + " One λ ≠ 0 is enough if you give top_velocity.")
+        if times[0] <= 0:
+            raise InputError("A source at the surface does not reveal the first speed. Give top_velocity.")
+    elif not 0 < top_velocity < np.inf or not numbers.any():
+        raise InputError("top_velocity must be positive, and one wavenumber must differ from zero.")
+    return times, values, numbers
+
+
+def _first_unexplained(
+    data: tuple[np.ndarray, np.ndarray],
+    known: tuple[np.ndarray, np.ndarray],
+    floor: np.ndarray,
+    duration: float,
+) -> tuple[float, np.ndarray] | None:
+    times = np.concatenate([data[0], known[0]])
+    order = np.argsort(times, kind="stable")
+    times, values = times[order], np.concatenate([data[1], -known[1]])[order]
+    near = 100 * _jumps.COINCIDENT * duration
+    starts = np.flatnonzero(np.diff(times, prepend=-np.inf) > near)
+    left = np.add.reduceat(values, starts)
+    large = (np.abs(left) > floor).any(axis=(1, 2)) & (times[starts] < duration - near)
+    return (times[starts][large][0], left[large][0]) if large.any() else None
+
+
+def _speed(square: float, time: float) -> float:
+    if not square > 0:
+        raise SolveError(_inconsistent(time))
+    return float(np.sqrt(square))
+
+
+def _inconsistent(time: float) -> str:
+    return (
+        f"No layered medium has the jumps given at t = {time:g}. Raise `tolerance` to their accuracy, "
+        "or use `invert` for sampled, noisy records."
+    )
+
+
+@convenient
+def recover_pulse(record: Any, dt: float, wavenumber: float, medium: Stripped) -> np.ndarray:
+    """The regular part f̂ of the source ``f = b δ + f̂``, from one sampled record and its stripped medium.
+
+    The record starts at t = 0, and a sample on a jump holds the value after it. The result is sampled at
+    `dt` from t = 0 and is shorter than the record by the direct wave's travel time.
+    """
+    record, dt = finite(record, "record", ndim=1), check_step(dt)
+    count = record.size - int(np.ceil(medium.source_depth / medium.velocity[0] / dt))
+    if count < 16:
+        raise InputError("The record is too short: it needs 16 samples after the direct wave.")
+    layers = medium.velocity, medium.thickness, medium.ratio, medium.source_depth
+    time, size = dt * np.arange(record.size), 4 * record.size
+    known = _jumps.jumps(*layers, wavenumber, time[-1] + dt, pulse=medium.pulse)
+    damping = 16 / (size * dt)
+    s = damping + 2j * np.pi * np.fft.rfftfreq(size, dt)
+
+    # The jumps are transformed exactly, as decaying polynomials. What is left suits the FFT: it is C².
+    decay = 10 / time[-1]
+    smooth, spectrum = record.copy(), np.zeros_like(s)
+    for start, (a, b, c) in zip(known.times, known.values[:, 0]):
+        b, c = b + decay * a, c + 2 * decay * b + decay**2 * a
+        lag = time[time >= start - 1e-9 * dt] - start
+        smooth[record.size - lag.size :] -= (a + b * lag + c * lag**2 / 2) * np.exp(-decay * lag)
+        spectrum += np.exp(-s * start) * (a + (b + c / (s + decay)) / (s + decay)) / (s + decay)
+    # Continue it past the end with the same value, slope and curvature, so that the end does not ring.
+    lag = np.arange(1, 200)
+    tail = np.polyval(np.polyfit(np.arange(-3, 1), smooth[-4:], 3), lag) * np.exp(-((lag / 30) ** 4))
+    smooth = np.concatenate([smooth, tail])[:size]
+    spectrum += dt * np.fft.rfft(smooth * np.exp(-damping * dt * np.arange(smooth.size)), size)
+
+    pulse = spectrum / np.asarray(transfer(s, known.wavenumbers, *layers))[0]
+    b, value, slope = medium.pulse
+    slope = slope + decay * value
+    pulse -= b + (value + slope / (s + decay)) / (s + decay)
+    pulse *= np.cos(np.linspace(0, np.pi / 2, s.size)) ** 2 * (
+        1 + np.sin(np.linspace(0, np.pi / 2, s.size)) ** 2
+    )
+    time = time[:count]
+    rest = np.fft.irfft(pulse, size)[:count] * np.exp(damping * time) / dt
+    return rest + (value + slope * time) * np.exp(-decay * time)
