@@ -1,1 +1,18 @@
-__all__: list[str] = []
+"""Scattering by spheres, and aerosol size distributions from spectral optical depth."""
+
+from jaxinv.aerosol._distributions import Distribution, convert
+from jaxinv.aerosol._optics import extinction_matrix, mie, molecular_optical_depth, optical_depth, rayleigh
+from jaxinv.aerosol._result import Retrieval
+from jaxinv.aerosol._retrieve import retrieve
+
+__all__ = [
+    "Distribution",
+    "Retrieval",
+    "convert",
+    "extinction_matrix",
+    "mie",
+    "molecular_optical_depth",
+    "optical_depth",
+    "rayleigh",
+    "retrieve",
+]

@@ -1,0 +1,223 @@
+"""The size distributions of Yagola et al. (2014, §47), their moments, and conversions between their forms."""
+
+import math
+import re
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, ndtr, xlogy
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, finite, pytree, static, traced
+
+_WEIGHTS = {"N": (1.0, 0), "A": (4 * math.pi, 2), "V": (4 * math.pi / 3, 3)}  # factor and power of r
+
+
+@dual
+def convert(radius: Any, values: Any, source: str, target: str) -> Any:
+    """Convert a size distribution from the form `source` to the form `target`.
+
+    A form is "dN/dr", "dA/dr", "dV/dr", "dN/dlnr", "dA/dlnr" or "dV/dlnr": number, surface area (4πr² for each
+    particle) or volume, per radius or per natural logarithm of radius. The last axis of `values` runs over
+    `radius`, which must be positive and may be in any unit.
+    """
+    _require("radius", radius, above=0)
+    (from_factor, from_power), (to_factor, to_power) = _form(source), _form(target)
+    radius, values = jnp.asarray(radius) * 1.0, jnp.asarray(values)
+    try:
+        np.broadcast_shapes(radius.shape, values.shape)
+    except ValueError:
+        raise InputError(f"values has the shape {values.shape}, but radius has {radius.shape}.") from None
+    return values * (to_factor / from_factor) * radius ** (to_power - from_power)
+
+
+@pytree
+class Distribution:
+    """A size distribution of `number` particles in all. Make one with a method such as `Distribution.lognormal`.
+
+    Radii are in any one unit. Parameters broadcast against each other and against the radii, and can be
+    differentiated. Each formula below is dN/dr up to its normalization.
+    """
+
+    parameters: tuple[Any, ...]
+    number: Any
+    family: str = static()
+
+    @staticmethod
+    def normal(mean: Any, std: Any, *, number: Any = 1.0) -> "Distribution":
+        """exp(-(r - mean)² / 2 std²), cut off at r = 0."""
+        return _make("normal", number, mean=(mean, 0), std=(std, 0))
+
+    @staticmethod
+    def lognormal(median: Any, sigma: Any, *, number: Any = 1.0) -> "Distribution":
+        """Normal in ln r. `median` is that of the number, and `sigma` > 1 the geometric standard deviation."""
+        return _make("lognormal", number, median=(median, 0), sigma=(sigma, 1))
+
+    @staticmethod
+    def junge(exponent: Any, smallest: Any = 0.1, largest: Any = 1.0, *, number: Any = 1.0) -> "Distribution":
+        """r^-exponent from `smallest` to `largest`, and zero outside."""
+        made = _make(
+            "power", number, exponent=(exponent, -np.inf), smallest=(smallest, 0), largest=(largest, 0)
+        )
+        if not traced(smallest, largest) and np.any(np.less_equal(largest, smallest)):
+            raise InputError("largest must exceed smallest.")
+        return made
+
+    @staticmethod
+    def nukiyama_tanasawa(p: Any, b: Any, q: Any, *, number: Any = 1.0) -> "Distribution":
+        """r^p exp(-b r^q)."""
+        return _make("gamma", number, p=(p, -1), b=(b, 0), q=(q, 0))
+
+    @staticmethod
+    def rosin_rammler(b: Any, alpha: Any, *, number: Any = 1.0) -> "Distribution":
+        """exp(-b r^alpha). If that is the share above r instead, use nukiyama_tanasawa(alpha - 1, b, alpha)."""
+        return _make("gamma", number, p=(0.0, -1), b=(b, 0), alpha=(alpha, 0))
+
+    @staticmethod
+    def khrgian_mazin(b: Any, *, number: Any = 1.0) -> "Distribution":
+        """r² exp(-b r), whose mean radius is 3 / b."""
+        return _make("gamma", number, p=(2.0, -1), b=(b, 0), q=(1.0, 0))
+
+    @staticmethod
+    def deirmendjian(alpha: Any, b: Any, gamma: Any, *, number: Any = 1.0) -> "Distribution":
+        """r^alpha exp(-b r^gamma), the modified gamma distribution of hazes and clouds."""
+        return _make("gamma", number, alpha=(alpha, -1), b=(b, 0), gamma=(gamma, 0))
+
+    @staticmethod
+    def gamma(alpha: Any, beta: Any, *, number: Any = 1.0) -> "Distribution":
+        """r^alpha exp(-r / beta)."""
+        _require("beta", beta, above=0)
+        return _make("gamma", number, alpha=(alpha, -1), b=(1 / _array(beta), 0), q=(1.0, 0))
+
+    @staticmethod
+    def two_term(alpha: Any, beta: Any, share: Any, *, number: Any = 1.0) -> "Distribution":
+        """share alpha exp(-alpha r) + (1 - share) beta exp(-beta r)."""
+        made = _make("two-term", number, alpha=(alpha, 0), beta=(beta, 0), share=(share, -np.inf))
+        if not traced(share) and np.any(np.less(share, 0) | np.greater(share, 1)):
+            raise InputError("share must lie between 0 and 1.")
+        return made
+
+    @dual
+    def density(self, radius: Any, form: str = "dN/dr") -> Any:
+        """The distribution at each positive `radius`, in any form that `convert` knows."""
+        _require("radius", radius, above=0)
+        r, parameters = jnp.asarray(radius) * 1.0, [jnp.asarray(p) for p in self.parameters]
+        return convert(r, self.number * _FAMILIES[self.family][0](r, *parameters), "dN/dr", form)
+
+    @dual
+    def moment(self, order: Any) -> Any:
+        """The mean of r^order over the particles, for any real order. It is infinite where it diverges."""
+        parameters = [jnp.asarray(p) for p in self.parameters]
+        return _FAMILIES[self.family][1](jnp.asarray(order) * 1.0, *parameters)
+
+    @property
+    def area(self) -> Any:
+        """The surface area of all particles."""
+        return 4 * math.pi * self.number * self.moment(2)
+
+    @property
+    def volume(self) -> Any:
+        """The volume of all particles."""
+        return 4 * math.pi / 3 * self.number * self.moment(3)
+
+    @property
+    def effective_radius(self) -> Any:
+        """The third moment over the second."""
+        return self.moment(3) / self.moment(2)
+
+
+def _make(family: str, number: Any, **parameters: tuple[Any, float]) -> Distribution:
+    for name, (value, bound) in parameters.items():
+        _require(name, value, above=bound)
+    if not traced(number) and np.any(finite(number, "number") < 0):
+        raise InputError("number must not be negative.")
+    return Distribution(tuple(_array(value) for value, _ in parameters.values()), _array(number), family)
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, Array):
+        return value * 1.0
+    return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
+
+
+def _require(name: str, value: Any, *, above: float) -> None:
+    if not traced(value) and np.any((values := finite(value, name)) <= above):
+        raise InputError(f"{name} must be greater than {above:g}, not {values.min():g}.")
+
+
+def _form(text: str) -> tuple[float, int]:
+    match = re.fullmatch(r"d([NAV])/d(ln)?r", str(text).replace(" ", ""))
+    if not match:
+        raise InputError(f"The form {text!r} is unknown. Use dN, dA or dV over dr or dlnr, as in 'dV/dlnr'.")
+    factor, power = _WEIGHTS[match[1]]
+    return factor, power + bool(match[2])
+
+
+def _normal(r: Array, mean: Array, std: Array) -> Array:
+    return jnp.exp(-(((r - mean) / std) ** 2) / 2) / (math.sqrt(2 * math.pi) * std * ndtr(mean / std))
+
+
+def _normal_moment(k: Array, mean: Array, std: Array) -> Array:
+    """By quadrature in r^(1/8), which smooths the singularity of a fractional power at zero."""
+    k, mean, std = (a[..., None] for a in jnp.broadcast_arrays(k, mean, std))
+    nodes, weights = (jnp.asarray(a, mean.dtype) for a in np.polynomial.legendre.leggauss(160))
+    cut = mean < 9 * std
+    low = jnp.where(cut, 0, jnp.where(cut, 1, mean - 9 * std + 1e-3 * std) ** 0.125)
+    high = (mean + (9 + jnp.sqrt(1 + jnp.abs(k))) * std) ** 0.125
+    root = low + (high - low) * (nodes + 1) / 2
+    total = (4 * (high - low) * weights * root ** (8 * k + 7) * _normal(root**8, mean, std)).sum(-1)
+    return jnp.where((cut & (k <= -1))[..., 0], jnp.inf, total)
+
+
+def _lognormal(r: Array, median: Array, sigma: Array) -> Array:
+    width = jnp.log(sigma)
+    return jnp.exp(-((jnp.log(r / median) / width) ** 2) / 2) / (math.sqrt(2 * math.pi) * width * r)
+
+
+def _lognormal_moment(k: Array, median: Array, sigma: Array) -> Array:
+    return median**k * jnp.exp((k * jnp.log(sigma)) ** 2 / 2)
+
+
+def _power_integral(power: Array, low: Array, high: Array) -> Array:
+    """The integral of r^power, smooth through the logarithmic case."""
+    span = jnp.log(high / low)
+    t = (power + 1) * span
+    near = jnp.abs(t) < 1e-4
+    safe = jnp.where(near, 1, t)
+    return low ** (power + 1) * span * jnp.where(near, 1 + t / 2 + t * t / 6, jnp.expm1(safe) / safe)
+
+
+def _power(r: Array, exponent: Array, low: Array, high: Array) -> Array:
+    return jnp.where((r >= low) & (r <= high), r**-exponent / _power_integral(-exponent, low, high), 0)
+
+
+def _power_moment(k: Array, exponent: Array, low: Array, high: Array) -> Array:
+    return _power_integral(k - exponent, low, high) / _power_integral(-exponent, low, high)
+
+
+def _gamma(r: Array, p: Array, b: Array, q: Array) -> Array:
+    return q * jnp.exp(xlogy(p, r) - b * r**q + (p + 1) / q * jnp.log(b) - gammaln((p + 1) / q))
+
+
+def _gamma_moment(k: Array, p: Array, b: Array, q: Array) -> Array:
+    value = jnp.exp(gammaln((p + k + 1) / q) - gammaln((p + 1) / q) - k / q * jnp.log(b))
+    return jnp.where(p + k > -1, value, jnp.inf)
+
+
+def _two_term(r: Array, alpha: Array, beta: Array, share: Array) -> Array:
+    return share * alpha * jnp.exp(-alpha * r) + (1 - share) * beta * jnp.exp(-beta * r)
+
+
+def _two_term_moment(k: Array, alpha: Array, beta: Array, share: Array) -> Array:
+    return jnp.where(k > -1, jnp.exp(gammaln(k + 1)) * (share * alpha**-k + (1 - share) * beta**-k), jnp.inf)
+
+
+_FAMILIES: dict[str, Any] = {
+    "normal": (_normal, _normal_moment),
+    "lognormal": (_lognormal, _lognormal_moment),
+    "power": (_power, _power_moment),
+    "gamma": (_gamma, _gamma_moment),
+    "two-term": (_two_term, _two_term_moment),
+}

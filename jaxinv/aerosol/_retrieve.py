@@ -1,0 +1,247 @@
+"""Size distributions from any number of spectra of optical depth."""
+
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError, log, warn
+from jaxinv._layers import bucket, check_memory, dual, finite, traced
+from jaxinv.aerosol import _spectrum
+from jaxinv.aerosol._checks import check_index, check_wavelength
+from jaxinv.aerosol._optics import integrate, namespace
+from jaxinv.aerosol._result import Retrieval
+
+DEFAULT_INDEX = 1.48 + 0.01j
+METHODS = ("smooth", "lognormal")
+_REFERENCE = 0.5  # µm, the wavelength of the fine-mode optical depth
+_SPHERES = 336  # for each wavelength; the quadrature error is far below that of any photometer
+_PIECE = 256
+_FILL = -1.0  # an optical depth below this is a fill value such as -999
+
+
+class _Tables(NamedTuple):
+    """One row for each distinct wavelength."""
+
+    grid: _spectrum.Grid
+    matrix: Array
+    change: Array
+    candidates: Array
+
+
+@dual
+def retrieve(
+    wavelength: Any,
+    optical_depth: Any,
+    *,
+    method: str = "smooth",
+    noise: Any = None,
+    index: Any = DEFAULT_INDEX,
+    index_std: Any = 0.08,
+    split: Any = 0.6,
+    smoothing: Any = 1.0,
+    bins: int = 43,
+    radius_range: tuple[float, float] = (0.05, 15.0),
+) -> Retrieval:
+    """Retrieve the column size distribution of spheres from their optical depth, for one spectrum or many.
+
+    A spectrum that fails gets a `status`, raises nothing and spoils no other. With JAX arrays the call is
+    traceable, and differentiable with respect to every array argument.
+
+    Args:
+        wavelength: In µm, one for each channel. Untraced, it may also have the shape of `optical_depth`.
+        optical_depth: Of the aerosol alone, with channels along the last axis. NaN marks a missing channel.
+            A spectrum needs three valid ones.
+        method: "smooth" for a non-negative smooth distribution, "lognormal" for two lognormal modes.
+        noise: The standard error of each optical depth; it broadcasts against them. The default is 0.01, or 0.02
+            below 0.4 µm, with 2 % of the value added in quadrature for the error of the model.
+        index: The refractive index, one number or one for each channel.
+        index_std: The uncertainty of its real part. It widens the standard errors and changes nothing else.
+        split: The radius in µm between the fine and the coarse part.
+        smoothing: The weight α of the smooth method's penalty. Smaller values follow the data more closely.
+        bins: The number of radii, evenly spaced in ln r. By default, every second one is a radius of AERONET.
+        radius_range: The first and last radius in µm.
+    """
+    _check_options(method, bins, radius_range, split, smoothing, index_std)
+    xp = namespace(wavelength, optical_depth, noise, index, index_std, split, smoothing)
+    values, noise = _check_spectra(optical_depth, noise, xp)
+    shape, channels = values.shape[:-1], values.shape[-1]
+    dtype = jnp.result_type(values, float)
+    distinct, column, sets, group = _distinct_wavelengths(wavelength, values)
+    if not traced(index) and np.any(np.abs(check_index(index) - 1) < 0.01):
+        raise InputError("Particles with a refractive index of 1 have no optical depth.")
+    index = xp.asarray(index)
+    if index.shape not in ((), (1,), (channels,)):
+        raise InputError(
+            f"index must be one number or one for each of {channels} channels, not {index.shape}."
+        )
+    index = xp.broadcast_to(index, (channels,))[column].astype(jnp.result_type(dtype, 1j))
+    radius = np.geomspace(*radius_range, bins).astype(dtype)
+    tables = _tabulate(
+        radius, distinct.astype(dtype), index, *(xp.asarray(v, dtype) for v in (index_std, split))
+    )
+
+    values = values.reshape(-1, channels).astype(dtype)
+    if noise is None:
+        floor = xp.where(distinct[sets[group]] < 0.4, 0.02, 0.01)
+        noise = xp.hypot(floor, 0.02 * xp.where(xp.isfinite(values), values, 0))
+    noise = noise.reshape(-1, channels).astype(dtype)
+    smoothing = xp.asarray(smoothing, dtype)
+    if xp is np:
+        check_memory(24 * len(values) * (3 * bins + 2 * channels + 30), "The retrieval", "Split the archive.")
+    groups = [np.flatnonzero(group == at) for at in range(len(sets))] if len(sets) > 1 else [slice(None)]
+    parts = [
+        (_solve if xp is jnp else _solve_archive)(
+            tables, which, _rows((values, noise), rows), smoothing, method
+        )
+        for which, rows in zip(sets, groups)
+    ]
+    result = parts[0]
+    if len(parts) > 1:
+        place = np.argsort(np.concatenate(groups))
+        result = jax.tree.map(lambda *leaves: xp.concatenate(leaves)[place], *parts)
+    result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], result)
+    return dataclasses.replace(result, radius=xp.asarray(radius))
+
+
+def _check_options(
+    method: str, bins: int, radius_range: Any, split: Any, smoothing: Any, index_std: Any
+) -> None:
+    if method not in METHODS:
+        raise InputError(f"method must be 'smooth' or 'lognormal', not {method!r}.")
+    limits = finite(radius_range, "radius_range", ndim=1)
+    if limits.size != 2 or not (1e-3 <= limits[0] <= 0.1 and 3 <= limits[1] <= 1000):
+        raise InputError(
+            "radius_range must hold both modes: it starts between 0.001 and 0.1 µm and ends between 3 and 1000 µm."
+        )
+    least = int(np.ceil(np.log(limits[1] / limits[0]) / 0.4)) + 1
+    if not isinstance(bins, int | np.integer) or not least <= bins <= 500:
+        raise InputError(f"bins must be a whole number from {least} to 500, not {bins!r}.")
+    if not traced(split) and not limits[0] < finite(split, "split", ndim=0) < limits[1]:
+        raise InputError(f"split must lie between {limits[0]:g} and {limits[1]:g} µm, not at {split:g}.")
+    if not traced(smoothing) and finite(smoothing, "smoothing", ndim=0) <= 0:
+        raise InputError("smoothing must be positive.")
+    if not traced(index_std) and finite(index_std, "index_std", ndim=0) < 0:
+        raise InputError("index_std must not be negative.")
+
+
+def _check_spectra(optical_depth: Any, noise: Any, xp: Any) -> tuple[Any, Any]:
+    def numbers(given: Any, name: str) -> Any:
+        if traced(given) or isinstance(given, Array):
+            return jnp.asarray(given)
+        try:
+            return np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be an array of numbers: {error}") from error
+
+    values = numbers(optical_depth, "optical_depth")
+    if values.ndim == 0 or values.size == 0:
+        raise InputError(
+            f"optical_depth needs a last axis of channels and some data; its shape is {values.shape}."
+        )
+    if not traced(values) and (count := int((np.asarray(values) < _FILL).sum())):
+        warn(f"{count} optical depth(s) below {_FILL:g} are taken to be fill values, and left out.")
+    if noise is None:
+        return values, None
+    noise = numbers(noise, "noise")
+    if not traced(noise) and np.any(np.asarray(noise) <= 0):
+        raise InputError("noise must be positive.")
+    try:
+        return values, xp.broadcast_to(noise, values.shape)
+    except (TypeError, ValueError):
+        raise InputError(f"noise has the shape {noise.shape}, and optical_depth {values.shape}.") from None
+
+
+def _distinct_wavelengths(wavelength: Any, values: Any) -> tuple[Any, ...]:
+    """The distinct wavelengths, the channel of each, the sets of them that occur, and the set of each spectrum."""
+    wavelength = jnp.asarray(wavelength) if traced(wavelength) else check_wavelength(wavelength)
+    channels = np.arange(values.shape[-1])
+    if wavelength.shape == channels.shape and traced(wavelength):
+        return wavelength, channels, channels[None], np.zeros(1, int)
+    if wavelength.shape not in (channels.shape, values.shape) or traced(wavelength):
+        raise InputError(
+            f"wavelength has the shape {wavelength.shape}, but the last axis of optical_depth {values.shape} "
+            "must run over the wavelengths."
+        )
+    rows = np.ascontiguousarray(wavelength.reshape(-1, channels.size))
+    _, first, group = np.unique(
+        rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True
+    )
+    pairs, sets = np.unique(rows[first] + 1j * channels, return_inverse=True)
+    pairs = np.pad(pairs, (0, bucket(pairs.size, steps=2, least=8) - pairs.size), mode="edge")
+    return pairs.real, pairs.imag.astype(int), sets.reshape(first.size, -1), group
+
+
+def _rows(spectra: tuple, rows: Any) -> tuple:
+    return tuple(array[rows] for array in spectra)
+
+
+def _tabulate(radius: Any, wavelength: Any, index: Any, index_std: Any, split: Any) -> _Tables:
+    xp = namespace(wavelength, index, index_std)
+    order = xp.argsort(wavelength)
+    index = index.real + 1j * xp.abs(index.imag)
+    index = xp.append(index, xp.interp(_REFERENCE, wavelength[order], index[order]))
+    both = integrate(
+        radius, xp.append(wavelength, _REFERENCE), xp.stack([index, index + index_std]), _SPHERES
+    )
+    return _arrange(radius, *both, split)
+
+
+@jax.jit
+def _arrange(radius: Array, matrix: Array, moved: Array, split: Array) -> _Tables:
+    change = moved - matrix
+    grid = _spectrum.make_grid(jnp.log(radius), split, jnp.stack([matrix[-1], change[-1]]))
+    return _Tables(grid, matrix, change, jnp.matmul(matrix, grid.shapes.T, precision="highest"))
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _solve(tables: _Tables, which: Any, spectra: tuple, smoothing: Array, method: str) -> Retrieval:
+    def one(values: Array, noise: Array) -> Retrieval:
+        valid = jnp.isfinite(values) & (values >= _FILL) & jnp.isfinite(noise) & (noise > 0)
+        rows = (table[which] for table in (tables.matrix, tables.change, tables.candidates))
+        return _spectrum.solve(
+            tables.grid, _spectrum.Spectrum(values, noise, valid, *rows), smoothing, method
+        )
+
+    return jax.vmap(one)(*spectra)
+
+
+def _solve_archive(tables: _Tables, which: Any, spectra: tuple, smoothing: Any, method: str) -> Retrieval:
+    """The bound is seldom reached, so only the spectra that reach it pay for the bounded solve."""
+    if method == "lognormal":
+        return _in_pieces(tables, which, spectra, smoothing, method, _PIECE)
+    result = _in_pieces(tables, which, spectra, smoothing, "free", _PIECE)
+    negative = np.flatnonzero((result.dv_dlnr < 0).any(-1))
+    if negative.size:
+        bounded = _in_pieces(tables, which, _rows(spectra, negative), smoothing, method, 8)
+        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(bounded)):
+            whole[negative] = part
+    return result
+
+
+def _in_pieces(
+    tables: _Tables, which: Any, spectra: tuple, smoothing: Any, method: str, size: int
+) -> Retrieval:
+    """Pieces of one size stay in the cache, and compile once for archives of any length and up to eight channels."""
+    count, channels = spectra[0].shape
+    padding = -channels % 8
+    which = np.pad(which, (0, padding))
+    spectra = jax.tree.map(lambda a: np.pad(a, ((0, 0), (0, padding)), constant_values=np.nan), spectra)
+    if jax.default_backend() != "cpu":
+        size = min(bucket(count, steps=1, least=size), 64 * size)
+    pieces, told = [], time.monotonic()
+    for start in range(0, count, size):
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        pieces.append(_solve(tables, which, _rows(spectra, rows), smoothing, method))
+        if start and time.monotonic() > told + 10:
+            log.info("%d of %d spectra", start, count)
+            told = time.monotonic()
+    result = jax.tree.map(lambda *parts: np.concatenate([np.asarray(p) for p in parts])[:count], *pieces)
+    return dataclasses.replace(
+        result, predicted=result.predicted[:, :channels], predicted_fine=result.predicted_fine[:, :channels]
+    )

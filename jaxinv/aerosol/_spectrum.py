@@ -1,0 +1,224 @@
+"""The two retrievals for one spectrum, with their errors.
+
+A few optical depths fix two to four numbers, so both retrievals need a prior. They share one: a fine and a
+coarse mode whose sizes and widths span the urban, smoke, dust and marine aerosols of Dubovik et al. (2002).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxinv._status import Status
+from jaxinv.aerosol._result import Properties, Retrieval
+from jaxinv.minimize import levenberg_marquardt
+from jaxinv.regularize import lavrentiev, tikhonov
+
+LEAST_CHANNELS = 3
+POOR_MISFIT = 3.0
+
+# Means and standard deviations of the logarithms of: the total volume over its first guess; coarse over fine
+# volume; the fine mode's volume median radius (µm) and width (in ln r); the same for the coarse mode.
+_MEAN = np.log([1.0, 1.0, 0.16, 0.45, 2.7, 0.65])
+_SPREAD = np.array([3.0, 1.5, 0.3, 0.18, 0.25, 0.12])
+
+# The smooth retrieval departs from its first guess by about this fraction, over about this range of ln r.
+_DEPARTURE, _RANGE = 0.7, 0.7
+_FLOOR = 0.2  # of a typical value: room for particles where the first guess has none
+
+
+class Grid(NamedTuple):
+    """What all spectra share."""
+
+    log_radius: Array
+    weights: Array  # of the trapezoid rule in ln r
+    fine: Array  # the share of each bin that belongs to the fine mode
+    shapes: Array  # candidates for the first guess, of unit volume
+    offsets: Array  # their first three parameters, in standard deviations of the prior
+    taper: Array  # falls to nothing at both ends
+    correlation: Array  # of the departure from the first guess
+    reference: (
+        Array  # two rows of the extinction matrix at 500 nm: for the index, and its change with the index
+    )
+
+
+class Spectrum(NamedTuple):
+    optical_depth: Array
+    noise: Array
+    valid: Array
+    matrix: Array
+    change: Array  # of the matrix, for one standard deviation of the refractive index
+    candidates: Array  # the optical depths of `Grid.shapes`, by channel
+
+
+def make_grid(log_radius: Array, split: Array, reference: Array) -> Grid:
+    step, count, dtype = log_radius[1] - log_radius[0], log_radius.size, log_radius.dtype
+    weights = jnp.full(count, step).at[jnp.array([0, -1])].divide(2)
+    below = jnp.clip((jnp.log(split) - log_radius) / step, -1, 1)
+    fine = 0.5 + below - below * jnp.abs(below) / 2
+    ratio, size = (a.ravel() for a in np.meshgrid(np.linspace(-3, 3, 16), np.linspace(-3, 3, 10)))
+    offsets = jnp.asarray(np.stack([0 * ratio, ratio, size], -1), dtype)
+    shapes = jax.vmap(lambda z: _bimodal(log_radius, _modes(jnp.pad(z, (0, 3)), 1.0)))(offsets)
+    slope = jnp.diff(jnp.eye(count, dtype=dtype), axis=0)
+    precision = (step * jnp.eye(count, dtype=dtype) + _RANGE**2 / step * _dot(slope.T, slope)) / (2 * _RANGE)
+    taper = jnp.sin(jnp.pi * jnp.linspace(0.02, 0.98, count, dtype=dtype))
+    return Grid(log_radius, weights, fine, shapes, offsets, taper, jnp.linalg.inv(precision), reference)
+
+
+def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retrieval:
+    """`method` is "lognormal", "smooth", or "free": the smooth one without its bound, far cheaper and equal to it
+    wherever it is not negative."""
+    channels = spectrum.valid.sum(dtype=jnp.int32)
+    enough = channels >= LEAST_CHANNELS
+    used = spectrum.valid & enough
+    weight = jnp.where(used, 1 / jnp.where(used, spectrum.noise, 1), 0)
+    data = jnp.where(used, spectrum.optical_depth, 0) * weight
+    matrix = spectrum.matrix * weight[:, None]
+
+    def forward(volume: Array) -> Array:
+        """Weighted last, so that a batch of spectra makes one large product with their common matrix."""
+        return _dot(volume, spectrum.matrix.T) * weight
+
+    share = _first_guess(grid, spectrum, weight, data)
+    guess = _dot(share, grid.shapes)
+    typical = forward(guess).sum() / jnp.where(enough, _dot(weight, spectrum.matrix.sum(1)), 1)
+    scale = _DEPARTURE * (guess + _FLOOR * typical * grid.taper) / jnp.sqrt(smoothing)
+
+    def covariance(rows: Array) -> Array:
+        return _dot(rows * scale, grid.correlation) * scale
+
+    cross = covariance(matrix)
+    gram = forward(cross)
+    whiten = _inverse_factor(gram + jnp.eye(data.size, dtype=data.dtype))
+    gain = _dot(whiten, cross)
+    variance, explained = scale**2 * jnp.diag(grid.correlation), (gain**2).sum(0)
+
+    if method == "lognormal":
+        start = jnp.pad(_dot(share, grid.offsets) / share.sum(), (0, 3))
+        volume, modes, status, (slopes, mode_slopes) = _fit_modes(grid, forward, data, share.sum(), start)
+    elif method == "smooth":
+        volume, status = _bounded(grid, matrix, data, guess, scale)
+    else:
+        solution = lavrentiev(gram, data - forward(guess), alpha=1.0)
+        volume, status = guess + _dot(solution.x, cross), solution.status
+
+    # Errors are linearized about the solution. A wrong index acts on it like a bias in the data.
+    bulk, rows = _bulk(grid, volume)
+    bias = -_dot(spectrum.change, volume) * weight
+    direct = jnp.zeros_like(bulk).at[-1].set(_dot(grid.reference[1] * grid.fine, volume))
+    if method == "lognormal":
+        jacobian = forward(slopes.T).T
+        root = _inverse_factor(_dot(jacobian.T, jacobian) + jnp.eye(6, dtype=data.dtype))
+        move = _dot(_dot(root, _dot(bias, jacobian)), root)
+
+        def error(slopes: Array, direct: Any = 0) -> Array:
+            return _root((_dot(slopes, root.T) ** 2).sum(-1) + (_dot(slopes, move) + direct) ** 2)
+
+        std = Properties(error(slopes), *error(_dot(rows, slopes), direct), error(mode_slopes))
+        information = 6 - (root**2).sum()
+    else:
+        shift, modes = _dot(_dot(whiten, bias), gain), None
+        spread = covariance(rows)
+        left = (spread * rows).sum(-1) - (_dot(forward(spread), whiten.T) ** 2).sum(-1)
+        std = Properties(
+            _root(variance - explained + shift**2), *_root(left + (_dot(rows, shift) + direct) ** 2), None
+        )
+        information = data.size - (whiten**2).sum()
+
+    predicted, fine = _dot(jnp.stack([volume, volume * grid.fine]), spectrum.matrix.T)
+    misfit = _root(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
+    status = jnp.where((status == Status.OK) & (misfit > POOR_MISFIT), Status.POOR_FIT, status)
+    status = jnp.where(jnp.isfinite(misfit + std.fine_volume), status, Status.NOT_FINITE)
+    status = jnp.where(enough, status, Status.TOO_FEW_DATA).astype(jnp.int32)
+    resolved = explained / jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.5)
+    values = (volume, *bulk, modes, std, resolved, information, predicted, fine, misfit)
+    return Retrieval(*jax.tree.map(lambda v: jnp.where(enough, v, jnp.nan), values), channels, status, None)
+
+
+def _first_guess(grid: Grid, spectrum: Spectrum, weight: Array, data: Array) -> Array:
+    """The volume of each candidate in their posterior mean."""
+    # The candidates are few, so none need fit to better than a few per cent.
+    loose = 1 / (1 + (0.03 * data) ** 2)
+    overlap = _dot(loose * weight * data, spectrum.candidates)
+    power = _dot(loose * weight**2, spectrum.candidates**2)
+    power = jnp.where(power == 0, 1, power)
+    # A signal below the noise is given a tenth of the noise, so that the guess stays positive.
+    volume = jnp.maximum(overlap / power, 0.1 * jax.lax.rsqrt(power))
+    return volume * jax.nn.softmax(volume * (overlap - volume * power / 2) - (grid.offsets**2).sum(-1) / 2)
+
+
+def _modes(z: Array, total: Any) -> Array:
+    """Volume, volume median radius and width of both modes, from standardized parameters."""
+    p = jnp.exp(_MEAN.astype(z.dtype) + _SPREAD.astype(z.dtype) * z)
+    fine = total * p[0] / (1 + p[1])
+    return jnp.stack([fine, p[2], p[3], fine * p[1], p[4], p[5]]).reshape(2, 3)
+
+
+def _bimodal(log_radius: Array, modes: Array) -> Array:
+    def mode(volume: Array, median: Array, width: Array) -> Array:
+        distance = (log_radius - jnp.log(median)) * (1 / width)
+        return volume / (math.sqrt(2 * math.pi) * width) * jnp.exp(-(distance**2) / 2)
+
+    return mode(*modes[0]) + mode(*modes[1])
+
+
+def _fit_modes(
+    grid: Grid, forward: Callable[[Array], Array], data: Array, total: Array, start: Array
+) -> tuple:
+    def residuals(z: Array) -> Array:
+        return jnp.concatenate([forward(_bimodal(grid.log_radius, _modes(z, total))) - data, z])
+
+    def state(z: Array) -> tuple[Array, Array]:
+        modes = _modes(z, total)
+        return _bimodal(grid.log_radius, modes), modes
+
+    fit = levenberg_marquardt(residuals, start, rtol=max(1e-5, float(jnp.finfo(data.dtype).eps) ** 0.5))
+    return *state(fit.x), fit.status, jax.jacfwd(state)(fit.x)
+
+
+def _bounded(grid: Grid, matrix: Array, data: Array, guess: Array, scale: Array) -> tuple[Array, Array]:
+    """In units of `scale`, the penalty is the W₂¹ norm over ln r in units of `_RANGE`."""
+    spacing = (grid.log_radius[1] - grid.log_radius[0]) / _RANGE
+    solution = tikhonov(
+        matrix * scale,
+        data,
+        alpha=0.5,
+        order=1,
+        spacing=spacing,
+        prior=guess / scale,
+        constraint="nonnegative",
+    )
+    return solution.x * scale, solution.status
+
+
+def _bulk(grid: Grid, volume: Array) -> tuple[Array, Array]:
+    """The six numbers of `Properties`, and their gradients with respect to the distribution."""
+    parts = grid.weights * jnp.stack([grid.fine, 1 - grid.fine, jnp.ones_like(grid.fine)])
+    per_radius = parts * jnp.exp(-grid.log_radius)
+    volumes, areas = _dot(parts, volume), _dot(per_radius, volume)
+    areas = jnp.where(areas == 0, 1, areas)
+    radii = volumes / areas
+    extinction = grid.reference[:1] * grid.fine
+    values = jnp.concatenate([volumes[:2], radii, _dot(extinction, volume)])
+    return values, jnp.concatenate(
+        [parts[:2], (parts - radii[:, None] * per_radius) / areas[:, None], extinction]
+    )
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """W with Wᵀ W the inverse of `matrix`."""
+    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _dot(a: Any, b: Any) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _root(square: Array) -> Array:
+    """The square root, with zero and a zero derivative where rounding left nothing positive."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))

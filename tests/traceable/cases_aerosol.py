@@ -1,0 +1,36 @@
+import jax.numpy as jnp
+import numpy as np
+
+from jaxinv import aerosol
+
+RADIUS = np.geomspace(0.05, 2, 8)
+WAVELENGTH = np.array([0.44, 0.675, 0.87, 1.02])
+
+
+def efficiencies(p):
+    q = aerosol.mie(p[0] + 1j * p[1], p[2:])
+    return jnp.stack([q.qext, q.qsca, q.qabs, q.g])
+
+
+def retrievals(depth):
+    found = [
+        aerosol.retrieve(WAVELENGTH, depth, method=method, bins=16) for method in ("smooth", "lognormal")
+    ]
+    return jnp.stack([value for one in found for value in (one.fine_volume, one.std.coarse_volume)])
+
+
+CASES = {
+    "mie": (efficiencies, [1.5, 0.02, 0.3, 4.0, 20.0]),
+    "rayleigh": (lambda p: aerosol.rayleigh(p[0] + 0.1j, p[1], p[2], p[3]).intensity, [1.5, 0.01, 0.5, 40]),
+    "molecular_optical_depth": (
+        lambda p: aerosol.molecular_optical_depth(p[:2], pressure=p[2]),
+        [0.4, 1.6, 900],
+    ),
+    "convert": (lambda p: aerosol.convert(p[:2], p[2:], "dN/dr", "dV/dlnr"), [0.1, 0.2, 3, 4]),
+    "extinction_matrix": (lambda p: aerosol.extinction_matrix(RADIUS, p[0], p[1] + 0.01j), [0.5, 1.5]),
+    "optical_depth": (
+        lambda v: aerosol.optical_depth(RADIUS, v, WAVELENGTH, 1.5 + 0.01j),
+        np.linspace(1, 2, 8),
+    ),
+    "retrieve": (retrievals, [0.4, 0.21, 0.14, 0.11]),
+}
