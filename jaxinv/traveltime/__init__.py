@@ -1,1 +1,39 @@
-__all__: list[str] = []
+"""Travel times in a medium whose speed depends on depth: rays, inversion, and the band of all that fits."""
+
+from jaxinv.traveltime._band import Band, band, waveguides
+from jaxinv.traveltime._forward import Kind, Rays, arrivals, herglotz_wiechert, rays
+from jaxinv.traveltime._invert import Inversion, invert
+from jaxinv.traveltime._measures import (
+    admissible,
+    cauchy_g,
+    cauchy_h,
+    layers_to_measure,
+    majorant,
+    measure_to_layers,
+    universal_sequence,
+    widest,
+)
+from jaxinv.traveltime._refraction import Refraction, refraction
+
+__all__ = [
+    "Band",
+    "Inversion",
+    "Kind",
+    "Rays",
+    "Refraction",
+    "admissible",
+    "arrivals",
+    "band",
+    "cauchy_g",
+    "cauchy_h",
+    "herglotz_wiechert",
+    "invert",
+    "layers_to_measure",
+    "majorant",
+    "measure_to_layers",
+    "rays",
+    "refraction",
+    "universal_sequence",
+    "waveguides",
+    "widest",
+]

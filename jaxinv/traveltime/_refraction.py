@@ -1,0 +1,302 @@
+"""Plane layers from the first breaks of a refraction line."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxinv._errors import InputError, SolveError, warn
+from jaxinv._layers import bucket, convenient, finite, pytree, static
+from jaxinv._status import Status
+from jaxinv.minimize import levenberg_marquardt
+from jaxinv.traveltime._invert import check_picks
+from jaxinv.traveltime._picks import rounding
+from jaxinv_kernels.rays import first_breaks
+
+NOTE = (
+    "First breaks cannot show a hidden layer: one that is slower than the layer above it, or too thin for "
+    "its head wave to arrive first. If there is one, the depths below it are wrong by more than their errors."
+)
+_MOST = 5
+_STARTS = 4
+
+
+@pytree
+class Refraction:
+    """Layers from the top down; the last has no bottom. Errors are one standard deviation."""
+
+    velocity: np.ndarray
+    velocity_std: np.ndarray
+    thickness: np.ndarray
+    """Vertical, at `position`. The top layer starts at `datum`."""
+    thickness_std: np.ndarray
+    depth: np.ndarray
+    """Of each interface below `datum`, at `position`."""
+    depth_std: np.ndarray
+    dip: np.ndarray
+    """In degrees, positive where the interface deepens towards greater position."""
+    dip_std: np.ndarray
+    """NaN for an interface that was not shot both ways, and is taken as parallel to the one above."""
+    position: float
+    """The middle of the geophones."""
+    datum: float
+    """The mean elevation of the geophones."""
+    predicted: np.ndarray
+    layer: np.ndarray
+    """The layer, from 0, in which each pick's wave travels."""
+    rms: float
+    scores: np.ndarray
+    """The information criterion for 1, 2, ... layers, less its least value. Infinite where the picks do
+    not resolve so many."""
+    status: np.ndarray
+    note: str = static(default=NOTE)
+
+
+class _Line(NamedTuple):
+    """Picks in units of the longest offset and the latest time, padded with zero weight."""
+
+    shot: Any
+    geophone: Any
+    time: Any
+    weight: Any
+
+
+class _Candidate(NamedTuple):
+    layers: int
+    dips: int  # how many interfaces, from the top, have a dip of their own
+    x: np.ndarray
+    misfit: float
+    predicted: np.ndarray
+    layer: np.ndarray
+    inverse: np.ndarray | None  # of the normal matrix; None if the picks do not determine the model
+    converged: bool
+
+
+def _times(x: Array, layers: Array, line: _Line) -> Array:
+    """x holds the increments, from the top down, of the logarithm of speed, of depth and of dip."""
+    most = (x.size + 2) // 3
+    speed, depth, dip = (jnp.cumsum(part) for part in jnp.split(x, [most, 2 * most - 1]))
+    times = first_breaks(jnp.exp(speed), depth, dip, line.shot, line.geophone)
+    return jnp.where(jnp.arange(most) < layers, times, jnp.inf)
+
+
+@jax.jit
+def _fit(start: Array, free: Array, layers: Array, line: _Line) -> tuple[Array, ...]:
+    most = (start.size + 2) // 3
+    lower = np.r_[-np.inf, np.full(most - 1, 1e-3), np.zeros(most - 1), np.full(most - 1, -0.7)]
+    upper = np.r_[np.inf, np.full(most - 1, 5.0), np.full(most - 1, np.inf), np.full(most - 1, 0.7)]
+
+    def residuals(x: Array) -> Array:
+        return (_times(jnp.where(free, x, start), layers, line).min(1) - line.time) * line.weight
+
+    result = levenberg_marquardt(residuals, start, lower=lower, upper=upper, rtol=1e-7)
+    times = _times(result.x, layers, line)
+    return result.x, times.min(1), times.argmin(1), jax.jacfwd(residuals)(result.x), result.status
+
+
+def _starts(offset: np.ndarray, time: np.ndarray, layers: int, most: int) -> list[np.ndarray]:
+    """Flat models from straight segments, for the best few choices of the crossover distances."""
+    order = np.argsort(offset)
+    x, t = offset[order], time[order]
+    sums = np.pad(np.cumsum([np.ones_like(x), x, t, x * x, x * t, t * t], axis=1), ((0, 0), (1, 0)))
+    cuts = np.unique(np.r_[np.linspace(0, x.size, 18), np.geomspace(1, x.size, 10)].astype(int))
+    choices = list(itertools.combinations(cuts[(cuts > 0) & (cuts < x.size)], layers - 1))
+    if not choices:
+        return []
+    n, sx, st, sxx, sxt, stt = np.diff(sums[:, np.array([(0, *c, x.size) for c in choices])])
+    slope = (n * sxt - sx * st) / np.maximum(n * sxx - sx * sx, 1e-12)
+    slope[:, 0] = sxt[:, 0] / np.maximum(sxx[:, 0], 1e-12)
+    delay = (st - slope * sx) / n
+    delay[:, 0] = 0
+    sound = (np.diff(slope) < 0).all(1) & (slope > 0).all(1) & (np.diff(delay) > 0).all(1)
+    ranked = np.lexsort(((stt - slope * sxt - delay * st).sum(1), ~sound))
+    starts = []
+    for choice in ranked[np.unique(np.geomspace(1, max(sound.sum() // 2, 1), _STARTS).astype(int)) - 1]:
+        rise = np.clip(
+            -np.diff(np.log(np.maximum(slope[choice], 1e-3)), prepend=0), [-np.inf] + [0.05] * (layers - 1), 4
+        )
+        p = np.exp(-np.cumsum(rise))
+        legs = 2 * np.sqrt(np.maximum(p[:-1] ** 2 - p[1:, None] ** 2, 0))
+        thickness = np.maximum(np.linalg.solve(legs, delay[choice, 1:]), 1e-3)
+        spare = np.full(most - layers, 0.1)
+        starts.append(np.r_[rise, spare, thickness, spare, np.zeros(most - 1)])
+    return starts
+
+
+def _candidate(line: _Line, count: int, layers: int, dips: int, starts: list[np.ndarray]) -> _Candidate:
+    most = (starts[0].size + 2) // 3
+    free = np.r_[np.arange(most) < layers, np.arange(most - 1) < layers - 1, np.arange(most - 1) < dips]
+    forward = (line.geophone - line.shot)[:count, 0] > 0
+    found = []
+    for start in starts:
+        x, predicted, layer, jacobian, status = map(np.asarray, _fit(start, free, layers, line))
+        misfit = float((((predicted - line.time) * line.weight) ** 2).sum())
+        ways = np.array([np.bincount(layer[:count][side], minlength=most) for side in (forward, ~forward)])
+        seen = (
+            ways[:, 0].sum() >= 1
+            and (ways.sum(0)[1:layers] >= 3).all()
+            and (ways[:, 1 : dips + 1] >= 2).all()
+        )
+        inverse = None
+        if seen and np.isfinite(misfit) and count > free.sum():
+            _, values, vectors = np.linalg.svd(jacobian[:, free], full_matrices=False)
+            if values[-1] > 1e-7 * values[0]:
+                inverse = np.zeros((x.size, x.size))
+                inverse[np.ix_(free, free)] = (vectors.T / values**2) @ vectors
+        found.append(
+            _Candidate(
+                layers, dips, x, misfit, predicted[:count], layer[:count], inverse, status == Status.OK
+            )
+        )
+    return min(found, key=lambda c: (c.inverse is None, c.misfit))
+
+
+def _inflation(residual: np.ndarray, shot: np.ndarray, geophone: np.ndarray) -> float:
+    """By how much the correlation of neighbouring residuals of a shot inflates variances."""
+    order = np.lexsort((geophone, shot))
+    r, same = residual[order], np.diff(shot[order]) == 0
+    lag = (r[1:] * r[:-1])[same].sum() / max((r * r).sum(), 1e-300)
+    lag = min(lag, 0.9) if lag > 2 / np.sqrt(r.size) else 0.0
+    return float((1 + lag) / (1 - lag))
+
+
+@convenient
+def refraction(
+    shot: ArrayLike,
+    geophone: ArrayLike,
+    time: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    shot_elevation: ArrayLike | None = None,
+    geophone_elevation: ArrayLike | None = None,
+    layers: int | None = None,
+) -> Refraction:
+    """Speeds, thicknesses and dips of plane layers from first breaks, in any consistent units.
+
+    Args:
+        shot, geophone: Positions along the line for each pick. For offsets alone, pass 0 as `shot`.
+        time: First breaks.
+        sigma: Their standard errors. Without it, or if the misfit exceeds it, the residuals set the errors.
+        shot_elevation, geophone_elevation: Heights, positive up. Give both or neither.
+        layers: The number of layers, with the half-space. By default the Bayesian information criterion
+            chooses from 1 to 5.
+    """
+    end, t, errors = check_picks(geophone, time, sigma)
+    if (shot_elevation is None) != (geophone_elevation is None):
+        raise InputError("Give the elevations of both the shots and the geophones, or of neither.")
+    if layers is not None and not (isinstance(layers, int | np.integer) and 1 <= layers <= 8):
+        raise InputError(f"layers must be a whole number from 1 to 8, not {layers!r}.")
+    columns = []
+    for name, value in (
+        ("shot", shot),
+        ("shot_elevation", shot_elevation),
+        ("geophone_elevation", geophone_elevation),
+    ):
+        column = finite(0.0 if value is None else value, name)
+        if column.shape not in ((), t.shape):
+            raise InputError(f"{name} must be one number, or one for each of the {t.size} picks.")
+        columns.append(np.broadcast_to(column, t.shape))
+    begin, up_begin, up_end = columns
+    offset = np.abs(end - begin)
+    if (count := np.count_nonzero(offset)) < 3:
+        raise InputError(f"Refraction needs 3 or more picks away from the shot, and has {count}.")
+
+    position, datum = (end.min() + end.max()) / 2, up_end.mean()
+    length, duration = offset.max(), t.max()
+    weight = duration / (np.full(t.size, max(rounding(t), 1e-6 * duration)) if errors is None else errors)
+    points = [
+        np.column_stack([x - position, datum - up]) / length for x, up in ((begin, up_begin), (end, up_end))
+    ]
+    take = np.minimum(np.arange(bucket(t.size, steps=1, least=256)), t.size - 1)
+    line = _Line(
+        points[0][take], points[1][take], t[take] / duration, np.pad(weight, (0, take.size - t.size))
+    )
+    reversed_ = min((end > begin).sum(), (end < begin).sum()) >= 3
+    most = max(_MOST, layers or 0)
+    candidates = []
+    for n in [layers] if layers else range(1, most + 1):
+        starts = _starts(offset / length, t / duration, n, most)
+        for dips in range(n if reversed_ else 1) if starts else ():
+            candidates.append(_candidate(line, t.size, n, dips, starts))
+            starts = [*starts[:_STARTS], candidates[-1].x]
+    candidates = [c for c in candidates if c.inverse is not None]
+    if not candidates:
+        raise SolveError(
+            f"The picks do not resolve {layers or 1} layer(s): each needs 3 or more first breaks. Ask for "
+            "fewer layers."
+        )
+
+    def unknowns(c: _Candidate) -> int:
+        return 2 * c.layers - 1 + c.dips
+
+    def variance(c: _Candidate) -> float:
+        scatter = c.misfit / (t.size - unknowns(c))
+        return 1.0 if scatter < 1 else scatter * _inflation((c.predicted - t / duration) * weight, begin, end)
+
+    def distinct(c: _Candidate) -> bool:
+        assert c.inverse is not None
+        return bool((c.x**2 > 9 * variance(c) * np.diag(c.inverse))[1 : c.layers].all())
+
+    candidates = [c for c in candidates if layers or distinct(c)]
+    common = min(map(variance, candidates))
+    scores = np.full(most, np.inf)
+    for c in candidates:
+        scores[c.layers - 1] = min(scores[c.layers - 1], c.misfit / common + unknowns(c) * np.log(t.size))
+    chosen = [c for c in candidates if c.layers == np.argmin(scores) + 1]
+    # Every dip that the picks determine is kept, significant or not, so that its doubt reaches the speeds.
+    best = max(
+        (c for c in chosen if c.misfit <= min(c.misfit for c in chosen) + common), key=lambda c: c.dips
+    )
+
+    assert best.inverse is not None
+    n, covariance = best.layers, best.inverse * variance(best)
+
+    def summed(first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.cumsum(np.eye(best.x.size)[first : first + size], axis=0)
+        return rows @ best.x, np.sqrt(np.diag(rows @ covariance @ rows.T))
+
+    (log_speed, relative), (depth, depth_std), (dip, dip_std) = (
+        summed(0, n),
+        summed(most, n - 1),
+        summed(2 * most - 1, n - 1),
+    )
+    velocity = np.exp(log_speed) * length / duration
+    poor = errors is not None and best.misfit > 4 * (t.size - unknowns(best)) + 10
+    rms = float(np.sqrt(np.mean((best.predicted * duration - t) ** 2)))
+    poor = poor or rms > 0.1 * duration
+    if poor:
+        warn(
+            f"Plane layers leave a misfit of {rms:.3g}, more than errors of picking explain. The error "
+            "bars are widened to match."
+        )
+    if best.dips < n - 1:
+        warn(
+            f"Interface {best.dips + 1} was not shot both ways, so its dip is unknown and the speed under "
+            "it is an apparent one."
+        )
+    ends = (np.array([end.min(), end.max()]) - position) / length
+    if (np.diff(depth[:, None] + np.tan(dip)[:, None] * ends, axis=0) < 0).any():
+        warn("Two interfaces cross under the line: a layer pinches out, or there are too many layers.")
+    return Refraction(
+        velocity=velocity,
+        velocity_std=velocity * relative,
+        thickness=np.diff(depth, prepend=0) * length,
+        thickness_std=np.sqrt(np.diag(covariance))[most : most + n - 1] * length,
+        depth=depth * length,
+        depth_std=depth_std * length,
+        dip=np.degrees(dip),
+        dip_std=np.where(np.arange(n - 1) < best.dips, np.degrees(dip_std), np.nan),
+        position=float(position),
+        datum=float(datum),
+        predicted=best.predicted * duration,
+        layer=best.layer,
+        rms=rms,
+        scores=scores - scores.min(),
+        status=np.array(
+            Status.POOR_FIT if poor else Status.OK if best.converged else Status.NOT_CONVERGED, np.int32
+        ),
+    )

@@ -1,0 +1,279 @@
+"""What travel times fix about a profile with waveguides: the curve outside them, their sizes, and M."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxinv._layers import bucket, check_memory
+from jaxinv.traveltime._profile import flatten, relative_radius, unflatten
+from jaxinv_kernels.exchange import NODES, Problem
+
+_CLOSE = 1e-12  # relative differences of speed that are rounding
+_SAMPLING = 1e-7  # how far, relative to its depth, a rebuilt profile may stray between its nodes
+SLOWEST = 1e8  # the greatest s of a waveguide with no floor: a speed of 1e-4 of that above it
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Guide:
+    """A waveguide, with the measure of one profile that fits. Speeds and thicknesses are flattened."""
+
+    slowness: float  # 1 / u0
+    length: float  # L
+    top: float
+    bottom: float
+    s: np.ndarray
+    thickness: np.ndarray
+
+    @property
+    def a(self) -> np.ndarray:
+        return self.thickness * np.sqrt(self.s) / self.length
+
+    def g(self, x: np.ndarray) -> np.ndarray:
+        return _summed(lambda x: (1 / (self.s + x[:, None])) @ self.a, x, self.s.size)
+
+    def t(self, p: np.ndarray) -> np.ndarray:
+        return (self.slowness - p) * (self.slowness + p) / self.slowness**2
+
+    def deepening(self, p: np.ndarray) -> np.ndarray:
+        """L h: how far below the Herglotz-Wiechert depth this waveguide puts the slowness p."""
+        t = self.t(p)
+        root = np.sqrt(self.s)
+        angles = _summed(
+            lambda q: np.arctan2(root, q[:, None]) @ self.thickness, np.sqrt(np.abs(t)), root.size
+        )
+        return np.where(t > 0, (2 / np.pi) * angles, 0.0)
+
+
+def _summed(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, atoms: int) -> np.ndarray:
+    """Evaluate a sum over atoms in pieces, so that a finely sampled model needs little memory."""
+    pieces = np.array_split(at.ravel(), 1 + at.size * atoms // 2**18)
+    return np.concatenate([function(piece) for piece in pieces]).reshape(at.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outline:
+    """A profile without its waveguides: nodes along which the slowness never rises.
+
+    A waveguide lies between two nodes of its own slowness. `rate(p, k)` is dY/d(-p²) within segment k.
+    """
+
+    depth: np.ndarray
+    velocity: np.ndarray
+    slowness: np.ndarray
+    radius: float | None
+    guides: tuple[Guide, ...]
+    gaps: tuple[int, ...]  # the segment that stands for each waveguide
+    rate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    smooth: bool  # whether `rate` is analytic within each segment
+    model: tuple[np.ndarray, np.ndarray]  # the nodes of the whole profile
+
+    def segment(self, p: np.ndarray) -> np.ndarray:
+        return np.clip(np.searchsorted(-self.slowness, -p) - 1, 0, self.slowness.size - 2)
+
+    def reached(self, p: np.ndarray) -> np.ndarray:
+        """The depth at which the slowness first falls to p."""
+        k = self.segment(p)
+        share = _crossing(
+            self.depth[k], self.velocity[k], self.depth[k + 1], self.velocity[k + 1], p, self.radius
+        )
+        return np.where(p >= self.slowness[0], self.depth[0], self.depth[k] + share * np.diff(self.depth)[k])
+
+    def herglotz(self, p: np.ndarray) -> np.ndarray:
+        """Φ, flattened."""
+        return flatten(self.reached(p), self.radius) - sum(guide.deepening(p) for guide in self.guides)
+
+
+def _crossing(
+    z1: np.ndarray, v1: np.ndarray, z2: np.ndarray, v2: np.ndarray, p: np.ndarray, radius: float | None
+) -> np.ndarray:
+    """How far from (z1, v1) to (z2, v2) the slowness is p."""
+    above, below = relative_radius(z1, radius) - p * v1, relative_radius(z2, radius) - p * v2
+    return np.clip(above / np.where(above == below, 1, above - below), 0, 1)
+
+
+def outline(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> Outline:
+    """Split a profile into its waveguides and the rest. What no ray returns from is left out."""
+    model = depth, velocity
+    if (velocity == 0).any():
+        depth, velocity = (x[: np.argmax(velocity == 0)] for x in (depth, velocity))
+    slowness = relative_radius(depth, radius) / velocity
+    nodes = [(depth[0], velocity[0], slowness[0])]
+    guides, gaps = [], []
+    inside: list[tuple[float, float]] = []
+    for k in range(1, depth.size):
+        z, v, p = nodes[-1]
+        if slowness[k] > p * (1 + _CLOSE) or (inside and slowness[k] >= p * (1 - _CLOSE)):
+            inside.append((depth[k], velocity[k]))
+            continue
+        if inside:
+            share = _crossing(depth[k - 1], velocity[k - 1], depth[k], velocity[k], p, radius)
+            end = tuple(x[k - 1] + share * (x[k] - x[k - 1]) for x in (depth, velocity))
+            guide = _guide(*np.array([(z, v), *inside, end]).T, p, radius)
+            if guide.length > 0:
+                guides.append(guide)
+                gaps.append(len(nodes) - 1)
+            nodes.append((*end, p))
+            inside = []
+        nodes.append((depth[k], velocity[k], slowness[k] if slowness[k] < p * (1 - _CLOSE) else p))
+    z, v, p = np.array(nodes if len(nodes) > 1 else nodes * 2).T
+    dz, dv = np.diff(z), np.diff(v)
+
+    def rate(p: np.ndarray, k: np.ndarray) -> np.ndarray:
+        closing = p * dv[k] + (0 if radius is None else dz[k] / radius)
+        return dz[k] / (2 * p * p * closing)
+
+    return Outline(z, v, p, radius, tuple(guides), tuple(gaps), rate, True, model)
+
+
+def _guide(depth: np.ndarray, velocity: np.ndarray, p: float, radius: float | None) -> Guide:
+    """Gauss quadrature of a waveguide, on panels that shrink towards s = 0 where the kernels are singular."""
+    points, weights = np.polynomial.legendre.leggauss(8)
+    excess = np.maximum(relative_radius(depth, radius) / (p * velocity) - 1, 0)
+    excess[excess < _CLOSE] = 0
+    s, thickness = [np.empty(0)], [np.empty(0)]
+    for k in np.flatnonzero((np.diff(depth) > 0) & (excess[1:] + excess[:-1] > 0)):
+        near, far = (k, k + 1) if excess[k] < excess[k + 1] else (k + 1, k)
+        # excess * velocity is linear in depth; its square root w is the variable of integration.
+        low, high = np.sqrt(excess[[near, far]] * velocity[[near, far]])
+        halvings = np.log2(high / max(low, 1e-6 * high))
+        contrast = abs(np.log2(velocity[far] / velocity[near])) + abs(
+            np.diff(flatten(depth[k : k + 2], radius))[0]
+        ) / (radius or np.inf)
+        edges = np.linspace(0, 1, 2 + int(min(4 * 2**contrast - 4, 200)))
+        edges = np.union1d(edges, 0.5 ** np.arange(1, int(halvings) + 1))
+        f = (edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2).ravel()
+        df = (np.diff(edges)[:, None] * weights / 2).ravel()
+        w = low + f * (high - low)
+        share = f * (w + low) / (high + low)
+        z, v = (x[near] + share * (x[far] - x[near]) for x in (depth, velocity))
+        s.append(w * w / v * (2 + w * w / v))
+        thickness.append((depth[k + 1] - depth[k]) * 2 * w * df / (high + low) / relative_radius(z, radius))
+    all_s, all_thickness = np.concatenate(s), np.concatenate(thickness)
+    length = float((all_thickness * np.sqrt(all_s)).sum())
+    return Guide(float(p), length, float(depth[0]), float(depth[-1]), all_s, all_thickness)
+
+
+def majorant(
+    shape: Outline, j: int, q: np.ndarray, k: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, weight and M of the joint condition at sqrt(t) = q under waveguide j, within segments k."""
+    own = shape.guides[j]
+    p = own.slowness * np.sqrt((1 - q) * (1 + q))
+    x, weight = np.ones((2, len(shape.guides), *q.shape))
+    weight[j + 1 :] = 0
+    bound = np.pi * q * own.slowness**2 / own.length * shape.rate(p, k)
+    for i, guide in enumerate(shape.guides[: j + 1]):
+        ratio = (own.slowness / guide.slowness) ** 2
+        x[i] = guide.t(np.float64(own.slowness)) + ratio * q * q
+        if i < j:
+            weight[i] = guide.length / own.length * ratio * q / np.sqrt(x[i])
+        bound += weight[i] * guide.g(x[i])
+    return x, weight, bound
+
+
+def problem(shape: Outline, most: np.ndarray | None) -> tuple[Problem, np.ndarray]:
+    """The linear programme, and the slowness at the nodes of its cells. `most` is the greatest s."""
+    guides = shape.guides
+    cells = shape.slowness.size + 60 * len(guides)
+    check_memory(
+        8.0 * NODES.size * cells * 8 * len(guides),
+        f"A band with {len(guides)} waveguides",
+        "Smooth the model.",
+    )
+    typical = np.array([(g.length / g.thickness.sum()) ** 2 if g.s.size else 1.0 for g in guides])
+    least = np.minimum(1e-9, 1e-5 * typical)
+    parts = []
+    for j, guide in enumerate(guides):
+        stop = shape.gaps[j + 1] if j + 1 < len(guides) else shape.slowness.size - 1
+        knots = np.sqrt(guide.t(shape.slowness[shape.gaps[j] + 1 : stop + 1]))
+        end = min(knots[-1], 1 - 1e-6)
+        start = 0.3 * np.sqrt(least[j])
+        ladder = np.r_[
+            start * 1.35 ** np.arange(np.log(0.6 / start) / np.log(1.35)), 1 - 0.4 / 1.5 ** np.arange(32)
+        ]
+        edges = np.unique(np.minimum(np.r_[knots, ladder], end))
+        edges = edges[np.r_[True, np.diff(edges) > 1e-13]]
+        q = edges[:-1] + np.diff(edges) * NODES[:, None]
+        k = shape.gaps[j] + np.searchsorted(knots, q[3])
+        x, weight, bound = majorant(shape, j, q, k)
+        if not shape.smooth:
+            # Take M as linear between samples. At q = 0 it is a limit, for which a point close by stands.
+            ends = majorant(shape, j, np.maximum(edges, min(1e-4, end / 2)) * (1 - 1e-7), k)[2]
+            ends = np.maximum(ends, 2 / SLOWEST)
+            bound = ends[:-1] + np.diff(ends) * NODES[:, None]
+        parts.append((x, weight, bound, guide.slowness * np.sqrt((1 - q) * (1 + q))))
+    columns = [np.concatenate(part, axis=-1) for part in zip(*parts)]
+    cells = columns[0].shape[-1]
+    take = np.minimum(np.arange(bucket(cells, steps=2, least=128)), cells - 1)
+    x, weight, bound, slowness = (column[..., take] for column in columns)
+    for column in (x, weight, bound, slowness):
+        column[..., cells:] = column[..., -1:, cells:]  # padding repeats the last point
+    length = np.array([guide.length for guide in guides])
+    top = np.full(len(guides), SLOWEST) if most is None else most
+    return Problem(
+        x, weight, bound, length, np.minimum(least, top / 2), top, np.bool_(most is None)
+    ), slowness  # type: ignore[arg-type]
+
+
+def on_cells(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Evaluate the polynomials that `values` (nodes, cells) define at positions along the cells."""
+    cell = np.minimum(position.astype(int), values.shape[1] - 1)
+    coefficients = np.linalg.solve(np.vander(2 * NODES - 1, increasing=True), values - values[0])
+    return values[0, cell] + np.polynomial.polynomial.polyval(
+        2 * (position - cell) - 1, coefficients[:, cell], False
+    )
+
+
+def rebuild(shape: Outline, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
+    """The profile with other layers in its waveguides and the same τ(p), as nodes of depth and speed."""
+    radius, count = shape.radius, shape.depth.size
+
+    def locate(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        z, v = (np.interp(at, np.arange(count), x) for x in (shape.depth, shape.velocity))
+        p = relative_radius(z, radius) / v
+        whole = at == np.round(at)
+        p[whole] = shape.slowness[at[whole].astype(int)]
+        shift = np.zeros_like(z)
+        for old, new, gap in zip(shape.guides, guides, shape.gaps):
+            under = np.minimum(p, old.slowness * (1 - 2e-16))
+            change = np.where(
+                p < old.slowness * (1 - 1e-15),
+                new.deepening(under) - old.deepening(under),
+                new.thickness.sum() - old.thickness.sum(),
+            )
+            shift += np.where(at > gap, change, 0)
+        if radius is None:
+            return z + shift, v, p
+        return z - (radius - z) * np.expm1(-shift / radius), v * np.exp(-shift / radius), p
+
+    at = np.arange(count, dtype=float)
+    pending = np.setdiff1d(at[:-1], shape.gaps)
+    pending = pending[
+        (pending > min(shape.gaps, default=count)) & (np.diff(shape.slowness)[pending.astype(int)] < 0)
+    ]
+    for halving in range(1, 36):
+        middle = pending + 0.5**halving
+        (z1, v1, _), (z, _, p), (z2, v2, _) = (
+            locate(pending),
+            locate(middle),
+            locate(pending + 0.5 ** (halving - 1)),
+        )
+        error = np.abs(z1 + _crossing(z1, v1, z2, v2, p, radius) * (z2 - z1) - z)
+        split = (error > _SAMPLING * (z - shape.depth[0])) | (halving < 3)
+        at = np.r_[at, middle[split]]
+        pending = np.r_[pending[split], middle[split]]
+        if not pending.size:
+            break
+    at.sort()
+    depth, velocity, _ = locate(at)
+    for guide, gap in reversed(list(zip(guides, shape.gaps))):
+        k = int(np.searchsorted(at, gap))
+        edges = unflatten(flatten(depth[k], radius) + np.r_[0, np.cumsum(guide.thickness)], radius)
+        z = np.r_[np.repeat(edges, 2)[1:-1], edges[-1]]
+        u = np.r_[np.repeat(1 / np.sqrt(1 + guide.s), 2), 1] / guide.slowness
+        depth, velocity = (
+            np.insert(depth, k + 1, z),
+            np.insert(velocity, k + 1, u * relative_radius(z, radius)),
+        )
+    return np.maximum.accumulate(depth), velocity

@@ -1,0 +1,215 @@
+"""The rays that reach a given distance: a table of every branch, then a root search within one interval."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxinv_kernels.rays import Layers, trace
+
+NONE, DIRECT, TURNING, REFLECTED, HEAD, DIFFRACTED = range(6)
+_CHUNK = 2**15  # layer crossings computed at once
+
+
+class Branches(NamedTuple):
+    """Branch k holds the rays that turn in layer k. The layer above the source lends its place to the
+    rays that leave upward. Along a branch p² falls from first² to last² as w², with w from 0 to 1."""
+
+    first: Array
+    last: Array
+    live: Array
+    kind: Array
+    glide: Array  # HEAD or DIFFRACTED if a wave runs on horizontally from the branch's end, else NONE
+    glide_slowness: Array
+
+
+def branches(layers: Layers) -> Branches:
+    """Sort the rays of a profile by the layer in which they turn."""
+    limit, source = layers.limit, layers.source
+    count = limit.size - 1
+    index = jnp.arange(count)
+    close = 16 * jnp.finfo(limit.dtype).eps
+    fixed = lax.stop_gradient(limit)
+    least = lax.cummin(fixed)
+    up = index == source - 1
+    live = (index >= source) & (fixed[1:] < least[:-1] * (1 - close))
+    level = layers.solid[1:] & (jnp.abs(fixed[1:] - fixed[:-1]) <= close * fixed[:-1])
+    thick = jnp.diff(layers.depth) > 0
+    plateau = level & thick & (fixed[1:] <= least[1:] * (1 + close))
+
+    # What lies under the end of each branch decides whether a wave glides along it.
+    following = lax.cummin(jnp.where(thick | ~level, index, count), reverse=True)
+    following = jnp.append(following[1:], count)
+    under = jnp.minimum(following, count - 1)
+    ends = following == count
+    head = jnp.where(ends, layers.jump, plateau[under])
+    head |= up & (plateau & (index < source) & (fixed[1:] <= least[source] * (1 + close))).any()
+    peak = ~ends & ~live[under] & (fixed[1:] <= least[1:] * (1 + close))
+    usable = live | (up & layers.solid[source])
+    glide = jnp.where(usable, jnp.where(head, HEAD, jnp.where(peak, DIFFRACTED, NONE)), NONE)
+    fastest = jnp.argmin(jnp.where(jnp.arange(count + 1) <= source, fixed, jnp.inf)[::-1])
+    return Branches(
+        first=jnp.where(usable, jnp.where(up, least[source], least[:-1]), 0),
+        last=jnp.where(live, fixed[1:], 0),
+        live=live | (usable & (layers.depth[source] > layers.depth[0])),
+        kind=jnp.where(up, DIRECT, jnp.where(layers.jump, REFLECTED, TURNING)),
+        glide=glide,
+        glide_slowness=jnp.where(usable, jnp.where(up, limit[count - fastest], limit[1:]), 0),
+    )
+
+
+def shoot(layers: Layers, p: Array) -> tuple[Array, Array, Array, Array]:
+    """Distance, time, deepest point and kind of the ray that leaves the source downward with slowness p."""
+    index = jnp.arange(layers.jump.size)
+    close = 4 * jnp.finfo(p.dtype).eps
+    stops = (index >= layers.source) & (layers.limit[1:] <= p * (1 + close))
+    leaves = p * (1 - close) <= jnp.where(index < layers.source, layers.limit[:-1], jnp.inf).min()
+    found = stops.any() & leaves & (p * (1 - close) <= layers.limit[layers.source]) & (p >= 0)
+    last = jnp.where(found, jnp.argmax(stops), 0)
+    kind = jnp.where(found, jnp.where(layers.jump[last], REFLECTED, TURNING), NONE)
+    return *trace(layers, jnp.where(found, p, 0), last), kind
+
+
+def _slowness(first: Array, last: Array, w: Array) -> Array:
+    return jnp.sqrt(last * last + (1 - w) * (1 + w) * (first - last) * (first + last))
+
+
+def chunked(function: Callable[[Any], Any], values: Any, cost: int) -> Any:
+    """Map over the leading axis in equal chunks that stay in the cache. `cost` is the work for one item."""
+    count = jax.tree.leaves(values)[0].shape[0]
+    chunks = -(-count * cost // _CHUNK)
+    if chunks <= 1:
+        return jax.vmap(function)(values)
+    size = -(-count // chunks)
+    take = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    result = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[take], values))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], result)
+
+
+def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array]:
+    count = fan.live.size
+    index = jnp.arange(count)
+    p = _slowness(fan.first[:, None], fan.last[:, None], w)
+    last = jnp.repeat(jnp.where(fan.kind == DIRECT, 0, index * fan.live), w.size)
+    x, t, _ = chunked(lambda ray: trace(layers, *ray), (p.ravel(), last), count)
+    x, t = x.reshape(p.shape), t.reshape(p.shape)
+
+    # Branches that meet must share their end exactly, or rounding would open a shadow between them.
+    up = fan.kind == DIRECT
+    end = jnp.where(up, x[:, 0], x[:, -1])
+    before = jnp.append(-1, lax.cummax(jnp.where(fan.live | up, index, -1))[:-1])
+    root = jnp.sqrt(jnp.finfo(x.dtype).eps)
+    reach = jnp.abs(x[:, 1] - x[:, 0]) * w.size + end[before]
+    meets = ~up & (before >= 0) & (jnp.abs(x[:, 0] - end[before]) < jnp.minimum(1e3 * root, 0.02) * reach)
+    x = x.at[:, 0].set(jnp.where(meets, end[before], x[:, 0]))
+    if layers.curvature is not None:
+        centre = ~up & (fan.last == 0)
+        x = x.at[:, -1].set(jnp.where(centre, jnp.pi / layers.curvature * (1 + root), x[:, -1]))
+    return p, x, t
+
+
+def _estimate(p: Array, x: Array, t: Array, target: Array) -> Array:
+    """The time at `target` within each interval of the table that holds it, else infinity."""
+    xa, xb, pa, pb, ta = x[:, :-1], x[:, 1:], p[:, :-1], p[:, 1:], t[:, :-1]
+    inside = (xa <= target) != (xb <= target)
+    span = jnp.where(xa == xb, 1, xb - xa)
+    chord = (t[:, 1:] - ta) / span
+    s = (target - xa) / span
+    a, b = (pa - chord) * s, (chord - pb) * (1 - s)  # the tangents' heights above the chord, over the span
+    cubic = a * (1 - s) ** 2 + b * s**2
+    tangent = jnp.where(jnp.abs(a) < jnp.abs(b), a, b)
+    lift = jnp.where(jnp.abs(cubic) < jnp.abs(tangent), cubic, tangent)
+    return jnp.where(inside, ta + span * (chord * s + lift), jnp.inf)
+
+
+def _search(
+    layers: Layers, last: Array, ends: tuple[Array, Array], w: Array, x: Array, target: Array
+) -> Array:
+    """Solve X(p) = target between two entries of the table, by the method of Anderson and Björck."""
+    eps = jnp.finfo(x.dtype).eps
+
+    def miss(distance: Array) -> Array:  # nearly linear in w even where the distance grows as 1/w
+        return (distance - target) / (distance + target + jnp.finfo(x.dtype).tiny)
+
+    def secant(a: Array, fa: Array, b: Array, fb: Array) -> Array:
+        return b + (a - b) * jnp.clip(fb / jnp.where(fa == fb, 1, fb - fa), 0, 1)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        a, fa, b, fb, count, _ = state
+        c = secant(a, fa, b, fb)
+        fc = miss(trace(layers, _slowness(*ends, c), last)[0])
+        same = fc * fb > 0
+        shrink = 1 - fc / jnp.where(same, fb, 1)
+        a, fa = jnp.where(same, a, b), jnp.where(same, fa * jnp.where(shrink > 0, shrink, 0.5), fb)
+        return a, fa, c, fc, count + 1, jnp.abs(fc) > 10 * jnp.sqrt(eps)
+
+    start = (w[0], miss(x[0]), w[1], miss(x[1]), jnp.zeros((), int), (x[0] != x[1]) & (target > 0))
+    a, fa, b, fb, _, _ = lax.while_loop(lambda state: state[5] & (state[4] < 24), step, start)
+    return _slowness(*ends, jnp.where(target > 0, secant(a, fa, b, fb), jnp.where(x[0] < x[1], w[0], w[1])))
+
+
+@jax.custom_jvp
+def _root(layers: Layers, last: Array, target: Array, p: Array) -> Array:
+    """The slowness p that solves X(p) = target, with the derivative of the implicit function."""
+    return p
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    layers, last, _, p = primals
+    _, slope = jax.jvp(lambda p: trace(layers, p, last)[0], (p,), (jnp.ones_like(p),))
+    _, moved = jax.jvp(lambda layers: trace(layers, p, last)[0], (layers,), (tangents[0],))
+    usable = jnp.isfinite(slope) & (slope != 0)
+    return _root(*primals), (tangents[2] - moved) * jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "diffracted"))
+def arrive(
+    layers: Layers, distance: Array, count: int, diffracted: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Time, slowness, deepest point and kind of the `count` earliest rays at each distance."""
+    fan = branches(layers)
+    fixed, fixed_fan = lax.stop_gradient((layers, fan))
+    size = fan.live.size
+    steps = max(4, 512 // size)
+    w = jnp.linspace(0, 1, steps + 1, dtype=distance.dtype)
+    p, x, t = _table(fixed, fixed_fan, w)
+    up = fan.kind == DIRECT
+    glides = (fan.glide == HEAD) | (diffracted & (fan.glide == DIFFRACTED))
+    start, delay = (jnp.where(up, v[:, 0], v[:, -1]) for v in (x, t - p * x))
+
+    def one(target: Array, choice: Array, found: Array) -> tuple[Array, Array, Array, Array]:
+        k, j = jnp.divmod(choice, steps + 1)
+        gliding = j == steps
+        last = jnp.where(up[k] | ~found, 0, k)
+        pair = jnp.minimum(j, steps - 1) + jnp.arange(2)
+        search = found & ~gliding
+        ends = fixed_fan.first[k], fixed_fan.last[k]
+        root = _search(
+            fixed, last, ends, w[pair], jnp.where(search, x[k, pair], 0), lax.stop_gradient(target)
+        )
+        root = _root(layers, last, target, jnp.where(search, root, 0))
+        slowness = jnp.where(found, jnp.where(gliding, fan.glide_slowness[k], root), 0)
+        # The time is stationary in p, so the error of the root enters squared.
+        reached, time, bottom = trace(layers, slowness, last)
+        kind = jnp.where(
+            gliding, jnp.where(up[k] & (fan.glide[k] == HEAD), DIRECT, fan.glide[k]), fan.kind[k]
+        )
+        return time + slowness * (target - reached), slowness, bottom, jnp.where(found, kind, NONE)
+
+    def at(target: Array) -> tuple[Array, ...]:
+        aim = lax.stop_gradient(target)
+        rays = jnp.where(fan.live[:, None], _estimate(p, x, t, aim), jnp.inf)
+        lines = jnp.where(glides & (aim >= start), delay + fixed_fan.glide_slowness * aim, jnp.inf)
+        times = jnp.column_stack([rays, lines]).ravel()
+        choice = jnp.argmin(times)[None] if count == 1 else lax.top_k(-times, count)[1]
+        result = jax.vmap(one, (None, 0, 0))(target, choice, jnp.isfinite(times[choice]))
+        if count == 1:
+            return result
+        order = jnp.argsort(jnp.where(result[3] == NONE, jnp.inf, result[0]))
+        return tuple(value[order] for value in result)
+
+    return chunked(at, distance, size * count)

@@ -1,0 +1,207 @@
+"""Ray integrals in closed form through layers whose speed is linear in depth, flat or spherical.
+
+A sphere of radius R has curvature 1/R and relative radius rho = 1 - depth/R. Distance is arc length at
+radius R, and the slowness p is time per unit of that distance. A flat model has no curvature (None).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Layers(NamedTuple):
+    """A profile cut at the source. Layer k lies between nodes k and k + 1."""
+
+    depth: Array
+    speed: Array
+    rho: Array
+    limit: Array  # rho / speed at each node: the slowness of the ray that is horizontal there
+    gradient: Array
+    jump: Array  # layers that stand for a discontinuity or a repeated row
+    solid: Array  # nodes above the first one of zero speed
+    source: Array  # the index of the source's node
+    curvature: Array | None
+
+
+def cut(depth: Array, speed: Array, source_depth: Array, curvature: Array | None) -> Layers:
+    """Insert a node at the source. A source on a discontinuity lies just above it."""
+    count = depth.size
+    thickness = jnp.diff(depth)
+    jump = thickness <= 0
+    gradient = jnp.where(jump, 0, jnp.diff(speed) / jnp.where(jump, 1, thickness))
+    host = jnp.argmax((depth[1:] >= source_depth) & ~jump)
+    node = jnp.arange(count + 1)
+    parent = node - (node > host)
+    inserted = node == host + 1
+    between = speed[host] + gradient[host] * (source_depth - depth[host])
+    between = between + jax.lax.stop_gradient(
+        jnp.where(source_depth == depth[host + 1], speed[host + 1] - between, 0)
+    )
+    depth = jnp.where(inserted, source_depth, depth[parent])
+    speed = jnp.where(inserted, between, speed[parent])
+    solid = jnp.cumsum(speed <= 0) == 0
+    speed = jnp.where(solid, speed, 1)
+    rho = jnp.ones_like(depth) if curvature is None else 1 - curvature * depth
+    rho = jnp.where(rho > 2 * jnp.finfo(rho.dtype).eps, rho, 0)
+    limit = jnp.where(solid, rho / speed, jnp.inf)
+    return Layers(
+        depth, speed, rho, limit, gradient[parent[:-1]], jump[parent[:-1]], solid, host + 1, curvature
+    )
+
+
+def _series(x: Array, terms: int = 8) -> Array:
+    total = jnp.zeros_like(x)
+    for k in reversed(range(terms)):
+        total = total * x + 1 / (2 * k + 1)
+    return total
+
+
+def atanh_ratio(x: Array) -> Array:
+    """atanh(sqrt(x)) / sqrt(x) for 0 <= x < 1, smooth at 0."""
+    small = x < 0.01
+    root = jnp.sqrt(jnp.where(small, 0.25, jnp.minimum(x, 1 - jnp.finfo(x.dtype).eps)))
+    return jnp.where(small, _series(jnp.where(small, x, 0)), jnp.log((1 + root) / (1 - root)) / (2 * root))
+
+
+def atan_ratio(x: Array) -> Array:
+    """atan(sqrt(x)) / sqrt(x) for x >= 0, smooth at 0. Halving the angle vectorizes, as atan does not."""
+    first = 1 + jnp.sqrt(1 + x)
+    second = first + jnp.sqrt(first * first + x)
+    third = 1 / (second + jnp.sqrt(second * second + x))
+    return 8 * third * _series(-x * third * third, 11)
+
+
+def _ratio(x: Array) -> Array:
+    """The analytic function that is `atanh_ratio` above zero and `atan_ratio` below."""
+    above = x > 0
+    return jnp.where(above, atanh_ratio(jnp.where(above, x, 0)), atan_ratio(jnp.where(above, 0, -x)))
+
+
+def crossing(
+    p: Array, h: Array, v1: Array, g: Array, rho1: Array, turns: Array, curvature: Array | None
+) -> tuple[Array, Array]:
+    """Distance and time of one passage through a layer of thickness h, top speed v1 and gradient g.
+
+    `turns` says that the ray is horizontal at the bottom. The forms hold without loss of digits as the
+    gradient, the flattened gradient or the thickness goes to zero.
+    """
+    eps = jnp.finfo(h.dtype).eps
+
+    def cosine(rho: Array, v: Array) -> Array:  # times rho
+        return jnp.sqrt(jnp.maximum((rho - p * v) * (rho + p * v), eps * rho * rho + eps**3))
+
+    v2 = v1 + g * h
+    rho2 = rho1 if curvature is None else rho1 - curvature * h
+    c1 = cosine(rho1, v1)
+    c2 = jnp.where(turns, 0, cosine(rho2, v2))
+    z = h / (c1 + c2)
+    mixed = 1 / (v1 * c2 + v2 * c1)
+    if curvature is None:
+        return z * p * (v1 + v2), 2 * h * mixed * atanh_ratio((g * h * mixed) ** 2)
+
+    rise = h * (g * rho1 + curvature * v1)
+    crossed = rho1 * c2 + rho2 * c1
+    half_angle = p * rise / crossed  # the tangent of half the change in the angle of incidence
+    n, bend = curvature * z, (p * g * z) ** 2
+    x = n * n - bend
+    ratio = _ratio(x)
+    distance = 2 * (half_angle * atan_ratio(half_angle**2) - p * g * z * ratio) / curvature
+
+    # g T / 2 = atanh(m) - n ratio. For a nearly straight ray the difference is taken analytically.
+    m = rise * mixed
+    straight = bend < jnp.sqrt(eps) * (1 - x)
+    e = z * crossed * mixed / jnp.where(straight, jnp.maximum(1 - m * n, eps), 1)
+    outer = atanh_ratio(jnp.where(straight, g * e, m) ** 2)
+    small = jnp.abs(x) < 0.01
+    slope = jnp.where(
+        small,
+        1 / 3 + x * (2 / 5 + x * (3 / 7 + x * 4 / 9)),
+        (1 / jnp.maximum(1 - x, eps) - ratio) / jnp.where(small, 1, 2 * x),
+    )
+    curved = (m * outer - n * ratio) / jnp.where(straight, 1, g)
+    return distance, 2 * jnp.where(straight, e * outer + n * g * (p * z) ** 2 * slope, curved)
+
+
+def trace(layers: Layers, p: Array, last: Array) -> tuple[Array, Array, Array]:
+    """Distance, time and deepest point of the ray of slowness p that turns or reflects in layer `last`.
+
+    With `last` above the source, the ray leaves upward.
+    """
+    depth, speed, rho, _, gradient, jump, _, source, curvature = layers
+    index = jnp.arange(gradient.size)
+    down = last >= source
+    passes = jnp.where(index < source, 1, jnp.where(index < last, 2, 0))
+    crossed = (passes > 0) & ~jump
+    thickness = jnp.diff(depth)
+    distance, time = crossing(
+        jnp.where(crossed, p, 0),
+        jnp.where(crossed, thickness, 0),
+        speed[:-1],
+        gradient,
+        jnp.where(crossed, rho[:-1], 1),
+        jnp.zeros((), bool),
+        curvature,
+    )
+
+    turns = down & ~jump[last]
+    v, g, top = speed[last], gradient[last], jnp.where(turns, rho[last], 1)
+    if curvature is not None:  # the ray through the centre is the limit of those that just miss it
+        p = jnp.maximum(p, jnp.sqrt(jnp.finfo(depth.dtype).eps) * top / v)
+    closing = p * g + (0 if curvature is None else curvature)
+    turns &= closing > 0
+    h = jnp.where(turns, (top - p * v) / jnp.where(turns, closing, 1), 0)
+    h = h + jax.lax.stop_gradient(jnp.clip(h, 0, thickness[last]) - h)
+    x, t = crossing(jnp.where(turns, p, 0), h, v, g, top, turns, curvature)
+    bottom = jnp.where(down, depth[last] + h, depth[source])
+    return (passes * distance).sum() + 2 * x, (passes * time).sum() + 2 * t, bottom
+
+
+def herglotz(slowness: Array, distance: Array, p: Array) -> Array:
+    """The Herglotz-Wiechert depth at which slowness p is reached, for a polyline of rays.
+
+    `distance` is from source to receiver, both at the surface; `slowness` does not increase along the line.
+    """
+    eps = jnp.finfo(slowness.dtype).eps
+
+    def angle(w: Array) -> tuple[Array, Array]:
+        above = w > 1
+        root = jnp.where(above, jnp.sqrt(jnp.where(above, (w - 1) * (w + 1), 1)), 0)
+        return jnp.where(above, jnp.log1p(jnp.where(above, w - 1, 0) + root), 0), root
+
+    w = slowness / p
+    arc, root = angle(w)
+    primitive = w * arc - root
+    step = jnp.diff(w)
+    level = jnp.abs(step) < eps ** (1 / 2)
+    mean = jnp.where(level, (arc[1:] + arc[:-1]) / 2, jnp.diff(primitive) / jnp.where(level, 1, step))
+    return (distance[0] * arc[0] + (mean * jnp.diff(distance)).sum()) / jnp.pi
+
+
+def first_breaks(speed: Array, depth: Array, dip: Array, shot: Array, geophone: Array) -> Array:
+    """Times of the direct wave and of each head wave, shape (picks, layers), for plane interfaces.
+
+    Interface i is z = depth[i] + x tan(dip[i]), with z down; `shot` and `geophone` hold rows (x, z).
+    A head wave's time is that of its plane front, which before the critical distance is never the least.
+    """
+    offset = geophone - shot
+    times = [jnp.sqrt((offset**2).sum(-1)) / speed[0]]
+    forward = offset[:, :1] >= 0
+    left, right = jnp.where(forward, shot, geophone), jnp.where(forward, geophone, shot)
+    sides = jnp.array([1, -1], speed.dtype)  # the leg that goes down, and the one that comes up
+    for k in range(1, speed.size):
+        px = jnp.full(2, jnp.cos(dip[k - 1]) / speed[k])
+        pz = jnp.full(2, jnp.sin(dip[k - 1]) / speed[k])
+        delay = jnp.zeros((), speed.dtype)
+        for i in reversed(range(k)):
+            cos, sin = jnp.cos(dip[i]), jnp.sin(dip[i])
+            along = px * cos + pz * sin
+            across = sides * jnp.sqrt(jnp.maximum(speed[i] ** -2 - along**2, 1e-12 * speed[i] ** -2))
+            px, above = along * cos - across * sin, along * sin + across * cos
+            delay += depth[i] * (sides * (above - pz)).sum()
+            pz = above
+        times.append(
+            delay + px[1] * right[:, 0] + pz[1] * right[:, 1] - px[0] * left[:, 0] - pz[0] * left[:, 1]
+        )
+    return jnp.stack(times, axis=-1)
