@@ -1,16 +1,42 @@
 """Builds the command line, and turns errors into one message and an exit code."""
 
+import contextlib
+import errno
+import functools
 import importlib
+import io
 import logging
 import os
 import pkgutil
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from jaxinv import __version__
 from jaxinv._errors import InputError, SolveError, log
+from jaxinv.cli._shared import extend
+
+INTERRUPTED = 130
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jaxinv {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def build() -> typer.Typer:
@@ -21,32 +47,108 @@ def build() -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    app.callback()(lambda: None)
+    app.callback()(_root)
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         if not module.name.startswith("_"):
             importlib.import_module(f"jaxinv.cli.{module.name}").register(app)
+    extend(app)
     return app
 
 
+@functools.cache
+def command_line() -> Any:
+    """The parser of all commands, built once for a batch's many jobs."""
+    return typer.main.get_command(build())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit code: 0, 1 for a failed solve, 2 for bad input."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxinv"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    """Run one command. Returns 0, 1 for a failed solve, 2 for bad input, 3 for a bug, 130 for Ctrl-C."""
+    with _logging_to(sys.stderr), _terminate_like_ctrl_c():
+        code = _run(arguments)
+        if code == INTERRUPTED:
+            log.error("Interrupted. Finished outputs are whole, and unfinished ones were removed.")
+    if code == INTERRUPTED and arguments is None:
+        os._exit(code)  # a normal exit would wait for the compiled code that is still running
+    return code
+
+
+def run_captured(arguments: Sequence[str]) -> tuple[int, str]:
+    """Run one command for a batch. Returns its exit code and all that it printed."""
+    printed = io.StringIO()
+    with _logging_to(printed), contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        code = _run(arguments)
+    if code == INTERRUPTED:
+        raise KeyboardInterrupt
+    return code, printed.getvalue()
+
+
+def use_compile_cache() -> None:
+    """Keep compiled code between runs. JAX reads these settings when it is imported."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(base, "jaxinv"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    handler = logging.StreamHandler(sys.stderr)
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    use_compile_cache()
     try:
-        build()(args=arguments, prog_name="jaxinv")
+        command_line()(args=arguments, prog_name="jaxinv")
     except SystemExit as stop:
         return int(stop.code or 0)
-    except (InputError, OSError) as error:
-        log.error("Error: %s", error)
-        return 2
-    except SolveError as error:
-        log.error("Error: %s", error)
-        return 1
-    finally:
-        log.removeHandler(handler)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception as error:
+        code, message = _explain(error)
+        log.error("Error: %s", message, exc_info=bool(os.environ.get("JAXINV_DEBUG")))
+        return code
     return 0
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, InputError | SolveError):
+        return (2 if isinstance(error, InputError) else 1), str(error)
+    if isinstance(error, OSError):
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return 2, f"The disk is full or over its quota ({error.strerror}). Earlier outputs are unchanged."
+        return 2, f"{error.filename}: {error.strerror}." if error.filename and error.strerror else str(error)
+    if isinstance(error, MemoryError) or any(
+        words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")
+    ):
+        return (
+            2,
+            "The job ran out of memory. Make it smaller, or set JAXINV_MEMORY_GB to what is really free.",
+        )
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = [frame for frame in frames if frame.filename.startswith(str(Path(__file__).parents[1]))] or frames
+    return 3, (
+        f"This is a fault in jaxinv: {type(error).__name__} at "
+        f"{Path(ours[-1].filename).name}:{ours[-1].lineno}: "
+        f"{str(error)[:500]}. Set JAXINV_DEBUG=1 for the details."
+    )
+
+
+@contextlib.contextmanager
+def _logging_to(stream: Any) -> Iterator[None]:
+    before = log.handlers, log.level
+    log.handlers = [logging.StreamHandler(stream)]
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.handlers = before[0]
+        log.setLevel(before[1])
+
+
+@contextlib.contextmanager
+def _terminate_like_ctrl_c() -> Iterator[None]:
+    """A queueing system stops a job with SIGTERM, which should clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

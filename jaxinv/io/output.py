@@ -1,13 +1,14 @@
 """Outputs that appear whole or not at all."""
 
 import contextlib
+import functools
 import importlib.metadata
 import json
 import math
 import os
 import platform
-import shutil
-import tempfile
+import re
+import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,8 +18,11 @@ import numpy as np
 
 from jaxinv import __version__
 from jaxinv._errors import InputError, JaxinvWarning, log
+from jaxinv.io.staging import staging, uninterrupted
 
 _SUMMARY = "summary.json"
+_SPECIAL = re.compile(r'[,"\n\r]|\0 *[=+@\t-]')
+_HARMLESS = re.compile(r" *[+-](?:[\d.,][\d., ]*(?:[eEdD][+-]?\d+)?|inf)?")  # signed numbers, however spelled
 
 
 class Job:
@@ -45,7 +49,7 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
         raise InputError(f"{directory} is a file; -o needs a folder.")
     if (directory / _SUMMARY).exists() and not force:
         raise InputError(f"{directory} already holds results. Pass --force to replace them.")
-    with _staging(directory if directory.is_dir() else directory.absolute().parent) as folder:
+    with staging(directory if directory.is_dir() else directory.absolute().parent) as folder:
         current = Job(folder)
         with _collect(current.warnings):
             yield current
@@ -53,6 +57,7 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
         record = {
             "command": command,
             "inputs": [str(path) for path in inputs],
+            **_device(),
             **current.summary,
             "warnings": current.warnings,
             "outputs": names,
@@ -60,7 +65,8 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
         }
         text = json.dumps(_plain(record), indent=2, ensure_ascii=False)
         (folder / _SUMMARY).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
-        _publish(folder, directory, names, inputs, force)
+        with uninterrupted():
+            _publish(folder, directory, names, inputs, force)
     log.info("Wrote %s to %s", ", ".join([*names, _SUMMARY]), directory)
 
 
@@ -69,13 +75,18 @@ def single_file(path: Path, *, force: bool) -> Iterator[Path]:
     """Yield a temporary path of the same name, and move it to `path` if the block succeeds."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; -o needs a file name.")
-    if path.exists() and not force:
-        raise InputError(f"{path} exists. Pass --force to replace it.")
-    with _staging(path.absolute().parent) as folder:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a device or a pipe; -o needs an ordinary file.")
+    _refuse_to_replace(path, force)
+    with staging(path.absolute().parent) as folder:
         with _collect([]):
             yield folder / path.name
-        for written in folder.iterdir():
-            os.replace(written, path.parent / written.name)
+        names = sorted(os.listdir(folder), key=lambda name: name == path.name)  # side files first
+        for name in names:
+            _refuse_to_replace(path.parent / name, force)
+        with uninterrupted():
+            for name in names:
+                os.replace(folder / name, path.parent / name)
     log.info("Wrote %s", path)
 
 
@@ -84,10 +95,11 @@ def write_csv(path: Path, columns: Any) -> None:
     import pandas as pd
 
     frame = pd.DataFrame(columns)
-    for index, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O":
-            frame.isetitem(index, frame.iloc[:, index].map(_inert))
-    frame.to_csv(path, index=False, header=[_inert(str(name)) for name in frame.columns], lineterminator="\n")
+    with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        file.write(",".join(_text_cell(str(name)) for name in frame.columns) + "\n")
+        for start in range(0, len(frame), 50_000):
+            cells = [_cells(column) for _, column in frame.iloc[start : start + 50_000].items()]
+            file.write("\n".join(",".join(row) or '""' for row in zip(*cells)) + "\n")
 
 
 def write_netcdf(path: Path, dataset: Any) -> None:
@@ -96,28 +108,29 @@ def write_netcdf(path: Path, dataset: Any) -> None:
         dataset[name].encoding.setdefault("_FillValue", None)
     try:
         dataset.to_netcdf(path, engine="netcdf4")
-    except RuntimeError as error:  # the netCDF library's word for a failed write
-        raise OSError(f"Could not write {path.name} ({error}). Is the disk full?") from error
+    except (RuntimeError, PermissionError) as error:  # the netCDF library's words for a failed write
+        raise OSError(
+            f"Could not write {path.name}. Is the disk full? Earlier outputs are unchanged."
+        ) from error
 
 
-def _inert(value: Any) -> Any:
-    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
-        try:
-            float(value)
-        except ValueError:
-            return "'" + value
-    return value
+def _cells(column: Any) -> list[str]:
+    """A pandas column as CSV cells. This takes half the time of `DataFrame.to_csv`."""
+    if isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iub" or column.dtype == np.float64):
+        cells = list(map(repr, column.tolist()))
+    else:
+        cells = list(map(str, column.astype(str).tolist()))
+        if _SPECIAL.search("\0" + "\0".join(cells)):
+            cells = list(map(_text_cell, cells))
+    for index in np.flatnonzero(column.isna()):
+        cells[index] = ""
+    return cells
 
 
-@contextlib.contextmanager
-def _staging(parent: Path) -> Iterator[Path]:
-    parent.mkdir(parents=True, exist_ok=True)
-    outer = Path(tempfile.mkdtemp(prefix=".jaxinv-partial-", dir=parent))
-    try:
-        (outer / "new").mkdir()  # mkdtemp's own folder is private to its owner; this one follows the umask
-        yield outer / "new"
-    finally:
-        shutil.rmtree(outer, ignore_errors=True)
+def _text_cell(text: str) -> str:
+    if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not _HARMLESS.fullmatch(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\n\r') else text
 
 
 @contextlib.contextmanager
@@ -135,6 +148,13 @@ def _collect(messages: list[str]) -> Iterator[None]:
         yield
 
 
+def _refuse_to_replace(path: Path, force: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, and an output needs its name. Move it, or choose another -o.")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Pass --force to replace it.")
+
+
 def _publish(folder: Path, directory: Path, names: list[str], inputs: Sequence[Path], force: bool) -> None:
     if not directory.exists():
         os.rename(folder, directory)
@@ -143,8 +163,7 @@ def _publish(folder: Path, directory: Path, names: list[str], inputs: Sequence[P
     for name in names:
         if (directory / name).resolve() in kept:
             raise InputError(f"The output {directory / name} would replace an input. Choose another folder.")
-        if (directory / name).exists() and not force:
-            raise InputError(f"{directory / name} exists. Pass --force to replace it.")
+        _refuse_to_replace(directory / name, force)
     stale = [directory / name for name in _earlier_outputs(directory) if name not in names]
     # summary.json vouches for the files beside it, so it is absent while they are of two runs.
     (directory / _SUMMARY).unlink(missing_ok=True)
@@ -163,6 +182,14 @@ def _earlier_outputs(directory: Path) -> list[str]:
         return []
 
 
+def _device() -> dict[str, str]:
+    if (jax := sys.modules.get("jax")) is None:  # a batch that left the work to others
+        return {}
+    chosen = jax.config.jax_default_device
+    return {"device": getattr(chosen, "platform", chosen) or jax.default_backend()}
+
+
+@functools.cache
 def _versions() -> dict[str, str]:
     others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {"jaxinv": __version__, **others, "python": platform.python_version()}

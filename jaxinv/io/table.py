@@ -41,6 +41,8 @@ ERROR_WORDS = frozenset(
         "acc",
     )
 )
+# From pandas 3.1 the default parser rounds correctly, and this option is deprecated.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _DECLARED = re.compile(
     r"(?i)\b(?:dummy|dummies|null|no[ _-]?data|missing|fill)(?:[ _-]?values?)?\s*(?:is|[:=,;]|\s)\s*"
     r"(-?\d+(?:\.\d*)?(?:[ed][+-]?\d+)?)[\s,;.]*(?:$|[,;)])"
@@ -93,8 +95,11 @@ class Table:
         stated = layout.units + [""] * (len(self.names) - len(layout.units))
         self.labels = [units.label(*pair) for pair in zip(self.names, stated)]
         for column, spelling in text.hints().units.items():
-            for index in self._named(column):
+            found = self._named(column)
+            for index in found:
                 self.labels[index] = units.label(self.names[index], spelling)
+            if not found:
+                warn(f"{name} has no column {column!r}, so --unit {column}={spelling} does not apply to it.")
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -277,7 +282,7 @@ class Table:
     @functools.cached_property
     def _parsed(self) -> pd.DataFrame:
         try:
-            return self._read(na_values=["", "*", "NaN", "nan", "NA"], float_precision="round_trip")
+            return self._read(na_values=["", "*", "NaN", "nan", "NA"], **_EXACT)
         except OverflowError:  # an integer of hundreds of digits
             return self._read(dtype=object)
 

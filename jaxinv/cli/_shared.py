@@ -1,0 +1,102 @@
+"""Options that commands get without asking: --device, and the hints for reading files."""
+
+import contextlib
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxinv._errors import InputError
+from jaxinv.cli._device import Device, on_device
+
+_READING = {
+    "dummy": Annotated[
+        list[str] | None, typer.Option(metavar="VALUE", help="A further mark of missing values. Repeatable.")
+    ],
+    "unit": Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN=UNIT", help="A column's unit, as in z=ft. Repeatable.")
+    ],
+    "decimal": Annotated[Literal["point", "comma"] | None, typer.Option(help="The input's decimal mark.")],
+    "encoding": Annotated[
+        str | None, typer.Option(metavar="NAME", help="The input's encoding, as in cp1251.")
+    ],
+    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook to read.")],
+}
+
+
+def extend(app: typer.Typer) -> None:
+    """Give every command of `app` the shared options. One that declares `device` itself is left alone."""
+    for command in app.registered_commands:
+        if command.callback is not None:
+            command.callback = _extended(command.callback)
+    for group in app.registered_groups:
+        if group.typer_instance is not None:
+            extend(group.typer_instance)
+
+
+def _holds_path(annotation: Any) -> bool:
+    return annotation is Path or any(map(_holds_path, typing.get_args(annotation)))
+
+
+def _flags(parameter: inspect.Parameter) -> set[str]:
+    declared = [
+        flag
+        for info in getattr(parameter.annotation, "__metadata__", ())
+        for flag in (getattr(info, "default", None), *(getattr(info, "param_decls", None) or ()))
+        if isinstance(flag, str)
+    ]
+    return {flag.lstrip("-") for flag in declared} or {parameter.name}
+
+
+def _extended(function: Callable[..., Any]) -> Callable[..., Any]:
+    own = list(inspect.signature(function, eval_str=True).parameters.values())
+    taken = {flag for parameter in own for flag in _flags(parameter)}
+    if "device" in taken:
+        return function
+    reads = any(_holds_path(parameter.annotation) and "output" not in _flags(parameter) for parameter in own)
+    shared = {name: kind for name, kind in _READING.items() if reads and name not in taken} | {
+        "device": Device
+    }
+    added = [
+        inspect.Parameter(
+            f"shared_{name}",
+            inspect.Parameter.KEYWORD_ONLY,
+            default="auto" if name == "device" else None,
+            annotation=_named(kind, name),
+        )
+        for name, kind in shared.items()
+    ]
+
+    @functools.wraps(function)
+    def command(**arguments: Any) -> Any:
+        given = {name: arguments.pop(f"shared_{name}") for name in shared}
+        with _hints(given), on_device(given["device"]):
+            return function(**arguments)
+
+    command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *added]}
+    return command
+
+
+def _named(kind: Any, name: str) -> Any:
+    base, info = typing.get_args(kind)
+    return Annotated[base, typer.Option(f"--{name}", metavar=info.metavar, help=info.help)]
+
+
+def _hints(given: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
+    from jaxinv.io import text, units
+
+    stated = {}
+    for entry in given.get("unit") or ():
+        column, _, spelling = entry.rpartition("=")
+        if not column or units.unit(spelling) is None:
+            raise InputError(
+                f"--unit {entry}: give a column and a known unit, as in z=ft, x=km, g=um/s2 or tmi=nT."
+            )
+        stated[column] = spelling
+    plain = {name: given.get(name) for name in ("decimal", "encoding", "sheet")}
+    return text.reading(units=stated, dummies=tuple(given.get("dummy") or ()), **plain)
