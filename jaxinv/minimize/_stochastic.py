@@ -1,0 +1,132 @@
+"""Random methods. Each draws from an explicit key, and evaluates its population as one batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual
+from jaxinv._status import Status
+from jaxinv.minimize._direct_search import first_steps
+from jaxinv.minimize._implicit import conclude, flat_bounds, frozen, prepare
+from jaxinv.minimize._loop import Result, State, epsilon, iterate, select, step_test, verdict
+from jaxinv.minimize._scalar import walled
+
+
+@dual
+def random_search(
+    function: Callable[[Any], Any],
+    x0: Any,
+    *,
+    key: Array,
+    step: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    population: int = 32,
+    rtol: float | None = None,
+    max_steps: int = 10_000,
+    history: bool = False,
+) -> Result:
+    """Move to the best of a cloud of random trials. The cloud grows after a success and shrinks otherwise.
+
+    Args:
+        key: A `jax.random.key`.
+        step: The first standard deviation of the cloud: one number, or shaped like `x0`.
+        lower, upper: Bounds, like `step`.
+        population: The trials in a step.
+        rtol: Stop once the cloud is narrower than this fraction of each unknown.
+
+    The other arguments are those of `lbfgs`.
+    """
+    objective, start, unravel = prepare(function, x0)
+    bounds = flat_bounds(lower, upper, start)
+    fixed, (low, high) = walled(frozen(objective)), frozen(bounds)
+    steps = first_steps(step, start)
+    negligible = step_test(steps, rtol)
+
+    def advance(state: State) -> State:
+        key, steps = state.memory
+        key, draw = jax.random.split(key)
+        trials = jnp.clip(
+            state.x + steps * jax.random.normal(draw, (population, start.size), start.dtype), low, high
+        )
+        values = jax.vmap(fixed)(trials)
+        better = values.min() < state.value
+        x, value = select(better, (trials[values.argmin()], values.min()), (state.x, state.value))
+        status = verdict((~better & negligible(steps, x), Status.OK))
+        return State(x, value, (key, jnp.where(better, 1.5 * steps, 0.75 * steps)), status)
+
+    start = jnp.clip(start, low, high)
+    first = State(start, fixed(start), (key, steps), verdict(((low > high).any(), Status.INFEASIBLE)))
+    return conclude(iterate(advance, first, max_steps, history), objective, unravel, bounds)
+
+
+@dual
+def genetic(
+    function: Callable[[Any], Any],
+    lower: Any,
+    upper: Any,
+    *,
+    key: Array,
+    population: int = 128,
+    mutation: float = 0.1,
+    rtol: float | None = None,
+    max_steps: int = 2000,
+    history: bool = False,
+) -> Result:
+    """Search a box for the global minimum with a real-coded genetic algorithm.
+
+    Parents win tournaments, children are drawn along and around the line through their parents, and the
+    best of both generations survive. OK means that the population has gathered, not that no lower minimum exists.
+
+    Args:
+        function: Maps the unknowns to one number.
+        lower, upper: The finite corners of the box. `lower` gives the structure of the unknowns.
+        key: A `jax.random.key`.
+        population: The number of individuals.
+        mutation: The share of children in which one unknown is drawn afresh from its whole range.
+        rtol: Stop once the population is narrower than this fraction of each unknown.
+        max_steps: A limit on the generations.
+        history: Keep the best individual of every generation.
+    """
+    if population < 4:
+        raise InputError(f"population must be at least 4, not {population}.")
+    objective, start, unravel = prepare(function, lower)
+    bounds = flat_bounds(lower, upper, start)
+    fixed, (low, high) = walled(frozen(objective)), frozen(bounds)
+    negligible, shape = step_test(high - low, rtol), (population, start.size)
+
+    def uniform(key: Array, shape: tuple[int, ...], low: Any = 0.0, high: Any = 1.0) -> Array:
+        return jax.random.uniform(key, shape, start.dtype, low, high)
+
+    def survivors(key: Array, points: Array, values: Array) -> State:
+        best = jnp.argsort(values)[:population]
+        points, values = points[best], values[best]
+        level = values[-1] - values[0] <= 4 * epsilon(start) * jnp.abs(values[0])
+        done = level | negligible(jnp.abs(points - points[0]).max(axis=0), points[0])
+        status = verdict(((low > high).any(), Status.INFEASIBLE), (done, Status.OK))
+        return State(points[0], values[0], (key, points, values), status)
+
+    def breed(state: State) -> State:
+        key, points, values = state.memory
+        key, *keys = jax.random.split(key, 7)
+        # The population is sorted, so the lower of two ranks wins a tournament.
+        mother, father = points[jax.random.randint(keys[0], (2, 2, population), 0, population).min(axis=0)]
+        blend = uniform(keys[1], (population, 1), -1.0, 2.0) + uniform(keys[2], shape, -0.5, 0.5) * (
+            jnp.arange(population)[:, None] % 2
+        )
+        gene = jax.random.randint(keys[3], (population, 1), 0, start.size) == jnp.arange(start.size)
+        mutant = gene & (uniform(keys[4], (population, 1)) < mutation)
+        children = jnp.where(mutant, uniform(keys[5], shape, low, high), mother + blend * (father - mother))
+        children = jnp.clip(children, low, high)
+        clone = (mother == father).all(axis=1) & ~mutant.any(axis=1)
+        scores = jnp.where(clone, jnp.inf, jax.vmap(fixed)(children))
+        return survivors(key, jnp.vstack([points, children]), jnp.concatenate([values, scores]))
+
+    key, draw = jax.random.split(key)
+    points = uniform(draw, shape, low, high)
+    run = iterate(breed, survivors(key, points, jax.vmap(fixed)(points)), max_steps, history)
+    return conclude(run, objective, unravel, bounds)
