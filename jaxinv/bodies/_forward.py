@@ -145,6 +145,22 @@ def stations(coordinates: Any) -> tuple[list[Any], tuple[int, ...]]:
     return [_module(part).broadcast_to(part, shape).ravel() for part in parts], shape
 
 
+def readings(coordinates: Any, values: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The checked data of a fit: three rows of coordinates, flat values, and as many errors or None."""
+    points, layout = stations(coordinates)
+    values = finite(values, "values")
+    if not values.size or values.shape not in (layout, points[0].shape):
+        raise InputError(f"The coordinates have the shape {layout}, but the values {values.shape}.")
+    if sigma is not None:
+        sigma = finite(sigma, "sigma")
+        if sigma.shape not in ((), values.shape):
+            raise InputError(f"sigma must be one number or have the shape {values.shape}, not {sigma.shape}.")
+        if (sigma <= 0).any():
+            raise InputError(f"sigma must be positive, but it is not at index {np.argmax(sigma <= 0)}.")
+        sigma = np.broadcast_to(sigma, values.shape).ravel()
+    return np.array(points, dtype=np.float64), values.ravel(), sigma
+
+
 def _module(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 

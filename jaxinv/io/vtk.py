@@ -1,0 +1,34 @@
+"""Models as VTK rectilinear grids, for ParaView and PyVista."""
+
+import base64
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from jaxinv.volume import Mesh
+
+
+def write_vtr(path: Path, mesh: Mesh, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write arrays of the mesh's shape as cell data. The first is the one that a viewer shows."""
+    extent = " ".join(f"0 {count}" for count in mesh.shape[::-1])
+    root = ElementTree.Element(
+        "VTKFile", type="RectilinearGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64"
+    )
+    grid = ElementTree.SubElement(root, "RectilinearGrid", WholeExtent=extent)
+    piece = ElementTree.SubElement(grid, "Piece", Extent=extent)
+    _add(ElementTree.SubElement(piece, "CellData", Scalars=next(iter(arrays))), arrays)
+    _add(
+        ElementTree.SubElement(piece, "Coordinates"), dict(zip(("easting", "northing", "upward"), mesh.edges))
+    )
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _add(parent: ElementTree.Element, arrays: Mapping[str, np.ndarray]) -> None:
+    for name, array in arrays.items():
+        kind, dtype = ("UInt8", "u1") if array.dtype == bool else ("Float64", "<f8")
+        content = array.astype(dtype).tobytes()
+        element = ElementTree.SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+        element.text = base64.b64encode(len(content).to_bytes(8, "little") + content).decode()

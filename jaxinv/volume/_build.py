@@ -1,0 +1,202 @@
+"""Chooses and builds the operator for a mesh and a survey."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv._errors import InputError
+from jaxinv._layers import check_memory, convenient, finite, memory_limit
+from jaxinv.bodies._terms import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
+from jaxinv.volume._mesh import ON_GRID, Mesh, on_mesh, station_array
+from jaxinv.volume._operators import Fourier, MatrixFree, Operator, Stored
+from jaxinv_kernels import cells
+
+FIELDS = (*list(GRAVITY)[1:], *MAGNETIC)
+METHODS = ("auto", "stored", "matrix-free", "fft")
+_MOST_GRIDS = 16
+
+
+@convenient
+def operator(
+    mesh: Mesh,
+    coordinates: Any,
+    *,
+    field: str = "g_z",
+    inducing: Any = None,
+    active: Any = None,
+    method: str = "auto",
+    dtype: Any = np.float64,
+) -> Operator:
+    """The linear map from density (kg/m³) or susceptibility (SI) on `mesh` to a field at the stations.
+
+    Args:
+        mesh: The cells.
+        coordinates: (easting, northing, upward) of the stations, in metres. The data are flat.
+        field: A component or gradient of gravity as in `jaxinv.bodies.gravity`; or "total", "b_e", "b_n" or
+            "b_u" for induced magnetization. Gradients and magnetic fields are infinite on the edges of cells.
+        inducing: For a magnetic field: (intensity in nT, inclination, declination).
+        active: The mask of cells in the ground, as from `below`. All by default.
+        method: "stored" keeps the matrix; "matrix-free" keeps only the geometry; "fft" needs columns of one
+            width, and stations on level grids of that spacing. "auto" takes "fft" for a large problem that
+            allows it, then "stored" if that fits in memory.
+        dtype: The precision of a stored matrix. It is computed in float64 either way.
+    """
+    built = build(mesh, station_array(coordinates), field, inducing, active, method, dtype)
+    return jax.tree.map(np.asarray, built)
+
+
+def build(
+    mesh: Mesh, points: np.ndarray, field: str, inducing: Any, active: Any, method: str, dtype: Any
+) -> Operator:
+    """`operator`, with its arrays left on the device."""
+    if not isinstance(mesh, Mesh):
+        raise InputError("mesh must be a jaxinv.volume.Mesh.")
+    if method not in METHODS:
+        raise InputError(f"There is no operator {method!r}. Choose from: {', '.join(METHODS)}.")
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64, not {np.dtype(dtype)}.")
+    terms, weights = terms_of(field, inducing)
+    mask = on_mesh(True if active is None else active, mesh, "active") != 0
+    if len(terms[0] or ()) == 2:
+        _refuse_edges(mesh, points, mask, field)
+    count, stored_bytes = points.shape[1], points.shape[1] * mesh.size * np.dtype(dtype).itemsize
+    grids = _find_grids(mesh, points) if method in ("auto", "fft") else None
+    if method == "auto":
+        method = "stored" if stored_bytes < memory_limit() / 2 else "matrix-free"
+        if isinstance(grids, _Grids) and count * mesh.size > 2e7 and count > 50 * len(grids.origins):
+            method = "fft"
+    common = {"active": jnp.asarray(mask), "count": count, "method": method}
+    if method == "fft":
+        if not isinstance(grids, _Grids):
+            raise InputError(f"The FFT operator cannot be used: {grids}. Choose another --operator.")
+        return _fourier(mesh, grids, terms, weights, common)
+    centre = points.mean(axis=1).round()
+    edges = tuple(jnp.asarray(edge - middle) for edge, middle in zip(mesh.edges, centre))
+    local = tuple(jnp.asarray(row) for row in points - centre[:, None])
+    if method == "matrix-free":
+        return MatrixFree(**common, edges=edges, points=local, weights=jnp.asarray(weights), terms=terms)
+    check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
+    return Stored(**common, matrix=_matrix(edges, local, weights, terms, np.dtype(dtype)))
+
+
+def terms_of(field: str, inducing: Any) -> tuple[cells.Terms, np.ndarray]:
+    """The derivatives of a cell's potential that make up `field`, and their weights."""
+    if field not in FIELDS:
+        raise InputError(f"There is no field {field!r} for a mesh. Choose from: {', '.join(FIELDS)}.")
+    if field in GRAVITY:
+        if inducing is not None:
+            raise InputError(f'An inducing field was given, but the field is {field}. Pass field="total".')
+        return (GRAVITY[field],), np.array([gravity_scale(GRAVITY[field])])
+    if inducing is None or np.shape(inducing) != (3,) or not finite(inducing, "inducing")[0] > 0:
+        raise InputError(
+            "Magnetic data need the inducing field: (intensity in nT, inclination, declination)."
+        )
+    main = np.array(unit_vector(float(inducing[1]), float(inducing[2])))
+    along = main if field == "total" else np.eye(3)[MAGNETIC.index(field)]
+    c = NANOTESLA * inducing[0] * 1e-9 / MU0 * np.outer(along, main)
+    # Poisson's equation gives the third diagonal derivative, and B includes μ0 M inside a cell.
+    diagonal = [c[0, 0] - c[2, 2], c[1, 1] - c[2, 2]]
+    mixed = [c[i, j] + c[j, i] for i, j in ((0, 1), (0, 2), (1, 2))]
+    weights = np.array([*diagonal, *mixed, 4 * np.pi * (c[0, 0] + c[1, 1])])
+    return ((0, 0), (1, 1), (0, 1), (0, 2), (1, 2), None), weights
+
+
+def touching(mesh: Mesh, points: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """Eight index triples into a model padded by one cell: the cells in or on which each station lies."""
+    sides = [
+        [np.searchsorted(edges, row, side) for side in ("left", "right")]
+        for edges, row in zip(mesh.edges, points)
+    ]  # type: ignore[call-overload]
+    return list(itertools.product(*sides[::-1]))
+
+
+def _refuse_edges(mesh: Mesh, points: np.ndarray, active: np.ndarray, field: str) -> None:
+    indices, padded = touching(mesh, points), np.pad(active, 1)
+    on_planes = (np.array(indices[0]) != np.array(indices[-1])).sum(axis=0)
+    bad = np.flatnonzero((on_planes >= 2) & np.any([padded[index] for index in indices], axis=0))
+    if bad.size:
+        east, north, up = points[:, bad[0]]
+        raise InputError(
+            f"{bad.size} station(s) lie on the edge of a cell, where the {field} field is infinite; the first "
+            f"is at ({east:.8g}, {north:.8g}, {up:.6g}). Give the sensor's height over the ground (--clearance)."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, dtype: Any) -> Array:
+    nodes, shape = cells.flat_grid(edges), [len(edge) for edge in edges[::-1]]
+
+    def row(point: Any) -> Array:
+        return cells.difference(cells.tabulate(nodes, point, terms, weights).reshape(shape)).astype(dtype)
+
+    return lax.map(row, points).reshape(len(points[0]), -1)
+
+
+class _Grids(NamedTuple):
+    origins: np.ndarray  # easting, northing and upward of the south-west node of each grid
+    grid: np.ndarray  # of each station
+    nodes: np.ndarray  # of each station in its grid, along easting and northing
+
+
+def _find_grids(mesh: Mesh, points: np.ndarray) -> _Grids | str:
+    """Sort the stations into level grids with the spacing of the cells, or say why they do not fit."""
+    widths = np.array([np.ptp(edges) / (len(edges) - 1) for edges in mesh.edges[:2]])
+    for edges, width in zip(mesh.edges, widths):
+        if np.abs(edges - edges[0] - width * np.arange(len(edges))).max() > ON_GRID * width:
+            return "the cells differ in width"
+    grid, nodes, origins = np.full(points.shape[1], -1), np.zeros((2, points.shape[1]), int), []
+    while (left := np.flatnonzero(grid < 0)).size:
+        if len(origins) == _MOST_GRIDS:
+            return "the stations do not lie on a few level grids with the spacing of the cells"
+        offsets = points[:, left] - points[:, left[:1]]
+        steps = np.round(offsets[:2] / widths[:, None])
+        offsets[:2] -= steps * widths[:, None]
+        fits = np.abs(offsets).max(axis=0) <= ON_GRID * widths.min()
+        first = steps[:, fits].min(axis=1)
+        grid[left[fits]], nodes[:, left[fits]] = len(origins), steps[:, fits] - first[:, None]
+        origins.append(points[:, left[0]] + np.append(first * widths, 0))
+    if np.prod(nodes.max(axis=1) + 1.0) > 16 * max(points.shape[1], mesh.shape[1] * mesh.shape[2]):
+        return "the stations are spread far beyond the mesh"
+    return _Grids(np.array(origins), grid, nodes)
+
+
+def _fourier(mesh: Mesh, grids: _Grids, terms: cells.Terms, weights: np.ndarray, common: Any) -> Fourier:
+    from scipy.fft import next_fast_len
+
+    axes, padded = [], []
+    for edges, nodes, origins in zip(mesh.edges, grids.nodes, grids.origins.T):
+        count, reach = len(edges) - 1, int(nodes.max())
+        padded.append(next_fast_len(count + reach, real=True))
+        # The cells at every offset from a station, seen from the first one.
+        axes.append(edges[0] - origins[:, None] + np.ptp(edges) / count * np.arange(-reach, count + 1))
+    shape, layers = (padded[1], padded[0]), mesh.shape[0]
+    check_memory(
+        16.0 * len(grids.origins) * layers * shape[0] * shape[1], "The FFT operator", "Use larger cells."
+    )
+    spectra = _spectra(*axes, mesh.upward - grids.origins[:, 2:], weights, terms, shape)
+    north, east = grids.nodes[1] + mesh.shape[1] - 1, grids.nodes[0] + mesh.shape[2] - 1
+    places = np.ravel_multi_index((grids.grid, north, east), (len(grids.origins), *shape))
+    return Fourier(**common, spectra=spectra, places=jnp.asarray(places, np.int32), padded=shape)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _spectra(
+    x: Array, y: Array, z: Array, weights: Array, terms: cells.Terms, shape: tuple[int, int]
+) -> Array:
+    def level(height: Array) -> Array:
+        zero = jnp.zeros_like(height)[:, None, None]
+        nodes = cells.tabulate(
+            (x[:, None], y[..., None], zero), (zero, zero, zero - height[:, None, None]), terms, weights
+        )
+        return jnp.diff(jnp.diff(nodes, axis=1), axis=2)[:, ::-1, ::-1]
+
+    def layer(lower: Array, height: Array) -> tuple[Array, Array]:
+        upper = level(height)
+        return upper, jnp.fft.rfft2(upper - lower, shape)
+
+    return lax.scan(layer, level(z[:, 0]), z[:, 1:].T)[1]

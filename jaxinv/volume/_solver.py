@@ -1,0 +1,184 @@
+"""The least penalty at a given misfit, found in the space of the data.
+
+Without bounds, y = R⁻¹ Aᵀ λ with (A R⁻¹ Aᵀ + α) λ = data: N unknowns however many cells there are, and one
+Krylov space serves every α. Bounds and the compact norm act on each cell alone, so ADMM splits them off and
+repeats that solve about a moving centre. α is chosen anew in each step, so there is no outer loop over it.
+"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv._errors import log
+from jaxinv._layers import memory_limit, pytree
+from jaxinv._status import Status
+from jaxinv.minimize._loop import dot, norm
+from jaxinv.volume._krylov import Krylov, Rule
+from jaxinv.volume._operators import Operator, Stored
+from jaxinv.volume._penalty import Penalty
+
+_MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
+
+
+@pytree
+class System:
+    """A = diag(rows) × operator × diag(columns), and the penalty R."""
+
+    operator: Operator
+    rows: Array
+    columns: Array
+    penalty: Penalty
+
+    @jax.jit
+    def forward(self, y: Array) -> Array:
+        return self.rows * self.operator.forward(self.columns * y)
+
+    @jax.jit
+    def lift(self, dual: Array, shift: float) -> Array:
+        """``(R + shift)⁻¹ Aᵀ dual``."""
+        return self.penalty.solve(self.columns * self.operator.adjoint(self.rows * dual), shift)
+
+    @jax.jit
+    def centre(self, pull: Array, shift: float) -> Array:
+        """The y that minimizes the penalty plus ``shift ‖y - pull‖²``."""
+        return shift * self.penalty.solve(pull, shift)
+
+    def covariance(self, shift: float) -> Callable[[np.ndarray], np.ndarray] | np.ndarray:
+        """``A (R + shift)⁻¹ Aᵀ``, as a matrix if that is cheaper, else as a function."""
+        stored = self.operator
+        if isinstance(stored, Stored) and stored.count <= _MOST_EXPLICIT:
+            if 2.5 * stored.matrix.nbytes < memory_limit():
+                return np.asarray(_covariance(self, shift))
+        return lambda dual: np.asarray(self.forward(self.lift(dual, shift)))
+
+
+@jax.jit
+def _covariance(system: System, shift: float) -> Array:
+    matrix = system.operator.matrix  # type: ignore[attr-defined]
+    columns = jnp.where(system.operator.active, system.columns, 0)
+    size = jnp.abs(columns.ravel() * matrix[0]).max() + 1e-30
+    scale, damping = (
+        part.astype(matrix.dtype) for part in (columns / size, (system.penalty.eigenvalues + shift) ** -0.5)
+    )
+
+    def whiten(row: Array) -> Array:
+        return (damping * system.penalty.analyse(row.reshape(scale.shape) * scale)).ravel()
+
+    # The product is symmetric, so only the blocks on and under its diagonal are computed.
+    parts = np.array_split(np.arange(len(matrix)), 1 + min(len(matrix) // 400, 3))
+    blocks = [lax.map(lambda index: whiten(matrix[index]), part) for part in parts]
+    lower = [[dot(left, right.T) for right in blocks[: at + 1]] for at, left in enumerate(blocks)]
+    count = range(len(blocks))
+    product = jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in count] for i in count])
+    rows = system.rows * size  # `size` keeps the squares in the range of float32
+    return rows[:, None] * product * rows
+
+
+class Outcome(NamedTuple):
+    y: Array
+    alpha: float
+    misfit: float
+    steps: int
+    status: Status
+
+
+def unconstrained(system: System, data: np.ndarray, rule: Rule) -> Outcome:
+    space = Krylov(system.covariance(0.0), len(data), rule)
+    y, dual, target = jnp.zeros_like(system.columns), np.zeros_like(data), data
+    for _ in range(8):  # more than once only to undo the rounding of a float32 matrix
+        new, alpha, status = space.solve(target)
+        y, dual = y + system.lift(new - dual, 0.0), new
+        residual = data - np.asarray(system.forward(y))
+        defect = residual - (target - space.image)
+        if status != Status.OK or np.linalg.norm(defect) <= 0.02 * np.linalg.norm(residual):
+            break
+        target = target + defect
+    else:
+        status = Status.NOT_CONVERGED
+    return Outcome(y, alpha, float(np.linalg.norm(residual)), space.products, status)
+
+
+@pytree
+class Limits:
+    """What acts on each cell alone: bounds on y, and the slope of the compact norm."""
+
+    lower: Array
+    upper: Array
+    slope: Array
+
+    @jax.jit
+    def nearest(self, y: Array, shift: float) -> Array:
+        return jnp.clip(y - jnp.clip(y, -self.slope / shift, self.slope / shift), self.lower, self.upper)
+
+
+@pytree
+class _Anderson:
+    """Anderson's acceleration of a fixed-point iteration: the last few changes of its image and residual."""
+
+    images: Array
+    residuals: Array
+    image: Array
+    residual: Array
+    count: Array
+
+
+def _forget(like: Array, depth: int = 8) -> _Anderson:
+    changes = [jnp.zeros((depth, like.size), jnp.float32) for _ in range(2)]
+    return _Anderson(*changes, jnp.zeros(like.size), jnp.zeros(like.size), jnp.asarray(0))  # type: ignore
+
+
+@jax.jit(donate_argnums=0)
+def _accelerate(memory: _Anderson, x: Array, step: Array) -> tuple[_Anderson, Array]:
+    image, residual, slot = (x + step).ravel(), step.ravel(), memory.count % len(memory.images)
+    size = jnp.where(memory.count > 0, norm(residual - memory.residual) + 1e-300, jnp.inf)
+    images = memory.images.at[slot].set(((image - memory.image) / size).astype(jnp.float32))
+    residuals = memory.residuals.at[slot].set(((residual - memory.residual) / size).astype(jnp.float32))
+    length = norm(residual) + 1e-300
+    gram = dot(residuals, residuals.T) + 1e-4 * jnp.eye(len(images), dtype=jnp.float32)
+    mix = jnp.linalg.solve(gram, dot(residuals, (residual / length).astype(jnp.float32)))
+    new = image - length * dot(mix, images)
+    return _Anderson(images, residuals, image, residual, memory.count + 1), new.reshape(x.shape)
+
+
+def constrained(
+    system: System, data: np.ndarray, rule: Rule, limits: Limits, start: Array, max_steps: int
+) -> Outcome:
+    """ADMM in its Douglas-Rachford form. The result keeps the bounds exactly."""
+    shift = 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
+    space = Krylov(system.covariance(shift), len(data), rule, complete=True)
+    x, memory, last, best, shown = start, _forget(start), np.inf, [np.inf], time.monotonic()
+    for step in range(1, max_steps + 1):
+        z = limits.nearest(x, shift)
+        centre = system.centre(2 * z - x, shift)
+        target = data - np.asarray(system.forward(centre))
+        dual, alpha, status = space.solve(target)
+        change = centre + system.lift(dual, shift) - z
+        gap = float(norm(change))
+        if step % 10 == 0 or status != Status.OK:
+            misfit = float(np.linalg.norm(data - np.asarray(system.forward(z))))
+            wanted = np.linalg.norm(target - space.image)
+            best.append(min(best[-1], misfit))
+            if status != Status.OK or (
+                gap * shift <= 0.01 * norm(z) and abs(misfit - wanted) <= 0.005 * wanted
+            ):
+                return Outcome(z, alpha, misfit, step, status)
+            # A misfit that stays far too large and hardly falls is the sign of bounds that cannot be met.
+            if (
+                len(best) > 15
+                and best[-1] > 1.1 * wanted
+                and best[-11] - best[-1] < 0.05 * (best[-1] - wanted)
+            ):
+                return Outcome(z, alpha, best[-1], step, Status.INFEASIBLE)
+            if time.monotonic() > shown + 5:
+                shown = time.monotonic()
+                log.info("Step %d: χ²/N = %.4g", step, misfit**2 / len(data))
+        if gap > 2 * last:
+            memory = _forget(start)
+        last = gap
+        memory, x = _accelerate(memory, x, change)
+    return Outcome(z, alpha, best[-1], max_steps, Status.NOT_CONVERGED)
