@@ -1,7 +1,30 @@
 """Regularized solutions of linear problems, differentiable through the choice of α."""
 
+from jaxinv.regularize._bounds import Bounds, pointwise_bounds
+from jaxinv.regularize._compacts import CompactSolution, extending_compacts, pseudo_solution, quasi_solution
+from jaxinv.regularize._deconvolve import deconvolve
+from jaxinv.regularize._integral import differentiate, fredholm, volterra
 from jaxinv.regularize._lavrentiev import lavrentiev
 from jaxinv.regularize._solution import Solution
 from jaxinv.regularize._tikhonov import tikhonov
+from jaxinv.regularize._wavelets import cwt, haar, inverse_cwt, inverse_haar
 
-__all__ = ["Solution", "lavrentiev", "tikhonov"]
+__all__ = [
+    "Bounds",
+    "CompactSolution",
+    "Solution",
+    "cwt",
+    "deconvolve",
+    "differentiate",
+    "extending_compacts",
+    "fredholm",
+    "haar",
+    "inverse_cwt",
+    "inverse_haar",
+    "lavrentiev",
+    "pointwise_bounds",
+    "pseudo_solution",
+    "quasi_solution",
+    "tikhonov",
+    "volterra",
+]

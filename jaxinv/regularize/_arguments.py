@@ -56,6 +56,21 @@ def level(value: Any, name: str, dtype: Any) -> Array | None:
     return numbers(value, name).astype(dtype)
 
 
+def operator_level(value: Any, dtype: Any) -> Array | None:
+    """The operator's error, or None if it is known to be zero."""
+    exact = not traced(value) and np.ndim(value) == 0 and value in (None, 0)
+    return None if exact else level(value, "operator_error", dtype)
+
+
+def check_grid(order: int, spacing: Any, grid: tuple[int, ...]) -> None:
+    if order not in (0, 1, 2):
+        raise InputError(f"order must be 0, 1 or 2, not {order!r}.")
+    if np.shape(spacing) not in ((), (len(grid),)) or not (
+        traced(spacing) or (np.asarray(spacing) > 0).all()
+    ):
+        raise InputError(f"spacing must be one positive number, or one for each of the {len(grid)} axes.")
+
+
 def constraints(constraint: Any, lower: Any, upper: Any) -> tuple[tuple[str, ...], Any, Any]:
     """The shapes that `constraint` names, and the bounds."""
     if constraint is None:
@@ -100,8 +115,6 @@ def build(
     """A problem whose vectors and levels may have leading axes: see `over_batch`."""
     dtype = common_dtype(A, data)
     data = numbers(data, "data").astype(dtype)
-    if order not in (0, 1, 2):
-        raise InputError(f"order must be 0, 1 or 2, not {order!r}.")
     if penalty is not None and order:
         raise InputError("Give order or penalty, not both.")
     if not callable(A):
@@ -124,11 +137,7 @@ def build(
         raise InputError(
             f"The constraint {shapes[0]} needs at least 3 unknowns along one axis, not shape {grid}."
         )
-    if np.shape(spacing) not in ((), (len(grid),)) or not (
-        traced(spacing) or (np.asarray(spacing) > 0).all()
-    ):
-        raise InputError(f"spacing must be one positive number, or one for each of the {len(grid)} axes.")
-    exact = not traced(operator_error) and np.ndim(operator_error) == 0 and operator_error in (None, 0)
+    check_grid(order, spacing, grid)
     problem = Problem(
         operator=A,
         data=_vector(data, "data", image, dtype),
@@ -139,7 +148,7 @@ def build(
         lower=_vector(lower, "lower", grid, dtype),
         upper=_vector(upper, "upper", grid, dtype),
         noise=level(noise, "noise", dtype),
-        operator_error=None if exact else level(operator_error, "operator_error", dtype),
+        operator_error=operator_level(operator_error, dtype),
         grid=grid,
         order=int(order),
         shapes=shapes,

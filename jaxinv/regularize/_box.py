@@ -1,5 +1,6 @@
 """Stored problems within bounds: Newton's method on the free unknowns, exact once the active set is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,21 +48,30 @@ def damped_triangle(stack: Array, idle: Array) -> Array:
     return jnp.linalg.qr(jnp.vstack([stack, jnp.diag(damping)]), mode="r")
 
 
+def sturdy_triangle(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.5) -> Array:
+    """The Cholesky triangle of a Gram matrix, unless a pivot has lost more than that share of its digits."""
+    upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
+    return jax.lax.cond(sound, lambda: upper, by_qr)
+
+
+def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`; under vmap on a CPU, for one member after another.
+
+    A batch takes every branch and runs as long as its slowest member, which pays only on a GPU.
+    """
+    return jax.lax.platform_dependent(
+        *arguments, cpu=jax.custom_batching.sequential_vmap(function), default=function
+    )
+
+
 @pytree
 class Box(Stored):
     def guess(self, problem: Problem, alpha: Array, spectrum: Spectrum) -> Array:
         return spectrum.solve(problem, jnp.maximum(alpha, 1e-4 * self.scale)).x
 
     def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:
-        # A batch runs as long as its slowest member, which pays only where members run side by side.
-        x, status = jax.lax.platform_dependent(
-            self,
-            problem,
-            alpha,
-            warm,
-            cpu=jax.custom_batching.sequential_vmap(_active_set),
-            default=_active_set,
-        )
+        x, status = member_by_member(_active_set, self, problem, alpha, warm)
         return Fit(x, BoxFace.of(x, *problem.bounds), status)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
@@ -72,9 +82,7 @@ class Box(Stored):
         matrix = jnp.where(
             free[:, None] & free, self.AtA + alpha * self.LtL, jnp.eye(free.size, dtype=alpha.dtype)
         )
-        upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-        sound = (jnp.diag(upper) ** 2 > epsilon(alpha) ** 0.5 * jnp.diag(matrix)).all()
-        return jax.lax.cond(sound, lambda: upper, lambda: damped_triangle(self.stack(alpha) * free, ~free))
+        return sturdy_triangle(matrix, lambda: damped_triangle(self.stack(alpha) * free, ~free))
 
 
 def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array]:

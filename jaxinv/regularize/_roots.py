@@ -30,12 +30,14 @@ def find_root(
     *,
     tolerance: Any,
     known: tuple[Array, Array] | None = None,
+    first_slope: Any = jnp.nan,
     stride: float = 4.0,
 ) -> Root:
     """Secant steps of at most `stride`, with bisection once they stall inside a bracket.
 
     ``function(t, carry)`` returns its value and a new carry, such as a solution to start from; a NaN value
-    ends the search. It is traced once. `known` is another point and its value. The carry returned belongs to t.
+    ends the search. It is traced once. The carry returned belongs to t. To begin well, give another point
+    and its value as `known`, or an estimate of the slope at the start.
     """
     low, high = (jnp.asarray(end, start.dtype) for end in span)
     infinity = jnp.full_like(start, jnp.inf)
@@ -45,7 +47,7 @@ def find_root(
         t, (before, value_before), (left, right), (last_move, older_move), root, count = state
         value, carry = function(t, root.carry)
         left, right = jnp.where(value < 0, t, left), jnp.where(value > 0, t, right)
-        slope = (value - value_before) / (t - before)
+        slope = jnp.where(jnp.isnan(before), first_slope, (value - value_before) / (t - before))
         secant = -value / slope
         usable = (slope > 0) & jnp.isfinite(slope)
         bracketed = jnp.isfinite(right - left)
@@ -57,7 +59,7 @@ def find_root(
             jnp.where(usable, jnp.clip(secant, -stride, stride), blind),
         )
         level = jnp.abs(value) <= 4 * epsilon(start)
-        close = (usable & (jnp.abs(secant) <= resolution) & (jnp.abs(t - before) < 1)) | (
+        close = (usable & (jnp.abs(secant) <= resolution) & ~(jnp.abs(t - before) >= 1)) | (
             right - left <= resolution + 2 * epsilon(start) * jnp.abs(t)
         )
         status = verdict(

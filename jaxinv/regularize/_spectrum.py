@@ -34,7 +34,9 @@ class Modes:
         square = inner(self.power, self.stiffness * self.gain * response * response)
         if self.pull is not None:
             square += self.prior_square + 2 * inner(self.pull, response)
-        return _rules.Point(_root(inner(self.power, (damped * response) ** 2) + self.outside), _root(square))
+        return _rules.Point(
+            safe_root(inner(self.power, (damped * response) ** 2) + self.outside), safe_root(square)
+        )
 
     def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:
         damped = jnp.exp(t) * self.stiffness
@@ -46,7 +48,7 @@ class Modes:
         return _rules.lcurve(ratio(penalty, misfit), ratio(2 * inner(self.power, lost**2 * kept), penalty))
 
 
-def _root(square: Array) -> Array:
+def safe_root(square: Array) -> Array:
     return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
 

@@ -1,0 +1,137 @@
+"""Solutions that need no α: the pseudo-solution, quasi-solutions on compact sets, and extending compacts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, pytree, traced
+from jaxinv._status import Status
+from jaxinv.minimize._implicit import frozen
+from jaxinv.minimize._loop import dot, norm, verdict
+from jaxinv.regularize._arguments import build, over_batch, sanitized
+from jaxinv.regularize._problem import Problem
+from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._spectrum import safe_root
+from jaxinv.regularize._tikhonov import tikhonov
+
+
+@dual
+def pseudo_solution(
+    A: Any, data: Any, *, prior: Any = None, weights: Any = None, shape: Any = None
+) -> Solution:
+    """The normal pseudo-solution: of all least-squares solutions, the one nearest to `prior` (or to zero).
+
+    Its ``misfit`` is the incompatibility measure μ, the least misfit that any x can reach. Singular values at
+    the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured data.
+    Derivatives assume that the rank stays the same. The arguments are those of `tikhonov`.
+    """
+    return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
+
+
+@dual
+def quasi_solution(
+    A: Any,
+    data: Any,
+    *,
+    constraint: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    weights: Any = None,
+    shape: Any = None,
+) -> Solution:
+    """The x of least misfit among those that meet the constraints. It needs neither α nor a noise level.
+
+    It converges to the truth as the noise falls if the set is compact: bounded, and monotone, concave or convex.
+    With ``constraint="nonnegative"`` alone this is non-negative least squares. The arguments are those of
+    `tikhonov`.
+    """
+    if constraint is None and lower is None and upper is None:
+        raise InputError("A quasi-solution needs a constraint or bounds. Without any, use pseudo_solution.")
+    limits = {"constraint": constraint, "lower": lower, "upper": upper}
+    return tikhonov(A, data, alpha=0.0, weights=weights, shape=shape, method="direct", **limits)
+
+
+@pytree
+class CompactSolution:
+    """What `extending_compacts` returns.
+
+    Attributes:
+        x: The solution ``B v``, with the least ``‖v‖`` that fits the data.
+        radius: The first radius at which the ball of v holds a solution.
+        error: A proved bound on the distance from x to every other solution in that ball.
+        misfit: The weighted norm of ``A x - data``.
+        status: A `jaxinv.Status` code; INFEASIBLE if no radius fits the data.
+    """
+
+    x: Array
+    radius: Array
+    error: Array
+    misfit: Array
+    status: Array
+
+
+@dual
+def extending_compacts(
+    A: Any, B: Any, data: Any, *, noise: Any, step: Any = 1.0, weights: Any = None
+) -> CompactSolution:
+    """Solve for ``x = B v``, growing the ball ``‖v‖ ≤ step, 2 step, ...`` until the misfit reaches `noise`.
+
+    The a-posteriori estimate ``error`` bounds the Euclidean distance to the true x once the true v lies in the
+    final ball, which it does for all small enough noise (Yagola et al., 2014, section 25). At larger noise the
+    ball may be too small, and the estimate with it.
+
+    Args:
+        A: A matrix or a linear function.
+        B: The smoothing matrix through which the solution is known to be represented.
+        data: The measurements; many sets go along leading axes.
+        noise: δ, the norm of their weighted error. It must be positive.
+        step: The growth of the radius.
+        weights: One factor for each datum.
+    """
+    if jnp.ndim(B) != 2:
+        raise InputError(f"B must be a matrix, but its shape is {jnp.shape(B)}.")
+    if not traced(step) and not step > 0:
+        raise InputError(f"step must be positive, not {step}.")
+    problem = build(A, data, noise=noise, weights=weights, shape=jnp.shape(B)[0])
+    return _extend(problem, jnp.asarray(B, problem.data.dtype), jnp.asarray(step, problem.data.dtype))
+
+
+@jax.jit
+def _extend(problem: Problem, B: Array, step: Array) -> CompactSolution:
+    return over_batch(lambda one: _extend_one(one, B, step), problem)
+
+
+def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
+    problem, sound = sanitized(problem)
+    C, data, noise = dot(problem.matrix(), B), problem.target, jnp.asarray(problem.noise)
+    least = tikhonov(C, data, noise=noise, method="direct")
+    v, found = jnp.nan_to_num(least.x), (least.status == Status.OK) | jnp.isinf(least.alpha)
+    radius = step * jnp.maximum(jnp.ceil(frozen(norm(v) / step)), 1)
+    identity = jnp.eye(v.size, dtype=v.dtype)
+
+    def bound(alpha: Array) -> Array:
+        """Every solution has ``‖C v - data‖² + α‖v‖² ≤ δ² + α radius²``: an ellipsoid of known size."""
+        Q, R = jnp.linalg.qr(jnp.vstack([C, jnp.sqrt(alpha) * identity]))
+        centre = solve_triangular(R, dot(data, Q[: data.size]))
+        room = noise**2 + alpha * radius**2 - norm(dot(C, centre) - data) ** 2 - alpha * norm(centre) ** 2
+        stretch = jnp.linalg.svdvals(solve_triangular(R, B.T, trans="T"))[0]
+        return norm(dot(B, centre - v)) + safe_root(room) * stretch
+
+    natural = jnp.where(noise > 0, noise / radius, 1) ** 2
+    alphas = natural * 2 ** jnp.arange(-10, 11, dtype=v.dtype)
+    alphas = jnp.append(alphas, jnp.where(least.status == Status.OK, least.alpha, natural))
+    error = bound(alphas[jnp.nanargmin(frozen(jax.lax.map(bound, frozen(alphas))))])
+    status = verdict(
+        (~sound | ~jnp.isfinite(B).all(), Status.NOT_FINITE),
+        (found, Status.OK),
+        (least.status == Status.NO_ROOT, Status.INFEASIBLE),
+        otherwise=least.status,
+    )
+    x, radius, error = (
+        jnp.where(status == Status.OK, value, jnp.nan) for value in (dot(B, v), radius, error)
+    )
+    return CompactSolution(x, radius, error, jnp.where(sound, least.misfit, jnp.nan), status)

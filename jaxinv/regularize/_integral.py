@@ -1,0 +1,114 @@
+"""Matrices of integral equations, and differentiation as one of them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, finite, traced
+from jaxinv._status import Status
+from jaxinv.minimize._loop import verdict
+from jaxinv.regularize._arguments import common_dtype, numbers
+from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._tikhonov import tikhonov
+
+_GAUSS_POINTS = 8
+
+
+@dual
+def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
+    """The matrix of ``∫ K(x, s) z(s) ds`` from the first node to the last, or of z less that integral.
+
+    z is taken as linear between the nodes, so the error falls as the square of their spacing. The kernel is never
+    evaluated on a node: it may have a kink there, a jump, or a singularity as strong as ``1/√|x - s|``.
+
+    Args:
+        kernel: ``K(x, s)``, for arrays that broadcast. Write it with jax.numpy to differentiate through it.
+        nodes: The increasing s at which z is sought.
+        points: The x at which the data are given; the nodes by default.
+        kind: 1 for ``∫ K z ds = u``; 2 for ``z - ∫ K z ds = u``, where the points are the nodes.
+    """
+    return _matrix(kernel, nodes, points, kind, False)
+
+
+@dual
+def volterra(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
+    """Like `fredholm`, but the integral ends at ``s = x``. What the kernel gives for s beyond x is ignored."""
+    return _matrix(kernel, nodes, points, kind, True)
+
+
+def _increasing(values: Any, name: str) -> Array:
+    array = numbers(values, name)
+    if array.ndim != 1 or array.size < 2:
+        raise InputError(f"{name} must be a vector of at least 2 values, but its shape is {array.shape}.")
+    if not traced(array) and (stalls := np.flatnonzero(np.diff(finite(array, name)) <= 0)).size:
+        raise InputError(f"{name} must increase, but entry {stalls[0] + 1} does not exceed the one before.")
+    return array
+
+
+def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Array:
+    nodes = _increasing(nodes, "nodes")
+    if kind not in (1, 2):
+        raise InputError(f"kind must be 1 or 2, not {kind!r}.")
+    if kind == 2 and points is not None:
+        raise InputError("An equation of the second kind is given at its nodes; leave points out.")
+    x = (nodes if points is None else numbers(points, "points").ravel().astype(nodes.dtype))[:, None]
+    left, width = nodes[:-1], jnp.diff(nodes)
+    covered = jnp.where(x >= nodes[1:], width, jnp.where(x > left, x - left, 0)) if causal else width
+    to_left = to_right = jnp.zeros((x.size, width.size), nodes.dtype)
+    roots, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    for root, weight in zip((roots + 1) / 2, weights / 2):
+        # The substitution s = 3u² - 2u³ makes a square-root singularity at either end of a cell smooth.
+        offset = covered * float(root * root * (3 - 2 * root))
+        # Cells that do not count are sampled where s < x, so that no NaN reaches a derivative.
+        s = jnp.where(covered > 0, left + offset, jnp.where(x > nodes[0], (nodes[0] + x) / 2, left[0]))
+        inside = jnp.where(covered > 0, x, jnp.where(x > nodes[0], x, nodes[-1]))
+        values = (
+            jnp.where(covered > 0, kernel(inside, s), 0) * covered * float(6 * root * (1 - root) * weight)
+        )
+        to_left, to_right = to_left + values * (1 - offset / width), to_right + values * offset / width
+    matrix = jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
+    return matrix if kind == 1 else jnp.eye(nodes.size, dtype=matrix.dtype) - matrix
+
+
+@dual
+def differentiate(
+    values: Any,
+    points: Any,
+    *,
+    noise: Any = None,
+    alpha: Any = None,
+    rule: str = "discrepancy",
+    weights: Any = None,
+) -> Solution:
+    """The derivative of noisy samples: the smoothest one whose integral fits them.
+
+    No value at either end is assumed. If a straight line already fits, x is its slope, α is infinite and the
+    status is OK. The cost grows as the cube of the number of points: it suits up to a few thousand.
+
+    Args:
+        values: The samples; many series go along leading axes.
+        points: Where they were taken, increasing, at any spacing.
+        noise, alpha, rule, weights: As for `tikhonov`. α multiplies the integral of the squared second
+            derivative of the fitted curve, with the range of the points taken as 1.
+    """
+    points = _increasing(points, "points").astype(common_dtype(values, points))
+    if points.size < 3 or np.shape(values)[-1:] != points.shape:
+        raise InputError(
+            f"values must end in one entry for each of at least 3 points; their shapes are {np.shape(values)} "
+            f"and {points.shape}."
+        )
+    length = points[-1] - points[0]
+    steps, n = jnp.diff(points) / length, points.size
+    below = jnp.tri(n, n - 1, -1, dtype=points.dtype) * steps / 2
+    # The first unknown is the constant of integration, which is not penalized.
+    A = jnp.pad(below, ((0, 0), (2, 0))) + jnp.pad(below, ((0, 0), (1, 1)))
+    L = jnp.diff(jnp.eye(n + 1, dtype=points.dtype)[1:], axis=0) / jnp.sqrt(steps)[:, None]
+    options = {"noise": noise, "alpha": alpha, "rule": rule, "weights": weights}
+    fit = tikhonov(A.at[:, 0].set(1), values, penalty=L, method="direct", **options)
+    status = verdict((jnp.isinf(fit.alpha), Status.OK), otherwise=fit.status)
+    return dataclasses.replace(fit, x=fit.x[..., 1:] / length, status=status)

@@ -1,0 +1,152 @@
+"""The discrete Haar transform and the continuous wavelet transform, with their inverses."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.fft import next_fast_len
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, traced
+from jaxinv._status import Status
+from jaxinv.minimize import linear_cg
+from jaxinv.minimize._loop import epsilon
+from jaxinv.regularize._arguments import numbers
+
+_SMOOTH = {
+    "wave": lambda t: t * jnp.exp(-t * t / 2),
+    "mexican-hat": lambda t: (1 - t * t) * jnp.exp(-t * t / 2),
+    "morlet": lambda t: jnp.exp(6j * t - t * t / 2),
+}
+_STEPPED = {  # by their antiderivatives
+    "haar": lambda t: jnp.maximum(0.5 - jnp.abs(t - 0.5), 0),
+    "french-hat": lambda t: 1.5 * jnp.clip(t, -1 / 3, 1 / 3) - 0.5 * jnp.clip(t, -1, 1),
+}
+
+
+def _lengths(signal: Array, levels: int | None) -> list[int]:
+    """The length of the smooth part before each level."""
+    if signal.ndim == 0 or signal.shape[-1] == 0:
+        raise InputError("The signal must have at least one sample along its last axis.")
+    n, lengths = signal.shape[-1], []
+    while n > 1:
+        lengths.append(n)
+        n = (n + 1) // 2
+    if levels is not None and not 0 <= levels <= len(lengths):
+        raise InputError(f"{signal.shape[-1]} samples allow 0 to {len(lengths)} levels, not {levels}.")
+    return lengths[:levels]
+
+
+@dual
+def haar(signal: Any, *, levels: int | None = None) -> Array:
+    """The orthonormal Haar transform along the last axis: the smooth part, then details from coarse to fine.
+
+    Any length will do; an odd sample passes to the next level as it is. By default all levels are taken.
+    """
+    x = numbers(signal, "signal")
+    for n in _lengths(x, levels):
+        first, second, odd = x[..., : n - 1 : 2], x[..., 1:n:2], x[..., n - n % 2 : n]
+        x = jnp.concatenate([(first + second) / 2**0.5, odd, (first - second) / 2**0.5, x[..., n:]], axis=-1)
+    return x
+
+
+@dual
+def inverse_haar(coefficients: Any, *, levels: int | None = None) -> Array:
+    """The inverse of `haar` with the same `levels`."""
+    x = numbers(coefficients, "coefficients")
+    for n in reversed(_lengths(x, levels)):
+        smooth, odd, detail = x[..., : n // 2], x[..., n // 2 : n - n // 2], x[..., n - n // 2 : n]
+        pairs = jnp.stack([smooth + detail, smooth - detail], axis=-1).reshape(*x.shape[:-1], n - n % 2)
+        x = jnp.concatenate([pairs / 2**0.5, odd, x[..., n:]], axis=-1)
+    return x
+
+
+@dual
+def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
+    """``W(a, b) = ∫ f(t) conj ψ((t - b)/a) dt / √a`` at every sample b, with the signal zero beyond its ends.
+
+    The result has shape ``(..., scales, samples)``, and is complex for the Morlet wavelet.
+
+    Args:
+        signal: Real samples along the last axis.
+        scales: The positive a, in the unit of `spacing`. The smooth wavelets need a of at least one sample,
+            and Morlet's at least two.
+        wavelet: "haar" (1 on [0, ½), -1 on [½, 1)); "french-hat" (1 within ⅓, -½ out to 1); "wave"
+            (``t exp(-t²/2)``); "mexican-hat" (``(1 - t²) exp(-t²/2)``); or "morlet" (``exp(6it - t²/2)``).
+        spacing: The sample interval.
+    """
+    signal = numbers(signal, "signal")
+    _lengths(signal, None)
+    return _analyse(
+        _responses(signal.shape[-1], scales, wavelet, spacing, signal.dtype), signal, wavelet == "morlet"
+    )
+
+
+@dual
+def inverse_cwt(coefficients: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
+    """The real signal whose `cwt` is nearest to `coefficients`, in the measure ``da db / a²`` on geometric scales.
+
+    This is the exact inverse for the scales given. They should run from one or two samples to the length of the
+    signal: what no scale responds to cannot come back. The result is NaN if the iteration does not converge.
+    """
+    coefficients = jnp.asarray(coefficients) * 1.0
+    if coefficients.ndim < 2 or coefficients.shape[-2] != np.size(scales):
+        raise InputError(
+            f"coefficients must have shape (..., {np.size(scales)}, samples), not {coefficients.shape}."
+        )
+    dtype = coefficients.real.dtype
+    responses = _responses(coefficients.shape[-1], scales, wavelet, spacing, dtype)
+    return _invert(
+        responses, coefficients, 1 / jnp.asarray(scales, dtype).reshape(-1, 1), wavelet == "morlet"
+    )
+
+
+def _responses(n: int, scales: Any, wavelet: str, spacing: Any, dtype: Any) -> Array:
+    """The spectra of the wavelets, on an axis long enough that nothing wraps around."""
+    if wavelet not in _SMOOTH | _STEPPED:
+        raise InputError(f"Unknown wavelet {wavelet!r}. Choose from: {', '.join(_STEPPED | _SMOOTH)}.")
+    if not traced(scales, spacing) and not (
+        np.size(scales) and np.all(np.asarray(scales) > 0) and spacing > 0
+    ):
+        raise InputError("The scales and the spacing must be positive.")
+    a, spacing = jnp.asarray(scales, dtype).reshape(-1, 1), jnp.asarray(spacing, dtype)
+    size = next_fast_len(2 * n, real=True)
+    t, half = jnp.asarray(np.fft.fftfreq(size, 1 / size), dtype) * spacing / a, spacing / a / 2
+    if wavelet in _SMOOTH:
+        taps = _SMOOTH[wavelet](t) * 2 * half
+    else:  # integrated over each sample, so that the mean stays zero at any scale
+        taps = _STEPPED[wavelet](t + half) - _STEPPED[wavelet](t - half)
+    return jnp.fft.fft(taps * jnp.sqrt(a)).conj()
+
+
+def _analyse(responses: Array, signal: Array, is_complex: bool) -> Array:
+    full = jnp.fft.ifft(responses * jnp.fft.fft(signal, responses.shape[-1])[..., None, :])[
+        ..., : signal.shape[-1]
+    ]
+    return full if is_complex else full.real
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _invert(responses: Array, coefficients: Array, measure: Array, is_complex: bool) -> Array:
+    n, size = coefficients.shape[-1], responses.shape[-1]
+    energy = (measure * (responses * responses.conj()).real).sum(axis=0)
+    energy = (energy + jnp.roll(energy[::-1], 1)) / 2  # a real signal has both signs of each frequency
+    eps, top = epsilon(energy), jax.lax.stop_gradient(energy.max())
+
+    def synthesize(rows: Array) -> Array:
+        return jnp.fft.ifft((measure * responses.conj() * jnp.fft.fft(rows, size)).sum(axis=0))[:n].real
+
+    def solve(rows: Array) -> Array:
+        run = linear_cg(
+            lambda x: synthesize(_analyse(responses, x, is_complex)) + eps**0.85 * top * x,
+            synthesize(rows),
+            preconditioner=lambda r: jnp.fft.ifft(jnp.fft.fft(r, size) / (energy + 1e-4 * top))[:n].real,
+            rtol=eps**0.7,
+            max_steps=5000,
+        )
+        return jnp.where(run.status == Status.OK, run.x, jnp.nan)
+
+    return jnp.vectorize(solve, signature="(s,n)->(n)")(coefficients)
