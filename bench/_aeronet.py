@@ -41,8 +41,10 @@ def forward_errors(known: Reference, step: int = 1) -> np.ndarray:
 
 
 def differences(known: Reference, **options) -> tuple[float, float, float, float]:
-    """For AOD(440) > 0.2: median differences in fine volume (relative) and fine effective radius (µm), and the
-    share of each that lies within two standard errors."""
+    """Median differences in fine volume (relative) and fine effective radius (µm), for AOD(440) > 0.2.
+
+    Then the share of each that lies within two standard errors.
+    """
     rows = known.optical_depth[:, 0] > 0.2
     found = aerosol.retrieve(known.wavelength, known.optical_depth[rows], **options)
     volume = np.abs(found.fine_volume - known.fine_volume[rows])

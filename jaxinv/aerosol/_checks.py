@@ -18,7 +18,7 @@ def check_index(m: Any) -> np.ndarray:
         raise InputError(f"The refractive index must be a number such as 1.5+0.01j, not {m!r}.") from None
     if np.any(wrong := ~np.isfinite(index) | (index.real < 0) | (index == 0)):
         raise InputError(
-            f"The refractive index must be finite and not zero, and its real part not negative: {index[wrong][0]}."
+            f"The refractive index must be finite and not zero, with a real part >= 0: {index[wrong][0]}."
         )
     return index
 

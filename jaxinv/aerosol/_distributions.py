@@ -19,9 +19,9 @@ _WEIGHTS = {"N": (1.0, 0), "A": (4 * math.pi, 2), "V": (4 * math.pi / 3, 3)}  # 
 def convert(radius: Any, values: Any, source: str, target: str) -> Any:
     """Convert a size distribution from the form `source` to the form `target`.
 
-    A form is "dN/dr", "dA/dr", "dV/dr", "dN/dlnr", "dA/dlnr" or "dV/dlnr": number, surface area (4πr² for each
-    particle) or volume, per radius or per natural logarithm of radius. The last axis of `values` runs over
-    `radius`, which must be positive and may be in any unit.
+    A form is "dN/dr", "dA/dr", "dV/dr", "dN/dlnr", "dA/dlnr" or "dV/dlnr": number, surface area (4πr² for
+    each particle) or volume, per radius or per natural logarithm of radius. The last axis of `values` runs
+    over `radius`, which must be positive and may be in any unit.
     """
     _require("radius", radius, above=0)
     (from_factor, from_power), (to_factor, to_power) = _form(source), _form(target)
@@ -35,7 +35,7 @@ def convert(radius: Any, values: Any, source: str, target: str) -> Any:
 
 @pytree
 class Distribution:
-    """A size distribution of `number` particles in all. Make one with a method such as `Distribution.lognormal`.
+    """A size distribution of `number` particles. Make one with a method such as `Distribution.lognormal`.
 
     Radii are in any one unit. Parameters broadcast against each other and against the radii, and can be
     differentiated. Each formula below is dN/dr up to its normalization.
@@ -52,7 +52,7 @@ class Distribution:
 
     @staticmethod
     def lognormal(median: Any, sigma: Any, *, number: Any = 1.0) -> "Distribution":
-        """Normal in ln r. `median` is that of the number, and `sigma` > 1 the geometric standard deviation."""
+        """Normal in ln r. `median` is that of the number; `sigma` > 1 is the geometric deviation."""
         return _make("lognormal", number, median=(median, 0), sigma=(sigma, 1))
 
     @staticmethod
@@ -72,7 +72,7 @@ class Distribution:
 
     @staticmethod
     def rosin_rammler(b: Any, alpha: Any, *, number: Any = 1.0) -> "Distribution":
-        """exp(-b r^alpha). If that is the share above r instead, use nukiyama_tanasawa(alpha - 1, b, alpha)."""
+        """exp(-b r^alpha). If that is the share above r, use nukiyama_tanasawa(alpha - 1, b, alpha)."""
         return _make("gamma", number, p=(0.0, -1), b=(b, 0), alpha=(alpha, 0))
 
     @staticmethod

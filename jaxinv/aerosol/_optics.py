@@ -66,7 +66,7 @@ def namespace(*arguments: Any) -> Any:
 
 
 def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
-    """Sorted spheres in pieces of two fixed lengths, so that any number of them needs the same compiled code."""
+    """Sorted spheres in pieces of two fixed lengths, so that any number of them runs the same code."""
     m, x = np.broadcast_arrays(m.astype(complex), x.astype(float))
     order = np.argsort(x, axis=None)[::-1]
     index, size, count = m.ravel()[order], x.ravel()[order], x.size
@@ -77,10 +77,9 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
     pieces = []
     for start, stop in zip(starts, [*starts[1:], count]):
         padding = (0, (_NARROW if few and start == 0 else wide) - (stop - start))
-        piece = _mie(
-            np.pad(index[start:stop], padding, constant_values=1.5), np.pad(size[start:stop], padding)
-        )
-        pieces.append(piece)
+        piece = np.pad(index[start:stop], padding, constant_values=1.5), np.pad(size[start:stop], padding)
+        with jax.enable_x64(True):
+            pieces.append(_compiled(piece[0].size, jax.config.jax_default_device)(*piece))
 
     def join(*parts: Array) -> Any:
         values = np.empty(count)
@@ -89,6 +88,12 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
         return values.reshape(x.shape)[()]
 
     return jax.tree.map(join, *pieces)
+
+
+@functools.cache
+def _compiled(length: int, device: Any) -> Any:
+    """Unlike a jitted function, this gives numbers even while its caller is being traced."""
+    return _mie.lower(np.zeros(length, complex), np.zeros(length)).compile()
 
 
 @jax.jit
@@ -104,10 +109,11 @@ def _mie(m: Array, x: Array) -> Efficiencies:
 
 @dual
 def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any = 1.0) -> RayleighScattering:
-    """Unpolarized light scattered by a sphere much smaller than the wavelength: `.intensity`, `.polarization`.
+    """Unpolarized light scattered by a sphere far below the wavelength: `.intensity`, `.polarization`.
 
-    `radius`, `wavelength` and `distance` share any one unit. `angle` is in degrees from the forward direction.
-    The intensity is relative to the incident one; at the default distance it is the cross-section per steradian.
+    `radius`, `wavelength` and `distance` share any one unit. `angle` is in degrees from the forward
+    direction. The intensity is relative to the incident one; at the default distance it is the cross-section
+    per steradian.
     """
     if not traced(m):
         check_index(m)
@@ -127,9 +133,10 @@ def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any 
 
 @dual
 def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
-    """Optical depth of Rayleigh scattering by the air above a station (Bodhaine et al., 1999, equation 30).
+    """Optical depth of Rayleigh scattering by the air above a station (Bodhaine et al., 1999).
 
-    `wavelength` is in µm and the station's `pressure` in hPa. Absorption by ozone and other gases is left out.
+    `wavelength` is in µm and the station's `pressure` in hPa. Absorption by ozone and other gases is left
+    out.
     """
     if not traced(wavelength):
         check_wavelength(wavelength)
@@ -153,9 +160,9 @@ def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
 def extinction_matrix(radius: Any, wavelength: Any, m: Any) -> Any:
     """The matrix that takes dV/dln r (µm³/µm²) at each `radius` to optical depth at each `wavelength`.
 
-    Both are in µm, and `m` broadcasts against `wavelength`; the result has their shape, then one axis of radii.
-    The distribution is linear in ln r between the radii and zero outside them. The efficiency is integrated
-    within each interval, so a coarse grid does not alias its ripple.
+    Both are in µm, and `m` broadcasts against `wavelength`; the result has their shape, then one axis of
+    radii. The distribution is linear in ln r between the radii and zero outside them. The efficiency is
+    integrated within each interval, so a coarse grid does not alias its ripple.
     """
     if not traced(radius):
         check_radius(radius)
@@ -163,9 +170,8 @@ def extinction_matrix(radius: Any, wavelength: Any, m: Any) -> Any:
         check_wavelength(wavelength)
     if not traced(m):
         check_index(m)
-    if not traced(radius, wavelength) and np.size(wavelength):
-        if 2 * np.pi * np.max(radius) / np.min(wavelength) > kernel.MAX_SIZE:
-            raise InputError(f"A radius of {np.max(radius):g} µm is too large. Give radii in micrometres.")
+    if not traced(radius, wavelength) and np.any(2 * np.pi * np.max(radius) / wavelength > kernel.MAX_SIZE):
+        raise InputError(f"A radius of {np.max(radius):g} µm is too large. Give radii in micrometres.")
     _common_shape(wavelength=wavelength, m=m)
     return integrate(radius, wavelength, m)
 
@@ -194,10 +200,10 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dual
 def optical_depth(radius: Any, volume: Any, wavelength: Any, m: Any) -> Any:
-    """Optical depth at each `wavelength` (µm) of the distribution `volume`, dV/dln r in µm³/µm² at `radius` (µm).
+    """Optical depth at each `wavelength` (µm) of `volume`, which is dV/dln r (µm³/µm²) at `radius` (µm).
 
-    The last axis of `volume` runs over the radii and that of the result over the wavelengths. `m` is one index,
-    one for each wavelength, or one for each distribution and wavelength. See `extinction_matrix`.
+    The last axis of `volume` runs over the radii and that of the result over the wavelengths. `m` is one
+    index, one for each wavelength, or one for each distribution and wavelength. See `extinction_matrix`.
     """
     if not traced(volume):
         finite(volume, "volume")
@@ -205,6 +211,8 @@ def optical_depth(radius: Any, volume: Any, wavelength: Any, m: Any) -> Any:
     if volume.shape[-1:] != np.shape(radius):
         raise InputError(f"volume has the shape {volume.shape}, but there are {np.size(radius)} radii.")
     matrix = extinction_matrix(radius, wavelength, m)
+    if isinstance(volume, Array) and not isinstance(matrix, Array):
+        matrix = matrix.astype(jnp.result_type(volume, float))
     if matrix.ndim == 1:
         return (matrix * volume).sum(-1)
     _common_shape(distributions=volume[..., 0], indices=matrix[..., 0, 0])

@@ -11,7 +11,8 @@ class Properties:
 
     Attributes:
         dv_dlnr: The volume distribution in µm³/µm², with a last axis of radii.
-        fine_volume, coarse_volume: Its integrals below and above the radius that splits the modes, in µm³/µm².
+        fine_volume, coarse_volume: Its integrals below and above the radius that splits the modes, in
+            µm³/µm².
         fine_effective_radius, coarse_effective_radius, effective_radius: The third moment of the number
             distribution over its second, in µm, for each part and for the whole.
         fine_optical_depth: The optical depth of the fine part at 0.5 µm.
@@ -35,8 +36,8 @@ class Retrieval(Properties):
 
     Attributes:
         std: Their standard errors, from the noise, the prior and the uncertain refractive index.
-        resolved: At each radius, the share of the prior variance that the data remove when no lognormal shape is
-            assumed. Near 0 the answer is the prior.
+        resolved: At each radius, the share of the prior variance that the data remove when no lognormal shape
+            is assumed. Near 0 the answer is the prior.
         information: The number of independent quantities that the data fix (degrees of freedom for signal).
         predicted, predicted_fine: The optical depth in each channel, of the whole and of the fine part.
         misfit: The root mean square of the residuals over the noise.

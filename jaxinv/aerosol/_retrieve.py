@@ -58,8 +58,8 @@ def retrieve(
         optical_depth: Of the aerosol alone, with channels along the last axis. NaN marks a missing channel.
             A spectrum needs three valid ones.
         method: "smooth" for a non-negative smooth distribution, "lognormal" for two lognormal modes.
-        noise: The standard error of each optical depth; it broadcasts against them. The default is 0.01, or 0.02
-            below 0.4 µm, with 2 % of the value added in quadrature for the error of the model.
+        noise: The standard error of each optical depth; it broadcasts against them. The default is 0.01, or
+            0.02 below 0.4 µm, with 2 % of the value added in quadrature for the error of the model.
         index: The refractive index, one number or one for each channel.
         index_std: The uncertainty of its real part. It widens the standard errors and changes nothing else.
         split: The radius in µm between the fine and the coarse part.
@@ -69,22 +69,23 @@ def retrieve(
     """
     _check_options(method, bins, radius_range, split, smoothing, index_std)
     xp = namespace(wavelength, optical_depth, noise, index, index_std, split, smoothing)
+    if traced(jnp.negative(0)):  # inside jit, even a solve of constants is only recorded
+        xp = jnp
     values, noise = _check_spectra(optical_depth, noise, xp)
     shape, channels = values.shape[:-1], values.shape[-1]
     dtype = jnp.result_type(values, float)
     distinct, column, sets, group = _distinct_wavelengths(wavelength, values)
     if not traced(index) and np.any(np.abs(check_index(index) - 1) < 0.01):
         raise InputError("Particles with a refractive index of 1 have no optical depth.")
-    index = xp.asarray(index)
+    index = namespace(index).asarray(index)
     if index.shape not in ((), (1,), (channels,)):
         raise InputError(
             f"index must be one number or one for each of {channels} channels, not {index.shape}."
         )
-    index = xp.broadcast_to(index, (channels,))[column].astype(jnp.result_type(dtype, 1j))
-    radius = np.geomspace(*radius_range, bins).astype(dtype)
-    tables = _tabulate(
-        radius, distinct.astype(dtype), index, *(xp.asarray(v, dtype) for v in (index_std, split))
-    )
+    index = namespace(index).broadcast_to(index, (channels,))[column]
+    radius = np.geomspace(*radius_range, bins)
+    matrices = jnp.asarray(_matrices(radius, distinct, index, index_std), dtype)
+    tables = _tabulate(radius.astype(dtype), matrices, xp.asarray(split, dtype))
 
     values = values.reshape(-1, channels).astype(dtype)
     if noise is None:
@@ -106,7 +107,7 @@ def retrieve(
         place = np.argsort(np.concatenate(groups))
         result = jax.tree.map(lambda *leaves: xp.concatenate(leaves)[place], *parts)
     result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], result)
-    return dataclasses.replace(result, radius=xp.asarray(radius))
+    return dataclasses.replace(result, radius=xp.asarray(radius, dtype))
 
 
 def _check_options(
@@ -117,7 +118,7 @@ def _check_options(
     limits = finite(radius_range, "radius_range", ndim=1)
     if limits.size != 2 or not (1e-3 <= limits[0] <= 0.1 and 3 <= limits[1] <= 1000):
         raise InputError(
-            "radius_range must hold both modes: it starts between 0.001 and 0.1 µm and ends between 3 and 1000 µm."
+            "radius_range must hold both modes: start it at 0.001 to 0.1 µm and end it at 3 to 1000 µm."
         )
     least = int(np.ceil(np.log(limits[1] / limits[0]) / 0.4)) + 1
     if not isinstance(bins, int | np.integer) or not least <= bins <= 500:
@@ -158,7 +159,7 @@ def _check_spectra(optical_depth: Any, noise: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def _distinct_wavelengths(wavelength: Any, values: Any) -> tuple[Any, ...]:
-    """The distinct wavelengths, the channel of each, the sets of them that occur, and the set of each spectrum."""
+    """The distinct wavelengths, the channel of each, the sets of them that occur, and each row's set."""
     wavelength = jnp.asarray(wavelength) if traced(wavelength) else check_wavelength(wavelength)
     channels = np.arange(values.shape[-1])
     if wavelength.shape == channels.shape and traced(wavelength):
@@ -181,20 +182,20 @@ def _rows(spectra: tuple, rows: Any) -> tuple:
     return tuple(array[rows] for array in spectra)
 
 
-def _tabulate(radius: Any, wavelength: Any, index: Any, index_std: Any, split: Any) -> _Tables:
+def _matrices(radius: Any, wavelength: Any, index: Any, index_std: Any) -> Any:
+    """The extinction matrix, with a last row at 0.5 µm, for the index and for one error above it."""
     xp = namespace(wavelength, index, index_std)
+    wavelength, index = xp.asarray(wavelength), xp.asarray(index.real + 1j * abs(index.imag))
     order = xp.argsort(wavelength)
-    index = index.real + 1j * xp.abs(index.imag)
     index = xp.append(index, xp.interp(_REFERENCE, wavelength[order], index[order]))
-    both = integrate(
+    return integrate(
         radius, xp.append(wavelength, _REFERENCE), xp.stack([index, index + index_std]), _SPHERES
     )
-    return _arrange(radius, *both, split)
 
 
 @jax.jit
-def _arrange(radius: Array, matrix: Array, moved: Array, split: Array) -> _Tables:
-    change = moved - matrix
+def _tabulate(radius: Array, matrices: Array, split: Array) -> _Tables:
+    matrix, change = matrices[0], matrices[1] - matrices[0]
     grid = _spectrum.make_grid(jnp.log(radius), split, jnp.stack([matrix[-1], change[-1]]))
     return _Tables(grid, matrix, change, jnp.matmul(matrix, grid.shapes.T, precision="highest"))
 
@@ -227,7 +228,7 @@ def _solve_archive(tables: _Tables, which: Any, spectra: tuple, smoothing: Any, 
 def _in_pieces(
     tables: _Tables, which: Any, spectra: tuple, smoothing: Any, method: str, size: int
 ) -> Retrieval:
-    """Pieces of one size stay in the cache, and compile once for archives of any length and up to eight channels."""
+    """Pieces of one size stay in the cache, and compile once for any archive of up to eight channels."""
     count, channels = spectra[0].shape
     padding = -channels % 8
     which = np.pad(which, (0, padding))

@@ -71,8 +71,10 @@ def make_grid(log_radius: Array, split: Array, reference: Array) -> Grid:
 
 
 def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retrieval:
-    """`method` is "lognormal", "smooth", or "free": the smooth one without its bound, far cheaper and equal to it
-    wherever it is not negative."""
+    """`method` is "lognormal", "smooth" or "free".
+
+    The last is the smooth one without its bound: far cheaper, and equal to it unless it turns negative.
+    """
     channels = spectrum.valid.sum(dtype=jnp.int32)
     enough = channels >= LEAST_CHANNELS
     used = spectrum.valid & enough

@@ -81,7 +81,8 @@ def aerosol(
                 rows, status = spectra.rows[result.status == code], Status(code)
                 which = "" if status == Status.TOO_FEW_DATA else f" in the {name} retrieval"
                 warn(
-                    f"{rows.size} spectra have the status {status.name}{which} (first: row {rows[0]}): {status.advice}."
+                    f"{rows.size} spectra have the status {status.name}{which} "
+                    f"(first: row {rows[0]}): {status.advice}."
                 )
         choices = {
             "refractive_index": f"{m.real:g}+{abs(m.imag):g}i",

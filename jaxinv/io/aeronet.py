@@ -1,4 +1,4 @@
-"""Spectra of optical depth: AERONET Version 3 files, and plain tables with a column or a row for each channel."""
+"""Spectra of optical depth: AERONET Version 3 files, and tables with a column or row for each channel."""
 
 import dataclasses
 import re
@@ -28,7 +28,7 @@ _HEADER = re.compile(r"(?i)date_?\(dd[:-]mm[:-]y+\)|^\W*month\W+aod_")
 
 @dataclasses.dataclass(frozen=True)
 class Spectra:
-    """One row for each spectrum and one column for each channel that holds any value, by rising wavelength."""
+    """One row for each spectrum and one column for each channel with any value, by rising wavelength."""
 
     channels: np.ndarray  # nominal wavelengths in µm
     wavelength: np.ndarray  # the exact ones for each row
@@ -64,8 +64,9 @@ def read_spectra(path: Path | str) -> Spectra:
         spectra = _long(table, time, labels)
     else:
         raise InputError(
-            f"{table.name} holds no optical depths that can be recognised. Use an AERONET .lev10, .lev15, .lev20, "
-            f".cad or .aod file, columns such as AOD_440nm, or the columns wavelength and aod. {table.listing()}"
+            f"{table.name} holds no optical depths that can be recognised. Use an AERONET .lev10, .lev15, "
+            ".lev20, .cad or .aod file, columns such as AOD_440nm, or the columns wavelength and aod. "
+            f"{table.listing()}"
         )
     filled = np.flatnonzero(np.isfinite(spectra.optical_depth).any(0))
     if not filled.size:
@@ -99,7 +100,7 @@ def _named(table: Table, aliases: tuple[str, ...]) -> list[int]:
 
 
 def _channel_columns(table: Table) -> dict[str, dict[float, int]]:
-    """Columns by wavelength in µm, for the roles "depth", "total", "noise" and "exact"; empty without data."""
+    """Columns by wavelength in µm, for the roles "depth", "total", "noise" and "exact"."""
     roles: dict[str, dict[float, int]] = {}
     for at, name in enumerate(table.names if table.has_header else ()):
         if not (match := _CHANNEL.fullmatch(name.strip().casefold())):

@@ -92,7 +92,7 @@ def to_dataset(spectra: Spectra, results: Mapping[str, Retrieval], choices: Mapp
 
 
 def write(dataset: xr.Dataset, path: Callable[[str], Path]) -> None:
-    """Write aerosol.nc, aerosol.csv and distributions.csv. In the tables, the first method's names are bare."""
+    """Write aerosol.nc, aerosol.csv and distributions.csv. The first retrieval's columns have no prefix."""
     write_netcdf(path("aerosol.nc"), dataset)
     keys = {name: dataset[name].values for name in ("row", "time", "site", "label") if name in dataset}
     columns, curves = {**keys, "channels": dataset["channels"].values}, []

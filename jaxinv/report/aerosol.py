@@ -33,7 +33,8 @@ def report(dataset: Any, name: str, warnings: Iterable[str]) -> Page:
                 for m, s in zip(dataset["retrieval"].values, status)
             },
             "Channels (nm)": ", ".join(f"{1000 * w:g}" for w in dataset["wavelength"].values),
-            "Refractive index": f"{dataset.attrs['refractive_index']}, real part ± {dataset.attrs['index_std']:g}",
+            "Refractive index": f"{dataset.attrs['refractive_index']}"
+            f", real part ± {dataset.attrs['index_std']:g}",
             "Fine and coarse split at (µm)": dataset.attrs["split"],
         }
     )
@@ -63,8 +64,9 @@ def report(dataset: Any, name: str, warnings: Iterable[str]) -> Page:
     fixed = first["radius"].values[np.median(first["resolved"], 0) >= _RESOLVED]
     where = f"radii between {fixed[0]:.2g} and {fixed[-1]:.2g} µm" if fixed.size else "no single radius"
     page.text(
-        f"A typical spectrum fixes {np.median(first['information']):.1f} independent quantities, and constrains "
-        f"{where}. Where the plot is shaded, the data remove less than {100 * _RESOLVED:g} % of the prior variance: "
+        f"A typical spectrum fixes {np.median(first['information']):.1f} independent quantities, "
+        f"and constrains {where}. Where the plot is shaded, the data remove less than "
+        f"{100 * _RESOLVED:g} % of the prior variance: "
         "the shape there is the prior's, scaled to the optical depth."
     )
     page.figure(

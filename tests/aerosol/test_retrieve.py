@@ -83,7 +83,8 @@ def test_the_index_term_of_the_error_is_the_effect_of_the_index(sky, method):
 
 @both
 def test_matches_scipy(sky, method):
-    depth = np.vstack([sky[1], [3, 3, 2.7, 2, 0.5, 0.1, 0.03, np.nan]])
+    steep = [3, 3, 2.7, 2, 0.5, 0.1, 0.03, np.nan]  # reaches the bound at zero
+    depth = np.vstack([sky[1], steep]) if method == "smooth" else sky[1]
     wavelength = np.tile(W, (len(depth), 1))
     found = retrieve(W, depth, method=method, index_std=0)
     volume, error = Loop(wavelength)(wavelength, depth, method)

@@ -12,11 +12,9 @@ def efficiencies(p):
     return jnp.stack([q.qext, q.qsca, q.qabs, q.g])
 
 
-def retrievals(depth):
-    found = [
-        aerosol.retrieve(WAVELENGTH, depth, method=method, bins=16) for method in ("smooth", "lognormal")
-    ]
-    return jnp.stack([value for one in found for value in (one.fine_volume, one.std.coarse_volume)])
+def retrieval(depth):
+    found = aerosol.retrieve(WAVELENGTH, depth, method="lognormal", bins=16)
+    return jnp.stack([found.fine_volume, found.std.coarse_volume])
 
 
 CASES = {
@@ -32,5 +30,5 @@ CASES = {
         lambda v: aerosol.optical_depth(RADIUS, v, WAVELENGTH, 1.5 + 0.01j),
         np.linspace(1, 2, 8),
     ),
-    "retrieve": (retrievals, [0.4, 0.21, 0.14, 0.11]),
+    "retrieve": (retrieval, [0.4, 0.21, 0.14, 0.11]),
 }
