@@ -20,6 +20,7 @@ ANGLE = re.compile(
     rf"([NSEW+-]?) ?{_PART}(?:(?:[°º:] ?| ){_PART}(?:(?:['′’:] ?| ){_PART})?)?[°º'′’\"″”]{{0,2}} ?([NSEW]?)",
     re.ASCII | re.IGNORECASE,
 )
+_SHAPE = str.maketrans("23456789", "1" * 8)  # many numbers, few shapes
 _TO_PYTHON = str.maketrans({"d": "e", "D": "e", "–": "-", ",": "."})
 _NINES = [sign + ending for sign in ("-9999", "-99999", "-999999", "-9999999", "-99999999", "-999999999")
           for ending in ("", ".9", ".99", ".999", ".9999")]  # fmt: skip
@@ -46,7 +47,7 @@ def numeric(cell: str) -> bool:
 def marks(cells: Iterable[str]) -> tuple[set[str], set[str]]:
     """The marks that these cells prove to be decimal, and those that they prove to group digits."""
     decimal, grouping = set(), set()
-    for cell in cells:
+    for cell in {cell.translate(_SHAPE) for cell in cells}:
         if _EITHER.fullmatch(cell):
             continue
         if NUMBER.fullmatch(cell):
@@ -111,8 +112,11 @@ def _degrees(cell: str) -> float | None:
 def dummies(values: np.ndarray, declared: Sequence[float] = (), suspects: Sequence[float] = ()) -> np.ndarray:
     """Where `values` hold no datum. A suspect such as -999 is a dummy only if it lies far from the rest."""
     found = ~(np.abs(values) < 1e30)
-    low = values <= -999.25
-    found[low] |= np.isin(values[low], _DUMMIES)
+    low = (values <= -999.25) & ~found
+    # A dummy that went through single precision comes back as -9999.9004.
+    found[low] = np.isin(values[low].astype(np.float32), _DUMMIES.astype(np.float32)) & (
+        (values[low] > -1e5) | np.isin(values[low], _DUMMIES)
+    )
     for value in declared:
         found |= values == value
     candidates = [value for value in (*_SUSPECTS, *suspects) if (values == value).any()]

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxinv._errors import InputError, warn
 from jaxinv.io import cells, text
-from jaxinv.io.layout import MAX_COLUMNS, SEP, Layout
+from jaxinv.io.layout import MAX_COLUMNS, Layout
+from jaxinv.io.rows import SEP
 
 
 class _Field(NamedTuple):

@@ -1,22 +1,20 @@
 """Finds the table in a text: its delimiter, header, units row, comments, line markers and rows."""
 
+import bisect
 import collections
-import csv
 import dataclasses
+import itertools
 import re
 
 import numpy as np
 
 from jaxinv._errors import InputError, warn
-from jaxinv.io import cells, units
+from jaxinv.io import cells, header, units
+from jaxinv.io.rows import BREAK, RULE, SEP, datum, split, trimmed
 
 MAX_COLUMNS = 50_000
-SEP = "\x1f"  # between the cells of a row; `text.decode` lets neither of these through
-BREAK = "\x1e"  # a line break inside a cell
 _COMMENT = ("#", "/", "%", "!")
 _MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
-_RULE = re.compile(r"[\s,;|+\x1f\"]*|[\s,;|+:\x1f=_-]*[=_-]{3}[\s,;|+:\x1f=_-]*")
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
@@ -29,33 +27,12 @@ class Layout:
     rows: np.ndarray  # the line of the file on which each row starts, from 1
     units: list[str] = dataclasses.field(default_factory=list)
     header: str = "row"  # "row", "comment" or "none"
+    title: str = ""  # the text just above a table without a header, which may have been meant as one
     delimiter: str = SEP
     comments: list[str] = dataclasses.field(default_factory=list)
     nulls: dict[int, float] = dataclasses.field(default_factory=dict)
     descriptions: dict[int, str] = dataclasses.field(default_factory=dict)
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)
-
-
-def split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line or delimiter == SEP:
-        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-    if delimiter == " ":
-        return [bare or quoted.replace('""', '"').strip() for quoted, bare in _WORD.findall(line)]
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error:
-        return line.split(delimiter)
-
-
-def _trimmed(row: list[str]) -> list[str]:
-    end = len(row)
-    while end and not row[end - 1]:
-        end -= 1
-    return row[:end]
-
-
-def _datum(cell: str) -> bool:
-    return cells.numeric(cell) or cell.casefold() in cells.BLANKS
 
 
 def _is_comment(line: str) -> bool:
@@ -77,6 +54,8 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
     comments, markers, keep = _classify(lines)
     if not keep:
         raise InputError(f"{name} holds no rows of data.")
+    first = header.plain_header([lines[index] for index in keep[: min(300, len(keep) - 1)]])
+    preamble, keep = keep[:first], keep[first:]  # facts about the survey, which may hold numbers too
     budget = max(3, min(150, 200_000 // (len(lines[keep[-1]]) + len(lines[keep[len(keep) // 2]]) + 1)))
     sample = [lines[index] for index in keep[:: -max(1, len(keep) // budget)]]
     delimiter = delimiter or _delimiter(sample, lines[keep[0]])
@@ -85,25 +64,25 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
     start = next(
         (at for at, index in enumerate(keep) if _is_data(split(lines[index], delimiter), numbers)), 0
     )
-    headed = start > 0 and len(_trimmed(split(lines[keep[start - 1]], delimiter))) >= width
-    if not headed and _numbered_header(
-        [split(lines[i], delimiter) for i in keep[start : start + 20]], numbers
-    ):
-        start += 1
-    layout = Layout([], [], np.empty(0, int), delimiter=delimiter)
+    headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
+    opening = [split(lines[index], delimiter) for index in keep[start : start + 20]]
+    start += not headed and header.is_numbered(opening, numbers)
     above = [index for index in comments if index < keep[start]]
-    used = _read_header(layout, lines, keep[:start], above, (width, numbers), name)
-    layout.comments = [lines[index].replace(SEP, " ") for index in sorted([*keep[:used], *above])]
+    head = header.find_header(lines, keep[:start], above, delimiter, (width, numbers), name)
+    used = bisect.bisect_right(keep, head.end)
+    layout = Layout(head.names, [], np.empty(0, int), head.units, head.kind, head.title, delimiter)
+    layout.comments = [lines[index].replace(SEP, " ") for index in sorted([*preamble, *keep[:used], *above])]
     repeats = {lines[index] for index in keep[:used]}
     keep = [index for index in keep[used:] if lines[index] not in repeats] if repeats else keep
     layout.lines, layout.rows = [lines[index] for index in keep], np.array(keep, dtype=np.int64) + 1
     if len(layout.names) > MAX_COLUMNS:
         raise InputError(f"{name} has {len(layout.names):,} columns; the limit is {MAX_COLUMNS:,}.")
     _split_rows(layout, numbers, complete, name)
-    hidden = [i for i in comments if i >= layout.rows[0] and _looks_like_row(lines[i], layout, numbers)]
-    if hidden:
-        layout.dropped["commented out"] = len(hidden)
-        warn(f"{name}: left out {len(hidden)} commented row(s) (first: row {hidden[0] + 1}).")
+    below = [index for index in comments if index > head.end]
+    for cause, indices in (("above the header", preamble), ("commented out", below)):
+        if hidden := [index for index in indices if _looks_like_row(lines[index], layout, numbers)]:
+            layout.dropped[cause] = len(hidden)
+            warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1}).")
     if markers:
         _add_lines(layout, markers)
     return layout
@@ -115,10 +94,19 @@ def _join_quoted(lines: list[str]) -> None:
         line = lines[index]
         if line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line):
             for end in range(index + 1, min(index + 20, len(lines))):
+                if any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t") and _is_row(
+                    lines[end]
+                ):
+                    break  # the next row, so the quote is a stray one
                 if lines[end].count('"') % 2:
                     if re.match(r'([^"]|"")*"([,;\t]|$)', lines[end]):
                         lines[index : end + 1] = [BREAK.join(lines[index : end + 1])] + [""] * (end - index)
                     break
+
+
+def _is_row(line: str) -> bool:
+    """Whether numbers come before any quote in `line`."""
+    return sum(map(cells.numeric, re.split(r"\s*[,;\t]\s*", line.partition('"')[0]))) >= 2
 
 
 def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
@@ -133,7 +121,7 @@ def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
         elif marker := _MARKER.fullmatch(line):
             kind = marker[1].capitalize()
             markers[index] = marker[2] if kind == "Line" else f"{kind} {marker[2]}"
-        elif not _RULE.fullmatch(line):
+        elif not RULE.fullmatch(line):
             continue
         keep[index] = False
     if markers and not keep[min(markers) :].any():  # rows such as "Base 12.5" are data, not markers
@@ -185,125 +173,15 @@ def _shape(sample: list[list[str]], name: str) -> tuple[int, list[int]]:
     numbers = [
         at
         for at, column in enumerate(columns)
-        if any(map(cells.numeric, column)) and 2 * sum(map(_datum, column)) >= len(column)
+        if any(map(cells.numeric, column)) and 2 * sum(map(datum, column)) >= len(column)
     ]
-    return max(len(_trimmed(row)) for row in rows if len(row) == width), numbers
+    return max(len(trimmed(row)) for row in rows if len(row) == width), numbers
 
 
 def _is_data(row: list[str], numbers: list[int]) -> bool:
     present = [row[at] for at in numbers if at < len(row) and row[at]]
     found = sum(map(cells.numeric, present))
-    return found > 0 and 2 * len(present) > len(numbers) and 2 * sum(map(_datum, present)) > len(present)
-
-
-def _numbered_header(rows: list[list[str]], numbers: list[int]) -> bool:
-    """Whether the first row is a header such as "date,440,500,675"."""
-    first, rest = rows[0], [row for row in rows[1:] if row]
-    if (
-        rest
-        and sum(first[at][:1].isalpha() and not _datum(first[at]) for at in numbers if at < len(first)) > 1
-    ):
-        return not _datum(first[0])
-    return (
-        bool(rest and first)
-        and first[0].casefold() not in cells.BLANKS
-        and not any(map(str.isdigit, first[0]))
-        and all(any(map(str.isdigit, row[0])) for row in rest)
-        and all(cell.isdigit() or not cells.numeric(cell) for cell in first[1:])
-    )
-
-
-def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
-    row = _trimmed(split(line, delimiter))
-    if len(row) == width:
-        return row
-    options = [row]
-    if delimiter in " \t" and '"' not in line:  # names that hold spaces, or a header typed in another way
-        bracketed = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)
-        options += [re.split(r"\s*\t\s*", line.strip()), re.split(r"\s{2,}|\t", line.strip()), bracketed]
-        options += [[line.strip()]] if width == 1 else [split(line, ","), split(line, ";")]
-    elif _is_comment(line) or len(row) == 1:
-        options.append(line.split())
-    return next((option for option in options if len(option) == width), row)
-
-
-def _is_units(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell.strip("-")]
-    known = [cell for cell in filled if units.unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-    return bool(known) and 2 * len(known) >= len(filled)
-
-
-def _read_header(
-    layout: Layout,
-    lines: list[str],
-    above: list[int],
-    comments: list[int],
-    shape: tuple[int, list[int]],
-    name: str,
-) -> int:
-    """Fill in the names and units. Returns how many of the lines `above` the data are not data."""
-    width, numbers = shape
-    delimiter = layout.delimiter
-    last = lines[above[-1]] if above else ""
-    for kind, indices in (("row", above), ("comment", comments)):
-        rows = []
-        for index in indices[-30:]:
-            line = lines[index].lstrip(" \t#/%!") if kind == "comment" else lines[index]
-            if not _RULE.fullmatch(line):
-                rows.append((index, _header_cells(line, delimiter, width)))
-        if kind == "comment":
-            rows = rows[-3:]
-        fits = [
-            (index, row)
-            for index, row in rows
-            if (len(row) == width or (len(row) > width > 1 and delimiter != " "))
-            and 2 * sum(map(bool, row)) >= len(row)
-            and (not any(map(cells.numeric, row)) or (index in above[-1:] and not _datum(row[0])))
-        ]
-        if len(fits) > 1 and _is_units(fits[-1][1]):
-            fits.pop()
-        if not fits:
-            continue
-        index, layout.names = fits[-1]
-        layout.header = kind
-        for later, row in rows:
-            if later > index and _is_units(row) and not any(map(cells.numeric, row)):
-                layout.units, index = _align_units(row, layout, numbers, f"{name}, row {later + 1}"), later
-                break
-        layout.names = [cell.replace(BREAK, " ") or str(at + 1) for at, cell in enumerate(layout.names)]
-        return above.index(index) + 1 if kind == "row" else _titles(lines, above, delimiter)
-    row = _trimmed(split(last, delimiter))
-    if delimiter != " " and len(row) > 1 and all(row) and not any(map(cells.numeric, row)):
-        hint = " If commas are also its decimal marks, save it with semicolons." if delimiter == "," else ""
-        raise InputError(
-            f"{name}, row {above[-1] + 1}: the header has {len(row)} names, but rows have {width} "
-            f"cells.{hint}"
-        )
-    layout.names, layout.header = [str(at + 1) for at in range(width)], "none"
-    return _titles(lines, above, delimiter)
-
-
-def _titles(lines: list[str], above: list[int], delimiter: str) -> int:
-    """Lines of several numbers above the data are faulty rows, which must not be passed over as titles."""
-    count = len(above)
-    while (
-        count
-        and len(row := _trimmed(split(lines[above[count - 1]], delimiter))) > 1
-        and cells.numeric(row[0])
-    ):
-        if 2 * sum(map(_datum, row)) < len(row):
-            break
-        count -= 1
-    return count
-
-
-def _align_units(row: list[str], layout: Layout, numbers: list[int], where: str) -> list[str]:
-    width = len(layout.names)
-    if layout.delimiter != " " or len(row) == width:
-        return (row + [""] * width)[:width]
-    if len(row) != len(numbers):
-        raise InputError(f"{where}: {len(row)} units for {width} columns. Write - for a column without one.")
-    return [row[numbers.index(at)] if at in numbers else "" for at in range(width)]
+    return found > 0 and 2 * len(present) > len(numbers) and 2 * sum(map(datum, present)) > len(present)
 
 
 def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -> None:
@@ -312,30 +190,32 @@ def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -
     while source and len(source) > 1 and _is_footer(split(source[-1], delimiter), numbers):
         warn(f"{name}, row {layout.rows[len(source) - 1]}: the text below the table is left out.")
         source.pop()
-    if delimiter == " ":
-        lines = [SEP.join(split(line, " ") if '"' in line else line.split()) for line in source]
+    whole = "\n".join(source)
+    if '"' in whole:
+        lines = [SEP.join(split(line, delimiter)) for line in source]
+    elif delimiter == " ":
+        lines = list(map(SEP.join, map(str.split, source)))
     else:
-        lines = [
-            SEP.join(split(line, delimiter)) if '"' in line else line.replace(delimiter, SEP)
-            for line in source
-        ]
+        lines = whole.replace(delimiter, SEP).split("\n") if source else []
+    odd = np.fromiter(map(str.count, lines, itertools.repeat(SEP)), int, len(lines)) != width - 1
+    if "#" in whole or "!" in whole:  # remarks at the ends of rows
+        odd |= ["#" in line or "!" in line for line in lines]
+    del whole
     cut = not complete and _last_number_is_cut(lines)
     needed = max(numbers, default=0) + 1
-    for at in [
-        at for at, line in enumerate(lines) if line.count(SEP) != width - 1 or "#" in line or "!" in line
-    ]:
+    for at in np.flatnonzero(odd):
         row = split(re.split(r"(?<=[\d.])\s+[#!]", source[at])[0], delimiter)
         if lines[at].count(SEP) == width - 1 and (len(row) != width or needed < width):
             continue
         if len(row) > width:
-            row = _trimmed(row) + [""] * width
+            row = trimmed(row) + [""] * width
             if any(row[width:]) and delimiter == " " and needed < width:  # a remark in the last column
-                row = [*row[: width - 1], " ".join(_trimmed(row[width - 1 :]))]
+                row = [*row[: width - 1], " ".join(trimmed(row[width - 1 :]))]
         if len(row) < needed and at == len(lines) - 1 and at > 0:
             cut = True
         elif len(row) < needed or any(row[width:]):
             raise InputError(
-                f"{name}, row {layout.rows[at]}: {len(_trimmed(row))} cell(s) where the table has {width}, "
+                f"{name}, row {layout.rows[at]}: {len(trimmed(row))} cell(s) where the table has {width}, "
                 f"split at {_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
             )
         lines[at] = SEP.join((row + [""] * width)[:width])
@@ -371,7 +251,7 @@ def _last_number_is_cut(lines: list[str]) -> bool:
 
 def _looks_like_row(line: str, layout: Layout, numbers: list[int]) -> bool:
     row = split(line.lstrip(" \t#/%!"), layout.delimiter)
-    return len(row) == len(layout.names) and _is_data(row, numbers)
+    return len(row) == len(layout.names) and _is_data(row, numbers) and all(datum(row[at]) for at in numbers)
 
 
 def _add_lines(layout: Layout, markers: dict[int, str]) -> None:

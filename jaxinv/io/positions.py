@@ -1,5 +1,6 @@
 """The coordinates of a table's stations: which columns, in what units, on which map."""
 
+import contextlib
 import dataclasses
 import re
 from typing import NamedTuple
@@ -35,6 +36,7 @@ def find_positions(
     table: Table, east: str | None, north: str | None, up: str | None, crs: str | None, *, local: bool = False
 ) -> Positions:
     """Find and convert the coordinate columns. With `local`, small numbers are metres without a word."""
+    crs = crs or _stated_crs(table)
     said_local = crs is not None and crs.strip().lower() == LOCAL
     system = None if crs is None or said_local else projection.parse_crs(crs)
     is_geographic = system is not None and system.is_geographic
@@ -69,7 +71,7 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     found = {role: roles.named(table, role) for role in ("east", "north", "longitude", "latitude")}
     for flat, round_ in (("east", "longitude"), ("north", "latitude")):
         angular = [at for at in found[flat] if roles.dimension(table, at) == "angle" or at in found[round_]]
-        found[round_] = found[round_] or angular
+        found[round_] = [at for at in found[round_] or angular if not _is_part(table, at)]
         found[flat] = [at for at in found[flat] if at not in angular]
     plain = {role: roles.plainest(table, indices, role) for role, indices in found.items()}
     degrees = plain["longitude"] + plain["latitude"]
@@ -103,6 +105,13 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     return [first, second], degrees or None
 
 
+def _is_part(table: Table, index: int) -> bool:
+    """Whether a column holds the minutes, seconds or hemisphere of an angle."""
+    return bool(
+        {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"} & {*units.words(table.names[index])}
+    )
+
+
 def _also(table: Table) -> str:
     return "" if table.has_header else ", and the others likewise: --east 1 --north 2 --up 3 --value 4"
 
@@ -122,8 +131,43 @@ def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
     )
 
 
+def _angle(table: Table, index: int, negative: str) -> np.ndarray:
+    """Degrees, with the minutes, seconds and hemisphere that may follow in columns of their own."""
+    values = table.numbers(index, "deg")
+    at = index + 1
+    for divisor, pattern in ((60, "min(utes?)?"), (3600, "sec(onds?)?")):
+        name = table.names[at] if at < len(table.names) else ""
+        whole = divisor > 60 or not (np.nan_to_num(values) % 1).any()
+        if not (whole and re.search(rf"(?i)(^|lat|lon|long|[\W_]){pattern}\)?$", name)):
+            break
+        values = np.copysign(np.abs(values) + np.abs(table.numbers(at)) / divisor, values)
+        at += 1
+    if at < len(table.names) and not table.is_numeric(at):
+        sides = np.char.upper(table.text(at).astype(str))
+        letters = ["E", "W"] if negative == "west" else ["N", "S"]
+        if np.isin(sides, [*letters, ""]).all():
+            return np.where(sides == letters[1], -np.abs(values), values)
+    spelled = {*units.words(table.names[index]), *units.words(table.labels[index].stated)}
+    if spelled & {negative, negative[0], f"deg{negative[0]}"} and not (values < 0).any():
+        warn(f"{table.name}: {table.names[index]!r} is taken as degrees {negative}, so its sign is changed.")
+        return -values
+    return values
+
+
+def _stated_crs(table: Table) -> str | None:
+    """The one projected CRS whose EPSG code stands above the table."""
+    codes = {
+        f"EPSG:{code}" for line in table.comments for code in re.findall(r"(?i)EPSG\W{0,3}(\d{4,5})\b", line)
+    }
+    projected = []
+    for code in codes:
+        with contextlib.suppress(InputError):
+            projected += [code] if projection.parse_crs(code).is_projected else []
+    return projected[0] if len(projected) == 1 else None
+
+
 def _angles(table: Table, columns: list[int]) -> Pair:
-    longitude, latitude = (table.numbers(at, "deg") for at in columns)
+    longitude, latitude = (_angle(table, at, side) for at, side in zip(columns, ("west", "south")))
     for values, at, limit in ((latitude, columns[1], 90), (longitude, columns[0], 360)):
         if (wrong := np.flatnonzero(np.abs(values) > limit)).size:
             raise InputError(
@@ -154,6 +198,8 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
         )
         assert chosen is not None
         index = chosen
+        if roles.is_ground(table, index):
+            warn(f"{table.name}: {table.names[index]!r} is taken as the height of the sensor. See --up.")
     if index in columns.values():
         raise InputError(
             f"{table.name}: {table.names[index]!r} cannot be both a height and a position. See --up."

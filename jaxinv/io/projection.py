@@ -1,5 +1,7 @@
 """Coordinate reference systems: the user's, and one that suits a survey in longitude and latitude."""
 
+import functools
+
 import numpy as np
 import pyproj
 
@@ -28,8 +30,8 @@ def describe(crs: pyproj.CRS | None) -> str:
     """A short name for a report."""
     if crs is None:
         return "local metres"
-    code = crs.to_authority(min_confidence=100)
-    return f"{crs.name} ({':'.join(code)})" if code else crs.name
+    code = crs.to_json_dict().get("id")
+    return f"{crs.name} ({code['authority']}:{code['code']})" if code else crs.name
 
 
 def metres_per_unit(crs: pyproj.CRS) -> float:
@@ -53,10 +55,15 @@ def points_east_and_north(crs: pyproj.CRS) -> bool:
     return "west" not in {axis.direction for axis in crs.axis_info}
 
 
+@functools.lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
 def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second: np.ndarray) -> Pair:
     """Convert (longitude, latitude) or (easting, northing). Points that cannot be converted are infinite."""
     try:
-        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+        transformer = _transformer(source.srs, target.srs)
     except pyproj.exceptions.ProjError as error:
         raise InputError(f"There is no way from {source.name} to {target.name}. Check --crs.") from error
     padded = (
@@ -81,8 +88,14 @@ def centre(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, f
     """Longitude and latitude of the middle of the points, and the largest angle from it, in degrees."""
     lon, lat = np.radians(longitude), np.radians(latitude)
     vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    middle = (vectors.min(axis=1) + vectors.max(axis=1)) / 2
-    middle = middle / np.linalg.norm(middle) if middle.any() else vectors[:, 0]
+    middle = vectors.mean(axis=1) if vectors.mean(axis=1).any() else vectors[:, 0]
+    middle = middle / np.linalg.norm(middle)
+    angle = np.arctan2(middle[1], middle[0])
+    east = np.array([-np.sin(angle), np.cos(angle), 0.0])
+    tangents = np.stack([east, np.cross(middle, east)])
+    offsets = tangents @ vectors  # the mean leans to where stations crowd; the middle of their box does not
+    middle = middle + (offsets.min(axis=1) + offsets.max(axis=1)) / 2 @ tangents
+    middle = middle / np.linalg.norm(middle)
     radius = np.arccos(np.clip((middle @ vectors).min(), -1, 1))
     angles = np.degrees([np.arctan2(middle[1], middle[0]), np.arcsin(np.clip(middle[2], -1, 1)), radius])
     return float(angles[0]), float(angles[1]), float(angles[2])
@@ -146,7 +159,8 @@ def convergence(crs: pyproj.CRS, longitude: np.ndarray, latitude: np.ndarray) ->
 
     Warns if the projection stretches distances there by more than 2 %.
     """
-    lon, lat, _ = centre(longitude, latitude)
+    step = max(1, longitude.size // 10_000)
+    lon, lat, _ = centre(longitude[::step], latitude[::step])
     lat = float(np.clip(lat, -89.99, 89.99))
     ends = np.array([lat - 0.001, lat + 0.001])
     x, y = transform(geographic(crs), crs, np.full(2, lon), ends)

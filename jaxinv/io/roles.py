@@ -58,6 +58,7 @@ _GENERIC = _set(
     "value values anomaly anom field data obs observed observation reading residual аномалия значение"
 )
 _CORRECTIONS = _set("tc corr correction drift tide diurnal base ref normal theoretical serial flag")
+_REFERENCE = _set("correction base ref normal theoretical serial flag")
 _BOOKKEEPING = _set(
     "id index no number num fid fiducial time date year day flight station stn zone point row"
 )
@@ -116,16 +117,21 @@ def heights(table: Table) -> list[int]:
     return found
 
 
+def is_ground(table: Table, index: int) -> bool:
+    """Whether a height's name says that it is the terrain's."""
+    return bool(_words(table, index) & _GROUND)
+
+
 def kind(table: Table, index: int) -> str | None:
     """Whether a column is gravity or magnetic, by its unit or else its name."""
     if (found := dimension(table, index)) in _KINDS:
         return found
     kinds = [name for name, words in _KINDS.items() if _words(table, index) & words]
-    return "gravity" if _key(table, index) == "g" else kinds[0] if len(kinds) == 1 else None
+    return "gravity" if units.words(table.names[index]) == ("g",) else kinds[0] if len(kinds) == 1 else None
 
 
 def gradient(table: Table, index: int) -> str | None:
-    """ "g_zz" for a column called Gzz, T_dd or g_zz (E), and so on. x and y stay: files differ on them."""
+    """The name "g_zz" for Gzz, T_dd or g_zz (E), and so on. x and y stay: files differ on them."""
     for key in (_key(table, index), "".join(units.words(table.names[index]))):
         if match := re.fullmatch(r"[gtvw]([enzdxy]{2})", key):
             pair = "".join(sorted(match[1].replace("d", "z")))
@@ -158,6 +164,7 @@ def values(table: Table, free: Iterable[int], wanted: str | None) -> list[int]:
     ]
     found = [at for at in found if wanted is None or kind(table, at) in (wanted, None)]
     found = [at for at in found if kind(table, at) or not _words(table, at) & _BOOKKEEPING]
+    found = [at for at in found if dimension(table, at) or table.labels[at].words[-1] not in _BOOKKEEPING]
     # "diurnal" is a correction, but "mag_diurnal" may be the corrected field.
     side = _CORRECTIONS | {"igrf", "terrain"}
     return [
@@ -169,9 +176,6 @@ def values(table: Table, free: Iterable[int], wanted: str | None) -> list[int]:
             and not _words(table, at) & _REFERENCE
         )
     ]
-
-
-_REFERENCE = _set("correction base ref normal theoretical serial flag")
 
 
 def leftovers(table: Table, free: Iterable[int]) -> list[int]:

@@ -23,7 +23,8 @@ import pandas as pd
 
 from jaxinv._errors import InputError, warn
 from jaxinv.io import cells, gdf2, text, units, xlsx
-from jaxinv.io.layout import BREAK, SEP, Layout, find_layout
+from jaxinv.io.layout import Layout, find_layout
+from jaxinv.io.rows import BREAK, SEP
 
 ERROR_WORDS = frozenset(
     (
@@ -44,7 +45,8 @@ ERROR_WORDS = frozenset(
 # From pandas 3.1 the default parser rounds correctly, and this option is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _DECLARED = re.compile(
-    r"(?i)\b(?:dummy|dummies|null|no[ _-]?data|missing|fill)(?:[ _-]?values?)?\s*(?:is|[:=,;]|\s)\s*"
+    r"(?i)\b(?:dummy|dummies|null|no[ _-]?data|(?:missing|fill)(?=[ _-]?(?:value|data)|\s*=))"
+    r"(?:[ _-]?(?:values?|data))?\s*(?:is|are|[:=,;]|\s)\s*"
     r"(-?\d+(?:\.\d*)?(?:[ed][+-]?\d+)?)[\s,;.]*(?:$|[,;)])"
 )
 
@@ -84,6 +86,7 @@ class Table:
         self.dropped = dict(layout.dropped)
         self.descriptions = layout.descriptions
         self._positional = layout.header != "row"
+        self._title = layout.title[:60]
         self._nulls = layout.nulls
         self._body = ("\n".join(layout.lines) + "\n").encode("utf-8", "replace")
         step = max(1, len(layout.lines) * len(self.names) // 5000)
@@ -128,7 +131,8 @@ class Table:
     def listing(self, indices: Iterable[int] | None = None) -> str:
         """The names of some columns, or a sentence about all of them, for a message."""
         if indices is None and not self.has_header:
-            return f"It has no header, so its columns go by number, 1 to {len(self.names)}."
+            cause = f"{self._title!r} does not fit as its header" if self._title else "It has no header"
+            return f"{cause}, so its columns go by number, 1 to {len(self.names)}."
         names = [repr(self.names[at][:60]) for at in (range(len(self.names)) if indices is None else indices)]
         listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
         return f"Its columns are {listed}." if indices is None else listed
@@ -160,6 +164,8 @@ class Table:
             and column.position is not None
             and column.position < len(self.names)
         ):
+            if self._title:
+                warn(f"{self.name}: {self._title!r} does not fit the columns, so they are taken in order.")
             return column.position
         return self.only(found, what, column.flag, required=column.required, example=column.aliases[0])
 

@@ -191,8 +191,9 @@ def decode(data: bytes, name: str) -> str:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.endswith(("\x1a", "\x00", "\x1a\n")):  # DOS's end-of-file mark, and padding
         text = text[: max(text.rfind("\x1a\n"), 0) or None].rstrip("\x1a\x00")
-    if any(mark in text for mark in "\x00\x01\x02\x1e\x1f"):
-        raise InputError(f"{name} is not a text file: it holds binary data.")
+    if binary := [at for at in map(text.find, "\x00\x01\x02\x1e\x1f") if at >= 0]:
+        row = text.count("\n", 0, min(binary)) + 1
+        raise InputError(f"{name} is not a text file: row {row} holds binary data.")
     if not text.isascii():
         for odd, plain in _LOOKALIKES.items():
             text = text.replace(odd, plain)

@@ -21,6 +21,7 @@ class Label(NamedTuple):
 
 
 _METRE = "m metre metres meter meters м"
+_DEGREE = "° degree degrees dega dd decimaldegrees degreeseast degreesnorth degreeswest degreessouth"
 _SPELLINGS = {
     "length": {
         "m": (1.0, _METRE + " masl mamsl mahd"),
@@ -35,7 +36,7 @@ _SPELLINGS = {
         "mi": (1609.344, "mile miles"),
     },
     "angle": {
-        "deg": (1.0, "° degree degrees dega dd decimaldegrees degreeseast degreesnorth °e °n dege degn град"),
+        "deg": (1.0, _DEGREE + " °e °n °w °s dege degn degw degs град"),
         "rad": (180 / math.pi, "radian radians"),
     },
     "gravity": {
@@ -96,6 +97,10 @@ _UNITS = {
 }
 # In a name such as "g_ums2" the slash is lost. "ms" stays the millisecond.
 _UNITS = {key.replace("/", ""): unit for key, unit in _UNITS.items()} | _UNITS
+_UNMISTAKABLE = ("ft", "feet", "km", "mgal", "ugal", "μgal", "microgal", "nt")
+_GLUED = re.compile(
+    r"([xyzh]|elev|elevation|height|alt|depth|east|easting|north|northing|g|grav)(km|ft|[mu]gal)"
+)
 _BRACKETS = re.compile(r"[(\[{]([^(\[{]*?)[)\]}]")
 
 
@@ -134,4 +139,14 @@ def _from_name(name: str) -> Label:
         head = words(bare[: cut.start()])
         if head and head[-1] != "per" and (known := unit(bare[cut.end() :])):
             return Label(head[:-1] if head[-1] == "in" and head[1:] else head, known, "")
-    return Label(words(bare), None, stated)
+    parts = words(bare)
+    if len(parts) == 1 and (glued := _GLUED.fullmatch(parts[0])):
+        parts = glued.groups()
+    for at, part in enumerate(parts[1:], 1):  # "elev_ft_navd88"
+        if (
+            part in _UNMISTAKABLE
+            and not {"per", "s"} & {*parts[at - 1 : at + 2]}
+            and not parts[at - 1].isdigit()
+        ):
+            return Label(parts[:at] + parts[at + 1 :], unit(part), "")
+    return Label(parts, None, stated)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxinv._errors import InputError
 from jaxinv.io import text
-from jaxinv.io.layout import BREAK, SEP
+from jaxinv.io.rows import BREAK, SEP
 
 _CONTROLS = str.maketrans({"\n": BREAK, "\r": "", SEP: " ", "\x00": "", "\u2212": "-", "\u00a0": " "})
 
