@@ -67,7 +67,8 @@ def run_on(client: Any, jobs: Sequence[Job], settings: Settings) -> Iterator[Out
     distributed = optional("distributed", "cluster")
     suspects: list[Job] = []
     for queue, alone in ((jobs, False), (suspects, True)):
-        waiting, running = collections.deque(queue), {}
+        waiting = collections.deque(queue)
+        running: dict[Any, Job] = {}
         serial = itertools.count()
         while waiting or running:
             # A short queue keeps memory flat, and keeps few jobs on a worker that may die.

@@ -20,6 +20,7 @@ Runner = Callable[[Sequence[str]], tuple[int, str]]
 """Runs a command line; returns its exit code and what it printed. It must be picklable."""
 
 RECORD = "job.json"
+_SIDE_FILES = {".dat": ".dfn", ".dfn": ".dat", ".asc": ".prj", ".grd": ".prj"}
 _ONE_AT_A_TIME = threading.Lock()  # a job owns its process's working folder, warnings and output streams
 
 
@@ -50,14 +51,11 @@ def fingerprint(job: Job) -> str:
     inputs = [os.path.basename(name) for name in job.inputs]  # a moved input is the same input
     digest = hashlib.sha256(ascii([__version__, job.command, inputs, job.options, job.output]).encode())
     for path in filter(os.path.isfile, job.paths()):
-        others = [gdf2.partner(path, end) for end in (".dfn", ".dat", ".prj")] if text.suffix(path) else []
-        for part in filter(None, [path, *others] if text.suffix(path) in _PAIRED else [path]):
+        side = _SIDE_FILES.get(text.suffix(path))
+        for part in filter(None, [path, side and gdf2.partner(path, side)]):
             with open(part, "rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
-
-
-_PAIRED = (".dat", ".dfn", ".asc", ".grd")  # formats that have side files
 
 
 def _json(path: Path) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def info(
 
     from jaxinv._layers import memory_limit
 
-    folder = jax.config.jax_compilation_cache_dir
+    folder = jax.config.values["jax_compilation_cache_dir"]
     facts: dict[str, Any] = {
         "versions": {"jaxinv": __version__, "python": platform.python_version()}
         | {name: _installed(name) for name in _PACKAGES},

@@ -32,7 +32,9 @@ def read_grid(path: Path | str, *, variable: str | None = None, crs: str | None 
     direction. `variable` chooses among several; `crs` overrides the file's, and may be "local".
     """
     name, data = str(path), text.read_bytes(path)
-    axis_units, extras, attrs = ["", ""], {}, {}
+    axis_units = ["", ""]
+    extras: dict[str, Any] = {}
+    attrs: dict[str, Any] = {}
     if data.startswith((b"CDF", b"\x89HDF")):
         raster, axis_units, extras, attrs = _read_netcdf(data, name, variable)
     elif data.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
@@ -221,9 +223,9 @@ def _from_dataset(
         for key, coordinate in array.coords.items()
         if key in ("upward", "height") and coordinate.ndim == 0
     }
-    x, y, values = (part.values.astype(np.float64) for part in (x, y, array))
+    east, north, values = (part.values.astype(np.float64) for part in (x, y, array))
     return (
-        rasters.Raster(x, y, values, crs, variable, str(array.attrs.get("units", ""))),
+        rasters.Raster(east, north, values, crs, variable, str(array.attrs.get("units", ""))),
         stated,
         extras,
         attrs,
