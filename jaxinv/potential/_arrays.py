@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxinv._errors import InputError
 from jaxinv._layers import bucket, finite, traced
+from jaxinv_kernels.harmonics import library
 
 
 @contextlib.contextmanager
@@ -39,8 +38,12 @@ def positions(points: Any, name: str = "points") -> np.ndarray:
 
 
 def cast(tree: Any, dtype: Any) -> Any:
-    """`tree` as JAX arrays, with `dtype` for its floats."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype if np.result_type(x).kind == "f" else jnp.int32), tree)
+    """`tree` with `dtype` for its floats and int32 for the rest. NumPy arrays stay NumPy arrays."""
+
+    def convert(leaf: Any) -> Any:
+        return library(leaf).asarray(leaf, dtype if np.result_type(leaf).kind == "f" else np.int32)
+
+    return jax.tree.map(convert, tree)
 
 
 def over_batch(function: Callable[[Any], Any], tree: Any, shape: tuple[int, ...]) -> Any:
@@ -50,17 +53,6 @@ def over_batch(function: Callable[[Any], Any], tree: Any, shape: tuple[int, ...]
     return function(tree)
 
 
-def padded(function: Callable[..., Array], dtype: Any, *rows: np.ndarray) -> Array:
-    """Call `function` on rows repeated up to a common size, so that other points seldom compile again."""
-    count = len(rows[0])
-    index = np.arange(bucket(count, least=32)) % count
-    return function(*cast([array[index] for array in rows], dtype))[:count]
-
-
-def by_parts(count: int, dtype: Any, *parts: tuple[np.ndarray, Callable[[np.ndarray], Array]]) -> Array:
-    """A field (count, 4) whose rows under each mask come from the function beside it. The rest are zero."""
-    field = jnp.zeros((count, 4), dtype)
-    for mask, function in parts:
-        if (index := np.flatnonzero(mask)).size:
-            field = field.at[index].set(function(index))
-    return field
+def padded(rows: np.ndarray) -> np.ndarray:
+    """`rows` repeated up to a common size, so that other points seldom compile again."""
+    return rows[np.arange(bucket(len(rows), least=32)) % len(rows)]

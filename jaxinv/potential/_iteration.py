@@ -9,44 +9,39 @@ from jax import Array, lax
 
 from jaxinv._status import Status
 from jaxinv.minimize._loop import epsilon, norm, select, verdict
-from jaxinv.potential._solvers import Direct, gmres, krylov_solve
+from jaxinv.potential._solvers import Direct, Krylov, Response, gmres, krylov_solve
 
-_HALVINGS = 8
+_SHORTEST = 2.0**-7  # share of a Newton step
 _RUNAWAY = 100  # a misfit this many times the first one has diverged
 
 
 class Problem(NamedTuple):
-    """All that stays the same from one data set to the next."""
+    """All that stays the same from one data set to the next. Gravity is in units of `unit`."""
 
     operator: Any
     solver: Any
     normal: Any  # the vector of normal gravity at the nodes: (3, nodes)
+    unit: Any
     rtol: Any
+    newton: Any  # whether Newton's method starts
+    patient: Any  # whether it never takes over
+    steep: Any  # whether normal gravity is no guide to the true direction
 
     def direction(self, gradient: Array) -> Array:
+        """The direction of gravity, as long as the operator's normals."""
         total = self.normal + gradient
-        return total / _length(total)
+        return total * (_length(self.operator.normals) / _length(total))
 
     def misfit(self, gradient: Array, disturbance: Array) -> Array:
-        """g - |γ + ∇T|, with |γ| taken out of both terms before they are subtracted."""
+        """g - |γ + ∇T| as a flux, with |γ| taken out of both terms before they are subtracted."""
         excess = (gradient * (2 * self.normal + gradient)).sum(0)
-        return self.operator.project(
-            disturbance - excess / (_length(self.normal + gradient) + _length(self.normal))
-        )
+        excess /= _length(self.normal + gradient) + _length(self.normal)
+        return self.operator.project(_length(self.operator.normals) * (disturbance - excess))
 
-    def precondition(self, misfit: Array) -> Array:
-        """The density that would remove `misfit` if gravity were perpendicular to the surface."""
-        operator = self.operator
-        return self.solver.precondition(operator.project(_length(operator.normals) * operator.expand(misfit)))
-
-
-class Iterate(NamedTuple):
-    density: Array
-    gradient: Array
-    misfit: Array
-    history: Array
-    steps: Array
-    stalled: Array
+    def cosine(self, direction: Array) -> Array:
+        """Of the angle between a `direction` and the inward normal."""
+        normals = self.operator.normals
+        return -(normals * direction).sum(0) / (normals * normals).sum(0)
 
 
 class Outcome(NamedTuple):
@@ -59,128 +54,121 @@ class Outcome(NamedTuple):
     status: Array
 
 
+class _Iterate(NamedTuple):
+    response: Response
+    misfit: Array
+    history: Array
+    steps: Any
+    newton_steps: Any
+    newton: Any
+    stalled: Any
+
+
 def _length(vectors: Array) -> Array:
-    return jnp.sqrt((vectors * vectors).sum(0))
+    return jnp.sqrt(vectors[0] ** 2 + vectors[1] ** 2 + vectors[2] ** 2)
 
 
-def _iterate(
-    problem: Problem, disturbance: Array, method: str, max_steps: int, steep: bool
-) -> tuple[Any, ...]:
-    operator, solver, normal, rtol = problem
+def _along(operator: Any, direction: Array, density: Array) -> Array:
+    """The derivative of the layer's potential along `direction`. Along the inward normals it is the flux."""
+    return operator.project((direction * operator.respond(density).gradient).sum(0))
+
+
+def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Response, Outcome]:
+    operator, solver, normal = problem[:3]
     # Steps need only be roughly right, for the misfit that judges them is exact.
-    rough, scale = operator.rough(), norm(operator.project(jnp.ones_like(disturbance)))
-    first = norm(operator.project(disturbance))
-    goal = rtol * first
+    rough, stretch = operator.rough(), _length(operator.normals)
+    level = stretch * (_length(normal) + disturbance) + (operator.normals * normal).sum(0)
+    misfit, level, unit = jax.vmap(operator.project)(jnp.stack([stretch * disturbance, level, stretch]))
+    first, scale = norm(misfit), norm(unit)
+    goal = problem.rtol * first
+    slow = 0.05 if isinstance(solver, Krylov) else 0.5  # a Neumann step is cheap only with a factorization
 
-    def advance(old: Iterate, step: Array, halvings: int) -> Iterate:
-        """Take the longest of `halvings` ever shorter steps that lowers the misfit; with 0, take `step`."""
-        change = operator.gradient(step)
+    def advance(old: _Iterate) -> _Iterate:
+        direction, size = problem.direction(old.response.gradient), norm(old.misfit)
+        blind = problem.steep & (old.steps == 0)  # then start as if the surface were level
+        newton = old.newton & ~blind
+        flux = jnp.where(
+            blind, level, operator.project(problem.cosine(direction) * operator.expand(old.misfit))
+        )
+        # Both kinds of step share one GMRES, which halves the time to compile. A Newton step leaves a
+        # quadratic remainder; solving much below that, or below the goal, gains nothing.
+        forcing = jnp.clip(jnp.maximum(0.3 * size / scale, 0.5 * goal / size), 1e-5, 0.1)
+        towards = jnp.where(newton, direction, -operator.normals)
+        found, _ = gmres(
+            lambda v: _along(rough, towards, solver.precondition(v)),
+            jnp.where(newton, old.misfit, flux),
+            jnp.where(newton, forcing, 3e-3),
+            cycles=jnp.where(newton | isinstance(solver, Krylov), 2, 0),
+        )
+        if isinstance(solver, Krylov | Direct):
+            step = solver.precondition(jnp.where(newton | isinstance(solver, Krylov), found, flux))
+        else:
+            step = solver.precondition(found) + solver.solve(rough, jnp.where(newton, 0, flux), 1e-3)
 
-        def misfit(length: Any) -> Array:
-            return problem.misfit(old.gradient + length * change, disturbance)
-
-        length, new = lax.while_loop(
-            lambda s: ~(norm(s[1]) < norm(old.misfit)) & (s[0] > 2.0 ** (1 - max(halvings, 1))),
-            lambda s: (s[0] / 2, misfit(s[0] / 2)),
+        change = operator.respond(step)
+        length, misfit = lax.while_loop(
+            lambda s: ~(norm(s[1]) < size) & (s[0] > jnp.where(newton, _SHORTEST, 1)) | (s[0] > 1),
+            lambda s: (
+                s[0] / 2,
+                problem.misfit(old.response.gradient + s[0] / 2 * change.gradient, disturbance),
+            ),
             (jnp.asarray(2, step.dtype), old.misfit),
         )
-        good = norm(new) < (norm(old.misfit) if halvings else _RUNAWAY * first)
-        history = old.history.at[old.steps + 1].set(norm(new) / scale)
-        moved = Iterate(
-            old.density + length * step, old.gradient + length * change, new, history, old.steps + 1, ~good
+        good = norm(misfit) < jnp.where(blind, jnp.inf, jnp.where(problem.patient, _RUNAWAY * first, size))
+        moved = jax.tree.map(lambda a, b: a + length * b, old.response, change)
+        history = old.history.at[old.steps + 1].set(norm(misfit) / scale)
+        return _Iterate(
+            *select(good, (moved, misfit, history), old[:3]),
+            steps=old.steps + good,
+            newton_steps=old.newton_steps + (good & newton),
+            newton=old.newton | ~(problem.patient | blind | (norm(misfit) < slow * size)),
+            stalled=~good & (newton | blind | problem.patient),
         )
-        return select(good, moved, old._replace(stalled=~good))
 
-    def neumann(old: Iterate) -> Iterate:
-        facing = -(operator.normals * problem.direction(old.gradient)).sum(0)
-        step = solver.solve(rough, operator.project(facing * operator.expand(old.misfit)), 1e-3)
-        if method == "neumann":
-            return advance(old, step, 0)
-        new = advance(old, step, 1)
-        slow = 0.5 if isinstance(solver, Direct) else 0.05  # a factorization makes these steps cheap
-        return new._replace(stalled=norm(new.misfit) > slow * norm(old.misfit))
-
-    def newton(old: Iterate) -> Iterate:
-        direction, size = problem.direction(old.gradient), norm(old.misfit)
-        # A step leaves a quadratic remainder; solving much below that, or below the goal, gains nothing.
-        forcing = jnp.clip(
-            jnp.maximum(0.3 * size / scale / _length(normal).mean(), 0.5 * goal / size), 1e-5, 0.1
-        )
-        step, _ = gmres(
-            lambda v: operator.project((direction * rough.gradient(problem.precondition(v))).sum(0)),
-            old.misfit,
-            forcing,
-            cycles=2,
-        )
-        return advance(old, problem.precondition(step), _HALVINGS)
-
-    def running(state: Iterate) -> Array:
-        return (norm(state.misfit) > goal) & (state.steps < max_steps) & ~state.stalled
-
-    density, gradient = jnp.zeros_like(operator.weights()), jnp.zeros_like(normal)
-    if steep:  # normal gravity is no guide to the direction: start as if the surface were level
-        flux = _length(operator.normals) * (_length(normal) + disturbance) + (operator.normals * normal).sum(
-            0
-        )
-        density = solver.solve(rough, operator.project(flux), 1e-3)
-        gradient = operator.gradient(density)
-        goal = rtol * jnp.maximum(first, norm(problem.misfit(gradient, disturbance)))
-    misfit = problem.misfit(gradient, disturbance)
-    history = jnp.full(max_steps + 1, jnp.nan, misfit.dtype).at[0].set(norm(misfit) / scale)
-    state = Iterate(density, gradient, misfit, history, jnp.int32(0), jnp.asarray(False))
-    if method != "newton":
-        state = lax.while_loop(running, neumann, state)
-    plain = state.steps
-    if method != "neumann":
-        state = lax.while_loop(running, newton, state._replace(stalled=jnp.asarray(False)))
-
-    cosine = -(operator.normals * problem.direction(state.gradient)).sum(0) / _length(operator.normals)
-    size = norm(state.misfit)
-    at_rounding = state.stalled & (size <= 300 * epsilon(size) * first)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(operator.respond, misfit))
+    history = jnp.full(max_steps + 1, jnp.nan, misfit.dtype).at[0].set(first / scale)
+    last = lax.while_loop(
+        lambda state: (norm(state.misfit) > goal) & (state.steps < max_steps) & ~state.stalled,
+        advance,
+        _Iterate(zero, misfit, history, jnp.int32(0), jnp.int32(0), problem.newton, False),
+    )
+    size = norm(last.misfit)
     status = verdict(
-        ((size <= goal) | at_rounding, Status.OK),
-        (state.stalled | ~(size / scale <= history[0]), Status.DIVERGED),
+        ((size <= goal) | (size <= 300 * epsilon(size) * first), Status.OK),
+        (last.stalled | ~(size <= first), Status.DIVERGED),
         otherwise=Status.NOT_CONVERGED,
     )
-    tilt = jnp.degrees(jnp.arccos(jnp.clip(cosine.min(), -1, 1)))
-    return (
-        state.density,
-        state.gradient,
-        Outcome(state.history, state.steps, state.steps - plain, tilt, status),
-    )
+    cosine = problem.cosine(problem.direction(last.response.gradient)).min()
+    tilt = jnp.degrees(jnp.arccos(jnp.clip(cosine, -1, 1)))
+    return last.response, Outcome(last.history * problem.unit, last.steps, last.newton_steps, tilt, status)
 
 
 @jax.custom_jvp
-def _root(problem: Problem, density: Array, gradient: Array, disturbance: Array) -> tuple[Array, Array]:
+def _root(problem: Problem, response: Response, disturbance: Array) -> Response:
     """The solution, with the derivative in `disturbance` that keeps the misfit at zero."""
-    return density, gradient
+    return response
 
 
 @_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    problem, (density, gradient) = primals[0], _root(*primals)
-    operator, direction = problem.operator, problem.direction(gradient)
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Response, Response]:
+    problem, response = primals[0], _root(*primals)
+    operator = problem.operator
     change = krylov_solve(
-        lambda x: operator.project((direction * operator.gradient(x)).sum(0)),
-        operator.project(tangents[3]),
-        problem.precondition,
+        functools.partial(_along, operator, problem.direction(response.gradient)),
+        operator.project(_length(operator.normals) * tangents[2]),
+        problem.solver.precondition,
         problem.rtol,
     )
-    return (density, gradient), (change, operator.gradient(change))
+    return response, operator.respond(change)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "max_steps", "steep"))
-def solve(problem: Problem, data: Array, *, method: str, max_steps: int, steep: bool) -> tuple[Any, ...]:
-    """From g - |γ| at the stations: the layer's state, its mass, the unresolved share and an `Outcome`."""
-    operator, usable = problem.operator, jnp.isfinite(data).all()
-    disturbance, unresolved = operator.resample(jnp.where(usable, data, 0))
-    *found, outcome = _iterate(problem, lax.stop_gradient(disturbance), method, max_steps, steep)
+@functools.partial(jax.jit, static_argnames="max_steps")
+def solve(problem: Problem, disturbance: Array, usable: Array, max_steps: int) -> tuple[Any, Array, Outcome]:
+    """From g - |γ| at the nodes: the layer's state and mass, and an `Outcome`."""
+    response, outcome = _iterate(problem, lax.stop_gradient(disturbance), max_steps)
     status = verdict((~usable, Status.NOT_FINITE), otherwise=outcome.status)
     good = status <= Status.NOT_CONVERGED
-    density, gradient = _root(
-        problem, *(jnp.where(good, x, 0) for x in found), jnp.where(good, disturbance, 0)
-    )
-    layer = jax.tree.map(
-        lambda x: jnp.where(good, x, jnp.nan), (operator.finish(density), operator.mass(density))
-    )
-    return *layer, lax.stop_gradient(unresolved), outcome._replace(status=status)
+    response = _root(problem, *jax.tree.map(lambda x: jnp.where(good, x, 0), (response, disturbance)))
+    layer = problem.operator.finish(response), response.mass
+    state, mass = jax.tree.map(lambda x: jnp.where(good, x * problem.unit, jnp.nan), layer)
+    return state, mass, outcome._replace(status=status)

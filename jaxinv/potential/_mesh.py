@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,8 +14,8 @@ from scipy.spatial import KDTree
 from jaxinv._errors import InputError, log
 from jaxinv._layers import bucket, check_memory
 from jaxinv.potential import _panels
-from jaxinv.potential._arrays import by_parts, cast, padded
-from jaxinv.potential._shape import Place, Shape
+from jaxinv.potential._arrays import on_host, padded
+from jaxinv.potential._shape import Kernel, Place, Shape
 from jaxinv.potential._topology import as_faces, close_pairs, closed, winding
 from jaxinv_kernels import boundary
 from jaxinv_kernels.pairwise import pairwise_sum
@@ -131,36 +132,25 @@ class Mesh(Shape):
         within = np.zeros(len(points), bool)
         boxed = ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
         if (doubt := np.flatnonzero(boxed & (height > 1e-4))).size:
-            within[doubt] = (
-                np.asarray(padded(functools.partial(_winding, self._triangles), float, points[doubt])) > 0.5
-            )
+            with on_host():
+                within[doubt] = (
+                    np.asarray(_winding(self._triangles, padded(points[doubt])))[: len(doubt)] > 0.5
+                )
         share = np.where(within | (height <= 1e-4), 0, np.minimum(height / _CLOSEST, 1))
         lifted = foot + (points - foot) / np.where(share > 0, share, 1)[:, None]
         return Place(within & (height > _SLACK), foot, lifted, share, (self.faces[face], weights[best]))
 
-    def on_surface(self, skin: Array, place: Place, index: np.ndarray) -> Array:
-        corners, weights = (array[index] for array in place.anchor)
-        return _interpolate(
-            skin, *cast((corners, weights, place.foot[index, None] - self.vertices[corners]), skin.dtype)
-        )
+    def on_surface(self, place: Place) -> Kernel:
+        corners, weights = place.anchor
+        return _interpolate, None, [corners, weights, place.foot[:, None] - self.vertices[corners]]
 
-    def above(self, sources: Array, points: np.ndarray) -> Array:
-        dtype = sources.dtype
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
         near = np.isfinite(self._tree.query(points, distance_upper_bound=_FAR * self._radii.max())[0])
-
-        def close(index: np.ndarray) -> Array:
-            return padded(
-                functools.partial(_exact, cast(self._triangles, dtype), sources), dtype, points[index]
-            )
-
-        def far(index: np.ndarray) -> Array:
-            nodes, areas = cast(
-                (((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T, self.areas), dtype
-            )
-            masses = jnp.repeat(areas * sources / (12 * np.pi), 3)
-            return padded(lambda rows: boundary.point_field(rows, nodes, masses), dtype, points[index])
-
-        return by_parts(len(points), dtype, (near, close), (~near, far))
+        if near.any():
+            yield near, (_exact, self._triangles, [points[near]])
+        if not near.all():
+            nodes = ((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T
+            yield ~near, (_three_point, (nodes, self.areas), [points[~near]])
 
 
 def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:
@@ -183,7 +173,7 @@ def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _interpolate(skin: Array, corners: Array, weights: Array, offsets: Array) -> Array:
+def _interpolate(_: None, skin: Array, corners: Array, weights: Array, offsets: Array) -> Array:
     values = skin[corners]
     values = values.at[..., 0].add((values[..., 1:] * offsets).sum(2) / 2)  # exact for a quadratic
     return (weights[..., None] * values).sum(1)
@@ -200,3 +190,9 @@ def _exact(triangles: boundary.Triangle, density: Array, points: Array) -> Array
         return [source[1] * part for part in boundary.triangle_field(point, source[0])]
 
     return jnp.stack(pairwise_sum(term, tuple(points.T), (triangles, density / (4 * np.pi)), unroll=1), 1)
+
+
+@jax.jit
+def _three_point(tables: tuple[Array, Array], density: Array, points: Array) -> Array:
+    nodes, areas = tables
+    return boundary.point_field(points, nodes, jnp.repeat(areas * density / (12 * np.pi), 3))

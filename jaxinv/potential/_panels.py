@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxinv._layers import pytree, static
 from jaxinv.minimize._loop import dot
+from jaxinv.potential._solvers import Response
 from jaxinv_kernels import boundary
 from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
 
@@ -61,9 +62,6 @@ class Panels:
     def weights(self) -> Array:
         return self.areas
 
-    def mass(self, density: Array) -> Array:
-        return dot(self.areas, density) / (4 * np.pi)
-
     def project(self, values: Array) -> Array:
         return values
 
@@ -100,19 +98,22 @@ class Panels:
             return dot(self.potential_matrix, density)
         return self._sum(_potential, self.potential_pairs(), self.near_potential, density)
 
-    def _gradient(self, density: Array, potential: Array) -> Array:
+    def respond(self, density: Array) -> Response:
         # The flux gives the normal derivative, jump included; the potential on the surface gives the rest.
-        return (self.slopes * potential[self.faces][:, None]).sum(0) - self.normals * self.flux(density)
-
-    def gradient(self, density: Array) -> Array:
-        return self._gradient(density, self.potential(density))
-
-    def finish(self, density: Array) -> tuple[Array, Array]:
-        """The potential and its gradient at the vertices, (vertices, 4), and the density."""
         potential = self.potential(density)
-        parts = self.shares[..., None] * self._gradient(density, potential).T
-        gradient = jnp.zeros((len(potential), 3), density.dtype).at[self.faces].add(parts)
-        return jnp.column_stack([potential, gradient]), density
+        along = (self.slopes * potential[self.faces][:, None]).sum(0)
+        return Response(
+            potential,
+            along - self.normals * self.flux(density),
+            density,
+            dot(self.areas, density) / (4 * np.pi),
+        )
+
+    def finish(self, response: Response) -> tuple[Array, Array]:
+        """The potential and its gradient at the vertices, (vertices, 4), and the density."""
+        parts = self.shares[..., None] * response.gradient.T
+        gradient = jnp.zeros((len(response.potential), 3), parts.dtype).at[self.faces].add(parts)
+        return jnp.column_stack([response.potential, gradient]), response.sources
 
 
 def _take(tree: Any, index: Array) -> Any:

@@ -1,21 +1,20 @@
 """The potential from the modulus of gravity on a closed surface."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxinv._errors import InputError, SolveError, warn
-from jaxinv._layers import dual, pytree, static, traced
+from jaxinv._layers import dual, pytree, static, to_numpy, traced
 from jaxinv._status import Status
 from jaxinv.potential import _iteration
 from jaxinv.potential._arrays import cast, over_batch, positions
 from jaxinv.potential._normal import Normal, normal_field
 from jaxinv.potential._shape import Shape
-from jaxinv.potential._surface import Layer, precision, prepared
+from jaxinv.potential._surface import Layer, precision, prepared, resampled
+from jaxinv_kernels.harmonics import library
 
 _STEEP = 0.3  # the cosine between normal gravity and the inward normal, below which it is a poor start
 _MISTAKES = {
@@ -95,21 +94,18 @@ class Recovery:
         longitude = np.where(level, np.arctan2(up[..., 1], up[..., 0]), 0)
         east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], -1)
         frame = np.stack([np.cross(up, east), east, up], -2)
-        reference = cast((self._normal.potential(points), normal, size, frame), field.dtype)
-        return _derive(field, *reference)
-
-
-@jax.jit
-def _derive(field: Array, potential: Array, normal: Array, size: Array, frame: Array) -> dict[str, Array]:
-    disturbing, gradient = field[..., 0], field[..., 1:]
-    local = (frame * gradient[..., None, :]).sum(-1)
-    return {
-        "potential": potential + disturbing,
-        "gravity": normal + gradient,
-        "disturbing_potential": disturbing,
-        "height_anomaly": disturbing / size,
-        "deflection": jnp.degrees(jnp.arctan2(-local[..., :2], size[..., None] - local[..., 2:])),
-    }
+        potential, normal, size, frame = cast(
+            (self._normal.potential(points), normal, size, frame), field.dtype
+        )
+        xp, disturbing, gradient = library(field), field[..., 0], field[..., 1:]
+        local = (frame * gradient[..., None, :]).sum(-1)
+        return {
+            "potential": potential + disturbing,
+            "gravity": normal + gradient,
+            "disturbing_potential": disturbing,
+            "height_anomaly": disturbing / size,
+            "deflection": xp.degrees(xp.arctan2(-local[..., :2], size[..., None] - local[..., 2:])),
+        }
 
 
 @dual
@@ -171,18 +167,22 @@ def recover(
         warn("The ellipsoid gives only the shape, and omega is 0. If the body rotates, pass omega too.")
 
     unit = np.linalg.norm(at_nodes, axis=1, keepdims=True)
-    steep = bool((-(at_nodes / unit * shape.facing).sum(1)).min() < _STEEP)
+    steep = (-(at_nodes / unit * shape.facing).sum(1)).min() < _STEEP
     size = float(unit.mean())
     # In two parts, so that float32 data lose no more than their own rounding.
     coarse = at_stations.astype(dtype)
-    disturbance = jnp.asarray(((data - coarse) - (at_stations - coarse).astype(dtype)) / size, dtype)
-    problem = cast(_iteration.Problem(*parts, at_nodes.T / size, ready._tolerance(rtol, disturbance)), dtype)
-    solve = functools.partial(_iteration.solve, problem, method=method, max_steps=max_steps, steep=steep)
-    state, mass, unresolved, outcome = over_batch(solve, disturbance, disturbance.shape[:-1])
-    history, steps, newton_steps, tilt, status = outcome
-    layer = Layer(status, jax.tree.map(lambda x: x * size, state), shape)
-    total = normal.gm + mass * (size * shape.scale**2)
-    result = Recovery(status, total, history * size, steps, newton_steps, tilt, unresolved, layer, normal)
+    disturbance = cast(((data - coarse) - (at_stations - coarse).astype(dtype)) / size, dtype)
+    numbers = cast((*parts, at_nodes.T / size, size, ready._tolerance(rtol, disturbance)), dtype)
+    problem = _iteration.Problem(*numbers, np.bool_(method == "newton"), np.bool_(method == "neumann"), steep)
+
+    def solve(one: Array) -> tuple[Any, ...]:
+        values, unresolved, usable = resampled(problem.operator, one)
+        return *_iteration.solve(problem, values, usable, max_steps), unresolved
+
+    found = over_batch(solve, disturbance, disturbance.shape[:-1])
+    state, mass, (*outcome, status), unresolved = to_numpy(found) if strict else found
+    total = normal.gm + mass * shape.scale**2
+    result = Recovery(status, total, *outcome, unresolved, Layer(status, state, shape), normal)
     if strict and not traced(status):
         _review(result, method)
     return result

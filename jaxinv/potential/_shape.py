@@ -1,14 +1,18 @@
 """What every kind of surface offers, and the field of its layer at any point on or above it."""
 
 import abc
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxinv._errors import InputError
-from jaxinv.potential._arrays import by_parts, on_host
+from jaxinv.potential._arrays import cast, over_batch, padded
+from jaxinv_kernels.harmonics import library
+
+Kernel = tuple[Callable[..., Array], Any, Any]
+"""(function, tables, rows): ``function(tables, layer, *rows)`` is a potential and gradient for each row."""
 
 
 class Place(NamedTuple):
@@ -45,12 +49,12 @@ class Shape(abc.ABC):
     def locate(self, points: np.ndarray) -> Place: ...
 
     @abc.abstractmethod
-    def on_surface(self, skin: Array, place: Place, index: np.ndarray) -> Array:
-        """The potential and its gradient, (n, 4), at the feet `index` of `place`."""
+    def on_surface(self, place: Place) -> Kernel:
+        """How the field at the feet follows from its values on the surface."""
 
     @abc.abstractmethod
-    def above(self, sources: Array, points: np.ndarray) -> Array:
-        """The potential and its gradient, (n, 4), at points clear of the surface."""
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
+        """How the field at points clear of the surface follows from the sources, with a mask for each way."""
 
     @abc.abstractmethod
     def contains(self, point: tuple[float, ...]) -> bool:
@@ -58,11 +62,11 @@ class Shape(abc.ABC):
 
     def place(self, points: np.ndarray) -> Place:
         """`locate`, for points in metres."""
-        with on_host():
-            return self.locate((points - self.origin) / self.scale)
+        return self.locate((points - self.origin) / self.scale)
 
-    def field(self, state: tuple[Array, Array], points: np.ndarray, place: Place) -> Array:
-        """The potential and its gradient, (n, 4), in SI units, from what an operator's `finish` returns."""
+    def field(self, state: Any, batch: tuple[int, ...], points: np.ndarray) -> Any:
+        """The potential and its gradient, (*batch, n, 4), in SI units, from an operator's `finish`."""
+        place = self.place(points)
         if place.inside.any():
             first = place.inside.argmax()
             depth = np.linalg.norm((points[first] - self.origin) - place.foot[first] * self.scale)
@@ -71,19 +75,26 @@ class Shape(abc.ABC):
                 f"about {depth:.3g} m below the surface. The field is known only on and above the surface. "
                 "Check that the points are in metres."
             )
-        skin, sources = state
-        local, share = (points - self.origin) / self.scale, place.share[:, None]
-        low = by_parts(len(points), skin.dtype, (place.share < 1, lambda i: self.on_surface(skin, place, i)))
-        high = by_parts(
-            len(points), skin.dtype, (place.share > 0, lambda i: self.above(sources, place.lifted[i]))
-        )
+        (skin, sources), xp = state, library(*state)
+        local, share, dtype = (points - self.origin) / self.scale, place.share[:, None], skin.dtype
+
+        def part(index: np.ndarray, kernel: Kernel, layer: Any, weight: np.ndarray, step: np.ndarray) -> Any:
+            """`weight` times the field of `kernel`, whose rows are the points `index`, plus a Taylor step."""
+            function, tables, rows = kernel
+            tables, rows = cast((tables, [padded(array) for array in rows]), dtype)
+            found = xp.asarray(over_batch(lambda one: function(tables, one, *rows), layer, batch))
+            row, used = np.zeros(len(points), int), np.zeros((len(points), 1))
+            row[index], used[index] = np.arange(len(index)), 1
+            found, (weight, step) = found[..., row, :], cast((used * weight, used * step), dtype)
+            return weight * found + (step * found[..., 1:]).sum(-1, keepdims=True) * np.eye(4, dtype=dtype)[0]
+
         # Half of each Taylor step makes the blend exact for a quadratic.
-        steps = (
-            np.where(share > 0, (1 - share) / 2, 1) * (local - place.foot),
-            share / 2 * (local - place.lifted),
-        )
-        total = jnp.zeros_like(low)
-        for part, weight, step in zip((low, high), (1 - share, share), steps):
-            total += weight.astype(skin.dtype) * part
-            total = total.at[:, 0].add((step.astype(skin.dtype) * part[:, 1:]).sum(1))
-        return total * np.array([self.scale, 1, 1, 1], skin.dtype)
+        total = 0
+        if (low := np.flatnonzero(share < 1)).size:
+            function, tables, rows = self.on_surface(place)
+            step = np.where(share > 0, (1 - share) / 2, 1) * (local - place.foot)
+            total += part(low, (function, tables, [array[low] for array in rows]), skin, 1 - share, step)
+        if (high := np.flatnonzero(share > 0)).size:
+            for mask, kernel in self.above(place.lifted[high]):
+                total += part(high[mask], kernel, sources, share, share / 2 * (local - place.lifted))
+        return total * np.array([self.scale, 1, 1, 1], dtype)

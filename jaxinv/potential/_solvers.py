@@ -16,7 +16,16 @@ _BASIS = 60
 _SERIES_TERMS = 2000
 
 
-def gmres(apply: Linear, b: Array, rtol: Any, cycles: int = 1) -> tuple[Array, Array]:
+class Response(NamedTuple):
+    """What a surface's operator makes of a density. Every field is linear in it."""
+
+    potential: Array  # on the surface
+    gradient: Array  # at the nodes, from outside: (3, nodes)
+    sources: Array  # what the field above the surface follows from
+    mass: Array  # the potential times the distance, far away
+
+
+def gmres(apply: Linear, b: Array, rtol: Any, cycles: Any = 1) -> tuple[Array, Array]:
     """Restarted GMRES from zero: the solution and its relative residual. `apply` is traced only once."""
     size, most = norm(b), min(_BASIS, b.size)
 

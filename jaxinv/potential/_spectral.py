@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxinv._layers import pytree
 from jaxinv.minimize import linear_cg
 from jaxinv.minimize._loop import dot, epsilon, norm, ratio
-from jaxinv_kernels.harmonics import Grid, Sampler, differentiate, pack, resize, unpack
+from jaxinv.potential._solvers import Response
+from jaxinv_kernels.harmonics import Grid, Sampler, differentiate, pack, resize, unpack, with_gradient
 
 
 class Fit(NamedTuple):
@@ -44,10 +45,9 @@ def fit(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array]:
     return coefficients, values - stations.sampler(grid, coefficients)
 
 
-def slope(grid: Grid, coefficients: Array) -> Array:
-    """The gradient on the unit sphere, at the nodes."""
-    vectors, up = grid.synthesize(differentiate(coefficients)), grid.directions()
-    return vectors - (vectors * up).sum(0) * up
+@jax.jit
+def _at_nodes(grid: Grid, values: Array, coefficients: Array, rest: Array) -> tuple[Array, Array]:
+    return grid.synthesize(coefficients).ravel(), ratio(norm(rest), norm(values))
 
 
 @pytree
@@ -66,9 +66,6 @@ class Smooth:
     def weights(self) -> Array:
         return jnp.ones_like(self.stations.penalty)
 
-    def mass(self, density: Array) -> Array:
-        return density[0]
-
     def project(self, values: Array) -> Array:
         return pack(self.grid.analyze(values.reshape(self.radius.shape), self.degree))
 
@@ -77,25 +74,15 @@ class Smooth:
 
     def resample(self, data: Array) -> tuple[Array, Array]:
         """Data at the nodes, and the share of their RMS that the degree cannot hold."""
-        coefficients, rest = fit(self.grid, self.stations, data)
-        return self.grid.synthesize(coefficients).ravel(), ratio(norm(rest), norm(data))
+        return _at_nodes(self.grid, data, *fit(self.grid, self.stations, data))
 
     def rough(self) -> Self:
         return self
 
-    def field(self, density: Array) -> Array:
-        """The potential and its gradient at the nodes: (4, ring, longitude)."""
-        raise NotImplementedError
-
-    def sources(self, density: Array) -> Array:
-        """The coefficients from which the field above the surface follows."""
-        return unpack(density)
-
-    def gradient(self, density: Array) -> Array:
-        return self.field(density)[1:].reshape(3, -1)
-
-    def finish(self, density: Array) -> tuple[Array, Array]:
-        return self.grid.analyze(self.field(density), self.grid.degree), self.sources(density)
+    def finish(self, response: Response) -> tuple[Array, Array]:
+        """The coefficients of the potential and its gradient on the surface, and the sources."""
+        field = jnp.concatenate([response.potential[None], response.gradient.reshape(3, *self.radius.shape)])
+        return self.grid.analyze(field, self.grid.degree), response.sources
 
 
 @pytree
@@ -108,13 +95,16 @@ class Galerkin(Smooth):
     def flux(self, density: Array) -> Array:
         return dot(self.matrix, density)
 
-    def field(self, density: Array) -> Array:
+    def respond(self, density: Array) -> Response:
         # The flux gives the normal derivative, jump included; the potential on the surface gives the rest.
-        grid, up = self.grid, self.grid.directions()
-        potential, normals = unpack(dot(self.potential_matrix, density)), self.normals.reshape(up.shape)
-        along, flux = slope(grid, potential) / self.radius, grid.synthesize(unpack(self.flux(density)))
-        gradient = along - (flux + (along * normals).sum(0)) * normals / (normals * normals).sum(0)
-        return jnp.concatenate([grid.synthesize(potential)[None], gradient])
+        up, normals = self.grid.directions, self.normals.reshape(3, *self.radius.shape)
+        potential, flux = unpack(jnp.stack([dot(self.potential_matrix, density), self.flux(density)]))
+        values = self.grid.synthesize(
+            jnp.concatenate([with_gradient(potential), resize(flux, self.degree + 1)[None]])
+        )
+        along = (values[1:4] - (values[1:4] * up).sum(0) * up) / self.radius
+        gradient = along - (values[4] + (along * normals).sum(0)) * normals / (normals * normals).sum(0)
+        return Response(values[0], gradient.reshape(3, -1), unpack(density), density[0])
 
 
 @pytree
@@ -124,51 +114,27 @@ class Molodensky(Smooth):
     Each term is diagonal in harmonics, and the series is summed until the terms vanish.
     """
 
-    orders: Any  # 0, 1, 2, ..., one for each term
+    heights: Any  # (size ln r)^k / k! at the nodes, where size is one more than the grid's degree
+    degrees: Any  # (l / size)^k, for l up to size
 
-    def sources(self, density: Array) -> Array:
-        degree, height = self.grid.degree - 1, jnp.log(self.radius)
-        n = np.arange(degree + 1, dtype=density.dtype)[:, None]
-
-        def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
-            total, values, factor = carry
-            return (
-                total + factor * self.grid.analyze(values, degree),
-                values * height,
-                factor * n / (k + 1),
-            ), None
-
-        zero = resize(jnp.zeros((2, 1, 1), density.dtype), degree)
-        start = zero, self.grid.synthesize(unpack(density)), jnp.asarray(1 / (2 * n + 1))
-        return lax.scan(step, start, self.orders)[0][0]
-
-    def _continued(self, coefficients: Array) -> Array:
-        """Σ c Y / r^(l+1) at the nodes, by Horner's rule."""
-        n = np.arange(1, coefficients.shape[-1] + 1, dtype=coefficients.dtype)[:, None]
-        height = jnp.log(self.radius) * len(n)
-
-        def step(total: Array, k: Array) -> tuple[Array, None]:
-            return self.grid.synthesize((n / len(n)) ** k * coefficients) - total * height / (k + 1), None
-
-        zero = jnp.zeros((len(coefficients), *height.shape), height.dtype)
-        return lax.scan(step, zero, self.orders, reverse=True)[0]
-
-    def gradient(self, density: Array) -> Array:
-        return self._continued(differentiate(self.sources(density))).reshape(3, -1)
+    def respond(self, density: Array) -> Response:
+        grid, powers = self.grid, self.degrees[:, None, :, None]
+        moments = grid.analyze(self.heights * grid.synthesize(unpack(density)), grid.degree - 1)
+        multipoles = (moments * powers[:, :, :-2]).sum(0) / (
+            2 * np.arange(grid.degree, dtype=density.dtype) + 1
+        )[:, None]
+        signs = (1 - 2 * (np.arange(len(powers)) % 2)).astype(density.dtype)[:, None, None, None]
+        terms = grid.synthesize(with_gradient(multipoles)[:, None] * (signs * powers[:, :, 1:]))
+        field = (terms * self.heights).sum(1)
+        return Response(field[0], field[1:].reshape(3, -1), multipoles, density[0])
 
     def flux(self, density: Array) -> Array:
-        return self.project(-(self.normals * self.gradient(density)).sum(0))
-
-    def field(self, density: Array) -> Array:
-        sources = self.sources(density)
-        return self._continued(
-            jnp.concatenate([resize(sources, self.grid.degree)[None], differentiate(sources)])
-        )
+        return self.project(-(self.normals * self.respond(density).gradient).sum(0))
 
 
-@jax.jit
-def geometry(grid: Grid, coefficients: Array) -> tuple[Array, Array, Array]:
+def geometry(grid: Grid, coefficients: Any) -> tuple[Any, Any, Any]:
     """The radius, the normals as in `Smooth`, and the positions (nodes, 3), from the radius's coefficients."""
-    radius, up = grid.synthesize(coefficients), grid.directions()
-    normals = radius * (radius * up - slope(grid, coefficients))
+    radius, up = grid.synthesize(coefficients), grid.directions
+    slope = grid.synthesize(differentiate(coefficients))
+    normals = radius * ((radius + (slope * up).sum(0)) * up - slope)
     return radius, normals.reshape(3, -1), (radius * up).reshape(3, -1).T

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,8 +14,8 @@ from scipy.spatial import KDTree
 from jaxinv._errors import InputError, log, warn
 from jaxinv._layers import check_memory
 from jaxinv.potential import _spectral
-from jaxinv.potential._arrays import by_parts, cast, on_host, padded
-from jaxinv.potential._shape import Place, Shape
+from jaxinv.potential._arrays import cast
+from jaxinv.potential._shape import Kernel, Place, Shape
 from jaxinv.potential._stations import coverage
 from jaxinv_kernels import boundary, harmonics
 
@@ -52,13 +53,13 @@ class Star(Shape):
         self.grid = harmonics.gauss_grid(degree + degree // 4 + 5 if self.series else degree + 2)
         degrees = np.nonzero(harmonics.present(degree))[1]
         penalty = (1e-9 if cover.kind == "grid" else 1e-3) * (degrees / degree) ** 12
-        self._fit = _spectral.Fit(harmonics.sampler(self.grid, *cover.directions), cover.weights, penalty)
-        self._fit = jax.tree.map(np.asarray, self._fit)
+        self._fit = _spectral.Fit(
+            harmonics.sampler(self.grid, degree, *cover.directions), cover.weights, penalty
+        )
+        self._fit = cast(self._fit, float)
         self.radius, rest = map(np.array, _spectral.fit(self.grid, self._fit, distance / self.scale - 1))
         self.radius[0, 0, 0] += 1
-        self._at_nodes, self._normals, self.nodes = map(
-            np.asarray, _spectral.geometry(self.grid, self.radius)
-        )
+        self._at_nodes, self._normals, self.nodes = _spectral.geometry(self.grid, self.radius)
         self._misfit = float(np.abs(rest * self.scale / distance).max())
         self._check_fit(int(np.abs(rest).argmax()))
         solid_angles = 4 * np.pi * np.repeat(self.grid.weights, self._at_nodes.shape[1])
@@ -80,9 +81,13 @@ class Star(Shape):
         if not self.series:
             rule = boundary.polar_rule(self._rotations)
             return _spectral.Galerkin(*shared, *boundary.smooth_matrices(self.grid, rule, self.radius))
-        size = (self.grid.degree + 1) * np.abs(np.log(self._at_nodes)).max()
-        terms = next(k for k in range(1, 100) if size**k / math.factorial(k) < 1e-11)
-        return _spectral.Molodensky(*shared, np.arange(float(terms)))
+        size = self.grid.degree + 1
+        height = size * np.log(self._at_nodes)
+        terms = next(k for k in range(1, 100) if np.abs(height).max() ** k / math.factorial(k) < 1e-11)
+        heights = np.stack([height**k / math.factorial(k) for k in range(terms)])
+        return _spectral.Molodensky(
+            *shared, heights, (np.arange(size + 1) / size) ** np.arange(terms)[:, None]
+        )
 
     @functools.cached_property
     def _rotations(self) -> harmonics.Rotations:
@@ -90,16 +95,14 @@ class Star(Shape):
 
     @functools.cached_property
     def _graded(self) -> boundary.Polar:
-        with on_host():
-            return boundary.polar_rule(self._rotations, _CLOSEST)
+        return boundary.polar_rule(self._rotations, _CLOSEST)
 
     @functools.cached_property
     def _fine(self) -> tuple[harmonics.Grid, KDTree, float]:
         """A finer grid, its nodes, and the distance beyond which a plain sum over them is good to 1e-9."""
         degree = self.radius.shape[-1] - 1
-        with on_host():
-            grid = harmonics.gauss_grid(2 * degree + 24)
-            radius, normals, nodes = map(np.asarray, _spectral.geometry(grid, self.radius))
+        grid = harmonics.gauss_grid(2 * degree + 24)
+        radius, normals, nodes = _spectral.geometry(grid, self.radius)
         stretch = (np.linalg.norm(normals, axis=0) / radius.ravel()).max()
         return grid, KDTree(nodes), stretch * math.expm1(21 / (2 * grid.degree - degree))
 
@@ -110,8 +113,7 @@ class Star(Shape):
     def normals(self) -> np.ndarray:
         flat = self.points.reshape(-1, 3)
         up = flat / np.linalg.norm(flat, axis=1, keepdims=True)
-        with on_host():
-            slope = np.asarray(harmonics.sample(self.grid, harmonics.differentiate(self.radius), flat))
+        slope = harmonics.sample(self.grid, harmonics.differentiate(self.radius), flat)
         normals = flat / self.scale - slope + (slope * up).sum(1, keepdims=True) * up
         return (normals / np.linalg.norm(normals, axis=1, keepdims=True)).reshape(self.points.shape)
 
@@ -121,42 +123,40 @@ class Star(Shape):
     def locate(self, points: np.ndarray) -> Place:
         distance = np.linalg.norm(points, axis=1, keepdims=True)
         up = np.where(distance > 0, points / np.where(distance > 0, distance, 1), [0, 0, 1])
-        radius = np.asarray(
-            padded(functools.partial(harmonics.sample, self.grid, self.radius[None]), float, up)
-        )
+        radius = harmonics.sample(self.grid, self.radius[None], up)
         height = (distance / radius - 1)[:, 0]
         # Between the stations the true surface may lie below ours by about what the last degrees hold.
         slack = 1e-6 + 3 * self._misfit + min(3 * np.linalg.norm(self.radius[:, -2:]), 0.01)
         share = np.where(height <= max(2e-7, 1.01 * self._misfit), 0, np.minimum(height / _CLOSEST, 1))
         return Place(height < -slack, radius * up, np.maximum(distance, radius * (1 + _CLOSEST)) * up, share)
 
-    def on_surface(self, skin: Array, place: Place, index: np.ndarray) -> Array:
-        sample = functools.partial(harmonics.sample, cast(self.grid, skin.dtype), skin)
-        return padded(sample, skin.dtype, place.foot[index])
+    def on_surface(self, place: Place) -> Kernel:
+        return _sample, self.grid, [place.foot]
 
-    def above(self, sources: Array, points: np.ndarray) -> Array:
-        dtype = sources.dtype
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
         if self.series:
-            return padded(functools.partial(harmonics.exterior, sources), dtype, points)
+            yield np.ones(len(points), bool), (_multipoles, None, [points])
+            return
         grid, tree, clear = self._fine
         near = np.isfinite(tree.query(points, distance_upper_bound=clear)[0])
+        if near.any():
+            yield near, (_graded_sum, (self._graded, self.radius), [points[near]])
+        if not near.all():
+            yield ~near, (_plain_sum, (grid, tree.data.T), [points[~near]])
 
-        def close(index: np.ndarray) -> Array:
-            field = functools.partial(
-                boundary.smooth_field, *cast((self._graded, self.radius), dtype), sources
-            )
-            return padded(field, dtype, points[index])
 
-        def far(index: np.ndarray) -> Array:
-            return padded(
-                functools.partial(_plain_sum, *cast((grid, tree.data.T), dtype), sources),
-                dtype,
-                points[index],
-            )
+_sample = jax.jit(harmonics.sample)
 
-        return by_parts(len(points), dtype, (near, close), (~near, far))
+
+def _multipoles(_: None, coefficients: Array, points: Array) -> Array:
+    return harmonics.exterior(coefficients, points)
+
+
+def _graded_sum(tables: tuple[boundary.Polar, Array], mass: Array, points: Array) -> Array:
+    return boundary.smooth_field(*tables, mass, points)
 
 
 @jax.jit
-def _plain_sum(grid: harmonics.Grid, nodes: Array, mass: Array, points: Array) -> Array:
+def _plain_sum(tables: tuple[harmonics.Grid, Array], mass: Array, points: Array) -> Array:
+    grid, nodes = tables
     return boundary.point_field(points, nodes, jnp.ravel(grid.synthesize(mass) * grid.weights[:, None]))

@@ -1,12 +1,13 @@
 """A surface with its integral equation set up, and the exterior Neumann problem on it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxinv._errors import InputError
 from jaxinv._layers import convenient, dual, finite, pytree, static, traced
@@ -17,6 +18,7 @@ from jaxinv.potential._arrays import cast, fixed, on_host, over_batch, positions
 from jaxinv.potential._mesh import Mesh
 from jaxinv.potential._shape import Shape
 from jaxinv.potential._star import Star
+from jaxinv_kernels.harmonics import library
 
 _DIRECT_FACES = 2000
 _SOLVERS = {"direct": _solvers.Direct, "splitting": _solvers.Splitting, "krylov": _solvers.Krylov}
@@ -55,7 +57,7 @@ class Surface:
 
     def _take(self, data: Any, name: str) -> tuple[Any, np.ndarray, Any, Any]:
         """`data` with the stations along one last axis, those stations, the operator and the solver."""
-        data = floating(jnp.asarray(data)) if traced(data) else finite(data, name)
+        data = floating(data) if isinstance(data, jax.Array) else finite(data, name)
         stations, taken = self._shape.stations(data.shape)
         leading = stations.shape[:-1]
         if data.shape[-len(leading) :] != leading:
@@ -140,12 +142,11 @@ class Layer:
     def _field(self, points: Any) -> Array:
         points = positions(points)
         flat, batch = points.reshape(-1, 3), jnp.shape(self.status)
-        state = jax.tree.map(jnp.asarray, self._state)
+        shape, skin = (*batch, *points.shape[:-1], 4), self._state[0]
+        dtype = jax.dtypes.canonicalize_dtype(skin.dtype)
         if not len(flat):
-            return jnp.zeros((*batch, *points.shape[:-1], 4), state[0].dtype)
-        place = self._shape.place(flat)
-        field = over_batch(lambda one: self._shape.field(one, flat, place), state, batch)
-        return field.reshape(*batch, *points.shape[:-1], 4)
+            return library(skin).zeros(shape, dtype)
+        return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape)
 
     @dual
     def potential(self, points: Any) -> Array:
@@ -158,17 +159,25 @@ class Layer:
         return self._field(points)[..., 1:]
 
 
+def resampled(operator: Any, data: Any) -> tuple[Array, Array, Array]:
+    """One data set at the nodes, the share of it that is too fine for them, and whether it is finite."""
+    xp = library(data)
+    usable = xp.isfinite(data).all()
+    values, unresolved = operator.resample(xp.where(usable, data, 0))
+    return values, lax.stop_gradient(unresolved), usable
+
+
 @jax.jit
-def _neumann(operator: Any, solver: Any, data: Array, rtol: Array) -> tuple[Array, Any]:
-    usable = jnp.isfinite(data).all()
-    derivative, _ = operator.resample(jnp.where(usable, data, 0))
+def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable: Array) -> tuple[Array, Any]:
     density = solver.solve(
         operator, operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative), rtol
     )
     status = verdict(
         (~usable, Status.NOT_FINITE), (jnp.isfinite(density).all(), Status.OK), otherwise=Status.NOT_CONVERGED
     )
-    return status, jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), operator.finish(density))
+    return status, jax.tree.map(
+        lambda x: jnp.where(usable, x, jnp.nan), operator.finish(operator.respond(density))
+    )
 
 
 @dual
@@ -192,8 +201,8 @@ def neumann(
     ready, dtype = prepared(points, faces, solver, degree), precision(derivative)
     data, _, *parts = ready._take(derivative, "derivative")
     data, operator, linear = cast((data, *parts), dtype)
-    tolerance = jnp.asarray(ready._tolerance(rtol, data), dtype)
-    status, state = over_batch(lambda one: _neumann(operator, linear, one, tolerance), data, data.shape[:-1])
+    solve = functools.partial(_neumann, operator, linear, dtype.type(ready._tolerance(rtol, data)))
+    status, state = over_batch(lambda one: solve(*resampled(operator, one)[::2]), data, data.shape[:-1])
     if not isinstance(derivative, jax.Array) and not traced(status):
         require(status, "The Neumann problem")
     return Layer(status, state, ready._shape)

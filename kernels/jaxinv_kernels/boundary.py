@@ -112,18 +112,18 @@ class Polar(NamedTuple):
 
     colatitude: Any
     weights: Any  # of one node in each ring; all nodes add up to 1
-    table: Any  # Legendre functions by order, ring and degree
+    table: Any  # Legendre functions by order, degree and ring
     waves: Any
     rotations: Rotations
 
     def synthesize(self, coefficients: Array) -> Array:
         """From (2, degree, order, n) to (azimuth, ring, n)."""
-        return einsum("smb,msan->ban", self.waves, einsum("mal,slmn->msan", self.table, coefficients))
+        return einsum("smb,msan->ban", self.waves, einsum("mla,slmn->msan", self.table, coefficients))
 
     def integrate(self, values: Array) -> Array:
         """The mean of `values` times each harmonic: the weighted transpose of `synthesize`."""
         rings = einsum("smb,ban->msan", self.waves, values)
-        return einsum("mal,msan->slmn", self.table * self.weights[:, None], rings)
+        return einsum("mla,msan->slmn", self.table * self.weights, rings)
 
     def rays(self, distance: Array, radius: Array) -> list[Array]:
         """The vectors from a point at `distance` on the polar axis to the nodes at `radius`."""
@@ -144,11 +144,10 @@ def polar_rule(turning: Rotations, closest: float | None = None) -> Polar:
         nodes.append(low + (high - low) * (x + 1) / 2)
         weights.append(w * (high - low) / 2)
     colatitude, count = np.concatenate(nodes), max(2 * degree + 2, 48)
-    table = np.asarray(harmonics.legendre(degree, np.cos(colatitude), np.sin(colatitude)))
     return Polar(
         colatitude,
         np.concatenate(weights) * np.sin(colatitude) / (2 * count),
-        np.ascontiguousarray(table.transpose(1, 2, 0)),
+        harmonics.by_order(degree, np.cos(colatitude), np.sin(colatitude)),
         harmonics.waves(degree, np.arange(count) * 2 * np.pi / count),
         turning,
     )
@@ -162,7 +161,7 @@ def smooth_matrices(grid: Grid, rule: Polar, radius: Array) -> tuple[Array, Arra
     of its inward flux for each solid angle, from outside. The work grows as the fifth power of the degree.
     """
     size = radius.shape[-1]
-    turns, count = grid.waves[:, :size], grid.waves.shape[-1]
+    turns, count = grid.waves[:size].swapaxes(0, 1), grid.waves.shape[-1]
     spun = harmonics.spin(radius[..., None], turns)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=radius.dtype), (2, size, size, size))
     degrees = np.arange(size, dtype=radius.dtype)
@@ -184,8 +183,8 @@ def smooth_matrices(grid: Grid, rule: Polar, radius: Array) -> tuple[Array, Arra
         return rows(inverse), rows(here * _dot([*slope, -here], ray) * inverse**3)
 
     def project(rings: Array) -> Array:
-        weighted = grid.table[:size, :, :size] * grid.weights[:, None]
-        return einsum("mrl,rmsc->slmc", weighted, rings).reshape(-1, size**2)[index]
+        weighted = grid.table[:size, :size] * grid.weights
+        return einsum("mlr,rmsc->slmc", weighted, rings).reshape(-1, size**2)[index]
 
     potential, flux = map(project, lax.map(ring, jnp.arctan2(grid.sine, grid.cosine)))
     return potential, flux + jnp.eye(size**2, dtype=radius.dtype) / 2
@@ -196,8 +195,8 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
     """The layer's potential and gradient at `points` (n, 3) close above a smooth surface. Returns (n, 4)."""
 
     def block(part: Array) -> Array:
-        colatitude, longitude = harmonics.angles(part, jnp)
-        turns = harmonics.waves(radius.shape[-1] - 1, longitude, jnp)
+        colatitude, longitude = harmonics.angles(part)
+        turns = harmonics.waves(radius.shape[-1] - 1, longitude)
 
         def around(coefficients: Array) -> Array:
             return rule.synthesize(

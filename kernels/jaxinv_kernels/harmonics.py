@@ -1,7 +1,8 @@
 """Real spherical harmonics: transforms on a Gauss grid, sampling, rotation and solid harmonics.
 
 Coefficients have the shape (..., 2, L + 1, L + 1): cosine or sine, degree, order. Each harmonic has a mean
-square of 1 and no Condon-Shortley phase, as in geodesy.
+square of 1 and no Condon-Shortley phase, as in geodesy. Functions that are not jitted also run in plain NumPy
+if all their arguments are NumPy arrays, which spares the set-up of a surface from compiling them.
 """
 
 import functools
@@ -17,43 +18,56 @@ from jaxinv_kernels.pairwise import in_blocks
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def legendre(degree: int, cosine: Array, sine: Array) -> Array:
+def library(*arrays: Any) -> Any:
+    """jax.numpy if any of `arrays` is a JAX array, else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _matmul(a: Any, b: Any) -> Any:
+    return a @ b if library(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def legendre(degree: int, cosine: Any, sine: Any) -> Any:
     """The associated Legendre functions, indexed by degree, order and point.
 
     The recursion runs on scaled numbers, so it holds to degree 3,000 in float64 and 350 in float32.
     """
-    dtype = cosine.dtype
-    boost = 0.8 * float(np.log(jnp.finfo(dtype).max))
-    m = np.arange(degree + 1.0)
-    growth = np.cumprod(np.sqrt(np.r_[1, 3, 1 + 0.5 / m[2:]][: degree + 1])).astype(dtype)[:, None]
-    order = m.astype(dtype)[:, None]
-    half = jnp.exp(0.5 * order * jnp.log(jnp.maximum(sine, jnp.finfo(dtype).tiny)))
-    diagonal = (growth * np.exp(boost).astype(dtype) * half) * half
+    xp, dtype = library(cosine, sine), cosine.dtype
+    boost = float(np.finfo(dtype).max) ** 0.8
+    order = np.arange(degree + 1, dtype=dtype)[:, None]
+    growth = np.cumprod(np.sqrt(np.r_[1, 3, 1 + 0.5 / np.arange(2, degree + 1)][: degree + 1]))
+    half = xp.exp(0.5 * order * xp.log(xp.maximum(sine, np.finfo(dtype).tiny)))
+    diagonal = ((growth * boost).astype(dtype)[:, None] * half) * half
 
-    def step(rows: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(rows: tuple[Any, Any], n: Any) -> tuple[tuple[Any, Any], Any]:
         last, before = rows
-        gap = jnp.maximum(n * n - order * order, 1)
-        a = jnp.sqrt(jnp.abs(4 * n * n - 1) / gap)
-        b = jnp.sqrt(jnp.abs((2 * n + 1) * ((n - 1) ** 2 - order * order) / ((2 * n - 3) * gap)))
-        row = jnp.where(order == n, diagonal, a * cosine * last - b * before)
-        return (row, last), row * np.exp(-boost).astype(dtype)
+        gap = xp.maximum(n * n - order * order, 1)
+        a = xp.sqrt(xp.abs(4 * n * n - 1) / gap)
+        b = xp.sqrt(xp.abs((2 * n + 1) * ((n - 1) ** 2 - order * order) / ((2 * n - 3) * gap)))
+        row = xp.where(order == n, diagonal, a * cosine * last - b * before)
+        return (row, last), row * (1 / boost)
 
-    zero = jnp.zeros_like(diagonal)
-    return lax.scan(step, (zero, zero), order[:, 0])[1]
+    rows = (xp.zeros_like(diagonal),) * 2
+    if xp is jnp:
+        return lax.scan(step, rows, order[:, 0])[1]
+    table = np.empty((degree + 1, *diagonal.shape), dtype)
+    for n in range(degree + 1):
+        rows, table[n] = step(rows, order[n, 0])
+    return table
 
 
-def waves(degree: int, longitude: Any, xp: Any = np) -> Any:
-    """cos(m λ) and sin(m λ), indexed by cosine or sine, order and point. `xp` is NumPy or jax.numpy."""
+def waves(degree: int, longitude: Any) -> Any:
+    """cos(m λ) and sin(m λ), indexed by cosine or sine, order and point."""
+    xp = library(longitude)
     phase = xp.arange(degree + 1, dtype=longitude.dtype)[:, None] * longitude
     return xp.stack([xp.cos(phase), xp.sin(phase)])
 
 
-def resize(coefficients: Array, degree: int) -> Array:
+def resize(coefficients: Any, degree: int) -> Any:
     """Cut off at `degree`, or fill up to it with zeros."""
     more = max(degree + 1 - coefficients.shape[-1], 0)
     kept = coefficients[..., : degree + 1, : degree + 1]
-    return jnp.pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, more)] * 2)
+    return library(kept).pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, more)] * 2)
 
 
 def present(degree: int) -> np.ndarray:
@@ -65,13 +79,13 @@ def present(degree: int) -> np.ndarray:
 def pack(coefficients: Array) -> Array:
     """The (L + 1)² coefficients that stand for a harmonic, along the last axis."""
     index = np.flatnonzero(present(coefficients.shape[-1] - 1))
-    return coefficients.reshape(*coefficients.shape[:-3], -1)[..., index]
+    return jnp.take(coefficients.reshape(*coefficients.shape[:-3], -1), index, -1, mode="clip")
 
 
 def unpack(vector: Array) -> Array:
     """The inverse of `pack`."""
     mask = present(round(vector.shape[-1] ** 0.5) - 1)
-    return jnp.where(mask, vector[..., np.cumsum(mask).reshape(mask.shape) - 1], 0)
+    return jnp.take(vector, np.cumsum(mask).reshape(mask.shape) - 1, -1, mode="clip") * mask
 
 
 class Grid(NamedTuple):
@@ -80,47 +94,45 @@ class Grid(NamedTuple):
     cosine: Any  # of each ring's colatitude
     sine: Any
     weights: Any  # of one node in each ring; all nodes add up to 1
-    table: Any  # Legendre functions by order, ring and degree
-    waves: Any
+    table: Any  # Legendre functions by order, degree and ring
+    waves: Any  # by order, cosine or sine, and longitude
+    directions: Any  # the unit vectors of the nodes: (3, ring, longitude)
 
     @property
     def degree(self) -> int:
         return len(self.cosine) - 1
 
-    @property
-    def longitude(self) -> np.ndarray:
-        return np.arange(2 * self.degree + 2) * np.pi / (self.degree + 1)
+    def rings(self, coefficients: Any) -> Any:
+        """The Fourier coefficients of each ring: (order, 2, set, ring), with the leading axes as one."""
+        size = self.degree + 1  # padding the coefficients is cheaper than copying a part of the table
+        sets = resize(coefficients, self.degree).reshape(-1, 2, size, size).transpose(3, 1, 0, 2)
+        return _matmul(sets.reshape(size, -1, size), self.table).reshape(size, 2, -1, size)
 
-    def rings(self, coefficients: Array) -> Array:
-        """The Fourier coefficients of each ring: (..., 2, order, ring)."""
-        size = coefficients.shape[-1]
-        return einsum("mrl,...slm->...smr", self.table[:size, :, :size], coefficients)
-
-    def synthesize(self, coefficients: Array) -> Array:
+    def synthesize(self, coefficients: Any) -> Any:
         """Values at the nodes: (..., ring, longitude)."""
-        return einsum("...smr,smj->...rj", self.rings(coefficients), self.waves[:, : coefficients.shape[-1]])
+        count = 2 * self.degree + 2
+        values = _matmul(self.rings(coefficients).reshape(count, -1).T, self.waves.reshape(count, count))
+        return values.reshape(*coefficients.shape[:-3], -1, count)
 
     def analyze(self, values: Array, degree: int) -> Array:
         """The coefficients, up to `degree`, of values at the nodes."""
-        size = degree + 1
-        rings = einsum("...rj,smj->...smr", values, self.waves[:, :size]) * self.weights
-        return einsum("mrl,...smr->...slm", self.table[:size, :, :size], rings)
+        rings = einsum("msj,...rj->ms...r", self.waves, values * self.weights[:, None])
+        return resize(einsum("ms...r,mlr->...slm", rings, self.table), degree)
 
-    def directions(self) -> Array:
-        """The unit vectors of the nodes: (3, ring, longitude)."""
-        across = self.sine[:, None] * self.waves[:, 1, None]
-        return jnp.stack([*across, jnp.broadcast_to(self.cosine[:, None], across.shape[1:])])
+
+def by_order(degree: int, cosine: np.ndarray, sine: np.ndarray) -> np.ndarray:
+    """`legendre`, indexed by order, degree and point."""
+    return np.ascontiguousarray(legendre(degree, cosine, sine).transpose(1, 0, 2))
 
 
 def gauss_grid(degree: int) -> Grid:
-    """The grid that is exact up to `degree`. Its tables are NumPy arrays."""
+    """The grid that is exact up to `degree`, in NumPy arrays."""
     nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
-    cosine, sine = nodes[::-1].copy(), np.sqrt((1 - nodes) * (1 + nodes))
-    table = np.ascontiguousarray(np.asarray(legendre(degree, cosine, sine)).transpose(1, 2, 0))
-    count = 2 * degree + 2
-    return Grid(
-        cosine, sine, weights / (2 * count), table, waves(degree, np.arange(count) * 2 * np.pi / count)
-    )
+    cosine, sine, count = nodes[::-1].copy(), np.sqrt((1 - nodes) * (1 + nodes)), 2 * degree + 2
+    turns = waves(degree, np.arange(count) * 2 * np.pi / count)
+    directions = np.stack([*(sine[:, None] * turns[:, 1, None]), np.repeat(cosine[:, None], count, 1)])
+    table = by_order(degree, cosine, sine)
+    return Grid(cosine, sine, weights / (2 * count), table, turns.transpose(1, 0, 2).copy(), directions)
 
 
 class Sampler(NamedTuple):
@@ -135,74 +147,87 @@ class Sampler(NamedTuple):
     waves: Any
     cells: Any = None  # if given, the directions are these entries of the colatitude by longitude table
 
-    def __call__(self, grid: Grid, coefficients: Array) -> Array:
-        size = coefficients.shape[-1]
-        odd = np.arange(size)[:, None] % 2 == 1
-        rows = einsum(
-            "...smr,rn->...smn", grid.rings(coefficients) / jnp.where(odd, grid.sine, 1), self.cardinal
-        )
-        rows = rows * jnp.where(odd, self.sine, 1)
+    def __call__(self, grid: Grid, coefficients: Any) -> Any:
+        xp, size = library(self.sine, coefficients), coefficients.shape[-1]
+        odd = np.arange(size)[:, None, None, None] % 2 == 1
+        rings = grid.rings(coefficients)[:size] / xp.where(odd, grid.sine, 1)
+        rows = _matmul(rings.reshape(-1, grid.degree + 1), self.cardinal).reshape(size, 2, -1, len(self.sine))
+        rows, turns = rows * xp.where(odd, self.sine, 1), self.waves[:size]
         if self.cells is None:
-            return (rows * self.waves[:, :size]).sum((-3, -2))
-        table = einsum("...smn,smj->...nj", rows, self.waves[:, :size])
-        return table.reshape(*table.shape[:-2], -1)[..., self.cells]
+            values = (rows * turns[:, :, None]).sum((0, 1))
+        else:
+            table = _matmul(rows.reshape(2 * size, -1).T, turns.reshape(2 * size, -1))
+            values = table.reshape(rows.shape[2], -1)[:, self.cells]
+        return values.reshape(*coefficients.shape[:-3], -1)
 
 
-@jax.jit
-def sampler(grid: Grid, colatitude: Array, longitude: Array, cells: Array | None = None) -> Sampler:
-    """A `Sampler` for the given angles, in radians."""
-    gap = jnp.cos(colatitude) - grid.cosine[:, None]
+def sampler(grid: Grid, degree: int, colatitude: Any, longitude: Any, cells: Any = None) -> Sampler:
+    """A `Sampler` up to `degree` for the given angles, in radians."""
+    xp = library(grid.sine, colatitude)
+    gap = xp.cos(colatitude) - grid.cosine[:, None]
     signs = (1 - 2 * (np.arange(grid.degree + 1) % 2)).astype(gap.dtype)
-    tiny = float(jnp.finfo(gap.dtype).eps) ** 2
-    terms = (signs * grid.sine * jnp.sqrt(grid.weights))[:, None] / jnp.where(gap == 0, tiny, gap)
-    return Sampler(terms / terms.sum(0), jnp.sin(colatitude), waves(grid.degree, longitude, jnp), cells)
+    tiny = float(np.finfo(gap.dtype).eps) ** 2
+    terms = (signs * grid.sine * xp.sqrt(grid.weights))[:, None] / xp.where(gap == 0, tiny, gap)
+    turns = waves(degree, longitude).transpose(1, 0, 2).copy()
+    return Sampler(terms / terms.sum(0), xp.sin(colatitude), turns, cells)
 
 
-def angles(points: Any, xp: Any = np) -> tuple[Any, Any]:
+def angles(points: Any) -> tuple[Any, Any]:
     """Colatitude and longitude, in radians, of rows x, y, z."""
-    x, y, z = points.T
+    xp, (x, y, z) = library(points), points.T
     return xp.arctan2(xp.hypot(x, y), z), xp.arctan2(y, x)
 
 
-@jax.jit
-def sample(grid: Grid, coefficients: Array, points: Array) -> Array:
+def sample(grid: Grid, coefficients: Any, points: Any) -> Any:
     """Expansions (k, 2, L + 1, L + 1) in the directions of `points` (n, 3). Returns (n, k)."""
-    return in_blocks(lambda part: sampler(grid, *angles(part, jnp))(grid, coefficients).T, points, 2048)
+
+    def block(part: Any) -> Any:
+        return sampler(grid, coefficients.shape[-1] - 1, *angles(part))(grid, coefficients).T
+
+    if library(coefficients, points) is jnp:
+        return in_blocks(block, points, 2048)
+    return np.concatenate([block(points[start : start + 2048]) for start in range(0, len(points), 2048)])
 
 
-def differentiate(coefficients: Array) -> Array:
+def differentiate(coefficients: Any) -> Any:
     """The x, y and z derivatives of Σ c Y / r^(l+1), as three expansions of that kind, one degree higher."""
-    degree = coefficients.shape[-1] - 1
-    n, m = np.ogrid[: degree + 2, : degree + 2]
+    xp, size = library(coefficients), coefficients.shape[-1]
+    # Shifted by one degree, and with a margin of one order on each side.
+    n, m = (np.maximum(index, 0) for index in np.ogrid[-1:size, -1 : size + 2])
     ratio = (2 * n + 1) / (2 * n + 3) * (m <= n)
     same, up, down = (
-        factor.astype(coefficients.dtype)
+        np.sqrt(ratio * factor).astype(coefficients.dtype)
         for factor in (
-            np.sqrt(ratio * (n - m + 1) * (n + m + 1)),
-            np.sqrt(ratio * (n + m + 1) * (n + m + 2) * np.where(m == 0, 0.5, 0.25)),
-            np.sqrt(ratio * (n - m + 1) * (n - m + 2) * np.where(m == 1, 0.5, 0.25) * (m > 0)),
+            (n - m + 1) * (n + m + 1),
+            (n + m + 1) * (n + m + 2) * np.where(m == 0, 0.5, 0.25),
+            (n - m + 1) * (n - m + 2) * np.where(m == 1, 0.5, 0.25),
         )
     )
-    padded = resize(jnp.where(present(degree), coefficients, 0), degree + 1)
-    raised, lowered = jnp.roll(up * padded, 1, -1), jnp.roll(down * padded, -1, -1)
-    both = raised + lowered
-    along_y = jnp.stack([both[..., 1, :, :], -both[..., 0, :, :]], -3)
-    return jnp.roll(jnp.stack([lowered - raised, along_y, -same * padded], -4), 1, -2)
+    kept = xp.where(present(size - 1), coefficients, 0)[..., None, :, :, :]
+    padded = xp.pad(kept, [(0, 0)] * (kept.ndim - 2) + [(1, 0), (1, 2)])
+    raised, lowered = (up * padded)[..., :-2], (down * padded)[..., 2:]
+    along_y = xp.flip(raised + lowered, -3) * np.array([1, -1], coefficients.dtype)[:, None, None]
+    axis = np.arange(3)[:, None, None, None]
+    return xp.where(axis == 0, lowered - raised, xp.where(axis == 1, along_y, -(same * padded)[..., 1:-1]))
+
+
+def with_gradient(coefficients: Array) -> Array:
+    """The expansion and its three derivatives, as four sets."""
+    return jnp.concatenate([resize(coefficients, coefficients.shape[-1])[None], differentiate(coefficients)])
 
 
 @jax.jit
 def exterior(coefficients: Array, points: Array) -> Array:
     """Σ c Y / r^(l+1) and its gradient at `points` (n, 3). Returns (n, 4). The poles are regular points."""
-    degree = coefficients.shape[-1]
-    sets = jnp.concatenate([resize(coefficients, degree)[None], differentiate(coefficients)])
+    degree, sets = coefficients.shape[-1], with_gradient(coefficients)
 
     def block(part: Array) -> Array:
         x, y, z = part.T
         inverse = 1 / jnp.sqrt(x * x + y * y + z * z)
-        powers = jnp.cumprod(jnp.broadcast_to(inverse, (degree + 1, len(x))), axis=0)
+        powers = jnp.exp(jnp.arange(1, degree + 2, dtype=x.dtype)[:, None] * jnp.log(inverse))
         table = legendre(degree, z * inverse, jnp.hypot(x, y) * inverse) * powers[:, None]
         rows = einsum("kslm,lmn->ksmn", sets, table)
-        return (rows * waves(degree, jnp.arctan2(y, x), jnp)).sum((1, 2)).T
+        return (rows * waves(degree, jnp.arctan2(y, x))).sum((1, 2)).T
 
     return in_blocks(block, points, max(8, 2**20 // (degree + 1) ** 2))
 
@@ -223,7 +248,7 @@ class Rotations(NamedTuple):
         # Eigenvalues come in pairs of opposite sign, so one real product serves even and odd orders at once.
         spectrum = einsum("slmk,slmn->slkn", self.vectors, (even + odd) * coefficients)
         size = spectrum.shape[2]
-        turns = waves(size - 1, colatitude, jnp)[:, jnp.abs(self.values).astype(int)]
+        turns = waves(size - 1, colatitude)[:, jnp.abs(self.values).astype(int)]
         sign = jnp.sign(self.values)[..., None]
         kept = einsum("slmk,slkn->slmn", self.vectors, spectrum * turns[0])
         crossed = einsum("slmk,slkn->slmn", self.vectors, spectrum * turns[1] * sign)
