@@ -1,0 +1,80 @@
+"""The S-approximation by one Cholesky factorization: coefficients, standard errors, leave-one-out."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._layers import check_memory
+from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
+from jaxinv.fields._quantities import Operator
+from jaxinv.minimize._linear_cg import cg_solve
+from jaxinv.minimize._loop import dot
+from jaxinv.regularize._lavrentiev import factor, lavrentiev, solve_factored, whiten
+from jaxinv_kernels.pairwise import in_blocks
+
+
+def memory(count: int) -> float:
+    """Bytes at the peak of a solve."""
+    return 2.2 * 8 * float(count) ** 2
+
+
+def check(count: int) -> None:
+    check_memory(memory(count), f"A dense solve of {count:,} stations", "Use the fast solver: --solver fast.")
+
+
+@jax.jit
+def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
+    """The coefficients of each column of `values`, and a status for each."""
+    solution = lavrentiev(signal(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations))
+    return solution.x.T, solution.status
+
+
+@jax.jit
+def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
+    """`solve` with a float32 factor, refined to float64 by CG. Ill conditioning gives a bad status."""
+    full = matrix(prior, stations)
+    upper, status = factor(full.astype(jnp.float32), 0.0)
+
+    def rough(residual: Array) -> Array:
+        return solve_factored(upper, residual.astype(jnp.float32)).astype(full.dtype)
+
+    results = jax.lax.map(
+        lambda b: cg_solve(functools.partial(dot, full), b, None, rough, 1e-12, 30), values.T
+    )
+    return results.x.T, jnp.maximum(results.status, status)
+
+
+@jax.jit
+def cholesky(prior: Prior, stations: Stations) -> Array:
+    return factor(signal(prior, stations), errors(prior, stations))[0]
+
+
+@functools.partial(jax.jit, static_argnames="wanted")
+def uncertainty(prior: Prior, stations: Stations, upper: Array, points: Any, wanted: Operator) -> Array:
+    """The variance of a quantity at `points`, given the data."""
+
+    def block(points: Any) -> Array:
+        white = whiten(upper, cross(prior, wanted, stations, points).T).T
+        before = variance(prior, wanted, points[2])
+        after = before - dot(white**2, jnp.ones(len(upper), upper.dtype))
+        return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
+
+    return in_blocks(block, points, 2048)
+
+
+@jax.jit
+def leave_one_out(upper: Array, values: Array) -> tuple[Array, Array]:
+    """Each value minus its prediction from the others, and the variance of that."""
+    count = len(upper)
+    edges = np.linspace(0, count, 2 + min(count // 1000, 5)).astype(int)
+    parts = []
+    for first, last in zip(edges, edges[1:]):
+        upper, parts = jax.lax.optimization_barrier((upper, parts))  # one band in memory, not all
+        columns = whiten(upper[first:, first:], jnp.eye(count - first, last - first, dtype=upper.dtype))
+        parts.append(dot(columns.T**2, jnp.ones(count - first, upper.dtype)))
+    precision = jnp.concatenate(parts)  # the diagonal of the inverse
+    return solve_factored(upper, values) / precision, 1 / precision

@@ -1,0 +1,142 @@
+"""The S-approximation without its matrix: CG with a fast multipole product and a sparse inverse factor."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxinv._errors import log
+from jaxinv._layers import check_memory
+from jaxinv._status import Status
+from jaxinv.fields import _sums
+from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, errors
+from jaxinv.fields._inverse import Inverse, invert, layout
+from jaxinv.minimize._linear_cg import CGState, cg_advance, cg_init, linear_cg
+
+_BYTES = 3500  # for each station
+_RESIDUAL = 0.02  # the RMS of the equations' residual, and of the product's error, in units of the noise
+_STEPS = 500
+
+
+def memory(count: int) -> float:
+    """Bytes at the peak of a solve."""
+    return 2e8 + _BYTES * count
+
+
+def check(count: int) -> None:
+    check_memory(memory(count), f"A fit of {count:,} stations", "Average or thin the stations.")
+
+
+@jax.jit
+def _others(prior: Prior, stations: Stations, weights: Array) -> Array:
+    """All of the product but the layers': the constant, the line levels and the stations' own errors."""
+    levels = jnp.zeros(weights.size + 1, weights.dtype).at[stations.line].add(weights)[stations.line]
+    ones = constant(stations)
+    shared = jnp.where(stations.line >= 0, prior.level[stations.kind] * levels, 0)
+    return errors(prior, stations) * weights + shared + prior.offset * ones * (ones * weights).sum()
+
+
+def _apply(prior: Prior, stations: Stations, parts: Any, weights: Array) -> Array:
+    layers = _sums.fast(Kernel(prior.planes, prior.kinds), parts, weights, weights.size)
+    return layers + _others(prior, stations, weights)
+
+
+@jax.jit
+def _advance(state: CGState, product: Array, inverse: Inverse) -> CGState:
+    return cg_advance(state, product, inverse)[0]
+
+
+class Solver:
+    """Solves for one survey and one set of planes, with any values and any errors."""
+
+    def __init__(self, prior: Prior, stations: Stations) -> None:
+        check(stations.east.size)
+        self._kernel, self._points = Kernel(prior.planes, prior.kinds), stations.points
+        self._index = layout(stations)
+        self._tolerances = list(_sums.TOLERANCES)
+        self._parts: Any = None
+        self.facts: dict[str, Any] = {"iterations": 0}
+
+    def _refine(self) -> None:
+        self._parts = None  # frees the old trees first
+        self.facts["tolerance"] = self._tolerances.pop(0)
+        self._parts = _sums.plan(self._kernel, self._points, self._points, self.facts["tolerance"])
+
+    def traceable(self, prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
+        """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
+        parts = _sums.plan(self._kernel, self._points, self._points, _sums.TOLERANCES[2])
+        apply = Partial(_apply, prior, stations, parts)
+        inverse = Partial(Inverse.__call__, invert(prior, stations, self._index))
+        results = jax.lax.map(
+            lambda b: linear_cg(apply, b, preconditioner=inverse, rtol=1e-8, max_steps=_STEPS), values.T
+        )
+        return results.x.T, results.status
+
+    def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of each column of `values`, and a status for each."""
+        inverse = invert(prior, stations, self._index)
+        prior, stations = jax.device_put((prior, stations))
+        if self._parts is None:
+            self._refine()
+        results = [self._column(prior, stations, inverse, column) for column in values.T]
+        return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
+
+    def _column(
+        self, prior: Prior, stations: Stations, inverse: Inverse, b: np.ndarray
+    ) -> tuple[Any, Status]:
+        noise = np.sqrt(np.asarray(errors(prior, stations)))
+        x = None
+        while True:
+            apply = Partial(_apply, prior, stations, self._parts)
+            state = cg_init(apply, jnp.asarray(b), x, inverse)
+            state, status = self._iterate(apply, inverse, state, noise)
+            if status == Status.NOT_FINITE:
+                return np.asarray(state.x), Status.SINGULAR
+            x = state.x
+            rows, exact = _sums.sample(
+                self._kernel, self._points, self._points, x[:, None], int(np.abs(x).argmax())
+            )
+            true = b[rows] - np.asarray(_others(prior, stations, x))[rows] - exact[:, 0]
+            self.facts["product_error"] = _rms((true - np.asarray(state.residual)[rows]) / noise[rows])
+            log.debug("%s %s", self.facts, status)
+            if status != Status.SINGULAR and self.facts["product_error"] <= _RESIDUAL:
+                return np.asarray(x), status
+            if not self._tolerances:
+                return np.asarray(x), Status.SINGULAR
+            self._refine()
+            x = None if status == Status.SINGULAR else x
+
+    def _iterate(
+        self, apply: Any, inverse: Inverse, state: CGState, noise: np.ndarray
+    ) -> tuple[CGState, Status]:
+        history: list[tuple[float, float]] = []
+        shown = time.monotonic()
+        for _ in range(_STEPS):
+            scaled = np.asarray(state.residual) / noise
+            residual, now = max(_rms(scaled), np.abs(scaled).max() / 20), time.monotonic()
+            self.facts["residual"] = _rms(scaled)
+            if not np.isfinite(residual) or state.curvature <= 0:
+                return state, Status.SINGULAR if np.isfinite(residual) else Status.NOT_FINITE
+            if residual <= _RESIDUAL:
+                return state, Status.OK
+            history.append((now, np.log(residual)))
+            if now > shown + 2 and len(history) > 3:
+                then, earlier = history[len(history) // 2 - 1]
+                left = (
+                    (history[-1][1] - np.log(_RESIDUAL)) * (now - then) / max(earlier - history[-1][1], 0.1)
+                )
+                log.info(
+                    "Step %d: residual %.3g of the noise, about %.0f s left", len(history), residual, left
+                )
+                shown = now
+            state = _advance(state, apply(state.direction), inverse)
+            self.facts["iterations"] += 1
+        return state, Status.NOT_CONVERGED
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,125 @@
+"""Line data: finds lines in the geometry, and averages the readings along them.
+
+Readings along a line are much denser than the lines, and their errors are correlated. Fitted one by one, they
+teach the model detail that it then invents between the lines.
+"""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from jaxinv.fields._covariance import Stations
+from jaxinv.fields._patches import runs, spacing
+
+_SHARE = 1 / 3  # of the distance between lines: the length of an average
+
+
+def detect(east: np.ndarray, north: np.ndarray) -> np.ndarray | None:
+    """Number the lines of a survey whose rows follow them. None if it is not made of lines."""
+    if east.size < 100:
+        return None
+    position = east + 1j * north
+    steps = np.abs(np.diff(position))
+    step = float(np.median(steps))
+    if not 0 < step < 3 * spacing(east, north):
+        return None
+    breaks = steps > 5 * step
+    piece = np.r_[0, np.cumsum(breaks)]
+    reach = 8  # a turn is where the heading over this many steps differs by 60° from that over the next
+    chords = position[reach:] - position[:-reach]
+    turning = np.zeros(east.size, bool)
+    turning[reach:-reach] = np.abs(np.angle(chords[reach:] * np.conj(chords[:-reach]))) > np.pi / 3
+    turning[reach:-reach] &= piece[2 * reach :] == piece[: -2 * reach]
+    starts, lengths = runs(turning)
+    middles = (starts + lengths // 2)[turning[starts]]
+    breaks[middles[~breaks[middles - 1]] - 1] = True
+    line = np.r_[0, np.cumsum(breaks)]
+    sizes = np.bincount(line)
+    if (sizes >= 20).sum() < 3 or sizes[sizes >= 20].sum() < 0.8 * east.size:
+        return None
+    return line if 2.5 * step < separation(east, north, line) < np.inf else None
+
+
+def separation(east: np.ndarray, north: np.ndarray, line: np.ndarray) -> float:
+    """The median distance from a reading to another line. Infinite if most have none nearby."""
+    xy = np.stack([east, north], axis=1)
+    along = np.argsort(line, kind="stable")
+    for stride in 4 ** np.arange(6):  # thin the lines until 48 neighbours reach the next one
+        kept = along[::stride]
+        if kept.size > 300_000:
+            continue
+        sample = kept[:: max(kept.size // 2000, 1)]
+        distance, near = cKDTree(xy[kept], balanced_tree=False).query(
+            xy[sample], range(1, min(48, kept.size) + 1)
+        )
+        found = np.where(line[kept[near]] != line[sample, None], distance, np.inf).min(axis=1)
+        if np.isfinite(found).mean() > 0.75:
+            return float(np.median(found))
+    return np.inf
+
+
+def positions(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's distance along its line's main direction, from its first end, and across it."""
+    line = stations.line + 1
+    count = np.maximum(np.bincount(line), 1)
+    x, y = (axis - (np.bincount(line, axis) / count)[line] for axis in (stations.east, stations.north))
+    angle = np.arctan2(np.bincount(line, 2 * x * y), np.bincount(line, x * x - y * y) + 1e-30) / 2
+    angle = np.where(angle < -1, angle + np.pi, angle)  # so that a line due north has one direction
+    cosine, sine = np.cos(angle)[line], np.sin(angle)[line]
+    along, first = x * cosine + y * sine, np.full(count.size, np.inf)
+    np.minimum.at(first, line, along)
+    return along - first[line], y * cosine - x * sine
+
+
+def default_length(stations: Stations) -> float:
+    """The length to average over; zero if the readings are not much denser than the lines."""
+    first = stations.kind == stations.kind.min()
+    east, north, line = stations.east[first], stations.north[first], stations.line[first]
+    length = _SHARE * separation(east, north, line)
+    return length if 2 * spacing(east, north) <= length < np.inf else 0.0
+
+
+def average(stations: Stations, values: np.ndarray, length: float) -> tuple[Stations, np.ndarray, np.ndarray]:
+    """Average the readings over `length`. Returns the averages, their values, and the one of each reading."""
+    along, across = positions(stations)
+    step = np.floor(along / length + 1e-3).astype(np.int64)
+    keys = (stations.line.astype(np.int64) + 1) * (step.max() + 1) + step
+    keys = np.where(stations.line >= 0, keys, keys.max() + 1 + np.arange(keys.size))
+    group = np.unique(keys, return_inverse=True)[1]
+    aside = across - (np.bincount(group, across) / np.bincount(group))[group]
+    if np.abs(aside).max() > length:  # a line that doubles back, or readings that lie off it
+        by_side = np.lexsort((across, group))
+        gaps = (np.diff(group[by_side]) > 0) | (np.diff(across[by_side]) > length)
+        group[by_side] = np.r_[0, np.cumsum(gaps)]
+    usual = np.median(stations.variance)
+    weight = (
+        1 / (stations.variance + usual) if usual > 0 else 1 / (1 + stations.variance / (np.var(values) or 1))
+    )
+    weight /= np.bincount(group, weight)[group]
+
+    def mean(column: np.ndarray) -> np.ndarray:
+        return np.bincount(group, weight * column)
+
+    member = np.empty(group.max() + 1, int)
+    member[group] = np.arange(group.size)
+    averages = stations.take(member)._replace(
+        east=mean(stations.east),
+        north=mean(stations.north),
+        up=mean(stations.up),
+        variance=mean(weight * stations.variance),
+    )
+    centre = mean(along)
+    means = np.stack([mean(column) for column in values.T], axis=1)
+    moment = mean((along - centre[group]) ** 2)
+    return averages, means - moment[:, None] / 2 * _curvature(averages, centre, means, length), group
+
+
+def _curvature(averages: Stations, centre: np.ndarray, values: np.ndarray, length: float) -> np.ndarray:
+    """The second derivative along the line, by which an average differs from the value at its centre."""
+    gap = np.diff(centre)
+    joined = (np.diff(averages.line) == 0) & (gap > length / 2)
+    joined &= np.hypot(np.diff(averages.east), np.diff(averages.north)) < 1.6 * length
+    gap = np.where(joined, gap, 1)[:, None]
+    result = np.zeros_like(values)
+    slopes = np.diff(values, axis=0) / gap
+    result[1:-1] = (joined[1:] & joined[:-1])[:, None] * 2 * np.diff(slopes, axis=0) / (gap[1:] + gap[:-1])
+    return result

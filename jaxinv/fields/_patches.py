@@ -1,0 +1,146 @@
+"""Overlapping patches of stations, from coarse to fine.
+
+Stations are ordered from a sparse, even cover of the survey down to the last gaps, and cut into compact
+blocks. The probability of the data is the product of that of each block given all earlier ones, and the
+nearest earlier stations are nearly as good as all (Vecchia, 1988). So one set of patches gives both a
+likelihood and a sparse inverse factor of the covariance matrix.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+_BITS = 24
+_NEAR = 32  # neighbours of each station, among which those of its block are chosen
+
+
+class Order(NamedTuple):
+    """Blocks of station numbers, padded with -1, and the scale to which each belongs."""
+
+    xy: np.ndarray
+    blocks: np.ndarray
+    scale: np.ndarray
+
+
+def lattice(east: Any, north: Any) -> np.ndarray:
+    """Positions as whole numbers below 2**24, so that no choice depends on the origin or the unit."""
+    xy = np.stack([east, north], axis=1).astype(float)
+    xy -= xy.min(axis=0)
+    return np.floor(xy * (0.9871 * 2**_BITS / (xy.max() or 1.0)) + 0.3183)
+
+
+def morton(column: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Interleave the bits of two cell numbers below 2**31, the column's lowest."""
+
+    def spread(bits: np.ndarray) -> np.ndarray:
+        bits = bits.astype(np.int64)
+        for shift in (16, 8, 4, 2, 1):
+            bits = (bits | (bits << shift)) & ((2**64 - 1) // (2**shift + 1))
+        return bits
+
+    return spread(column) | (spread(row) << 1)
+
+
+def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and lengths of the runs of equal keys."""
+    starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+    return starts, np.diff(np.r_[starts, keys.size])
+
+
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The concatenation of ``range(start, start + length)``."""
+    return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+
+
+def pack(items: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Consecutive groups of `counts` items as rows of `size` padded with -1, and the group of each row."""
+    rows = -(-counts // size)
+    packed = np.full(rows.sum() * size, -1, np.int32)
+    packed[ranges((np.cumsum(rows) - rows) * size, counts)] = items
+    return packed.reshape(-1, size), np.repeat(np.arange(counts.size, dtype=np.int32), rows)
+
+
+def split(xy: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
+    """Cut `members` into compact blocks of `size`. Only the last is padded."""
+    done, pending = [], [members]
+    while pending:
+        part = pending.pop()
+        if part.size <= size:
+            done.append(np.r_[part, np.full(size - part.size, -1)])
+            continue
+        x, y = xy[part, 0], xy[part, 1]
+        cut = size * (-(-part.size // size) // 2)
+        part = part[np.argpartition(x if np.ptp(x) >= np.ptp(y) else y, cut)]
+        pending += [part[cut:], part[:cut]]
+    return np.array(done)
+
+
+def order(east: Any, north: Any, size: int) -> Order:
+    """Order the stations from coarse to fine, in blocks of `size`."""
+    xy = lattice(east, north)
+    keys = morton(*xy.T)
+    by_key = np.argsort(keys, kind="stable")
+    keys, sorted_xy = keys[by_key], xy[by_key]
+    taken = np.zeros(len(xy), bool)
+    scales: list[np.ndarray] = []
+    waiting = np.zeros(0, int)
+    for bit in range(_BITS - 2, -1, -1):  # each empty cell of a quadtree takes its most central station
+        starts, lengths = runs(keys >> (2 * bit))
+        off_centre = ((sorted_xy % 2**bit - 2**bit / 2) ** 2).sum(axis=1)
+        central = np.flatnonzero(off_centre == np.repeat(np.minimum.reduceat(off_centre, starts), lengths))
+        chosen = central[np.searchsorted(central, starts)][~np.logical_or.reduceat(taken, starts)]
+        taken[chosen] = True
+        waiting = np.r_[waiting, by_key[chosen]]
+        earlier = sum(map(len, scales))
+        if len(xy) - earlier <= 3 * max(earlier, size):
+            break
+        if waiting.size >= max(size, earlier // 2):
+            whole = waiting.size // size * size
+            scales, waiting = [*scales, waiting[:whole]], waiting[whole:]
+    if (rest := np.r_[waiting, by_key[~taken]]).size:
+        scales.append(rest)
+    blocks = [split(xy, members, size) for members in scales]
+    return Order(xy, np.concatenate(blocks), np.repeat(np.arange(len(blocks)), list(map(len, blocks))))
+
+
+def patches(ordered: Order, given: int, chosen: np.ndarray | None = None) -> np.ndarray:
+    """For each of the `chosen` blocks, `given` earlier stations near it and then its own. Padded with -1."""
+    xy, blocks, scale = ordered
+    chosen = np.arange(len(blocks)) if chosen is None else chosen
+    owner = np.empty(len(xy) + 1, int)
+    owner[blocks] = np.arange(len(blocks))[:, None]
+    result = np.concatenate([np.full((len(chosen), given), -1), blocks[chosen]], axis=1)
+    for level in np.unique(scale[chosen]):
+        pool = blocks[scale <= level].ravel()
+        pool = pool[pool >= 0]
+        tree = cKDTree(xy[pool], balanced_tree=False)
+        rows = np.flatnonzero(scale[chosen] == level)
+        for part in np.array_split(rows, -(-rows.size // 1024)):
+            seeds = blocks[chosen[part]]
+            seeds = np.where(seeds >= 0, seeds, seeds[:, :1])
+            near = pool[tree.query(xy[seeds], range(1, min(_NEAR, pool.size) + 1), workers=-1)[1]]
+            near = near.transpose(0, 2, 1).reshape(len(part), -1)
+            result[part, :given] = first_distinct(np.where(owner[near] < chosen[part, None], near, -1), given)
+    return result
+
+
+def first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` distinct entries of each row that are not -1, padded with -1."""
+    rows = np.pad(rows, [(0, 0), (0, max(count - rows.shape[1], 0))], constant_values=-1).astype(np.int64)
+    packed = np.sort((rows << 20) | np.arange(rows.shape[1]), axis=1)
+    values, places = packed >> 20, packed & (2**20 - 1)
+    useless = values < 0
+    useless[:, 1:] |= values[:, 1:] == values[:, :-1]
+    packed = np.sort(np.where(useless, 2**60, (places << 32) | values), axis=1)[:, :count]
+    return np.where(packed < 2**60, packed & (2**32 - 1), -1)
+
+
+def spacing(east: Any, north: Any) -> float:
+    """The median distance from a station to its nearest neighbour elsewhere; zero if there is none."""
+    xy = np.stack([east, north], axis=1)
+    sample = xy[:: max(len(xy) // 2000, 1)]
+    distances = cKDTree(xy, balanced_tree=False).query(sample, range(1, min(len(xy), 16) + 1))[0]
+    nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
+    nearest = nearest[np.isfinite(nearest)]
+    return float(np.median(nearest)) if nearest.size else float(np.ptp(xy, axis=0).max() / len(xy) ** 0.5)

@@ -1,0 +1,128 @@
+"""How each reading fits its model, which readings are suspect, and the level error of each line."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+from jaxinv._errors import InputError
+from jaxinv._layers import convenient
+from jaxinv.fields import _dense, _likelihood, _lines, _trials
+from jaxinv.fields._covariance import Parameters, constant, place
+from jaxinv.fields._local import MAD, THRESHOLD
+from jaxinv.fields._model import Data, Model, Readings
+
+_SWAMPED = 0.5  # a robust spread of the scores below this means that outliers set the noise
+_SPIKE = 8.0  # local standard deviations, for one reading inside an average
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """One entry for each reading, in the order given. In a joint fit the gradients follow the values.
+
+    Attributes:
+        station: The reading's index among the stations.
+        quantity: What it measured: "field", or a gradient.
+        observed: Its value.
+        predicted: The model's field there.
+        level_error: The constant error of its line.
+        residual: observed - predicted - level_error.
+        leave_one_out: The same, with the reading (or the average that it is part of) left out of the fit.
+        score: `leave_one_out` over its standard error.
+        suspect: Whether it stands out from the readings around it.
+        lines: The level error of each line of the field, by label.
+        line_validation: The RMS error on stretches of line when their whole line is left out; None without lines.
+    """
+
+    station: np.ndarray
+    quantity: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
+    level_error: np.ndarray
+    residual: np.ndarray
+    leave_one_out: np.ndarray
+    score: np.ndarray
+    suspect: np.ndarray
+    lines: dict[Any, float]
+    line_validation: float | None
+
+
+@convenient
+def residuals(model: Model) -> Residuals:
+    if model._coefficients.shape[1] != 1:
+        raise InputError("Residuals need a model of one column of values.")
+    prior, (stations, values), coefficients = model._prior, model._data, model._coefficients
+    every = np.arange(len(values))
+    readings = model._readings or Readings(model._data, every, every, every.size)
+    at, observed = readings.data.stations, readings.data.values[:, 0]
+    levels = _trials.level_errors(prior, stations, coefficients[:, 0])
+    residual = observed - _trials.predicted(prior, stations, coefficients, at)
+    left_out, variance = _leave_one_out(model, model.parameters)
+    score = left_out / np.sqrt(variance)
+    suspect = _suspects(model, score)[readings.row]
+    if observed.size > len(values):
+        suspect |= _spikes(readings.data, residual)
+    withheld = (
+        model._nearby.withheld_lines(prior, values[:, 0]) if len(model._about.lines) > 2 else np.zeros(0)
+    )
+    observed = observed + constant(at) * model._mean[0]
+    return Residuals(
+        station=readings.given % readings.count,
+        quantity=np.array(prior.kinds, object)[at.kind],
+        observed=observed,
+        predicted=observed - residual - levels[at.line],
+        level_error=levels[at.line],
+        residual=residual,
+        leave_one_out=left_out[readings.row],
+        score=score[readings.row],
+        suspect=suspect,
+        lines=dict(zip(model._about.lines, levels.tolist())),
+        line_validation=float(np.sqrt(np.mean(withheld**2))) if withheld.size else None,
+    )
+
+
+def _leave_one_out(model: Model, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    stations, values = model._data
+    prior = place(parameters, stations.up.min(), stations.up.mean(), model._about.kinds)
+    if model._about.solver != "dense" or parameters is not model.parameters:
+        return model._nearby.leave_one_out(prior, values[:, 0])
+    residual, variance = jax.device_get(_dense.leave_one_out(model._upper, stations.padded(values)[1][:, 0]))
+    return residual[: len(values)], variance[: len(values)]
+
+
+def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
+    """Where gross errors have swollen the noise, choose the parameters again without them and look again."""
+    (stations, values), prior = model._data, model._prior
+    for _ in range(3):
+        scale = MAD * float(np.median(np.abs(score)))
+        if scale >= _SWAMPED or len(values) < 100:
+            break
+        kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
+        if kept.size == len(values):
+            break
+        chosen = _likelihood.choose(
+            stations.take(kept), values[kept], prior.kinds, Parameters(None, None, None, None), 1e-3
+        )
+        prior = place(chosen, stations.up.min(), stations.up.mean(), prior.kinds)
+        left_out, variance = _leave_one_out(model, chosen)
+        score = left_out / np.sqrt(variance)
+    scale = max(MAD * float(np.median(np.abs(score))), _SWAMPED)
+    return model._nearby.suspects(prior, values[:, 0], score, scale)
+
+
+def _spikes(readings: Data, residual: np.ndarray) -> np.ndarray:
+    """Readings whose residual jumps away from those beside them on their line."""
+    stations = readings.stations
+    order = np.lexsort((_lines.positions(stations)[0], stations.line))
+    along, line = residual[order], stations.line[order]
+    steps = np.abs(np.diff(along, append=along[-1]))
+    rough = np.maximum(ndimage.median_filter(steps, 21), np.percentile(steps, 75))
+    jumps = np.abs(along - ndimage.median_filter(along, 5))
+    inside = (np.roll(line, 2) == line) & (np.roll(line, -2) == line)
+    spikes = np.empty(order.size, bool)
+    spikes[order] = (
+        inside & (jumps > _SPIKE * MAD / 2**0.5 * rough) & (jumps > THRESHOLD * np.median(np.abs(along)))
+    )
+    return spikes

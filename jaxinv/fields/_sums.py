@@ -1,0 +1,119 @@
+"""The field of a model at many points: pair by pair, or by a fast sum that is checked against that."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import warn
+from jaxinv._layers import bucket, traced
+from jaxinv.fields import _tree
+from jaxinv.fields._covariance import Kernel
+from jaxinv.minimize._loop import dot
+from jaxinv_kernels import multipole
+from jaxinv_kernels.devices import spread
+from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+
+TOLERANCES = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+"""Of the kernel between distant cells. The next is tried when a sample shows that one is not enough."""
+ACCURACY = 1e-4
+"""The largest error of a fast prediction on the sample, over the largest value. Ten times more for a
+quantity that divides by the magnetic field's direction."""
+
+_DIRECT = 1.5e9  # pairs that take about as long as compiling the fast sum
+_SAMPLE = 64
+
+
+@jax.jit
+def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
+    """Σ kernel · weights for each target and each column of `weights`."""
+    if weights.shape[1] == 1:
+        return pairwise_sum(lambda a, b: kernel(a, b[0]) * b[1], targets, (sources, weights[:, 0]), unroll=4)[
+            :, None
+        ]
+    rows = max(2**22 // len(weights), 16)
+    return in_blocks(
+        lambda block: dot(kernel([axis[:, None] for axis in block], sources), weights), targets, rows
+    )
+
+
+@jax.jit
+def _shared(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
+    return spread(
+        lambda common, part: direct(common[0], part, *common[1:]), (kernel, sources, weights), targets
+    )
+
+
+def blocks(function: Any, points: Any, most: int) -> np.ndarray:
+    """Apply `function` to blocks of NumPy points, of so few sizes that it seldom compiles."""
+    count = points[0].size
+    size = min(bucket(count, steps=1, least=256), most)
+    padded = [np.pad(axis, (0, -count % size), mode="edge").reshape(-1, size) for axis in points]
+    return np.concatenate([function(block) for block in zip(*padded)])[:count]
+
+
+def sample(
+    kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows spread over the targets, `first` among them, and the exact sums there."""
+    rows = np.r_[first, np.random.default_rng(0).integers(targets[0].size, size=_SAMPLE - 1)]
+    return rows, np.asarray(_few(kernel, [axis[rows] for axis in targets], sources, weights))
+
+
+@jax.jit
+def _few(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
+    return jax.lax.map(lambda point: dot(kernel(point, sources)[None], weights)[0], targets)
+
+
+def plan(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> list[Any]:
+    """What `fast` needs: a tree for each kind of target and each kind of source."""
+    groups = [
+        [np.flatnonzero(points[3] == kind) for kind in np.unique(points[3])] for points in (targets, sources)
+    ]
+    parts = []
+    for rows in groups[0]:
+        for columns in groups[1]:
+            these, those = [axis[rows] for axis in targets], [axis[columns] for axis in sources]
+            parts.append((rows, columns, _tree.build(kernel, these, those, tolerance), these, those))
+    return jax.device_put(parts)
+
+
+_product = jax.jit(multipole.product)
+
+
+def fast(kernel: Kernel, parts: list[Any], weights: Array, count: int) -> Array:
+    """The sums at `count` targets for one vector of weights."""
+    if len(parts) == 1:
+        return _product(kernel, *parts[0][2:], weights)
+    total = jnp.zeros(count, weights.dtype)
+    for rows, columns, *rest in parts:
+        total = total.at[rows].add(_product(kernel, *rest, weights[columns]))
+    return total
+
+
+def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any) -> Any:
+    """Σ kernel · weights, by whichever way is quicker. Only the direct sum has derivatives in the geometry."""
+    if traced(kernel, targets, sources):
+        return direct(kernel, targets, sources, weights)
+    count, terms = targets[0].size, len(kernel.wanted.series) if kernel.wanted else 1
+    if count * len(weights) * (1 + terms / 8) < _DIRECT or count < 500 * weights.shape[1]:
+        if traced(weights):
+            return direct(kernel, targets, sources, weights)
+        common = jax.device_put((sources, weights))
+        return blocks(lambda block: _shared(kernel, block, *common), targets, 16_384)
+    targets, sources = jax.tree.map(np.asarray, (targets, sources))
+    if traced(weights):
+        parts = plan(kernel, targets, sources, TOLERANCES[2])
+        return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
+    allowed = ACCURACY * (10 if terms > 5 else 1)
+    for tolerance in TOLERANCES:
+        parts = plan(kernel, targets, sources, tolerance)
+        sums = np.stack([fast(kernel, parts, column, count) for column in weights.T], axis=1)
+        rows, exact = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
+        error = np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), 1e-300))
+        if error <= allowed:
+            return sums
+    warn(f"The fast sum is good to only {error:.1g} of the largest value. Predict fewer points at a time.")
+    return sums

@@ -1,0 +1,52 @@
+"""One survey's linear system, behind either solver."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxinv._errors import log
+from jaxinv._layers import memory_limit
+from jaxinv.fields import _dense, _fast
+from jaxinv.fields._covariance import Prior
+from jaxinv.fields._model import Data
+
+
+class System:
+    """Solves for the coefficients, as often as needed with other errors."""
+
+    @staticmethod
+    def pick(solver: str, count: int, limit: int) -> str:
+        """Settle "auto", and refuse a job that would not fit in memory."""
+        if solver == "auto":
+            room = _dense.memory(count) <= max(memory_limit(), _fast.memory(count))
+            solver = "dense" if count <= limit and room else "fast"
+        (_dense if solver == "dense" else _fast).check(count)
+        return solver
+
+    def __init__(self, prior: Prior, data: Data, solver: str, precision: str) -> None:
+        self.prior, self.data, self.solver = prior, data, solver
+        self._mixed = precision == "mixed"
+        self._fast = _fast.Solver(prior, data.stations) if solver == "fast" else None
+        self.facts: dict[str, Any] = self._fast.facts if self._fast else {}
+        self.facts["precision"] = "double"
+        if self._mixed and self._fast:
+            log.info("The fast solver already keeps its factors in float32; its sums need float64")
+
+    def solve(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and statuses when each station's whole error has this `variance`."""
+        stations = self.data.stations._replace(variance=variance)
+        prior = Prior(
+            self.prior.planes, self.prior.offset, 0 * self.prior.noise, self.prior.level, self.prior.kinds
+        )
+        if self._fast:
+            return self._fast.solve(prior, stations, self.data.values)
+        padded = stations.padded(self.data.values)
+        if self._mixed:
+            coefficients, status = _dense.solve_mixed(prior, *padded)
+            self._mixed = not np.any(status)
+            self.facts["precision"] = "mixed" if self._mixed else "double"
+            if not self._mixed:
+                log.info("The system is too ill-conditioned for float32; solving in float64")
+        if not self._mixed:
+            coefficients, status = _dense.solve(prior, *padded)
+        return np.array(coefficients)[: variance.size], np.array(status)
