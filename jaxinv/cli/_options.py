@@ -5,8 +5,40 @@ from typing import Annotated
 
 import typer
 
+from jaxinv._errors import InputError
+
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="File to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
 Seed = Annotated[int, typer.Option("--seed", help="Seed of the random numbers.")]
+
+QUANTITY_NAMES = (
+    "field, d_east, d_north, d_up, horizontal_gradient, total_gradient, tilt; from gravity g_e, g_n, g_z, "
+    "g_ee, g_nn, g_zz, g_en, g_ez, g_nz, potential; from magnetics b_e, b_n, b_u, rtp, pseudo_gravity."
+)
+Quantities = Annotated[
+    list[str] | None,
+    typer.Option("--quantity", "-q", metavar="NAME", help=f"Repeatable: {QUANTITY_NAMES} [default: field]"),
+]
+Direction = Annotated[
+    tuple[float, float] | None,
+    typer.Option("--direction", metavar="INC DEC", help="The Earth's field, in degrees."),
+]
+Magnetization = Annotated[
+    tuple[float, float] | None,
+    typer.Option("--magnetization", metavar="INC DEC", help="That of the sources, if it differs."),
+]
+
+
+def names(quantities: list[str] | None) -> list[str]:
+    """The names in a repeated --quantity, each of which may list several."""
+    return list(dict.fromkeys(name.strip() for entry in quantities or ["field"] for name in entry.split(",")))
+
+
+def numbers(text: str | None, flag: str) -> list[float] | None:
+    """The numbers in a list such as 200,1500."""
+    try:
+        return None if text is None else [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}.") from None

@@ -1,5 +1,7 @@
 """A model on a level grid, blank where no station is near."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
@@ -13,16 +15,31 @@ _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
 _NEIGHBOUR = 8  # the distance to this neighbour measures the density of stations
 
 
+def check(
+    names: list[str],
+    kind: str | None,
+    direction: Any,
+    magnetization: Any,
+    spacing: float | None,
+    max_distance: float | None,
+) -> None:
+    """Refuse what is wrong whatever the model, so that a command can do so before it fits."""
+    for name, length in (("spacing", spacing), ("max_distance", max_distance)):
+        if length is not None and not length > 0:
+            raise InputError(f"The grid's {name} must be above zero, not {length:g}.")
+    for name in names:
+        _quantities.check(name, kind)
+        if name in _quantities.MAGNETIC:
+            _quantities.operator(name, direction, magnetization)
+
+
 def grid(
     model: Model, names: list[str], spacing: float | None, height: float | None, max_distance: float | None
 ) -> xr.Dataset:
     if model._about.columns or not names:
         raise InputError("A grid needs at least one quantity, and a model of one column of values.")
-    for name, length in (("spacing", spacing), ("max_distance", max_distance)):
-        if length is not None and not length > 0:
-            raise InputError(f"The grid's {name} must be above zero, not {length:g}.")
-    for name in names:
-        _quantities.check(name, model._about.kind)
+    about = model._about
+    check(names, about.kind, about.direction, about.magnetization, spacing, max_distance)
     stations = model._data.stations
     places = np.unique(stations.east + 1j * stations.north) + complex(*model._origin[:2])
     xy = np.stack([places.real, places.imag], axis=1)

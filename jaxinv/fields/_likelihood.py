@@ -98,7 +98,7 @@ def _ranges(
         0.01 * spread * (np.unique(stations.line).size > 2),
     )
     low = (near / 20, 1e-8 * size, least_noise * spread, 1e-8 * spread)
-    return start, low, (3 * extent + 6 * near, 1e3 * size, 10 * spread, 10 * spread), size
+    return start, low, (3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread), size
 
 
 def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -> None:
@@ -113,13 +113,18 @@ def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -
 
 
 def _batches(stations: Stations, values: np.ndarray) -> list[_Batch]:
-    """All coarse patches and an even sample of the fine ones, weighted to stand for the rest."""
+    """All coarse patches and a sample of the fine ones, weighted to stand for the rest."""
     ordered = _patches.order(stations.east, stations.north, _BLOCK)
     sizes = np.bincount(ordered.scale)
     kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
-    picks = [at + (np.arange(k) + 0.5) * n / k for at, n, k in zip(np.cumsum(sizes) - sizes, sizes, kept)]
-    index = _patches.patches(ordered, _GIVEN, np.concatenate(picks).astype(int))
-    weight = np.repeat(sizes / kept, kept) * kept.sum() / sizes.sum()
+    weight = np.concatenate(
+        [
+            _patches.sample(ordered.xy, values, ordered.blocks[ordered.scale == scale], count)
+            for scale, count in enumerate(kept)
+        ]
+    )
+    index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
+    weight = weight[weight > 0] * len(index) / sizes.sum()
     missing = -len(index) % (_STEP * _STEPS)
     index = np.pad(index, [(0, missing), (0, 0)], constant_values=-1).reshape(
         -1, _STEPS, _STEP, _BLOCK + _GIVEN

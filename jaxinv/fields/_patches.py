@@ -136,6 +136,26 @@ def first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
     return np.where(packed < 2**60, packed & (2**32 - 1), -1)
 
 
+def sample(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
+    """Weights that make about `count` of the blocks stand for all; zero for the others.
+
+    A few sharp anomalies can decide a sum of squares, so a block is the likelier to be taken the rougher it is.
+    """
+    if count >= len(blocks):
+        return np.ones(len(blocks))
+    members = np.where(blocks >= 0, blocks, blocks[:, :1])
+    x, y = np.moveaxis(xy[members] - xy[members].mean(axis=1, keepdims=True), -1, 0)
+    trend = np.linalg.qr(np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=-1))[0]
+    rough = ((values[members] - trend @ (trend.mT @ values[members])) ** 2).sum(axis=(1, 2))
+    share = rough + (rough.mean() or 1.0)
+    chance = share / share.sum() * count
+    for _ in range(10):
+        sure = chance >= 1
+        chance = np.where(sure, 1, share * (count - sure.sum()) / share[~sure].sum())
+    chance = np.clip(chance, 1e-9, 1)
+    return (np.diff(np.floor(np.r_[0, np.cumsum(chance)] + 0.4817)) > 0) / chance
+
+
 def spacing(east: Any, north: Any) -> float:
     """The median distance from a station to its nearest neighbour elsewhere; zero if there is none."""
     xy = np.stack([east, north], axis=1)

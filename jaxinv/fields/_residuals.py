@@ -25,6 +25,7 @@ class Residuals:
     Attributes:
         station: The reading's index among the stations.
         quantity: What it measured: "field", or a gradient.
+        line: The label of its line; None without lines.
         observed: Its value.
         predicted: The model's field there.
         level_error: The constant error of its line.
@@ -38,6 +39,7 @@ class Residuals:
 
     station: np.ndarray
     quantity: np.ndarray
+    line: np.ndarray | None
     observed: np.ndarray
     predicted: np.ndarray
     level_error: np.ndarray
@@ -54,6 +56,7 @@ def residuals(model: Model) -> Residuals:
     if model._coefficients.shape[1] != 1:
         raise InputError("Residuals need a model of one column of values.")
     prior, (stations, values), coefficients = model._prior, model._data, model._coefficients
+    labels = model._about.lines
     every = np.arange(len(values))
     readings = model._readings or Readings(model._data, every, every, every.size)
     at, observed = readings.data.stations, readings.data.values[:, 0]
@@ -64,13 +67,14 @@ def residuals(model: Model) -> Residuals:
     suspect = _suspects(model, score)[readings.row]
     if observed.size > len(values):
         suspect |= _spikes(readings.data, residual)
-    withheld = (
-        model._nearby.withheld_lines(prior, values[:, 0]) if len(model._about.lines) > 2 else np.zeros(0)
-    )
+    withheld = model._nearby.withheld_lines(prior, values[:, 0]) if len(labels) > 2 else np.zeros(0)
     observed = observed + constant(at) * model._mean[0]
     return Residuals(
         station=readings.given % readings.count,
         quantity=np.array(prior.kinds, object)[at.kind],
+        line=np.array([*labels, None], object)[np.where(at.line >= 0, at.line % len(labels), -1)]
+        if labels
+        else None,
         observed=observed,
         predicted=observed - residual - levels[at.line],
         level_error=levels[at.line],
@@ -78,7 +82,7 @@ def residuals(model: Model) -> Residuals:
         leave_one_out=left_out[readings.row],
         score=score[readings.row],
         suspect=suspect,
-        lines=dict(zip(model._about.lines, levels.tolist())),
+        lines=dict(zip(labels, levels[at.kind[0] * len(labels) :].tolist())),
         line_validation=float(np.sqrt(np.mean(withheld**2))) if withheld.size else None,
     )
 

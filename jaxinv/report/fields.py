@@ -1,0 +1,165 @@
+"""The report of a fitted survey."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxinv.report.page import Page, figure, label
+
+_DOTS = 60_000  # on one map
+_FACTS = {
+    "field": "Fitted field",
+    "stations": "Stations",
+    "lines": "Lines",
+    "fitted_points": "Points in the solve",
+    "average_length": "Averaged along lines over (m)",
+    "crs": "Coordinate system",
+    "rms_misfit": "RMS misfit ({})",
+    "rms_leave_one_out": "RMS error with each point left out ({})",
+    "rms_withheld_lines": "RMS error with each line left out ({})",
+    "rms_error_at_stations": "RMS error against the true field, at the stations ({})",
+    "rms_error_on_grid": "RMS error against the true field, on the grid ({})",
+    "control_I_rms_fitted": "Without type I control points: misfit ({})",
+    "control_I_rms_withheld": "Error on type I control points ({})",
+    "control_II_rms_fitted": "Without type II control points: misfit ({})",
+    "control_II_rms_withheld": "Error on type II control points ({})",
+    "suspect_stations": "Suspect stations",
+    "lowest_valid_height": "The model holds above (m)",
+    "solver": "Solver",
+}
+
+
+def report(
+    name: str,
+    summary: Mapping[str, Any],
+    coordinates: Any,
+    residuals: Any,
+    rows: np.ndarray,
+    grid: Any,
+    warnings: Iterable[str],
+) -> Page:
+    unit = summary["unit"]
+    page = Page(f"Survey fit: {name}", warnings)
+    for note in summary.get("notes", ()):
+        page.text(note)
+    facts = {
+        title.format(unit): summary[key] for key, title in _FACTS.items() if summary.get(key) is not None
+    }
+    page.facts(
+        facts | {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
+    )
+    page.heading("Maps")
+    page.figure(
+        maps(summary, coordinates, residuals, grid),
+        "The stations and the fit. Colours span the middle 99 % of values.",
+    )
+    if grid is not None and (others := [key for key in grid.data_vars if key != "std"][1:]):
+        canvas, axes = figure(-(-len(others) // 2), 2, height=4.6, squeeze=False)
+        for axis, key in zip(axes.flat, [*others, None]):
+            axis.set_axis_off() if key is None else _image(axis, grid, key, key)
+        page.figure(canvas, "Derived quantities.")
+    page.heading("Residuals")
+    page.figure(
+        _histograms(residuals, unit),
+        "Left: observed minus fitted. Right: leave-one-out residuals over their standard errors, beside a standard normal.",
+    )
+    if residuals.suspect.any():
+        worst = np.flatnonzero(residuals.suspect)
+        worst = worst[np.argsort(-np.abs(residuals.score[worst]), kind="stable")[:15]]
+        page.text("The most suspect readings. residuals.csv marks them all; they stay in the fit.")
+        columns = (rows[residuals.station], *(axis[residuals.station] for axis in coordinates[:2]))
+        columns += (residuals.observed, residuals.leave_one_out, residuals.score)
+        header = ["Row", "Easting (m)", "Northing (m)", "Observed", "Leave-one-out residual", "Score"]
+        page.table(header, zip(*(column[worst] for column in columns)))
+    page.heading("Planes")
+    page.table(
+        ["Depth below the lowest station (m)", f"Simple layer ({unit})", f"Double layer ({unit})"],
+        [(depth, *weights) for depth, weights in zip(summary["depths"], summary["weights"]) if any(weights)],
+    )
+    page.facts({f"Noise ({unit})": np.ravel(summary["noise"])[0]})
+    return page
+
+
+def maps(summary: Mapping[str, Any], coordinates: Any, residuals: Any, grid: Any) -> Figure:
+    """Stations, field, standard error and residuals."""
+    first = np.flatnonzero(residuals.quantity == residuals.quantity[0])
+    shown = first[:: -(-first.size // _DOTS)]
+    east, north = (axis[residuals.station] / 1000 for axis in coordinates[:2])
+    unit = _measured_unit(residuals, summary["unit"])
+    canvas, axes = figure(1 if grid is None else 2, 2, height=4.6, sharex=True, sharey=True)
+    dots = {"s": float(np.clip(3e4 / shown.size, 0.6, 30)), "linewidths": 0, "rasterized": True}
+    drawn = axes.flat[0].scatter(
+        east[shown], north[shown], c=residuals.observed[shown], **_range(residuals.observed[shown]), **dots
+    )
+    _finish(axes.flat[0], drawn, f"Stations: {summary['field']}", unit)
+    reach = np.percentile(np.abs(residuals.residual[first]), 99) or 1.0
+    last = axes.flat[-1]
+    drawn = last.scatter(
+        east[shown], north[shown], c=residuals.residual[shown], cmap="RdBu_r", vmin=-reach, vmax=reach, **dots
+    )
+    _finish(last, drawn, "Residuals", unit)
+    if (flagged := np.flatnonzero(residuals.suspect)).size:
+        flagged = flagged[:: -(-flagged.size // 400)]
+        last.scatter(
+            east[flagged],
+            north[flagged],
+            s=28,
+            facecolors="none",
+            edgecolors="k",
+            linewidths=0.5,
+            label="suspect",
+        )
+        last.legend(loc="upper right")
+    if grid is not None:
+        name = next(iter(grid.data_vars))
+        _image(
+            axes[0, 1],
+            grid,
+            name,
+            f"{name.capitalize() if name == 'field' else name} at {grid.attrs['height']:g} m",
+        )
+        _image(axes[1, 0], grid, "std", "Standard error")
+    return canvas
+
+
+def _measured_unit(residuals: Any, unit: str) -> str:
+    return unit if residuals.quantity[0] == "field" else "E"
+
+
+def _range(values: np.ndarray) -> dict[str, Any]:
+    known = values[np.isfinite(values)]
+    return dict(zip(("vmin", "vmax"), np.percentile(known, [0.5, 99.5]))) if known.size else {}
+
+
+def _image(axis: Any, grid: Any, name: str, title: str) -> None:
+    half = grid.attrs["spacing"] / 2
+    extent = [
+        (grid[axis].values[end] + sign * half) / 1000
+        for axis in ("easting", "northing")
+        for end, sign in ((0, -1), (-1, 1))
+    ]
+    values = grid[name].values
+    drawn = axis.imshow(
+        values, origin="lower", extent=extent, cmap="magma" if name == "std" else "viridis", **_range(values)
+    )
+    _finish(axis, drawn, title, grid[name].attrs["units"])
+
+
+def _finish(axis: Any, drawn: Any, title: str, unit: str) -> None:
+    axis.set(title=label(title), xlabel="Easting (km)", ylabel="Northing (km)", aspect="equal")
+    axis.figure.colorbar(drawn, ax=axis, label=unit, shrink=0.85, extend="both")
+
+
+def _histograms(residuals: Any, unit: str) -> Figure:
+    canvas, (left, right) = figure(1, 2, height=3.2)
+    values = residuals.residual[residuals.quantity == residuals.quantity[0]]
+    reach = 1.3 * np.percentile(np.abs(values), 99) or 1.0
+    left.hist(np.clip(values, -reach, reach), np.linspace(-reach, reach, 62), color="#3b6ea5")
+    left.set(xlabel=f"Residual ({_measured_unit(residuals, unit)})", ylabel="Readings")
+    edges = np.linspace(-6, 6, 62)
+    right.hist(np.clip(residuals.score, -6, 6), edges, density=True, color="#3b6ea5")
+    right.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=1)
+    right.set(xlabel="Score (standard errors)", ylabel="Density")
+    return canvas
