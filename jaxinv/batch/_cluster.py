@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import logging
 import os
+import signal
 import subprocess
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -35,6 +36,11 @@ def environments(workers: int, gpus: Sequence[str]) -> list[dict[str, str]]:
     return [{"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)], **shared} for number in range(workers)]
 
 
+def dask_setup(worker: Any) -> None:
+    """Run by dask in each worker that we start. Ctrl-C reaches them all, but the batch closes them itself."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextlib.contextmanager
 def connect(scheduler: str | None, workers: int, device: str) -> Iterator[Any]:
     """A client of the scheduler at an address, or of `workers` new processes that listen on loopback only."""
@@ -42,11 +48,18 @@ def connect(scheduler: str | None, workers: int, device: str) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
+            # dask's own choices are one BLAS thread and a malloc that returns each array to the system.
+            threads = os.environ.get("OPENBLAS_NUM_THREADS") or max(1, (os.cpu_count() or 1) // workers)
+            before_spawn = {"distributed.nanny.pre-spawn-environ": {"OPENBLAS_NUM_THREADS": threads}}
+            stack.enter_context(optional("dask", "cluster").config.set(before_spawn))
             local = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
             each = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
             gpus = [] if device == "cpu" else visible_gpus()
             specification = {
-                number: {"cls": distributed.Nanny, "options": {**each, "env": variables}}
+                number: {
+                    "cls": distributed.Nanny,
+                    "options": {**each, "env": variables, "preload": [__name__]},
+                }
                 for number, variables in enumerate(environments(workers, gpus))
             }
             head = {"cls": distributed.Scheduler, "options": {**local, "port": 0}}

@@ -34,6 +34,7 @@ def run_batch(
     with locked(out) as held, contextlib.ExitStack() as stack:
         if held is False:
             raise InputError(f"Another batch is writing to {out}. Wait for it, or choose another -o.")
+        stack.callback(sweep, out)  # after the workers have closed
         client = None
         for group in groups:
             left = []
@@ -53,7 +54,6 @@ def run_batch(
             stream = _cluster.run_on(client, left, settings) if client else _run_here(left, settings)
             _follow(stream, outcomes, len(jobs))
         stack.close()
-        sweep(out)
         ordered = [outcomes[job.name] for job in jobs]
         _write_table(ordered, settings, sources)
     return ordered

@@ -56,7 +56,7 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
         raise InputError(f"{name} holds no rows of data.")
     first = header.plain_header([lines[index] for index in keep[: min(300, len(keep) - 1)]])
     preamble, keep = keep[:first], keep[first:]  # facts about the survey, which may hold numbers too
-    budget = max(3, min(150, 200_000 // (len(lines[keep[-1]]) + len(lines[keep[len(keep) // 2]]) + 1)))
+    budget = max(3, min(60, 200_000 // (len(lines[keep[-1]]) + len(lines[keep[len(keep) // 2]]) + 1)))
     sample = [lines[index] for index in keep[:: -max(1, len(keep) // budget)]]
     delimiter = delimiter or _delimiter(sample, lines[keep[0]])
     width, numbers = _shape([split(line, delimiter) for line in sample], name)

@@ -89,7 +89,7 @@ class Table:
         self._title = layout.title[:60]
         self._nulls = layout.nulls
         self._body = ("\n".join(layout.lines) + "\n").encode("utf-8", "replace")
-        step = max(1, len(layout.lines) * len(self.names) // 5000)
+        step = max(1, len(layout.lines) * len(self.names) // (5000 if b"," in self._body else 300))
         sample = [cell.strip() for line in layout.lines[::step] for cell in line.split(SEP)]
         self._fraction = _fractions(sample, layout.delimiter)
         declared = [*text.hints().dummies, *(m[1] for c in self.comments for m in _DECLARED.finditer(c))]
