@@ -101,6 +101,11 @@ def _implicit_jvp(condition: Any, inverse: Any, primals: Any, tangents: Any) -> 
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
+def known(function: Callable[..., Array], value: Array, *arguments: Any) -> Array:
+    """`value`, which equals ``function(*arguments)`` but came cheaper, with the derivatives of that call."""
+    return implicit(lambda v, p: v - function(*p), lambda _, rhs, __: rhs, value, arguments)
+
+
 def symmetric_inverse(apply: Linear, rhs: Array, parameters: Any = None) -> Array:
     """Solve with a symmetric map of vectors: directly if it is small, else by CG."""
     if rhs.size > _DENSE_HESSIAN:

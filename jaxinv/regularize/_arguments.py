@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxinv._errors import InputError
-from jaxinv._layers import finite, traced
+from jaxinv._layers import finite, serial_blas, traced
 from jaxinv.minimize._implicit import frozen, hoist, shielded
 from jaxinv.minimize._loop import floating
 from jaxinv.regularize._polytope import SHAPES
@@ -239,6 +239,14 @@ def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | 
     return jax.tree.map(lambda field: field.reshape(batch + field.shape[1:]), results)
 
 
+def on_one_thread(small: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function`, with BLAS kept serial if its factorizations are `small` and it runs now."""
+    if not small or traced(arguments):
+        return function(*arguments)
+    with serial_blas():
+        return jax.block_until_ready(function(*arguments))
+
+
 def sanitized(problem: Problem) -> tuple[Problem, Array]:
     """The problem with harmless numbers for any that are unusable, and whether it had none.
 
@@ -256,6 +264,8 @@ def sanitized(problem: Problem) -> tuple[Problem, Array]:
             changes[name] = shielded(good, value)
         elif value is not None:
             good = ~jnp.isnan(value) if name in ("lower", "upper") else jnp.isfinite(value)
+            if name == "data":  # one sum is faster than a test of each entry
+                good = jnp.isfinite(value.sum())
             good &= value >= 0 if name in _SCALARS else True
             changes[name] = jnp.where(good, value, 0)
         else:

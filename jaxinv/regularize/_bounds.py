@@ -12,7 +12,7 @@ from jaxinv._layers import dual, pytree, traced
 from jaxinv._status import Status
 from jaxinv.minimize._implicit import frozen
 from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate_with_memory, norm, select, verdict
-from jaxinv.regularize._arguments import build, over_batch, sanitized
+from jaxinv.regularize._arguments import build, on_one_thread, over_batch, sanitized
 from jaxinv.regularize._box import damped_triangle, member_by_member, sturdy_triangle
 from jaxinv.regularize._lavrentiev import solve_factored
 from jaxinv.regularize._polytope import inequalities, longest_step
@@ -62,7 +62,7 @@ def pointwise_bounds(
         raise InputError("Pointwise bounds need a bounded set: give a finite lower and upper bound.")
     if noise is None:
         raise InputError("Pointwise bounds need the noise level.")
-    return _batch(problem)
+    return on_one_thread(True, _batch, problem)
 
 
 @jax.jit

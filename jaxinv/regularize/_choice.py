@@ -38,6 +38,7 @@ class Choice(NamedTuple):
     fit: Fit
     status: Array  # of the search: a Status, BELOW or ABOVE
     floor: Any = None  # a _derivatives.Floor, for the rules that need one
+    misfit: Array | None = None  # if the search has found it
     pinned: Any = False  # whether α sits at the end of its range, where it has no derivative
 
 
@@ -45,7 +46,7 @@ def solve_at(problem: Problem, solvers: Solvers, alpha: Array, warm: Array | Non
     if warm is None:
         warm = problem.origin
         if isinstance(solvers.full, Box):
-            warm = solvers.full.guess(problem, alpha, solvers.free)
+            warm = solvers.full.guess(problem, alpha)
     return _finish(problem, solvers.full, alpha, solvers.full.solve(problem, alpha, warm))
 
 
@@ -66,33 +67,35 @@ def choose(problem: Problem, solvers: Solvers, rule: str, guess: tuple[Any, Any]
 
     root = _search(problem, solvers, gap, guess)
     alpha, fit = scale * jnp.exp(root.t), root.carry
-    status, pinned = root.status, jnp.asarray(False)
+    status, misfit = root.status, misfit_of(problem, solvers.full, alpha, fit.x)
     if floor is not None:
         # These rules always have a root. With exact data it is the limit of small α.
         pinned = status == BELOW
         status = verdict((floor.status != Status.OK, floor.status), (pinned, Status.OK), otherwise=status)
     else:
         slop = 100 * epsilon(scale) * norm(problem.target)
-        pinned = (status == BELOW) & (_point_at_root(problem, solvers, root).misfit <= slop)
+        pinned = (status == BELOW) & (misfit <= slop)
         status = verdict((pinned, Status.OK), otherwise=status)
-    return Choice(alpha, fit, status, floor, pinned)
+    return Choice(alpha, fit, status, floor, misfit, pinned)
 
 
-def _point_at_root(problem: Problem, solvers: Solvers, root: Root) -> _rules.Point:
-    if isinstance(solvers.full, Spectrum):
-        return solvers.full.modes(problem).point(root.t)
-    return _rules.Point(norm(problem.residual(root.carry.x)), problem.size(root.carry.x))
+def misfit_of(problem: Problem, solver: Any, alpha: Array, x: Array) -> Array:
+    return solver.misfit(problem, alpha) if isinstance(solver, Spectrum) else norm(problem.residual(x))
 
 
 def search_modes(modes: Modes, scale: Array, gap: Any, *, table: bool = True) -> Root:
     """The root of ``gap(alpha, point)`` on a diagonal problem."""
 
-    def function(t: Array) -> Array:
+    def function(t: Array, modes: Modes = modes) -> Array:
         misfit, size = modes.point(t)
         return gap(scale * jnp.exp(t), _rules.Point(misfit, size / jnp.sqrt(scale)))
 
-    start, known = tabulated_start(function, scale) if table else (jnp.full_like(scale, -6), None)
-    tolerance = epsilon(scale) ** 0.75
+    start, known = jnp.full_like(scale, -6), None
+    if table:
+        start, known = tabulated_start(
+            lambda t: function(t, dataclasses.replace(modes, coefficients=None)), scale
+        )
+    tolerance = epsilon(scale) ** 0.6
     return find_root(
         lambda t, _: (function(t), None), start, None, span(scale), tolerance=tolerance, known=known
     )
@@ -113,7 +116,7 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
         if alpha is None:
             start = jnp.where(root.status == BELOW, low / 2, root.t)
         if warm is None and isinstance(solver, Box):
-            warm = solver.guess(problem, scale * jnp.exp(jnp.maximum(start, low)), solvers.free)
+            warm = solver.guess(problem, scale * jnp.exp(jnp.maximum(start, low)))
 
     def function(t: Array, fit: Fit) -> tuple[Array, Fit]:
         alpha = scale * jnp.exp(t)

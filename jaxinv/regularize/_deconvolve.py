@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from jaxinv._errors import InputError
 from jaxinv._layers import check_memory, dual, finite, traced
 from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen, implicit
+from jaxinv.minimize._implicit import frozen, implicit, known
 from jaxinv.minimize._loop import code, epsilon, inner, norm, verdict
 from jaxinv.regularize import _margin, _rules
 from jaxinv.regularize._arguments import check_grid, common_dtype, level, numbers, operator_level
@@ -49,7 +49,7 @@ def deconvolve(
             of each axis. For an integral equation, multiply it by the cell size. It is not normalized.
         boundary: "free" assumes nothing beyond the edges: the array is padded, and the padding is solved for,
             so nothing wraps around. "periodic" is for data that do wrap around.
-        rtol: The relative accuracy of x under a free boundary. α is found to ten times this. The default is
+        rtol: The relative accuracy of x under a free boundary. The default is
             3e-3 above 65,536 samples, and otherwise 1e-11 (1e-5 in float32).
         noise, operator_error, alpha, rule, order, spacing: As for `tikhonov`. `operator_error` bounds the error
             of the kernel's spectrum. Under a free boundary, GCV, the L-curve and the least possible misfit
@@ -86,7 +86,7 @@ def deconvolve(
 
 
 def _padded_size(n: int, taps: int) -> int:
-    return next_fast_len(n + max(taps - 1, 4), real=True) if taps > 1 or n > 1 else n
+    return 2 * next_fast_len((n + max(taps, 4)) // 2) if taps > 1 or n > 1 else n
 
 
 def _trimmed(kernel: np.ndarray) -> np.ndarray:
@@ -290,9 +290,19 @@ def _with_margin(
 
     ends = (math.log(eps), span(data)[1])
     root = find_root(
-        function, jnp.log(start), (filled, code(0)), ends, tolerance=10 * rtol, first_slope=slope
+        function, jnp.log(start), (filled, code(0)), ends, tolerance=100 * rtol, first_slope=slope
     )
     filled, status = root.carry
+    # The margin hardly changes over what is left of the search, and with it fixed a step needs no FFT.
+    modes = fixed.modes(filled)
+    last = find_root(
+        lambda t, _: (_gap(plan.rule, modes.point(t), frozen(levels)), None),
+        root.t,
+        None,
+        (root.t - 200 * rtol, root.t + 200 * rtol),
+        tolerance=rtol,
+        first_slope=slope,
+    )
 
     def condition(alpha: Array, parameters: Any) -> Array:
         spectra, strips, data, filled, rtol, levels = parameters
@@ -300,7 +310,7 @@ def _with_margin(
         return _shortfall(plan.rule, spectra.modes(whole).point(jnp.log(alpha)), levels)
 
     parameters = (spectra, strips, data, filled, rtol, levels)
-    alpha = moving_root(condition, jnp.exp(root.t), root.status == Status.OK, parameters)
+    alpha = moving_root(condition, jnp.exp(last.t), root.status == Status.OK, parameters)
     return _completed(spectra, strips, data, filled, alpha, rtol), alpha, root.status, status
 
 
@@ -322,4 +332,5 @@ def _completed(
         spectra, strips, _, alpha, rtol = parameters
         return _margin.solve_margin(spectra.lost(alpha), strips, rhs, rtol)
 
-    return joined(implicit(condition, inverse, filled, (spectra, strips, data, alpha, rtol)), data)
+    parameters = (spectra, strips, data, alpha, rtol)
+    return known(joined, filled, implicit(condition, inverse, filled, parameters), data)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.minimize._implicit import Linear, frozen, implicit
+from jaxinv.minimize._implicit import Linear, frozen, implicit, known
 from jaxinv.minimize._loop import inner, norm, ratio
 from jaxinv.regularize import _rules
 from jaxinv.regularize._problem import Fit, Problem, varying
@@ -51,14 +51,11 @@ def _inverse(_: Linear, rhs: Array, parameters: Any) -> Array:
 def null_space_drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Array) -> Array:
     """Zero, with the derivative that x has at α = 0 in the directions that the data do not see."""
 
-    def condition(drift: Array, parameters: Any) -> Array:
-        problem, spectrum, alpha, x = parameters
+    def drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Array) -> Array:
         force = problem.stiffness(x - problem.origin) + problem.adjoint(spectrum.multipliers(frozen(problem)))
-        return drift + jnp.where(alpha == 0, spectrum.unseen(force, spectrum.singular > 0), 0)
+        return jnp.where(alpha == 0, -spectrum.unseen(force, spectrum.singular > 0), 0)
 
-    return implicit(
-        condition, lambda _, rhs, __: rhs, jnp.zeros_like(x), (problem, spectrum, *frozen((alpha, x)))
-    )
+    return known(drift, jnp.zeros_like(x), problem, spectrum, *frozen((alpha, x)))
 
 
 def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> Array:

@@ -5,21 +5,20 @@ The margin of d that minimizes this has no residual of its own. The periodic sol
 data alone, and assumes nothing about what lies beyond them.
 """
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from scipy.fft import next_fast_len
 
 from jaxinv._layers import pytree, static
 from jaxinv._status import Status
 from jaxinv.minimize._linear_cg import CGState, cg_init, cg_step
 from jaxinv.minimize._loop import State, epsilon, inner, iterate_with_memory, verdict
 
-_MOST_ENTRIES = 2e7  # of the factors of one strip; beyond it, CG runs unaided
+_WIDEST = 1024  # margin up to which factoring its strips costs less than the CG steps that it saves
 _MAX_STEPS = 3000
 
 
@@ -49,28 +48,25 @@ def bridged(data: Array, padded: tuple[int, ...]) -> Array:
 class Strips:
     """An approximate inverse of Q on the margin: the sum of its exact inverses on the strip along each axis.
 
-    Across a strip Q is a small Toeplitz matrix, one for each wavenumber along it.
+    Across a strip Q is a small Toeplitz matrix, one for each wavenumber along it. Its inverse is a difference
+    of products of triangular Toeplitz matrices (Gohberg and Semencul, 1972), which short FFTs apply.
     """
 
-    factors: tuple[Array | None, ...] | None
+    factors: tuple[Array | None, ...] | None  # the spectra of the two triangles, for each axis
     least: Array  # the smallest value of Q
     measured: tuple[int, ...] = static()
 
     @classmethod
     def of(cls, Q: Array, measured: tuple[int, ...], padded: tuple[int, ...]) -> "Strips":
         widths = [size - n for n, size in zip(measured, padded)]
-        if any(
-            math.prod(padded) / size * width**2 > 2 * _MOST_ENTRIES for size, width in zip(padded, widths)
-        ):
+        if max(widths) > _WIDEST:
             return cls(None, Q.min(), measured)
         impulse = jnp.fft.irfftn(Q, padded)
 
         def factor(axis: int, width: int) -> Array:
             lags = _along(jax.lax.slice_in_dim(impulse, 0, width, axis=axis), axis)
-            lags = lags.at[..., 0].add(8 * width * epsilon(Q) * Q.max())
-            # Only the lower triangle is read.
-            below = np.abs(np.subtract.outer(np.arange(width), np.arange(width)))
-            return jax.lax.linalg.cholesky(lags[..., below], symmetrize_input=False)
+            triangles = _levinson(lags.at[..., 0].add(epsilon(Q) ** 0.65 * Q.max()))
+            return jnp.fft.fft(triangles, next_fast_len(2 * width))
 
         return cls(tuple(factor(axis, w) if w else None for axis, w in enumerate(widths)), Q.min(), measured)
 
@@ -78,18 +74,36 @@ class Strips:
         if self.factors is None:
             return jnp.where(outside(self.measured, residual.shape), residual / self.least, 0)
         total = jnp.zeros_like(residual)
-        for axis, lower in enumerate(self.factors):
-            if lower is not None:
-                strip = jax.lax.slice_in_dim(residual, self.measured[axis], None, axis=axis)
-                half = solve_triangular(lower, _along(strip, axis)[..., None], lower=True)
-                solved = solve_triangular(lower, half, lower=True, trans="C")[..., 0]
-                if strip.ndim > 1:
-                    solved = jnp.fft.irfftn(
-                        solved, np.delete(strip.shape, axis).tolist(), range(strip.ndim - 1)
-                    )
-                before = [(self.measured[axis] * (other == axis), 0) for other in range(strip.ndim)]
-                total += jnp.pad(jnp.moveaxis(solved, -1, axis), before)
+        for axis, triangles in enumerate(self.factors):
+            if triangles is None:
+                continue
+            strip = jax.lax.slice_in_dim(residual, self.measured[axis], None, axis=axis)
+            width, size = strip.shape[axis], triangles.shape[-1]
+            halves = jnp.fft.ifft(triangles.conj() * jnp.fft.fft(_along(strip, axis), size))[..., :width]
+            plus, minus = triangles * jnp.fft.fft(halves, size)
+            solved = jnp.fft.ifft(plus - minus)[..., :width]
+            if strip.ndim > 1:
+                solved = jnp.fft.irfftn(solved, np.delete(strip.shape, axis).tolist(), range(strip.ndim - 1))
+            before = [(self.measured[axis] * (other == axis), 0) for other in range(strip.ndim)]
+            total += jnp.pad(jnp.moveaxis(solved.real, -1, axis), before)
         return total
+
+
+def _levinson(lags: Array) -> Array:
+    """The first columns of A and B with ``T⁻¹ = A Aᴴ - B Bᴴ``, for Hermitian Toeplitz T with first column `lags`."""
+
+    def delayed(v: Array) -> Array:
+        return jnp.concatenate([jnp.zeros_like(v[..., :1]), v[..., :-1]], axis=-1)
+
+    def grow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        forward, backward, variance = state[0], delayed(state[1]), state[2]
+        reflection = -(lags * backward.conj()).sum(axis=-1, keepdims=True) / variance
+        variance = variance * (1 - jnp.abs(reflection) ** 2)
+        return forward + reflection * backward, backward + reflection.conj() * forward, variance
+
+    unit = jnp.zeros_like(lags).at[..., 0].set(1)
+    forward, backward, variance = jax.lax.fori_loop(1, lags.shape[-1], grow, (unit, unit, lags[..., :1].real))
+    return jnp.stack([forward, delayed(backward)]) / jnp.sqrt(variance)
 
 
 def _along(strip: Array, axis: int) -> Array:

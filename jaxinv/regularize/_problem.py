@@ -104,7 +104,7 @@ class Problem:
     def _apply(self, operator: Any, x: Array) -> Array:
         if isinstance(operator, Partial):
             return operator(x.reshape(self.grid)).ravel().astype(x.dtype)
-        return dot(operator, x)
+        return dot(x, operator.T)  # in this order, a batch keeps its rows contiguous
 
 
 def sobolev(x: Array, spacing: Array, order: int) -> Array:

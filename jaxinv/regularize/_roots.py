@@ -69,13 +69,15 @@ def find_root(
             ((value < 0) & (t >= high), ABOVE),
             (count >= _MAX_STEPS, Status.NOT_CONVERGED),
         )
+        if carry is None:  # nothing depends on t, so the last step needs no evaluation
+            best = jnp.where(usable & (jnp.abs(secant) <= resolution), t + secant, t)
         moves = (jnp.where(bracketed, jnp.abs(move), jnp.inf), last_move)
         return (
             jnp.clip(t + move, low, high),
             (t, value),
             (left, right),
             moves,
-            Root(t, carry, status),
+            Root(best if carry is None else t, carry, status),
             count + 1,
         )
 

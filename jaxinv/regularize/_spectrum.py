@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxinv._layers import pytree
 from jaxinv._status import Status
-from jaxinv.minimize._loop import dot, epsilon, inner, norm, ratio, verdict
+from jaxinv.minimize._loop import dot, epsilon, inner, norm, ratio, select, verdict
 from jaxinv.regularize import _rules
 from jaxinv.regularize._problem import Fit, Problem
 
@@ -27,6 +27,7 @@ class Modes:
     repeats: Any = 1.0  # how many modes each entry stands for
     pull: Any = None  # the prior's share in the norm of x: see `point`
     prior_square: Any = 0.0
+    coefficients: Array | None = None  # the roots of `power`, if at hand: sums of their squares are faster
 
     def point(self, t: Array) -> _rules.Point:
         damped = jnp.exp(t) * self.stiffness
@@ -34,9 +35,11 @@ class Modes:
         square = inner(self.power, self.stiffness * self.gain * response * response)
         if self.pull is not None:
             square += self.prior_square + 2 * inner(self.pull, response)
-        return _rules.Point(
-            safe_root(inner(self.power, (damped * response) ** 2) + self.outside), safe_root(square)
-        )
+        if self.coefficients is None:
+            misfit = inner(self.power, (damped * response) ** 2)
+        else:
+            misfit = inner(*[self.coefficients * (damped * response)] * 2)
+        return _rules.Point(safe_root(misfit + self.outside), safe_root(square))
 
     def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:
         damped = jnp.exp(t) * self.stiffness
@@ -103,19 +106,24 @@ class Spectrum:
         """Their norm of x is ``√scale`` times the true one."""
         rest, beta = self.coefficients(problem)
         tall = self.U.shape[0] > self.U.shape[1]
-        outside = ((rest - dot(self.U, beta)) ** 2).sum() if tall else 0.0
+        outside = ((rest - dot(beta, self.U.T)) ** 2).sum() if tall else 0.0
         pull, square = None, 0.0
         if problem.prior is not None and problem.operator_error is not None:
             stiff = problem.stiffness(problem.prior)
             pull = jnp.sqrt(self.scale) * dot(stiff, self.X) * self.singular * beta
             square = self.scale * inner(stiff, problem.prior)  # type: ignore[assignment]
         spare = problem.count - beta.size
-        return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square)
+        return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square, beta)
 
     def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Fit:
         filters = ratio(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
-        x = dot(self.X, filters / jnp.sqrt(self.scale) * self.coefficients(problem)[1])
+        x = dot(filters / jnp.sqrt(self.scale) * self.coefficients(problem)[1], self.X.T)
         return Fit(x if problem.prior is None else x + problem.prior, None, self.status)
+
+    def misfit(self, problem: Problem, alpha: Array) -> Array:
+        """The misfit of `solve`, with no product by A."""
+        relative = jnp.maximum(alpha / self.scale, epsilon(alpha) ** 2 / 1e4)
+        return self.modes(problem).point(jnp.log(relative)).misfit
 
     def residual(self, problem: Problem, relative_alpha: Array) -> Array:
         rest, beta = self.coefficients(problem)
@@ -152,11 +160,16 @@ def tabulated_start(function: Any, like: Array) -> tuple[Array, tuple[Array, Arr
 
     In a batch the table is one matrix product, which costs less than the steps that it saves.
     """
-    grid = jnp.arange(*span(like), 1.0, dtype=like.dtype)
+    grid = jnp.arange(round(0.45 * span(like)[0]), 5.0, dtype=like.dtype)
     values = jax.vmap(function)(grid)
-    index = jnp.clip((values < 0).sum(), 1, grid.size - 1)
-    left, right = values[index - 1], values[index]
-    start = grid[index - 1] + jnp.clip(ratio(-left, right - left), 0, 1)
-    start = jnp.where(left >= 0, grid[0] - 1, jnp.where(right < 0, grid[-1] + 1, start))
-    nearer = (-left < right) & (start > grid[index - 1])
-    return start, (jnp.where(nearer, grid[index - 1], grid[index]), jnp.where(nearer, left, right))
+    index = jnp.clip((values < 0).sum(), 2, grid.size - 2)
+    before, left, right, after = jax.lax.dynamic_slice_in_dim(values, index - 2, 4)
+    # Newton's method on the cubic through these four, from the root of the chord.
+    bend, twist = (before + right) / 2 - left, (after - before) / 6 + (left - right) / 2
+    rise, share = right - left - bend - twist, ratio(-left, right - left)
+    for _ in range(2):
+        value = left + share * (rise + share * (bend + share * twist))
+        share = jnp.clip(share - ratio(value, rise + share * (2 * bend + 3 * share * twist)), 1e-3, 1 - 1e-3)
+    share = jnp.where(left >= 0, -2, jnp.where(right < 0, 3, share))
+    nearer = (grid[index - 1], left), (grid[index], right)
+    return grid[index - 1] + share, select(share < 0.5, *nearer)

@@ -13,11 +13,11 @@ from jax.tree_util import Partial
 from jaxinv._errors import InputError
 from jaxinv._layers import check_memory, dual
 from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen, hoist
+from jaxinv.minimize._implicit import frozen, hoist, known
 from jaxinv.minimize._loop import code, epsilon, norm, verdict
 from jaxinv.regularize import _derivatives
-from jaxinv.regularize._arguments import build, level, numbers, over_batch, sanitized
-from jaxinv.regularize._choice import Choice, Solvers, choose, solve_at
+from jaxinv.regularize._arguments import build, level, numbers, on_one_thread, over_batch, sanitized
+from jaxinv.regularize._choice import Choice, Solvers, choose, misfit_of, solve_at
 from jaxinv.regularize._iterative import Iterative
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize._roots import ABOVE, BELOW
@@ -116,7 +116,8 @@ def tikhonov(
         )
     steps = min(50 * n, 20_000) if max_steps is None else max_steps
     extras = frozen(((start, level(alpha0, "guess", dtype)), iteration))
-    return solve_batch(problem, level(alpha, "alpha", dtype), *extras, rule, steps)
+    small = iteration is None and n <= _SMALL_FUNCTION
+    return on_one_thread(small, solve_batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
 
 
 def check_levels(rule: str, noise: Any, alpha: Any, single: tuple[int, ...] | None) -> None:
@@ -179,7 +180,8 @@ def _solve(
         ((found == ABOVE) | (found == BELOW), Status.NO_ROOT),
         otherwise=found,
     )
-    choice = jax.tree.map(jnp.nan_to_num, choice)
+    if not isinstance(solvers.full, Spectrum):
+        choice = jax.tree.map(jnp.nan_to_num, choice)
     if alpha is None:
         alpha = _derivatives.chosen_alpha(
             problem, solvers, rule, choice, (status == Status.OK) & ~jnp.asarray(choice.pinned)
@@ -187,7 +189,11 @@ def _solve(
     x = _derivatives.solution(problem, solvers.full, alpha, choice.fit)
     if given and isinstance(solvers.full, Spectrum):
         x += _derivatives.null_space_drift(problem, solvers.full, alpha, x)
-    misfit, size = norm(problem.residual(x)), problem.size(x - problem.origin)
+    misfit = (
+        misfit_of(fixed, solvers.full, choice.alpha, choice.fit.x) if choice.misfit is None else choice.misfit
+    )
+    misfit = known(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
+    size = problem.size(x - problem.origin)
     return published(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)
 
 
