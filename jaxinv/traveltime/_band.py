@@ -249,7 +249,10 @@ def _note(shape: Outline) -> str:
         return "There is no waveguide: the travel times determine the speed, and the band has zero width."
     speeds = ", ".join(f"{1 / guide.slowness:.6g}" for guide in shape.guides)
     flattened = "" if shape.radius is None else "flattened "
-    return f"{len(shape.guides)} waveguide(s), under the {flattened}speed(s) {speeds}. Above the first, the band has zero width."
+    return (
+        f"{len(shape.guides)} waveguide(s), under the {flattened}speed(s) {speeds}. "
+        "Above the first, the band has zero width."
+    )
 
 
 def _ceiling(shape: Outline, floor: Any) -> np.ndarray | None:
@@ -294,19 +297,20 @@ def _empty(count: int, guides: int, width: int) -> Any:
 
 
 def _solve(problem: exchange.Problem, t: np.ndarray, limit: np.ndarray) -> Any:
-    """Solve all levels in one batch, then again with more points any whose gap is still open."""
+    """Solve all levels in one batch, then again, harder, any whose gap is still open."""
     guides = t.shape[1]
     first = 16 * (2 + guides // 2)
     best = _empty(len(t), guides, 3 * first // 2 + guides)
     pending = np.flatnonzero((t > 0).any(1))
     best.upper[pending] = np.inf
-    for size in (first, 3 * first):
+    for target, size in (GAP / 5, first), (GAP / 1e3, first), (GAP / 1e4, first), (GAP / 1e3, 3 * first):
         if not pending.size:
             break
         padding = bucket(pending.size, steps=1, least=256) - pending.size
         batch = np.pad(t[pending], ((0, padding), (0, 0))), np.pad(limit[pending], (0, padding))
         found = jax.tree.map(
-            lambda x, n=pending.size: np.asarray(x)[:n], exchange.solve(problem, *batch, GAP / 5, size)
+            lambda x, n=pending.size: np.asarray(x)[:n],
+            exchange.solve(problem, *batch, target, GAP / 3, size),
         )
         better = found.lower / found.upper >= best.lower[pending] / best.upper[pending]
         for old, new in zip(best, found):

@@ -148,7 +148,9 @@ def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, r
         cells * x, cells, cells[0] * majorant, one, 1e-9 * one, SLOWEST * one, one[0] > 0
     )
     problem, fixed = jax.lax.stop_gradient((problem, levels[:, None]))
-    found = exchange.solve(problem, fixed, jnp.full(levels.size, atoms), rtol / 5, max(32, 4 * atoms))
+    found = exchange.solve(
+        problem, fixed, jnp.full(levels.size, atoms), rtol / 100, rtol / 3, max(32, 4 * atoms)
+    )
     touched = jnp.floor(found.position).astype(int)
     room = majorant[touched] - cauchy.g(found.a[:, None], found.s[:, None], x[touched])
     value = cauchy.h(found.a, found.s, levels) + (found.b * (room - jax.lax.stop_gradient(room))).sum(-1)

@@ -205,7 +205,7 @@ def problem(shape: Outline, most: np.ndarray | None) -> tuple[Problem, np.ndarra
         parts.append((x, weight, bound, guide.slowness * np.sqrt((1 - q) * (1 + q))))
     columns = [np.concatenate(part, axis=-1) for part in zip(*parts)]
     cells = columns[0].shape[-1]
-    take = np.minimum(np.arange(bucket(cells, steps=2, least=128)), cells - 1)
+    take = np.minimum(np.arange(bucket(cells, steps=2, least=128 * len(guides))), cells - 1)
     x, weight, bound, slowness = (column[..., take] for column in columns)
     for column in (x, weight, bound, slowness):
         column[..., cells:] = column[..., -1:, cells:]  # padding repeats the last point

@@ -189,7 +189,7 @@ def _merge(a: Array, s: Array, guide: Array, length: Array, t: Array, spare: Arr
     return lax.while_loop(lambda state: state[4], join, start)[:3]
 
 
-def _solve(problem: Problem, t: Array, limit: Array, target: Array, size: int) -> Solution:
+def _solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array, size: int) -> Solution:
     x, weight, bound, length, least, most, unbounded = problem
     dtype = bound.dtype
     guides, cells = length.size, bound.shape[-1]
@@ -241,8 +241,9 @@ def _solve(problem: Problem, t: Array, limit: Array, target: Array, size: int) -
             return total + a[k] * (most[own] - s[k]) * weight[own] / ((s[k] + x[own]) * (most[own] + x[own]))
 
         load = lax.fori_loop(0, (a > 0).sum(), add_atom, tolerance * 1e-6 * bound)
-        x_peaks = _peaks(1 - room / load)
-        a = a * (1 - jnp.clip(x_peaks[0].max(), 0, 1))
+        x_peaks = _peaks((load - room) / (load + room))
+        over = jnp.clip(x_peaks[0].max(), 0, 1)
+        a = a * (1 - over) / (1 + over)
         a = a / jnp.maximum((member[:, used] * a).sum(1), 1)[guide]
         lower = rest.sum() + scale * (a * cost[used]).sum()
 
@@ -294,22 +295,22 @@ def _solve(problem: Problem, t: Array, limit: Array, target: Array, size: int) -
         jnp.append(best.guide, jnp.arange(guides)),
         length,
         t,
-        2 * target * best.upper,
+        spare * best.upper,
         limit,
     )
     return best._replace(lower=(length[guide] * a * kappa(s, t[guide])).sum(), a=a, s=s, guide=guide)
 
 
 @functools.partial(jax.jit, static_argnames="size")
-def solve(problem: Problem, t: Array, limit: Array, target: Array, size: int) -> Solution:
+def solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array, size: int) -> Solution:
     """Solve for a batch of speeds. `t` is (speeds, waveguides), and not positive for a waveguide below.
 
     `size` points on each side serve up to about size / 4 atoms. At most `limit` atoms are returned.
-    The search stops at the relative gap `target`; joining atoms may then add twice as much.
+    The search stops at the relative gap `target`; joining atoms may then add `spare`.
     """
 
     def one(level: tuple[Array, Array]) -> Solution:
-        return _solve(problem, *level, target, size)
+        return _solve(problem, *level, target, spare, size)
 
     # In step, every speed waits for the slowest. That pays only where the lanes are free.
     return lax.platform_dependent((t, limit), cpu=lambda levels: lax.map(one, levels), default=jax.vmap(one))
