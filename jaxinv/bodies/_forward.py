@@ -177,7 +177,7 @@ def _rows(shape: Shape, geometry: Any) -> Any:
         )
     rows = rows.reshape(-1, len(shape.columns))
     if not traced(rows):
-        shape.check(np.asarray(rows))
+        shape.check_columns(dict(zip(shape.columns, np.asarray(rows).T)))
     return rows
 
 

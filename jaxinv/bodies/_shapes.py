@@ -1,6 +1,8 @@
 """The table of shapes: their columns, their kernels, and what makes a row of geometry valid."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,9 +38,16 @@ class Shape:
     def magnetization_unit(self) -> str:
         return ("A·m²", "A·m", "A", "A/m")[self.dimensions]
 
-    def check(self, rows: np.ndarray, labels: Any = None) -> None:
-        """Name the first row of geometry that describes no body. `labels` name the rows in the message."""
-        values = dict(zip(self.columns, rows.T))
+    def volume(self, row: Mapping[str, Any]) -> Any:
+        """The volume of a bounded solid; None for any other shape."""
+        if self.name == "sphere":
+            return 4 / 3 * np.pi * row["radius"] ** 3
+        if self.name == "vertical_cylinder":
+            return np.pi * row["radius"] ** 2 * (row["top"] - row["bottom"])
+        return math.prod(row[high] - row[low] for low, high in LIMITS) if self.name == "prism" else None
+
+    def check_columns(self, values: Mapping[str, np.ndarray], labels: Any = None) -> None:
+        """Name the first row of these columns that describes no body. `labels` name the rows."""
 
         def refuse(bad: np.ndarray, reason: str) -> None:
             if bad.any():
@@ -53,10 +62,10 @@ class Shape:
             if name in SIZES:
                 refuse(column < 0, f"{name} is negative")
         for low, high in LIMITS:
-            if low in values:
+            if low in values and high in values:
                 hint = "; heights count upward, so depths are negative" * (low == "bottom")
                 refuse(values[low] > values[high], f"{low} exceeds {high}{hint}")
-        if self.name == "thick_sheet":
+        if self.name == "thick_sheet" and "dip" in values:
             refuse((values["dip"] <= 0) | (values["dip"] >= 180), "dip must lie between 0 and 180 degrees")
 
 

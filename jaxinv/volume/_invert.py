@@ -85,7 +85,7 @@ def invert(
         lower, upper: Bounds on the model, in the same form.
         weighting: "depth", "sensitivity" or "none". Without weights the model clings to the stations.
         length: The distance over which the model is smooth, in metres: one number, or three for easting,
-            northing and upward. 0 leaves only smallness. By default, two of the narrowest cells.
+            northing and upward. 0 leaves only smallness. By default, four of the narrowest cells.
         compact: The strength of an L1 norm that gathers the model into bodies. 1 is a good start.
         misfit: The χ² / N to reach. α follows from it by the discrepancy principle.
         alpha: A fixed weight of the penalty, such as that of an earlier result, in place of that rule.
@@ -222,7 +222,7 @@ def _prior(mesh: Mesh, active: np.ndarray, reference: Any, lower: Any, upper: An
 
 def _lengths(mesh: Mesh, length: Any) -> np.ndarray:
     if length is None:
-        length = 2 * np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
+        length = 4 * np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
     lengths = finite(length, "length")
     if lengths.shape not in ((), (1,), (3,)) or (lengths < 0).any():
         raise InputError(

@@ -167,7 +167,7 @@ def design_mesh(
         topography: One height, or points (easting, northing, upward) on the ground. By default the ground
             passes through the stations.
         cell: The width of the core's cells. By default it follows the spacing of the stations.
-        depth: How far the mesh reaches under the lowest ground. By default, 0.4 of the survey's width.
+        depth: How far the mesh reaches under the lowest ground. By default, a third of the survey's width.
     """
     points = station_array(coordinates)
     for name, value in (("cell", cell), ("depth", depth)):
@@ -185,7 +185,7 @@ def design_mesh(
         widths = grid if gridded else widths
     elif gridded:
         gridded = bool(np.allclose(np.array(steps) / cell, np.round(np.array(steps) / cell), rtol=1e-6))
-    depth = depth or max(0.4 * np.sqrt(extent.max() * max(extent.min(), extent.max() / 4)), 4 * widths.min())
+    depth = depth or max(np.sqrt(extent.max() * max(extent.min(), extent.max() / 4)) / 3, 4 * widths.min())
     check_memory(200 * np.prod(extent / widths + 9) * 10, "The mesh", "Pass a larger --cell.")
 
     axes = []

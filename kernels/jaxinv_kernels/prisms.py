@@ -6,9 +6,12 @@ parallel edges, each in a form with no subtraction of near-equal numbers. The re
 distance / size, and a component of attraction costs 4 logarithms and 2 arctangents instead of 16 and 8.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,10 +29,55 @@ def _corner(ends: dict[int, int]) -> Ends:
 
 
 class Prism:
-    """One prism as seen from one point. All arrays broadcast; what is not asked for is never computed.
+    """One prism as seen from one point. All arrays broadcast.
 
     `point` holds three coordinates, and `bounds` the lower and upper limit along each axis in turn.
     """
+
+    def __init__(self, point: Sequence[Array], bounds: Sequence[Array]) -> None:
+        self._point, self._bounds = tuple(point), tuple(bounds)
+        self._x = [[bounds[2 * axis + end] - point[axis] for end in (0, 1)] for axis in range(3)]
+
+    def derivative(self, axes: tuple[int, ...]) -> Array:
+        """U, or its first or second derivative along `axes`. On a face, the limit from outside."""
+        return _derivative(axes, self._point, self._bounds)
+
+    def singular(self, axes: tuple[int, ...]) -> Array:
+        """Whether the point is on an edge at which the derivative along `axes` has no limit."""
+        found = jnp.asarray(False)
+        if len(axes) < 2:
+            return found
+        for along in sorted(set(range(3)) - set(axes)):
+            a, b = (self._x[axis] for axis in _others(along))
+            low, high = self._x[along]
+            found |= ((a[0] == 0) | (a[1] == 0)) & ((b[0] == 0) | (b[1] == 0)) & (low <= 0) & (high >= 0)
+        x, y, z = (low < high for low, high in self._x)
+        return found & x & y & z
+
+    def inside(self) -> Array:
+        """Whether the point is in the prism and not on its surface."""
+        x, y, z = ((low < 0) & (high > 0) for low, high in self._x)
+        return x & y & z
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _derivative(axes: tuple[int, ...], point: Sequence[Array], bounds: Sequence[Array]) -> Array:
+    return _Integrals(point, bounds).volume(axes)
+
+
+@_derivative.defjvp
+def _derivative_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Moving a face adds a thin sheet. Its field is mostly made of the same pieces as the prism's own."""
+    integrals, (point, bounds) = _Integrals(*primals), tangents
+    change = sum(
+        (2 * end - 1) * integrals.face(axis, end, axes) * (bounds[2 * axis + end] - point[axis])
+        for axis, end in itertools.product(range(3), (0, 1))
+    )
+    return integrals.volume(axes), change
+
+
+class _Integrals:
+    """Integrals over the prism, its faces and its edges. What is not asked for is never computed."""
 
     def __init__(self, point: Sequence[Array], bounds: Sequence[Array]) -> None:
         x = [[bounds[2 * axis + end] - point[axis] for end in (0, 1)] for axis in range(3)]
@@ -46,11 +94,10 @@ class Prism:
         }
         self._edges: dict[tuple[int, Ends], tuple[Array, Array]] = {}
 
-    def derivative(self, axes: tuple[int, ...]) -> Array:
-        """U, or its first or second derivative along `axes`. On a face, the limit from outside."""
+    def volume(self, axes: tuple[int, ...]) -> Array:
         if not axes:
             total = sum(
-                self._side[axis] * self._face(axis) + self._x[axis][0] * self._face_step(axis)
+                self._side[axis] * self._face(axis, 1) + self._x[axis][0] * self._face_step(axis)
                 for axis in range(3)
             )
             return 0.5 * self._unit**2 * total
@@ -61,19 +108,29 @@ class Prism:
             return self._solid_angle(a, 0, near=True) - self._solid_angle(a, 1, near=True)
         return self._edge_step(a, b, 1) - self._edge_step(a, b, 0)
 
-    def singular(self, axes: tuple[int, ...]) -> Array:
-        """Whether the point is on an edge at which the second derivative along `axes` has no limit."""
-        found = jnp.asarray(False)
-        for along in set(range(3)) - set(axes) if len(axes) == 2 else ():
-            a, b = (self._x[axis] for axis in _others(along))
-            low, high = self._x[along]
-            found |= ((a[0] == 0) | (a[1] == 0)) & ((b[0] == 0) | (b[1] == 0)) & (low <= 0) & (high >= 0)
-        return found & (self._side[0] > 0) & (self._side[1] > 0) & (self._side[2] > 0)
+    def face(self, axis: int, end: int, axes: tuple[int, ...]) -> Array:
+        """∫ dS / R over a face, or its first or second derivative along `axes`."""
+        if not axes:
+            return self._unit * self._face(axis, end)
+        if axes == (axis,):
+            return self._solid_angle(axis, end, near=True)
+        if len(axes) == 1:
+            return -self._edge_step(axes[0], axis, end)
+        if axes == (axis, axis):
+            a, b = _others(axis)
+            return -self.face(axis, end, (a, a)) - self.face(axis, end, (b, b))
+        across, pull = axes if axes[0] != axis else axes[::-1]
+        low, high = (self._edge_pull(3 - axis - across, {axis: end, across: k}, pull) for k in (0, 1))
+        return (low - high) / self._unit
 
-    def inside(self) -> Array:
-        """Whether the point is in the prism and not on its surface."""
-        x, y, z = ((low < 0) & (high > 0) for low, high in self._x)
-        return x & y & z
+    def _edge_pull(self, along: int, at: dict[int, int], axis: int) -> Array:
+        """The derivative of ∫ dl / R over an edge, along `axis`."""
+        first, last = (_corner({**at, along: end}) for end in (0, 1))
+        if axis == along:
+            x, r = self._x[along], (self._r[first], self._r[last])
+            return self._side[along] * (x[0] + x[1]) / (r[0] * r[1] * (r[0] + r[1]))
+        bisector = self._x[axis][at[axis]] * (1 / self._r[first] + 1 / self._r[last])
+        return self._side[along] / self._edge(along, at)[1] * bisector
 
     def _edge(self, along: int, at: dict[int, int]) -> tuple[Array, Array]:
         """For the vectors A and B to the ends of an edge: |A| + |B| + length, and |A||B| + A·B."""
@@ -130,13 +187,14 @@ class Prism:
         total = angle(jnp.where(over, whole[0], real), jnp.where(over, whole[1], imaginary))
         return jnp.where(over, sign * jnp.where(total > 0, total, total + 2 * jnp.pi), 2 * total)
 
-    def _face(self, axis: int) -> Array:
-        """∫ dS / R over the upper face across `axis`."""
-        total = -self._x[axis][1] * self._solid_angle(axis, 1)
+    def _face(self, axis: int, side: int) -> Array:
+        """∫ dS / R over the lower or upper face across `axis`."""
+        total = -self._x[axis][side] * self._solid_angle(axis, side)
         for other, end in itertools.product(_others(axis), (0, 1)):
-            along = 3 - axis - other
-            length, gap = self._edge(along, {axis: 1, other: end})
-            total += (2 * end - 1) * self._x[other][end] * log1p_ratio(self._side[along] * length, gap)
+            length, gap = self._edge(3 - axis - other, {axis: side, other: end})
+            total += (
+                (2 * end - 1) * self._x[other][end] * log1p_ratio(self._side[3 - axis - other] * length, gap)
+            )
         return total
 
     def _face_step(self, axis: int) -> Array:

@@ -8,6 +8,7 @@ In that plane, axis 0 is u and axis 1 is z.
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,10 +73,19 @@ class InfiniteRod:
         self._right = cos, -sin
         self._x = (body[0] - point[0]) * cos - (body[1] - point[1]) * sin, body[2] - point[2]
         self._square = self._x[0] ** 2 + self._x[1] ** 2
+        self._found: dict[tuple[int, ...], Array] = {}
 
     def derivative(self, axes: tuple[int, ...]) -> Array:
         turn = math.prod(self._right[axis] for axis in axes if axis < 2)
-        return turn * self._in_section(tuple(axis // 2 for axis in axes))
+        planar = tuple(axis // 2 for axis in axes)
+        if planar == (1, 1):
+            return -self._planar((0, 0)) - 4 * np.pi * self.inside()
+        return turn * self._planar(planar)
+
+    def _planar(self, axes: tuple[int, ...]) -> Array:
+        if axes not in self._found:
+            self._found[axes] = self._in_section(axes)
+        return self._found[axes]
 
     def _in_section(self, axes: tuple[int, ...]) -> Array:
         return _line(self._x, axes)
@@ -160,26 +170,26 @@ class ThickSheet(InfiniteRod):
         height = jnp.where(self._endless, 1, top - bottom)
         length = jnp.where(self._endless, np.inf, height / sin)
         self._width, self._height, self._shift = width, height, height * cos / sin
-        right, down = (u + width / 2, z), (cos, -sin)
-        # Each side has the body on its right, so that the limit on it is from outside. The left side is the
-        # mirror image of such a one: an endless line can only start at the top.
-        self._top = _Segment((u - width / 2, z), (one, 0 * one), width)
-        self._base = _Segment((u + width / 2 + self._shift, z - height), (-one, 0 * one), width)
-        self._sides = _Segment(right, down, length), _Segment((width / 2 - u, z), (-cos, -sin), length)
-        self._lengths = width, jnp.where(self._endless, 1, length)
-        self._side_normal = sin, cos
+        self._length = jnp.where(self._endless, 1, length)
+
+        def sides(*parts: Any) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+
+        # Top, base, right and left. Each has the body on its right, so that the limit on it is from outside.
+        # The left side is the mirror image of such a one, as an endless line can only start at the top.
+        edge = u + width / 2
+        start = sides(edge - width, edge + self._shift, edge, width - edge), sides(z, z - height, z, z)
+        tangent = sides(one, -one, cos, -cos), sides(0 * one, 0 * one, -sin, -sin)
+        self._sides = _Segment(start, tangent, sides(width, width, length, length))
+        self._real = sides(True, ~self._endless, True, True)
+        self._normal = sides(0 * one, 0 * one, sin, -sin), sides(one, -one, cos, -cos)
 
     def _in_section(self, axes: tuple[int, ...]) -> Array:
-        right, left = self._sides
         if not axes:
-            sides = (self._top, self._base, right, left)
-            near = -sum(side.height * side.derivative(()) for side in sides) / 2 + self._width * self._height
+            near = self._width * self._height - (self._sides.height * self._sides.derivative(())).sum(-1) / 2
         else:
-            first, rest = axes[0], axes[1:]
-            mirror = -1 if rest == (0,) else 1
-            near = self._side_normal[first] * (mirror * left.derivative(rest) - right.derivative(rest))
-            if first == 1:
-                near += jnp.where(self._endless, 0, self._base.derivative(rest)) - self._top.derivative(rest)
+            terms = jnp.where(self._real, self._normal[axes[0]] * self._sides.derivative(axes[1:]), 0)
+            near = -(terms * np.array([1, 1, 1, -1 if axes[1:] == (0,) else 1], terms.dtype)).sum(-1)
         # Far away the sides cancel, and three Gauss nodes each way are exact to rounding.
         rule = [(-math.sqrt(0.15), 5 / 18), (0.0, 8 / 18), (math.sqrt(0.15), 5 / 18)]
         a, b, weight = np.array([(p, q + 0.5, v * w) for (p, v), (q, w) in itertools.product(rule, rule)]).T
@@ -188,14 +198,12 @@ class ThickSheet(InfiniteRod):
         )
         a, b, weight = (part.astype(u.dtype) for part in (a, b, weight))
         far = (weight * width * height * _line((u + a * width + b * shift, z - b * height), axes)).sum(-1)
-        distant = lax.stop_gradient(self._square > (30 * sum(self._lengths)) ** 2) & ~self._endless
+        distant = lax.stop_gradient(self._square > (30 * (self._width + self._length)) ** 2) & ~self._endless
         return jnp.where(distant, far, near)
 
     def singular(self, axes: tuple[int, ...]) -> Array:
-        corner = self._top.at_end | (self._base.at_end & ~self._endless)
+        corner = (self._sides.at_end & self._real).any(-1)
         return corner if len(axes) == 2 else self._endless
 
     def inside(self) -> Array:
-        right, left = self._sides
-        above_base = self._endless | (self._base.height < 0)
-        return (self._top.height < 0) & (right.height < 0) & (left.height < 0) & above_base
+        return ((self._sides.height < 0) | ~self._real).all(-1)

@@ -1,0 +1,214 @@
+"""The relief of a density interface, such as the floor of a basin or the Moho."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError, SolveError, log
+from jaxinv._layers import check_memory, convenient, finite, pytree, serial_blas
+from jaxinv._status import Status
+from jaxinv.bodies._forward import readings
+from jaxinv.bodies._terms import G, gravity_scale
+from jaxinv.bodies._unknowns import Frame
+from jaxinv.regularize import tikhonov
+from jaxinv_kernels.pairwise import in_blocks
+from jaxinv_kernels.prisms import Prism
+
+_MOST_CELLS = 2500
+_SMOOTH = 4.0  # cells over which the relief is smooth
+
+
+@pytree
+class Interface:
+    """The height of an interface on a grid of cells, along (northing, easting); one row for a profile.
+
+    Attributes:
+        easting, northing: The centre of each cell.
+        upward: The height of the interface there.
+        error: Its standard error, given the contrast, the level and the smoothness.
+        predicted: The interface's field at the stations.
+        misfit: χ² / N.
+        alpha: The weight of the penalty; infinite if the flat interface already fits the data.
+        status: A `jaxinv.Status` code.
+    """
+
+    easting: np.ndarray
+    northing: np.ndarray
+    upward: np.ndarray
+    error: np.ndarray
+    predicted: np.ndarray
+    misfit: float
+    alpha: float
+    status: np.ndarray
+
+
+@convenient
+def fit_interface(
+    coordinates: Any,
+    values: Any,
+    *,
+    sigma: Any,
+    contrast: float,
+    level: float,
+    ceiling: float | None = None,
+    cell: float | None = None,
+) -> Interface:
+    """The smoothest relief of a density interface that fits a g_z anomaly to its errors.
+
+    Gauss-Newton runs from a flat interface and from Bouguer slabs, with α from the discrepancy principle in
+    each step. Under a single profile the relief is two-dimensional.
+
+    Args:
+        coordinates: (easting, northing, upward) of the stations, in metres.
+        values: The anomaly in mGal. It must be zero where the interface lies at `level`.
+        sigma: Its standard errors: one number, or one for each station.
+        contrast: The density under the interface less that above it, in kg/m³.
+        level: The height of the undisturbed interface, negative below sea level. For a basin, the ground.
+        ceiling: The height that it cannot exceed. By default `level`, or the lowest station if that is higher.
+        cell: The width of the cells. By default it follows the spacing of the stations, for up to 24 a side.
+    """
+    points, values, sigma = readings(coordinates, values, sigma)
+    contrast, level = float(finite(contrast, "contrast")), float(finite(level, "level"))
+    ceiling = max(level, points[2].min()) if ceiling is None else float(finite(ceiling, "ceiling"))
+    if sigma is None or contrast == 0:
+        raise InputError("An interface needs standard errors, and a density contrast that is not zero.")
+    if level > ceiling or level > points[2].max():
+        raise InputError(
+            f"The level {level:g} m lies above the ceiling or the stations. Heights count upward, so a depth is "
+            "negative."
+        )
+    frame, profile = Frame.of(points)
+    turn = np.array([frame.along, [-frame.along[1], frame.along[0]]]) if profile else np.eye(2)
+    local = np.vstack([turn @ (points[:2] - frame.origin[:2, None]), points[2]])
+    edges = _edges(local, profile, cell)
+    grid = (len(edges[1]) - 1, len(edges[0]) - 1)
+    check_memory(
+        60.0 * len(values) * grid[0] * grid[1], "The interface", "Use larger cells or fewer stations."
+    )
+    (west, south), (east, north) = (
+        np.meshgrid(*(edge[part] for edge in edges)) for part in (np.s_[:-1], np.s_[1:])
+    )
+    sides = [side.ravel() for side in (west, east, south, north)]
+    centres = np.array([(west + east).ravel(), (south + north).ravel()]) / 2
+
+    base = level - 40 * frame.scale  # every column stands on this, which keeps the field smooth at `level`
+    flat = np.full(west.size, level)
+    offset = np.asarray(_columns(local, sides, base, flat)[0])
+
+    def model(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        field, slopes = _columns(local, sides, base, heights)
+        return contrast * (np.asarray(field) - offset) / sigma, contrast * np.asarray(slopes) / sigma[:, None]
+
+    from scipy.spatial import KDTree
+
+    slabs = level + values[KDTree(local[:2].T).query(centres.T)[1]] / (2e5 * np.pi * G * contrast)
+    penalty, data = _penalty(grid), values / sigma
+    with serial_blas():
+        limits = level, base / 2 + level / 2, ceiling
+        runs = [_occam(model, data, penalty, start, *limits) for start in (flat, slabs.clip(*limits[1:]))]
+    heights, alpha, misfit, converged = min(
+        runs, key=lambda run: (not run[3], np.linalg.norm(penalty @ (run[0] - level)) if run[3] else run[2])
+    )
+    if not converged:
+        raise SolveError(
+            f"No interface was found that fits the data; the best χ²/N was {misfit:.3g}. Check the sign and size "
+            "of the contrast, the level, the errors, and that the anomaly is zero where the interface is flat."
+        )
+    predicted, slopes = model(heights)
+    curvature = (
+        slopes.T @ slopes + (alpha if np.isfinite(alpha) else 1 / frame.scale**2) * penalty.T @ penalty
+    )
+    easting, northing = (turn.T @ centres + frame.origin[:2, None]).reshape(2, *grid)
+    error = np.sqrt(np.diag(np.linalg.inv(curvature))).reshape(grid)
+    status = np.array(Status.OK if np.isfinite(alpha) else Status.NO_ROOT, np.int32)
+    return Interface(
+        easting, northing, heights.reshape(grid), error, predicted * sigma, misfit, alpha, status
+    )
+
+
+def _edges(points: np.ndarray, profile: bool, cell: float | None) -> list[np.ndarray]:
+    """Cells under the stations and one beyond them. A profile's cells are all but endless across it."""
+    extent, count = np.ptp(points[:2], axis=1), points.shape[1]
+    if not extent.max() > 0:
+        raise InputError("All stations lie at one place, so they cannot give the relief of an interface.")
+    if cell is None:
+        cell = (
+            extent[0] / min(max(count - 1, 8), 150) if profile else np.sqrt(extent.prod() / min(count, 22**2))
+        )
+    if not 0 < cell < np.inf:
+        raise InputError(f"--cell must be a positive length, not {cell}.")
+    counts = np.ceil(extent / cell - 1e-9) + 3
+    if (total := counts[0] if profile else counts.prod()) > _MOST_CELLS:
+        raise InputError(
+            f"The interface would have {total:,.0f} cells, and {_MOST_CELLS:,} is the limit. Raise --cell."
+        )
+    edges = [
+        (row.min() + row.max()) / 2 + cell * (np.arange(n + 1) - n / 2) for row, n in zip(points, counts)
+    ]
+    return [edges[0], np.array([-1e3, 1e3]) * extent[0]] if profile else edges
+
+
+def _penalty(grid: tuple[int, int]) -> np.ndarray:
+    """A square matrix L such that ‖L relief‖² holds smallness and smoothness."""
+    north, east = (np.diff(np.eye(count), axis=0) for count in grid)
+    rough = np.kron(north.T @ north, np.eye(grid[1])) + np.kron(np.eye(grid[0]), east.T @ east)
+    return np.linalg.cholesky(np.eye(len(rough)) + _SMOOTH**2 * rough).T
+
+
+@jax.jit
+def _columns(points: Array, sides: list[Array], base: float, heights: Array) -> tuple[Array, Array]:
+    """g_z of columns of unit density, and its Jacobian in their heights. One pass gives all of that."""
+
+    def block(part: Array) -> tuple[Array, Array]:
+        def each(top: Array) -> Array:
+            return gravity_scale((2,)) * Prism(list(part.T[..., None]), [*sides, base, top]).derivative((2,))
+
+        field, slopes = jax.jvp(each, (heights,), (jnp.ones_like(heights),))
+        return field.sum(axis=1), slopes
+
+    return in_blocks(block, points.T, 64)
+
+
+def _occam(
+    model: Any,
+    data: np.ndarray,
+    penalty: np.ndarray,
+    heights: np.ndarray,
+    level: float,
+    low: float,
+    high: float,
+) -> tuple[np.ndarray, float, float, bool]:
+    """Occam's iteration (Constable et al., 1987). Returns the heights, α, χ²/N and whether it converged."""
+    noise, alpha = np.sqrt(len(data)), np.inf
+    if np.linalg.norm(data) <= noise:
+        return np.full_like(heights, level), alpha, float(np.mean(data**2)), True
+    predicted, slopes = model(heights)
+    misfit = np.linalg.norm(data - predicted)
+    for step in range(25):
+        linear = data - predicted + slopes @ (heights - level)
+        # Asking for less than the whole way keeps each step where the linear model holds.
+        for target in dict.fromkeys(max(noise, share * misfit) for share in (0.1, 0.5, 0.9)):
+            guess = heights - level, None
+            solution = tikhonov(
+                slopes, linear, noise=target, penalty=penalty, upper=high - level, guess=guess
+            )
+            if solution.status == Status.OK:
+                break
+        else:
+            break
+        alpha, move = float(solution.alpha), np.maximum(level + solution.x, low) - heights
+        for _ in range(6):
+            predicted, slopes = model(heights + move)
+            if np.linalg.norm(data - predicted) < max(misfit, 1.1 * noise):
+                break
+            move = move / 2
+        else:
+            break
+        heights, misfit = heights + move, np.linalg.norm(data - predicted)
+        log.debug("Step %d: χ²/N = %.4g", step + 1, misfit**2 / len(data))
+        if abs(misfit / noise - 1) < 0.005 and np.linalg.norm(move) < 0.01 * np.linalg.norm(heights - level):
+            return heights, alpha, float(misfit**2 / len(data)), True
+    return heights, alpha, float(misfit**2 / len(data)), False
