@@ -11,6 +11,8 @@ from jaxinv._status import Status
 from jaxinv.minimize._loop import epsilon, norm, select, verdict
 from jaxinv.potential._solvers import Direct, Krylov, Response, gmres, krylov_solve
 
+_SLOW = 0.5  # Newton's method takes over once a Neumann step leaves this share of the misfit
+SLOW_KRYLOV = 0.05
 _SHORTEST = 2.0**-7  # share of a Newton step
 _RUNAWAY = 100  # a misfit this many times the first one has diverged
 
@@ -81,7 +83,7 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
     misfit, level, unit = jax.vmap(operator.project)(jnp.stack([stretch * disturbance, level, stretch]))
     first, scale = norm(misfit), norm(unit)
     goal = problem.rtol * first
-    slow = 0.05 if isinstance(solver, Krylov) else 0.5  # a Neumann step is cheap only with a factorization
+    slow = SLOW_KRYLOV if isinstance(solver, Krylov) else _SLOW
 
     def advance(old: _Iterate) -> _Iterate:
         direction, size = problem.direction(old.response.gradient), norm(old.misfit)
@@ -97,7 +99,7 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
         found, _ = gmres(
             lambda v: _along(rough, towards, solver.precondition(v)),
             jnp.where(newton, old.misfit, flux),
-            jnp.where(newton, forcing, 3e-3),
+            jnp.where(newton, forcing, 1e-3),
             cycles=jnp.where(newton | isinstance(solver, Krylov), 2, 0),
         )
         if isinstance(solver, Krylov | Direct):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from scipy.spatial import KDTree
 
 from jaxinv._errors import InputError, log
@@ -18,6 +19,7 @@ from jaxinv.potential._arrays import on_host, padded
 from jaxinv.potential._shape import Kernel, Place, Shape
 from jaxinv.potential._topology import as_faces, close_pairs, closed, winding
 from jaxinv_kernels import boundary
+from jaxinv_kernels.harmonics import library
 from jaxinv_kernels.pairwise import pairwise_sum
 
 # In radii of a face, from its centroid to its farthest corner:
@@ -99,12 +101,12 @@ class Mesh(Shape):
         )
         return np.ascontiguousarray((np.linalg.inv(moments)[:, 0][self.faces] * terms).sum(2).T)
 
-    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
         rows = self._mesh.face_rows
         if shape[-1:] == (len(self.points),):
-            return self.points, self._given[rows].T
+            return self.points, Partial(_mean, self._given[rows].T)
         if shape[-1:] == (len(self._given),):
-            return self.points[self._given].mean(1), rows[None]
+            return self.points[self._given].mean(1), Partial(_mean, rows[None])
         raise InputError(
             f"The data need one value for each of the {len(self.points)} vertices or {len(self._given)} faces, "
             f"but their shape is {shape}."
@@ -151,6 +153,10 @@ class Mesh(Shape):
         if not near.all():
             nodes = ((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T
             yield ~near, (_three_point, (nodes, self.areas), [points[~near]])
+
+
+def _mean(taken: Any, data: Any) -> tuple[Any, Any]:
+    return library(taken, data).asarray(data)[taken].mean(0), np.zeros((), data.dtype)
 
 
 def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:

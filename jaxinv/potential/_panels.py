@@ -56,7 +56,6 @@ class Panels:
     diagonal: Any = None
     matrix: Any = None  # the two sums as dense matrices, if they are stored
     potential_matrix: Any = None
-    taken: Any = None  # the data whose mean is each face's value
     single: bool = static(default=False)  # sum over the far faces in float32
 
     def weights(self) -> Array:
@@ -67,9 +66,6 @@ class Panels:
 
     def expand(self, vector: Array) -> Array:
         return vector
-
-    def resample(self, data: Array) -> tuple[Array, Array]:
-        return data[self.taken].mean(0), jnp.zeros((), data.dtype)
 
     def rough(self) -> Self:
         return dataclasses.replace(self, single=True)

@@ -150,7 +150,7 @@ def recover(
     normal, dtype = normal_field(gm, omega, ellipsoid, center), precision(gravity)
     ready = prepared(points, faces, solver, degree)
     shape, strict = ready._shape, not isinstance(gravity, jax.Array)
-    data, stations, *parts = ready._take(gravity, "gravity")
+    data, stations, resample = ready._take(gravity, "gravity")
     _check_center(shape, normal)
     with np.errstate(all="ignore"):
         at_nodes = normal.gravity(shape.origin + shape.scale * shape.nodes)
@@ -167,16 +167,24 @@ def recover(
         warn("The ellipsoid gives only the shape, and omega is 0. If the body rotates, pass omega too.")
 
     unit = np.linalg.norm(at_nodes, axis=1, keepdims=True)
-    steep = (-(at_nodes / unit * shape.facing).sum(1)).min() < _STEEP
+    cosine = -(at_nodes / unit * shape.facing).sum(1)
+    # A Neumann step shrinks the misfit by about the sine of the tilt. With GMRES it costs as much as Newton's.
+    slow = (
+        method == "auto" and ready.solver == "krylov" and 1 - np.mean(cosine**2) > _iteration.SLOW_KRYLOV**2
+    )
     size = float(unit.mean())
     # In two parts, so that float32 data lose no more than their own rounding.
     coarse = at_stations.astype(dtype)
     disturbance = cast(((data - coarse) - (at_stations - coarse).astype(dtype)) / size, dtype)
-    numbers = cast((*parts, at_nodes.T / size, size, ready._tolerance(rtol, disturbance)), dtype)
-    problem = _iteration.Problem(*numbers, np.bool_(method == "newton"), np.bool_(method == "neumann"), steep)
+    numbers = cast(
+        (ready._operator, ready._solver, at_nodes.T / size, size, ready._tolerance(rtol, disturbance)), dtype
+    )
+    problem = _iteration.Problem(
+        *numbers, *np.array([method == "newton" or slow, method == "neumann", cosine.min() < _STEEP])
+    )
 
     def solve(one: Array) -> tuple[Any, ...]:
-        values, unresolved, usable = resampled(problem.operator, one)
+        values, unresolved, usable = resampled(cast(resample, dtype), one)
         return *_iteration.solve(problem, values, usable, max_steps), unresolved
 
     found = over_batch(solve, disturbance, disturbance.shape[:-1])

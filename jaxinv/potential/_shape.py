@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxinv._errors import InputError
 from jaxinv.potential._arrays import cast, over_batch, padded
@@ -38,8 +39,11 @@ class Shape(abc.ABC):
     facing: np.ndarray  # outward unit normals at the nodes
 
     @abc.abstractmethod
-    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
-        """The positions to which data of `shape` belong, and `Panels.taken` for them."""
+    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
+        """The positions to which data of `shape` belong, and a function of one such data set.
+
+        It returns the data at the nodes, and the share of their RMS that is too fine for the nodes.
+        """
 
     @abc.abstractmethod
     def normals(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._layers import pytree
+from jaxinv._layers import pytree, static
 from jaxinv.minimize import linear_cg
 from jaxinv.minimize._loop import dot, epsilon, norm, ratio
 from jaxinv.potential._solvers import Response
@@ -38,16 +38,18 @@ class Fit(NamedTuple):
 
 
 @jax.jit
-def fit(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array]:
-    """The coefficients, and what they leave of `values`."""
+def fit(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array, Array, Array]:
+    """The coefficients, what they leave of `values`, and the two results of `resample`."""
     apply, rhs = Partial(Fit.normal, stations, grid), stations.gather(grid, values)
     coefficients = unpack(linear_cg(apply, rhs, rtol=max(1e-10, 3 * epsilon(rhs)), max_steps=3000).x)
-    return coefficients, values - stations.sampler(grid, coefficients)
+    rest = values - stations.sampler(grid, coefficients)
+    share = jax.lax.stop_gradient(ratio(norm(rest), norm(values)))
+    return coefficients, rest, grid.synthesize(coefficients).ravel(), share
 
 
-@jax.jit
-def _at_nodes(grid: Grid, values: Array, coefficients: Array, rest: Array) -> tuple[Array, Array]:
-    return grid.synthesize(coefficients).ravel(), ratio(norm(rest), norm(values))
+def resample(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array]:
+    """Values at the nodes, and the share of their RMS that the degree cannot hold."""
+    return fit(grid, stations, values)[2:]
 
 
 @pytree
@@ -55,26 +57,18 @@ class Smooth:
     """What `Galerkin` and `Molodensky` share. Fluxes count inwards, for each solid angle."""
 
     grid: Grid
-    stations: Fit
+    degree: int = static()
     radius: Any  # at the nodes: (ring, longitude)
     normals: Any  # outwards, as long as the area for each solid angle: (3, nodes)
 
-    @property
-    def degree(self) -> int:
-        return round(self.stations.penalty.size**0.5) - 1
-
     def weights(self) -> Array:
-        return jnp.ones_like(self.stations.penalty)
+        return jnp.ones((self.degree + 1) ** 2, self.radius.dtype)
 
     def project(self, values: Array) -> Array:
         return pack(self.grid.analyze(values.reshape(self.radius.shape), self.degree))
 
     def expand(self, vector: Array) -> Array:
         return self.grid.synthesize(unpack(vector)).ravel()
-
-    def resample(self, data: Array) -> tuple[Array, Array]:
-        """Data at the nodes, and the share of their RMS that the degree cannot hold."""
-        return _at_nodes(self.grid, data, *fit(self.grid, self.stations, data))
 
     def rough(self) -> Self:
         return self

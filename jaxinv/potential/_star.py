@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from scipy.spatial import KDTree
 
 from jaxinv._errors import InputError, log, warn
@@ -57,7 +58,7 @@ class Star(Shape):
             harmonics.sampler(self.grid, degree, *cover.directions), cover.weights, penalty
         )
         self._fit = cast(self._fit, float)
-        self.radius, rest = map(np.array, _spectral.fit(self.grid, self._fit, distance / self.scale - 1))
+        self.radius, rest = map(np.array, _spectral.fit(self.grid, self._fit, distance / self.scale - 1)[:2])
         self.radius[0, 0, 0] += 1
         self._at_nodes, self._normals, self.nodes = _spectral.geometry(self.grid, self.radius)
         self._misfit = float(np.abs(rest * self.scale / distance).max())
@@ -77,7 +78,7 @@ class Star(Shape):
             warn(f"The surface is rougher than its points resolve: the smooth one used {miss}.")
 
     def operator(self) -> Any:
-        shared = self.grid, self._fit, self._at_nodes, self._normals
+        shared = self.grid, self.radius.shape[-1] - 1, self._at_nodes, self._normals
         if not self.series:
             rule = boundary.polar_rule(self._rotations)
             return _spectral.Galerkin(*shared, *boundary.smooth_matrices(self.grid, rule, self.radius))
@@ -106,9 +107,10 @@ class Star(Shape):
         stretch = (np.linalg.norm(normals, axis=0) / radius.ravel()).max()
         return grid, KDTree(nodes), stretch * math.expm1(21 / (2 * grid.degree - degree))
 
-    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, None]:
+    def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
         leading = self.points.shape[:-1]
-        return self.points if shape[-len(leading) :] == leading else self.points.reshape(-1, 3), None
+        stations = self.points if shape[-len(leading) :] == leading else self.points.reshape(-1, 3)
+        return stations, Partial(_spectral.resample, self.grid, self._fit)
 
     def normals(self) -> np.ndarray:
         flat = self.points.reshape(-1, 3)

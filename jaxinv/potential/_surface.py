@@ -1,13 +1,12 @@
 """A surface with its integral equation set up, and the exterior Neumann problem on it."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxinv._errors import InputError
 from jaxinv._layers import convenient, dual, finite, pytree, static, traced
@@ -55,18 +54,17 @@ class Surface:
         """The outward unit normals at the points."""
         return self._shape.normals()
 
-    def _take(self, data: Any, name: str) -> tuple[Any, np.ndarray, Any, Any]:
-        """`data` with the stations along one last axis, those stations, the operator and the solver."""
+    def _take(self, data: Any, name: str) -> tuple[Any, np.ndarray, Any]:
+        """`data` with the stations along one last axis, those stations, and the way to the nodes."""
         data = floating(data) if isinstance(data, jax.Array) else finite(data, name)
-        stations, taken = self._shape.stations(data.shape)
+        stations, resample = self._shape.stations(data.shape)
         leading = stations.shape[:-1]
         if data.shape[-len(leading) :] != leading:
             raise InputError(
                 f"{name} needs one value for each of the {leading[0]} points, but its shape is {data.shape}."
             )
-        operator = self._operator if taken is None else dataclasses.replace(self._operator, taken=taken)
         flat = data.reshape(*data.shape[: -len(leading)], stations.size // 3)
-        return flat, stations.reshape(-1, 3), operator, self._solver
+        return flat, stations.reshape(-1, 3), resample
 
     def _tolerance(self, rtol: float | None, like: Array) -> float:
         if rtol is not None and not 0 < rtol < 1:
@@ -159,12 +157,12 @@ class Layer:
         return self._field(points)[..., 1:]
 
 
-def resampled(operator: Any, data: Any) -> tuple[Array, Array, Array]:
+def resampled(resample: Any, data: Any) -> tuple[Array, Array, Array]:
     """One data set at the nodes, the share of it that is too fine for them, and whether it is finite."""
     xp = library(data)
     usable = xp.isfinite(data).all()
-    values, unresolved = operator.resample(xp.where(usable, data, 0))
-    return values, lax.stop_gradient(unresolved), usable
+    values, unresolved = resample(xp.where(usable, data, 0))
+    return values, unresolved, usable
 
 
 @jax.jit
@@ -199,10 +197,10 @@ def neumann(
         rtol: The relative residual of an iterative solver: by default 1e-9, or 1e-6 on a mesh.
     """
     ready, dtype = prepared(points, faces, solver, degree), precision(derivative)
-    data, _, *parts = ready._take(derivative, "derivative")
-    data, operator, linear = cast((data, *parts), dtype)
+    data, _, resample = ready._take(derivative, "derivative")
+    data, resample, operator, linear = cast((data, resample, ready._operator, ready._solver), dtype)
     solve = functools.partial(_neumann, operator, linear, dtype.type(ready._tolerance(rtol, data)))
-    status, state = over_batch(lambda one: solve(*resampled(operator, one)[::2]), data, data.shape[:-1])
+    status, state = over_batch(lambda one: solve(*resampled(resample, one)[::2]), data, data.shape[:-1])
     if not isinstance(derivative, jax.Array) and not traced(status):
         require(status, "The Neumann problem")
     return Layer(status, state, ready._shape)

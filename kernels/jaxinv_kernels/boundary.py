@@ -28,6 +28,11 @@ def _minus(a: Vector, b: Vector) -> Vector:
     return [p - q for p, q in zip(a, b)]
 
 
+def _inverse_root(square: Array) -> Array:
+    # XLA would turn 1 / sqrt into its rsqrt, which takes three times as long in float64 on a CPU.
+    return jnp.sqrt(square) / square if square.dtype == jnp.float64 else lax.rsqrt(square)
+
+
 class Triangle(NamedTuple):
     """Flat triangles, as nested tuples of arrays with one entry for each."""
 
@@ -91,7 +96,7 @@ def far_potential(point: Vector, centre: Vector, spread: Array) -> Array:
     lie nearly in the plane of the point would add up to first order in the mesh size.
     """
     ray = _minus(centre, point)
-    return 1 / jnp.sqrt(jnp.maximum(_dot(ray, ray) - spread, spread))
+    return _inverse_root(jnp.maximum(_dot(ray, ray) - spread, spread))
 
 
 @jax.jit
@@ -100,7 +105,7 @@ def point_field(points: Array, sources: Array, masses: Array) -> Array:
 
     def term(point: Vector, source: Vector) -> list[Array]:
         ray = _minus(source, point)
-        inverse = 1 / jnp.sqrt(_dot(ray, ray))
+        inverse = _inverse_root(_dot(ray, ray))
         pull = source[3] * inverse**3
         return [source[3] * inverse, *(pull * x for x in ray)]
 
@@ -173,7 +178,7 @@ def smooth_matrices(grid: Grid, rule: Polar, radius: Array) -> tuple[Array, Arra
         local = einsum("slkm,slmn->slkn", tilt, spun)
         here, slope = einsum("l,ln->n", on_axis, local[0, :, 0]), einsum("l,sln->sn", beside, local[:, :, 1])
         ray = rule.rays(here, rule.synthesize(local))
-        inverse = 1 / jnp.sqrt(_dot(ray, ray))
+        inverse = _inverse_root(_dot(ray, ray))
 
         def rows(kernel: Array) -> Array:
             turned = einsum("slkm,slkn->slmn", tilt, rule.integrate(kernel))
@@ -204,7 +209,7 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
             )
 
         ray = rule.rays(jnp.linalg.norm(part, axis=1), around(radius))
-        inverse = 1 / jnp.sqrt(_dot(ray, ray))
+        inverse = _inverse_root(_dot(ray, ray))
         pull = around(mass) * rule.weights[:, None] * inverse
         south, east, up = ((pull * inverse**2 * x).sum((0, 1)) for x in ray)
         cosine, sine = jnp.cos(colatitude), jnp.sin(colatitude)
