@@ -87,8 +87,12 @@ def invert(
     search.run(lambda fit: _settled(fit, prepared), _FITS * effort)
     fit = search.best()
     kind = _verdict(fit, prepared)
-    if kind not in (None, "white"):
-        # The noise was underrated, so layers may have been spent on it. Choose again at its true level.
+    if prepared.excess is not None and _is_white(
+        fit.residual[:, : prepared.count] * prepared.excess[:, None]
+    ):
+        kind = "white"  # what came before the first arrival was the wavelet's own beginning
+    if kind is not None and not (kind == "white" and prepared.trusted):
+        # The noise was misjudged, so choose the layers again at its true level.
         prepared = _rescaled(prepared, fit, kind)
         search = Search(Fitter(prepared), most)
         search.resume(fit, lambda fit: _verdict(fit, prepared) is not None, _FITS * effort)
@@ -125,12 +129,7 @@ def _settled(fit: Fit, records: Records) -> bool:
 def _verdict(fit: Fit, records: Records) -> str | None:
     """Why the residual is acceptable: "white", "coloured" or "small". None if it is not."""
     residual, values = fit.residual[:, : records.count], records.values[:, : records.count]
-    blocks = np.array([np.mean(part**2) for part in np.array_split(residual, 8, axis=1)])
-    freedom = INDEPENDENT * residual.size
-    if records.trusted and all(
-        power <= 1.1 * stats.chi2.isf(1e-5, count) / count
-        for power, count in ((blocks.mean(), freedom), (blocks.max(), freedom / 8))
-    ):
+    if records.trusted and _is_white(residual):
         return "white"
     relative = np.linalg.norm(residual, axis=1) / np.linalg.norm(values, axis=1)
     # Noise of another spectrum is there from the start, steady and broad. Unexplained echoes are not.
@@ -146,6 +145,14 @@ def _verdict(fit: Fit, records: Records) -> str | None:
     return "small" if relative.max() < _SMALL else None
 
 
+def _is_white(residual: np.ndarray) -> bool:
+    """Whether a residual of unit noise is small enough, as a whole and in each eighth of the record."""
+    blocks = np.array([np.mean(part**2) for part in np.array_split(residual, 8, axis=1)])
+    freedom = INDEPENDENT * residual.size
+    tests = (blocks.mean(), freedom), (blocks.max(), freedom / 8)
+    return all(power <= 1.1 * stats.chi2.isf(1e-5, count) / count for power, count in tests)
+
+
 def _spectrum(residual: np.ndarray) -> np.ndarray:
     """The smoothed power spectrum of each row; flat at the variance for white noise."""
     power = np.abs(np.fft.rfft(residual)) ** 2 / residual.shape[1]
@@ -159,12 +166,14 @@ def _rescaled(records: Records, fit: Fit, kind: str | None) -> Records:
     if kind == "small":
         power = np.maximum(power, ndimage.uniform_filter1d(residual**2, int(2 * records.period)).max(axis=1))
     level = np.sqrt(np.maximum(power, 1.0 if records.trusted else 0.01))
+    if kind == "white" and records.excess is not None:
+        level = 1 / records.excess
     return dataclasses.replace(
         records,
         values=records.values / level[:, None],
         gain=records.gain / level,
         noise=records.noise * level,
-        trusted=True,
+        excess=None,
     )
 
 
@@ -199,7 +208,7 @@ def _result(fitter: Fitter, fit: Fit, values: np.ndarray, dt: float, good: bool)
     power = np.sum(fit.residual**2) / (len(values) * records.count)
     variance = max(power, 1.0) / INDEPENDENT
     # The unit prior on each logarithm leaves an error of 100 % on what the records do not constrain.
-    covariance = np.linalg.inv(slopes @ slopes.T / variance + np.eye(size))
+    root = np.linalg.inv(np.linalg.qr(np.vstack([slopes.T / np.sqrt(variance), np.eye(size)]), mode="r")).T
 
     def sampler(x: np.ndarray) -> np.ndarray:
         """Takes the taps to f at the times of the record."""
@@ -216,8 +225,7 @@ def _result(fitter: Fitter, fit: Fit, values: np.ndarray, dt: float, good: bool)
     found = outputs(np.zeros(size))
     moved = zip(*(outputs(move) for move in 1e-6 * np.eye(size)))
     gradients = [(np.array(near) - value) / 1e-6 for near, value in zip(moved, found)]
-    errors = [np.einsum("i...,ij,j...->...", g, covariance, g) for g in gradients]
-    errors = [np.sqrt(error) for error in errors]
+    errors = [np.linalg.norm(root @ gradient, axis=0) for gradient in gradients]
     velocity, thickness, ratio, depth, _ = found
     span = (fit.start - np.exp(fit.x[0, 1]) + np.array([-2, fit.taps + 1])) * records.step / dt
     level = records.noise * np.sqrt(max(power, 1.0))

@@ -28,10 +28,14 @@ class Records:
     wavenumbers: np.ndarray
     gain: np.ndarray  # `values` over the filtered records
     noise: np.ndarray  # of one raw sample
-    trusted: bool  # whether `noise` is more than a rough guess
+    excess: np.ndarray | None  # if `noise` is a rough guess, its ratio to the white level
     period: float  # dominant
     onset: int  # of the first arrival
     peak: int  # of its envelope
+
+    @property
+    def trusted(self) -> bool:
+        return self.excess is None
 
 
 def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float, np.ndarray]:
@@ -77,7 +81,8 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
     # Noise that shares the signal's band is missed by the spectrum, but shows before the first arrival.
     before = _before_arrival(values, 2 / dominant)
     trusted = noise is not None or bool(np.all(before < 2.5 * level))
-    level = level if trusted else np.maximum(level, before)
+    excess = None if trusted else np.maximum(before / level, 1)
+    level = level if excess is None else level * excess
     size = bucket(int(samples * min(top, 2.6 * dominant) / 0.62), steps=2, least=64)
     stretch = max(samples / size, 1.0)
     if stretch == 1:
@@ -96,10 +101,10 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
     onset = int(
         np.argmax(loudness > min(max(4.0 if trusted else 6.0, 0.01 * loudness.max()), 0.3 * loudness.max()))
     )
-    envelope = np.abs(signal.hilbert(np.gradient(filtered[plain]), 2 * size))[:count]
+    envelope = np.abs(signal.hilbert(np.gradient(filtered[plain, :count]), 2 * size))[:count]
     first = int(np.argmax(envelope > 0.5 * envelope.max()))
     peak = max(first + int(np.argmax(envelope[first : first + int(period) + 1])), onset + 1)
-    return Records(filtered, count, dt * stretch, wavenumbers, gain, level, trusted, period, onset, peak)
+    return Records(filtered, count, dt * stretch, wavenumbers, gain, level, excess, period, onset, peak)
 
 
 def _white_level(values: np.ndarray, smooth: np.ndarray) -> np.ndarray:

@@ -159,7 +159,7 @@ class Search:
             trials = [
                 fitter.judge(fit.x, start, taps, weight)
                 for start, taps in spans
-                if start >= -12 and 4 <= taps <= min(fitter.count - start, 256)
+                if start >= -12 and 4 <= taps <= min(fitter.count - start, max(128, fit.taps))
             ]
             best = min([fit, *trials], key=_score)
             if best is fit:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-
 # XLA's own complex root, quotient and exponential guard against infinities that cannot occur to the right of
 # the imaginary axis. These forms compile and run several times faster.
 

@@ -1,0 +1,165 @@
+"""Elastic moduli, wave speeds and what happens at one interface (Yagola et al., 2014, §43-45)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv._errors import InputError
+from jaxinv._layers import dual, finite, pytree, traced
+
+
+@pytree
+class Elastic:
+    """An isotropic solid or a fluid. With SI input the moduli are in Pa. Speeds are None without a density."""
+
+    young: Array
+    bulk: Array
+    shear: Array
+    lame: Array
+    poisson: Array
+    vp: Array | None
+    vs: Array | None
+    rayleigh: Array | None
+
+
+@pytree
+class Interface:
+    """Displacement amplitudes and shares of energy at normal incidence."""
+
+    reflection: Array
+    transmission: Array
+    reflected_energy: Array
+    transmitted_energy: Array
+
+
+def _positive(**named: Any) -> list[Array]:
+    for name, value in named.items():
+        if not traced(value) and (finite(value, name) <= 0).any():
+            raise InputError(f"{name} must be positive, but it holds {np.min(value):g}.")
+    return [jnp.asarray(value) * 1.0 for value in named.values()]
+
+
+@dual
+def elastic(
+    *,
+    young: Any = None,
+    bulk: Any = None,
+    shear: Any = None,
+    lame: Any = None,
+    poisson: Any = None,
+    vp: Any = None,
+    vs: Any = None,
+    density: Any = None,
+) -> Elastic:
+    """All elastic constants from any two of them, in any consistent units. Speeds need a density.
+
+    `lame` is Lamé's first parameter. Where a pair fits two solids (`young` with `vp`), the one with a
+    positive Poisson ratio is returned. `lame` = 0 with `poisson` = 0 fixes no solid.
+    """
+    options = {
+        "young": young,
+        "bulk": bulk,
+        "shear": shear,
+        "lame": lame,
+        "poisson": poisson,
+        "vp": vp,
+        "vs": vs,
+    }
+    given = {name: jnp.asarray(value) * 1.0 for name, value in options.items() if value is not None}
+    names = " and ".join(given) or "none"
+    speeds = [given[name] for name in ("vp", "vs") if name in given]
+    if density is not None:
+        (density,) = _positive(density=density)
+    elif speeds:
+        raise InputError("A speed gives a modulus only together with the density.")
+    if len(given) != 2 or {"vs", "shear"} == set(given):
+        raise InputError(f"Give exactly two independent constants, not {names}.")
+    for name, modulus in (("vp", "wave"), ("vs", "shear")):
+        if name in given:
+            given[modulus] = density * given.pop(name) ** 2
+    lame, shear = jnp.broadcast_arrays(*_lame_pair(given))
+    bulk = lame + 2 * shear / 3
+    if not traced(lame, shear) and not (
+        np.all((bulk > 0) & (shear >= 0) & jnp.isfinite(bulk)) and all(np.all(speed >= 0) for speed in speeds)
+    ):
+        raise InputError(f"No stable material has these values of {names}, or they do not determine one.")
+    young, poisson = 3 * shear * bulk / (lame + shear), lame / (2 * (lame + shear))
+    if density is None:
+        return Elastic(young, bulk, shear, lame, poisson, None, None, None)
+    vp, vs = jnp.sqrt((lame + 2 * shear) / density), jnp.sqrt(shear / density)
+    return Elastic(young, bulk, shear, lame, poisson, vp, vs, vs * _rayleigh(shear / (lame + 2 * shear)))
+
+
+def _lame_pair(given: dict[str, Array]) -> tuple[Array, Array]:
+    """λ and μ. Each constant but Young's modulus is one linear equation ``a λ + b μ = c``."""
+    young = given.get("young")
+    rows: list[tuple[Any, Any, Any]] = [
+        (*weights, given[name])
+        for name, weights in {"bulk": (1, 2 / 3), "shear": (0, 1), "lame": (1, 0), "wave": (1, 2)}.items()
+        if name in given
+    ]
+    if "poisson" in given:
+        rows.append((1 - 2 * given["poisson"], -2 * given["poisson"], 0))
+    if young is not None:
+        ((name, other),) = [item for item in given.items() if item[0] != "young"]
+        if name == "shear":
+            rows.append((young - 3 * other, 0, other * (2 * other - young)))
+        elif name == "poisson":
+            rows.append((0, 1, young / (2 + 2 * other)))
+        elif name == "bulk":
+            rows.append((0, 1, 3 * other * young / (9 * other - young)))
+        elif name == "lame":
+            rows.append((0, 1, (young - 3 * other + jnp.sqrt((young + other) ** 2 + 8 * other**2)) / 4))
+        else:
+            rows.append((0, 1, (3 * other + young - jnp.sqrt((other - young) * (9 * other - young))) / 8))
+    (a, b, c), (d, e, f) = rows
+    return (c * e - b * f) / (a * e - b * d), (a * f - c * d) / (a * e - b * d)
+
+
+@jax.custom_jvp
+def _rayleigh(q: Array) -> Array:
+    """v_R / v_s for q = (v_s / v_p)² below 3/4: Newton's method on Rayleigh's cubic, which rises to its root."""
+    x = 0.4 + 0 * q
+    for _ in range(9):
+        x -= (x**3 - 8 * x**2 + (24 - 16 * q) * x - 16 * (1 - q)) / (3 * x**2 - 16 * x + 24 - 16 * q)
+    return jnp.sqrt(x)
+
+
+_rayleigh.defjvps(lambda dq, v, q: dq * 8 * (v**2 - 1) / (v * (3 * v**4 - 16 * v**2 + 24 - 16 * q)))
+
+
+@dual
+def normal_incidence(upper: Any, lower: Any) -> Interface:
+    """A wave that meets the impedance `lower` from the impedance `upper`.
+
+    The reflection is ``(lower - upper) / (lower + upper)`` and the transmission is one minus it. For
+    pressure, the transmission is one plus it.
+    """
+    upper, lower = _positive(upper=upper, lower=lower)
+    reflection = (lower - upper) / (lower + upper)
+    return Interface(reflection, 1 - reflection, reflection**2, 1 - reflection**2)
+
+
+@dual
+def snell(angle: Any, incident: Any, outgoing: Any) -> Array:
+    """The angle of a reflected, refracted or converted wave, in degrees from the normal.
+
+    `incident` and `outgoing` are the speeds of the two waves. Past the critical angle the result is NaN.
+    """
+    incident, outgoing = _positive(incident=incident, outgoing=outgoing)
+    return _angle(jnp.sin(jnp.radians(jnp.asarray(angle))) * outgoing / incident)
+
+
+@dual
+def critical_angle(incident: Any, outgoing: Any) -> Array:
+    """The angle of incidence, in degrees, at which the outgoing wave grazes. NaN if that wave is slower."""
+    incident, outgoing = _positive(incident=incident, outgoing=outgoing)
+    return _angle(incident / outgoing)
+
+
+def _angle(sine: Array) -> Array:
+    exists = jnp.abs(sine) <= 1 + 4 * jnp.finfo(sine.dtype).eps
+    return jnp.where(exists, jnp.degrees(jnp.arcsin(jnp.clip(jnp.where(exists, sine, 0), -1, 1))), jnp.nan)

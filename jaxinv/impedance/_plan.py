@@ -1,0 +1,231 @@
+"""Chooses the noise level, the prior and α from a sample of traces, and prepares the matrices."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import fft, linalg
+
+from jaxinv._errors import InputError, warn
+from jaxinv._layers import check_memory, convenient
+from jaxinv.impedance import _solve
+from jaxinv.impedance._prior import Prior, fit_prior, response
+from jaxinv.impedance._solve import Blocky, Plan
+from jaxinv.impedance._synthetic import operator
+from jaxinv.impedance._wavelets import Wavelet, as_wavelet, between_samples, positive
+
+SAMPLE = 256  # traces that choose the parameters
+LATERAL_GAIN = 4.0  # neighbours share their signal but not their noise, so smoothing lets α fall this much
+_TRIED = 16  # traces on which each blocky α is tried
+_NEGLIGIBLE = 1e-3  # components whose signal is below this fraction of their noise, in power, are dropped
+_TOLERANCE = 3e-3  # of ADMM's steps, as a fraction of the RMS jump
+
+
+def as_traces(traces: Any) -> np.ndarray:
+    """An array of float32 or float64 traces. A memory map stays one."""
+    try:
+        values = (
+            np.ma.filled(traces.astype(float), np.nan) if np.ma.isMaskedArray(traces) else np.asarray(traces)
+        )
+        values = values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"traces must be an array of numbers: {error}") from error
+    if values.ndim == 0 or values.shape[-1] < 16 or not values.size:
+        raise InputError(
+            f"traces need 16 or more time samples on their last axis; the shape is {values.shape}."
+        )
+    return values
+
+
+def as_background(background: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A background with as many axes as the traces, each of length 1 or theirs."""
+    try:
+        values = np.asarray(background)
+        values = values if values.dtype.kind == "f" else values.astype(np.float64)
+        np.broadcast_to(values, shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"background must be an impedance that broadcasts to the traces' shape, {shape}."
+        ) from None
+    return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
+
+
+def check_background(values: np.ndarray) -> None:
+    if not (values.min() > 0 and values.max() < np.inf):
+        raise InputError(
+            "The background must be a finite, positive impedance everywhere (not its logarithm)."
+        )
+
+
+def spread(count: int, wanted: int) -> np.ndarray:
+    """Up to `wanted` indices, spread evenly over `count` but in step with no period of the survey."""
+    if count <= wanted:
+        return np.arange(count)
+    return np.unique(
+        ((np.arange(wanted) + np.arange(wanted) * 0.6180339887 % 1) * count / wanted).astype(int)
+    )
+
+
+def usable(traces: np.ndarray) -> np.ndarray:
+    """Which rows are neither dead nor spoiled by NaN."""
+    return np.isfinite(traces).all(axis=1) & traces.any(axis=1)
+
+
+def sample_rows(read: Any, count: int) -> np.ndarray:
+    """The indices of some live traces. `read` maps indices to rows."""
+    rows = spread(count, SAMPLE)
+    rows = rows[usable(read(rows))]
+    for start in range(0, count, 4096) if not rows.size else ():
+        block = np.arange(start, min(start + 4096, count))
+        if (rows := block[usable(read(block))][:SAMPLE]).size:
+            break
+    if not rows.size:
+        raise InputError("Every trace is dead (all zeros) or holds NaN, so there is nothing to invert.")
+    return rows
+
+
+def implied_reflectivity(traces: np.ndarray, wavelet: Wavelet, dt: float) -> float:
+    """The RMS of the white reflectivity that would give these traces their amplitude."""
+    return float(
+        np.sqrt(np.mean(np.square(traces, dtype=float))) / np.linalg.norm(between_samples(wavelet, dt))
+    )
+
+
+@convenient
+def plan(
+    traces: Any,
+    wavelet: Any,
+    *,
+    dt: float | None = None,
+    background: Any = None,
+    blocky: bool = False,
+    noise: float | None = None,
+    alpha: float | None = None,
+    lateral: float = 0.0,
+    reflectivity: float | None = None,
+) -> Plan:
+    """Prepare the inversion of traces like these, for `solve`. The arguments are those of `invert`."""
+    traces = np.atleast_2d(as_traces(traces))
+    wavelet, dt = as_wavelet(wavelet, dt)
+    if not 0 <= lateral <= 20:
+        raise InputError(f"lateral is a length of 0 to 20 traces, not {lateral:g}.")
+    shape, samples = traces.shape[:-1], traces.shape[-1]
+    check_memory(100.0 * samples**2, f"Inverting traces of {samples:,} samples", "Invert a shorter window.")
+    rows = sample_rows(lambda rows: traces[np.unravel_index(rows, shape)], int(np.prod(shape)))
+    index = np.unravel_index(rows, shape)
+    data, trend = traces[index].astype(float), np.zeros((rows.size, samples))
+    if background is not None:
+        trend = np.broadcast_to(as_background(background, traces.shape), traces.shape)[index].astype(float)
+        check_background(trend)
+        trend = np.log(trend)
+    wavelet = _scaled(wavelet, implied_reflectivity(data, wavelet, dt), reflectivity)
+
+    # Reflectors just outside the window send their wavelet into it, so the model runs on past both ends.
+    kernel = between_samples(wavelet, dt)
+    distance = np.abs(np.arange(kernel.size) - (kernel.size - 1) / 2)
+    margin = int(min(np.quantile(distance, 0.999, weights=kernel**2, method="inverted_cdf"), samples)) + 1
+    forward, inner = operator(kernel, samples, margin), operator(kernel, samples, 0)
+    residual = data - trend @ inner.T
+    prior = fit_prior(residual, kernel, trend, None if noise is None else positive(noise, "noise"))
+    frequency = np.arange(forward.shape[1]) / (2 * forward.shape[1])
+    spectrum = prior.spectrum(frequency)
+    chosen = prior.noise**2 / spectrum.mean() / (LATERAL_GAIN if lateral and rows.size > 1 else 1)
+    weight = chosen if alpha is None or blocky else positive(alpha, "alpha")
+
+    root = np.sqrt(spectrum / spectrum.mean() / weight)
+    whitened = fft.dct(forward, norm="ortho") * root
+    kept = np.sum(whitened**2, axis=0) >= min(_NEGLIGIBLE / 10, np.sum(whitened**2, axis=0).max())
+    strength, right = linalg.eigh(whitened[:, kept].T @ whitened[:, kept], driver="evd")
+    count = int(np.sum(strength >= max(min(_NEGLIGIBLE, strength[-1]), 1e-13 * strength[-1])))
+    strength, right = strength[-count:], right[:, -count:]
+    basis = whitened[:, kept] @ right / np.sqrt(strength)
+    modes = np.zeros((count, root.size))
+    modes[:, kept] = (right * np.sqrt(strength) / (1 + strength)).T * root[kept]
+    inverse = fft.idct(modes, norm="ortho")[:, margin:-margin]
+    smooth = Plan(
+        wavelet, prior.noise, weight, basis, inner.T @ basis, inverse, strength, None, dt, float(lateral)
+    )  # type: ignore[arg-type]
+    if not blocky:
+        return smooth
+    tried = spread(rows.size, _TRIED)
+    return _blocky(smooth, forward, prior, response(kernel, frequency), residual[tried], trend[tried], alpha)
+
+
+def _scaled(wavelet: Wavelet, implied: float, reflectivity: float | None) -> Wavelet:
+    if reflectivity is not None:
+        return dataclasses.replace(
+            wavelet, values=wavelet.values * implied / positive(reflectivity, "reflectivity")
+        )
+    advice = (
+        f"With this wavelet the traces imply reflection coefficients of {implied:.2g} RMS. Scale the wavelet "
+        "to the traces at a well, or state their RMS (about 0.04) as reflectivity (--reflectivity)."
+    )
+    if implied > 0.5:
+        raise InputError(advice)
+    if implied < 1e-4:
+        warn(advice)
+    return wavelet
+
+
+def _blocky(
+    smooth: Plan,
+    forward: np.ndarray,
+    prior: Prior,
+    gain: np.ndarray,
+    residual: np.ndarray,
+    trend: np.ndarray,
+    alpha: float | None,
+) -> Plan:
+    """The plan with a penalty on jumps, whose weight has the least estimated risk (Stein's) on a few traces."""
+    size, basis = forward.shape[1], np.asarray(smooth.basis)
+    margin = (size - len(basis)) // 2
+    reduced, found = basis.T @ forward, residual @ basis
+    frequency = np.arange(size) / (2 * size)
+    spectrum = prior.spectrum(frequency)
+    # Below the band of the traces, the Gaussian prior still ties the blocks to the background.
+    clear = gain * spectrum / prior.noise**2
+    low = max(frequency[np.argmax(clear >= min(0.1, clear.max() / 10))], frequency[1])
+    tie = prior.noise**2 / spectrum / (1 + (frequency / low) ** 4)
+    hessian = reduced.T @ reduced + fft.idctn(np.diag(tie), norm="ortho")
+    difference = np.diff(np.eye(size), axis=0)
+    roughness = -np.diff(difference, axis=0, prepend=0, append=0)
+    jump = np.sqrt(np.mean(spectrum * (2 * np.sin(np.pi * frequency)) ** 2))
+    unit = prior.noise**2 / jump
+
+    def prepared(weight: float) -> Plan:
+        rho = 1.5 * weight / jump
+        factor = linalg.cho_factor(hessian + rho * roughness)
+        solved = linalg.cho_solve(factor, np.hstack([reduced.T, rho * difference.T])).T
+        inverse, lift = solved[: len(reduced)], solved[len(reduced) :]
+        inside = slice(margin, -margin)
+        terms: Any = (
+            np.diff(inverse),
+            np.diff(lift),
+            lift[:, inside],
+            weight / rho,
+            _TOLERANCE * jump,
+            margin,
+        )
+        return dataclasses.replace(smooth, alpha=weight, inverse=inverse[:, inside], blocky=Blocky(*terms))  # type: ignore[arg-type]
+
+    if alpha is not None:
+        return prepared(positive(alpha, "alpha"))
+    best, least = smooth, np.inf
+    pad = np.arange(_TRIED) % len(found)
+    for weight in unit * 2.0 ** np.arange(0, 14):
+        trial = prepared(weight)
+        assert trial.blocky is not None
+        extra, sparse, _ = _solve.jumps(
+            trial.blocky, found[pad].astype(np.float32), trend[pad].astype(np.float32)
+        )
+        change = (found[pad] @ trial.inverse + np.asarray(extra)) @ smooth.trend
+        outside = np.asarray(sparse, float).copy()
+        outside[:, margin:-margin] = 0
+        change += np.cumsum(np.pad(outside, ((0, 0), (1, 0))), axis=1) @ reduced.T
+        active = np.asarray(sparse) != 0
+        risk = np.sum((found[pad] - change) ** 2) / prior.noise**2 + 2 * active.sum()
+        if risk < least:
+            best, least = trial, risk
+        elif weight > 3 * best.alpha:
+            break
+    return best

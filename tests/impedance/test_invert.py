@@ -1,0 +1,132 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from jaxinv import InputError, JaxinvWarning, Status, impedance
+from jaxinv.impedance._solve import jumps
+from jaxinv.io.las import read_las
+
+DT = 0.004
+WAVELET = impedance.ricker(25, DT)
+
+
+def survey(shape, samples=128, noise=0.1, alike=False):
+    """Blocky impedance, its background, noisy traces and their noise level."""
+    rng = np.random.default_rng(0)
+    size = (samples,) if alike else (*shape, samples)
+    bed = np.cumsum(rng.random(size) < 0.06, axis=-1)
+    model = np.broadcast_to(
+        5e6 * np.exp(np.take_along_axis(rng.normal(0, 0.12, size), bed, -1)), (*shape, samples)
+    )
+    clean = impedance.synthetic(model, WAVELET)
+    level = noise * clean.std()
+    return model, impedance.background(model, DT), clean + level * rng.standard_normal(clean.shape), level
+
+
+def error(found, model):
+    return np.sqrt(np.mean(np.log(found / model) ** 2))
+
+
+def test_smooth_and_blocky_choose_their_own_alpha():
+    model, trend, traces, level = survey((16,))
+    smooth, blocky = (impedance.invert(traces, WAVELET, background=trend, blocky=b) for b in (False, True))
+    assert smooth.noise == pytest.approx(level, rel=0.08) and not smooth.relative and not blocky.status.any()
+    assert error(blocky.impedance, model) < 0.7 * error(smooth.impedance, model) < 0.35 * error(trend, model)
+    assert 0.7 < np.std(traces - impedance.synthetic(smooth.impedance, WAVELET)) / level < 1.2
+    for result, kind in ((smooth, False), (blocky, True)):
+        for factor in (0.1, 10):
+            other = impedance.invert(
+                traces, WAVELET, background=trend, blocky=kind, alpha=factor * result.alpha
+            )
+            assert error(other.impedance, model) > error(result.impedance, model)
+
+
+def test_admm_finds_the_minimum_and_its_derivative(x64):
+    _, trend, traces, _ = survey((16,))
+    plan = impedance.plan(traces, WAVELET, background=trend, blocky=True)
+    plan = dataclasses.replace(plan, blocky=dataclasses.replace(plan.blocky, tolerance=1e-13))
+    found = traces[:1] @ plan.basis
+    sparse = np.asarray(jumps(plan.blocky, found, np.zeros(128))[1])[0]
+    # Optimality: a subgradient of the 1-norm balances the gradient of the quadratic part.
+    mix, drive, bound = plan.blocky.mix, (found @ plan.blocky.push)[0], plan.blocky.threshold
+    subgradient = np.linalg.solve(mix, drive - sparse + mix @ sparse) / bound
+    assert 3 < np.count_nonzero(sparse) < 60 and np.abs(subgradient).max() < 1.01
+    np.testing.assert_allclose(subgradient[sparse != 0], np.sign(sparse[sparse != 0]), atol=0.01)
+
+    def total(trace):
+        return (impedance.solve(plan, trace, background=trend[0]).impedance[40:60] / 5e6).sum()
+
+    move = 1e-6 * np.random.default_rng(1).standard_normal(128)
+    slope = jax.grad(total)(traces[0]) @ move
+    assert slope == pytest.approx((total(traces[0] + move) - total(traces[0] - move)) / 2, rel=0.01)
+
+
+def test_without_a_background_the_result_is_relative():
+    model, trend, traces, _ = survey((16,))
+    found = impedance.invert(traces, WAVELET)
+    band = found.impedance - np.log(impedance.background(np.exp(found.impedance), DT))
+    assert found.relative and np.corrcoef(band.ravel(), np.log(model / trend).ravel())[0, 1] > 0.85
+
+
+def test_bad_traces_spoil_no_other():
+    _, trend, traces, _ = survey((16,))
+    plan = impedance.plan(traces, WAVELET, background=trend, blocky=True)
+    spoiled = traces.copy()
+    spoiled[3], spoiled[7, 50] = 0, np.nan
+    whole, found = (impedance.solve(plan, part, background=trend) for part in (traces, spoiled))
+    good = found.status == Status.OK
+    assert found.status[[3, 7]].tolist() == [Status.TOO_FEW_DATA, Status.NOT_FINITE] and good.sum() == 14
+    np.testing.assert_allclose(found.impedance, np.where(good[:, None], whole.impedance, trend), rtol=1e-10)
+    with pytest.warns(JaxinvWarning) as caught:
+        impedance.invert(spoiled, WAVELET, background=trend)
+    assert ["trace 4" in str(caught[0].message), "trace 8" in str(caught[1].message)] == [True, True]
+
+
+@pytest.mark.parametrize("shape", [(600,), (9, 90)])
+def test_lateral_smoothing_lowers_the_error_and_shows_no_seams(shape, monkeypatch):
+    model, trend, traces, _ = survey(shape, samples=64, noise=0.6, alike=True)
+    traces = traces.astype(np.float32)
+    apart, tiled = (
+        impedance.invert(traces, WAVELET, background=trend, lateral=n).impedance for n in (0, 1.5)
+    )
+    assert tiled.dtype == np.float32 and error(tiled, model) < 0.9 * error(apart, model)
+    monkeypatch.setattr("jaxinv.impedance._invert._HALO", 1000)
+    whole = impedance.invert(traces, WAVELET, background=trend, lateral=1.5).impedance
+    np.testing.assert_allclose(tiled, whole, rtol=1e-3)
+
+
+def test_messages():
+    _, trend, traces, _ = survey((16,))
+    for data, options, message in [
+        (1e4 * traces, {}, "Scale the wavelet"),
+        (0 * traces, {}, "Every trace is dead"),
+        (traces, {"background": trend[:, :100]}, "broadcasts"),
+        (traces, {"background": -trend}, "positive impedance"),
+        (traces, {"noise": 0}, "noise must be positive"),
+        (traces[:, :5], {}, "16 or more"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            impedance.invert(data, WAVELET, **options)
+
+
+@pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")
+def test_f03_is_no_worse_than_the_best_damping(data):
+    """Damped least squares with a centred derivative, which is PyLops' `PoststackInversion`."""
+    pytest.importorskip("lasio")
+    well = read_las(data / "seismic" / "F03-02.las")
+    assert np.isfinite(well.velocity).sum() == 12081 and np.all(np.diff(well.depth) > 0)
+    model = impedance.log_to_time(well.depth, well.velocity, well.density, DT).impedance
+    trend, clean = impedance.background(model, DT), impedance.synthetic(model, WAVELET)
+    traces = clean + 0.1 * clean.std() * np.random.default_rng(0).standard_normal((16, model.size))
+    matrix = np.array(
+        [np.convolve(np.gradient(row) / 2, WAVELET.values, "same") for row in np.eye(model.size)]
+    ).T
+    left, singular, right = np.linalg.svd(matrix)
+    projected = (traces - matrix @ np.log(trend)) @ left
+    best = min(
+        error(trend * np.exp(projected * singular / (singular**2 + damping) @ right), model)
+        for damping in np.geomspace(1e-5, 1, 40)
+    )
+    assert error(impedance.invert(traces, WAVELET, background=trend).impedance, model) <= best
