@@ -35,7 +35,7 @@ def _log_excess(k: Any, upward: Any, corner: Any) -> Array:
 
 
 def apply(spectrum: Spectrum, shape: tuple[int, ...], operator: Operator, upward: Any, corner: Any) -> Array:
-    """A linear quantity, `upward` metres above the grid. The filter halves the wavenumber `corner`, if any."""
+    """A linear quantity, `upward` metres higher. The filter halves the wavenumber `corner`, if any."""
     # The series is an argument, padded to one of three lengths, so that quantities share compiled code.
     half = len(operator.series) // 2
     padding = min((length - half for length in (2, 24, 96) if length >= half), default=0)
