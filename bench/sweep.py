@@ -1,0 +1,47 @@
+"""8 depths by 32 dampings on 3,000 stations, beside a loop over Harmonica's equivalent sources."""
+
+import warnings
+
+import numpy as np
+
+from bench._harness import Timing, figure, speedup, timed
+from jaxinv import fields
+from jaxinv.batch import _studies
+from jaxinv.fields import _synthetic
+
+
+def main():
+    import harmonica
+
+    survey = _synthetic.survey(3000, 0)
+    coordinates, values = np.array(survey.coordinates), survey.values
+    held = _studies.withhold(values.size, None, 0)
+    depths, dampings = np.geomspace(500, 20e3, 8), np.geomspace(1e-6, 1, 32)
+    ours = timed(lambda: _studies.survey(coordinates, values, held, depths, dampings), repeats=1)
+
+    def score(depth, damping):
+        model = harmonica.EquivalentSources(depth=depth, damping=damping)
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(tuple(coordinates[:, ~held]), values[~held])
+        return np.sqrt(np.mean((model.predict(tuple(coordinates[:, held])) - values[held]) ** 2))
+
+    # Every setting costs Harmonica the same, so a sample of them is timed.
+    score(depths[0], 1.0)
+    sample = timed(lambda: [score(*setting) for setting in zip(depths, dampings[::4])], repeats=0)
+    peer = Timing(sample.seconds * dampings.size, 0.0, None)
+    speedup(
+        "8 depths by 32 dampings, 3,000 stations, over Harmonica (8 settings timed)", ours, peer, at_least=20
+    )
+
+    errors = []
+    for at, damping in [(7, 0), (3, 15), (5, 31)]:
+        parameters = fields.Parameters([depths[at]], [[1.0, 0.0]], dampings[damping] ** 0.5)
+        model = fields.fit(coordinates[:, ~held], values[~held], parameters=parameters, lines=False)
+        direct = np.sqrt(np.mean((model.predict(coordinates[:, held]) - values[held]) ** 2))
+        errors.append(abs(ours.result["withheld_rms"].values[at, damping] / direct - 1))
+    figure("  largest relative difference from separate fits", max(errors), at_most=1e-4)
+    figure("  points that failed", int((ours.result["status"] != 0).sum()), at_most=0)
+
+
+if __name__ == "__main__":
+    main()
