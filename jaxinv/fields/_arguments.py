@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxinv._errors import InputError
 from jaxinv._layers import finite, traced
-from jaxinv.fields._covariance import Parameters, Stations
+from jaxinv.fields._covariance import UNSET, Parameters, Stations
 from jaxinv.fields._model import Data, read_coordinates
 from jaxinv.fields._quantities import GRADIENTS
 
@@ -63,9 +63,8 @@ def survey(
     east, north, up = (axis.ravel()[at] - middle for axis, middle in zip(axes, centre))
     labels, line = _lines(lines, shape)
     line = np.where(line[at] >= 0, line[at] + kind * len(labels), -1)
-    stations = Stations(
-        east, north, up, kind, line, _variance(sigma, shape)[at] * (kind == 0), np.ones(at.size)
-    )
+    variance = _variance(sigma, shape)[at] * (kind == 0)
+    stations = Stations(east, north, up, kind, line, variance, np.zeros(at.size), np.ones(at.size))
     origin = (jnp if traced(centre) else np).asarray(centre)
     return origin, Data(stations, stacked[given]), tuple(measured), labels, given, columns
 
@@ -109,8 +108,14 @@ def parameters(
     """The parameters that are set, checked; None for the others."""
     if given is not None and not isinstance(given, Parameters):
         raise InputError("parameters must be a jaxinv.fields.Parameters.")
-    base = given or Parameters(None, None, None, None)
-    fields = {"depths": depths, "weights": weights, "noise": noise, "level_error": None}
+    base = given or UNSET
+    fields = {
+        "depths": depths,
+        "weights": weights,
+        "noise": noise,
+        "level_error": None,
+        "position_error": None,
+    }
     for name, value in fields.items():
         value = getattr(base, name) if value is None else value
         fields[name] = value = None if value is None else _numbers(value, name, False)
@@ -122,6 +127,8 @@ def parameters(
             raise InputError(f"{name} must be positive, but it holds {value.min():g}.")
         if value is not None and name in ("noise", "level_error") and value.shape not in ((), (len(kinds),)):
             raise InputError(f"{name} must be one number, or one for each of: {', '.join(kinds)}.")
+    if np.ndim(fields["position_error"]):
+        raise InputError("position_error must be one number.")
     if (depths := fields["depths"]) is not None:
         fields["depths"] = depths = depths.reshape(-1)
         if not depths.size:

@@ -24,12 +24,18 @@ class Parameters:
         noise: Standard deviation of the error that `sigma` does not account for. In a joint fit, one for the
             values and one for each gradient.
         level_error: Standard deviation of the constant error of each line, shaped like `noise`.
+        position_error: Standard deviation, in metres, of where an average along a line was measured. Times the
+            field's slope along the line, it adds to the noise.
     """
 
     depths: Any
     weights: Any
     noise: Any
     level_error: Any = 0.0
+    position_error: Any = 0.0
+
+
+UNSET = Parameters(None, None, None, None, None)
 
 
 class Stations(NamedTuple):
@@ -41,6 +47,7 @@ class Stations(NamedTuple):
     kind: Any  # index into Prior.kinds
     line: Any  # -1 where there is none
     variance: Any  # of the error that is known beforehand
+    slope: Any  # squared, of the values along the line; zero unless the row is an average
     live: Any
 
     def take(self, index: Any) -> "Stations":
@@ -68,6 +75,7 @@ class Prior:
     offset: Array  # the variance of a constant added to the field
     noise: Array  # variances, one for each kind
     level: Array
+    position: Array
     kinds: tuple[str, ...] = static()
 
 
@@ -76,7 +84,8 @@ def place(parameters: Parameters, lowest: Any, mean: Any, kinds: tuple[str, ...]
     level, variances = lowest - parameters.depths, parameters.weights**2
     planes = layers.Planes(level, 2 * (mean - level), variances[:, 0], variances[:, 1])
     each = np.ones(len(kinds), variances.dtype)
-    return Prior(planes, variances.sum(), each * parameters.noise**2, each * parameters.level_error**2, kinds)
+    noise, level = each * parameters.noise**2, each * parameters.level_error**2
+    return Prior(planes, variances.sum(), noise, level, parameters.position_error**2, kinds)
 
 
 @pytree
@@ -111,7 +120,9 @@ class Kernel:
 
 def errors(prior: Prior, stations: Stations) -> Array:
     """The variance of each station's own error. One for a padding row."""
-    return jnp.where(stations.live > 0, stations.variance + prior.noise[stations.kind], 1)
+    return jnp.where(
+        stations.live > 0, stations.variance + prior.noise[stations.kind] + prior.position * stations.slope, 1
+    )
 
 
 def constant(stations: Stations) -> Any:

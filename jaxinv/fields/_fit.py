@@ -123,13 +123,18 @@ def _centred(data: Data, xp: Any) -> tuple[Data, Any]:
     return Data(data.stations, data.values - ones[:, None] * mean), mean
 
 
+def _completed(fixed: Parameters) -> Parameters:
+    """Where the planes and the noise are set by hand, the errors of line data are zero unless set too."""
+    return Parameters(*(0.0 if field is None else field for field in vars(fixed).values()))
+
+
 def _traceable(origin: Any, data: Data, fixed: Parameters, about: About) -> Model:
     if any(field is None for field in (fixed.depths, fixed.weights, fixed.noise)):
         raise InputError(
             "Under jit, vmap or grad, fit needs all its parameters. Fit once outside, and pass "
             "parameters=model.parameters."
         )
-    fixed = dataclasses.replace(fixed, level_error=0.0 if fixed.level_error is None else fixed.level_error)
+    fixed = _completed(fixed)
     dtype = jnp.result_type(*(leaf for leaf in jax.tree.leaves((data, fixed)) if traced(leaf)), 1.0)
 
     def cast(leaf: Any) -> Any:
@@ -195,9 +200,7 @@ def _convenient(
         log.info("Choosing the planes and the noise")
         chosen = _likelihood.choose(stations, data.values, about.kinds, fixed, _LEAST_NOISE[about.solver])
     else:
-        chosen = dataclasses.replace(
-            fixed, level_error=0.0 if fixed.level_error is None else fixed.level_error
-        )
+        chosen = _completed(fixed)
     log.info("Solving for %s points (%s)", f"{count:,}", about.solver)
     for attempt in range(4):
         prior = place(chosen, stations.up.min(), stations.up.mean(), about.kinds)

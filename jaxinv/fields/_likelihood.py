@@ -1,4 +1,8 @@
-"""Chooses depths, weights and noise by maximizing the marginal likelihood of the data on patches."""
+"""Chooses depths, weights and noise by maximizing the marginal likelihood of the data on patches.
+
+On line data the likelihood rewards detail along the lines, whatever that does between them. There the squared
+error on withheld lines joins it, and counts for more.
+"""
 
 import dataclasses
 import functools
@@ -11,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv._layers import serial_blas
-from jaxinv.fields import _patches
+from jaxinv.fields import _lines, _patches
 from jaxinv.fields._covariance import Parameters, Prior, Stations, matrix
 from jaxinv.minimize._loop import dot
 from jaxinv.regularize._lavrentiev import factor, whiten
@@ -21,6 +25,8 @@ _PLANES = 3
 _BLOCK, _GIVEN = 24, 40
 _STEP, _STEPS = 4, 16  # patches in one step, which fit the cache, and steps in one call
 _MOST = 256  # patches; a larger survey is sampled
+_STRETCH = 8  # stations of a withheld line in one patch
+_LINES = 8.0  # the weight of withheld lines beside the likelihood
 _COLUMNS = 8  # of values; more would hardly change the choice
 _ENOUGH = 0.3  # a gain in log likelihood, over three steps, that no prediction would notice
 _PULL, _WALL = 0.01, 50.0  # stiffness toward the start, and beyond the limits, on a log scale
@@ -31,6 +37,7 @@ class _Batch(NamedTuple):
     values: Any
     weight: Any
     steps: Any
+    withheld: Any  # whether the patches are stretches of withheld lines
 
 
 def choose(
@@ -51,10 +58,25 @@ def choose(
     numbers = flat([default if field is None else field for field, default in pairs])
     free = flat([field is None for field, _ in pairs]) & (numbers > 0)
     first, lowest, highest = (np.log(part[free]) for part in (numbers, flat(low), flat(high)))
-    batches, frame = _batches(stations, values), np.array([stations.up.min(), stations.up.mean(), size**2])
+    frame, batches = np.array([stations.up.min(), stations.up.mean(), size**2]), _blocks(stations, values)
+    lines = []
+    if _lined(stations):
+        patches = _lines.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
+        lines = _batches(stations, values, *patches, withheld=True)
+
+    def summed(numbers: np.ndarray, batches: list[_Batch]) -> np.ndarray:
+        return np.sum(jax.device_get([_evaluate(numbers, frame, batch, kinds) for batch in batches]), axis=0)
 
     def loss(numbers: np.ndarray) -> np.ndarray:
-        return np.sum(jax.device_get([_evaluate(numbers, frame, batch, kinds) for batch in batches]), axis=0)
+        total = summed(numbers, batches)
+        if lines and (squares := summed(numbers, lines))[0] > 0:
+            total += (
+                _LINES
+                * min(len(values), _MOST * _BLOCK)
+                / 2
+                * np.r_[np.log(squares[0]), squares[1:] / squares[0]]
+            )
+        return total
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         numbers[free] = np.exp(first + x)
@@ -62,14 +84,16 @@ def choose(
         gradient = (total[1:] * numbers)[free] + 2 * _PULL * x + 2 * _WALL * excess
         return total[0] + _PULL * x @ x + _WALL * excess @ excess, gradient
 
-    parts = np.split(numbers, np.cumsum([np.prod(shape) for shape in shapes])[:-1])  # views of `numbers`
-    depths, weights, noise, level = (part.reshape(shape) for part, shape in zip(parts, shapes))
+    parts = np.split(
+        numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
+    )  # views of `numbers`
+    chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))
     with serial_blas():
         if free.any():
             numbers[free] = np.exp(np.maximum(first + _minimize(objective, int(free.sum())), lowest))
         if given.depths is None and given.weights is None:
-            _prune(depths, weights, lambda: loss(numbers)[0])
-    return Parameters(depths, weights, noise, level)
+            _prune(chosen.depths, chosen.weights, lambda: loss(numbers)[0])
+    return chosen
 
 
 def _ranges(
@@ -95,10 +119,15 @@ def _ranges(
         np.geomspace(1.5 * near, max(extent / 8, 6 * near), count),
         size * np.geomspace(0.25, 0.7, count)[:, None] * np.ones(2),
         0.05 * spread,
-        0.01 * spread * (np.unique(stations.line).size > 2),
+        0.01 * spread * _lined(stations),
+        np.array(0.02 * near * stations.slope.any()),
     )
-    low = (near / 20, 1e-8 * size, least_noise * spread, 1e-8 * spread)
-    return start, low, (3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread), size
+    low = (near / 20, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near)
+    return start, low, (3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near), size
+
+
+def _lined(stations: Stations) -> bool:
+    return np.unique(stations.line[stations.kind == stations.kind.min()]).size > 3
 
 
 def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -> None:
@@ -112,7 +141,7 @@ def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -
         depths[plane] = depths.max()
 
 
-def _batches(stations: Stations, values: np.ndarray) -> list[_Batch]:
+def _blocks(stations: Stations, values: np.ndarray) -> list[_Batch]:
     """All coarse patches and a sample of the fine ones, weighted to stand for the rest."""
     ordered = _patches.order(stations.east, stations.north, _BLOCK)
     sizes = np.bincount(ordered.scale)
@@ -124,7 +153,12 @@ def _batches(stations: Stations, values: np.ndarray) -> list[_Batch]:
         ]
     )
     index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
-    weight = weight[weight > 0] * len(index) / sizes.sum()
+    return _batches(stations, values, index, weight[weight > 0] * len(index) / sizes.sum(), withheld=False)
+
+
+def _batches(
+    stations: Stations, values: np.ndarray, index: np.ndarray, weight: np.ndarray, withheld: bool
+) -> list[_Batch]:
     missing = -len(index) % (_STEP * _STEPS)
     index = np.pad(index, [(0, missing), (0, 0)], constant_values=-1).reshape(
         -1, _STEPS, _STEP, _BLOCK + _GIVEN
@@ -132,7 +166,13 @@ def _batches(stations: Stations, values: np.ndarray) -> list[_Batch]:
     weight = np.pad(weight, (0, missing)).reshape(index.shape[:3])
     return jax.device_put(
         [
-            _Batch(stations.take(part), values[part] * (part >= 0)[..., None], w, np.count_nonzero(w[:, 0]))
+            _Batch(
+                stations.take(part),
+                values[part] * (part >= 0)[..., None],
+                w,
+                np.count_nonzero(w[:, 0]),
+                withheld,
+            )
             for part, w in zip(index, weight)
         ]
     )
@@ -140,13 +180,13 @@ def _batches(stations: Stations, values: np.ndarray) -> list[_Batch]:
 
 @functools.partial(jax.jit, static_argnames="kinds")
 def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) -> Array:
-    """The negative log likelihood, followed by its gradient.
+    """The sum of `_score` over the patches, followed by its gradient.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
     sums them ten times faster as one matrix product than as the reductions of reverse mode.
     """
     lowest, mean, offset = frame
-    numbers, count = list(flat), (flat.size - 2 * len(kinds)) // 3
+    numbers, count = list(flat), (flat.size - 1 - 2 * len(kinds)) // 3
 
     def covariance(stations: Stations, at: int, number: Array) -> Array:
         every = [*numbers[:at], number, *numbers[at + 1 :]]
@@ -156,12 +196,15 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
             [2 * (mean - z) for z in levels],
             *(squares[i : 2 * count : 2] for i in (0, 1)),
         ]
-        noise, level = jnp.stack(squares[2 * count : -len(kinds)]), jnp.stack(squares[-len(kinds) :])
-        return jax.vmap(matrix, (None, 0))(Prior(Planes(*layers), offset, noise, level, kinds), stations)
+        noise, level = (jnp.stack(squares[2 * count + i * len(kinds) :][: len(kinds)]) for i in (0, 1))
+        prior = Prior(Planes(*layers), offset, noise, level, squares[-1], kinds)
+        return jax.vmap(matrix, (None, 0))(prior, stations)
 
     def step(at: Array, total: Array) -> Array:
         stations, values, weight = jax.tree.map(lambda leaf: leaf[at], batch[:3])
-        loss, sensitivity = jax.vmap(_conditional)(covariance(stations, 0, numbers[0]), values)
+        loss, sensitivity = jax.vmap(_score, (0, 0, None))(
+            covariance(stations, 0, numbers[0]), values, batch.withheld
+        )
         slopes = [
             jax.jvp(functools.partial(covariance, stations, i), (n,), (1.0,))[1]
             for i, n in enumerate(numbers)
@@ -174,16 +217,26 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
     return lax.fori_loop(0, batch.steps, step, jnp.zeros(flat.size + 1))
 
 
-def _conditional(covariance: Array, values: Array) -> tuple[Array, Array]:
-    """Minus the log probability of a patch's block given the rest, and its derivative in the matrix."""
+def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Array]:
+    """How well a patch predicts its last stations, and the derivative of that in the matrix.
+
+    The score is minus their log probability or, for a `withheld` line, the sum of their squared errors.
+    """
     upper, _ = factor(covariance, 0.0)
-    columns = values.shape[1]
-    white, own = whiten(upper, values) / columns**0.5, np.arange(len(values)) >= _GIVEN
-    sides = jnp.concatenate([np.eye(len(values))[:, own], white, white * ~own[:, None]], axis=1)
-    solved = jax.scipy.linalg.solve_triangular(upper.T, sides, lower=True, trans="T")
-    signs = np.repeat([1.0, -1.0, 1.0], [_BLOCK, columns, columns])
-    loss = jnp.log(jnp.diagonal(upper)[_GIVEN:]).sum() + (white[_GIVEN:] ** 2).sum() / 2
-    return loss, dot(solved * signs, solved.T) / 2
+    count, columns = values.shape
+    own = (np.arange(count) >= count - jnp.where(withheld, _STRETCH, _BLOCK))[:, None]
+    white = whiten(upper, values) / columns**0.5
+    misses = dot(upper.T, white * own)
+    sides = [
+        np.eye(count)[:, _GIVEN:] * ~withheld,
+        jnp.where(withheld, dot(upper, misses) * own, white),
+        white * ~own,
+    ]
+    solved = jax.scipy.linalg.solve_triangular(upper.T, jnp.concatenate(sides, axis=1), lower=True, trans="T")
+    block, full, rest = jnp.split(solved, [_BLOCK, _BLOCK + columns], axis=1)
+    partner = [block / 2, jnp.where(withheld, -2 * rest, -full / 2), rest / 2 * ~withheld]
+    likelihood = jnp.log(jnp.diagonal(upper)[_GIVEN:]).sum() + (white[_GIVEN:] ** 2).sum() / 2
+    return jnp.where(withheld, (misses**2).sum(), likelihood), dot(solved, jnp.concatenate(partner, axis=1).T)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxinv.fields._covariance import Stations
-from jaxinv.fields._patches import runs, spacing
+from jaxinv.fields._patches import first_distinct, lattice, pack, runs, sample, spacing
 
 _SHARE = 1 / 3  # of the distance between lines: the length of an average
 
@@ -110,6 +110,11 @@ def average(stations: Stations, values: np.ndarray, length: float) -> tuple[Stat
     centre = mean(along)
     means = np.stack([mean(column) for column in values.T], axis=1)
     moment = mean((along - centre[group]) ** 2)
+    scatter = mean(((values - means[group]) ** 2).mean(axis=1))
+    before, after = (
+        np.where(np.roll(averages.line, i) == averages.line, np.roll(scatter, i), scatter) for i in (1, -1)
+    )
+    averages = averages._replace(slope=(before + scatter + after) / 3 * 12 / length**2)
     return averages, means - moment[:, None] / 2 * _curvature(averages, centre, means, length), group
 
 
@@ -123,3 +128,26 @@ def _curvature(averages: Stations, centre: np.ndarray, values: np.ndarray, lengt
     slopes = np.diff(values, axis=0) / gap
     result[1:-1] = (joined[1:] & joined[:-1])[:, None] * 2 * np.diff(slopes, axis=0) / (gap[1:] + gap[:-1])
     return result
+
+
+def stretches(
+    stations: Stations, values: np.ndarray, own: int, given: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A sample of about `count` patches, and their weights: `given` stations of other lines, then `own` of one."""
+    xy = lattice(stations.east, stations.north)
+    along = np.lexsort((positions(stations)[0], stations.line))
+    along = along[(stations.line[along] >= 0) & (stations.kind[along] == stations.kind.min())]
+    blocks = pack(along, runs(stations.line[along])[1], own)[0]
+    seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
+    tree = cKDTree(xy, balanced_tree=False)
+    weight = sample(
+        xy, values, tree.query(seeds.mean(axis=1), range(1, min(48, len(xy)) + 1), workers=-1)[1], count
+    )
+    blocks, seeds = blocks[weight > 0], seeds[weight > 0]
+    near = (
+        tree.query(seeds, range(1, min(2 * given, len(xy)) + 1))[1]
+        .transpose(0, 2, 1)
+        .reshape(len(blocks), -1)
+    )
+    others = np.where(stations.line[near] == stations.line[blocks[:, :1]], -1, near)
+    return np.concatenate([first_distinct(others, given), blocks], axis=1), weight[weight > 0]

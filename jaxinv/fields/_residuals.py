@@ -10,7 +10,7 @@ from scipy import ndimage
 from jaxinv._errors import InputError
 from jaxinv._layers import convenient
 from jaxinv.fields import _dense, _likelihood, _lines, _trials
-from jaxinv.fields._covariance import Parameters, constant, place
+from jaxinv.fields._covariance import UNSET, Parameters, constant, place
 from jaxinv.fields._local import MAD, THRESHOLD
 from jaxinv.fields._model import Data, Model, Readings
 
@@ -106,9 +106,7 @@ def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
         kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
         if kept.size == len(values):
             break
-        chosen = _likelihood.choose(
-            stations.take(kept), values[kept], prior.kinds, Parameters(None, None, None, None), 1e-3
-        )
+        chosen = _likelihood.choose(stations.take(kept), values[kept], prior.kinds, UNSET, 1e-3)
         prior = place(chosen, stations.up.min(), stations.up.mean(), prior.kinds)
         left_out, variance = _leave_one_out(model, chosen)
         score = left_out / np.sqrt(variance)

@@ -14,7 +14,7 @@ from jaxinv.fields._covariance import Parameters, Stations
 from jaxinv.fields._model import About, Data, Model
 
 FORMAT, VERSION = "jaxinv field model", 1
-_ROWS = ("east", "north", "up", "kind", "line", "variance")
+_ROWS = ("east", "north", "up", "kind", "line", "variance", "slope")
 _DIMENSIONS = {
     **dict.fromkeys(_ROWS, ("point",)),
     "value": ("point", "column"),
@@ -25,6 +25,7 @@ _DIMENSIONS = {
     "weight": ("plane", "layer"),
     "noise": ("measured",),
     "level_error": ("measured",),
+    "position_error": (),
 }
 
 
@@ -33,7 +34,13 @@ def encode(model: Model) -> xr.Dataset:
     (stations, values), about, chosen = model._data, model._about, model.parameters
     each = np.ones(len(about.kinds))
     listed = (*stations[: len(_ROWS)], values, model._coefficients, model._mean, model._origin)
-    listed += (chosen.depths, chosen.weights, chosen.noise * each, chosen.level_error * each)
+    listed += (
+        chosen.depths,
+        chosen.weights,
+        chosen.noise * each,
+        chosen.level_error * each,
+        chosen.position_error,
+    )
     arrays = {
         name: np.asarray(a, "<i4" if name in ("kind", "line") else "<f8")
         for name, a in zip(_DIMENSIONS, listed)
@@ -70,7 +77,7 @@ def decode(dataset: xr.Dataset) -> Model:
     noise, level = (
         arrays[name] if len(about.kinds) > 1 else arrays[name][0] for name in ("noise", "level_error")
     )
-    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level)
+    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, arrays["position_error"][()])
     status = np.zeros(arrays["mean"].shape * about.columns, np.int32)
     return Model(
         parameters, status, arrays["origin"], data, arrays["mean"], arrays["coefficient"], None, about

@@ -1,5 +1,6 @@
 """One survey's linear system, behind either solver."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,7 @@ class System:
     def solve(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and statuses when each station's whole error has this `variance`."""
         stations = self.data.stations._replace(variance=variance)
-        prior = Prior(
-            self.prior.planes, self.prior.offset, 0 * self.prior.noise, self.prior.level, self.prior.kinds
-        )
+        prior = dataclasses.replace(self.prior, noise=0 * self.prior.noise, position=0 * self.prior.position)
         if self._fast:
             return self._fast.solve(prior, stations, self.data.values)
         padded = stations.padded(self.data.values)

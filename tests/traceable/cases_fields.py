@@ -15,4 +15,10 @@ def _fit(x):
     return jnp.stack([model.predict(points), model.standard_error(points)])
 
 
-CASES = {"fit": (_fit, np.r_[_STATIONS.ravel(), 300.0, 2.0, 1.0, 0.1])}
+CASES = {
+    "fit": (_fit, np.r_[_STATIONS.ravel(), 300.0, 2.0, 1.0, 0.1]),
+    "transform": (
+        lambda x: fields.transform(x, "d_up", spacing=100.0, upward=-50.0, cutoff=400.0),
+        np.random.default_rng(0).uniform(1, 2, (8, 9)),
+    ),
+}
