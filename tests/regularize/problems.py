@@ -1,6 +1,7 @@
-"""Five first-kind equations, by the midpoint rule on their published kernels and solutions."""
+"""Five first-kind equations, by the midpoint rule on their published kernels, and solutions by SciPy."""
 
 import numpy as np
+from scipy import linalg, optimize, signal
 
 
 def _midpoints(start, stop, n):
@@ -53,3 +54,31 @@ def noisy(clean, level, seed=0):
     error = np.random.default_rng(seed).normal(size=clean.shape)
     noise = level * np.linalg.norm(clean)
     return clean + noise * error / np.linalg.norm(error), noise
+
+
+def sobolev(n, order, step=1.0):
+    """L such that ‖L x‖² is the integral of the squares of x and of its derivatives up to `order`."""
+    return step**0.5 * np.vstack([np.diff(np.eye(n), k, axis=0) / step**k for k in range(order + 1)])
+
+
+def stacked(A, data, alpha, L=None, prior=None):
+    """Tikhonov's problem as plain least squares."""
+    L = np.eye(A.shape[1]) if L is None else L
+    pull = np.zeros(len(L)) if prior is None else L @ prior
+    return np.vstack([A, alpha**0.5 * L]), np.r_[data, alpha**0.5 * pull]
+
+
+def solution(*problem):
+    return linalg.lstsq(*stacked(*problem))[0]
+
+
+def root(gap):
+    """The α at which `gap` changes sign."""
+    return np.exp(optimize.brentq(lambda t: gap(np.exp(t)), -35, 15, xtol=1e-13))
+
+
+def convolution(kernel, shape):
+    """The matrix that blurs an array, longer by the kernel's reach, into one of `shape`."""
+    wide = tuple(np.add(shape, kernel.shape) - 1)
+    units = np.eye(np.prod(wide)).reshape(-1, *wide)
+    return np.array([signal.convolve(unit, kernel, "valid").ravel() for unit in units]).T, wide
