@@ -110,9 +110,9 @@ def _run(
 
     depth, velocity, at, radius, source = _check(depth, velocity, at, name, radius, source)
     # Repeated last nodes and distances change nothing, and let other sizes use the same compiled code.
-    extra = bucket(depth.shape[-1], steps=8, least=8) - depth.shape[-1]
+    extra = bucket(depth.shape[-1], steps=2) - depth.shape[-1]
     depth, velocity = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)], "edge") for x in (depth, velocity))
-    padded = np.resize(at, bucket(at.size, least=32))
+    padded = np.resize(at, bucket(at.size, least=32 if count is None else 256))
     result = _compiled(depth, velocity, padded, radius, source, count, diffracted)
     axis = result.time.ndim - (1 if count is None else 2)
 
@@ -168,9 +168,7 @@ def _compiled(
         models = *tables, jnp.broadcast_to(source, batch).ravel()
         result = jax.lax.platform_dependent(
             models,
-            cpu=lambda models: kernel.chunked(
-                lambda m: one(*m), models, nodes * (at.size + 512 * bool(count))
-            ),
+            cpu=lambda models: jax.lax.map(lambda model: one(*model), models),
             default=lambda models: jax.vmap(one)(*models),
         )
     else:
@@ -200,9 +198,7 @@ def _one(
     unit = per_unit(radius)
     given, at = at, jnp.where(at >= 0, jnp.where(jnp.isfinite(at), at, 0), 0)
     if count is None:
-        distance, time, bottom, kind = kernel.chunked(
-            lambda p: kernel.shoot(layers, p), at / unit, depth.size
-        )
+        distance, time, bottom, kind = kernel.chunked(functools.partial(kernel.shoot, layers), at / unit)
         distance, slowness = distance / unit, at
     else:
         time, slowness, bottom, kind = kernel.arrive(layers, at * unit, count, diffracted)
@@ -246,5 +242,5 @@ def herglotz_wiechert(slowness: ArrayLike, distance: ArrayLike, *, radius: Array
 
 @jax.jit
 def _turning_depths(slowness: Array, distance: Array, radius: Any) -> Array:
-    y = kernel.chunked(lambda p: herglotz(slowness, distance * per_unit(radius), p), slowness, slowness.size)
+    y = kernel.chunked(jax.vmap(lambda p: herglotz(slowness, distance * per_unit(radius), p)), slowness)
     return y if radius is None else -radius * jnp.expm1(-y / radius)

@@ -207,7 +207,7 @@ def _tau(curve: _picks.Curve, p: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _depths(line: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
-    return chunked(lambda p: herglotz(line, x, p), p, line.size)
+    return chunked(jax.vmap(lambda p: herglotz(line, x, p)), p)
 
 
 def _herglotz(line: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:

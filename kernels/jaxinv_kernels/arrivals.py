@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxinv_kernels.rays import Layers, trace
 
 NONE, DIRECT, TURNING, REFLECTED, HEAD, DIFFRACTED = range(6)
-_CHUNK = 2**15  # layer crossings computed at once
+_LANES = 128  # rays that a CPU traces together
 
 
 class Branches(NamedTuple):
@@ -62,13 +62,13 @@ def branches(layers: Layers) -> Branches:
 
 
 def shoot(layers: Layers, p: Array) -> tuple[Array, Array, Array, Array]:
-    """Distance, time, deepest point and kind of the ray that leaves the source downward with slowness p."""
+    """Distance, time, deepest point and kind of the rays that leave the source downward with slowness p."""
     index = jnp.arange(layers.jump.size)
     close = 4 * jnp.finfo(p.dtype).eps
-    stops = (index >= layers.source) & (layers.limit[1:] <= p * (1 + close))
+    stops = (index >= layers.source) & (layers.limit[1:] <= p[:, None] * (1 + close))
     leaves = p * (1 - close) <= jnp.where(index < layers.source, layers.limit[:-1], jnp.inf).min()
-    found = stops.any() & leaves & (p * (1 - close) <= layers.limit[layers.source]) & (p >= 0)
-    last = jnp.where(found, jnp.argmax(stops), 0)
+    found = stops.any(1) & leaves & (p * (1 - close) <= layers.limit[layers.source]) & (p >= 0)
+    last = jnp.where(found, jnp.argmax(stops, 1), 0)
     kind = jnp.where(found, jnp.where(layers.jump[last], REFLECTED, TURNING), NONE)
     return *trace(layers, jnp.where(found, p, 0), last), kind
 
@@ -77,16 +77,19 @@ def _slowness(first: Array, last: Array, w: Array) -> Array:
     return jnp.sqrt(last * last + (1 - w) * (1 + w) * (first - last) * (first + last))
 
 
-def chunked(function: Callable[[Any], Any], values: Any, cost: int) -> Any:
-    """Map over the leading axis in equal chunks that stay in the cache. `cost` is the work for one item."""
+def chunked(function: Callable[[Any], Any], values: Any, lanes: int = _LANES) -> Any:
+    """Apply a function of whole arrays: on a CPU, to at most `lanes` rows at a time, which stay in cache."""
     count = jax.tree.leaves(values)[0].shape[0]
-    chunks = -(-count * cost // _CHUNK)
-    if chunks <= 1:
-        return jax.vmap(function)(values)
-    size = -(-count // chunks)
-    take = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    result = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[take], values))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], result)
+    if count <= lanes:
+        return function(values)
+    chunks = -(-count // lanes)
+    take = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+
+    def in_turn(values: Any) -> Any:
+        result = lax.map(function, jax.tree.map(lambda x: x[take], values))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], result)
+
+    return lax.platform_dependent(values, cpu=in_turn, default=function)
 
 
 def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array]:
@@ -94,7 +97,7 @@ def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array
     index = jnp.arange(count)
     p = _slowness(fan.first[:, None], fan.last[:, None], w)
     last = jnp.repeat(jnp.where(fan.kind == DIRECT, 0, index * fan.live), w.size)
-    x, t, _ = chunked(lambda ray: trace(layers, *ray), (p.ravel(), last), count)
+    x, t, _ = chunked(lambda ray: trace(layers, *ray), (p.ravel(), last))
     x, t = x.reshape(p.shape), t.reshape(p.shape)
 
     # Branches that meet must share their end exactly, or rounding would open a shadow between them.
@@ -138,16 +141,17 @@ def _search(
         return b + (a - b) * jnp.clip(fb / jnp.where(fa == fb, 1, fb - fa), 0, 1)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        a, fa, b, fb, count, _ = state
+        a, fa, b, fb, going, count = state
         c = secant(a, fa, b, fb)
-        fc = miss(trace(layers, _slowness(*ends, c), last)[0])
+        fc = miss(trace(layers, _slowness(*ends, c), jnp.where(going, last, 0))[0])
         same = fc * fb > 0
         shrink = 1 - fc / jnp.where(same, fb, 1)
         a, fa = jnp.where(same, a, b), jnp.where(same, fa * jnp.where(shrink > 0, shrink, 0.5), fb)
-        return a, fa, c, fc, count + 1, jnp.abs(fc) > 10 * jnp.sqrt(eps)
+        moved = (jnp.where(going, new, old) for new, old in zip((a, fa, c, fc), state))
+        return *moved, going & (jnp.abs(fc) > 10 * jnp.sqrt(eps)), count + 1
 
-    start = (w[0], miss(x[0]), w[1], miss(x[1]), jnp.zeros((), int), (x[0] != x[1]) & (target > 0))
-    a, fa, b, fb, _, _ = lax.while_loop(lambda state: state[5] & (state[4] < 24), step, start)
+    start = (w[0], miss(x[0]), w[1], miss(x[1]), (x[0] != x[1]) & (target > 0), jnp.zeros((), int))
+    a, fa, b, fb, _, _ = lax.while_loop(lambda state: state[4].any() & (state[5] < 24), step, start)
     return _slowness(*ends, jnp.where(target > 0, secant(a, fa, b, fb), jnp.where(x[0] < x[1], w[0], w[1])))
 
 
@@ -181,11 +185,12 @@ def arrive(
     glides = (fan.glide == HEAD) | (diffracted & (fan.glide == DIFFRACTED))
     start, delay = (jnp.where(up, v[:, 0], v[:, -1]) for v in (x, t - p * x))
 
-    def one(target: Array, choice: Array, found: Array) -> tuple[Array, Array, Array, Array]:
+    def follow(ray: tuple[Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        target, choice, found = ray
         k, j = jnp.divmod(choice, steps + 1)
         gliding = j == steps
         last = jnp.where(up[k] | ~found, 0, k)
-        pair = jnp.minimum(j, steps - 1) + jnp.arange(2)
+        pair = jnp.minimum(j, steps - 1) + jnp.arange(2)[:, None]
         search = found & ~gliding
         ends = fixed_fan.first[k], fixed_fan.last[k]
         root = _search(
@@ -200,16 +205,17 @@ def arrive(
         )
         return time + slowness * (target - reached), slowness, bottom, jnp.where(found, kind, NONE)
 
-    def at(target: Array) -> tuple[Array, ...]:
-        aim = lax.stop_gradient(target)
-        rays = jnp.where(fan.live[:, None], _estimate(p, x, t, aim), jnp.inf)
-        lines = jnp.where(glides & (aim >= start), delay + fixed_fan.glide_slowness * aim, jnp.inf)
+    def earliest(target: Array) -> tuple[Array, Array]:
+        rays = jnp.where(fan.live[:, None], _estimate(p, x, t, target), jnp.inf)
+        lines = jnp.where(glides & (target >= start), delay + fixed_fan.glide_slowness * target, jnp.inf)
         times = jnp.column_stack([rays, lines]).ravel()
         choice = jnp.argmin(times)[None] if count == 1 else lax.top_k(-times, count)[1]
-        result = jax.vmap(one, (None, 0, 0))(target, choice, jnp.isfinite(times[choice]))
-        if count == 1:
-            return result
-        order = jnp.argsort(jnp.where(result[3] == NONE, jnp.inf, result[0]))
-        return tuple(value[order] for value in result)
+        return choice, jnp.isfinite(times[choice])
 
-    return chunked(at, distance, size * count)
+    choice, found = chunked(jax.vmap(earliest), lax.stop_gradient(distance), 32)
+    result = chunked(follow, (jnp.tile(distance, count), choice.T.ravel(), found.T.ravel()))
+    time, slowness, bottom, kind = (value.reshape(count, -1).T for value in result)
+    if count == 1:
+        return time, slowness, bottom, kind
+    order = jnp.argsort(jnp.where(kind == NONE, jnp.inf, time))
+    return jax.tree.map(lambda value: jnp.take_along_axis(value, order, 1), (time, slowness, bottom, kind))

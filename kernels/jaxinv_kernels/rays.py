@@ -124,38 +124,49 @@ def crossing(
     return distance, 2 * jnp.where(straight, e * outer + n * g * (p * z) ** 2 * slope, curved)
 
 
+@jax.jit
 def trace(layers: Layers, p: Array, last: Array) -> tuple[Array, Array, Array]:
-    """Distance, time and deepest point of the ray of slowness p that turns or reflects in layer `last`.
+    """Distance, time and deepest point of the rays of slowness p that turn or reflect in layer `last`.
 
-    With `last` above the source, the ray leaves upward.
+    With `last` above the source, a ray leaves upward. The rays advance together, layer by layer, and the
+    layers under the deepest of them are skipped.
     """
     depth, speed, rho, _, gradient, jump, _, source, curvature = layers
-    index = jnp.arange(gradient.size)
-    down = last >= source
-    passes = jnp.where(index < source, 1, jnp.where(index < last, 2, 0))
-    crossed = (passes > 0) & ~jump
     thickness = jnp.diff(depth)
-    distance, time = crossing(
-        jnp.where(crossed, p, 0),
-        jnp.where(crossed, thickness, 0),
-        speed[:-1],
-        gradient,
-        jnp.where(crossed, rho[:-1], 1),
-        jnp.zeros((), bool),
-        curvature,
-    )
-
+    down = last >= source
     turns = down & ~jump[last]
-    v, g, top = speed[last], gradient[last], jnp.where(turns, rho[last], 1)
+    v, top = speed[last], jnp.where(turns, rho[last], 1)
+    low = p
     if curvature is not None:  # the ray through the centre is the limit of those that just miss it
-        p = jnp.maximum(p, jnp.sqrt(jnp.finfo(depth.dtype).eps) * top / v)
-    closing = p * g + (0 if curvature is None else curvature)
+        low = jnp.maximum(p, jnp.sqrt(jnp.finfo(depth.dtype).eps) * top / v)
+    closing = low * gradient[last] + (0 if curvature is None else curvature)
     turns &= closing > 0
-    h = jnp.where(turns, (top - p * v) / jnp.where(turns, closing, 1), 0)
+    h = jnp.where(turns, (top - low * v) / jnp.where(turns, closing, 1), 0)
     h = h + jax.lax.stop_gradient(jnp.clip(h, 0, thickness[last]) - h)
-    x, t = crossing(jnp.where(turns, p, 0), h, v, g, top, turns, curvature)
-    bottom = jnp.where(down, depth[last] + h, depth[source])
-    return (passes * distance).sum() + 2 * x, (passes * time).sum() + 2 * t, bottom
+
+    def cross(total: tuple[Array, Array], k: Array) -> tuple[Array, Array]:
+        ends = turns & (k == last)
+        whole = (k < source) | (k < last)
+        x, t = crossing(
+            jnp.where(ends, low, jnp.where(whole, p, 0)),
+            jnp.where(ends, h, jnp.where(whole, thickness[k], 0)),
+            speed[k],
+            gradient[k],
+            jnp.where(ends | whole, rho[k], 1),
+            ends,
+            curvature,
+        )
+        passes = jnp.where(k < source, 1, 2)
+        return total[0] + passes * x, total[1] + passes * t
+
+    index = jnp.arange(jump.size)
+    needed = ~jump & ((index < source) | (index <= last.max()))
+    (distance, time), _ = jax.lax.scan(
+        lambda total, k: (jax.lax.cond(needed[k], jax.checkpoint(cross), lambda t, _: t, total, k), None),
+        (jnp.zeros_like(h), jnp.zeros_like(h)),
+        index,
+    )
+    return distance, time, jnp.where(down, depth[last] + h, depth[source])
 
 
 def herglotz(slowness: Array, distance: Array, p: Array) -> Array:
@@ -186,22 +197,22 @@ def first_breaks(speed: Array, depth: Array, dip: Array, shot: Array, geophone: 
     A head wave's time is that of its plane front, which before the critical distance is never the least.
     """
     offset = geophone - shot
-    times = [jnp.sqrt((offset**2).sum(-1)) / speed[0]]
+    direct = jnp.sqrt((offset**2).sum(-1)) / speed[0]
     forward = offset[:, :1] >= 0
     left, right = jnp.where(forward, shot, geophone), jnp.where(forward, geophone, shot)
-    sides = jnp.array([1, -1], speed.dtype)  # the leg that goes down, and the one that comes up
-    for k in range(1, speed.size):
-        px = jnp.full(2, jnp.cos(dip[k - 1]) / speed[k])
-        pz = jnp.full(2, jnp.sin(dip[k - 1]) / speed[k])
-        delay = jnp.zeros((), speed.dtype)
-        for i in reversed(range(k)):
-            cos, sin = jnp.cos(dip[i]), jnp.sin(dip[i])
-            along = px * cos + pz * sin
-            across = sides * jnp.sqrt(jnp.maximum(speed[i] ** -2 - along**2, 1e-12 * speed[i] ** -2))
-            px, above = along * cos - across * sin, along * sin + across * cos
-            delay += depth[i] * (sides * (above - pz)).sum()
-            pz = above
-        times.append(
-            delay + px[1] * right[:, 0] + pz[1] * right[:, 1] - px[0] * left[:, 0] - pz[0] * left[:, 1]
-        )
-    return jnp.stack(times, axis=-1)
+    sides = jnp.array([[1], [-1]], speed.dtype)  # the leg that goes down, and the one that comes up
+    index = jnp.arange(dip.size)
+    cosine, sine = jnp.cos(dip), jnp.sin(dip)
+
+    def refract(front: Array, i: Array) -> tuple[Array, None]:
+        """Carry the slowness and delay of each deeper head wave up through interface i."""
+        px, pz, delay = front
+        along = px * cosine[i] + pz * sine[i]
+        across = sides * jnp.sqrt(jnp.maximum(speed[i] ** -2 - along**2, 1e-12 * speed[i] ** -2))
+        px, above = along * cosine[i] - across * sine[i], along * sine[i] + across * cosine[i]
+        return jnp.where(index >= i, jnp.stack([px, above, delay + depth[i] * (above - pz)]), front), None
+
+    start = jnp.stack([cosine, sine, 0 * dip])[:, None].repeat(2, 1) / speed[1:]
+    px, pz, delay = jax.lax.scan(refract, start, index, reverse=True)[0]
+    heads = px[1] * right[:, :1] + pz[1] * right[:, 1:] - px[0] * left[:, :1] - pz[0] * left[:, 1:]
+    return jnp.column_stack([direct, heads + delay[0] - delay[1]])

@@ -1,0 +1,45 @@
+"""First arrivals through ak135 and PREM, against ObsPy's TauP."""
+
+import numpy as np
+
+from bench._harness import data_folder, figure, speedup, timed
+from jaxinv import traveltime
+from jaxinv.io.earth import read_model
+
+DISTANCES = np.linspace(1, 95, 4096)
+EVERY = 32  # TauP takes one distance at a time, so it is timed on a sample
+
+
+def taup_times(name: str, wave: str, source: float, distances: np.ndarray) -> np.ndarray:
+    """The phases are built once for all distances, which `get_travel_times` would not do."""
+    from obspy.taup import TauPyModel
+    from obspy.taup.seismic_phase import SeismicPhase
+
+    model = TauPyModel(name).model.depth_correct(source)
+    phases = [SeismicPhase(phase, model) for phase in (wave, wave.lower())]
+    return np.array([min(ray.time for phase in phases for ray in phase.calc_time(d)) for d in distances])
+
+
+def main() -> None:
+    for file in "ak135.tvel", "prem.nd":
+        name, errors = file.partition(".")[0], []
+        for wave, source in ("P", 0.0), ("S", 0.0), ("P", 100.0), ("S", 100.0):
+            model = read_model(data_folder() / "earth-models" / file, wave=wave)
+            first = not errors
+            every = EVERY if first else 4 * EVERY
+
+            def arrivals(model=model, source=source):
+                options = {"radius": model.radius, "source_depth": source}
+                return traveltime.arrivals(model.depth, model.velocity, DISTANCES, **options).time
+
+            ours = timed(arrivals, repeats=3 * first)
+            peer = timed(lambda ray=(name, wave, source, DISTANCES[::every]): taup_times(*ray), int(first))
+            errors.append(np.abs(ours.result[::every] - peer.result).max())
+            if first:
+                whole = peer._replace(seconds=peer.seconds * every)
+                speedup(f"{name}, 4,096 P arrivals: times faster than TauP", ours, whole, at_least=100)
+        figure(f"{name}, P and S: greatest difference from TauP, s", max(errors), at_most=0.02)
+
+
+if __name__ == "__main__":
+    main()
