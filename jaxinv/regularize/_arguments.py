@@ -194,7 +194,19 @@ def _operator(operator: Any, name: str, grid: tuple[int, ...], dtype: Any) -> tu
         ) from error
     if jnp.issubdtype(image.dtype, jnp.complexfloating):
         raise InputError(f"{name} returns complex values; stack their real and imaginary parts.")
+    if function is not operator and not traced(function, jnp.negative(0)):
+        _check_linear(operator, name, grid, dtype)
     return function, image.shape
+
+
+def _check_linear(function: Callable[[Array], Array], name: str, grid: tuple[int, ...], dtype: Any) -> None:
+    u, v = np.random.default_rng(0).normal(size=(2, *grid))
+    first, second, mixed = (np.asarray(function(jnp.asarray(x, dtype))) for x in (u, v, u - 2 * v))
+    if np.abs(first - 2 * second - mixed).max(initial=0) > 1e-2 * np.abs([first, second]).max(initial=0):
+        raise InputError(
+            f"{name} is not a linear function. Move a constant term into the data; for a nonlinear problem, "
+            "use jaxinv.minimize.levenberg_marquardt."
+        )
 
 
 def _vector(values: Any, name: str, core: tuple[int, ...], dtype: Any) -> Any:

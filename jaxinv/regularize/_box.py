@@ -1,6 +1,5 @@
 """Stored problems within bounds: Newton's method on the free unknowns, exact once the active set is."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,8 @@ from jaxinv._layers import pytree
 from jaxinv._status import Status
 from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate, norm, ratio, verdict
 from jaxinv.minimize._projected_cg import blocked, first_bound
-from jaxinv.regularize._lavrentiev import factor, solve_factored
+from jaxinv.regularize._guess import first_guess
+from jaxinv.regularize._lavrentiev import solve_factored
 from jaxinv.regularize._problem import BoxFace, Fit, Problem
 from jaxinv.regularize._spectrum import rank_tolerance
 
@@ -70,7 +70,9 @@ def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
 class Box(Stored):
     def guess(self, problem: Problem, alpha: Array) -> Array:
         """A start that has nearly the right unknowns on their bounds."""
-        return _split(self.AtA + alpha * self.LtL, -problem.gradient(alpha, problem.zero), *problem.bounds)
+        return first_guess(
+            self.AtA + alpha * self.LtL, -problem.gradient(alpha, problem.zero), *problem.bounds
+        )
 
     def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:
         x, status = member_by_member(_active_set, self, problem, alpha, warm)
@@ -85,39 +87,6 @@ class Box(Stored):
             free[:, None] & free, self.AtA + alpha * self.LtL, jnp.eye(free.size, dtype=alpha.dtype)
         )
         return sturdy_triangle(matrix, lambda: damped_triangle(self.stack(alpha) * free, ~free))
-
-
-def _douglas_rachford(hessian: Array, b: Array, lower: Array, upper: Array, steps: int = 100) -> Array:
-    """Alternate between the quadratic and the box. With one Hessian for a batch, a step is one matrix product."""
-    scale = ratio(1, jnp.sqrt(jnp.diag(hessian)), 1)
-    scaled, identity = scale[:, None] * hessian * scale, jnp.eye(b.size, dtype=b.dtype)
-
-    def inverse(shift: Any) -> Array:
-        return solve_factored(factor(scaled, shift)[0], identity)
-
-    # The best shift is near the geometric mean of the eigenvalues' mean (1) and their harmonic mean.
-    least = b.size / jnp.trace(inverse(epsilon(b) ** 0.4))
-    shift = 1.5 * jnp.sqrt(least)
-    resolvent = inverse(shift)
-    pull, lower, upper = dot(scale * b, resolvent), lower / scale, upper / scale
-
-    def step(_: Any, w: Array) -> Array:
-        z = jnp.clip(w, lower, upper)
-        return w + 1.8 * (pull + dot(2 * z - w, shift * resolvent) - z)
-
-    w = jax.lax.fori_loop(0, steps, step, pull)
-    # Beyond a bound w stays beyond it, so that clipping puts it there exactly.
-    return jnp.nan_to_num(scale * w)
-
-
-_split = jax.custom_batching.custom_vmap(_douglas_rachford)
-
-
-@_split.def_vmap
-def _split_batch(size: int, batched: list[bool], hessian: Array, *rest: Array) -> tuple[Array, bool]:
-    steps = {"steps": 8} if batched[0] else {}  # with a Hessian each, steps are no cheaper than Newton's
-    axes = [0 if flag else None for flag in batched]
-    return jax.vmap(functools.partial(_douglas_rachford, **steps), axes)(hessian, *rest), True
 
 
 def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array]:

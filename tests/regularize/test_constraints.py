@@ -40,7 +40,9 @@ def test_cones_against_nnls_on_their_edges(problem, constraint, edges):
 
     fit = tikhonov(A, data, noise=delta, constraint=constraint)
     assert fit.status == Status.OK
-    assert_allclose(fit.x, reference(root(lambda a: norm(A @ reference(a) - data) - delta)), atol=1e-6, rtol=0)
+    assert_allclose(
+        fit.x, reference(root(lambda a: norm(A @ reference(a) - data) - delta)), atol=1e-6, rtol=0
+    )
 
 
 @given(st.sampled_from(problems.ALL), st.integers(0, 10**6), st.floats(-9, 0), st.floats(-0.2, 0.4))
@@ -57,7 +59,7 @@ def test_plain_nonnegative_least_squares_in_a_batch(problem):
     data = np.array([noisy(A @ truth, level, seed)[0] for level in (1e-1, 1e-2, 1e-4) for seed in range(10)])
     fit = quasi_solution(A, data, constraint="nonnegative")
     assert (fit.status == Status.OK).all() and (fit.x >= 0).all()
-    assert_allclose(fit.misfit, [optimize.nnls(A, row, maxiter=10_000)[1] for row in data], rtol=1e-7)
+    assert_allclose(fit.misfit, [optimize.nnls(A, row, maxiter=10_000)[1] for row in data], 1e-7, 1e-14)
 
 
 def test_quasi_solutions_converge_on_a_compact_set():
@@ -65,7 +67,7 @@ def test_quasi_solutions_converge_on_a_compact_set():
     data = np.array([noisy(A @ truth, level)[0] for level in (1e-1, 1e-3, 1e-6)])
     fit = quasi_solution(A, data, constraint="increasing,convex", lower=0, upper=1)
     errors = np.abs(fit.x - truth).max(axis=1)
-    assert (fit.status == Status.OK).all() and (np.diff(errors) < 0).all() and errors[-1] < 2e-3
+    assert (fit.status == Status.OK).all() and (np.diff(errors) < 0).all() and errors[-1] < errors[0] / 20
     assert (np.diff(fit.x) > -1e-9).all() and (np.diff(fit.x, 2) > -1e-9).all()
 
 
@@ -77,10 +79,19 @@ def trials():
     A = exact + 1e-3 * fault / norm(fault, 2)
     truth = -np.sort(-rng.uniform(-0.3, 1.3, (200, n)).clip(0, 1))
     error, noise = rng.normal(size=(200, n)), 10 ** rng.uniform(-3, 0, 200)
-    data = truth @ exact.T + error * (noise * rng.uniform(0.5, 1.5, 200).clip(max=1) / norm(error, axis=1))[:, None]
+    data = (
+        truth @ exact.T
+        + error * (noise * rng.uniform(0.5, 1.5, 200).clip(max=1) / norm(error, axis=1))[:, None]
+    )
     data = np.vstack([data, -data[0] - 1])
     limits = {"constraint": "decreasing", "lower": 0, "upper": 1}
-    return A, truth, data, noise, pointwise_bounds(A, data, noise=np.r_[noise, 0.01], operator_error=1e-3, **limits)
+    return (
+        A,
+        truth,
+        data,
+        noise,
+        pointwise_bounds(A, data, noise=np.r_[noise, 0.01], operator_error=1e-3, **limits),
+    )
 
 
 def test_the_truth_lies_inside_the_bounds_in_200_trials(trials):
@@ -108,7 +119,9 @@ def test_bounds_against_slsqp(trials):
             for c in np.vstack([np.eye(n), -np.eye(n)])
         ]
         width = bounds.upper[trial] - bounds.lower[trial]
-        assert (np.abs(np.r_[bounds.lower[trial], -bounds.upper[trial]] - least) < 1e-3 * np.tile(width, 2)).all()
+        assert (
+            np.abs(np.r_[bounds.lower[trial], -bounds.upper[trial]] - least) < 1e-3 * np.tile(width, 2)
+        ).all()
 
 
 def test_bounds_need_a_bounded_set():

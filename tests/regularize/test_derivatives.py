@@ -27,7 +27,9 @@ SOLVES = {
     "generalized": lambda w, y, d: tikhonov(blur(w), y, noise=d, rule="generalized"),
     "incompatible": lambda w, y, d: tikhonov(blur(w), y, noise=d, operator_error=d, rule="incompatible"),
     "gcv": lambda w, y, d: tikhonov(blur(w), y, rule="gcv", weights=1 + d * T),
-    "function": lambda w, y, d: tikhonov(lambda x: blur(w) @ x, y, noise=d, shape=7, method="iterative", rtol=1e-15),
+    "function": lambda w, y, d: tikhonov(
+        lambda x: blur(w) @ x, y, noise=d, shape=7, method="iterative", rtol=1e-15
+    ),
     "fft": lambda w, y, d: deconvolve(y, jnp.array([w, 1, 0.4]), noise=d),
 }
 
@@ -51,7 +53,9 @@ def test_grad_and_jvp_against_differences_beside_a_nan_member(name):
     assert fit.status.tolist() == [Status.OK, Status.NOT_FINITE]
     if name in ("box", "monotone"):
         assert (np.abs(fit.x[0]) < 1e-12).any(), "a constraint must be active"
-    differences = [(derivatives(p + e, data)[0] - derivatives(p - e, data)[0]) / 2e-4 for e in 1e-4 * np.eye(3)]
+    differences = [
+        (derivatives(p + e, data)[0] - derivatives(p - e, data)[0]) / 2e-4 for e in 1e-4 * np.eye(3)
+    ]
     assert_allclose([*gradient, slope], [*differences, sum(differences)], rtol=1e-5)
     twice = derivatives(p, np.stack([DATA, DATA]))
     assert_allclose([2 * value, *(2 * gradient)], [twice[0], *twice[1]], rtol=1e-9)

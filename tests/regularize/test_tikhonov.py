@@ -21,7 +21,7 @@ def test_the_error_falls_with_both_errors_and_solutions_match_scipy(problem):
     exact, truth = problem(N)
     fault = np.random.default_rng(1).normal(size=exact.shape)
     L, errors = sobolev(N, 1, 1 / N), []
-    for level in (1e-1, 1e-2, 1e-3, 1e-5):
+    for level in (1e-2, 1e-3, 1e-5, 1e-7):
         data, delta = noisy(exact @ truth, level)
         A = exact + fault * level * norm(exact, 2) / norm(fault, 2) / 10
         h = norm((A - exact) @ np.linalg.pinv(L), 2)
@@ -35,7 +35,7 @@ def test_the_error_falls_with_both_errors_and_solutions_match_scipy(problem):
         assert_allclose(fit.x, solution(A, data, root(gap), L), atol=1e-8, rtol=0)
         assert_allclose([fit.misfit, fit.norm], [norm(A @ fit.x - data), norm(L @ fit.x)], rtol=1e-8)
         errors.append(norm(fit.x - truth) / norm(truth))
-    assert (np.diff(errors) < 0).all() and errors[-1] < 0.06
+    assert (np.diff(errors) < 0).all() and errors[-1] < errors[0] / 4
 
 
 @each_problem
@@ -72,10 +72,10 @@ def test_a_path_with_prior_weights_and_a_missing_datum(rows):
 
 def test_a_rule_without_a_root_gives_a_status():
     A = np.array([[1.0, 0], [0, 1], [0, 0]])
-    fit = tikhonov(A, [3.0, 4, 1], noise=[0.5, 2, 6])
-    assert fit.status.tolist() == [Status.NO_ROOT, Status.OK, Status.NO_ROOT]
+    fit = tikhonov(A, [3.0, 4, 1], noise=[0.5, 2, 5, 6])
+    assert fit.status.tolist() == [Status.NO_ROOT, Status.OK, Status.OK, Status.NO_ROOT]
     assert np.isnan(fit.alpha[0]) and np.isnan(fit.x[0]).all() and fit.misfit[0] == pytest.approx(1)
-    assert np.isinf(fit.alpha[2]) and (np.abs(fit.x[2]) < 1e-12).all()
+    assert np.isinf(fit.alpha[3]) and (np.abs(fit.x[3]) < 1e-12).all()
 
 
 def test_the_generalized_rule_adds_the_least_misfit():

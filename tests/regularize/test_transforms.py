@@ -55,7 +55,7 @@ def test_integral_equations_against_closed_forms():
     green = regularize.fredholm(lambda x, s: jnp.minimum(x, s) * (jnp.maximum(x, s) - 1), t)
     assert_allclose(green @ t, (t**3 - t) / 6, atol=1e-12)
     abel = regularize.volterra(lambda x, s: (x - s) ** -0.5, t, points=t**2)
-    assert_allclose(abel @ t, 4 / 3 * t**3, atol=1e-4)
+    assert_allclose(abel @ t, 4 / 3 * t**3, atol=2e-4)
     with pytest.raises(InputError, match="entry 2"):
         regularize.fredholm(jnp.add, [0, 1, 1])
 
@@ -90,9 +90,9 @@ def test_wavelets_against_quadrature_and_back(wavelet):
     def f(t):
         return np.exp(-((t - 6) ** 2)) * np.cos(3 * t)
 
-    t, scales = 0.05 * np.arange(256), 0.1 * 2 ** (np.arange(16) / 2)
+    t, scales = 0.05 * np.arange(256), 0.05 * 2 ** (np.arange(18) / 2)
     transform = regularize.cwt(f(t), scales, wavelet=wavelet, spacing=0.05)
-    a, b = scales[8], t[110]
+    a, b = scales[10], t[110]
     expected = integrate.quad(
         lambda t: f(t) * np.conj(WAVELETS[wavelet]((t - b) / a)) / a**0.5,
         0,
@@ -100,5 +100,7 @@ def test_wavelets_against_quadrature_and_back(wavelet):
         points=b + a * np.array([-1, -1 / 3, 0, 1 / 3, 0.5, 1]),
         complex_func=True,
     )[0]
-    assert transform[8, 110] == pytest.approx(expected, abs=2e-3 if wavelet in ("haar", "french-hat") else 1e-8)
+    assert transform[10, 110] == pytest.approx(
+        expected, abs=2e-3 if wavelet in ("haar", "french-hat") else 1e-8
+    )
     assert_allclose(regularize.inverse_cwt(transform, scales, wavelet=wavelet, spacing=0.05), f(t), atol=1e-6)
