@@ -64,7 +64,7 @@ def field_survey(name: str, observations: str, cells: str, ground: str | None, *
     folder = data_folder()
     survey, mesh = read_survey(folder / observations), read_mesh(folder / cells)
     inducing = survey.field and (survey.field.intensity, survey.field.inclination, survey.field.declination)
-    topography = ground and read_points(folder / ground).coordinates
+    topography = ground and read_points(folder / ground, target=None).coordinates
     options = {"sigma": survey.sigma, "inducing": inducing, "mesh": mesh, "topography": topography}
     ours = timed(lambda: volume.invert(survey.coordinates, survey.values, **options), 2)
     corner = volume.Mesh(*(edges[:4] for edges in mesh.edges))

@@ -13,11 +13,14 @@ from jaxinv._layers import bucket, convenient, pytree, serial_blas, static
 from jaxinv._status import Status
 from jaxinv.bodies._forward import magnetize, readings
 from jaxinv.bodies._search import Problem, linearize, search
-from jaxinv.bodies._shapes import AXES, Shape, shape_called
+from jaxinv.bodies._shapes import AXES, SIZES, Shape, shape_called
 from jaxinv.bodies._terms import GRAVITY, MAGNETIC, field_direction, gravity_axes
 from jaxinv.bodies._unknowns import Frame, Layout, random_body
 
 VECTOR = ("magnetization_e", "magnetization_n", "magnetization_u")
+REMANENCE = ("remanence", "remanence_inclination", "remanence_declination")
+PROPERTIES = ("density", "susceptibility", *VECTOR, *REMANENCE)
+_NAMES = {*AXES, *SIZES, "dip", "strike", *PROPERTIES, "volume", "mass", "strength"}
 REGIONALS = {"none": (), "constant": ("level",), "plane": ("level", "slope_e", "slope_n")}
 _THIN = {"sphere": "point", "horizontal_cylinder": "infinite_rod"}  # the same field outside
 _SEARCHED = 512  # stations that the search uses; the last run uses all
@@ -200,9 +203,11 @@ def _per_body(
         allowed = dict.fromkeys(
             [*(key for kind in (shapes if shared else [shape]) for key in kind.columns), *properties]
         )
-        if what == "fixed" and (unknown := [key for key in row if key not in allowed]):
+        # A guess may be a body of an earlier fit, or a row of a table that holds other shapes too.
+        verb, ignored = ("fix", ()) if what == "fixed" else ("guess", _NAMES)
+        if unknown := [key for key in row if key not in allowed and key not in ignored]:
             raise InputError(
-                f"A {shape.name} has no {unknown[0]!r} to fix. Choose from: {', '.join(allowed)}."
+                f"A {shape.name} has no {unknown[0]!r} to {verb}. Choose from: {', '.join(allowed)}."
             )
         own = {key: float(row[key]) for key in (*shape.columns, *properties) if key in row}
         shape.check_columns({key: np.array([value]) for key, value in own.items()}, [f"The {what} body"])

@@ -7,14 +7,12 @@ import numpy as np
 
 from jaxinv._errors import InputError
 from jaxinv.bodies import Fit, magnetize
-from jaxinv.bodies._fit import VECTOR
+from jaxinv.bodies._fit import PROPERTIES, REMANENCE, VECTOR
 from jaxinv.bodies._shapes import AXES, SHAPES, SIZES, Shape
 from jaxinv.io import units
 from jaxinv.io.output import write_csv
 from jaxinv.io.table import Table, read_table
 
-_REMANENCE = ("remanence", "remanence_inclination", "remanence_declination")
-PROPERTIES = ("density", "susceptibility", *VECTOR, *_REMANENCE)
 _ALIASES = {"easting": "x", "northing": "y", "upward": "z", "density": "density_contrast", "shape": "type"}
 _INFINITE = {"inf": np.inf, "infinity": np.inf, "∞": np.inf}
 _PER_CC = {"g/cm3", "g/cc", "gcc", "gcm3", "t/m3", "g/ml"}
@@ -48,13 +46,13 @@ class Bodies(NamedTuple):
         blank = np.full(len(self.shapes), np.nan)
         raw = {name: self.columns.get(name, blank) for name in PROPERTIES}
         given = {name: np.nan_to_num(values) for name, values in raw.items()}
-        if (lacking := (given["remanence"] != 0) & np.isnan(raw[_REMANENCE[1]] + raw[_REMANENCE[2]])).any():
+        if (lacking := (given["remanence"] != 0) & np.isnan(raw[REMANENCE[1]] + raw[REMANENCE[2]])).any():
             raise InputError(
-                f"{self.labels[np.argmax(lacking)]}: a remanence needs {' and '.join(_REMANENCE[1:])}."
+                f"{self.labels[np.argmax(lacking)]}: a remanence needs {' and '.join(REMANENCE[1:])}."
             )
         if inducing is None and given["susceptibility"].any():
             raise InputError("A susceptibility needs the main field. Give it as --inducing NT INC DEC.")
-        remanence = [given[name] for name in _REMANENCE]
+        remanence = [given[name] for name in REMANENCE]
         total = magnetize(given["susceptibility"], inducing=inducing, remanence=remanence)
         return np.array(total) + np.array([given[name] for name in VECTOR])
 
@@ -110,11 +108,7 @@ def _find(table: Table, name: str) -> int | None:
 def _numbers(table: Table, index: int, name: str) -> np.ndarray:
     """A column in SI and degrees. Unlike a reading, it may be infinite, and -9999 is a depth like any other."""
     unit = (
-        "m"
-        if name in AXES or name in SIZES
-        else "deg"
-        if name in ("dip", "strike", *_REMANENCE[1:])
-        else None
+        "m" if name in AXES or name in SIZES else "deg" if name in ("dip", "strike", *REMANENCE[1:]) else None
     )
     values = table._values(index, angles=unit == "deg") * (table.factor(index, unit) if unit else 1)
     for at, word in enumerate(table.text(index)):

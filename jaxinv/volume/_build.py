@@ -109,9 +109,8 @@ def terms_of(field: str, inducing: Any) -> tuple[cells.Terms, np.ndarray]:
 def touching(mesh: Mesh, points: np.ndarray) -> list[tuple[np.ndarray, ...]]:
     """Eight index triples into a model padded by one cell: the cells in or on which each station lies."""
     sides = [
-        [np.searchsorted(edges, row, side) for side in ("left", "right")]
-        for edges, row in zip(mesh.edges, points)
-    ]  # type: ignore[call-overload]
+        (edges.searchsorted(row), edges.searchsorted(row, "right")) for edges, row in zip(mesh.edges, points)
+    ]
     return list(itertools.product(*sides[::-1]))
 
 
@@ -132,7 +131,8 @@ def _matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, dtype: 
     nodes, shape = cells.flat_grid(edges), [len(edge) for edge in edges[::-1]]
 
     def row(point: Any) -> Array:
-        return cells.difference(cells.tabulate(nodes, point, terms, weights).reshape(shape)).astype(dtype)
+        values = cells.unpadded(cells.tabulate(nodes, point, terms, weights), shape)
+        return cells.difference(values).astype(dtype)
 
     return lax.map(row, points).reshape(len(points[0]), -1)
 

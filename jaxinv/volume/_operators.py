@@ -11,7 +11,6 @@ from jaxinv._errors import InputError
 from jaxinv._layers import dual, pytree, static
 from jaxinv.minimize._loop import dot, floating
 from jaxinv_kernels import cells
-from jaxinv_kernels.pairwise import pairwise_sum
 from jaxinv_kernels.prisms import Prism
 
 
@@ -113,7 +112,7 @@ class MatrixFree(Operator):
 
     def _forward(self, model: Array) -> Array:
         points, sources, field = self._parts(model.dtype)
-        strength = (cells.spread(model) if model.dtype == jnp.float64 else model).ravel()
+        strength = cells.padded(cells.spread(model) if model.dtype == jnp.float64 else model)
 
         def add(_: None, point: Any) -> tuple[None, Array]:
             return None, dot(field(point, sources), strength)
@@ -122,23 +121,26 @@ class MatrixFree(Operator):
 
     def _adjoint(self, data: Array) -> Array:
         points, sources, field = self._parts(data.dtype)
-        total = pairwise_sum(
-            lambda source, at: at[1] * field(at[0], source), sources, (points, data), unroll=1
-        )
-        if data.dtype != jnp.float64:
-            return total.reshape(self.active.shape)
-        return cells.difference(total.reshape([size + 1 for size in self.active.shape]))
+
+        def add(total: Array, at: Any) -> tuple[Array, None]:
+            return total + at[1] * field(at[0], sources), None
+
+        add = jax.checkpoint(add, prevent_cse=False)
+        return self._on_cells(lax.scan(add, jnp.zeros_like(sources[0]), (points, data))[0])
 
     def _squares(self, weights: Array) -> Array:
         points, sources, field = self._parts(weights.dtype)
 
         def add(total: Array, at: Any) -> tuple[Array, None]:
-            row = field(at[0], sources)
-            if weights.dtype == jnp.float64:
-                row = cells.difference(row.reshape([size + 1 for size in total.shape]))
-            return total + at[1] * row.reshape(total.shape) ** 2, None
+            return total + at[1] * self._on_cells(field(at[0], sources)) ** 2, None
 
         return lax.scan(add, jnp.zeros(self.active.shape, weights.dtype), (points, weights))[0]
+
+    def _on_cells(self, values: Array) -> Array:
+        """From one value for each source to one for each cell."""
+        if values.dtype != jnp.float64:
+            return cells.unpadded(values, self.active.shape)
+        return cells.difference(cells.unpadded(values, [size + 1 for size in self.active.shape]))
 
 
 @pytree

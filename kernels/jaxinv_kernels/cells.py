@@ -3,6 +3,7 @@
 The differences between nodes lose (distance / cell)³ to cancellation, so these kernels want float64.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -67,5 +68,15 @@ def tabulate(nodes: Sequence[Array], point: Sequence[Array], terms: Terms, weigh
 
 
 def flat_grid(axes: Sequence[Array]) -> list[Array]:
-    """The coordinates of every point of the grid along x, y and z, with x running fastest."""
-    return [grid.ravel() for grid in jnp.meshgrid(*axes[::-1], indexing="ij")[::-1]]
+    """The coordinates of every point of the grid along x, y and z, with x running fastest, `padded`."""
+    return [padded(grid, "edge") for grid in jnp.meshgrid(*axes[::-1], indexing="ij")[::-1]]
+
+
+def padded(values: Array, mode: str = "constant") -> Array:
+    """`values`, flat and with a length that threads can share evenly. Else XLA's CPU loops use no SIMD."""
+    return jnp.pad(values.ravel(), (0, -values.size % 48), mode)
+
+
+def unpadded(values: Array, shape: Sequence[int]) -> Array:
+    """The inverse of `padded`."""
+    return values[: math.prod(shape)].reshape(shape)

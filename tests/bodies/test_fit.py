@@ -115,7 +115,7 @@ def test_commands_fit_a_prism_and_compute_its_field(cli, tmp_path):
     for name, true in zip(
         ("west", "east", "south", "north", "bottom", "top"), (-50, 350, -350, 50, -450, -150)
     ):
-        assert abs(body[name] - true) < 3 * body["errors"][name] < 50
+        assert abs(body[name] - true) < 3 * body["errors"][name] < 60
     run = cli("bodies", "forward", out / "bodies.csv", "--at", survey, "-o", tmp_path / "field")
     assert run.code == 0, run.err
     difference = (

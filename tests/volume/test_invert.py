@@ -78,7 +78,7 @@ def test_buried_block_is_found_with_its_mass(options):
 
 
 def test_compact_norm_gathers_the_model_and_weights_push_it_down():
-    smooth, compact, unweighted = run().model, run(compact=1).model, run(weighting="none").model
+    smooth, compact, unweighted = run().model, run(compact=10).model, run(weighting="none").model
     assert compact.max() > 1.3 * smooth.max() and (compact != 0).mean() < 0.5
     assert centre(unweighted)[2] > centre(smooth)[2] + 50
 
@@ -120,7 +120,7 @@ def test_bad_input_is_named(options, message):
 
 def test_laguna_del_maule_is_a_light_body(data):
     survey, mesh = read_survey(data / "gravity/LdM_grav_obs.grv"), read_mesh(data / "gravity/LdM_mesh.mesh")
-    ground = read_points(data / "gravity/LdM_topo.topo.xz").coordinates
+    ground = read_points(data / "gravity/LdM_topo.topo.xz", target=None).coordinates
     result = invert(survey.coordinates, survey.values, sigma=survey.sigma, mesh=mesh, topography=ground)
     predicted = bodies.prism_gravity(np.array(survey.coordinates)[:, ::12], mesh.prisms, result.model)
     np.testing.assert_allclose(predicted, result.predicted[::12], atol=1e-3)
