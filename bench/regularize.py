@@ -1,4 +1,4 @@
-"""The regularization core against SciPy and PyLops: python -m bench.regularize [rows] [nonnegative] [deconvolve]"""
+"""Against SciPy and PyLops: python -m bench.regularize [rows] [nonnegative] [deconvolve]"""
 
 import sys
 

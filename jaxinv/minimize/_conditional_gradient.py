@@ -40,8 +40,8 @@ def conditional_gradient(
 ) -> Result:
     """Minimize a smooth convex function on a box, or on the convex hull of `vertices`, with no projections.
 
-    Each step moves weight from the worst vertex in use to the one that the gradient favours (the pairwise form
-    of Lacoste-Julien and Jaggi, 2015). Unlike the plain method, this reaches a face exactly.
+    Each step moves weight from the worst vertex in use to the one that the gradient favours (the pairwise
+    form of Lacoste-Julien and Jaggi, 2015). Unlike the plain method, this reaches a face exactly.
 
     Args:
         function: Maps the unknowns to one number.

@@ -66,7 +66,7 @@ def shrink(
     history: bool,
     parabolic: bool,
 ) -> Result:
-    """Golden sections around x; if `parabolic`, the vertex through the three best points while that is safe."""
+    """Golden sections around x; if `parabolic`, the vertex through the three best points when safe."""
     floor = rtol * (upper - lower)
 
     def wrap(points: Array, values: Array, lower: Array, upper: Array, moves: Any) -> State:
@@ -108,7 +108,7 @@ def walled(function: Linear) -> Linear:
 
 
 def line_minimum(function: Linear, x: Array, direction: Array, step: Array) -> tuple[Array, Array]:
-    """The multiple of `direction` that minimizes `function` from x, and the value there. `step` is a guess."""
+    """The multiple of `direction` that minimizes `function` from x, and the value. `step` is a guess."""
     along = walled(lambda t: function(x + t * direction))
     found = find_bracket(along, jnp.zeros_like(step), step, 200)
     run = shrink(along, found.lower, found.x, found.upper, epsilon(x) ** 0.5, 100, False, True)

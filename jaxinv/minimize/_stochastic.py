@@ -80,7 +80,8 @@ def genetic(
     """Search a box for the global minimum with a real-coded genetic algorithm.
 
     Parents win tournaments, children are drawn along and around the line through their parents, and the
-    best of both generations survive. OK means that the population has gathered, not that no lower minimum exists.
+    best of both generations survive. OK means that the population has gathered, not that no lower minimum
+    exists.
 
     Args:
         function: Maps the unknowns to one number.

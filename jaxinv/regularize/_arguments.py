@@ -223,7 +223,7 @@ def _vector(values: Any, name: str, core: tuple[int, ...], dtype: Any) -> Any:
 
 
 def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | None) -> Any:
-    """Map ``function(problem, *levels)`` over the leading axes. What has none is shared, and factored once."""
+    """Map ``function(problem, *levels)`` over the leading axes. What has none is factored only once."""
     fields = {name: getattr(problem, name) for name in _VECTORS + _SCALARS}
     arrays = [*fields.values(), *levels]
     cores = [1] * len(_VECTORS) + [0] * (len(_SCALARS) + len(levels))

@@ -23,8 +23,8 @@ from jaxinv.regularize._problem import Problem, varying
 class Bounds:
     """Limits that every admissible x obeys at each point.
 
-    With status NOT_CONVERGED they still hold, but may be wider than they need be. With status INFEASIBLE no x is
-    admissible, and they are NaN.
+    With status NOT_CONVERGED they still hold, but may be wider than they need be. With status INFEASIBLE no x
+    is admissible, and they are NaN.
     """
 
     lower: Array
@@ -47,10 +47,10 @@ def pointwise_bounds(
 ) -> Bounds:
     """The least and greatest value of each unknown over all x that meet the constraints and fit the data.
 
-    An x fits if its misfit is at most ``noise + operator_error · C``, where C is the largest Euclidean norm within
-    the bounds. So the truth lies inside if the stated errors and constraints are right. Each limit is the value of
-    a feasible dual point, so an inexact solve can only widen it. The cost grows as n⁴: it suits up to a few
-    hundred unknowns. Only first derivatives are provided.
+    An x fits if its misfit is at most ``noise + operator_error · C``, where C is the largest Euclidean norm
+    within the bounds. So the truth lies inside if the stated errors and constraints are right. Each limit is
+    the value of a feasible dual point, so an inexact solve can only widen it. The cost grows as n⁴: it suits
+    up to a few hundred unknowns. Only first derivatives are provided.
 
     The arguments are those of `tikhonov`; finite lower and upper bounds are required.
     """
@@ -204,7 +204,7 @@ def _lorentz(v: Array) -> Array:
 
 
 def _boost(w: Array, v: Array, sign: int) -> Array:
-    """The hyperbolic rotation that takes the cone's axis to the unit vector w, or with sign -1 its inverse."""
+    """The hyperbolic rotation from the cone's axis to the unit vector w, or with sign -1 its inverse."""
     overlap = sign * inner(w[1:], v[1:])
     return jnp.concatenate(
         [(w[0] * v[0] + overlap)[None], v[1:] + sign * (v[0] + overlap / (1 + w[0])) * w[1:]]

@@ -122,7 +122,7 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
         alpha = scale * jnp.exp(t)
         fit = solver.solve(problem, alpha, fit.x)
         value = gap(alpha, _rules.Point(norm(problem.residual(fit.x)), problem.size(fit.x)))
-        # An unfinished solve that already fits too well still shows the way; any other failure ends the search.
+        # An unfinished solve that already fits too well shows the way; any other failure ends the search.
         usable = (fit.status == Status.OK) | ((fit.status == Status.NOT_CONVERGED) & (value < 0))
         return jnp.where(usable, value, jnp.nan), fit
 

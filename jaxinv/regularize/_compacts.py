@@ -26,8 +26,8 @@ def pseudo_solution(
     """The normal pseudo-solution: of all least-squares solutions, the one nearest to `prior` (or to zero).
 
     Its ``misfit`` is the incompatibility measure μ, the least misfit that any x can reach. Singular values at
-    the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured data.
-    Derivatives assume that the rank stays the same. The arguments are those of `tikhonov`.
+    the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured
+    data. Derivatives assume that the rank stays the same. The arguments are those of `tikhonov`.
     """
     return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
 
@@ -45,9 +45,9 @@ def quasi_solution(
 ) -> Solution:
     """The x of least misfit among those that meet the constraints. It needs neither α nor a noise level.
 
-    It converges to the truth as the noise falls if the set is compact: bounded, and monotone, concave or convex.
-    With ``constraint="nonnegative"`` alone this is non-negative least squares. The arguments are those of
-    `tikhonov`.
+    It converges to the truth as the noise falls if the set is compact: bounded, and monotone, concave or
+    convex. With ``constraint="nonnegative"`` alone this is non-negative least squares. The arguments are
+    those of `tikhonov`.
     """
     if constraint is None and lower is None and upper is None:
         raise InputError("A quasi-solution needs a constraint or bounds. Without any, use pseudo_solution.")
@@ -80,9 +80,9 @@ def extending_compacts(
 ) -> CompactSolution:
     """Solve for ``x = B v``, growing the ball ``‖v‖ ≤ step, 2 step, ...`` until the misfit reaches `noise`.
 
-    The a-posteriori estimate ``error`` bounds the Euclidean distance to the true x once the true v lies in the
-    final ball, which it does for all small enough noise (Yagola et al., 2014, section 25). At larger noise the
-    ball may be too small, and the estimate with it.
+    The a-posteriori estimate ``error`` bounds the Euclidean distance to the true x once the true v lies in
+    the final ball, which it does for all small enough noise (Yagola et al., 2014, section 25). At larger
+    noise the ball may be too small, and the estimate with it.
 
     Args:
         A: A matrix or a linear function.

@@ -41,7 +41,7 @@ def deconvolve(
     boundary: str = "free",
     rtol: float | None = None,
 ) -> Solution:
-    """Tikhonov's solution of ``kernel * x = data``, where ``*`` is discrete convolution. x is shaped like the data.
+    """Tikhonov's solution of ``kernel * x = data``, a discrete convolution. x is shaped like the data.
 
     Args:
         data: The blurred samples on a regular grid. Axes before those of the kernel make a batch.
@@ -51,9 +51,9 @@ def deconvolve(
             so nothing wraps around. "periodic" is for data that do wrap around.
         rtol: The relative accuracy of x under a free boundary. The default is
             3e-3 above 65,536 samples, and otherwise 1e-11 (1e-5 in float32).
-        noise, operator_error, alpha, rule, order, spacing: As for `tikhonov`. `operator_error` bounds the error
-            of the kernel's spectrum. Under a free boundary, GCV, the L-curve and the least possible misfit
-            are estimated from the tapered data.
+        noise, operator_error, alpha, rule, order, spacing: As for `tikhonov`. `operator_error` bounds the
+            error of the kernel's spectrum. Under a free boundary, GCV, the L-curve and the least possible
+            misfit are estimated from the tapered data.
     """
     dtype = common_dtype(data, kernel)
     if isinstance(kernel, np.ndarray | list) and not traced(kernel) and not np.iscomplexobj(kernel):
@@ -79,7 +79,8 @@ def deconvolve(
         np.broadcast_shapes(data.shape[: -kernel.ndim], *(item.shape for item in levels if item is not None))
     except ValueError:
         raise InputError(
-            f"noise, operator_error and alpha must be single numbers or match the batch {data.shape[: -kernel.ndim]}."
+            "noise, operator_error and alpha must be single numbers or match the batch "
+            f"{data.shape[: -kernel.ndim]}."
         ) from None
     spacing = jnp.broadcast_to(jnp.asarray(spacing, dtype), kernel.ndim)
     return _batch(data, kernel, levels, spacing, jnp.asarray(rtol, dtype), _Plan(grid, padded, rule, order))
@@ -110,7 +111,7 @@ class _Plan(NamedTuple):
 
 
 class _Filter(NamedTuple):
-    """The kernel's and the penalty's spectra, scaled so that α is relative and x is ``1/amplitude`` times too small."""
+    """The spectra of kernel and penalty, scaled so that α is relative and x is multiplied by `amplitude`."""
 
     response: Array
     gain: Array

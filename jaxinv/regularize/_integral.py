@@ -23,8 +23,8 @@ _GAUSS_POINTS = 8
 def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
     """The matrix of ``∫ K(x, s) z(s) ds`` from the first node to the last, or of z less that integral.
 
-    z is taken as linear between the nodes, so the error falls as the square of their spacing. The kernel is never
-    evaluated on a node: it may have a kink there, a jump, or a singularity as strong as ``1/√|x - s|``.
+    z is taken as linear between the nodes, so the error falls as the square of their spacing. The kernel is
+    never evaluated on a node: it may have a kink there, a jump, or a singularity as strong as ``1/√|x - s|``.
 
     Args:
         kernel: ``K(x, s)``, for arrays that broadcast. Write it with jax.numpy to differentiate through it.
@@ -37,7 +37,7 @@ def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = Non
 
 @dual
 def volterra(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
-    """Like `fredholm`, but the integral ends at ``s = x``. What the kernel gives for s beyond x is ignored."""
+    """Like `fredholm`, but the integral ends at ``s = x``. The kernel is ignored for s beyond x."""
     return _matrix(kernel, nodes, points, kind, True)
 
 
@@ -99,8 +99,8 @@ def differentiate(
     points = _increasing(points, "points").astype(common_dtype(values, points))
     if points.size < 3 or np.shape(values)[-1:] != points.shape:
         raise InputError(
-            f"values must end in one entry for each of at least 3 points; their shapes are {np.shape(values)} "
-            f"and {points.shape}."
+            "values must end in one entry for each of at least 3 points; their shapes are "
+            f"{np.shape(values)} and {points.shape}."
         )
     length = points[-1] - points[0]
     steps, n = jnp.diff(points) / length, points.size

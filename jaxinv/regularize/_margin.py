@@ -90,7 +90,7 @@ class Strips:
 
 
 def _levinson(lags: Array) -> Array:
-    """The first columns of A and B with ``T⁻¹ = A Aᴴ - B Bᴴ``, for Hermitian Toeplitz T with first column `lags`."""
+    """The first columns of A and B with ``T⁻¹ = A Aᴴ - B Bᴴ``, for the Hermitian Toeplitz T of `lags`."""
 
     def delayed(v: Array) -> Array:
         return jnp.concatenate([jnp.zeros_like(v[..., :1]), v[..., :-1]], axis=-1)

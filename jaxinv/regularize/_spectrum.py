@@ -1,4 +1,4 @@
-"""Unconstrained problems in the basis that makes them diagonal: one factorization for every α and all data."""
+"""Unconstrained problems in the basis that makes them diagonal: one factorization for all α and data."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ class Modes:
         if self.coefficients is None:
             misfit = inner(self.power, (damped * response) ** 2)
         else:
-            misfit = inner(*[self.coefficients * (damped * response)] * 2)
+            misfit = inner(*[self.coefficients * damped / (self.gain + damped)] * 2)
         return _rules.Point(safe_root(misfit + self.outside), safe_root(square))
 
     def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:

@@ -61,7 +61,8 @@ def tikhonov(
     a failed solve does not raise.
 
     Args:
-        A: A matrix, or a linear function of the unknowns written with JAX. Its adjoint is found by transposition.
+        A: A matrix, or a linear function of the unknowns written with JAX. Its adjoint is found by
+            transposition.
         data: The measurements. NaN is allowed where the weight is zero.
         noise: δ, the norm of the weighted error of the data: ``σ √m`` for m errors of size σ.
         operator_error: h, a bound on the norm of the error of the weighted A.
@@ -76,12 +77,15 @@ def tikhonov(
         lower, upper: Bounds on x, which may be infinite and may join any constraint.
         prior: The model that x is drawn towards; zero by default.
         weights: One factor for each datum, usually 1/σ.
-        spacing: The step of the regular grid of unknowns, or one for each axis. The norm is the integral over it.
+        spacing: The step of the regular grid of unknowns, or one for each axis. The norm is the integral over
+            it.
         penalty: A matrix or linear function L, to use ``‖L x‖`` as the norm instead of `order` and `spacing`.
-        shape: The shape of the unknowns. For a function it defaults to that of `prior`, else to the data's length.
+        shape: The shape of the unknowns. For a function it defaults to that of `prior`, else to the data's
+            length.
         method: "direct" stores and factors A. "iterative" uses conjugate gradients and stores no matrix.
             "auto" chooses by size.
-        preconditioner: For "iterative": ``f(r, alpha)``, an approximate inverse of ``AᵀA + α LᵀL`` applied to r.
+        preconditioner: For "iterative": ``f(r, alpha)``, an approximate inverse of ``AᵀA + α LᵀL`` applied to
+            r.
         guess: A pair ``(x, alpha)`` to start from; either may be None.
         rtol: For "iterative": the relative residual at which CG stops. α is found to about its square root.
         max_steps: For "iterative": the limit on CG steps for each α.

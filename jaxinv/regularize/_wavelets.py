@@ -87,7 +87,7 @@ def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any 
 
 @dual
 def inverse_cwt(coefficients: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
-    """The real signal whose `cwt` is nearest to `coefficients`, in the measure ``da db / a²`` on geometric scales.
+    """The real signal whose `cwt` is nearest to `coefficients` (measure ``da db / a²``, geometric scales).
 
     This is the exact inverse for the scales given. They should run from one sample to the length of the
     signal: what no scale responds to cannot come back. The result is NaN if the iteration does not converge.

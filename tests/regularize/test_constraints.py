@@ -73,7 +73,7 @@ def test_quasi_solutions_converge_on_a_compact_set():
 
 @pytest.fixture(scope="module")
 def trials():
-    """200 decreasing functions seen through a wrong operator, with errors of any size up to the stated ones."""
+    """200 decreasing functions seen through a wrong operator, with errors up to the stated ones."""
     rng, n = np.random.default_rng(0), 10
     exact, fault = problems.gravity(n)[0], rng.normal(size=(n, n))
     A = exact + 1e-3 * fault / norm(fault, 2)

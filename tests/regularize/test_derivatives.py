@@ -22,7 +22,7 @@ DATA = np.exp(-(((T[:, None] - T[::2]) / 0.25) ** 2)) @ [1, 1, 1, 0.5, 0, 0, 0] 
 # Each takes the operator's width, the data and the noise level.
 SOLVES = {
     "operator error": lambda w, y, d: tikhonov(blur(w), y, noise=d, operator_error=d / 9, order=1, prior=w),
-    "box": lambda w, y, d: tikhonov(blur(w), y, noise=d, lower=0, upper=3.9 * w),
+    "box": lambda w, y, d: tikhonov(blur(w), y, noise=d, lower=0, upper=4.01 * w),
     "monotone": lambda w, y, d: tikhonov(blur(w), y, noise=d, constraint="decreasing,nonnegative"),
     "generalized": lambda w, y, d: tikhonov(blur(w), y, noise=d, rule="generalized"),
     "incompatible": lambda w, y, d: tikhonov(blur(w), y, noise=d, operator_error=d, rule="incompatible"),
