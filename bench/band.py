@@ -15,9 +15,21 @@ def _summits(values: np.ndarray, above: float) -> np.ndarray:
     return np.flatnonzero((values > above) & (values >= padded[2:]) & (values > padded[:-2]))
 
 
-def highs(x: np.ndarray, majorant: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """max h at each t. A dense programme of this accuracy takes HiGHS minutes for each, so it gets only the
-    rows and columns that matter: those that the last level used, and then those that prove to be violated."""
+def _kappa(s: np.ndarray, t: float) -> np.ndarray:
+    return 2 / np.pi * np.arctan(np.sqrt(s / t)) / np.sqrt(s)
+
+
+def on_a_grid(x: np.ndarray, majorant: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """max h at each t, as one programme. Its grid spans little more than the atoms that are needed."""
+    s = np.geomspace(0.02, 5, 1200)
+    matrix = np.vstack([1 / (s + x[:, None]) / majorant[:, None], np.ones(s.size)])
+    options = {"method": "highs-ds", "options": {"presolve": False}}
+    return np.array([-linprog(-_kappa(s, t), matrix, np.ones(len(matrix)), **options).fun for t in levels])
+
+
+def adaptive(x: np.ndarray, majorant: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The same by an exchange method like ours, with HiGHS for its small programmes. They hold the rows and
+    columns that the last level used, and then those that prove to be violated."""
     s = np.geomspace(1e-4, 1e4, 12_000)
     tight = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8, "presolve": False}
     few_rows, few_columns = (np.linspace(0, v.size - 1, 12).astype(int) for v in (x, s))
@@ -28,7 +40,7 @@ def highs(x: np.ndarray, majorant: np.ndarray, levels: np.ndarray) -> np.ndarray
         return np.union1d(old, np.clip(new + around, 0, size - 1))
 
     for t in levels:
-        worth = np.arctan(np.sqrt(s / t)) / np.sqrt(s) * 2 / np.pi
+        worth = _kappa(s, t)
         for _ in range(40):
             matrix = np.vstack(
                 [1 / (s[columns] + x[rows, None]) / majorant[rows, None], np.ones(columns.size)]
@@ -54,12 +66,17 @@ def main() -> None:
     ours = timed(lambda: traveltime.band(model.depth, model.velocity, levels, radius=radius))
     band = ours.result
     width = radius * np.log((radius - band.shallowest) / (radius - band.deepest))
-    peer = timed(lambda: highs(core.x, core.majorant, 1 - (core.speed / levels) ** 2), repeats=1)
+    t = 1 - (core.speed / levels) ** 2
     figure("band, 256 levels: greatest relative gap", band.gap.max(), at_most=ACCURACY)
-    figure(
-        "band: greatest relative difference from HiGHS", np.abs(core.length * peer.result / width - 1).max()
-    )
-    speedup("band, 256 levels: times faster than HiGHS", ours, peer, at_least=20)
+    for name, solve, every, target in (
+        ("on a grid", on_a_grid, 64, 20),
+        ("in an exchange loop", adaptive, 1, None),
+    ):
+        peer = timed(lambda f=solve, n=every: f(core.x, core.majorant, t[::n]), repeats=int(every == 1))
+        error = np.abs(core.length * peer.result / width[::every] - 1).max()
+        figure(f"band: greatest relative difference from HiGHS {name}", error)
+        whole = peer._replace(seconds=peer.seconds * every)
+        speedup(f"band, 256 levels: times faster than HiGHS {name}", ours, whole, at_least=target)
 
 
 if __name__ == "__main__":

@@ -302,6 +302,7 @@ def _solve(problem: exchange.Problem, t: np.ndarray, limit: np.ndarray) -> Any:
     first = 16 * (2 + guides // 2)
     best = _empty(len(t), guides, 3 * first // 2 + guides)
     pending = np.flatnonzero((t > 0).any(1))
+    pending = pending[np.argsort(-t[pending, 0])]  # each search starts from the one before
     best.upper[pending] = np.inf
     for target, size in (GAP / 5, first), (GAP / 1e3, first), (GAP / 1e4, first), (GAP / 1e3, 3 * first):
         if not pending.size:
@@ -329,14 +330,11 @@ def _solve(problem: exchange.Problem, t: np.ndarray, limit: np.ndarray) -> Any:
 
 def _singular(speeds: np.ndarray, b: np.ndarray, u0: np.ndarray) -> np.ndarray:
     """The dual's points, with the close pair that stands for one tangency joined at its mean."""
-    rows = []
-    for speed, mass in zip(speeds, b):
-        order = np.argsort(speed[mass > 0])
-        speed, mass = speed[mass > 0][order], mass[mass > 0][order]
-        rise = speed - u0[np.maximum(np.searchsorted(u0, speed) - 1, 0)]
-        group = np.cumsum(np.diff(speed, prepend=-np.inf) > 0.05 * np.abs(rise)) - 1
-        rows.append(np.bincount(group, mass * speed) / np.bincount(group, mass))
-    points = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
-    for row, values in zip(points, rows):
-        row[: values.size] = values
-    return points
+    speeds = np.where(b > 0, speeds, np.nan)
+    order = np.argsort(speeds)
+    speeds, b = np.take_along_axis(speeds, order, 1), np.take_along_axis(b, order, 1)
+    rise = speeds - u0[np.maximum(np.searchsorted(u0, speeds) - 1, 0)]
+    group = np.cumsum(np.diff(speeds, prepend=-np.inf) > 0.05 * np.abs(rise), axis=1)
+    mass = b[:, None] * (group[:, None] == np.arange(1, group.max(initial=0) + 1)[:, None])
+    total = mass.sum(-1)
+    return (mass * np.nan_to_num(speeds)[:, None]).sum(-1) / np.where(total > 0, total, np.nan)

@@ -157,6 +157,17 @@ def _renew(state: Array, active: Array, slack: Array, peaks: tuple[Array, ...], 
     return jnp.where(jnp.isfinite(score).any(), renewed, jnp.stack([points, idle]))
 
 
+def _around(points: Array, centres: Array, mass: Array, reach: Array, end: int) -> Array:
+    """Move three points in four to within `reach` of the centres that have mass, if there are any."""
+    slot = np.arange(points.size)
+    count = jnp.maximum((mass > 0).sum(), 1)
+    rank = slot - (slot + 2) // 4
+    centre = centres[_largest(mass, mass.size)[rank % count]]
+    near = centre + reach * (2 * rank / rank[-1] - 1).astype(points.dtype)
+    moves = (slot % 4 != 1) & (mass > 0).any() & (reach < 0.5)
+    return jnp.where(moves, jnp.clip(near, 0, end * (1 - 2 * jnp.finfo(points.dtype).eps)), points)
+
+
 def _merge(a: Array, s: Array, guide: Array, length: Array, t: Array, spare: Array, limit: Array) -> tuple:
     """Join neighbouring atoms while that costs less than `spare`, or more than `limit` remain.
 
@@ -189,7 +200,16 @@ def _merge(a: Array, s: Array, guide: Array, length: Array, t: Array, spare: Arr
     return lax.while_loop(lambda state: state[4], join, start)[:3]
 
 
-def _solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array, size: int) -> Solution:
+def _solve(
+    problem: Problem,
+    t: Array,
+    limit: Array,
+    target: Array,
+    spare: Array,
+    size: int,
+    previous: tuple[Array, Solution] | None = None,
+) -> Solution:
+    """`previous` is the t and the solution of another speed, around which the search starts if it is near."""
     x, weight, bound, length, least, most, unbounded = problem
     dtype = bound.dtype
     guides, cells = length.size, bound.shape[-1]
@@ -279,6 +299,12 @@ def _solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array
     s_at = _S_CELLS * (own + jnp.clip((jnp.log(alone / least)[own] + spread) / (span[own] + 1e-30), 0, 0.999))
     tight = _peaks((weight / (alone[:, None, None] + x)).sum(0) / bound)
     x_at = jnp.linspace(0, cells * (1 - 1e-4), size, dtype=dtype).at[1].set(tight[1][jnp.argmax(tight[0])])
+    if previous is not None:
+        before, hint = previous
+        reach = jnp.abs(jnp.log(t / jnp.where(before > 0, before, 1))).max() + 1e-3
+        places = _S_CELLS * (hint.guide + jnp.log(hint.s / least[hint.guide]) / span[hint.guide])
+        s_at = _around(s_at, places, hint.a, reach, _S_CELLS * guides)
+        x_at = _around(x_at, hint.position, hint.b, reach, cells)
     s_at, x_at = (jnp.stack([at, jnp.full(size, _NEVER)]) for at in (s_at, x_at))
     zeros, infinity = jnp.zeros(half, dtype), jnp.array(jnp.inf, dtype)
     best = Solution(-infinity, infinity, zeros, zeros + 1, own[:half], 0 * length, zeros, zeros)
@@ -312,5 +338,15 @@ def solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array,
     def one(level: tuple[Array, Array]) -> Solution:
         return _solve(problem, *level, target, spare, size)
 
+    def following(previous: tuple[Array, Solution], level: tuple[Array, Array]) -> tuple:
+        found = _solve(problem, *level, target, spare, size, previous)
+        return (level[0], found), found
+
+    def in_turn(levels: tuple[Array, Array]) -> Solution:
+        shapes = together.eval_shape(levels)
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), (t, shapes))
+        return lax.scan(following, nothing, levels)[1]
+
     # In step, every speed waits for the slowest. That pays only where the lanes are free.
-    return lax.platform_dependent((t, limit), cpu=lambda levels: lax.map(one, levels), default=jax.vmap(one))
+    together = jax.jit(jax.vmap(one))
+    return lax.platform_dependent((t, limit), cpu=in_turn, default=together)

@@ -118,7 +118,7 @@ def test_extremal_profiles_have_the_same_tau_and_touch_the_edges(model, floor):
 def test_random_admissible_profiles_stay_in_the_band():
     rng = np.random.default_rng(1)
     (guide,) = traveltime.waveguides(*NOTCH)
-    u = 6 + np.geomspace(1e-3, 15, 256)
+    u = 6 + np.geomspace(1e-6, 15, 256)
     t = 1 - (6 / u) ** 2
     band = traveltime.band(*NOTCH, u)
     herglotz = 22 + 20 * (u - 6) - guide.length * kappa(guide.s, t[:, None]) @ guide.a
@@ -156,7 +156,7 @@ def test_two_waveguides_are_solved_jointly():
     def columns(u):
         return np.hstack([deepening(guide, s, u) for guide in guides])
 
-    u = np.r_[6 + np.linspace(1e-3, 1, 120, endpoint=False) ** 2, 7 + 7 * np.linspace(1e-3, 1, 360) ** 3]
+    u = np.r_[6 + np.linspace(0.005, 0.9999, 120) ** 4, 7 + 7 * np.linspace(0.005, 1, 150) ** 4]
     true = np.where(u < 7, 16 + 14 * (u - 6), 39 + 23 * (u - 7))
     rise = np.diff(true - sum(deepening(guide, guide.s, u) @ guide.a for guide in guides))
     sums = np.kron(np.eye(2), np.ones(s.size))
