@@ -163,3 +163,9 @@ def variance(prior: Prior, wanted: Operator, up: Array) -> Array:
     power, series = quantities.product(wanted, wanted)
     own = layers.covariance(prior.planes, 0 * up, 0 * up, 2 * up, power, series[:1])
     return own + prior.offset * response(wanted, up) ** 2
+
+
+def diagonal(prior: Prior, stations: Stations) -> np.ndarray:
+    """The variance of what each station measures, before any data. Not traceable."""
+    each = [np.asarray(variance(prior, quantities.operator(name), stations.up)) for name in prior.kinds]
+    return np.choose(stations.kind, each)

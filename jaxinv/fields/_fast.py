@@ -13,12 +13,12 @@ from jaxinv._errors import log
 from jaxinv._layers import check_memory
 from jaxinv._status import Status
 from jaxinv.fields import _sums
-from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, errors
+from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields._inverse import Inverse, invert, layout
 from jaxinv.minimize._linear_cg import CGState, cg_advance, cg_init, linear_cg
 
 _BYTES = 3500  # for each station
-_RESIDUAL = 0.02  # the RMS of the equations' residual, and of the product's error, in units of the noise
+_RESIDUAL, _PRODUCT = 0.02, 0.05  # RMS of the equations' residual and of the product's error, over the noise
 _STEPS = 500
 
 
@@ -57,7 +57,7 @@ class Solver:
         check(stations.east.size)
         self._kernel, self._points = Kernel(prior.planes, prior.kinds), stations.points
         self._index = layout(stations)
-        self._tolerances = list(_sums.TOLERANCES)
+        self._tolerances: list[float] = []
         self._parts: Any = None
         self.facts: dict[str, Any] = {"iterations": 0}
 
@@ -68,7 +68,7 @@ class Solver:
 
     def traceable(self, prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
         """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
-        parts = _sums.plan(self._kernel, self._points, self._points, _sums.TOLERANCES[2])
+        parts = _sums.plan(self._kernel, self._points, self._points, _sums.STRICT)
         apply = Partial(_apply, prior, stations, parts)
         inverse = Partial(Inverse.__call__, invert(prior, stations, self._index))
         results = jax.lax.map(
@@ -79,9 +79,12 @@ class Solver:
     def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each column of `values`, and a status for each."""
         inverse = invert(prior, stations, self._index)
-        prior, stations = jax.device_put((prior, stations))
-        if self._parts is None:
+        if self._parts is None:  # the product's error goes as the tolerance times (signal / noise)²
+            some = stations.take(np.arange(0, len(values), len(values) // 1000 + 1))
+            ratio = np.median(diagonal(prior, some) / np.asarray(errors(prior, some)))
+            self._tolerances = _sums.tolerances(_PRODUCT / (40 * ratio))
             self._refine()
+        prior, stations = jax.device_put((prior, stations))
         results = [self._column(prior, stations, inverse, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
@@ -97,13 +100,12 @@ class Solver:
             if status == Status.NOT_FINITE:
                 return np.asarray(state.x), Status.SINGULAR
             x = state.x
-            rows, exact = _sums.sample(
+            rows, exact, _ = _sums.sample(
                 self._kernel, self._points, self._points, x[:, None], int(np.abs(x).argmax())
             )
             true = b[rows] - np.asarray(_others(prior, stations, x))[rows] - exact[:, 0]
             self.facts["product_error"] = _rms((true - np.asarray(state.residual)[rows]) / noise[rows])
-            log.debug("%s %s", self.facts, status)
-            if status != Status.SINGULAR and self.facts["product_error"] <= _RESIDUAL:
+            if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
                 return np.asarray(x), status
             if not self._tolerances:
                 return np.asarray(x), Status.SINGULAR

@@ -1,7 +1,7 @@
 """Chooses depths, weights and noise by maximizing the marginal likelihood of the data on patches.
 
 On line data the likelihood rewards detail along the lines, whatever that does between them. There the squared
-error on withheld lines joins it, and counts for more.
+error on withheld lines decides instead. A few anomalies can rule that sum, so the planes are tied to a power law.
 """
 
 import dataclasses
@@ -26,10 +26,11 @@ _BLOCK, _GIVEN = 24, 40
 _STEP, _STEPS = 4, 16  # patches in one step, which fit the cache, and steps in one call
 _MOST = 256  # patches; a larger survey is sampled
 _STRETCH = 8  # stations of a withheld line in one patch
-_LINES = 8.0  # the weight of withheld lines beside the likelihood
 _COLUMNS = 8  # of values; more would hardly change the choice
 _ENOUGH = 0.3  # a gain in log likelihood, over three steps, that no prediction would notice
 _PULL, _WALL = 0.01, 50.0  # stiffness toward the start, and beyond the limits, on a log scale
+_LINES = 300.0  # times the logarithm of the squared error on withheld lines: _ENOUGH is then 0.1 % of it
+_LINE_PULL = (10.0, 10.0, 3.0)  # on the depths, the tilt of the weights, and the noise
 
 
 class _Batch(NamedTuple):
@@ -48,7 +49,8 @@ def choose(
     The noise that it chooses is at least `least_noise` times the spread of the values.
     """
     values = values[:, :_COLUMNS]
-    start, low, high, size = _ranges(stations, values, kinds, given, least_noise)
+    flown = _lines.dense_along(stations)
+    start, low, high, size = _ranges(stations, values, kinds, given, least_noise, flown)
     shapes = [np.shape(field) for field in dataclasses.astuple(start)]
 
     def flat(fields: Any) -> np.ndarray:
@@ -58,46 +60,55 @@ def choose(
     numbers = flat([default if field is None else field for field, default in pairs])
     free = flat([field is None for field, _ in pairs]) & (numbers > 0)
     first, lowest, highest = (np.log(part[free]) for part in (numbers, flat(low), flat(high)))
-    frame, batches = np.array([stations.up.min(), stations.up.mean(), size**2]), _blocks(stations, values)
-    lines = []
-    if _lined(stations):
+    frame = np.array([stations.up.min(), stations.up.mean(), size**2])
+    moves, pull = np.eye(free.size), np.full(free.size, _PULL)
+    if flown:
         patches = _lines.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
-        lines = _batches(stations, values, *patches, withheld=True)
+        batches = _batches(stations, values, *patches, withheld=True)
+        moves, pull = _power_law(len(start.depths), len(kinds))
+    else:
+        batches = _blocks(stations, values)
+    used = moves[free].any(axis=0)
+    moves, pull = moves[free][:, used], pull[used]
 
-    def summed(numbers: np.ndarray, batches: list[_Batch]) -> np.ndarray:
+    def summed() -> np.ndarray:
         return np.sum(jax.device_get([_evaluate(numbers, frame, batch, kinds) for batch in batches]), axis=0)
 
-    def loss(numbers: np.ndarray) -> np.ndarray:
-        total = summed(numbers, batches)
-        if lines and (squares := summed(numbers, lines))[0] > 0:
-            total += (
-                _LINES
-                * min(len(values), _MOST * _BLOCK)
-                / 2
-                * np.r_[np.log(squares[0]), squares[1:] / squares[0]]
-            )
-        return total
+    def loss() -> np.ndarray:
+        total = summed()[:-1]
+        return _LINES * np.r_[np.log(total[0]), total[1:] / total[0]] if flown and total[0] > 0 else total
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        numbers[free] = np.exp(first + x)
-        total, excess = loss(numbers), first + x - np.clip(first + x, lowest, highest)
-        gradient = (total[1:] * numbers)[free] + 2 * _PULL * x + 2 * _WALL * excess
-        return total[0] + _PULL * x @ x + _WALL * excess @ excess, gradient
+        logs = first + moves @ x
+        numbers[free] = np.exp(np.clip(logs, lowest, highest))
+        total, excess = loss(), logs - np.clip(logs, lowest, highest)
+        gradient = (total[1:] * numbers)[free] * (excess == 0) + 2 * _WALL * excess
+        return total[0] + pull @ x**2 + _WALL * excess @ excess, gradient @ moves + 2 * pull * x
 
-    parts = np.split(
-        numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1]
-    )  # views of `numbers`
+    parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])  # views
     chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))
     with serial_blas():
         if free.any():
-            numbers[free] = np.exp(np.maximum(first + _minimize(objective, int(free.sum())), lowest))
-        if given.depths is None and given.weights is None:
-            _prune(chosen.depths, chosen.weights, lambda: loss(numbers)[0])
+            logs = first + moves @ _minimize(objective, len(pull))
+            numbers[free] = np.exp(np.clip(logs, lowest, highest))
+        if given.depths is None and given.weights is None and not flown:
+            _prune(chosen.depths, chosen.weights, lambda: loss()[0])
+        scalable = given.weights is None and given.noise is None and not stations.variance.any()
+        if flown and scalable and (ratio := summed()[-1] / patches[1].sum()) > 0:
+            for field in (chosen.weights, chosen.noise, chosen.level_error, chosen.position_error):
+                field *= (
+                    ratio**0.5
+                )  # leaves the field alone, and makes its standard errors true between lines
     return chosen
 
 
 def _ranges(
-    stations: Stations, values: np.ndarray, kinds: tuple[str, ...], given: Parameters, least_noise: float
+    stations: Stations,
+    values: np.ndarray,
+    kinds: tuple[str, ...],
+    given: Parameters,
+    least_noise: float,
+    flown: bool,
 ) -> tuple[Parameters, Any, Any, float]:
     """The start, the lower and upper limits of each field, and the size of the field."""
     first = stations.kind == stations.kind.min()
@@ -116,18 +127,27 @@ def _ranges(
     spread = np.where(spread > 0, spread, size)
     count = next((len(field) for field in (given.depths, given.weights) if field is not None), _PLANES)
     start = Parameters(
-        np.geomspace(1.5 * near, max(extent / 8, 6 * near), count),
-        size * np.geomspace(0.25, 0.7, count)[:, None] * np.ones(2),
+        np.geomspace(1.5 * near, np.clip(extent / 8, 6 * near, 30 * near if flown else np.inf), count),
+        size * np.geomspace(0.25, 0.7, count)[:, None] * np.array([1.0, not flown]),
         0.05 * spread,
-        0.01 * spread * _lined(stations),
+        0.01 * spread * (np.unique(stations.line[first]).size > 3),
         np.array(0.02 * near * stations.slope.any()),
     )
     low = (near / 20, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near)
     return start, low, (3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near), size
 
 
-def _lined(stations: Stations) -> bool:
-    return np.unique(stations.line[stations.kind == stations.kind.min()]).size > 3
+def _power_law(planes: int, kinds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Moves of the parameters' logarithms, and the pull on each.
+
+    The first three scale the depths, tilt the weights and scale them. The others each move one error.
+    """
+    moves = np.eye(3 * planes + 2 * kinds + 1)[:, 3 * planes - 3 :]
+    moves[:, :3] = 0
+    moves[:planes, 0] = moves[planes : 3 * planes, 2] = 1
+    moves[planes : 3 * planes, 1] = np.repeat(np.linspace(0, 1, planes), 2)
+    depth, tilt, noise = _LINE_PULL
+    return moves, np.array([depth, tilt, 2 * noise, *[2 * noise] * kinds, *[noise / 10] * kinds, noise])
 
 
 def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -> None:
@@ -180,7 +200,7 @@ def _batches(
 
 @functools.partial(jax.jit, static_argnames="kinds")
 def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) -> Array:
-    """The sum of `_score` over the patches, followed by its gradient.
+    """The sum of `_score` over the patches, its gradient, and the sum of the surprises.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
     sums them ten times faster as one matrix product than as the reductions of reverse mode.
@@ -202,7 +222,7 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
 
     def step(at: Array, total: Array) -> Array:
         stations, values, weight = jax.tree.map(lambda leaf: leaf[at], batch[:3])
-        loss, sensitivity = jax.vmap(_score, (0, 0, None))(
+        loss, sensitivity, surprise = jax.vmap(_score, (0, 0, None))(
             covariance(stations, 0, numbers[0]), values, batch.withheld
         )
         slopes = [
@@ -212,15 +232,16 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
         gradient = dot(
             jnp.stack(slopes).reshape(flat.size, -1), (weight[:, None, None] * sensitivity).ravel()
         )
-        return total + jnp.concatenate([(weight * loss).sum(keepdims=True), gradient])
+        return total + jnp.r_[(weight * loss).sum(), gradient, (weight * surprise).sum()]
 
-    return lax.fori_loop(0, batch.steps, step, jnp.zeros(flat.size + 1))
+    return lax.fori_loop(0, batch.steps, step, jnp.zeros(flat.size + 2))
 
 
-def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Array]:
-    """How well a patch predicts its last stations, and the derivative of that in the matrix.
+def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Array, Array]:
+    """How well a patch predicts its last stations, the derivative of that in the matrix, and a surprise.
 
     The score is minus their log probability or, for a `withheld` line, the sum of their squared errors.
+    The surprise is the squared error of that line's first station, over its variance.
     """
     upper, _ = factor(covariance, 0.0)
     count, columns = values.shape
@@ -236,7 +257,8 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     block, full, rest = jnp.split(solved, [_BLOCK, _BLOCK + columns], axis=1)
     partner = [block / 2, jnp.where(withheld, -2 * rest, -full / 2), rest / 2 * ~withheld]
     likelihood = jnp.log(jnp.diagonal(upper)[_GIVEN:]).sum() + (white[_GIVEN:] ** 2).sum() / 2
-    return jnp.where(withheld, (misses**2).sum(), likelihood), dot(solved, jnp.concatenate(partner, axis=1).T)
+    score = jnp.where(withheld, (misses**2).sum(), likelihood)
+    return score, dot(solved, jnp.concatenate(partner, axis=1).T), (white[-_STRETCH] ** 2).sum()
 
 
 @functools.cache

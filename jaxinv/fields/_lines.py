@@ -70,12 +70,25 @@ def positions(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     return along - first[line], y * cosine - x * sine
 
 
-def default_length(stations: Stations) -> float:
-    """The length to average over; zero if the readings are not much denser than the lines."""
+def _distances(stations: Stations) -> tuple[float, float]:
+    """The usual distances between readings and between lines."""
     first = stations.kind == stations.kind.min()
     east, north, line = stations.east[first], stations.north[first], stations.line[first]
-    length = _SHARE * separation(east, north, line)
-    return length if 2 * spacing(east, north) <= length < np.inf else 0.0
+    return spacing(east, north), separation(east, north, line)
+
+
+def dense_along(stations: Stations) -> bool:
+    """Whether there are several lines, with points at least twice as dense along them as across."""
+    if np.unique(stations.line[stations.kind == stations.kind.min()]).size < 4:
+        return False
+    along, across = _distances(stations)
+    return bool(2 * along <= across < np.inf)
+
+
+def default_length(stations: Stations) -> float:
+    """The length to average over; zero if the readings are not much denser than the lines."""
+    along, across = _distances(stations)
+    return _SHARE * across if 2 * along <= _SHARE * across < np.inf else 0.0
 
 
 def average(stations: Stations, values: np.ndarray, length: float) -> tuple[Stations, np.ndarray, np.ndarray]:

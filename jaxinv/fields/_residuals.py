@@ -101,7 +101,7 @@ def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
     (stations, values), prior = model._data, model._prior
     for _ in range(3):
         scale = MAD * float(np.median(np.abs(score)))
-        if scale >= _SWAMPED or len(values) < 100:
+        if scale >= _SWAMPED or len(values) < 100 or _lines.dense_along(stations):
             break
         kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
         if kept.size == len(values):

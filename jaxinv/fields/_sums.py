@@ -16,14 +16,20 @@ from jaxinv_kernels import multipole
 from jaxinv_kernels.devices import spread
 from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
 
-TOLERANCES = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
-"""Of the kernel between distant cells. The next is tried when a sample shows that one is not enough."""
+STRICT = 1e-9
+"""The tolerance where the weights are traced, so that no sample can check it."""
 ACCURACY = 1e-4
 """The largest error of a fast prediction on the sample, over the largest value. Ten times more for a
 quantity that divides by the magnetic field's direction."""
 
 _DIRECT = 1.5e9  # pairs that take about as long as compiling the fast sum
 _SAMPLE = 64
+
+
+def tolerances(guess: float) -> list[float]:
+    """Of the kernel between distant cells. The next is tried when a sample shows that one is not enough."""
+    first = float(np.clip(guess, 1e-11, 1e-4))
+    return [first / 30**step for step in range(7) if first / 30**step > 1e-14]
 
 
 @jax.jit
@@ -54,17 +60,19 @@ def blocks(function: Any, points: Any, most: int) -> np.ndarray:
     return np.concatenate([function(block) for block in zip(*padded)])[:count]
 
 
-def sample(
-    kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows spread over the targets, `first` among them, and the exact sums there."""
+def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int) -> tuple[np.ndarray, ...]:
+    """Some rows spread over the targets, `first` among them; the exact sums there, and their terms' norms."""
     rows = np.r_[first, np.random.default_rng(0).integers(targets[0].size, size=_SAMPLE - 1)]
-    return rows, np.asarray(_few(kernel, [axis[rows] for axis in targets], sources, weights))
+    return rows, *jax.device_get(_few(kernel, [axis[rows] for axis in targets], sources, weights))
 
 
 @jax.jit
-def _few(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
-    return jax.lax.map(lambda point: dot(kernel(point, sources)[None], weights)[0], targets)
+def _few(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> tuple[Array, Array]:
+    def one(point: Any) -> tuple[Array, Array]:
+        row = kernel(point, sources)[None]
+        return dot(row, weights)[0], dot(row**2, weights**2)[0] ** 0.5
+
+    return jax.lax.map(one, targets)
 
 
 def plan(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> list[Any]:
@@ -105,13 +113,15 @@ def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any) -> Any:
         return blocks(lambda block: _shared(kernel, block, *common), targets, 16_384)
     targets, sources = jax.tree.map(np.asarray, (targets, sources))
     if traced(weights):
-        parts = plan(kernel, targets, sources, TOLERANCES[2])
+        parts = plan(kernel, targets, sources, STRICT)
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
     allowed = ACCURACY * (10 if terms > 5 else 1)
-    for tolerance in TOLERANCES:
+    _, exact, norms = sample(kernel, targets, sources, weights, 0)
+    kept = np.min(np.abs(exact).max(axis=0) / np.maximum(norms.max(axis=0), 1e-300))  # after cancellation
+    for tolerance in tolerances(allowed * kept / 10):
         parts = plan(kernel, targets, sources, tolerance)
         sums = np.stack([fast(kernel, parts, column, count) for column in weights.T], axis=1)
-        rows, exact = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
+        rows, exact, _ = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
         error = np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), 1e-300))
         if error <= allowed:
             return sums

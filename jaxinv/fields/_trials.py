@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxinv._errors import InputError, SolveError, log
 from jaxinv._status import require
-from jaxinv.fields import _quantities, _sums
-from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, errors, variance
+from jaxinv.fields import _sums
+from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields._model import Data
 from jaxinv.fields._system import System
 
@@ -53,10 +53,9 @@ def _regularized(system: System, alpha: float, regularizer: str) -> tuple[np.nda
     shift, scale = alpha * np.asarray(errors(prior, stations)), 1.0
     if regularizer == "cholesky":
         # On a unit diagonal, (D + βI) + (1 - β)(A - D) is (1 - β) A + 2βI.
-        each = [np.asarray(variance(prior, _quantities.operator(name), stations.up)) for name in prior.kinds]
-        diagonal = np.choose(stations.kind, each)
-        ratio = np.median(shift / diagonal)
-        shift, scale = shift / np.median(shift) * ratio * diagonal, 1 + ratio / 2
+        own = diagonal(prior, stations)
+        ratio = np.median(shift / own)
+        shift, scale = shift / np.median(shift) * ratio * own, 1 + ratio / 2
     coefficients, status = system.solve(shift)
     return scale * coefficients, scale * (values - shift[:, None] * coefficients), status
 
