@@ -94,9 +94,9 @@ def check_cancellation(terms: Any, data: Any) -> None:
     """Warn of a solution that fits by cancellation. `terms` are its data as if nothing cancelled."""
     import numpy as np
 
-    if np.nansum(terms**2) > 1e6 * np.sum(data**2):
+    if np.nansum(terms**2) > 1e4 * np.sum(data**2):
         warn(
-            "The solution is over 1,000 times larger than the data call for, so it is probably magnified "
+            "The solution is over 100 times larger than the data call for, so it is probably magnified "
             "noise. Is the stated noise, or α, too small?"
         )
 

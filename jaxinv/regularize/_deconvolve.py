@@ -24,7 +24,7 @@ from jaxinv.regularize._solution import Solution
 from jaxinv.regularize._spectrum import Modes, safe_root, span
 from jaxinv.regularize._tikhonov import check_levels, published
 
-_SMALL = 2**16  # samples up to which the default tolerance is tight
+_SMALL, _LARGE = 2**16, 2**20  # samples beyond which the default tolerance is loosened
 
 
 @dual
@@ -49,8 +49,8 @@ def deconvolve(
             of each axis. For an integral equation, multiply it by the cell size. It is not normalized.
         boundary: "free" assumes nothing beyond the edges: the array is padded, and the padding is solved for,
             so nothing wraps around. "periodic" is for data that do wrap around.
-        rtol: The relative accuracy of x under a free boundary. The default is
-            3e-3 above 65,536 samples, and otherwise 1e-11 (1e-5 in float32).
+        rtol: The tolerance of the iteration for a free boundary; x is accurate to a few times this. The
+            default is 1e-11 (1e-5 in float32) up to 256² samples, 1e-4 up to 1024², and 3e-3 beyond.
         noise, operator_error, alpha, rule, order, spacing: As for `tikhonov`. `operator_error` bounds the
             error of the kernel's spectrum. Under a free boundary, GCV, the L-curve and the least possible
             misfit are estimated from the tapered data.
@@ -73,7 +73,8 @@ def deconvolve(
     needed = 16 * data.size / math.prod(grid) * math.prod(padded) * dtype.itemsize
     check_memory(needed, "The deconvolution", "Split the data into overlapping tiles.")
     if rtol is None:
-        rtol = 3e-3 if math.prod(grid) > _SMALL else epsilon(data) ** 0.7
+        samples = math.prod(grid)
+        rtol = epsilon(data) ** 0.7 if samples <= _SMALL else 1e-4 if samples <= _LARGE else 3e-3
     levels = level(noise, "noise", dtype), operator_level(operator_error, dtype), level(alpha, "alpha", dtype)
     try:
         np.broadcast_shapes(data.shape[: -kernel.ndim], *(item.shape for item in levels if item is not None))

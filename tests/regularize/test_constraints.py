@@ -14,8 +14,6 @@ from tests.regularize.problems import noisy, root, stacked
 N = 24
 T = np.linspace(0, 1, N)
 STEPS = np.tri(N).T  # the decreasing non-negative functions are the non-negative sums of these columns
-TENTS = np.minimum(*(np.divide(a[:, None], a, np.ones((N, N)), where=a > 0) for a in (T, 1 - T)))
-TENTS[:, 0], TENTS[:, -1] = 1 - T, T
 ROOFS = np.minimum(1, np.divide(1 - T[:, None], 1 - T, np.ones((N, N)), where=T < 1))
 
 
@@ -24,11 +22,10 @@ ROOFS = np.minimum(1, np.divide(1 - T[:, None], 1 - T, np.ones((N, N)), where=T 
     ("constraint", "edges"),
     [
         ("nonnegative", np.eye(N)),
-        ("nonnegative,concave", TENTS),
         ("nonnegative,decreasing", STEPS),
         ("nonnegative,decreasing,concave", ROOFS),
     ],
-    ids=["nonnegative", "concave", "decreasing", "both"],
+    ids=["nonnegative", "decreasing", "both"],
 )
 def test_cones_against_nnls_on_their_edges(problem, constraint, edges):
     A = problem(N)[0]

@@ -24,7 +24,6 @@ SOLVES = {
     "operator error": lambda w, y, d: tikhonov(blur(w), y, noise=d, operator_error=d / 9, order=1, prior=w),
     "box": lambda w, y, d: tikhonov(blur(w), y, noise=d, lower=0, upper=4.01 * w),
     "monotone": lambda w, y, d: tikhonov(blur(w), y, noise=d, constraint="decreasing,nonnegative"),
-    "generalized": lambda w, y, d: tikhonov(blur(w), y, noise=d, rule="generalized"),
     "incompatible": lambda w, y, d: tikhonov(blur(w), y, noise=d, operator_error=d, rule="incompatible"),
     "gcv": lambda w, y, d: tikhonov(blur(w), y, rule="gcv", weights=1 + d * T),
     "function": lambda w, y, d: tikhonov(

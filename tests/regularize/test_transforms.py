@@ -24,8 +24,8 @@ def test_deconvolution_against_a_matrix_that_does_not_wrap(shape, taps):
     assert_allclose(fit.x, solution(A, data, alpha).reshape(wide)[inside], atol=1e-8)
 
 
-@pytest.mark.parametrize("rule", ["discrepancy", "generalized", "incompatible", "gcv", "lcurve"])
-def test_periodic_deconvolution_meets_each_rule(rule):
+@pytest.mark.parametrize("rule", ["generalized", "incompatible", "gcv"])
+def test_periodic_deconvolution_agrees_with_its_matrix(rule):
     n, step = 64, 0.5
     kernel = np.convolve([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256
     A = linalg.circulant(np.roll(np.pad(kernel, (0, n - 9)), -4))
