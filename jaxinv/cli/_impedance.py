@@ -172,9 +172,7 @@ def _on_traces(time: np.ndarray, values: np.ndarray, file: segy.Segy, source: An
         )
     covered = np.mean((file.times >= time[0]) & (file.times <= time[-1]))
     if covered < 0.8:
-        warn(
-            f"{source} covers {100 * covered:.0f} % of the traces' length; the background is constant beyond it."
-        )
+        warn(f"{source} covers {100 * covered:.0f} % of the traces' time; the background is constant beyond.")
     return np.exp(np.interp(file.times, time, np.log(values)))
 
 
@@ -208,7 +206,7 @@ def _matching(other: segy.Segy, file: segy.Segy, given: Any) -> Any:
     if other.count == 1:
         return other.read(slice(0, 1))[0]
     grids = [f.grid(given.inline_byte, given.crossline_byte) for f in (other, file)]
-    if grids[0].ndim == grids[1].ndim and not np.array_equal(*grids):
+    if grids[0].ndim == grids[1].ndim and not np.array_equal(grids[0], grids[1]):
         raise InputError(
             f"{other.path} and {file.path} hold their inlines and crosslines in different orders."
         )
@@ -258,6 +256,7 @@ def _wavelet(run: Job, given: Any, file: segy.Segy, sample: np.ndarray) -> tuple
         return wavelet, kind, _plan.implied_reflectivity(modelled, wavelet, file.dt)
     warn(
         f"The traces are not calibrated, so the wavelet was scaled to reflection coefficients of "
-        f"{_USUAL_REFLECTIVITY} RMS. The size of all contrasts rests on that; set it with --reflectivity or --well."
+        f"{_USUAL_REFLECTIVITY} RMS. The size of all contrasts rests on that; set it with --reflectivity "
+        "or --well."
     )
     return wavelet, kind, _USUAL_REFLECTIVITY

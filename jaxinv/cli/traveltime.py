@@ -354,7 +354,7 @@ def band(
 
             # The Herglotz-Wiechert profile of picks lacks the waveguides' delays; any extremal one has them.
             curve = result.profile(0) if "picks" in run.summary and tops else nodes
-            fan = shared.fan(*curve, source.radius) if np.ptp(curve[0]) else None
+            fan = shared.fan(curve[0], curve[1], source.radius) if np.ptp(curve[0]) else None
             report.band(
                 run.path("report.html"),
                 run.summary,

@@ -13,7 +13,7 @@ from jaxinv._layers import dual, finite, pytree, traced
 
 @pytree
 class Elastic:
-    """An isotropic solid or a fluid. With SI input the moduli are in Pa. Speeds are None without a density."""
+    """An isotropic solid or a fluid. With SI input, moduli are in Pa. Speeds are None without a density."""
 
     young: Array
     bulk: Array
@@ -121,7 +121,7 @@ def _lame_pair(given: dict[str, Array]) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _rayleigh(q: Array) -> Array:
-    """v_R / v_s for q = (v_s / v_p)² below 3/4: Newton's method on Rayleigh's cubic, which rises to its root."""
+    """v_R / v_s for q = (v_s / v_p)² below 3/4: Newton's method on Rayleigh's cubic rises to the root."""
     x = 0.4 + 0 * q
     for _ in range(9):
         x -= (x**3 - 8 * x**2 + (24 - 16 * q) * x - 16 * (1 - q)) / (3 * x**2 - 16 * x + 24 - 16 * q)

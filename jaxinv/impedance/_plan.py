@@ -142,9 +142,8 @@ def plan(
     modes = np.zeros((count, root.size))
     modes[:, kept] = (right * np.sqrt(strength) / (1 + strength)).T * root[kept]
     inverse = fft.idct(modes, norm="ortho")[:, margin:-margin]
-    smooth = Plan(
-        wavelet, prior.noise, weight, basis, inner.T @ basis, inverse, strength, None, dt, float(lateral)
-    )  # type: ignore[arg-type]
+    terms: Any = prior.noise, weight, basis, inner.T @ basis, inverse, strength, None, dt, float(lateral)
+    smooth = Plan(wavelet, *terms)
     if not blocky:
         return smooth
     tried = spread(rows.size, _TRIED)
@@ -176,7 +175,7 @@ def _blocky(
     trend: np.ndarray,
     alpha: float | None,
 ) -> Plan:
-    """The plan with a penalty on jumps, whose weight has the least estimated risk (Stein's) on a few traces."""
+    """The plan with a penalty on jumps, whose weight has the least risk, by Stein, on a few traces."""
     size, basis = forward.shape[1], np.asarray(smooth.basis)
     margin = (size - len(basis)) // 2
     reduced, found = basis.T @ forward, residual @ basis

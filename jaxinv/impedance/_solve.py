@@ -48,7 +48,7 @@ class Plan:
 
 @pytree
 class Impedance:
-    """Inverted traces, and a status for each. If `relative`, the values are ln(Z / Z₀) for an unknown trend Z₀.
+    """Inverted traces, each with a status. If `relative`, they are ln(Z / Z₀) for an unknown trend Z₀.
 
     A dead trace (TOO_FEW_DATA) or one that holds NaN (NOT_FINITE) is given the background.
     """

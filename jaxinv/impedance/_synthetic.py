@@ -82,9 +82,7 @@ def log_to_time(
     known = np.isfinite(velocity)
     gaps = np.diff(depth[known])
     if gaps.max() > max(5 * np.median(gaps), np.median(velocity[known]) * dt / 2):
-        warn(
-            f"The velocity was interpolated over {gaps.max():.4g} m below {depth[known][gaps.argmax()]:.5g} m."
-        )
+        warn(f"Velocity was interpolated over {gaps.max():.4g} m below {depth[known][gaps.argmax()]:.5g} m.")
     slowness = np.interp(depth, depth[known], 1 / velocity[known])
     logarithm = np.log(_filled(depth, slowness, density) / slowness)
 
@@ -115,9 +113,7 @@ def _filled(depth: np.ndarray, slowness: np.ndarray, density: np.ndarray) -> np.
     """Density with its gaps filled. The fill meets the log at each end of a gap, so it adds no reflector."""
     gardner, known = 310 * slowness**-0.25, np.isfinite(density)
     if known.mean() < 0.99:
-        warn(
-            f"Density is missing from {100 * (1 - known.mean()):.0f} % of the log; Gardner's relation fills it."
-        )
+        warn(f"{100 * (1 - known.mean()):.0f} % of the log has no density; Gardner's relation fills it.")
     if not known.any():
         return gardner
     excess = np.log(density[known] / gardner[known])

@@ -146,8 +146,8 @@ def well_wavelet(trace: Any, impedance: Any, dt: float, *, samples: int = 51) ->
     logged = np.flatnonzero(np.isfinite(impedance))
     if samples < 3 or logged.size < 2 * samples:
         raise InputError(
-            f"The log overlaps the trace by {logged.size} samples, and a wavelet of {samples} needs twice its "
-            "own length (at least 3). Shorten the wavelet, or check the time of the top of the log."
+            f"The log overlaps the trace by {logged.size} samples, and a wavelet of {samples} needs twice "
+            "its own length (at least 3). Shorten the wavelet, or check the time of the top of the log."
         )
     if (impedance[logged] <= 0).any():
         raise InputError("The impedance must be positive.")

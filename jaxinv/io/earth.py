@@ -122,7 +122,8 @@ def metres(symbol: str) -> float:
 
 def _taup(path: Path, waves: tuple[str, ...]) -> _Rows:
     content = re.sub(r"(?s)/\*.*?\*/", lambda m: "\n" * m[0].count("\n"), text.read_text(path))
-    values, rows, names, radius = [], [], set(), None
+    values: list[list[float]] = []
+    rows, names, radius = [], set(), None
     for row, line in enumerate(content.split("\n"), 1):
         if stated := re.match(r"\s*!\s*radius\s+(\d+\.?\d*)", line):
             radius = float(stated[1])

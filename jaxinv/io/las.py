@@ -168,8 +168,8 @@ def _unit(curve: Any, path: Path, dimensions: tuple[str, ...]) -> units.Unit:
     if unit is None or unit.dimension not in dimensions:
         example = {"length": "m", "slowness": "us/ft", "density": "g/cc"}[dimensions[0]]
         raise InputError(
-            f"{path}: the unit of {curve.mnemonic}, {curve.unit!r}, is no {' or '.join(dimensions)}. State it, "
-            f"as in --unit {curve.mnemonic}={example}."
+            f"{path}: the unit of {curve.mnemonic}, {curve.unit!r}, is no {' or '.join(dimensions)}. "
+            f"State it, as in --unit {curve.mnemonic}={example}."
         )
     return unit
 
@@ -182,7 +182,8 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
     undeclared = (raw <= 0) | np.isin(raw, _NULLS)
     if undeclared.any():
         warn(
-            f"{path}: {undeclared.sum():,} values of {curve.mnemonic}, such as {raw[undeclared][0]:g}, were taken as nulls."
+            f"{path}: {undeclared.sum():,} values of {curve.mnemonic}, such as {raw[undeclared][0]:g}, "
+            "were taken as nulls."
         )
     raw[undeclared] = np.nan
     values = 1 / (raw * unit.factor) if unit.dimension == "slowness" else raw * unit.factor
@@ -190,11 +191,13 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
     impossible = (values < low) | (values > high)
     if impossible.sum() > 0.3 * np.isfinite(values).sum():
         raise InputError(
-            f"{path}: in {curve.unit}, {curve.mnemonic} gives a {name} of {np.median(values[impossible]):.4g} "
+            f"{path}: in {curve.unit}, {curve.mnemonic} gives a {name} of "
+            f"{np.median(values[impossible]):.4g} "
             f"{symbol}. State its true unit with --unit {curve.mnemonic}=UNIT."
         )
     if impossible.any():
         warn(
-            f"{path}: dropped {impossible.sum():,} values of {curve.mnemonic} outside {low:g} to {high:g} {symbol}."
+            f"{path}: dropped {impossible.sum():,} values of {curve.mnemonic} outside "
+            f"{low:g} to {high:g} {symbol}."
         )
     return np.where(impossible, np.nan, values)

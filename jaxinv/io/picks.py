@@ -207,8 +207,8 @@ def read_breaks(
             f"{path}: the times are read as seconds. If they are milliseconds, pass --unit "
             f"{picked.names['time']!r}=ms."
         )
-    heights = picked.get("shot_elevation"), picked.get("geophone_elevation")
-    return _picked(path, Breaks(begin, end, picked["time"], picked.get("sigma"), *heights, unit, picked.rows))
+    ups = picked.get("shot_elevation"), picked.get("geophone_elevation")
+    return _picked(path, Breaks(begin, end, picked["time"], picked.get("sigma"), *ups, unit, picked.rows))
 
 
 def _picked(path: Path, line: Breaks, valid: np.ndarray | None = None) -> Breaks:

@@ -82,7 +82,7 @@ class Segy:
 
     @contextlib.contextmanager
     def copy(self, path: Path) -> Iterator[Callable[[Any, np.ndarray], None]]:
-        """Yield ``write(rows, traces)`` for a file with the same headers. Integer samples become IEEE floats."""
+        """Yield ``write(rows, traces)`` for a file with the same headers. Integers become IEEE floats."""
         width = _SAMPLE_BYTES[self.format] * self.samples
         with open(self.path, "rb") as source, open(path, "wb") as target:
             head = bytearray(source.read(3600 + 3200 * self._handle.ext_headers))
@@ -90,7 +90,7 @@ class Segy:
             target.write(head)
             while block := source.read((240 + width) * 1024):
                 headers = np.frombuffer(block, np.uint8).reshape(-1, 240 + width)[:, :240]
-                target.write(np.pad(headers, ((0, 0), (0, 4 * self.samples))))
+                target.write(np.pad(headers, ((0, 0), (0, 4 * self.samples))).tobytes())
         with optional("segyio", "seismic").open(
             path, "r+", ignore_geometry=True, endian=self.endian
         ) as handle:

@@ -256,7 +256,11 @@ def _wavelet(
     samples, lead = values.shape[1], 128
     first, last = (int(end) for end in np.clip(span, [0, 2], [samples - 2, samples]))
     last = max(last, first + 2)
-    impulse = np.asarray(forward(*medium, np.eye(lead + 1)[lead], dt, wavenumbers, samples=samples + lead))
+    velocity, thickness, ratio, depth = medium
+    spike = np.eye(lead + 1)[lead]
+    impulse = np.asarray(
+        forward(velocity, thickness, ratio, depth, spike, dt, wavenumbers, samples=samples + lead)
+    )
     width = last - first
     terms = min(width, 400)
     sines = np.sin(np.pi * np.outer(np.arange(1, terms + 1), np.arange(1, width + 1)) / (width + 1))
@@ -296,6 +300,6 @@ def _failure(fitter: Fitter, fit: Fit, result: Inversion, favoured: int | None) 
         "then try more effort, or state the noise level."
     )
     return (
-        f"The fit failed: the best medium of {result.velocity.size} layers does not explain the records{where}, "
-        f"and leaves {result.misfit:.3g} times the noise. {advice}"
+        f"The fit failed: the best medium of {result.velocity.size} layers does not explain the "
+        f"records{where}, and leaves {result.misfit:.3g} times the noise. {advice}"
     )

@@ -110,7 +110,7 @@ def evaluate(x: Array, setting: Setting) -> Array:
 
 
 @jax.jit
-def refine(x: Array, free: Array, setting: Setting, rtol: Array) -> Array:
+def refine(x: Array, free: Array, setting: Setting, rtol: float) -> Array:
     """Least squares in the entries of `x` that `free` marks, with Kaufman's (1975) Jacobian."""
 
     def weighted(model: Array) -> Array:

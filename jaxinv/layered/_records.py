@@ -131,6 +131,6 @@ def _given(noise: Any, count: int) -> np.ndarray:
 
 def _dead(index: Any, wavenumbers: np.ndarray, cause: str) -> str:
     return (
-        f"Record {index + 1} of {wavenumbers.size} (wavenumber {wavenumbers[index]:g}) is a dead trace: {cause}. "
-        "Leave it out; two live records with different λ² are needed."
+        f"Record {index + 1} of {wavenumbers.size} (wavenumber {wavenumbers[index]:g}) is a dead trace: "
+        f"{cause}. Leave it out; two live records with different λ² are needed."
     )

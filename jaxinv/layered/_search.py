@@ -149,7 +149,7 @@ class Search:
         step = max(int(fitter.period / 3), 2)
         for _ in range(8):
             spans = [(fit.start + move, fit.taps - move) for move in (-step, step)]
-            # A long wavelet would soak up reflections, so it grows only while the fit breaks down near its end.
+            # A long wavelet would soak up reflections, so it grows only while the fit fails near its end.
             front = fitter.front(fit)
             cut = front < fit.start + fit.taps + fitter.period
             moves = (

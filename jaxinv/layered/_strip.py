@@ -47,7 +47,9 @@ def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float =
     if top_velocity is None:
         slope = np.polyfit(lam2 / lam2.max(), values[0, :, 1], 1)[0] / lam2.max()
         top_velocity = _speed(2 * slope / (b * source), source)
-    speeds, delay, eta = [top_velocity], [], []
+    speeds = [top_velocity]
+    delay: list[float] = []
+    eta: list[float] = []
     top = lam2 * top_velocity**2
     direct = _jumps.passage(top, source) @ _jumps.series(-1.0, 0.0, top / 2)
     pulse = np.linalg.solve(direct, values[0, :, :, None]).mean(axis=0)[:, 0]

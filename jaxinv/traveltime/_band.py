@@ -284,16 +284,8 @@ def _check_floor(problem: exchange.Problem, floor: Any) -> None:
 
 def _empty(count: int, guides: int, width: int) -> Any:
     zeros = np.zeros((count, width))
-    return exchange.Solution(
-        np.zeros(count),
-        np.zeros(count),
-        zeros.copy(),
-        zeros + 1,
-        zeros.astype(int),
-        np.zeros((count, guides)),
-        zeros.copy(),
-        zeros.copy(),
-    )  # type: ignore[arg-type]
+    parts = np.zeros(count), np.zeros(count), zeros, zeros + 1, zeros.astype(int), np.zeros((count, guides))
+    return exchange.Solution._make([*parts, zeros.copy(), zeros.copy()])
 
 
 def _solve(problem: exchange.Problem, t: np.ndarray, limit: np.ndarray) -> Any:

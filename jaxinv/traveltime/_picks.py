@@ -1,7 +1,7 @@
 """From picks to a curve of rays: slowness against distance, with the jumps of τ that waveguides cause."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression, nnls
@@ -96,7 +96,7 @@ class _Picks:
     def system(self, breaks: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The weighted problem, reduced to no more rows than it has columns, plus one."""
         knots, gaps = self.knots(breaks)
-        reduced = np.empty((0, knots.size + len(gaps) + 1))
+        reduced: Any = np.empty((0, knots.size + len(gaps) + 1))
         for part in np.array_split(np.arange(self.x.size), 1 + self.x.size // 20_000):
             rows = (
                 np.column_stack([_design(self.x[part], knots, gaps), self.t[part]]) / self.sigma[part, None]

@@ -109,7 +109,8 @@ def outline(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> Ou
         if inside:
             share = _crossing(depth[k - 1], velocity[k - 1], depth[k], velocity[k], p, radius)
             end = tuple(x[k - 1] + share * (x[k] - x[k - 1]) for x in (depth, velocity))
-            guide = _guide(*np.array([(z, v), *inside, end]).T, p, radius)
+            zone = np.array([(z, v), *inside, end])
+            guide = _guide(zone[:, 0], zone[:, 1], p, radius)
             if guide.length > 0:
                 guides.append(guide)
                 gaps.append(len(nodes) - 1)
@@ -165,7 +166,7 @@ def majorant(
     bound = np.pi * q * own.slowness**2 / own.length * shape.rate(p, k)
     for i, guide in enumerate(shape.guides[: j + 1]):
         ratio = (own.slowness / guide.slowness) ** 2
-        x[i] = guide.t(np.float64(own.slowness)) + ratio * q * q
+        x[i] = guide.t(np.asarray(own.slowness)) + ratio * q * q
         if i < j:
             weight[i] = guide.length / own.length * ratio * q / np.sqrt(x[i])
         bound += weight[i] * guide.g(x[i])
@@ -211,9 +212,8 @@ def problem(shape: Outline, most: np.ndarray | None) -> tuple[Problem, np.ndarra
         column[..., cells:] = column[..., -1:, cells:]  # padding repeats the last point
     length = np.array([guide.length for guide in guides])
     top = np.full(len(guides), SLOWEST) if most is None else most
-    return Problem(
-        x, weight, bound, length, np.minimum(least, top / 2), top, np.bool_(most is None)
-    ), slowness  # type: ignore[arg-type]
+    terms = x, weight, bound, length, np.minimum(least, top / 2), top, np.bool_(most is None)
+    return Problem._make(terms), slowness
 
 
 def on_cells(values: np.ndarray, position: np.ndarray) -> np.ndarray:

@@ -70,7 +70,8 @@ def shoot(layers: Layers, p: Array) -> tuple[Array, Array, Array, Array]:
     found = stops.any(1) & leaves & (p * (1 - close) <= layers.limit[layers.source]) & (p >= 0)
     last = jnp.where(found, jnp.argmax(stops, 1), 0)
     kind = jnp.where(found, jnp.where(layers.jump[last], REFLECTED, TURNING), NONE)
-    return *trace(layers, jnp.where(found, p, 0), last), kind
+    distance, time, bottom = trace(layers, jnp.where(found, p, 0), last)
+    return distance, time, bottom, kind
 
 
 def _slowness(first: Array, last: Array, w: Array) -> Array:
@@ -140,7 +141,7 @@ def _search(
     def secant(a: Array, fa: Array, b: Array, fb: Array) -> Array:
         return b + (a - b) * jnp.clip(fb / jnp.where(fa == fb, 1, fb - fa), 0, 1)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         a, fa, b, fb, going, count = state
         c = secant(a, fa, b, fb)
         fc = miss(trace(layers, _slowness(*ends, c), jnp.where(going, last, 0))[0])

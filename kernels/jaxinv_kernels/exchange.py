@@ -100,7 +100,7 @@ def _simplex(matrix: Array, bound: Array, cost: Array, tolerance: Array) -> tupl
     row, column = jnp.arange(rows), jnp.arange(columns)
     slack = tolerance / 30
 
-    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(state: tuple) -> tuple:
         table, rhs, gain, basic, free, count = state
         j = jnp.argmax(jnp.where(gain > tolerance, gain * gain / (1 + (table * table).sum(0)), -1))
         entering = table[:, j]
@@ -186,7 +186,7 @@ def _merge(a: Array, s: Array, guide: Array, length: Array, t: Array, spare: Arr
         loss = length[guide[1:]] * (value[1:] + value[:-1] - mass * kappa(point, t[guide[1:]]))
         return jnp.where(pair, loss, jnp.inf), mass, point
 
-    def join(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def join(state: tuple) -> tuple:
         a, s, guide, spare, _ = state
         loss, mass, point = joined(a, s, guide)
         j = jnp.argmin(loss)
@@ -285,7 +285,10 @@ def _solve(
         new = Solution(lower, upper, a, s, guide, b0, b, x_at[0, used])
         better = [lower > best.lower, upper < best.upper]
         best = Solution(
-            *(jnp.where(better[side], *pair) for side, *pair in zip((0, 1, 0, 0, 0, 1, 1, 1), new, best))
+            *(
+                jnp.where(better[side], now, old)
+                for side, now, old in zip((0, 1, 0, 0, 0, 1, 1, 1), new, best)
+            )
         )
         s_at = _renew(s_at, *s_use, s_peaks, tolerance)
         x_at = _renew(x_at, *x_use, x_peaks, tolerance)

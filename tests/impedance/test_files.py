@@ -89,7 +89,8 @@ def test_a_shuffled_cube_with_a_hole_keeps_its_headers(cli, tmp_path, code, endi
     )
     trend.to_csv(tmp_path / "b.csv", index=False)
     done = cli(
-        "impedance", tmp_path / "cube.sgy", "--wavelet", tmp_path / "w.csv", "--background", tmp_path / "b.csv",
+        "impedance", tmp_path / "cube.sgy", "--wavelet", tmp_path / "w.csv",
+        "--background", tmp_path / "b.csv",
         "--lateral", 1, "--no-report", "-o", tmp_path / "out",
     )  # fmt: skip
     assert done.code == 0, done.err

@@ -128,7 +128,8 @@ def test_commands_go_round(cli, tmp_path):
     assert "data:image/png" in (tmp_path / "a" / "report.html").read_text()
     done = cli(
         "layered", "forward", tmp_path / "a" / "layers.csv", "--wavelet", tmp_path / "a" / "wavelet.csv",
-        "--source-depth", summary["source_depth"], "--wavenumbers", "0,0.04", "--samples", 512, "-o", tmp_path / "b",
+        "--source-depth", summary["source_depth"], "--wavenumbers", "0,0.04", "--samples", 512,
+        "-o", tmp_path / "b",
     )  # fmt: skip
     assert done.code == 0
     again, predicted = (pd.read_csv(tmp_path / name) for name in ("b/records.csv", "a/predicted.csv"))
