@@ -15,7 +15,13 @@ from jaxinv.io.ubc import read_mesh
 
 
 def simpeg(
-    mesh: volume.Mesh, active: np.ndarray, survey: Any, inducing: Any, cooling: float, cg_steps: int
+    mesh: volume.Mesh,
+    active: np.ndarray,
+    survey: Any,
+    inducing: Any,
+    ratio: float,
+    cooling: float,
+    cg_steps: int,
 ) -> float:
     """Invert with a float32 matrix in memory, the same cells, weights and smoothness. Returns χ²/N."""
     import discretize
@@ -49,7 +55,7 @@ def simpeg(
     penalty = peer.regularization.WeightedLeastSquares(cells, mask, weights={"depth": weights**2}, **lengths)
     steps = peer.optimization.ProjectedGNCG(maxIter=30, cg_maxiter=cg_steps, cg_rtol=1e-3)
     plan = [
-        directives.BetaEstimate_ByEig(beta0_ratio=1e-2, n_pw_iter=1, random_seed=0),
+        directives.BetaEstimate_ByEig(beta0_ratio=ratio, n_pw_iter=1, random_seed=0),
         directives.BetaSchedule(coolingFactor=cooling, coolingRate=1),
         directives.UpdatePreconditioner(),
         directives.TargetMisfit(chifact=1),
@@ -68,7 +74,7 @@ def field_survey(name: str, observations: str, cells: str, ground: str | None, *
     options = {"sigma": survey.sigma, "inducing": inducing, "mesh": mesh, "topography": topography}
     ours = timed(lambda: volume.invert(survey.coordinates, survey.values, **options), 2)
     corner = volume.Mesh(*(edges[:4] for edges in mesh.edges))
-    simpeg(corner, np.ones(corner.shape, bool), survey, inducing, 10, 1)  # compiles its kernels
+    simpeg(corner, np.ones(corner.shape, bool), survey, inducing, 1, 10, 1)  # compiles its kernels
     peer = timed(lambda: simpeg(mesh, ours.result.active, survey, inducing, **settings), 0)
     speedup(f"volume: {name}, times faster than SimPEG", ours, peer, at_least=5)
     note = f"SimPEG reached {peer.result:.3g}"
@@ -86,15 +92,15 @@ def million() -> tuple[float, float]:
     return time.perf_counter() - start, result.misfit
 
 
-# SimPEG's cooling factor and its limit on CG steps are the fastest of those tried on each survey.
+# SimPEG's first β, its cooling and its limit on CG steps: the fastest of several tried on each survey.
 SURVEYS = {
     "Laguna del Maule": (
         ("gravity/LdM_grav_obs.grv", "gravity/LdM_mesh.mesh", "gravity/LdM_topo.topo.xz"),
-        {"cooling": 10, "cg_steps": 30},
+        {"ratio": 1e-3, "cooling": 10, "cg_steps": 45},
     ),
     "Raglan": (
         ("magnetic/raglan_obs.mag", "magnetic/raglan_mesh.msh", None),
-        {"cooling": 10, "cg_steps": 100},
+        {"ratio": 1e-5, "cooling": 10, "cg_steps": 300},
     ),
 }
 

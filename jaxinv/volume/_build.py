@@ -19,6 +19,7 @@ from jaxinv_kernels import cells
 FIELDS = (*list(GRAVITY)[1:], *MAGNETIC)
 METHODS = ("auto", "stored", "matrix-free", "fft")
 _MOST_GRIDS = 16
+_NEAR = 8  # longest sides of a cell, within which even a float32 matrix takes the exact kernel
 
 
 @convenient
@@ -44,7 +45,8 @@ def operator(
         method: "stored" keeps the matrix; "matrix-free" keeps only the geometry; "fft" needs columns of one
             width, and stations on level grids of that spacing. "auto" takes "fft" for a large problem that
             allows it, then "stored" if that fits in memory.
-        dtype: The precision of a stored matrix. It is computed in float64 either way.
+        dtype: The precision of a stored matrix. In float32, distant cells count by their moments, which is
+            faster and good to 5e-5 of each one's field.
     """
     built = build(mesh, station_array(coordinates), field, inducing, active, method, dtype)
     return jax.tree.map(np.asarray, built)
@@ -81,6 +83,8 @@ def build(
     if method == "matrix-free":
         return MatrixFree(**common, edges=edges, points=local, weights=jnp.asarray(weights), terms=terms)
     check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
+    if np.dtype(dtype) == np.float32 and 2 * np.prod(window := _window(mesh)) < mesh.size:
+        return Stored(**common, matrix=_windowed_matrix(edges, local, weights, terms, window))
     return Stored(**common, matrix=_matrix(edges, local, weights, terms, np.dtype(dtype)))
 
 
@@ -126,13 +130,50 @@ def _refuse_edges(mesh: Mesh, points: np.ndarray, active: np.ndarray, field: str
         )
 
 
+def _planes(axes: Any) -> list[Array]:
+    """A grid as one plane against a column of levels, which is little enough to stay in the cache."""
+    return [*cells.flat_grid(axes[:2]), axes[2][:, None]]
+
+
+def _row(edges: Any, point: Any, terms: cells.Terms, weights: Array) -> Array:
+    values = cells.tabulate(_planes(edges), point, terms, weights)
+    return cells.difference(cells.unpadded(values, (len(edges[1]), len(edges[0]))))
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, dtype: Any) -> Array:
-    nodes, shape = cells.flat_grid(edges), [len(edge) for edge in edges[::-1]]
+    rows = lax.map(lambda point: _row(edges, point, terms, weights).astype(dtype), points)
+    return rows.reshape(len(rows), -1)
+
+
+def _window(mesh: Mesh) -> tuple[int, ...]:
+    """The most cells along easting, northing and upward that are near one station."""
+    span = 2 * _NEAR * max(np.diff(edges).max() for edges in mesh.edges)
+    centres = [part.ravel() for part in mesh.centres]
+    return tuple(int((part.searchsorted(part + span) - np.arange(len(part))).max()) for part in centres)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, window: Any) -> Array:
+    """`_matrix` in float32, with the exact kernel only in a window round each station."""
+    sides, centres = [jnp.diff(edge) for edge in edges], [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    reach = _NEAR * jnp.concatenate(sides).max()
+
+    def narrow(axes: list[Array]) -> list[Array]:
+        return _planes([axis.astype(np.float32) for axis in axes])
 
     def row(point: Any) -> Array:
-        values = cells.unpadded(cells.tabulate(nodes, point, terms, weights), shape)
-        return cells.difference(values).astype(dtype)
+        x = [centre - at for centre, at in zip(centres, point)]
+        far = cells.unfused(
+            lambda *parts: cells.distant(*parts, terms, weights.astype(np.float32)), narrow(x), narrow(sides)
+        )
+        starts = [jnp.minimum((part <= -reach).sum(), len(part) - size) for part, size in zip(x, window)]
+        nodes = [
+            lax.dynamic_slice_in_dim(edge, at, size + 1) for edge, at, size in zip(edges, starts, window)
+        ]
+        near = _row(nodes, point, terms, weights).astype(np.float32)
+        far = cells.unpadded(far, (len(x[1]), len(x[0])))
+        return cells.unfused(lambda near: lax.dynamic_update_slice(far, near, starts[::-1]), near)
 
     return lax.map(row, points).reshape(len(points[0]), -1)
 

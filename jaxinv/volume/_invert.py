@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._layers import check_memory, convenient, finite, pytree, serial_blas, static
+from jaxinv._layers import check_memory, convenient, finite, pytree, static
 from jaxinv._status import Status
 from jaxinv.bodies._forward import readings
 from jaxinv.bodies._terms import GRAVITY
@@ -131,15 +131,13 @@ def invert(
     rounding = np.finfo(dtype if operator.method == "stored" else np.float64).eps
     rule = Rule(float(np.sqrt(misfit * len(data))), alpha, max(float(rounding) / 100, 1e-15))
 
-    with serial_blas():
-        outcome = _solver.unconstrained(system, data, rule)
+    outcome = _solver.unconstrained(system, data, rule)
     _require(outcome, len(data), misfit, bounded=False)
     y, low, high = np.asarray(outcome.y), (lower - reference) * scale, (upper - reference) * scale
     if (compact and y.any()) or (y < low).any() or (y > high).any():
         slope = compact * 3 * np.abs(y / root_volume)[active].max() * root_volume * active
         limits = _solver.Limits(jnp.asarray(low), jnp.asarray(high), jnp.asarray(slope))
-        with serial_blas():
-            outcome = _solver.constrained(system, data, rule, limits, outcome.y, max_steps)
+        outcome = _solver.constrained(system, data, rule, limits, outcome.y, max_steps)
         _require(outcome, len(data), misfit, bounded=bool(np.isfinite([lower, upper]).any()))
     status = Status.OK
     if np.isinf(outcome.alpha):

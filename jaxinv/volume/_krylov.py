@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_factor
 from scipy.linalg.blas import dtrsv
 
-from jaxinv._layers import bucket
+from jaxinv._layers import bucket, serial_blas
 from jaxinv._status import Status
 from jaxinv.regularize._choice import search_modes
 from jaxinv.regularize._roots import ABOVE, BELOW, Root
@@ -47,7 +47,8 @@ class Krylov:
         self._values = np.zeros(0)
         self._matrix, self._factor, self._shift = None if callable(K) else K, None, np.inf
         if not callable(K) and (complete or size <= 100):
-            self._values, vectors = np.linalg.eigh(K)
+            with serial_blas():
+                self._values, vectors = np.linalg.eigh(K)
             self._basis, self._images, self._used = vectors.T, self._values[:, None] * vectors.T, size
             self._vectors = None
         else:
@@ -57,6 +58,10 @@ class Krylov:
 
     def solve(self, data: np.ndarray) -> tuple[np.ndarray, float, Status]:
         """λ, α and a status. α is infinite if λ = 0 already fits the data."""
+        with serial_blas():
+            return self._solve(data)
+
+    def _solve(self, data: np.ndarray) -> tuple[np.ndarray, float, Status]:
         if self._rule.alpha is None and np.linalg.norm(data) <= self._rule.noise:
             self.image = np.zeros_like(data)
             return np.zeros_like(data), np.inf, Status.OK

@@ -53,15 +53,26 @@ class System:
         stored = self.operator
         if isinstance(stored, Stored) and stored.count <= _MOST_EXPLICIT:
             if 2.5 * stored.matrix.nbytes < memory_limit():
-                return np.asarray(_covariance(self, shift))
+                return _covariance(self, shift)
         return lambda dual: np.asarray(self.forward(self.lift(dual, shift)))
 
 
+def _covariance(system: System, shift: float) -> np.ndarray:
+    factor, rows = _whitened(system, shift)
+    if factor.device.platform == "cpu":  # NumPy sees that the product is symmetric, and halves the work
+        view = np.asarray(factor)
+        product = view @ view.T
+    else:
+        product = np.asarray(dot(factor, factor.T))
+    return np.outer(rows, rows) * product
+
+
 @jax.jit
-def _covariance(system: System, shift: float) -> Array:
+def _whitened(system: System, shift: float) -> tuple[Array, Array]:
+    """A factor of the covariance in the precision of the stored matrix, and the scale of its rows."""
     matrix = system.operator.matrix  # type: ignore[attr-defined]
     columns = jnp.where(system.operator.active, system.columns, 0)
-    size = jnp.abs(columns.ravel() * matrix[0]).max() + 1e-30
+    size = jnp.abs(columns.ravel() * matrix[0]).max() + 1e-30  # keeps the squares in the range of float32
     scale, damping = (
         part.astype(matrix.dtype) for part in (columns / size, (system.penalty.eigenvalues + shift) ** -0.5)
     )
@@ -69,14 +80,7 @@ def _covariance(system: System, shift: float) -> Array:
     def whiten(row: Array) -> Array:
         return (damping * system.penalty.analyse(row.reshape(scale.shape) * scale)).ravel()
 
-    # The product is symmetric, so only the blocks on and under its diagonal are computed.
-    parts = np.array_split(np.arange(len(matrix)), 1 + min(len(matrix) // 400, 3))
-    blocks = [lax.map(lambda index: whiten(matrix[index]), part) for part in parts]
-    lower = [[dot(left, right.T) for right in blocks[: at + 1]] for at, left in enumerate(blocks)]
-    count = range(len(blocks))
-    product = jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in count] for i in count])
-    rows = system.rows * size  # `size` keeps the squares in the range of float32
-    return rows[:, None] * product * rows
+    return lax.map(whiten, matrix), system.rows * size
 
 
 class Outcome(NamedTuple):

@@ -3,9 +3,12 @@
 The differences between nodes lose (distance / cell)³ to cancellation, so these kernels want float64.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,6 +47,26 @@ def at_node(x: Sequence[Array], terms: Terms, weights: Array) -> Array:
     return sum((weights[index] * term(axes) for index, axes in enumerate(terms)), jnp.zeros((), r.dtype))
 
 
+def distant(x: Sequence[Array], sides: Sequence[Array], terms: Terms, weights: Array) -> Array:
+    """The weighted sum of `terms` for cells whose centres are at `x`, from their volume and second moments.
+
+    The relative error is about 0.2 (longest side / distance)⁴, with no cancellation: float32 will do.
+    """
+    inverse = 1 / (x[0] ** 2 + x[1] ** 2 + x[2] ** 2)
+    moments = [side**2 / 8 for side in sides]
+    trace, along = sum(moments), 5 * inverse * sum(moment * part**2 for moment, part in zip(moments, x))
+
+    def term(i: int, j: int | None = None) -> Array:
+        pull = 1 - inverse * (2 * moments[i] + trace - along)
+        if j is None:
+            return x[i] * pull
+        bend = 3 - inverse * (10 * (moments[i] + moments[j]) + 5 * trace - 7 * along)
+        return x[i] * x[j] * inverse * bend - int(i == j) * pull
+
+    total = sum(weights[index] * term(*axes) for index, axes in enumerate(terms) if axes)
+    return sides[0] * sides[1] * sides[2] * inverse * jnp.sqrt(inverse) * total
+
+
 def difference(nodes: Array) -> Array:
     """From nodes to cells, along the last three axes."""
     return jnp.diff(jnp.diff(jnp.diff(nodes, axis=-1), axis=-2), axis=-3)
@@ -57,18 +80,20 @@ def spread(cells: Array) -> Array:
 def tabulate(nodes: Sequence[Array], point: Sequence[Array], terms: Terms, weights: Array) -> Array:
     """`at_node` for nodes seen from a point, held in memory. The coordinates of both broadcast.
 
-    The branch is a wall to XLA's fusion, which would else evaluate each node once for each of its cells.
+    XLA's fusion would else evaluate each node once for each of its cells.
     """
-    shape = jnp.broadcast_shapes(*(part.shape for part in (*nodes, *point)))
-    return lax.cond(
-        jnp.isfinite(point[0]).all(),
-        lambda: at_node([a - b for a, b in zip(nodes, point)], terms, weights),
-        lambda: jnp.full(shape, jnp.nan, nodes[0].dtype),
-    )
+    return unfused(lambda point: at_node([a - b for a, b in zip(nodes, point)], terms, weights), point)
+
+
+def unfused(function: Callable[..., Array], *arguments: Any) -> Array:
+    """``function(*arguments)`` in loops of its own: a branch is a wall to XLA's fusion."""
+    result, first = jax.eval_shape(function, *arguments), jax.tree.leaves(arguments)[0]
+    blank = functools.partial(jnp.full, result.shape, jnp.nan, result.dtype)
+    return lax.cond(jnp.isnan(first.ravel()[0]), lambda *_: blank(), function, *arguments)
 
 
 def flat_grid(axes: Sequence[Array]) -> list[Array]:
-    """The coordinates of every point of the grid along x, y and z, with x running fastest, `padded`."""
+    """The coordinates of every point of the grid on `axes`, the first running fastest, `padded`."""
     return [padded(grid, "edge") for grid in jnp.meshgrid(*axes[::-1], indexing="ij")[::-1]]
 
 
@@ -78,5 +103,5 @@ def padded(values: Array, mode: str = "constant") -> Array:
 
 
 def unpadded(values: Array, shape: Sequence[int]) -> Array:
-    """The inverse of `padded`."""
-    return values[: math.prod(shape)].reshape(shape)
+    """The inverse of `padded`, along the last axis."""
+    return values[..., : math.prod(shape)].reshape(*values.shape[:-1], *shape)

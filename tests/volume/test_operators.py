@@ -56,6 +56,19 @@ def test_operators_are_traceable_in_float32(method):
     jax.export.export(batched, platforms=["cuda"])(models, built)
 
 
+@pytest.mark.parametrize(("field", "inducing"), [("g_z", None), ("total", INDUCING)])
+def test_float32_matrix_is_accurate_in_near_and_distant_cells(field, inducing):
+    mesh = Mesh(np.cumsum(np.linspace(60, 100, 61)), 90.0 * np.arange(40), np.array([-190.0, -90, -20, 0]))
+    points = np.array([[70, 2500, 4800, 9000, 1810], [10, 1700, 3500, -500, 1035], [5, 30, 1, 900, -55]])
+    exact, rounded = (
+        operator(mesh, points, field=field, inducing=inducing, dtype=dtype).matrix for dtype in "df"
+    )
+    cells = [np.broadcast_to(part, mesh.shape).ravel() for part in mesh.centres]
+    distance = np.maximum(np.linalg.norm(points[..., None] - np.array(cells)[:, None], axis=0), 50)
+    size = mesh.volumes.ravel() * (1e5 / (4 * np.pi) / distance**3 if inducing else 6.674e-6 / distance**2)
+    assert rounded.dtype == np.float32 and (np.abs(rounded - exact) / size).max() < 5e-5
+
+
 def test_matrix_free_operator_never_holds_a_matrix(x64):
     mesh = Mesh(np.arange(41.0), np.arange(41.0), np.arange(-20.0, 1))
     built = operator(mesh, np.random.default_rng(0).uniform(1, 39, (3, 5000)), method="matrix-free")
