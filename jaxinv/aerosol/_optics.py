@@ -79,7 +79,8 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
         padding = (0, (_NARROW if few and start == 0 else wide) - (stop - start))
         piece = np.pad(index[start:stop], padding, constant_values=1.5), np.pad(size[start:stop], padding)
         with jax.enable_x64(True):
-            pieces.append(_compiled(piece[0].size, jax.config.jax_default_device)(*piece))
+            device = jax.config.jax_default_device  # type: ignore[attr-defined]
+            pieces.append(_compiled(piece[0].size, device)(*piece))
 
     def join(*parts: Array) -> Any:
         values = np.empty(count)

@@ -95,7 +95,9 @@ def retrieve(
     smoothing = xp.asarray(smoothing, dtype)
     if xp is np:
         check_memory(24 * len(values) * (3 * bins + 2 * channels + 30), "The retrieval", "Split the archive.")
-    groups = [np.flatnonzero(group == at) for at in range(len(sets))] if len(sets) > 1 else [slice(None)]
+    groups: list = (
+        [np.flatnonzero(group == at) for at in range(len(sets))] if len(sets) > 1 else [slice(None)]
+    )
     parts = [
         (_solve if xp is jnp else _solve_archive)(
             tables, which, _rows((values, noise), rows), smoothing, method

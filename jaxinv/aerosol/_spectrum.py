@@ -121,17 +121,20 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
         def error(slopes: Array, direct: Any = 0) -> Array:
             return _root((_dot(slopes, root.T) ** 2).sum(-1) + (_dot(slopes, move) + direct) ** 2)
 
-        std = Properties(error(slopes), *error(_dot(rows, slopes), direct), error(mode_slopes))
+        errors: tuple = (error(slopes), *error(_dot(rows, slopes), direct), error(mode_slopes))
         information = 6 - (root**2).sum()
     else:
         shift, modes = _dot(_dot(whiten, bias), gain), None
         spread = covariance(rows)
         left = (spread * rows).sum(-1) - (_dot(forward(spread), whiten.T) ** 2).sum(-1)
-        std = Properties(
-            _root(variance - explained + shift**2), *_root(left + (_dot(rows, shift) + direct) ** 2), None
+        errors = (
+            _root(variance - explained + shift**2),
+            *_root(left + (_dot(rows, shift) + direct) ** 2),
+            None,
         )
         information = data.size - (whiten**2).sum()
 
+    std = Properties(*errors)
     predicted, fine = _dot(jnp.stack([volume, volume * grid.fine]), spectrum.matrix.T)
     misfit = _root(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
     status = jnp.where((status == Status.OK) & (misfit > POOR_MISFIT), Status.POOR_FIT, status)
@@ -139,7 +142,8 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
     status = jnp.where(enough, status, Status.TOO_FEW_DATA).astype(jnp.int32)
     resolved = explained / jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.5)
     values = (volume, *bulk, modes, std, resolved, information, predicted, fine, misfit)
-    return Retrieval(*jax.tree.map(lambda v: jnp.where(enough, v, jnp.nan), values), channels, status, None)
+    fields: tuple = (*jax.tree.map(lambda v: jnp.where(enough, v, jnp.nan), values), channels, status, None)
+    return Retrieval(*fields)
 
 
 def _first_guess(grid: Grid, spectrum: Spectrum, weight: Array, data: Array) -> Array:

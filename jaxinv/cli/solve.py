@@ -95,7 +95,7 @@ def solve(
         run.summary.update(shared.account(fit, options | limits), data=len(A), unknowns=A.shape[1])
         shared.check_cancellation(np.abs(fit.x) @ np.abs(A).T, values)
         np.save(run.path("solution.npy"), fit.x)
-        table, band = fit.x, None
+        table, band = np.asarray(fit.x), None
         if bounds:
             levels = {"noise": options["noise"], "operator_error": operator_error * spacing**0.5}
             band = _bounds(A, values, order, weights=weights, **levels, **limits)

@@ -150,6 +150,6 @@ def _descend(function: Linear, x: Array, direction: Array) -> Array:
 
     zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
     fall, rise = slope(zero), slope(one)
-    first = (one, jnp.where(rise <= 0, 0, jnp.inf).astype(x.dtype), zero, fall, one, rise, 0)
+    first: Any = (one, jnp.where(rise <= 0, 0, jnp.inf).astype(x.dtype), zero, fall, one, rise, 0)
     t = jax.lax.while_loop(lambda e: (jnp.abs(e[1]) > -1e-3 * fall) & (e[6] < 30), refine, first)[0]
     return jnp.where(fall < 0, t, 0)

@@ -40,13 +40,16 @@ def coordinate_descent(
     fixed, steps = frozen(objective), first_steps(step, start)
     negligible = step_test(steps, rtol)
 
-    def along(x: Array, axis: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def along(x: Array, axis: Any) -> tuple[Array, Array]:
         direction = jnp.zeros_like(x).at[axis[0]].set(1)
         length, value = line_minimum(fixed, x, direction, axis[1])
-        return x + length * direction, (jnp.where(length == 0, axis[1] / 10, jnp.abs(length)), value)
+        return x + length * direction, jnp.stack(
+            [jnp.where(length == 0, axis[1] / 10, jnp.abs(length)), value]
+        )
 
     def sweep(state: State) -> State:
-        x, (steps, values) = jax.lax.scan(along, state.x, (jnp.arange(start.size), state.memory))
+        x, trail = jax.lax.scan(along, state.x, (jnp.arange(start.size), state.memory))
+        steps, values = trail.T
         steps = jnp.maximum(steps, steps.max() * 1e-6)
         return State(x, values.min(), steps, verdict((negligible(x - state.x, x), Status.OK)))
 

@@ -31,7 +31,9 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
 
     def call(constants: list[Array], *arguments: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        )
 
     return Partial(call, [jnp.asarray(constant) for constant in closed.consts])
 
@@ -86,7 +88,7 @@ def _implicit_jvp(condition: Any, inverse: Any, primals: Any, tangents: Any) -> 
 
     def moved(changed: dict[int, Array]) -> Array:
         return condition(
-            solution, structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+            solution, jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
 
     _, push = jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))

@@ -56,7 +56,8 @@ def projected_cg(
             raise InputError("projected_cg takes bounds or equalities, not both.")
         return _on_plane(apply, b, equalities, start, precondition, tolerance, limit, history)
     low, high = (bound.reshape(b.shape) for bound in flat_bounds(lower, upper, b.ravel()))
-    result = bounded_cg(*frozen((apply, b, low, high)), start, precondition, tolerance, limit, history)
+    fixed, rhs, floor, ceiling = frozen((apply, b, low, high))
+    result = bounded_cg(fixed, rhs, floor, ceiling, start, precondition, tolerance, limit, history)
     if not traced(apply, b, low, high):
         return result
 

@@ -81,7 +81,7 @@ def constraints(constraint: Any, lower: Any, upper: Any) -> tuple[tuple[str, ...
             raise InputError(
                 "Give the bounds as constraint=(lower, upper) or as lower= and upper=, not both."
             )
-        return (), *parts
+        return (), parts[0], parts[1]
     text = re.sub(r"non[-_ ]?neg(ative)?", "nonnegative", ",".join(map(str, parts)).lower())
     names = set(re.findall(r"[^-_+, ]+", text))
     if unknown := names - {"nonnegative", *SHAPES}:

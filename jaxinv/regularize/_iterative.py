@@ -20,7 +20,7 @@ class Iterative:
     max_steps: int = static()
 
     @classmethod
-    def of(cls, problem: Problem, preconditioner: Any, rtol: Array, max_steps: int) -> "Iterative":
+    def of(cls, problem: Problem, max_steps: int, preconditioner: Any, rtol: Array) -> "Iterative":
         """The scale is the α at which the two terms curve alike along the first gradient."""
         v = problem.adjoint(problem.residual(problem.origin))
         v = jnp.where(norm(v) > 0, v / norm(v), jnp.cos(jnp.arange(v.size, dtype=v.dtype)))

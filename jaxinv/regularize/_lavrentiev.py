@@ -52,17 +52,18 @@ def shifted_solves(apply: Linear, b: Array, alphas: Array, steps: int) -> tuple[
     """
     steps = min(steps, b.size)
 
-    def extend(basis: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def extend(basis: Array, k: Array) -> tuple[Array, Array]:
         product = apply(basis[k])
         overlaps = dot(basis, product)
         rest = product - dot(overlaps, basis)
         rest = rest - dot(dot(basis, rest), basis)  # twice is enough to keep the basis orthogonal
         size = norm(rest)
         size = jnp.where(size > epsilon(b) * norm(product), size, 0)
-        return basis.at[k + 1].set(ratio(rest, size)), (overlaps[k], size)
+        return basis.at[k + 1].set(ratio(rest, size)), jnp.stack([overlaps[k], size])
 
     start = jnp.zeros((steps + 1, b.size), b.dtype).at[0].set(ratio(b, norm(b)))
-    basis, (diagonal, beside) = jax.lax.scan(extend, start, jnp.arange(steps))
+    basis, tridiagonal = jax.lax.scan(extend, start, jnp.arange(steps))
+    diagonal, beside = tridiagonal.T
     below, above = jnp.pad(beside[:-1], (1, 0)), jnp.pad(beside[:-1], (0, 1))
     first = jnp.zeros((steps, 1), b.dtype).at[0].set(1)
     weights = jax.vmap(lambda alpha: jax.lax.linalg.tridiagonal_solve(below, diagonal + alpha, above, first))(

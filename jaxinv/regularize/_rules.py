@@ -33,7 +33,7 @@ class Point(NamedTuple):
     size: Any  # the norm of x, which the operator's error multiplies
 
 
-def allowed_misfit(rule: str, noise: Array, operator_error: Array | None, size: Any, floor: Any) -> Array:
+def allowed_misfit(rule: str, noise: Any, operator_error: Array | None, size: Any, floor: Any) -> Array:
     """The misfit that a rule asks for: (27.9), (27.3) or (28.8) of Yagola et al. (2014).
 
     `floor` is the least of ``‖A x - data‖`` for the generalized rule, and of ``h‖x‖ + ‖A x - data‖`` for the

@@ -167,7 +167,7 @@ def _solve(
     problem, sound = sanitized(problem)
     fixed = frozen(problem)
     solvers = (
-        Solvers.direct(fixed) if iteration is None else Solvers(*[Iterative.of(fixed, *iteration, steps)] * 2)
+        Solvers.direct(fixed) if iteration is None else Solvers(*[Iterative.of(fixed, steps, *iteration)] * 2)
     )
     given = alpha is not None
     if alpha is not None:

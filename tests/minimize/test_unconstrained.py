@@ -90,7 +90,7 @@ def test_genetic_finds_the_global_minimum_of_rastrigin():
             lambda x: (x**2 - 10 * jnp.cos(2 * np.pi * x)).sum(), -4 * jnp.ones(3), 6.0, key=key
         )
 
-    runs = jax.vmap(search)(jax.random.split(jax.random.key(1), 10))
+    runs = jax.jit(jax.vmap(search))(jax.random.split(jax.random.key(1), 10))
     assert (runs.status == Status.OK).all() and (np.abs(runs.x).max(axis=1) < 1e-5).sum() >= 9
 
 
@@ -118,7 +118,7 @@ def test_lbfgs_stays_in_the_domain_and_admits_when_there_is_no_minimum():
     def solve(weights):
         return minimize.lbfgs(lambda x: (weights[0] * x - weights[1] * jnp.log(x)).sum(), jnp.array([0.5]))
 
-    runs = jax.vmap(solve)(jnp.array([[100.0, 1], [-1, 0], [1, 0]]))
+    runs = jax.jit(jax.vmap(solve))(jnp.array([[100.0, 1], [-1, 0], [1, 0]]))
     assert runs.status[0] == Status.OK and runs.x[0, 0] == pytest.approx(0.01)
     assert (runs.status[1:] != Status.OK).all()
 
@@ -128,11 +128,10 @@ def test_multistart_returns_the_lowest_minimum_or_all():
         return jnp.array([x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7, 0.01 * (x[0] + 3), 0.01 * (x[1] + 3)])
 
     starts = np.array([[4, 4], [-4, 4], [-4, -4], [4, -4], [np.nan, 0]])
-    runs = minimize.multistart(minimize.levenberg_marquardt, residuals, starts, keep_all=True)
+    search = partial(minimize.multistart, minimize.levenberg_marquardt, residuals)
+    runs, best = jax.jit(lambda starts: (search(starts, keep_all=True), search(starts)))(starts)
     np.testing.assert_allclose(runs.x[:4], HIMMELBLAU_MINIMA, atol=1e-3)
-    np.testing.assert_allclose(
-        minimize.multistart(minimize.levenberg_marquardt, residuals, starts).x, runs.x[2]
-    )
+    np.testing.assert_allclose(best.x, runs.x[2])
 
 
 def test_a_nan_member_leaves_the_gradient_of_a_shared_parameter_intact():
@@ -140,7 +139,7 @@ def test_a_nan_member_leaves_the_gradient_of_a_shared_parameter_intact():
         def solve(a):
             return minimize.levenberg_marquardt(lambda x: rosenbrock_residuals(x, a * shared), jnp.zeros(2))
 
-        runs = jax.vmap(solve)(jnp.array([1, np.nan, 2]))
+        runs = jax.jit(jax.vmap(solve))(jnp.array([1, np.nan, 2]))
         return jnp.where(runs.status == Status.OK, runs.x[:, 1], 0).sum()  # 5 shared²
 
     slope, curvature = jax.jit(jax.value_and_grad(jax.grad(total)))(1.5)
