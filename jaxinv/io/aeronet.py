@@ -17,6 +17,12 @@ _DEPTH = ("aod", "aot", "tau", "od", "optical depth", "aerosol optical depth", "
 _TOTAL = ("tod", "total", "total od", "total optical depth", "total tau", "tau total", "aod total")
 _AERONET = ("aod coincident input", "aod extinction total", "aod aod")
 _TIME = ("time", "date", "datetime", "date time", "timestamp", "time utc", "utc", "month")
+_DATES = (
+    "ISO8601",
+    "%Y-%b",
+    "%Y-%m-%d %I:%M:%S %p",
+    *(day + clock for day in ("%d-%b-%Y", "%d %b %Y") for clock in (" %H:%M:%S", " %H:%M", "")),
+)
 _SITE = ("aeronet site", "aeronet site name", "site", "site name", "station")
 _LABEL = ("id", "name", "label", "sample", "spectrum", "case")
 _CHANNEL = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?)[\s_(\[]*(?:(nm|um|µm|μm|microns?)(?![a-z]))?(\D*)")
@@ -251,7 +257,7 @@ def _times(table: Table) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
     readings = []
     for order in orders if not table.is_numeric(found[0]) or len(stamps[0]) >= 8 else ():
         iso = stamps.str.replace(r"^(\d\d?)[:./-](\d\d?)[:./-](\d{4})", order, regex=True)
-        for form in ("ISO8601", "%Y-%b", "%d-%b-%Y %H:%M:%S", "%d-%b-%Y", "%Y-%m-%d %I:%M:%S %p"):
+        for form in _DATES:
             parsed = pd.to_datetime(iso, format=form, utc=True, errors="coerce")
             if present.any() and parsed[present].notna().all():
                 readings.append(parsed.dt.tz_localize(None).to_numpy("datetime64[ms]"))
