@@ -114,16 +114,22 @@ def linear(
 
     \b
     Example:
-    jaxinv sweep linear examples/data/matrix.csv examples/data/data.csv -o swept --alpha 1e-8:1:25
+    jaxinv sweep linear examples/data/matrix.txt examples/data/readings.txt -o swept --alpha 1e-8:1:25
     """
     from jaxinv.batch import _studies
+    from jaxinv.io.arrays import read_array
     from jaxinv.io.output import job
 
     axes = {name: _values(text, f"--{name}") for name, text in (("alpha", alpha), ("noise", noise)) if text}
     if not axes:
         raise InputError("Pass --alpha, --noise or both, with the values to sweep.")
     with job(output, "sweep linear", [matrix, data], force=force) as run:
-        A, b = READ
+        A, b = read_array(matrix).values, read_array(data).series()
+        if A.ndim != 2 or b.shape != A.shape[:1]:
+            raise InputError(
+                f"The sweep needs a matrix and one value for each of its rows. {matrix} has the shape "
+                f"{A.shape} and {data} has {b.shape}."
+            )
         result = _studies.linear(A, b, axes, order=order, constraint=constraint)
         _check(result)
         facts = {"data": A.shape[0], "unknowns": A.shape[1], "order": order, "constraint": constraint}

@@ -19,7 +19,7 @@ from jaxinv.fields._system import System
 
 DENSE_LIMIT = 8192
 FLAT_LIMIT = 800e3
-"""The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 1 %."""
+"""The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 3 %."""
 _LEAST_NOISE = {
     "dense": 1e-5,
     "fast": 1e-3,
@@ -193,7 +193,7 @@ def _convenient(
     if extent > FLAT_LIMIT:
         warn(
             f"The survey is {extent / 1e3:,.0f} km across and the model's Earth is flat. Gridding is unharmed, but "
-            f"derived quantities err by over 1 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
+            f"derived quantities err by over 3 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
         )
     about = about._replace(solver=System.pick(about.solver, count, DENSE_LIMIT))
     if automatic:

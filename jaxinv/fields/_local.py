@@ -1,7 +1,6 @@
 """Statistics from the stations near a place: standard errors, leave-one-out, and whole-line validation.
 
-A patch holds the nearest stations and sparser ones farther out. It is a subset of the data, so its standard
-errors are never too small.
+A patch holds the nearest stations and sparser ones farther out.
 """
 
 import functools
@@ -16,7 +15,7 @@ from scipy.spatial import cKDTree
 
 from jaxinv._layers import serial_blas
 from jaxinv.fields import _patches
-from jaxinv.fields._covariance import Prior, Stations, cross, matrix, variance
+from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
 from jaxinv.fields._quantities import Operator
 from jaxinv.minimize._loop import dot
 from jaxinv.regularize._lavrentiev import factor, solve_factored, whiten
@@ -24,6 +23,8 @@ from jaxinv_kernels.devices import spread
 
 _BLOCK, _SIZE = 64, 192
 _SPARSE = 8  # stations that a patch takes from each of three thinned copies of the survey
+_RINGS = (32, 16, 16)  # the same, for standard errors
+_LIFT = 0.13  # of the distance between a ring's stations
 _BATCH = 32  # patches in one call
 THRESHOLD = 4.5
 """Robust standard deviations beyond which a station is suspect."""
@@ -78,9 +79,32 @@ class Neighbourhoods:
         chunks = np.where(chunks >= 0, chunks, chunks[:, :1])
         result = np.empty(len(xy))
         for part in np.array_split(chunks, -(-len(chunks) // 512)):
-            index = self.around(xy[part[:, :: part.shape[1] // 16]], part[:, :0])
-            result[part] = self._map(_variance_of(wanted), prior, index, [axis[part] for axis in points[:3]])
+            index, *stand_in = self._rings(xy[part[:, :: part.shape[1] // 16]])
+            extra = ([axis[part] for axis in points[:3]], *stand_in)
+            result[part] = self._map(_variance_of(wanted), prior, index, extra)
         return result
+
+    def _rings(self, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A patch for each row of `seeds`, the share of its variance that each error keeps, and a lift.
+
+        A station of an outer ring stands for the mean of those that were thinned out beside it. A mean has a
+        smaller error, and is as smooth as the field some way higher up.
+        """
+        centre, covered = seeds.mean(axis=1, keepdims=True), _SIZE - sum(_RINGS)
+        near = np.concatenate([self._nearest(0, seeds, 32), self._nearest(0, centre, covered)], axis=1)
+        index = _patches.first_distinct(near, covered)
+        lift = np.zeros((len(index), _SIZE))
+        for level, count in enumerate(_RINGS, 1):
+            inner = covered // 8**level
+            ring = self._nearest(level, centre, inner + count)[:, inner:]
+            ring = np.where((ring[..., None] == index[:, None]).any(axis=2), -1, ring)
+            if ring.size:
+                apart = self._trees[level].query(self._xy[ring], [min(4, self._pools[level].size)])[0]
+                lift[:, index.shape[1] :][:, : ring.shape[1]] = _LIFT * apart[..., 0]
+            index = np.c_[index, ring, np.full((len(ring), count - ring.shape[1]), -1)]
+            covered += count * 8**level
+        counts = np.minimum(8.0 ** np.arange(4), len(self._xy))
+        return index, np.tile(np.repeat(1 / counts, [_SIZE - sum(_RINGS), *_RINGS]), (len(index), 1)), lift
 
     def leave_one_out(self, prior: Prior, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each station's value minus its prediction from the others, and the variance of that."""
@@ -134,8 +158,11 @@ def _each(function: Callable[..., Array], prior: Prior, batch: Any, needed: Arra
 
 @functools.lru_cache(maxsize=64)
 def _variance_of(wanted: Operator) -> Callable[..., Array]:
-    def function(prior: Prior, stations: Stations, points: Any) -> Array:
-        white = whiten(factor(matrix(prior, stations), 0.0)[0], cross(prior, wanted, stations, points).T).T
+    def function(prior: Prior, stations: Stations, extra: tuple[Any, ...]) -> Array:
+        points, share, lift = extra
+        stations = stations._replace(up=stations.up + lift)
+        upper = factor(signal(prior, stations), share * errors(prior, stations))[0]
+        white = whiten(upper, cross(prior, wanted, stations, points).T).T
         return variance(prior, wanted, points[2]) - dot(white**2, jnp.ones(_SIZE))
 
     return function

@@ -126,7 +126,7 @@ class Model:
         """The standard error of `predict`, for the same arguments. Traceable for a dense model.
 
         With `noise`, that of a new measurement of the field. For a fast model, or very many points, it comes
-        from the stations nearby and is a little too large. It is NaN for the two quantities that are known only
+        from the stations nearby and is approximate. It is NaN for the two quantities that are known only
         up to a constant, and a first-order estimate for the three nonlinear ones.
         """
         if noise and quantity not in ("field", "g_z"):

@@ -6,6 +6,7 @@ nearest earlier stations are nearly as good as all (Vecchia, 1988). So one set o
 likelihood and a sparse inverse factor of the covariance matrix.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,9 +94,10 @@ def order(east: Any, north: Any, size: int) -> Order:
         taken[chosen] = True
         waiting = np.r_[waiting, by_key[chosen]]
         earlier = sum(map(len, scales))
-        if len(xy) - earlier <= 3 * max(earlier, size):
+        crowded = lengths[lengths > 8].sum()  # a dense part of the survey needs finer scales than the rest
+        if len(xy) - earlier <= 3 * max(earlier, size) and crowded <= len(xy) // 50:
             break
-        if waiting.size >= max(size, earlier // 2):
+        if waiting.size >= size:
             whole = waiting.size // size * size
             scales, waiting = [*scales, waiting[:whole]], waiting[whole:]
     if (rest := np.r_[waiting, by_key[~taken]]).size:
@@ -105,22 +107,35 @@ def order(east: Any, north: Any, size: int) -> Order:
 
 
 def patches(ordered: Order, given: int, chosen: np.ndarray | None = None) -> np.ndarray:
-    """For each of the `chosen` blocks, `given` earlier stations near it and then its own. Padded with -1."""
+    """For each of the `chosen` blocks, `given` earlier stations and then its own. Padded with -1.
+
+    The earlier ones are the nearest, and some from each of three coarser scales: where noise swamps the
+    differences between neighbours, only a wider ring pins the field down.
+    """
     xy, blocks, scale = ordered
     chosen = np.arange(len(blocks)) if chosen is None else chosen
     owner = np.empty(len(xy) + 1, int)
     owner[blocks] = np.arange(len(blocks))[:, None]
     result = np.concatenate([np.full((len(chosen), given), -1), blocks[chosen]], axis=1)
+
+    @functools.lru_cache(maxsize=4)
+    def pool(level: int) -> tuple[np.ndarray, cKDTree]:
+        members = blocks[(scale <= level)[:, None] & (blocks >= 0)]
+        return members, cKDTree(xy[members], balanced_tree=False)
+
+    def nearest(level: int, seeds: np.ndarray, count: int) -> np.ndarray:
+        members, tree = pool(level)
+        found = tree.query(seeds, range(1, min(count, members.size) + 1), workers=-1)[1]
+        return members[found].transpose(0, 2, 1).reshape(len(seeds), -1)
+
     for level in np.unique(scale[chosen]):
-        pool = blocks[scale <= level].ravel()
-        pool = pool[pool >= 0]
-        tree = cKDTree(xy[pool], balanced_tree=False)
         rows = np.flatnonzero(scale[chosen] == level)
         for part in np.array_split(rows, -(-rows.size // 1024)):
-            seeds = blocks[chosen[part]]
-            seeds = np.where(seeds >= 0, seeds, seeds[:, :1])
-            near = pool[tree.query(xy[seeds], range(1, min(_NEAR, pool.size) + 1), workers=-1)[1]]
-            near = near.transpose(0, 2, 1).reshape(len(part), -1)
+            own = blocks[chosen[part]]
+            seeds = xy[np.where(own >= 0, own, own[:, :1])]
+            centre = seeds.mean(axis=1, keepdims=True)
+            rings = [nearest(coarser, centre, given // 5) for coarser in range(max(level - 3, 0), level)]
+            near = np.concatenate([*rings, nearest(level, seeds, _NEAR)], axis=1)
             result[part, :given] = first_distinct(np.where(owner[near] < chosen[part, None], near, -1), given)
     return result
 

@@ -1,0 +1,44 @@
+"""Surveys for the benchmarks: the real ones in metres, and generated ones of any size."""
+
+import numpy as np
+
+from bench._harness import data_folder
+from jaxinv.fields import _reduce
+from jaxinv.io.survey import read_survey
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def bushveld():
+    """Coordinates, the two anomalies by name, and every fifth station."""
+    survey = read_survey(data_folder() / "gravity" / "bushveld-gravity-2021.csv")
+    coordinates = np.array(survey.coordinates)
+    disturbance = _reduce.disturbance(survey.values, survey.latitude, coordinates[2])
+    anomalies = {"disturbance": disturbance, "Bouguer": disturbance - _reduce.slab(coordinates[2], 2670)}
+    return coordinates, anomalies, np.arange(disturbance.size) % 5 == 0
+
+
+def osborne():
+    """Coordinates, values, lines, and the readings on lines whose number divides by 7."""
+    survey = read_survey(data_folder() / "magnetic" / "osborne-magnetic.csv.xz")
+    lines = np.asarray(survey.lines).astype(int)
+    return np.array(survey.coordinates), survey.values, lines, lines % 7 == 0
+
+
+def scattered(count, noise=0.05):
+    """Stations 200 m apart on 300 m of relief. The field is a sum of harmonic waves, 1.5 to 60 km long.
+
+    Returns the coordinates, the noisy values and the true ones.
+    """
+    rng = np.random.default_rng(0)
+    k = 2 * np.pi / np.geomspace(1500, 60e3, 120)
+    waves = zip(k, *rng.uniform(0, 2 * np.pi, (2, k.size)))
+    east, north = rng.uniform(0, 200 * count**0.5, (2, count))
+    up = 150 + 150 * np.sin(east / 2300) * np.cos(north / 3100)
+    truth = sum(
+        4e-4 / k**0.9 * np.exp(-k * up) * np.cos(k * (east * np.cos(turn) + north * np.sin(turn)) + phase)
+        for k, turn, phase in waves
+    )
+    return np.array([east, north, up]), truth + rng.normal(0, noise, count), truth

@@ -1,0 +1,88 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxinv import InputError, fields
+from jaxinv.batch import _studies, _sweep, sweep
+from tests.fields.surveys import gravity, noisy, rms, stations
+
+SAMPLES = Path(__file__).parents[2] / "examples" / "data"
+GRID = {"a": np.linspace(1, 2, 7), "b": np.arange(5.0)}
+
+
+def wave(a, b, size=2000):
+    x = jnp.linspace(0, 1, size)
+    return {"mean": jnp.sort(jnp.sin(a * x + b)).mean(), "ends": jnp.sin(a * jnp.array([0, 1]) + b)}
+
+
+def expected(size=2000):
+    return np.sin(GRID["a"][:, None, None] * np.linspace(0, 1, size) + GRID["b"][:, None]).mean(axis=2)
+
+
+def test_the_result_is_labelled_and_plotted(tmp_path):
+    result = sweep(
+        wave, GRID | {"size": [10, 20]}, static=["size"], dims={"ends": ["end"]}, plot=tmp_path / "p.png"
+    )
+    assert result.ends.dims == ("a", "b", "size", "end") and (tmp_path / "p.png").read_bytes()[1:4] == b"PNG"
+    np.testing.assert_allclose(result["mean"].sel(size=20), expected(20), atol=1e-14)
+
+
+def test_pieces_that_fit_memory_give_the_whole(monkeypatch):
+    pieces, plan = [], _sweep._plan
+    monkeypatch.setattr(_sweep, "_plan", lambda *given: pieces.append(plan(*given)) or pieces[-1])
+    np.testing.assert_allclose(sweep(wave, GRID, memory_gb=2e-4)["mean"], expected(), atol=1e-14)
+    assert np.prod(pieces[0][0]) < 35
+
+
+def test_four_devices_give_the_results_of_one():
+    code = (
+        "import jax; from tests.batch.test_sweep import *; assert jax.device_count() == 4\n"
+        "np.testing.assert_allclose(sweep(wave, GRID)['mean'], expected(), atol=1e-14)"
+    )
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
+
+
+def test_a_survey_sweep_equals_separate_fits():
+    at = np.array(stations(300))
+    values, held = noisy(gravity(at))[0], _studies.withhold(300, None, 0)
+    result = _studies.survey(at, values, held, [500, 2000], np.geomspace(1e-6, 1, 7))
+    for depth, damping in ((0, 0), (1, 2), (1, 6)):
+        point = result.isel(depth=depth, damping=damping)
+        parameters = fields.Parameters([float(point.depth)], [[1, 0]], float(point.damping) ** 0.5)
+        misses = (
+            fields.fit(at[:, ~held], values[~held], parameters=parameters).predict(at[:, held]) - values[held]
+        )
+        assert float(point.withheld_rms) == pytest.approx(rms(misses), rel=1e-4)
+
+
+def test_the_command_sweeps_alpha(cli, tmp_path):
+    A = np.random.default_rng(0).normal(size=(8, 5))
+    np.save(tmp_path / "A.npy", A)
+    np.save(tmp_path / "b.npy", np.arange(8.0))
+    files = (tmp_path / "A.npy", tmp_path / "b.npy")
+    assert (
+        cli("sweep", "linear", *files, "-o", tmp_path / "o", "--alpha", "0.01:1:3", "--no-report").code == 0
+    )
+    found = xr.load_dataset(tmp_path / "o" / "sweep.nc").x[1]
+    np.testing.assert_allclose(found, np.linalg.solve(A.T @ A + 0.1 * np.eye(5), A.T @ np.arange(8.0)))
+    assert pd.read_csv(tmp_path / "o" / "sweep.csv").status.tolist() == ["OK"] * 3
+    assert json.loads((tmp_path / "o" / "summary.json").read_text())["unknowns"] == 5
+    result = cli("sweep", "linear", *files, "-o", tmp_path / "p", "--alpha", "1:2")
+    assert result.code == 2 and "FIRST:LAST:COUNT" in result.err
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"), [({}, "at least one"), ({"a": 1}, "list"), ({"a": []}, "no values")]
+)
+def test_bad_grids(parameters, message):
+    with pytest.raises(InputError, match=message):
+        sweep(wave, parameters)

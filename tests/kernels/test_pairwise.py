@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+
+
+def term(target, source):
+    return source[1] / jnp.sqrt((target - source[0]) ** 2 + 1)
+
+
+@pytest.mark.parametrize("form", ["scan", "tile", None])
+@settings(max_examples=4)
+@given(targets=st.integers(1, 40), sources=st.sampled_from([1, 7, 8, 21, 1030, 2060]))
+def test_both_forms_give_the_sum_and_its_gradient(form, targets, sources):
+    rng = np.random.default_rng(sources)
+    x, y, weights = rng.normal(size=targets), *rng.normal(size=(2, sources))
+    inverse = 1 / np.sqrt((x[:, None] - y) ** 2 + 1)
+
+    @jax.jit
+    def both(x):
+        sums, back = jax.vjp(lambda x: pairwise_sum(term, x, (y, weights), form=form), x)
+        return sums, back(jnp.ones(targets))[0]
+
+    with jax.enable_x64(True):
+        sums, gradient = both(x)
+    np.testing.assert_allclose(sums, inverse @ weights, atol=1e-11)
+    np.testing.assert_allclose(gradient, -((x[:, None] - y) * inverse**3) @ weights, atol=1e-11)
+
+
+def test_the_dtype_follows_the_input(x64):
+    x = np.ones(3, np.float32)
+    assert pairwise_sum(term, x, (x, x)).dtype == np.float32
+
+
+def test_blocks_keep_the_rows_in_order():
+    rows = jnp.arange(22.0).reshape(11, 2)
+    np.testing.assert_array_equal(in_blocks(lambda block: 2 * block, rows, 4), 2 * rows)
