@@ -37,7 +37,8 @@ def reduce(
             )
         values = _reduce.disturbance(values, survey.latitude, height)
         notes.append(
-            "The values are absolute gravity. WGS84 normal gravity at each station was subtracted, which leaves the disturbance."
+            "The values are absolute gravity. WGS84 normal gravity at each station was subtracted, "
+            "which leaves the disturbance."
         )
     elif how == "disturbance":
         warn("The values are not absolute gravity, so they were taken as a disturbance already.")

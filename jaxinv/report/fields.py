@@ -63,7 +63,8 @@ def report(
     page.heading("Residuals")
     page.figure(
         _histograms(residuals, unit),
-        "Left: observed minus fitted. Right: leave-one-out residuals over their standard errors, beside a standard normal.",
+        "Left: observed minus fitted. "
+        "Right: leave-one-out residuals over their standard errors, beside a standard normal.",
     )
     if residuals.suspect.any():
         worst = np.flatnonzero(residuals.suspect)
