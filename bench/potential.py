@@ -18,7 +18,7 @@ MASSES = buried(0.4, (2, 1, 1), 0.1)
 
 def smooth() -> None:
     masses, probes = buried(), hilly(scattered(200, 3))
-    for name, up, bound in (("a grid of 7,938", grid(63), 1e-6), ("4,000 scattered", scattered(4000), 1e-3)):
+    for name, up, bound in (("a grid of 5,408", grid(52), 1e-6), ("4,000 scattered", scattered(4000), 1e-3)):
         points, start = hilly(up), time.perf_counter()
         result = recover(points, masses.modulus(points), gm=1, omega=masses.omega)
         miss = error(result.disturbing_potential(probes), masses.disturbing(probes)[0])
@@ -65,15 +65,18 @@ def large(count: int) -> tuple[float, float]:
 def speed() -> None:
     vertices, faces = elongated(10_000)
     gravity, true = MASSES.modulus(vertices), MASSES.disturbing(vertices)[0]
-    ours = timed(
-        lambda: recover(vertices, gravity, gm=1, omega=MASSES.omega, faces=faces).disturbing_potential(
-            vertices
-        ),
-        2,
-    )
-    peer = timed(lambda: _dense_potential.recover(vertices, faces, gravity, MASSES.normal, 1e-6), 0)
+    rtol = 1e-4  # for both solvers: far below the error of the mesh
+
+    def solve(rtol: float | None) -> np.ndarray:
+        result = recover(vertices, gravity, gm=1, omega=MASSES.omega, faces=faces, rtol=rtol)
+        return result.disturbing_potential(vertices)
+
+    ours, tight = timed(lambda: solve(rtol), 2), timed(lambda: solve(None), 0)
+    peer = timed(lambda: _dense_potential.recover(vertices, faces, gravity, MASSES.normal, rtol), 0)
     speedup("potential: 10,000 faces, times faster than dense NumPy and SciPy", ours, peer, at_least=5)
-    note = f"the dense solve has {error(peer.result, true):.4g}; the two differ by {error(ours.result, peer.result):.1g}"
+    speedup("potential: the same with jaxinv at its default rtol, 1e-6, and the peer at 1e-4", tight, peer)
+    apart = error(ours.result, peer.result)
+    note = f"the dense solve has {error(peer.result, true):.4g}; the two differ by {apart:.1g}"
     figure("potential: 10,000 faces, relative error", error(ours.result, true), at_most=0.01, note=note)
     order = np.log(large(2500)[1] / error(ours.result, true)) / np.log(2)
     figure("potential: 2,500 to 10,000 faces, order of convergence", order, at_least=1.8)

@@ -132,7 +132,7 @@ def fit(
     )
     whole = Problem(
         points, values, weights, trend, frame, given, sources, np.array(known), along, layouts, field
-    )  # type: ignore[arg-type]
+    )
 
     with serial_blas():
         x, status = _best(whole, held, guesses, bounds, starts, np.random.default_rng(seed))
@@ -229,9 +229,9 @@ def _layout(
         shape = shape_called(_THIN[shape.name])
     endless = bool(np.isinf(held.get(shape.endless or "", 0)))
     order = len(GRAVITY.get(field, (0, 0)))
-    if (endless or shape.name == "half_plane") and order < (2 if "strike" in shape.columns else 1):
-        if (shape.name, field) != ("half_plane", "g_z"):
-            raise InputError(f"The {field} of an endless {shape.name} is infinite. Let its size be finite.")
+    infinite = (endless or shape.name == "half_plane") and order < (2 if "strike" in shape.columns else 1)
+    if infinite and (shape.name, field) != ("half_plane", "g_z"):
+        raise InputError(f"The {field} of an endless {shape.name} is infinite. Let its size be finite.")
     if profile and "strike" in shape.columns:
         held.setdefault("strike", float(np.degrees(np.arctan2(*frame.along))) - 90)
     placed = "easting" in shape.columns and not {"easting", "northing"} & set(held)
@@ -261,7 +261,7 @@ def _predict(whole: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 def _best(
     whole: Problem, held: Any, guesses: Any, bounds: np.ndarray, starts: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Status]:
-    """Search from random starts; then move one body at a time to what is left unexplained, while that helps."""
+    """Search from random starts; then, while it helps, move one body at a time to what is unexplained."""
     anomaly = np.asarray(whole.values - np.median(whole.values))
     index = np.arange(len(anomaly))
     if len(index) > _SEARCHED:  # half of the choice is even, and half favours the anomaly

@@ -225,7 +225,7 @@ def summed(shape: Shape, field: str, points: Any, columns: Any, weights: Any, al
     """The field at flat `points` of the bodies in `columns`, with no checks."""
 
     def term(point: Any, source: Any) -> Any:
-        return field_at(shape, field, point, *source, along)
+        return field_at(shape, field, point, source[0], source[1], along)
 
     # A CPU works along the stations, unless there are too few to fill its vectors.
     few = len(points[0]) <= 64 and len(columns[0]) >= 1024

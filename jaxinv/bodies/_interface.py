@@ -159,7 +159,7 @@ def _penalty(grid: tuple[int, int]) -> np.ndarray:
 
 
 @jax.jit
-def _columns(points: Array, sides: list[Array], base: float, heights: Array) -> tuple[Array, Array]:
+def _columns(points: Array, sides: list[Array], base: Array, heights: Array) -> tuple[Array, Array]:
     """g_z of columns of unit density, and its Jacobian in their heights. One pass gives all of that."""
 
     def block(part: Array) -> tuple[Array, Array]:

@@ -19,14 +19,14 @@ from jaxinv.minimize._loop import dot
 class Problem:
     """Stations are in metres from the frame's origin. A station of zero weight is padding."""
 
-    points: Array
-    values: Array
-    weights: Array
-    trend: Array  # one row for each term of the regional field
+    points: Any
+    values: Any
+    weights: Any
+    trend: Any  # one row for each term of the regional field
     frame: Frame
-    given: tuple[dict[str, Array], ...]  # the fixed columns of each body
-    sources: Array  # one row for each property of a body: the density or magnetization that one unit gives
-    known: Array  # the properties of all bodies, then the regional terms: NaN where unknown
+    given: tuple[dict[str, Any], ...]  # the fixed columns of each body
+    sources: Any  # one row for each property of a body: the density or magnetization that one unit gives
+    known: Any  # the properties of all bodies, then the regional terms: NaN where unknown
     along: Any
     layouts: tuple[Layout, ...] = static()
     field: str = static()
@@ -40,7 +40,8 @@ class Problem:
 
     def responses(self, x: Array) -> Array:
         """The field at the stations for one unit of each linear unknown, as rows."""
-        bodies, rows = self.geometry(x), {}
+        bodies = self.geometry(x)
+        rows: dict[int, Array] = {}
         for shape in dict.fromkeys(layout.shape for layout in self.layouts):  # each kernel is compiled once
             members = [index for index, layout in enumerate(self.layouts) if layout.shape == shape]
             columns = [

@@ -143,7 +143,8 @@ def _pyramid(edges: Any, heights: np.ndarray, weights: np.ndarray) -> tuple[np.n
     mass = weights * widths[0] * widths[1]
     factors = [1.0, *place, *(place[i] * place[j] + (i == j) * widths[i] ** 2 / 12 for i, j in _PAIRS)]
     sums = np.stack([_halve(mass * factor) for factor in factors], axis=-1)
-    tables, levels = [], []
+    tables: list[np.ndarray] = []
+    levels = []
     while True:
         levels.append((sum(map(len, tables)), sums.shape[1], sums.shape[0]))
         table = sums.reshape(-1, 10).copy()

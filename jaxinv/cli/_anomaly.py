@@ -1,4 +1,4 @@
-"""What ``jaxinv bodies`` and ``jaxinv volume`` share: the options that describe an anomaly, and its checks."""
+"""What ``jaxinv bodies`` and ``jaxinv volume`` share: the options and the checks of an anomaly."""
 
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple

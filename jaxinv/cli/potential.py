@@ -81,7 +81,7 @@ def potential(
 
     \b
     Example:
-    jaxinv potential examples/data/asteroid.csv --mesh examples/data/asteroid.obj --gm 1100 --period 6 -o asteroid
+    jaxinv potential examples/data/asteroid.csv --mesh examples/data/asteroid.obj --gm 1100 --period 6 -o out
     """
     import numpy as np
 

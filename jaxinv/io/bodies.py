@@ -45,7 +45,7 @@ class Bodies(NamedTuple):
         self._require(["susceptibility", *VECTOR, "remanence"])
         blank = np.full(len(self.shapes), np.nan)
         raw = {name: self.columns.get(name, blank) for name in PROPERTIES}
-        given = {name: np.nan_to_num(values) for name, values in raw.items()}
+        given = {name: np.where(np.isnan(values), 0, values) for name, values in raw.items()}
         if (lacking := (given["remanence"] != 0) & np.isnan(raw[REMANENCE[1]] + raw[REMANENCE[2]])).any():
             raise InputError(
                 f"{self.labels[np.argmax(lacking)]}: a remanence needs {' and '.join(REMANENCE[1:])}."
@@ -106,7 +106,7 @@ def _find(table: Table, name: str) -> int | None:
 
 
 def _numbers(table: Table, index: int, name: str) -> np.ndarray:
-    """A column in SI and degrees. Unlike a reading, it may be infinite, and -9999 is a depth like any other."""
+    """A column in SI and degrees. Unlike a reading, it may be infinite, and -9999 is just a depth."""
     unit = (
         "m" if name in AXES or name in SIZES else "deg" if name in ("dip", "strike", *REMANENCE[1:]) else None
     )

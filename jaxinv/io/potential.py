@@ -124,7 +124,7 @@ class Reading:
         return reading._take(table, reading._coordinates(table) or ["x", "y", "z"], False)[1]
 
     def table(self, path: Path, mesh_path: Path | None) -> Stations:
-        """Stations from a table. With a mesh, its rows follow the vertices or the faces, or give their places."""
+        """Stations from a table. With a mesh, rows follow the vertices or faces, or give their places."""
         table = read_table(path)
         keys = self._coordinates(table) or ([] if mesh_path else ["x", "y", "z"])
         picked, points = self._take(table, keys, True)
@@ -146,7 +146,8 @@ class Reading:
             if distance.max() > 0.2 * np.median(edges):
                 raise InputError(
                     f"{path} does not match {mesh_path}: no row lies within {distance.max():.3g} m of the mesh's point "
-                    f"{distance.argmax()} (counting from 0). If the mesh is not in {self.length_unit}, pass --length-unit."
+                    f"{distance.argmax()} (counting from 0). If the mesh is not in {self.length_unit}, pass "
+                    "--length-unit."
                 )
             gravity = gravity[nearest]
         return Stations(mesh.vertices, gravity, mesh.faces, picked.dropped)

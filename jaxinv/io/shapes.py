@@ -88,7 +88,7 @@ def _triangles(
 
 
 def _ears(vertices: np.ndarray, polygon: list[int]) -> Iterator[Sequence[int]]:
-    """Cut off corners that are convex and hold no other vertex, so that concave polygons keep their outline."""
+    """Cut off convex corners that hold no other vertex, so that concave polygons keep their outline."""
     points = vertices[polygon] - vertices[polygon[0]]
     normal = np.cross(points, np.roll(points, -1, axis=0)).sum(0)
     axis = np.abs(normal).argmax()

@@ -45,7 +45,7 @@ def read_topography(source: str, crs: pyproj.CRS | None) -> Any:
 
 
 def read_property(source: str, name: str, mesh: Mesh, magnetic: bool) -> Any:
-    """A reference or a bound in kg/m³ or SI: a number, a UBC model file, or the model.nc of an earlier run."""
+    """A reference or a bound in kg/m³ or SI: a number, a UBC model file, or an earlier model.nc."""
     if (value := number(source)) is not None:
         if not magnetic and 0 < abs(value) < 5:
             warn(f"--{name} {source} is read as kg/m³. If it is in g/cm³, pass {1000 * value:g}.")

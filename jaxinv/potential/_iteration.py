@@ -119,8 +119,11 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
         good = norm(misfit) < jnp.where(blind, jnp.inf, jnp.where(problem.patient, _RUNAWAY * first, size))
         moved = jax.tree.map(lambda a, b: a + length * b, old.response, change)
         history = old.history.at[old.steps + 1].set(norm(misfit) / scale)
+        moved, misfit, history = select(good, (moved, misfit, history), old[:3])
         return _Iterate(
-            *select(good, (moved, misfit, history), old[:3]),
+            moved,
+            misfit,
+            history,
             steps=old.steps + good,
             newton_steps=old.newton_steps + (good & newton),
             newton=old.newton | ~(problem.patient | blind | (norm(misfit) < slow * size)),

@@ -60,11 +60,9 @@ class Mesh(Shape):
             self.areas,
             (offsets**2).sum((1, 2)) / 24,
         )
-        panels = _panels.Panels(
-            *(np.ascontiguousarray(array.T) for array in arrays),
-            slopes=-np.roll(across, 1, axis=0) / (2 * self.areas),
-            shares=self._shares(offsets),
-        )
+        parts: list[Any] = [np.ascontiguousarray(array.T) for array in arrays]
+        parts += [-np.roll(across, 1, axis=0) / (2 * self.areas), self._shares(offsets)]
+        panels = _panels.Panels(*parts)
         by_centre = close_pairs(self.nodes, _NEAR * self._radii, self._tree)
         by_vertex = close_pairs(self.nodes, _NEAR * self._radii, KDTree(self.vertices))[::-1]
         flux, potential, diagonal = _panels.corrections(
@@ -162,12 +160,12 @@ def _mean(taken: Any, data: Any) -> tuple[Any, Any]:
 def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:
     more = (0, bucket(len(rows), steps=8) - len(rows))
     return _panels.Sparse(
-        *(np.pad(x.astype(np.int32), more) for x in (rows, columns)), np.pad(np.ones(len(rows)), more)
+        *(np.pad(x, more) for x in (rows.astype(np.int32), columns.astype(np.int32), np.ones(len(rows))))
     )
 
 
 def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of the point of each triangle that is closest to its partner in `points`."""
+    """The barycentric coordinates of the point of each triangle closest to its partner in `points`."""
     rays, edges = corners - points[:, None], np.roll(corners, -1, axis=1) - corners
     normal = np.cross(edges[:, 0], edges[:, 1])[:, None]
     opposite = np.roll((np.cross(rays, edges) * normal).sum(2) / (normal**2).sum(2), -1, axis=1)

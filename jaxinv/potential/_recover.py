@@ -168,7 +168,7 @@ def recover(
 
     unit = np.linalg.norm(at_nodes, axis=1, keepdims=True)
     cosine = -(at_nodes / unit * shape.facing).sum(1)
-    # A Neumann step shrinks the misfit by about the sine of the tilt. With GMRES it costs as much as Newton's.
+    # A Neumann step cuts the misfit by about the sine of the tilt. With GMRES it costs what Newton's does.
     slow = (
         method == "auto" and ready.solver == "krylov" and 1 - np.mean(cosine**2) > _iteration.SLOW_KRYLOV**2
     )
@@ -190,7 +190,9 @@ def recover(
     found = over_batch(solve, disturbance, disturbance.shape[:-1])
     state, mass, (*outcome, status), unresolved = to_numpy(found) if strict else found
     total = normal.gm + mass * shape.scale**2
-    result = Recovery(status, total, *outcome, unresolved, Layer(status, state, shape), normal)
+    history, steps, newton_steps, tilt = outcome
+    layer = Layer(status, state, shape)
+    result = Recovery(status, total, history, steps, newton_steps, tilt, unresolved, layer, normal)
     if strict and not traced(status):
         _review(result, method)
     return result
@@ -250,7 +252,10 @@ def _review(result: Recovery, method: str) -> None:
                 "fixes the potential. Check omega, and look for outliers in the data."
             )
         elif method == "neumann":
-            cause = f'Neumann steps are slow where gravity tilts, here up to {tilt[member]:.0f}°. Use the method "auto".'
+            cause = (
+                f"Neumann steps are slow where gravity tilts, here up to {tilt[member]:.0f}°. "
+                'Use the method "auto".'
+            )
         elif status[member] == Status.NOT_CONVERGED:
             cause = "Allow more steps (max_steps, --max-steps)."
         else:

@@ -29,7 +29,7 @@ def gmres(apply: Linear, b: Array, rtol: Any, cycles: Any = 1) -> tuple[Array, A
     """Restarted GMRES from zero: the solution and its relative residual. `apply` is traced only once."""
     size, most = norm(b), min(_BASIS, b.size)
 
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(state: Any) -> Any:
         k, length, basis, upper, turns = state
         vector, column = apply(basis[k]), jnp.zeros(most + 1, b.dtype)
         for _ in range(2):
@@ -109,7 +109,7 @@ class Krylov(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    """K as a part of finite rank, P K, and a rest whose Neumann series converges (Chernyi and Yakimchik, 2000).
+    """K as a part of finite rank, P K, and a rest with a convergent series (Chernyi and Yakimchik, 2000).
 
     P projects on the polynomials up to degree 2. With the constant it takes the eigenvalue 1 out of the rest.
     """

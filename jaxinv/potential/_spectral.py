@@ -127,7 +127,7 @@ class Molodensky(Smooth):
 
 
 def geometry(grid: Grid, coefficients: Any) -> tuple[Any, Any, Any]:
-    """The radius, the normals as in `Smooth`, and the positions (nodes, 3), from the radius's coefficients."""
+    """The radius, the normals as in `Smooth`, and the positions (nodes, 3), from its coefficients."""
     radius, up = grid.synthesize(coefficients), grid.directions
     slope = grid.synthesize(differentiate(coefficients))
     normals = radius * ((radius + (slope * up).sum(0)) * up - slope)

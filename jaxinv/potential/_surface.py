@@ -107,7 +107,7 @@ def surface(points: Any, *, faces: Any = None, solver: str = "auto", degree: int
         elif dense and solver != "krylov":
             linear = _solvers.direct(operator.matrix)
         # Views, not copies: NumPy arrays keep their float64 whatever the caller's setting.
-        return Surface(*jax.tree.map(np.asarray, (operator, linear)), shape)
+        return jax.tree.map(np.asarray, Surface(operator, linear, shape))
 
 
 def prepared(points: Any, faces: Any, solver: str, degree: int | None) -> Surface:

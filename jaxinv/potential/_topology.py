@@ -27,7 +27,8 @@ def as_faces(faces: Any, count: int) -> np.ndarray:
         raise InputError(f"faces must be rows of three vertex indices, but its shape is {faces.shape}.")
     if (bad := np.flatnonzero(((faces < 0) | (faces >= count)).any(1))).size:
         raise InputError(
-            f"Face {bad[0]} names the vertices {faces[bad[0]].astype(int).tolist()}, but indices run from 0 to {count - 1}."
+            f"Face {bad[0]} names the vertices {faces[bad[0]].astype(int).tolist()}, but indices run from 0 "
+            f"to {count - 1}."
         )
     return faces.astype(np.int64)
 
@@ -166,5 +167,6 @@ def _check_cavities(corners: np.ndarray, part: np.ndarray, face_rows: np.ndarray
     for first in np.unique(part, return_index=True)[1]:
         if winding(corners[part != part[first]], corners[first].mean(0)) > 0.5:
             raise InputError(
-                f"The part of the mesh with face {face_rows[first]} {_COUNTING} lies inside another. Keep only the outer surface."
+                f"The part of the mesh with face {face_rows[first]} {_COUNTING} lies inside another. Keep "
+                "only the outer surface."
             )

@@ -45,7 +45,10 @@ def slices(result: Inversion, label: str) -> Figure:
     canvas, axes = figure(1, 1, height=7)
     axes.remove()
     panels = canvas.subplot_mosaic("aabbcc;dddeee", height_ratios=(3, 2))
-    style = {"norm": CenteredNorm(halfrange=np.abs(result.model).max() or 1), "cmap": "RdBu_r"}
+    style: dict[str, Any] = {
+        "norm": CenteredNorm(halfrange=np.abs(result.model).max() or 1),
+        "cmap": "RdBu_r",
+    }
     for key, at in zip("abc", sorted((levels * 3)[:3], reverse=True)):
         panels[key].pcolormesh(mesh.easting, mesh.northing, model[at], **style)
         panels[key].axhline(north[row], color="k", linewidth=0.4)

@@ -165,7 +165,9 @@ def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms
     def row(point: Any) -> Array:
         x = [centre - at for centre, at in zip(centres, point)]
         far = cells.unfused(
-            lambda *parts: cells.distant(*parts, terms, weights.astype(np.float32)), narrow(x), narrow(sides)
+            lambda at, size: cells.distant(at, size, terms, weights.astype(np.float32)),
+            narrow(x),
+            narrow(sides),
         )
         starts = [jnp.minimum((part <= -reach).sum(), len(part) - size) for part, size in zip(x, window)]
         nodes = [
@@ -190,7 +192,8 @@ def _find_grids(mesh: Mesh, points: np.ndarray) -> _Grids | str:
     for edges, width in zip(mesh.edges, widths):
         if np.abs(edges - edges[0] - width * np.arange(len(edges))).max() > ON_GRID * width:
             return "the cells differ in width"
-    grid, nodes, origins = np.full(points.shape[1], -1), np.zeros((2, points.shape[1]), int), []
+    grid, nodes = np.full(points.shape[1], -1), np.zeros((2, points.shape[1]), int)
+    origins: list[np.ndarray] = []
     while (left := np.flatnonzero(grid < 0)).size:
         if len(origins) == _MOST_GRIDS:
             return "the stations do not lie on a few level grids with the spacing of the cells"

@@ -97,7 +97,7 @@ class Krylov:
         return parts @ basis, alpha, status
 
     def _factorize(self, alpha: float) -> None:
-        """Keep a Cholesky factor of K + shift with the shift near α. Its inverse gives far better directions."""
+        """Keep a Cholesky factor of K + shift with the shift near α. Its inverse gives better directions."""
         if self._shift / 100 < alpha < self._shift * 100:
             return
         # Early estimates of α are too large, and rounding may have left K slightly indefinite.
@@ -133,7 +133,8 @@ class Krylov:
     def _shrink(self, keep: int, dual: np.ndarray) -> None:
         """Keep the leading Ritz vectors and the present solution."""
         used = self._used
-        mix = np.linalg.qr(np.column_stack([self._vectors[:, -keep:], self._basis[:used] @ dual]))[0].T  # type: ignore[index]
+        assert self._vectors is not None  # a complete basis never shrinks
+        mix = np.linalg.qr(np.column_stack([self._vectors[:, -keep:], self._basis[:used] @ dual]))[0].T
         self._used = len(mix)
         self._basis[: len(mix)], self._images[: len(mix)] = (
             mix @ self._basis[:used],

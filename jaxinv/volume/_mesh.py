@@ -98,7 +98,7 @@ def topography_array(topography: Any) -> np.ndarray:
 
 
 def ground_at(topography: np.ndarray, easting: np.ndarray, northing: np.ndarray, close: float) -> np.ndarray:
-    """The height of the ground: linear between its points, but that of the nearest if `close` or beyond them."""
+    """The ground's height: linear between its points, but that of the nearest if `close` or beyond them."""
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import KDTree, QhullError
 
@@ -131,7 +131,7 @@ def surface(mesh: Mesh, topography: np.ndarray) -> np.ndarray:
     """The height of the ground over each column of cells."""
     if np.ptp(topography[2]) > 0:
         require_overlap(mesh, topography, "topography")
-    return ground_at(topography, *mesh.centres[:2], np.diff(mesh.easting).min() / 8)
+    return ground_at(topography, mesh.centres[0], mesh.centres[1], np.diff(mesh.easting).min() / 8)
 
 
 def require_overlap(mesh: Mesh, points: np.ndarray, what: str) -> None:

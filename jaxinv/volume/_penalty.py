@@ -5,7 +5,6 @@ sum, so three small eigendecompositions invert it exactly. u is zero beyond the 
 model does not pile up there. Cells in the air are free: smooth, but unseen.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,7 +49,7 @@ def penalty(mesh: Mesh, lengths: np.ndarray) -> Penalty:
         bases.append(basis)
         values.append(length**2 * np.maximum(roughness, 0))
     total = 1 + values[0] + values[1][:, None] + values[2][:, None, None]
-    return jax.tree.map(jnp.asarray, Penalty(tuple(bases), total))
+    return Penalty(tuple(map(jnp.asarray, bases)), jnp.asarray(total))
 
 
 def depth_weights(mesh: Mesh, ground: np.ndarray, points: np.ndarray, decay: int) -> np.ndarray:

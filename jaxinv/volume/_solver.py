@@ -51,9 +51,9 @@ class System:
     def covariance(self, shift: float) -> Callable[[np.ndarray], np.ndarray] | np.ndarray:
         """``A (R + shift)⁻¹ Aᵀ``, as a matrix if that is cheaper, else as a function."""
         stored = self.operator
-        if isinstance(stored, Stored) and stored.count <= _MOST_EXPLICIT:
-            if 2.5 * stored.matrix.nbytes < memory_limit():
-                return _covariance(self, shift)
+        fits = isinstance(stored, Stored) and 2.5 * stored.matrix.nbytes < memory_limit()
+        if fits and stored.count <= _MOST_EXPLICIT:
+            return _covariance(self, shift)
         return lambda dual: np.asarray(self.forward(self.lift(dual, shift)))
 
 

@@ -138,7 +138,7 @@ class Polar(NamedTuple):
 
 
 def polar_rule(turning: Rotations, closest: float | None = None) -> Polar:
-    """A rule for targets on the surface or, graded towards the pole, down to the relative height `closest`."""
+    """A rule for targets on the surface or, graded towards the pole, down to a relative height `closest`."""
     degree = turning.values.shape[-1] - 1
     ends = [0.0]
     while closest is not None and (end := closest * 4 ** (len(ends) - 1)) < 0.5:

@@ -66,7 +66,7 @@ def _derivative(axes: tuple[int, ...], point: Sequence[Array], bounds: Sequence[
 
 
 @_derivative.defjvp
-def _derivative_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _derivative_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Any]:
     """Moving a face adds a thin sheet. Its field is mostly made of the same pieces as the prism's own."""
     integrals, (point, bounds) = _Integrals(*primals), tangents
     change = sum(

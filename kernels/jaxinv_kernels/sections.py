@@ -108,7 +108,9 @@ class HorizontalCylinder(InfiniteRod):
         if not axes:
             inside = self._limit * (1 - jnp.log(positive(self._limit))) - self._square
         else:
-            inside = 2 * (self._x[axes[0]] if len(axes) == 1 else -int(axes[0] == axes[1]))
+            inside = 2 * (
+                self._x[axes[0]] if len(axes) == 1 else -jnp.ones_like(self._square) * (axes[0] == axes[1])
+            )
         return np.pi * jnp.where(self.inside(), inside, self._limit * _line(self._x, axes))
 
     def singular(self, axes: tuple[int, ...]) -> Array:

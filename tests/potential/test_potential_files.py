@@ -35,7 +35,8 @@ def saved(tmp_path):
 def ply(form):
     head = (
         f"ply\nformat {form} 1.0\ncomment made up\nelement vertex 5\nproperty float x\nproperty float y\n"
-        "property float z\nproperty double gravity\nelement face 5\nproperty list uchar int vertex_indices\nend_header\n"
+        "property float z\nproperty double gravity\nelement face 5\n"
+        "property list uchar int vertex_indices\nend_header\n"
     )
     rows = [("fffd", *point, 9.5 + i) for i, point in enumerate(PYRAMID)]
     rows += [("B" + "i" * len(polygon), len(polygon), *polygon) for polygon in POLYGONS]

@@ -95,7 +95,7 @@ def test_grids_are_recognised_in_any_order(rows, kind, start, repeat):
 
 
 def test_one_bad_data_set_spoils_neither_the_others_nor_the_gradient_in_float32(ready):
-    batch = np.stack([GRAVITY, np.where(GRAVITY == GRAVITY.max(), np.nan, GRAVITY)]).astype(np.float32)
+    batch = np.stack([GRAVITY, np.where(GRAVITY.max() == GRAVITY, np.nan, GRAVITY)]).astype(np.float32)
 
     def total(gravity, ready):
         found = recover(ready, gravity, **BODY)
