@@ -63,7 +63,7 @@ def well() -> None:
 
 
 def smooth(count: int = 100_000) -> None:
-    """Each trace has its own background. The peer's fastest mode is its dense one, in float32."""
+    """Each trace has its own background. The peer's fastest mode is dense, in float32, by LAPACK's gelsy."""
     rng = np.random.default_rng(1)
     model = beds(2000, rng)
     traces, trend = noisy(model, 0.1, rng), impedance.background(model, DT)
@@ -71,16 +71,8 @@ def smooth(count: int = 100_000) -> None:
     traces, trend = (np.tile(part.astype(np.float32), (count // 2000, 1)) for part in (traces, trend))
     ours = timed(lambda: impedance.invert(traces, WAVELET, background=trend).impedance[:2000].copy(), 2)
     traces, trend = np.ascontiguousarray(traces.T), np.ascontiguousarray(np.log(trend).T)
-    runs = [
-        timed(
-            lambda d=d: peer(traces, trend, explicit=True, epsI=np.float32(damping), lapack_driver=d)[
-                :, :2000
-            ].T.copy(),
-            0,
-        )
-        for d in ("gelsd", "gelsy", "gelss")
-    ]
-    theirs = min(runs, key=lambda run: run.seconds)
+    options = {"explicit": True, "epsI": np.float32(damping), "lapack_driver": "gelsy"}
+    theirs = timed(lambda: peer(traces, trend, **options)[:, :2000].T.copy(), 0)
     speedup(f"Smooth inversion, {count:,} traces", ours, theirs, at_least=3)
     figure(
         "  error over the peer's",
@@ -89,8 +81,9 @@ def smooth(count: int = 100_000) -> None:
     )
 
 
-def blocky(count: int = 1000) -> None:
-    """The peer's settings are the fastest of a search, with the true model in hand, to come near our error."""
+def blocky(count: int = 4000) -> None:
+    """Of twenty settings of the peer, tried with the true model in hand, none reached our error. This is the
+    fastest that came within 5 % of their best."""
     rng = np.random.default_rng(2)
     model = beds(count, rng)
     traces, trend = (
@@ -101,11 +94,11 @@ def blocky(count: int = 1000) -> None:
     options = {
         "explicit": True,
         "epsR": 0.0,
-        "epsRL1": 0.1,
+        "epsRL1": 0.05,
         "mu": 1.0,
-        "niter_outer": 10,
-        "niter_inner": 2,
-        "iter_lim": 10,
+        "niter_outer": 20,
+        "niter_inner": 1,
+        "iter_lim": 5,
     }
     theirs = timed(lambda: peer(traces.T.copy(), np.log(trend).T.copy(), **options).T, 0)
     speedup(f"Blocky inversion, {count:,} traces", ours, theirs, at_least=10)

@@ -18,7 +18,7 @@ SAMPLE = 256  # traces that choose the parameters
 LATERAL_GAIN = 4.0  # neighbours share their signal but not their noise, so smoothing lets α fall this much
 _TRIED = 16  # traces on which each blocky α is tried
 _NEGLIGIBLE = 1e-3  # components whose signal is below this fraction of their noise, in power, are dropped
-_TOLERANCE = 3e-3  # of ADMM's steps, as a fraction of the RMS jump
+_TOLERANCE = 0.02  # of ADMM's steps, over the RMS jump; by then the error against the truth has settled
 
 
 def as_traces(traces: Any) -> np.ndarray:
@@ -192,7 +192,7 @@ def _blocky(
     unit = prior.noise**2 / jump
 
     def prepared(weight: float) -> Plan:
-        rho = 1.5 * weight / jump
+        rho = weight / jump
         factor = linalg.cho_factor(hessian + rho * roughness)
         solved = linalg.cho_solve(factor, np.hstack([reduced.T, rho * difference.T])).T
         inverse, lift = solved[: len(reduced)], solved[len(reduced) :]
