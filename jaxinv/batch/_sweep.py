@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -139,7 +140,8 @@ def _evaluate(
     check_memory(needed, "The result of the sweep", "Sweep fewer values, or return less from each point.")
 
     call = jax.tree.map(jax.numpy.asarray, call)
-    piece, compiled = _plan(call, axes, memory_gb)
+    with _one_device() if _would_deadlock(call, first) else contextlib.nullcontext():
+        piece, compiled = _plan(call, axes, memory_gb)
     results = {name: np.empty((*sizes, *output.shape), output.dtype) for name, output in outputs.items()}
     corners = list(itertools.product(*(range(0, size, step) for size, step in zip(sizes, piece))))
     told = time.monotonic()
@@ -209,6 +211,13 @@ def _piece(call: Partial, values: list, names: tuple[str, ...], shared: int) -> 
 
     result = spread(on_one_device, (call, values), values[shared])
     return jax.tree.map(lambda leaf: jax.numpy.moveaxis(leaf, 0, shared), result)
+
+
+def _would_deadlock(call: Partial, point: dict) -> bool:
+    """CPU devices share one pool of threads, in which XLA's batched factorizations and FFTs wait for each other."""
+    if _devices() == 1 or jax.default_backend() != "cpu":
+        return False
+    return re.search(r"@lapack|stablehlo\.fft", jax.jit(_at).lower(call, point).as_text()) is not None
 
 
 def _devices() -> int:

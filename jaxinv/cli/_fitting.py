@@ -17,7 +17,8 @@ def reduce(
     survey: Survey, how: str | None, density: float, terrain: Path | None
 ) -> tuple[np.ndarray, str, str, list[str]]:
     """The values to fit, the reduction that was made, the name of the result, and sentences about it."""
-    values, height, notes = survey.values, survey.coordinates[2], []
+    values, height = survey.values, survey.coordinates[2]
+    notes: list[str] = []
     if survey.kind == "magnetic" or survey.component:
         if how not in (None, "none") or terrain:
             raise InputError("--reduce and --terrain apply to gravity, not to magnetic or gradient data.")

@@ -120,7 +120,7 @@ def fit(
         wanted, sort = names(quantity), "gravity" if reduction != "none" else survey.kind
         if no_grid and quantity:
             raise InputError("--quantity names what to grid, so it cannot go with --no-grid.")
-        _grid.check(wanted, sort, *magnetic.values(), spacing, max_distance)
+        _grid.check(wanted, sort, spacing=spacing, max_distance=max_distance, **magnetic)
         model = fields.fit(
             survey.coordinates,
             values,

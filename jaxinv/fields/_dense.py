@@ -71,7 +71,7 @@ def leave_one_out(upper: Array, values: Array) -> tuple[Array, Array]:
     """Each value minus its prediction from the others, and the variance of that."""
     count = len(upper)
     edges = np.linspace(0, count, 2 + min(count // 1000, 5)).astype(int)
-    parts = []
+    parts: list[Array] = []
     for first, last in zip(edges, edges[1:]):
         upper, parts = jax.lax.optimization_barrier((upper, parts))  # one band in memory, not all
         columns = whiten(upper[first:, first:], jnp.eye(count - first, last - first, dtype=upper.dtype))

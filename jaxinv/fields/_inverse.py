@@ -91,7 +91,11 @@ def _rows(prior: Prior, stations: Stations, index: Array, scale: Array) -> Array
             rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
             return (rows * chosen.live * scale).astype(jnp.float32)
 
-        return in_blocks(jax.vmap(patch), index, 8)
+        return jax.lax.platform_dependent(
+            index,
+            cpu=lambda index: jax.lax.map(patch, index),  # batches can deadlock several CPU devices
+            default=lambda index: in_blocks(jax.vmap(patch), index, 1024),
+        )
 
     return spread(part, (prior, stations, scale), index)
 

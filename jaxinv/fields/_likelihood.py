@@ -248,7 +248,7 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     own = (np.arange(count) >= count - jnp.where(withheld, _STRETCH, _BLOCK))[:, None]
     white = whiten(upper, values) / columns**0.5
     misses = dot(upper.T, white * own)
-    sides = [
+    sides: list[Any] = [
         np.eye(count)[:, _GIVEN:] * ~withheld,
         jnp.where(withheld, dot(upper, misses) * own, white),
         white * ~own,

@@ -227,7 +227,7 @@ class Model:
         if traced(self, axes):
             above = up > top
             safe = jnp.where(above, up, self._data.stations.up.max()) if traced(up, top) else up
-            result = jnp.where(
+            result: Any = jnp.where(
                 above, work((east, north, safe, np.zeros(up.size, int)), operators).T, jnp.nan
             ).T
         else:

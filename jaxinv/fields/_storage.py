@@ -69,8 +69,8 @@ def decode(dataset: xr.Dataset) -> Model:
     if version != VERSION or dataset.attrs.get("checksum") != _checksum(arrays, text):
         raise InputError("The model is damaged: its checksum does not match. Fit again.")
     stored = json.loads(text)
-    directions = (_quantities.direction(stored[name], name) for name in ("direction", "magnetization"))
-    about = About(tuple(stored["kinds"]), stored["solver"], stored["columns"], stored["kind"], *directions)
+    field, sources = (_quantities.direction(stored[name], name) for name in ("direction", "magnetization"))
+    about = About(tuple(stored["kinds"]), stored["solver"], stored["columns"], stored["kind"], field, sources)
     about = about._replace(lines=tuple(stored["lines"]), facts=tuple(stored["facts"].items()))
     rows = (arrays[name].astype(int if name in ("kind", "line") else float) for name in _ROWS)
     data = Data(Stations(*rows, np.ones(len(arrays["east"]))), arrays["value"])  # type: ignore[call-arg]

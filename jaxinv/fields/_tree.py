@@ -89,7 +89,7 @@ def build(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> Tree:
             ),
         )
     slot = np.empty(targets[0].size + 1, np.int32)
-    slot[to.index.ravel()] = np.arange(to.index.size)
+    slot[to.members.ravel()] = np.arange(to.members.size)
     return jax.device_put(Tree(to, start, far, *near, slot[:-1]))  # type: ignore[arg-type]
 
 

@@ -98,7 +98,7 @@ def _averaged(system: System, readings: Data, options: Options) -> _Trial:
             f"No solution has an RMS misfit between {least:g} and {most:g}; the nearest is {nearest:.4g}. "
             "Widen the range, or leave it out to let the data choose."
         )
-    mean = rescaled(*(np.mean([trial[i] for trial in kept], axis=0) for i in (0, 1)))
+    mean = rescaled(*(np.mean(part, axis=0) for part in list(zip(*kept))[:2]))
     if mean.misfit < least:  # a mean fits better than its parts, so it can leave the range
         mean, kept = kept[0], kept[:1]
     system.facts["trials_averaged"] = len(kept)
@@ -116,7 +116,8 @@ def _next(exponents: list[float], misfits: list[float], target: float) -> float:
 
 def control(system: System, mean: float, options: Options) -> dict[str, Any]:
     """RMS misfits without the fifth of the stations of least |value|, then without the worst tenth of those."""
-    (stations, values), facts = system.data, {}
+    stations, values = system.data
+    facts: dict[str, Any] = {}
     if values.shape[1] > 1 or len(system.prior.kinds) > 1 or len(values) < 10:
         raise InputError("Control points need one column of values, no gradients and at least 10 stations.")
     withheld = np.argsort(np.abs(values[:, 0] + mean), kind="stable")[: len(values) // 5]

@@ -66,10 +66,8 @@ def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second:
         transformer = _transformer(source.srs, target.srs)
     except pyproj.exceptions.ProjError as error:
         raise InputError(f"There is no way from {source.name} to {target.name}. Check --crs.") from error
-    padded = (
-        np.append(values, values[:1]) for values in (first, second)
-    )  # pyproj takes one point as a scalar
-    first, second = transformer.transform(*padded)
+    # Padded, because pyproj takes one point as a scalar.
+    first, second = transformer.transform(np.append(first, first[:1]), np.append(second, second[:1]))
     return first[:-1], second[:-1]
 
 

@@ -175,7 +175,7 @@ def _ascending(raster: Raster, path: Path) -> tuple[Raster, float, float]:
     """The raster with both axes ascending, and its two steps."""
     columns, rows = np.argsort(raster.x), np.argsort(raster.y)
     raster = raster._replace(x=raster.x[columns], y=raster.y[rows], values=raster.values[rows][:, columns])
-    check_shape(*raster.values.shape, path.name)
+    check_shape(rows.size, columns.size, path.name)
     steps = [float(axis[-1] - axis[0]) / (axis.size - 1) for axis in raster[:2]]
     if any(np.abs(np.diff(axis) - step).max() > 0.01 * step for axis, step in zip(raster[:2], steps)):
         raise InputError(f"{path.name}: this format needs evenly spaced nodes. Write netCDF (.nc) instead.")

@@ -82,7 +82,7 @@ def _horner(coefficients: np.ndarray, t: Array) -> Any:
     return total * t if degree % 2 else total
 
 
-def _azimuthal(by_order: list[Array], x: Array, y: Array, series: Series) -> Array:
+def _azimuthal(by_order: list[Array], x: Array, y: Array, series: Series) -> Any:
     """The real part of Σ seriesₘ (x + i y)ᵐ Σ by_orderⱼ mʲ."""
 
     def step(total: tuple[Any, Any], term: Any) -> tuple[tuple[Any, Any], None]:

@@ -19,7 +19,7 @@ from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
 class Side(NamedTuple):
     """The targets or the sources, in chunks of equal size that each lie in one leaf."""
 
-    index: Array  # (chunks, size); -1 pads
+    members: Array  # (chunks, size); -1 pads
     leaf: Array  # (chunks,); the cells of all levels are numbered together, the leaves first
     local: Array  # (chunks, 3, size): positions in the leaf, from -1 to 1
     terms: Array  # (rank,): the kept entries of the table of polynomials in east by `pairs`
@@ -66,7 +66,7 @@ def _near(kernel: Any, tree: Tree, targets: Any, sources: Any, weights: Array) -
 
         return in_blocks(lambda block: jax.vmap(task)(*block), rows, 2048)
 
-    chunks = [axis[tree.targets.index] for axis in targets]
+    chunks = [axis[tree.targets.members] for axis in targets]
     sums = spread(tasks, (kernel, chunks, sources, weights), (tree.near_chunk, tree.near_sources))
     return jax.ops.segment_sum(sums, tree.near_chunk, len(tree.targets.leaf), indices_are_sorted=True)
 
@@ -77,7 +77,7 @@ def _far(targets: Side, sources: Side, up: Links, across: Links, down: Links, we
         table = jnp.einsum("bni,bnj->bij", east * weights[block[1]][..., None], rest, precision="highest")
         return table.reshape(len(table), -1)[:, sources.terms]
 
-    by_chunk = in_blocks(gather, (sources.local, sources.index), 256)
+    by_chunk = in_blocks(gather, (sources.local, sources.members), 256)
     moments = jax.ops.segment_sum(by_chunk, sources.leaf, sources.sizes.shape[1], indices_are_sorted=True)
     blank = jnp.zeros((targets.sizes.shape[1], targets.terms.size), weights.dtype)
     expansions = _translate(down, _translate(across, blank, _translate(up, moments)))

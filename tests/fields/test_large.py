@@ -98,7 +98,7 @@ def test_four_devices_give_the_results_of_one(tmp_path):
         f"np.save({str(tmp_path / 'four')!r}, [model.predict(POINTS), model.standard_error(POINTS)])"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
+    subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True, timeout=300)
     model = fit(AT, VALUES, parameters=FIXED, solver="fast")
     expected = [model.predict(POINTS), model.standard_error(POINTS)]
     np.testing.assert_allclose(np.load(tmp_path / "four.npy"), expected, atol=1e-4 * NOISE)
