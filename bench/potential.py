@@ -14,6 +14,7 @@ from jaxinv.potential import recover
 from jaxinv.potential._normal import cartesian
 
 MASSES = buried(0.4, (2, 1, 1), 0.1)
+RTOL = 1e-4  # for both solvers: far below the error of the mesh
 
 
 def smooth() -> None:
@@ -57,7 +58,7 @@ def earth() -> None:
 def large(count: int) -> tuple[float, float]:
     vertices, faces = elongated(count)
     start = time.perf_counter()
-    result = recover(vertices, MASSES.modulus(vertices), gm=1, omega=MASSES.omega, faces=faces)
+    result = recover(vertices, MASSES.modulus(vertices), gm=1, omega=MASSES.omega, faces=faces, rtol=RTOL)
     found = result.disturbing_potential(vertices)
     return time.perf_counter() - start, error(found, MASSES.disturbing(vertices)[0])
 
@@ -65,14 +66,13 @@ def large(count: int) -> tuple[float, float]:
 def speed() -> None:
     vertices, faces = elongated(10_000)
     gravity, true = MASSES.modulus(vertices), MASSES.disturbing(vertices)[0]
-    rtol = 1e-4  # for both solvers: far below the error of the mesh
 
     def solve(rtol: float | None) -> np.ndarray:
         result = recover(vertices, gravity, gm=1, omega=MASSES.omega, faces=faces, rtol=rtol)
         return result.disturbing_potential(vertices)
 
-    ours, tight = timed(lambda: solve(rtol), 2), timed(lambda: solve(None), 0)
-    peer = timed(lambda: _dense_potential.recover(vertices, faces, gravity, MASSES.normal, rtol), 0)
+    ours, tight = timed(lambda: solve(RTOL), 2), timed(lambda: solve(None), 0)
+    peer = timed(lambda: _dense_potential.recover(vertices, faces, gravity, MASSES.normal, RTOL), 0)
     speedup("potential: 10,000 faces, times faster than dense NumPy and SciPy", ours, peer, at_least=5)
     speedup("potential: the same with jaxinv at its default rtol, 1e-6, and the peer at 1e-4", tight, peer)
     apart = error(ours.result, peer.result)
