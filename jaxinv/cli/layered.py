@@ -12,7 +12,12 @@ _WAVENUMBERS = "Horizontal wavenumbers in radians per unit length, such as 0,0.0
 
 
 def register(app: typer.Typer) -> None:
-    group = typer.Typer(help="Layered media from waveforms, with an unknown source.", no_args_is_help=True)
+    group = typer.Typer(
+        help="Layered media from waveforms, with an unknown source.\n\n"
+        "Example:\n\njaxinv layered invert examples/data/records.csv -o layers",
+        no_args_is_help=True,
+        rich_markup_mode=None,
+    )
     group.command()(forward)
     group.command()(invert)
     app.add_typer(group, name="layered")
