@@ -66,8 +66,7 @@ def choose(problem: Problem, solvers: Solvers, rule: str, guess: tuple[Any, Any]
         return _rules.excess(point.misfit, allowed)
 
     root = _search(problem, solvers, gap, guess)
-    alpha, fit = scale * jnp.exp(root.t), root.carry
-    status, misfit = root.status, misfit_of(problem, solvers.full, alpha, fit.x)
+    alpha, (fit, misfit), status = scale * jnp.exp(root.t), root.carry, root.status
     if floor is not None:
         # These rules always have a root. With exact data it is the limit of small α.
         pinned = status == BELOW
@@ -83,35 +82,34 @@ def misfit_of(problem: Problem, solver: Any, alpha: Array, x: Array) -> Array:
     return solver.misfit(problem, alpha) if isinstance(solver, Spectrum) else norm(problem.residual(x))
 
 
-def search_modes(modes: Modes, scale: Array, gap: Any, *, table: bool = True) -> Root:
-    """The root of ``gap(alpha, point)`` on a diagonal problem."""
+def search_modes(modes: Modes, scale: Array, gap: Any, *, table: bool = True, misfit: bool = False) -> Root:
+    """The root of ``gap(alpha, point)`` on a diagonal problem. If asked, its carry is the `misfit`."""
 
-    def function(t: Array, modes: Modes = modes) -> Array:
-        misfit, size = modes.point(t)
-        return gap(scale * jnp.exp(t), _rules.Point(misfit, size / jnp.sqrt(scale)))
+    def function(t: Array, _: Any, modes: Modes = modes) -> tuple[Array, Any]:
+        point = modes.point(t)
+        value = gap(scale * jnp.exp(t), point._replace(size=point.size / jnp.sqrt(scale)))
+        return value, point.misfit if misfit else None
 
     start, known = jnp.full_like(scale, -6), None
     if table:
         start, known = tabulated_start(
-            lambda t: function(t, dataclasses.replace(modes, coefficients=None)), scale
+            lambda t: function(t, None, dataclasses.replace(modes, coefficients=None))[0], scale
         )
-    tolerance = epsilon(scale) ** 0.6
-    return find_root(
-        lambda t, _: (function(t), None), start, None, span(scale), tolerance=tolerance, known=known
-    )
+    carry, tolerance = jnp.zeros_like(scale) if misfit else None, epsilon(scale) ** 0.6
+    return find_root(function, start, carry, span(scale), tolerance=tolerance, known=known, loose=True)
 
 
 def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]) -> Root:
-    """The root of ``gap(alpha, point)``, which rises with α, and the Fit there."""
+    """The root of ``gap(alpha, point)``, which rises with α, with the Fit and the misfit there as its carry."""
     solver, scale = solvers.full, solvers.full.scale
     eps, (warm, alpha) = epsilon(scale), guess
     start = jnp.full_like(scale, -2) if alpha is None else jnp.log(alpha / scale)
     if isinstance(solver, Iterative):
         low, tolerance = math.log(eps), solver.rtol**0.5 / 10
     else:
-        root = search_modes(solvers.free.modes(problem), scale, gap)
+        root = search_modes(solvers.free.modes(problem), scale, gap, misfit=isinstance(solver, Spectrum))
         if isinstance(solver, Spectrum):
-            return root._replace(carry=solver.solve(problem, scale * jnp.exp(root.t)))
+            return root._replace(carry=(solver.solve(problem, scale * jnp.exp(root.t)), root.carry))
         low, tolerance = 1.4 * math.log(eps), eps**0.6
         if alpha is None:
             start = jnp.where(root.status == BELOW, low / 2, root.t)
@@ -132,7 +130,8 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
         face = inequalities(problem)[1] > 0
     start = jnp.where(jnp.isfinite(start), start, -2)
     root = find_root(function, start, Fit(x, face, code(0)), (low, span(scale)[1]), tolerance=tolerance)
-    return root._replace(carry=_finish(problem, solver, scale * jnp.exp(root.t), root.carry))
+    fit = _finish(problem, solver, scale * jnp.exp(root.t), root.carry)
+    return root._replace(carry=(fit, norm(problem.residual(fit.x))))
 
 
 def _finish(problem: Problem, solver: Any, alpha: Array, fit: Fit) -> Fit:
@@ -150,7 +149,7 @@ def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
     else:
         # The minimum is the Tikhonov solution with α‖x‖ = h‖A x - data‖.
         root = _search(problem, solvers, lambda a, p: _rules.excess(a * p.size, h * p.misfit), (None, None))
-        fit, t = root.carry, root.t
+        fit, t = root.carry[0], root.t
     residual = problem.residual(fit.x)
     if isinstance(solvers.full, Spectrum):  # A x would drown in rounding when x is huge
         residual = solvers.full.residual(problem, jnp.exp(t))

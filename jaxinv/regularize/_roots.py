@@ -32,12 +32,14 @@ def find_root(
     known: tuple[Array, Array] | None = None,
     first_slope: Any = jnp.nan,
     stride: float = 4.0,
+    loose: bool = False,
 ) -> Root:
     """Secant steps of at most `stride`, with bisection once they stall inside a bracket.
 
     ``function(t, carry)`` returns its value and a new carry, such as a solution to start from; a NaN value
     ends the search. It is traced once. The carry returned belongs to t. To begin well, give another point
-    and its value as `known`, or an estimate of the slope at the start.
+    and its value as `known`, or an estimate of the slope at the start. If there is no carry, or it may be
+    `loose` by the tolerance, the last step is taken without an evaluation.
     """
     low, high = (jnp.asarray(end, start.dtype) for end in span)
     infinity = jnp.full_like(start, jnp.inf)
@@ -69,15 +71,14 @@ def find_root(
             ((value < 0) & (t >= high), ABOVE),
             (count >= _MAX_STEPS, Status.NOT_CONVERGED),
         )
-        if carry is None:  # nothing depends on t, so the last step needs no evaluation
-            best = jnp.where(usable & (jnp.abs(secant) <= resolution), t + secant, t)
+        best = jnp.where(usable & (jnp.abs(secant) <= resolution), t + secant, t)
         moves = (jnp.where(bracketed, jnp.abs(move), jnp.inf), last_move)
         return (
             jnp.clip(t + move, low, high),
             (t, value),
             (left, right),
             moves,
-            Root(best if carry is None else t, carry, status),
+            Root(best if loose or carry is None else t, carry, status),
             count + 1,
         )
 
