@@ -97,6 +97,8 @@ def invert(
         search = Search(Fitter(prepared), most)
         search.resume(fit, lambda fit: _verdict(fit, prepared) is not None, _FITS * effort)
         fit = search.best()
+        if kind == "small" and _is_steady(fit, prepared, 0.0):
+            kind = "coloured"  # the first wavelet was too long, and had soaked up the early noise
     favoured = len(fit.x)
     if kind and favoured == 1 and layers != 1:
         raise InputError(
@@ -132,17 +134,23 @@ def _verdict(fit: Fit, records: Records) -> str | None:
     if records.trusted and _is_white(residual):
         return "white"
     relative = np.linalg.norm(residual, axis=1) / np.linalg.norm(values, axis=1)
-    # Noise of another spectrum is there from the start, steady and broad. Unexplained echoes are not.
+    if relative.max() < 0.2 and _is_steady(fit, records, 1.5 * records.trusted):
+        return "coloured"
+    return "small" if relative.max() < _SMALL else None
+
+
+def _is_steady(fit: Fit, records: Records, least: float) -> bool:
+    """Noise of any spectrum is there from the start, with a power above `least`, and is steady and broad.
+    Unexplained echoes are not."""
+    residual = fit.residual[:, : records.count]
     even = residual / np.sqrt(np.mean(residual**2, axis=1, keepdims=True))
     spectrum = _spectrum(even)
     breadth = spectrum.mean() ** 2 / np.mean(spectrum**2)
     blocks = np.array([np.mean(part**2) for part in np.array_split(even, 8, axis=1)])
     unsteadiness = breadth * residual.size * (np.log(blocks.mean()) - np.log(blocks).mean())
     early = np.mean(residual[:, : int(records.peak + 2 * records.period)] ** 2)
-    present = early > max(0.2 * np.mean(residual**2), 1.5 * records.trusted)
-    if present and relative.max() < 0.2 and breadth > 0.15 and unsteadiness < stats.chi2.isf(1e-3, 7):
-        return "coloured"
-    return "small" if relative.max() < _SMALL else None
+    present = early > max(0.2 * np.mean(residual**2), least)
+    return bool(present and breadth > 0.15 and unsteadiness < stats.chi2.isf(1e-3, 7))
 
 
 def _is_white(residual: np.ndarray) -> bool:
