@@ -1,5 +1,6 @@
 """The potential from the modulus of gravity on a closed surface."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -55,6 +56,7 @@ class Recovery:
     unresolved: Array
     _layer: Layer
     _normal: Normal = static()
+    _base: Normal = static()  # the field to which the layer adds
 
     @dual
     def potential(self, points: Any) -> Array:
@@ -69,7 +71,9 @@ class Recovery:
     @dual
     def disturbing_potential(self, points: Any) -> Array:
         """T, which is V less the normal potential of attraction, in m²/s²."""
-        return self._layer.potential(points)
+        if self._base == self._normal:
+            return self._layer.potential(points)
+        return self._quantities(points)["disturbing_potential"]
 
     @dual
     def height_anomaly(self, points: Any) -> Array:
@@ -88,6 +92,10 @@ class Recovery:
     def _quantities(self, points: Any) -> dict[str, Array]:
         points = positions(points)
         field, normal = self._layer._field(points), self._normal.gravity(points)
+        if self._base != self._normal:
+            extra = self._base.potential(points) - self._normal.potential(points)
+            parts = np.concatenate([extra[..., None], self._base.gravity(points) - normal], -1)
+            field = field + parts.astype(field.dtype)
         size = np.linalg.norm(normal, axis=-1)
         up = -normal / size[..., None]
         level = np.hypot(up[..., 0], up[..., 1]) > 1e-12
@@ -153,8 +161,7 @@ def recover(
     data, stations, resample = ready._take(gravity, "gravity")
     _check_center(shape, normal)
     with np.errstate(all="ignore"):
-        at_nodes = normal.gravity(shape.origin + shape.scale * shape.nodes)
-        at_stations = np.linalg.norm(normal.gravity(stations), axis=1)
+        at_nodes = normal.gravity(nodes := shape.origin + shape.scale * shape.nodes)
     if not np.isfinite(at_nodes).all():
         raise InputError("The surface cuts the focal disc of the ellipsoid. Check the units of both.")
     if strict:
@@ -172,7 +179,13 @@ def recover(
     slow = (
         method == "auto" and ready.solver == "krylov" and 1 - np.mean(cosine**2) > _iteration.SLOW_KRYLOV**2
     )
-    size = float(unit.mean())
+    size, base = float(unit.mean()), normal
+    if ready.kind == "mesh" and cosine.min() < _STEEP:
+        # Such a normal field is far from the true one, and flat faces would cancel it too coarsely for the
+        # iteration to converge. The layer carries nearly all of the mass instead.
+        base = dataclasses.replace(normal, gm=normal.gm / 100, ellipsoid=None)
+        at_nodes = base.gravity(nodes)
+    at_stations = np.linalg.norm(base.gravity(stations), axis=1)
     # In two parts, so that float32 data lose no more than their own rounding.
     coarse = at_stations.astype(dtype)
     disturbance = cast(((data - coarse) - (at_stations - coarse).astype(dtype)) / size, dtype)
@@ -189,10 +202,10 @@ def recover(
 
     found = over_batch(solve, disturbance, disturbance.shape[:-1])
     state, mass, (*outcome, status), unresolved = to_numpy(found) if strict else found
-    total = normal.gm + mass * shape.scale**2
+    total = base.gm + mass * shape.scale**2
     history, steps, newton_steps, tilt = outcome
     layer = Layer(status, state, shape)
-    result = Recovery(status, total, history, steps, newton_steps, tilt, unresolved, layer, normal)
+    result = Recovery(status, total, history, steps, newton_steps, tilt, unresolved, layer, normal, base)
     if strict and not traced(status):
         _review(result, method)
     return result

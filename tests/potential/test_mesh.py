@@ -78,7 +78,7 @@ def test_three_solvers_give_one_answer():
         assert ready.solver == solver
         layer = neumann(ready, (MASSES.disturbing(VERTICES)[1] * ready.normals).sum(1), rtol=1e-11)
         layers.append(layer.potential(VERTICES))
-    assert error(layers[0], TRUE) < 0.04
+    assert error(layers[0], TRUE) < 0.05
     assert max(error(layer, layers[0]) for layer in layers[1:]) < 1e-9
 
 

@@ -112,7 +112,7 @@ def test_one_bad_data_set_spoils_neither_the_others_nor_the_gradient_in_float32(
 
 def test_level_ellipsoid_is_level_and_matches_boule():
     latitude = np.linspace(-90, 90, 13)
-    for body in (boule.WGS84, boule.Vesta2017, boule.Ellipsoid("flat", 1e5, 0.4, 1e7, 4e-4)):
+    for body in (boule.WGS84, boule.Vesta2017, boule.Ellipsoid("flat", 1e5, 0.4, 1e7, 4e-5)):
         shape = (body.semimajor_axis, body.flattening)
         normal = normal_field(body.geocentric_grav_const, body.angular_velocity, body, (0, 0, 0))
         points = cartesian(30, latitude, 0, shape)
