@@ -41,7 +41,9 @@ def cast(tree: Any, dtype: Any) -> Any:
     """`tree` with `dtype` for its floats and int32 for the rest. NumPy arrays stay NumPy arrays."""
 
     def convert(leaf: Any) -> Any:
-        return library(leaf).asarray(leaf, dtype if np.result_type(leaf).kind == "f" else np.int32)
+        return library(leaf).asarray(
+            leaf, dtype if np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f" else np.int32
+        )
 
     return jax.tree.map(convert, tree)
 

@@ -160,6 +160,11 @@ def recover(
     shape, strict = ready._shape, not isinstance(gravity, jax.Array)
     data, stations, resample = ready._take(gravity, "gravity")
     _check_center(shape, normal)
+    if normal.ellipsoid is not None and not 0.2 < normal.ellipsoid[0] / shape.scale < 5:
+        raise InputError(
+            f"The ellipsoid's semimajor axis is {normal.ellipsoid[0]:.7g} m, but the surface lies about "
+            f"{shape.scale:.4g} m from its centre. Both must be in metres (--length-unit)."
+        )
     with np.errstate(all="ignore"):
         at_nodes = normal.gravity(nodes := shape.origin + shape.scale * shape.nodes)
     if not np.isfinite(at_nodes).all():
