@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/jaxinv demo -o out/demo --force
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,8 +9,18 @@ from hypothesis import settings
 
 from jaxinv.cli import main
 
+if version("jaxlib").startswith("0.10."):  # halves the time to compile; later versions refuse the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def quick_compiles(request):
+    """The problems in these folders are tiny, so nearly all their time would go to optimizing the code."""
+    tiny = request.path.parent.name in ("minimize", "regularize", "traceable")
+    jax.config.update("jax_disable_most_optimizations", tiny)
 
 
 @pytest.fixture

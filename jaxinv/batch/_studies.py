@@ -67,7 +67,7 @@ def _score(
     damping: Array,
 ) -> dict[str, Array]:
     """Only the small last step depends on the damping, so a sweep shares all the rest among its dampings."""
-    parameters = _covariance.Parameters(depth[None], jnp.array([[1.0, 0.0]]), 0.0)
+    parameters = _covariance.Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
     prior = _covariance.place(parameters, fitted.up.min(), fitted.up.mean(), ("field",))
     matrix = scale[:, None] * _covariance.signal(prior, fitted) * scale
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import special
@@ -35,15 +36,14 @@ def test_derived_kernels_match_their_hankel_integral(x64, power, terms):
     assert found == pytest.approx(expected, rel=1e-10)
 
 
-def test_the_multipole_sum_meets_its_tolerance_on_clustered_points(x64):
-    import jax
-
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
+def test_the_error_of_the_multipole_sum_follows_its_tolerance(x64, tolerance):
     rng = np.random.default_rng(0)
     east, north = np.c_[rng.uniform(0, 300, (2, 3000)), rng.normal(60, 8, (2, 3000))]
     points = [east, north, rng.uniform(0, 1, 6000), np.zeros(6000, int)]
     kernel, weights = Kernel(planes(1.0, 0.5), ("field",)), rng.normal(size=6000)
-    tree = _tree.build(kernel, points, points, 1e-6)
+    tree = _tree.build(kernel, points, points, tolerance)
     assert tree.far is not None
     exact = kernel([axis[::20, None] for axis in points], points) @ weights
     found = jax.jit(multipole.product)(kernel, tree, points, points, weights)[::20]
-    assert 0 < np.abs(found - exact).max() < 1e-6 * np.abs(exact).max()
+    assert 0 < np.abs(found - exact).max() < 10 * tolerance * np.abs(exact).max()
