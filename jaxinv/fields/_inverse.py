@@ -17,8 +17,7 @@ from jaxinv.fields import _patches
 from jaxinv.fields._covariance import Prior, Stations, matrix
 from jaxinv.minimize._loop import dot
 from jaxinv.regularize._lavrentiev import factor
-from jaxinv_kernels.devices import spread
-from jaxinv_kernels.pairwise import in_blocks
+from jaxinv_kernels.devices import each, spread
 
 _BLOCK, _GIVEN = 32, 96
 _LINES = 4000  # the longest lines; the levels of any others are left to the iteration
@@ -81,23 +80,13 @@ def invert(prior: Prior, stations: Stations, index: np.ndarray) -> Inverse:
 
 @jax.jit
 def _rows(prior: Prior, stations: Stations, index: Array, scale: Array) -> Array:
-    def part(shared: Any, index: Array) -> Array:
-        prior, stations, scale = shared
+    def patch(shared: tuple[Prior, Array], members: Stations) -> Array:
+        upper, _ = factor(matrix(shared[0], members), 0.0)
+        own = np.eye(len(upper))[:, _GIVEN:]
+        rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
+        return (rows * members.live * shared[1]).astype(jnp.float32)
 
-        def patch(members: Array) -> Array:
-            chosen = stations.take(members)
-            upper, _ = factor(matrix(prior, chosen), 0.0)
-            own = np.eye(len(upper))[:, _GIVEN:]
-            rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
-            return (rows * chosen.live * scale).astype(jnp.float32)
-
-        return jax.lax.platform_dependent(
-            index,
-            cpu=lambda index: jax.lax.map(patch, index),  # batches can deadlock several CPU devices
-            default=lambda index: in_blocks(jax.vmap(patch), index, 1024),
-        )
-
-    return spread(part, (prior, stations, scale), index)
+    return each(patch, (prior, scale), (stations.take(index),), index[:, _GIVEN] >= 0)
 
 
 def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:

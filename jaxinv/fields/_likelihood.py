@@ -37,7 +37,6 @@ class _Batch(NamedTuple):
     stations: Stations
     values: Any
     weight: Any
-    steps: Any
     withheld: Any  # whether the patches are stretches of withheld lines
 
 
@@ -190,7 +189,6 @@ def _batches(
                 stations.take(part),
                 values[part] * (part >= 0)[..., None],
                 w,
-                np.count_nonzero(w[:, 0]),
                 withheld,
             )
             for part, w in zip(index, weight)
@@ -220,21 +218,23 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
         prior = Prior(Planes(*layers), offset, noise, level, squares[-1], kinds)
         return jax.vmap(matrix, (None, 0))(prior, stations)
 
-    def step(at: Array, total: Array) -> Array:
-        stations, values, weight = jax.tree.map(lambda leaf: leaf[at], batch[:3])
+    def score(stations: Stations, values: Array, weight: Array) -> Array:
+        at_hand = functools.partial(covariance, stations)
+        slopes = [jax.jvp(functools.partial(at_hand, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
         loss, sensitivity, surprise = jax.vmap(_score, (0, 0, None))(
-            covariance(stations, 0, numbers[0]), values, batch.withheld
+            at_hand(0, numbers[0]), values, batch.withheld
         )
-        slopes = [
-            jax.jvp(functools.partial(covariance, stations, i), (n,), (1.0,))[1]
-            for i, n in enumerate(numbers)
-        ]
         gradient = dot(
             jnp.stack(slopes).reshape(flat.size, -1), (weight[:, None, None] * sensitivity).ravel()
         )
-        return total + jnp.r_[(weight * loss).sum(), gradient, (weight * surprise).sum()]
+        return jnp.r_[(weight * loss).sum(), gradient, (weight * surprise).sum()]
 
-    return lax.fori_loop(0, batch.steps, step, jnp.zeros(flat.size + 2))
+    def step(
+        part: Any,
+    ) -> Array:  # the branch also keeps the slicing out of the loops, which would lose their SIMD
+        return lax.cond(part[2].any(), score, lambda *_: jnp.zeros(flat.size + 2), *part)
+
+    return lax.map(step, batch[:3]).sum(axis=0)
 
 
 def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, si
 from jaxinv.fields._quantities import Operator
 from jaxinv.minimize._loop import dot
 from jaxinv.regularize._lavrentiev import factor, solve_factored, whiten
-from jaxinv_kernels.devices import spread
+from jaxinv_kernels.devices import each
 
 _BLOCK, _SIZE = 64, 192
 _SPARSE = 8  # stations that a patch takes from each of three thinned copies of the survey
@@ -144,16 +144,7 @@ class Neighbourhoods:
             return np.concatenate(results)[: len(index)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _each(function: Callable[..., Array], prior: Prior, batch: Any, needed: Array) -> Array:
-    def part(prior: Prior, rows: Any) -> Array:
-        def work(patch: Any) -> Array:
-            return function(prior, *patch)
-
-        blank = jax.eval_shape(work, jax.tree.map(lambda leaf: leaf[0], batch))
-        return lax.map(lambda row: lax.cond(row[1], work, lambda _: jnp.zeros_like(blank), row[0]), rows)
-
-    return spread(part, prior, (batch, needed))
+_each = jax.jit(each, static_argnums=0)
 
 
 @functools.lru_cache(maxsize=64)

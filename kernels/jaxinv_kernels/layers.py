@@ -13,6 +13,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,7 +45,7 @@ def covariance(
     for index in range(len(planes.level)):
         level, width, simple, double = (field[index] for field in planes)
         w = heights - 2 * level
-        inverse = lax.rsqrt(square + w * w)
+        inverse = _rsqrt(square + w * w)
         t, u = w * inverse, (width * inverse) ** 2
         low, high = simple * u * inverse**power, double / 6 * u * u * inverse**power
         first, second = _polynomial(power + 1), _polynomial(power + 3)
@@ -58,6 +59,15 @@ def covariance(
             scale = inverse / (1 + t)
             total += _azimuthal(by_order, dx * scale, dy * scale, series)
     return total
+
+
+@jax.custom_jvp
+def _rsqrt(x: Array) -> Array:
+    """With a derivative that needs no division."""
+    return lax.rsqrt(x)
+
+
+_rsqrt.defjvps(lambda change, result, _: -0.5 * result**3 * change)
 
 
 @functools.cache
