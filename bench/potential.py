@@ -9,7 +9,7 @@ from scipy.special import sph_legendre_p_all
 from bench import _dense_potential
 from bench._harness import data_folder, figure, fresh, speedup, timed
 from bench._planets import buried, elongated, error, grid, hilly, scattered
-from jaxinv.io.gfc import read_gfc
+from jaxinv.io import read_gfc
 from jaxinv.potential import recover
 from jaxinv.potential._normal import cartesian
 

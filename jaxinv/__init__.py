@@ -28,6 +28,6 @@ _SUBPACKAGES = (
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in _SUBPACKAGES:
+    if name in (*_SUBPACKAGES, "io"):
         return importlib.import_module(f"jaxinv.{name}")
     raise AttributeError(f"module 'jaxinv' has no attribute {name!r}")

@@ -71,9 +71,9 @@ def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
 
 
 def _is_units(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell.strip("-")]
+    filled = [cell for cell in row if cell.strip("-") not in ("", "1")]  # both say that there is no unit
     known = [cell for cell in filled if units.unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-    return bool(known) and 2 * len(known) >= len(filled) and not any(map(cells.numeric, row))
+    return bool(known) and 2 * len(known) >= len(filled) and not any(map(cells.numeric, filled))
 
 
 def find_header(

@@ -19,7 +19,7 @@ _HIGHEST = {"float32": 350, "float64": 3000}
 class GravityModel:
     """V = (gm / r) Σ (radius / r)^l (C cos mλ + S sin mλ) P_lm.
 
-    `jaxinv.io.gfc.read_gfc` reads one from a file.
+    `jaxinv.io.read_gfc` reads one from a file.
 
     Methods take Cartesian points in metres, (..., 3) or a tuple (x, y, z). Points and coefficients may be
     traced. The series holds outside the masses.

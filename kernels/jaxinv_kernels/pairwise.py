@@ -15,6 +15,7 @@ from jax import lax
 Term = Callable[[Any, Any], Any]
 
 _TARGETS = 32_768  # in one block: its coordinates and sums stay in the CPU's cache
+_EVEN = 48  # XLA's CPU loops lose their SIMD unless their length divides evenly among the threads
 _TILE = 1_024  # sources in one GPU tile
 
 
@@ -36,16 +37,21 @@ def pairwise_sum(
             return {"scan": scan, "tile": tile}[form](part, sources)
         return lax.platform_dependent(part, sources, cpu=scan, default=tile)
 
-    return in_blocks(block, targets, _TARGETS)
+    count = _length(targets)
+    if count < 20 * _EVEN:
+        return block(targets)
+    even = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -count % _EVEN), mode="edge"), targets)
+    return jax.tree.map(lambda leaf: leaf[:count], in_blocks(block, even, _TARGETS))
 
 
 def in_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
-    """Apply `function` to equal blocks of at most `most` rows of a pytree, and join the results."""
+    """Apply `function` to equal blocks of about `most` rows of a pytree, and join the results."""
     count = _length(rows)
     if count <= most:
         return function(rows)
     blocks = -(-count // most)
     size = -(-count // blocks)
+    size += -size % _EVEN * (size >= 20 * _EVEN)
 
     def split(leaf: jax.Array) -> jax.Array:
         padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)

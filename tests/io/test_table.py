@@ -338,3 +338,10 @@ def test_limits_and_damaged_archives(path, monkeypatch):
     monkeypatch.setattr(text, "MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match="the limit is"):
         read_table(path)
+
+
+@pytest.mark.parametrize("row", ["-,-,-", "m/s,m,1", "m/s,-,"])
+def test_a_units_row_may_state_no_unit(tmp_path, row):
+    (tmp_path / "t.csv").write_text(f"speed,width,ratio\n{row}\n" + "1.5,2.5,3.5\n" * 4)
+    table = read_table(tmp_path / "t.csv")
+    assert list(table.names) == ["speed", "width", "ratio"] and table.rows.tolist() == [3, 4, 5, 6]

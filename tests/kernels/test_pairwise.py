@@ -14,7 +14,7 @@ def term(target, source):
 
 @pytest.mark.parametrize("form", ["scan", "tile", None])
 @settings(max_examples=4)
-@given(targets=st.integers(1, 40), sources=st.sampled_from([1, 7, 8, 21, 1030, 2060]))
+@given(targets=st.sampled_from([1, 40, 1001]), sources=st.sampled_from([1, 7, 8, 21, 1030, 2060]))
 def test_both_forms_give_the_sum_and_its_gradient(form, targets, sources):
     rng = np.random.default_rng(sources)
     x, y, weights = rng.normal(size=targets), *rng.normal(size=(2, sources))
