@@ -12,6 +12,16 @@ from jaxinv.cli import main
 if version("jaxlib").startswith("0.10."):  # halves the time to compile; later versions refuse the flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+
+def pytest_configure(config):
+    """The workers and their subprocesses share compiled code."""
+    folder = os.environ.setdefault(
+        "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
+    )
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

@@ -55,6 +55,7 @@ def test_page_runs(page, run):
 
 
 @pytest.mark.parametrize(("path", "command"), list(commands(command_line())))
+@pytest.mark.slow
 def test_help_example_runs(path, command, run):
     examples = lines(command.help.partition("Example:")[2])
     assert examples and all(words[: len(path) + 1] == ["jaxinv", *path] for words in examples)

@@ -68,7 +68,7 @@ def _score(
 ) -> dict[str, Array]:
     """Only the small last step depends on the damping, so a sweep shares all the rest among its dampings."""
     parameters = _covariance.Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
-    prior = _covariance.place(parameters, fitted.up.min(), fitted.up.mean(), ("field",))
+    prior = _covariance.place(parameters, fitted.up, ("field",))
     matrix = scale[:, None] * _covariance.signal(prior, fitted) * scale
 
     def near(anchor: Array) -> tuple[Array, Array]:

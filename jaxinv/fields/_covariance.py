@@ -79,8 +79,9 @@ class Prior:
     kinds: tuple[str, ...] = static()
 
 
-def place(parameters: Parameters, lowest: Any, mean: Any, kinds: tuple[str, ...]) -> Prior:
-    """Put the planes under stations of these lowest and mean heights."""
+def place(parameters: Parameters, up: Any, kinds: tuple[str, ...]) -> Prior:
+    """Put the planes under stations at the heights `up`."""
+    lowest, mean = up[up.argmin()], up.mean()  # the derivative of min is 0/0 if XLA rounds `up` in two ways
     level, variances = lowest - parameters.depths, parameters.weights**2
     planes = layers.Planes(level, 2 * (mean - level), variances[:, 0], variances[:, 1])
     each = np.ones(len(kinds), variances.dtype)

@@ -26,10 +26,16 @@ def check(count: int) -> None:
     check_memory(memory(count), f"A dense solve of {count:,} stations", "Use the fast solver: --solver fast.")
 
 
+def _stored(prior: Prior, stations: Stations) -> Array:
+    """`signal` behind a branch. With several readers in sight, XLA would store each plane's part as well."""
+    blank = jax.eval_shape(signal, prior, stations)
+    return jax.lax.cond(stations.live.any(), signal, lambda *_: jnp.zeros_like(blank), prior, stations)
+
+
 @jax.jit
 def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
-    solution = lavrentiev(signal(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations))
+    solution = lavrentiev(_stored(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations))
     return solution.x.T, solution.status
 
 
@@ -50,7 +56,7 @@ def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array,
 
 @jax.jit
 def cholesky(prior: Prior, stations: Stations) -> Array:
-    return factor(signal(prior, stations), errors(prior, stations))[0]
+    return factor(_stored(prior, stations), errors(prior, stations))[0]
 
 
 @functools.partial(jax.jit, static_argnames="wanted")

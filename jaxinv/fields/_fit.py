@@ -146,7 +146,7 @@ def _traceable(origin: Any, data: Data, fixed: Parameters, about: About) -> Mode
     known = jnp.isfinite(data.values).all(axis=0)
     data, mean = _centred(Data(stations, jnp.where(known, data.values, 0)), jnp)
     values = jnp.where(known, data.values, jnp.nan)
-    prior = place(fixed, stations.up.min(), stations.up.mean(), about.kinds)
+    prior = place(fixed, stations.up, about.kinds)
     movable = traced(stations, fixed)
     if about.solver == "fast" or (about.solver == "auto" and count > DENSE_LIMIT and not movable):
         if movable or dtype != np.float64:
@@ -203,7 +203,7 @@ def _convenient(
         chosen = _completed(fixed)
     log.info("Solving for %s points (%s)", f"{count:,}", about.solver)
     for attempt in range(4):
-        prior = place(chosen, stations.up.min(), stations.up.mean(), about.kinds)
+        prior = place(chosen, stations.up, about.kinds)
         if about.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
         system = System(prior, data, about.solver, options.precision)

@@ -192,7 +192,7 @@ class Model:
     @property
     def _prior(self) -> Prior:
         up = self._data.stations.up
-        return place(self.parameters, up.min(), up.mean(), self._about.kinds)
+        return place(self.parameters, up, self._about.kinds)
 
     @functools.cached_property
     def _nearby(self) -> Neighbourhoods:

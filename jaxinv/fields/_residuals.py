@@ -89,7 +89,7 @@ def residuals(model: Model) -> Residuals:
 
 def _leave_one_out(model: Model, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     stations, values = model._data
-    prior = place(parameters, stations.up.min(), stations.up.mean(), model._about.kinds)
+    prior = place(parameters, stations.up, model._about.kinds)
     if model._about.solver != "dense" or parameters is not model.parameters:
         return model._nearby.leave_one_out(prior, values[:, 0])
     residual, variance = jax.device_get(_dense.leave_one_out(model._upper, stations.padded(values)[1][:, 0]))
@@ -107,7 +107,7 @@ def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
         if kept.size == len(values):
             break
         chosen = _likelihood.choose(stations.take(kept), values[kept], prior.kinds, UNSET, 1e-3)
-        prior = place(chosen, stations.up.min(), stations.up.mean(), prior.kinds)
+        prior = place(chosen, stations.up, prior.kinds)
         left_out, variance = _leave_one_out(model, chosen)
         score = left_out / np.sqrt(variance)
     scale = max(MAD * float(np.median(np.abs(score))), _SWAMPED)

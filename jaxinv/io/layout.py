@@ -65,12 +65,8 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
         (at for at, index in enumerate(keep) if _is_data(split(lines[index], delimiter), numbers)), 0
     )
     headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
-    if (
-        headed
-        and width > 1
-        and keep[start + 1 :]
-        and set(split(lines[keep[start]], delimiter)) - {""} == {"-"}
-    ):
+    if start > 1 and width > 1 and set(split(lines[keep[start - 1]], delimiter)) - {""} == {"-"}:
+        start -= 1
         del keep[start]  # a row of units that states none
     opening = [split(lines[index], delimiter) for index in keep[start : start + 20]]
     start += not headed and header.is_numbered(opening, numbers)

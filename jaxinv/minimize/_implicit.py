@@ -48,18 +48,10 @@ def shielded(keep: Array, tree: Any) -> Any:
 
     def shield(leaf: Any) -> Any:
         if traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
-            return _shield(keep, leaf)
+            return jnp.where(keep, leaf, jax.lax.stop_gradient(leaf))
         return leaf
 
     return jax.tree.map(shield, tree)
-
-
-@jax.custom_jvp
-def _shield(keep: Array, leaf: Array) -> Array:
-    return leaf
-
-
-_shield.defjvp(lambda primals, tangents: (_shield(*primals), jnp.where(primals[0], tangents[1], 0)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

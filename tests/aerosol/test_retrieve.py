@@ -128,6 +128,7 @@ def test_any_power_law_gives_finite_non_negative_volumes_in_any_order(level, ang
         assert shuffled.fine_volume == pytest.approx(found.fine_volume, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_traced_single_precision_agrees_and_a_bad_spectrum_spoils_no_gradient(sky):
     depth = np.vstack([sky[1][:2], np.full(8, np.nan)]).astype(np.float32)
 

@@ -43,6 +43,7 @@ def test_two_spheres_and_their_errors_match_a_fit_from_the_truth():
     assert poor.status == Status.POOR_FIT
 
 
+@pytest.mark.slow
 def test_remanent_dipole():
     place, moment = [5e5 + 100, 7e6 - 200, -300], [2e7, -3e7, 1e7]
     values = bodies.magnetic(POINTS, "dipole", place, moment, field="total", direction=(60, 10)) + NOISE
@@ -51,6 +52,7 @@ def test_remanent_dipole():
     assert (np.abs(found - [*place, *moment]) < 3 * errors).all() and errors[:3].max() < 3
 
 
+@pytest.mark.slow
 def test_dipping_sheet_under_a_profile():
     line = np.linspace(-800, 800, 64)
     points = (0.6 * line, 0.8 * line, 0)
@@ -78,6 +80,7 @@ def test_bad_fits_are_named(options, message):
         bodies.fit(POINTS, NOISE, **options)
 
 
+@pytest.mark.slow
 def test_interface_under_a_map():
     x, y = np.meshgrid(*[np.linspace(-2000, 2000, 41)] * 2)
 
@@ -107,6 +110,7 @@ def test_tables_of_bodies(tmp_path):
         read_bodies(path)
 
 
+@pytest.mark.slow
 def test_commands_fit_a_prism_and_compute_its_field(cli, tmp_path):
     survey, out = SAMPLES / "block-gravity.csv", tmp_path / "fit"
     run = cli("bodies", "fit", survey, "--fix", "density=500", "-o", out)
@@ -125,6 +129,7 @@ def test_commands_fit_a_prism_and_compute_its_field(cli, tmp_path):
     assert all("<img" in (folder / "report.html").read_text() for folder in (out, tmp_path / "field"))
 
 
+@pytest.mark.slow
 def test_command_finds_the_floor_of_a_basin(cli, tmp_path):
     options = ("--shape", "interface", "--contrast", 400, "--level", 0)
     run = cli("bodies", "fit", SAMPLES / "bodies-basin.csv", *options, "-o", tmp_path / "out")

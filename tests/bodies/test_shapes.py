@@ -177,6 +177,7 @@ def slope(shape, field, points, body, direction):
 
 
 @pytest.mark.parametrize("shape", BODIES)
+@pytest.mark.slow
 def test_derivatives_in_geometry_match_differences(shape):
     body = np.array(BODIES[shape], float)
     direction = np.random.default_rng(0).normal(size=len(body))

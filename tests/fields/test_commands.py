@@ -83,6 +83,7 @@ def test_normal_gravity_goes_on_below_the_ellipsoid():
     assert high - low == pytest.approx(400 * 0.3086, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_magnetics_ask_for_the_direction_only_when_it_is_needed(cli, tmp_path):
     survey = table(tmp_path / "s.csv", dict(zip(HEADER, AT)) | {"tmi": noisy(magnetic(AT, (60, 20)))[0]})
     refused = cli("fit", survey, "-o", tmp_path / "o", "-q", "rtp")
@@ -94,6 +95,7 @@ def test_magnetics_ask_for_the_direction_only_when_it_is_needed(cli, tmp_path):
     assert error(pd.read_csv(tmp_path / "p.csv").predicted, magnetic(interior(300), (90, 0))) < 0.05
 
 
+@pytest.mark.slow
 def test_the_demo_reports_its_error(cli, tmp_path):
     assert cli("demo", "-o", tmp_path / "o", "--stations", 500, "--no-report", "--control").code == 0
     facts = summary(tmp_path / "o")
@@ -153,6 +155,7 @@ def test_unusable_models(cli, tmp_path, fault, message):
     assert result.code == 2 and message in result.err
 
 
+@pytest.mark.slow
 def test_bushveld_with_no_flags(cli, data, tmp_path):
     assert cli("fit", data / "gravity" / "bushveld-gravity-2021.csv", "-o", tmp_path / "o").code == 0
     facts = summary(tmp_path / "o")

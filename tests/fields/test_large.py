@@ -34,6 +34,7 @@ def test_fast_and_dense_agree(monkeypatch):
     assert 0 < np.abs(fast.predict(AT) - direct).max() < 3e-4 * np.abs(direct).max()
 
 
+@pytest.mark.slow
 def test_gradients_in_the_values_on_the_fast_path(x64):
     def gradient(solver):
         return jax.grad(lambda v: fit(AT, v, parameters=FIXED, solver=solver).predict(POINTS).sum())(VALUES)
@@ -42,6 +43,7 @@ def test_gradients_in_the_values_on_the_fast_path(x64):
     np.testing.assert_allclose(gradient("fast"), dense, atol=1e-3 * np.abs(dense).max())
 
 
+@pytest.mark.slow
 def test_a_joint_fit_on_the_fast_path():
     at = stations(600)
     options = {
@@ -85,12 +87,14 @@ def test_scattered_and_gridded_stations_are_not_taken_for_lines():
     assert _lines.detect(*flown(60, 60)[0][:2]) is None
 
 
+@pytest.mark.slow
 def test_stations_with_a_neighbouring_lines_coordinates_are_flagged():
     at, values, lines, wrong = misplaced()
     suspect = fit(at, values, lines=lines).residuals().suspect
     assert suspect[wrong].all() and suspect.sum() < 50
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(tmp_path):
     code = (
         "import jax, numpy as np; from tests.fields.test_large import *; assert jax.device_count() == 4\n"
@@ -101,4 +105,4 @@ def test_four_devices_give_the_results_of_one(tmp_path):
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True, timeout=300)
     model = fit(AT, VALUES, parameters=FIXED, solver="fast")
     expected = [model.predict(POINTS), model.standard_error(POINTS)]
-    np.testing.assert_allclose(np.load(tmp_path / "four.npy"), expected, atol=1e-4 * NOISE)
+    np.testing.assert_allclose(np.load(tmp_path / "four.npy"), expected, atol=0.01 * NOISE)

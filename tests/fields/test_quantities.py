@@ -46,6 +46,7 @@ def test_standard_errors_of_a_derivative_are_of_the_right_size(model):
     assert 0.5 < rms(misses / model.standard_error(POINTS, "g_zz")) < 2.5
 
 
+@pytest.mark.slow
 def test_gradients_sharpen_a_sparse_survey():
     at = stations(250)
     values, gradient = noisy(gravity(at), 0.03)[0], noisy(gravity(at, "g_zz"), seed=2)[0]
@@ -66,6 +67,7 @@ def test_reduction_to_the_pole(direction, sources, limit):
     assert error(model.predict(POINTS, "rtp"), magnetic(POINTS, (90, 0))) < limit
 
 
+@pytest.mark.slow
 def test_magnetic_components_and_pseudo_gravity():
     parameters = Parameters([700, 2500], [[10, 10], [5, 1]], 0.3)
     model = fit(AT, magnetic(AT, (60, 20)), parameters=parameters, direction=(60, 20))
@@ -77,6 +79,7 @@ def test_magnetic_components_and_pseudo_gravity():
 
 
 @pytest.mark.filterwarnings("ignore:At so low")
+@pytest.mark.slow
 def test_reduction_is_stable_at_the_equator():
     model = fit(AT, noisy(magnetic(AT, (0, 0)))[0], direction=(0, 0))
     assert error(model.predict(POINTS, "rtp"), magnetic(POINTS, (90, 0))) < 0.2

@@ -53,6 +53,7 @@ def slopes():
 
 
 @pytest.mark.parametrize("name", ["g_e", "g_n", "g_ee", "g_nn", "g_zz", "g_en", "g_ez", "g_nz", "potential"])
+@pytest.mark.slow
 def test_gravity_components(name):
     found, truth = transform(labelled(gravity()), name, upward=200).values, gravity(name, 200)
     if name in ("potential", "g_e", "g_n"):  # a grid does not fix their constants

@@ -85,6 +85,7 @@ def test_bad_traces_spoil_no_other():
 
 
 @pytest.mark.parametrize("shape", [(600,), (9, 90)])
+@pytest.mark.slow
 def test_lateral_smoothing_lowers_the_error_and_shows_no_seams(shape, monkeypatch):
     model, trend, traces, _ = survey(shape, samples=64, noise=0.6, alike=True)
     traces = traces.astype(np.float32)

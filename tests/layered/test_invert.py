@@ -46,11 +46,13 @@ def test_five_layers_and_the_wavelet():
     assert 0.75 < (found.reach - 460) / (2900 * left / 2) < 1
 
 
+@pytest.mark.slow
 def test_other_units_and_no_noise():
     found = layered.invert(1e-9 * noisy(level=0), 1000 * DT, 1000 * NUMBERS, layers=5)
     np.testing.assert_allclose(1e6 * found.velocity, MEDIUM[0], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_noise_in_the_band_of_the_signal():
     records = noisy(level=0)
     noise = signal.lfilter(WAVELET[:70], 1, np.random.default_rng(1).standard_normal((2, 612)))[:, 100:]
@@ -121,6 +123,7 @@ def test_gather_transform_of_a_closed_form(source):
     )
 
 
+@pytest.mark.slow
 def test_commands_go_round(cli, tmp_path):
     assert cli("layered", "invert", EXAMPLES / "records.csv", "-o", tmp_path / "a").code == 0
     summary = json.loads((tmp_path / "a" / "summary.json").read_text())

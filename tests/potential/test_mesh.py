@@ -59,6 +59,7 @@ def test_loose_triangles_in_any_winding_are_the_same_body(result):
     assert error(found.disturbing_potential(VERTICES), result.disturbing_potential(VERTICES)) < 1e-6
 
 
+@pytest.mark.slow
 def test_bent_body_that_is_not_star_shaped():
     def bend(points):
         angle, radius = 0.9 * points[:, 0], 1.2 + 0.5 * points[:, 1]
@@ -71,6 +72,7 @@ def test_bent_body_that_is_not_star_shaped():
     assert found.gm == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_three_solvers_give_one_answer():
     layers = []
     for solver in ("direct", "splitting", "krylov"):

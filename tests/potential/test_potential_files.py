@@ -133,6 +133,7 @@ def test_rows_find_their_vertices_by_position(saved):
         Reading({}).table(saved("b.csv", "x_km,y_km,z_km,g\n" + rows), mesh)
 
 
+@pytest.mark.slow
 def test_command_on_a_mesh(cli, saved, tmp_path):
     arguments = ("potential", SAMPLES / "asteroid.csv", "--mesh", SAMPLES / "asteroid.obj", "--period", 6)
     run = cli(*arguments, "--gm", 1000, "--at", saved("at.csv", "x,y,z\n0,0,1e6\n"), "-o", tmp_path / "out")
@@ -145,6 +146,7 @@ def test_command_on_a_mesh(cli, saved, tmp_path):
         assert run.code == 2 and message in run.err and not (tmp_path / "bad").exists()
 
 
+@pytest.mark.slow
 def test_command_closes_the_loop_on_a_model(cli, tmp_path):
     run = cli("potential", SAMPLES / "planet.gfc", "--no-report", "-o", tmp_path / "out")
     assert run.code == 0, run.err

@@ -94,6 +94,7 @@ def test_grids_are_recognised_in_any_order(rows, kind, start, repeat):
     assert found.weights.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_one_bad_data_set_spoils_neither_the_others_nor_the_gradient_in_float32(ready):
     batch = np.stack([GRAVITY, np.where(GRAVITY.max() == GRAVITY, np.nan, GRAVITY)]).astype(np.float32)
 
@@ -182,6 +183,7 @@ def test_point_inside_the_body_is_named(result):
         result.potential([0, 0, 0])
 
 
+@pytest.mark.slow
 def test_divergence_names_its_cause(ready):
     spiked = GRAVITY.copy()
     spiked[10:13, 5:8] *= 30

@@ -27,6 +27,7 @@ ROOFS = np.minimum(1, np.divide(1 - T[:, None], 1 - T, np.ones((N, N)), where=T 
     ],
     ids=["nonnegative", "decreasing", "both"],
 )
+@pytest.mark.slow
 def test_cones_against_nnls_on_their_edges(problem, constraint, edges):
     A = problem(N)[0]
     data, delta = noisy(A @ edges[:, [5, 6, 7, 15]].sum(axis=1), 1e-2)

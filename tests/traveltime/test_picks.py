@@ -68,6 +68,7 @@ def test_first_arrivals_show_a_waveguide():
     assert ((found.shallowest <= true.clip(0)) & (true <= found.deepest)).all()
 
 
+@pytest.mark.slow
 def test_the_band_from_data_is_that_of_the_model():
     p = 1 / np.r_[np.linspace(5.001, 6 - 1e-9, 60), 6 + 10 * np.linspace(2e-3, 1, 300) ** 3]
     x, time, _ = fan(*NOTCH, p)

@@ -45,6 +45,7 @@ def test_three_operators_match_a_sum_of_prisms(field):
 
 
 @pytest.mark.parametrize("method", ["stored", "matrix-free", "fft"])
+@pytest.mark.slow
 def test_operators_are_traceable_in_float32(method):
     built = operator(MESH, POINTS, method=method, active=ACTIVE)
     score = jax.value_and_grad(lambda model, built: (built.forward(model) * DATA).sum())

@@ -49,6 +49,7 @@ def test_bad_mesh_is_named(tmp_path, text, message):
         ubc.read_mesh(saved(tmp_path, text))
 
 
+@pytest.mark.slow
 def test_command_recovers_the_block_and_reads_its_own_files(cli, tmp_path):
     out = tmp_path / "out"
     run = cli("volume", SAMPLES / "block-gravity.csv", "--topography", 0, "--lower", 0, "-o", out)
