@@ -1,5 +1,9 @@
-"""The Osborne survey without every seventh line, beside Harmonica's gradient-boosted sources (ten minutes)."""
+"""The Osborne survey without every seventh line, beside Harmonica's gradient-boosted sources.
 
+Harmonica is timed on a sixteenth of its shuffled windows, and scaled. --full runs them all, and gives its error.
+"""
+
+import sys
 import time
 
 from bench._harness import Timing, figure, fresh, speedup
@@ -18,24 +22,37 @@ def ours():
     return times[1], times[0] - times[1], rms(model.predict(coordinates[:, held]) - values[held])
 
 
-def peer():
+def peer(every):
     import harmonica
 
+    class Sampled(harmonica.EquivalentSourcesGB):
+        def _create_windows(self, *arguments, **options):
+            windows = super()._create_windows(*arguments, **options)
+            kept = [part[::every] for part in windows]
+            self.ready, self.scale = time.perf_counter(), len(windows[0]) / len(kept[0])
+            return kept
+
     coordinates, values, _, held = osborne()
-    model = harmonica.EquivalentSourcesGB(
-        depth=500, damping=10, block_size=100, window_size=4000, random_state=0
+    model = Sampled(depth=500, damping=10, block_size=100, window_size=4000, random_state=0)
+    harmonica.EquivalentSourcesGB(window_size=4000, damping=10).fit(
+        tuple(coordinates[:, ::1000]), values[::1000]
     )
-    model.fit(tuple(coordinates[:, :500]), values[:500])  # numba compiles here
-    start = time.perf_counter()
+    start = time.perf_counter()  # numba has compiled by now
     model.fit(tuple(coordinates[:, ~held]), values[~held])
-    return time.perf_counter() - start, rms(model.predict(tuple(coordinates[:, held])) - values[held])
+    seconds = model.ready - start + (time.perf_counter() - model.ready) * model.scale
+    return seconds, rms(model.predict(tuple(coordinates[:, held])) - values[held]) if every == 1 else "nan"
 
 
 def main():
     seconds, compiling, error, peak = fresh("bench.osborne", "ours")
     figure("Osborne: peak GB", peak, at_most=4)
-    theirs, their_error, _ = fresh("bench.osborne", "peer")
-    figure("  RMS error on withheld lines, nT", error, at_most=56, note=f"Harmonica {their_error:.1f}")
+    theirs, their_error, _ = fresh("bench.osborne", "peer", 1 if "--full" in sys.argv else 16)
+    figure(
+        "  RMS error on withheld lines, nT",
+        error,
+        at_most=56,
+        note=f"Harmonica {their_error:.1f}" * (their_error > 0),
+    )
     speedup(
         "  fit, over EquivalentSourcesGB",
         Timing(seconds, compiling, None),

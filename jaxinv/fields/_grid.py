@@ -44,7 +44,8 @@ def grid(
     places = np.unique(stations.east + 1j * stations.north) + complex(*model._origin[:2])
     xy = np.stack([places.real, places.imag], axis=1)
     tree = cKDTree(xy, balanced_tree=False)
-    reach = tree.query(xy, [min(_NEIGHBOUR + 1, len(xy))], workers=-1)[0][:, 0]
+    apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
+    reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
     usual = float(np.median(reach)) or 1.0
     if spacing is None:
         spacing = _rounded(

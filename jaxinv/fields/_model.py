@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from jaxinv.fields._residuals import Residuals
 
-_EXACT = 3e11  # points times stations squared, up to which standard errors use all the stations
+_EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
 
 
 class Data(NamedTuple):

@@ -58,7 +58,7 @@ class Page:
     def figure(self, canvas: Figure, caption: str) -> None:
         buffer = io.BytesIO()
         with matplotlib.rc_context({"agg.path.chunksize": 10_000}):
-            canvas.savefig(buffer, format="png", dpi=100)
+            canvas.savefig(buffer, format="png", dpi=100, bbox_inches="tight")
         source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
         text = escape(caption)
         self._parts.append(
