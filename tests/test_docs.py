@@ -13,6 +13,7 @@ from jaxinv.cli._app import command_line
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("band", "batch", "derived", "large", "regularize", "sweeps")  # other tests cover their commands
 
 
 def blocks(page):
@@ -44,7 +45,10 @@ def run(cli, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in PAGES if blocks(p)],
+)
 def test_page_runs(page, run):
     scope = {}
     for language, code in blocks(page):

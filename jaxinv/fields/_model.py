@@ -226,7 +226,8 @@ class Model:
             return np.zeros(shape + self._mean.shape * about.columns)
         if traced(self, axes):
             above = up > top
-            safe = jnp.where(above, up, self._data.stations.up.max()) if traced(up, top) else up
+            highest = jax.lax.stop_gradient(self._data.stations.up).max()
+            safe = jnp.where(above, up, highest) if traced(up, top) else up
             result: Any = jnp.where(
                 above, work((east, north, safe, np.zeros(up.size, int)), operators).T, jnp.nan
             ).T

@@ -25,6 +25,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_density_and_moments_match_scipy(name):
     ours, theirs = CASES[name]
     radius, orders = np.array([0.05, 0.15, 0.5, 0.9, 2.0]), [0, 0.5, 1, 2, 3]

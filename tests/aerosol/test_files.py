@@ -100,6 +100,7 @@ def test_bad_files(cli, write, tmp_path, text, flags, message):
     assert run.code == 2 and message in run.err and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_command_matches_the_library(cli, tmp_path):
     assert cli("aerosol", SAMPLE, "-o", tmp_path).code == 0
     spectra, table = read_spectra(SAMPLE), pd.read_csv(tmp_path / "aerosol.csv")

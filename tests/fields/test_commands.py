@@ -63,6 +63,7 @@ def test_absolute_gravity_in_degrees_to_a_grid_and_to_points(cli, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["slab", "terrain"])
+@pytest.mark.slow
 def test_bouguer_reductions_remove_a_plateau(cli, tmp_path, how):
     columns = dict(zip(HEADER, (*AT[:2], np.full(500, 200.0)))) | {"gravity": np.full(500, 0.1119688 * 200)}
     axis = np.arange(-40, 41) * 1e4

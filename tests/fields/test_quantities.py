@@ -23,6 +23,7 @@ def test_continuation(model, height):
 
 
 @pytest.mark.parametrize("name", ["g_e", "g_n", "g_ee", "g_nn", "g_zz", "g_en", "g_ez", "g_nz"])
+@pytest.mark.slow
 def test_components_and_tensor(model, name):
     assert error(model.predict(POINTS, name), gravity(POINTS, name)) < 0.03
 

@@ -92,11 +92,13 @@ def test_derivatives_with_noise():
     ("direction", "sources", "limit"),
     [((60, 20), None, 0.01), ((15, -10), None, 0.05), ((-50, 5), (30, 120), 0.02)],
 )
+@pytest.mark.slow
 def test_reduction_to_the_pole(direction, sources, limit):
     found = transform(noisy(magnetic(direction, sources)), "rtp", direction=direction, magnetization=sources)
     assert error(found, magnetic((90, 0))) < limit
 
 
+@pytest.mark.slow
 def test_magnetic_components_and_pseudo_gravity():
     grid = labelled(magnetic((60, 20)), inclination=60, declination=20, units="nT")
     found = transform(grid, ["b_e", "b_n", "b_u", "pseudo_gravity"])

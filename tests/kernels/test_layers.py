@@ -37,6 +37,7 @@ def test_derived_kernels_match_their_hankel_integral(x64, power, terms):
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
+@pytest.mark.slow
 def test_the_error_of_the_multipole_sum_follows_its_tolerance(x64, tolerance):
     rng = np.random.default_rng(0)
     east, north = np.c_[rng.uniform(0, 300, (2, 3000)), rng.normal(60, 8, (2, 3000))]

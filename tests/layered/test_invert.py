@@ -61,6 +61,7 @@ def test_noise_in_the_band_of_the_signal():
     assert np.abs(errors(found)[1]).max() < 4
 
 
+@pytest.mark.slow
 def test_a_failed_fit_says_so():
     with pytest.raises(SolveError, match="fit failed.*5 layers do explain"):
         layered.invert(noisy(), DT, NUMBERS, layers=4)

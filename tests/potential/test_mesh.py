@@ -27,6 +27,7 @@ def fine():
     return vertices, recover(vertices, MASSES.modulus(vertices), faces=faces, **BODY)
 
 
+@pytest.mark.slow
 def test_convergence_is_of_second_order(result, fine):
     vertices, found = fine
     coarse = error(result.disturbing_potential(VERTICES), TRUE)

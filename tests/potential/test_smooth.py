@@ -33,6 +33,7 @@ def result():
 
 
 @pytest.mark.parametrize("height", [0, 1e-9, 3e-5, 1e-3, 0.05, 1, 100])
+@pytest.mark.slow
 def test_field_is_accurate_at_every_height(result, height):
     points = PROBES * (1 + height)
     potential, gradient = MASSES.disturbing(points)

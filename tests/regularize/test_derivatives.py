@@ -34,6 +34,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.slow
 def test_grad_and_jvp_against_differences_beside_a_nan_member(name):
     mixture = np.random.default_rng(1).uniform(0.5, 1.5, 15)
 

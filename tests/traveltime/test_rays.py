@@ -99,6 +99,7 @@ def test_a_shadow_has_no_ray():
     assert found.status[1, 0] == Status.NO_ROOT and np.isnan(found.time[1, 0])
 
 
+@pytest.mark.slow
 def test_a_homogeneous_sphere_gives_chords():
     angle = np.array([0, 0.01, 30, 120, 179.9, 180])
     for source in 0, 700:

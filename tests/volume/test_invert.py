@@ -118,6 +118,7 @@ def test_bad_input_is_named(options, message):
         run(**options)
 
 
+@pytest.mark.slow
 def test_laguna_del_maule_is_a_light_body(data):
     survey, mesh = read_survey(data / "gravity/LdM_grav_obs.grv"), read_mesh(data / "gravity/LdM_mesh.mesh")
     ground = read_points(data / "gravity/LdM_topo.topo.xz", target=None).coordinates
