@@ -19,7 +19,7 @@ RTOL = 1e-4  # for both solvers: far below the error of the mesh
 
 def smooth() -> None:
     masses, probes = buried(), hilly(scattered(200, 3))
-    for name, up, bound in (("a grid of 5,408", grid(52), 1e-6), ("4,000 scattered", scattered(4000), 1e-3)):
+    for name, up, bound in (("a grid of 7,938", grid(63), 1e-6), ("4,000 scattered", scattered(4000), 1e-3)):
         points, start = hilly(up), time.perf_counter()
         result = recover(points, masses.modulus(points), gm=1, omega=masses.omega)
         miss = error(result.disturbing_potential(probes), masses.disturbing(probes)[0])
