@@ -1,5 +1,6 @@
 """What the traceable and the convenient layer of every domain are built from."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -47,6 +48,15 @@ def convenient(function: Callable[P, T]) -> Callable[P, T]:
 def traced(*arguments: Any) -> bool:
     """Whether any leaf of `arguments` is being traced, so that its value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+
+
+def concrete() -> Any:
+    """A context in which known values are computed at once, even inside a caller's `jit`.
+
+    Outside one it does nothing: JAX's own context would also fold large arrays into the compiled code.
+    """
+    staging = traced(jax.lax.full((), 0) + 0)
+    return jax.ensure_compile_time_eval() if staging else contextlib.nullcontext()
 
 
 def dual(function: Callable[P, T]) -> Callable[P, T]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv._errors import InputError, log, warn
-from jaxinv._layers import traced
+from jaxinv._layers import concrete, traced
 from jaxinv._status import Status, require
 from jaxinv.fields import _arguments, _dense, _likelihood, _lines, _quantities, _trials
 from jaxinv.fields._covariance import Parameters, constant, errors, place
@@ -96,7 +96,7 @@ def fit(
             )
         return _traceable(origin, data, fixed, about)
     options = _trials.Options(_arguments.misfit(misfit, data, kinds), regularizer, precision)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with jax.enable_x64(True), concrete():
         if lines is None and len(kinds) == 1 and fixed.level_error is None:
             data, about = _with_lines(data, about)
         data, mean = _centred(data, np)

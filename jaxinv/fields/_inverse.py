@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
-from jaxinv._layers import pytree, serial_blas
+from jaxinv._layers import concrete, pytree, serial_blas
 from jaxinv.fields import _patches
 from jaxinv.fields._covariance import Prior, Stations, matrix
 from jaxinv.minimize._loop import dot
@@ -60,7 +60,7 @@ def layout(stations: Stations) -> np.ndarray:
 def invert(prior: Prior, stations: Stations, index: np.ndarray) -> Inverse:
     """An approximate inverse of the covariance matrix. The arguments must not be traced."""
     scale = np.sqrt(prior.offset)
-    with serial_blas(), jax.ensure_compile_time_eval():
+    with serial_blas(), concrete():
         levelled = dataclasses.replace(prior, level=0 * prior.level)
         rows = jax.block_until_ready(_rows(levelled, stations, index, scale))
         inverse = Inverse(jnp.asarray(index), rows, jnp.asarray(scale))

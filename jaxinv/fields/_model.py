@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv._errors import InputError
-from jaxinv._layers import finite, pytree, static, traced
+from jaxinv._layers import concrete, finite, pytree, static, traced
 from jaxinv.fields import _dense, _quantities, _sums
 from jaxinv.fields._covariance import Kernel, Parameters, Prior, Stations, constant, errors, place, response
 from jaxinv.fields._local import Neighbourhoods
@@ -200,7 +200,7 @@ class Model:
 
     @functools.cached_property
     def _upper(self) -> jax.Array:
-        with jax.ensure_compile_time_eval():
+        with concrete():
             return _dense.cholesky(self._prior, self._data.stations.padded()[0])
 
     def _at(self, work: Any, coordinates: Any, quantity: str, direction: Any, magnetization: Any) -> Any:
@@ -232,7 +232,7 @@ class Model:
                 above, work((east, north, safe, np.zeros(up.size, int)), operators).T, jnp.nan
             ).T
         else:
-            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            with jax.enable_x64(True), concrete():
                 result = np.array(work((east, north, up, np.zeros(up.size, int)), operators))
         return result.reshape(shape + result.shape[1:])
 
@@ -252,7 +252,7 @@ class Model:
             if self._about.solver != "dense":
                 raise InputError('Standard errors are traceable only with solver="dense".')
             return _dense.uncertainty(prior, stations, _dense.cholesky(prior, stations), points, wanted)
-        with jax.ensure_compile_time_eval():
+        with concrete():
             if self._about.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
                 return np.maximum(self._nearby.variance(prior, wanted, points), 0)
             fixed = (prior, stations.padded()[0], self._upper)
