@@ -96,6 +96,10 @@ def finite(values: Any, name: str, *, ndim: int | None = None) -> np.ndarray:
     return np.asarray(array)
 
 
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
 def bucket(size: int, *, steps: int = 4, least: int = 16) -> int:
     """Round `size` up to one of `steps` sizes in each octave, so that new data seldom compile again."""
     if size <= least:

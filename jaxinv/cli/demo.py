@@ -36,9 +36,9 @@ def demo(
     import numpy as np
 
     from jaxinv import fields
+    from jaxinv._layers import rms
     from jaxinv.cli import _fitting
     from jaxinv.fields import _synthetic
-    from jaxinv.io.fitted import rms
     from jaxinv.io.output import job, write_csv
     from jaxinv.io.survey import read_survey
 

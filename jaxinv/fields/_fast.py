@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxinv._errors import log
-from jaxinv._layers import check_memory
+from jaxinv._layers import check_memory, rms
 from jaxinv._status import Status
 from jaxinv.fields import _sums
 from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
@@ -104,7 +104,7 @@ class Solver:
                 self._kernel, self._points, self._points, x[:, None], int(np.abs(x).argmax())
             )
             true = b[rows] - np.asarray(_others(prior, stations, x))[rows] - exact[:, 0]
-            self.facts["product_error"] = _rms((true - np.asarray(state.residual)[rows]) / noise[rows])
+            self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
             if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
                 return np.asarray(x), status
             if not self._tolerances:
@@ -119,8 +119,8 @@ class Solver:
         shown = time.monotonic()
         for _ in range(_STEPS):
             scaled = np.asarray(state.residual) / noise
-            residual, now = max(_rms(scaled), np.abs(scaled).max() / 20), time.monotonic()
-            self.facts["residual"] = _rms(scaled)
+            residual, now = max(rms(scaled), np.abs(scaled).max() / 20), time.monotonic()
+            self.facts["residual"] = rms(scaled)
             if not np.isfinite(residual) or state.curvature <= 0:
                 return state, Status.SINGULAR if np.isfinite(residual) else Status.NOT_FINITE
             if residual <= _RESIDUAL:
@@ -138,7 +138,3 @@ class Solver:
             state = _advance(state, apply(state.direction), inverse)
             self.facts["iterations"] += 1
         return state, Status.NOT_CONVERGED
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinv._errors import InputError, SolveError, log
+from jaxinv._layers import rms
 from jaxinv._status import require
 from jaxinv.fields import _sums
 from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
@@ -68,7 +69,7 @@ def _averaged(system: System, readings: Data, options: Options) -> _Trial:
 
     def rescaled(coefficients: np.ndarray, fitted: np.ndarray) -> _Trial:
         factor = observed @ fitted / (fitted @ fitted or 1.0)
-        return _Trial(factor * coefficients, factor * fitted, _rms(observed - factor * fitted))
+        return _Trial(factor * coefficients, factor * fitted, rms(observed - factor * fitted))
 
     def attempt(exponent: float) -> bool:
         coefficients, fitted, status = _regularized(system, 10**exponent, options.regularizer)
@@ -131,12 +132,8 @@ def control(system: System, mean: float, options: Options) -> dict[str, Any]:
         residuals = values[:, 0] - predicted(system.prior, data.stations, coefficients, stations)
         facts |= {
             f"control_{name}_points": withheld.size,
-            f"control_{name}_rms_fitted": _rms(residuals[kept]),
-            f"control_{name}_rms_withheld": _rms(residuals[withheld]),
+            f"control_{name}_rms_fitted": rms(residuals[kept]),
+            f"control_{name}_rms_withheld": rms(residuals[withheld]),
         }
         withheld = withheld[np.argsort(-np.abs(residuals[withheld]))[: max(withheld.size // 10, 1)]]
     return facts
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

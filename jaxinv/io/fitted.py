@@ -4,13 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxinv._layers import rms
 from jaxinv.fields import Model
 from jaxinv.fields._residuals import Residuals
 from jaxinv.io.survey import Survey
-
-
-def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def residual_columns(survey: Survey, residuals: Residuals) -> dict[str, Any]:
