@@ -1,18 +1,29 @@
 PYTHON ?= python3
+NEWEST ?= $(shell for python in python3.15 python3.14 python3.13 $$HOME/.pyenv/versions/3.1[3-9]*/bin/python; \
+	do $$python -c '' 2>/dev/null && echo $$python && exit; done; echo python3.13)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all test-newest lint bench
 
 demo: $(VENV)/.base
 	$(BIN)/jaxinv demo -o out/demo --force
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" --quick-compile
 
-test-all: $(VENV)/.dev
-	$(PYTEST)
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m "slow or main"
+
+test-all: test test-slow
+
+# The whole suite on the newest Python at hand, with the newest JAX that it can install.
+test-newest:
+	$(NEWEST) -m venv .venv-newest
+	.venv-newest/bin/pip install -q --upgrade jax jaxlib -e ".[dev]"
+	touch .venv-newest/.dev
+	$(MAKE) test-all VENV=.venv-newest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -9,12 +9,16 @@ from hypothesis import settings
 
 from jaxinv.cli import main
 
-if version("jaxlib").startswith("0.10."):  # halves the time to compile; later versions refuse the flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="optimize less than XLA does for users")
 
 
 def pytest_configure(config):
     """The workers and their subprocesses share compiled code."""
+    if config.getoption("quick_compile") and version("jaxlib").startswith("0.10."):
+        # This halves the time to compile. Later versions refuse the flag.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     folder = os.environ.setdefault(
         "JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "jax")
     )
@@ -30,7 +34,7 @@ settings.load_profile("seeded")
 def quick_compiles(request):
     """The problems in these folders are tiny, so nearly all their time would go to optimizing the code."""
     tiny = request.path.parent.name in ("minimize", "regularize", "traceable")
-    jax.config.update("jax_disable_most_optimizations", tiny)
+    jax.config.update("jax_disable_most_optimizations", tiny and request.config.getoption("quick_compile"))
 
 
 @pytest.fixture

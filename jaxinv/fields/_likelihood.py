@@ -66,7 +66,9 @@ def choose(
         batches = _batches(stations, values, *patches, withheld=True)
         moves, pull = _power_law(len(start.depths), len(kinds))
     else:
-        batches = _blocks(stations, values)
+        # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
+        kept = np.flatnonzero(~_lines.off_line(stations))
+        batches = _blocks(stations.take(kept), values[kept])
     used = moves[free].any(axis=0)
     moves, pull = moves[free][:, used], pull[used]
 

@@ -85,6 +85,26 @@ def dense_along(stations: Stations) -> bool:
     return bool(2 * along <= across < np.inf)
 
 
+def off_line(stations: Stations) -> np.ndarray:
+    """Which readings lie nearer to where the next line runs than to the course of their own.
+
+    The course is the median across the line of nine readings in a row. If over a tenth of the readings leave it,
+    the labels do not describe lines that run side by side, and none is marked.
+    """
+    off = np.zeros(stations.line.size, bool)
+    if np.unique(stations.line).size < 4:
+        return off
+    along, across = positions(stations)
+    order = np.lexsort((along, stations.line))
+    starts, lengths = runs(stations.line[order])
+    first, last = starts.repeat(lengths), (starts + lengths - 1).repeat(lengths)
+    window = np.clip(np.arange(order.size) - 4, first, np.maximum(last - 8, first))[:, None] + np.arange(9)
+    course = np.median(across[order][np.minimum(window, last[:, None])], axis=1)
+    off[order] = np.abs(across[order] - course) > _distances(stations)[1] / 2
+    off &= stations.line >= 0
+    return off & (off.mean() <= 0.1)
+
+
 def default_length(stations: Stations) -> float:
     """The length to average over; zero if the readings are not much denser than the lines."""
     along, across = _distances(stations)

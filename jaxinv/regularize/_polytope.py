@@ -44,8 +44,13 @@ def inequalities(problem: Problem) -> tuple[Array, Array]:
 
 
 def longest_step(*pairs: tuple[Array, Array]) -> Array:
-    """The longest step that keeps positive vectors, each paired with its direction, from turning negative."""
-    return jnp.stack([jnp.where(move < 0, -value / move, jnp.inf).min() for value, move in pairs]).min()
+    """The longest step that keeps positive vectors, each paired with its direction, from turning negative.
+
+    It divides by the vectors, never by the directions: XLA may round a direction once for a test of its sign
+    and again, to zero, for the quotient.
+    """
+    fastest = jnp.stack([(-move / value).max() for value, move in pairs]).max()
+    return 1 / jnp.maximum(fastest, epsilon(fastest))
 
 
 @pytree

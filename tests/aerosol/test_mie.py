@@ -56,7 +56,8 @@ def test_several_pieces_and_one_giant_keep_their_order():
 
 
 def test_matches_miepython():
-    miepython = pytest.importorskip("miepython")
+    import miepython
+
     m, x = random_spheres(1200)
     q = mie(m, x)
     expected = np.array(miepython.efficiencies_mx(m[:200].conj(), x[:200]))[[0, 1, 3]]

@@ -42,6 +42,7 @@ def integrals(volume):
 
 
 @both
+@pytest.mark.main
 def test_defaults_suit_every_kind_of_aerosol(sky, method):
     volume, depth, matrices, _ = sky
     found = retrieve(W, depth, method=method)

@@ -171,7 +171,6 @@ def test_each_worker_gets_one_gpu(monkeypatch):
 
 
 def test_dask_matches_a_local_run_though_workers_die(tmp_path):
-    pytest.importorskip("distributed")
     import dask
     import psutil
 

@@ -52,6 +52,7 @@ def test_four_devices_give_the_results_of_one():
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True, timeout=300)
 
 
+@pytest.mark.main
 def test_a_survey_sweep_equals_separate_fits():
     at = np.array(stations(300))
     values, held = noisy(gravity(at))[0], _studies.withhold(300, None, 0)

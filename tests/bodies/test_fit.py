@@ -22,6 +22,7 @@ def spheres(rows, density):
     return 6.6743e-6 * masses @ (rays[..., 2] / np.linalg.norm(rays, axis=-1) ** 3)
 
 
+@pytest.mark.main
 def test_two_spheres_and_their_errors_match_a_fit_from_the_truth():
     true = np.array([[5e5 - 400, 7e6 + 300, -250, 150], [5e5 + 300, 7e6 - 100, -400, 200]])
     values = spheres(true, 500) + 3 + 0.01 * NOISE

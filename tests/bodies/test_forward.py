@@ -18,7 +18,8 @@ POINTS = np.random.default_rng(0).uniform([-100, -100, -120], [100, 100, 30], (1
 
 @pytest.mark.parametrize("field", ["g_z", "g_ez", "b"])
 def test_prisms_agree_with_harmonica(field):
-    harmonica = pytest.importorskip("harmonica")
+    import harmonica
+
     if field == "b":
         vectors = ([1.0, 2], [-2.0, 0.5], [3.0, -1])
         above = POINTS[0], POINTS[1], np.abs(POINTS[2])  # Harmonica has no field inside a magnet

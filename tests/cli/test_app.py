@@ -146,7 +146,6 @@ for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
     except OSError:
         print(path.suffix)
 """
-    pytest.importorskip("rasterio")
     endings = [".asc", ".csv", ".grd", ".nc", ".tif"]
     for ending in endings:
         (tmp_path / f"a{ending}").write_text("earlier")

@@ -45,6 +45,7 @@ def test_fixed_parameters_give_the_gaussian_posterior_and_leave_one_out():
     np.testing.assert_allclose(model.residuals().leave_one_out, coefficients / np.diag(inverse), atol=1e-9)
 
 
+@pytest.mark.main
 def test_the_noise_is_found_and_the_standard_errors_hold(model):
     assert model.parameters.noise == pytest.approx(NOISE, rel=0.15)
     new = stations(500, seed=5)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxinv import SolveError
-from jaxinv.fields import Parameters, _fast, _lines, _sums, fit
+from jaxinv.fields import Parameters, _arguments, _fast, _lines, _sums, fit
 from tests.fields.surveys import error, flown, gravity, interior, magnetic, misplaced, noisy, rms, stations
 
 POINTS = interior(250)
@@ -22,6 +22,7 @@ VALUES, NOISE = noisy(gravity(AT))
 FIXED = Parameters(np.array([700.0, 2500]), np.array([[0.2, 0.1], [0.3, 0.05]]), NOISE)
 
 
+@pytest.mark.main
 def test_fast_and_dense_agree(monkeypatch):
     fast, dense = (fit(AT, VALUES, parameters=FIXED, solver=solver) for solver in ("fast", "dense"))
     assert fast.summary["iterations"] < 40
@@ -90,19 +91,33 @@ def test_scattered_and_gridded_stations_are_not_taken_for_lines():
 @pytest.mark.slow
 def test_stations_with_a_neighbouring_lines_coordinates_are_flagged():
     at, values, lines, wrong = misplaced()
-    suspect = fit(at, values, lines=lines).residuals().suspect
-    assert suspect[wrong].all() and suspect.sum() < 50
+    residuals = fit(at, values, lines=lines).residuals()
+    assert residuals.suspect[wrong].all() and residuals.suspect.sum() < 50
+    assert np.abs(residuals.level_error).max() < 0.1  # the lines have none, and the noise is 0.07 nT
+
+
+@pytest.mark.parametrize("angle", [0, 35, 90])
+def test_readings_off_their_line_are_found_at_any_heading(angle):
+    at, values, lines, wrong = misplaced()
+    turned = (at[0] + 1j * at[1]) * np.exp(1j * np.radians(angle))
+    stations = _arguments.survey((turned.real, turned.imag, at[2]), values, None, lines, None)[1].stations
+    assert set(np.flatnonzero(_lines.off_line(stations))) == set(wrong)
+    shuffled = stations._replace(line=np.random.default_rng(0).permutation(stations.line))
+    assert not _lines.off_line(shuffled).any()
 
 
 @pytest.mark.slow
-def test_four_devices_give_the_results_of_one(tmp_path):
+def test_four_devices_give_the_results_of_one(tmp_path, monkeypatch):
+    """CG runs to convergence here: where it stops by default, rounding moves it by 0.02 of the noise."""
+    monkeypatch.setattr(_fast, "_RESIDUAL", 1e-4)
     code = (
         "import jax, numpy as np; from tests.fields.test_large import *; assert jax.device_count() == 4\n"
-        "model = fit(AT, VALUES, parameters=FIXED, solver='fast')\n"
+        "from jaxinv.fields import _fast\n"
+        "_fast._RESIDUAL = 1e-4; model = fit(AT, VALUES, parameters=FIXED, solver='fast')\n"
         f"np.save({str(tmp_path / 'four')!r}, [model.predict(POINTS), model.standard_error(POINTS)])"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True, timeout=300)
     model = fit(AT, VALUES, parameters=FIXED, solver="fast")
     expected = [model.predict(POINTS), model.standard_error(POINTS)]
-    np.testing.assert_allclose(np.load(tmp_path / "four.npy"), expected, atol=0.01 * NOISE)
+    np.testing.assert_allclose(np.load(tmp_path / "four.npy"), expected, atol=1e-3 * NOISE)

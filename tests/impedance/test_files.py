@@ -4,14 +4,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import segyio
 
 from jaxinv import InputError, JaxinvWarning, impedance
 from jaxinv.io.las import read_las
 from jaxinv.io.segy import open_segy, write_segy
 from jaxinv.io.text import reading
 
-segyio = pytest.importorskip("segyio")
-pytest.importorskip("lasio")
 EXAMPLES = Path(__file__).parents[2] / "examples" / "data"
 
 

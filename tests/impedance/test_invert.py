@@ -29,6 +29,7 @@ def error(found, model):
     return np.sqrt(np.mean(np.log(found / model) ** 2))
 
 
+@pytest.mark.main
 def test_smooth_and_blocky_choose_their_own_alpha():
     model, trend, traces, level = survey((16,))
     smooth, blocky = (impedance.invert(traces, WAVELET, background=trend, blocky=b) for b in (False, True))
@@ -115,7 +116,6 @@ def test_messages():
 @pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")
 def test_f03_is_no_worse_than_the_best_damping(data):
     """Damped least squares with a centred derivative, which is PyLops' `PoststackInversion`."""
-    pytest.importorskip("lasio")
     well = read_las(data / "seismic" / "F03-02.las")
     assert np.isfinite(well.velocity).sum() == 12081 and np.all(np.diff(well.depth) > 0)
     model = impedance.log_to_time(well.depth, well.velocity, well.density, DT).impedance

@@ -7,9 +7,11 @@ import subprocess
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from rasterio.shutil import copy
 
 from jaxinv import InputError, JaxinvWarning
 from jaxinv.io import projection
@@ -46,7 +48,6 @@ def test_round_trip(tmp_path, extension, flip):
 @pytest.mark.parametrize("flip", [1, -1])
 @pytest.mark.parametrize("stereographic", [False, True])
 def test_gdal_sees_the_same_map(tmp_path, extension, flip, stereographic):
-    rasterio = pytest.importorskip("rasterio")
     crs = projection.automatic(np.array([12.0, 33 if stereographic else 13]), np.array([-30.0, -20]))
     grid, path = plane(north=NORTH[::flip]), tmp_path / f"a{extension}"
     write_grid(path, grid, crs=crs)
@@ -72,10 +73,18 @@ def test_gdalinfo_opens_each_variable(tmp_path):
 
 @pytest.mark.parametrize("driver", ["GSAG", "GSBG", "GS7BG", "AAIGrid", "netCDF", "GTiff"])
 def test_reads_what_gdal_writes(tmp_path, driver):
-    copy = pytest.importorskip("rasterio.shutil").copy
     write_grid(tmp_path / "a.tif", plane(), crs="EPSG:32735")
     path = tmp_path / ("b.nc" if driver == "netCDF" else "b.grd")
-    copy(tmp_path / "a.tif", path, driver=driver)
+    if driver == "GS7BG":  # in new versions of GDAL, this driver's copy reads past the last row
+        with rasterio.open(tmp_path / "a.tif") as source:
+            values, options = (
+                source.read(masked=True),
+                {**source.meta, "driver": driver, "nodata": 1.70141e38},
+            )
+        with rasterio.open(path, "w", **options) as target:
+            target.write(values.filled(options["nodata"]))
+    else:
+        copy(tmp_path / "a.tif", path, driver=driver)
     same(read_grid(path), plane())
     (tmp_path / "c.gz").write_bytes(gzip.compress(path.read_bytes()))
     same(read_grid(tmp_path / "c.gz"), plane())

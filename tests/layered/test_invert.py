@@ -32,6 +32,7 @@ def errors(found):
     return np.abs(got / np.hstack(MEDIUM) - 1), (got - np.hstack(MEDIUM)) / std
 
 
+@pytest.mark.main
 def test_five_layers_and_the_wavelet():
     records = noisy()
     found = layered.invert(records, DT, NUMBERS)

@@ -39,6 +39,7 @@ LOCAL = {
 
 
 @pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.main
 def test_rosenbrock_and_himmelblau_in_any_unit(name):
     method, tolerance = LOCAL[name]
 

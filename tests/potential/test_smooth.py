@@ -42,6 +42,7 @@ def test_field_is_accurate_at_every_height(result, height):
     assert error(result.gravity(points) - MASSES.normal(points), gradient) < 3e-4
 
 
+@pytest.mark.main
 def test_height_anomaly_and_deflection_follow_their_definitions(result):
     points = PROBES[:-2]
     (potential, gradient), normal = MASSES.disturbing(points), MASSES.normal(points)
@@ -114,7 +115,10 @@ def test_one_bad_data_set_spoils_neither_the_others_nor_the_gradient_in_float32(
 
 def test_level_ellipsoid_is_level_and_matches_boule():
     latitude = np.linspace(-90, 90, 13)
-    for body in (boule.WGS84, boule.Vesta2017, boule.Ellipsoid("flat", 1e5, 0.4, 1e7, 4e-5)):
+    flat = boule.Ellipsoid(
+        name="flat", semimajor_axis=1e5, flattening=0.4, geocentric_grav_const=1e7, angular_velocity=4e-5
+    )
+    for body in (boule.WGS84, boule.Vesta2017, flat):
         shape = (body.semimajor_axis, body.flattening)
         normal = normal_field(body.geocentric_grav_const, body.angular_velocity, body, (0, 0, 0))
         points = cartesian(30, latitude, 0, shape)

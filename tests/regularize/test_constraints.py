@@ -43,6 +43,15 @@ def test_cones_against_nnls_on_their_edges(problem, constraint, edges):
     )
 
 
+@pytest.mark.parametrize("constraint", ["nonnegative,decreasing", "nonnegative,decreasing,concave"])
+def test_shapes_converge_for_every_alpha(constraint):
+    """A strong penalty leaves many constraints barely active, where the steps are all rounding."""
+    A = problems.phillips(N)[0]
+    data = np.array([noisy(A @ ROOFS[:, [5, 6, 7, 15]].sum(axis=1), 0.1, seed)[0] for seed in range(20)])
+    fit = tikhonov(A, data, alpha=np.geomspace(1e-14, 1e3, 20) * norm(A, 2) ** 2, constraint=constraint)
+    assert (fit.status == Status.OK).all() and (np.diff(fit.x) < 1e-9).all()
+
+
 @given(st.sampled_from(problems.ALL), st.integers(0, 10**6), st.floats(-9, 0), st.floats(-0.2, 0.4))
 def test_a_box_against_scipy(problem, seed, exponent, lower):
     A, truth = problem(N)

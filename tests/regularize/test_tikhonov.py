@@ -39,6 +39,7 @@ def test_the_error_falls_with_both_errors_and_solutions_match_scipy(problem):
 
 
 @each_problem
+@pytest.mark.main
 def test_morozov_in_l2_matches_scipy(problem):
     A, truth = problem(N)
     data, delta = noisy(A @ truth, 1e-3)

@@ -41,6 +41,7 @@ def test_the_universal_sequence_for_any_k():
         (NOTCH, [6.05, 6.5, 10], [[23, 13.728, 24.730], [32, 26.003, 32.702], [102, 98.419, 102.172]]),
     ],
 )
+@pytest.mark.main
 def test_the_table_of_a_dense_linear_programme(model, levels, table):
     band = traveltime.band(*model, levels)
     assert_allclose(np.c_[band.depth, band.shallowest, band.deepest], table, atol=0.002)

@@ -15,6 +15,7 @@ def gradient_times(x):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.main
 def test_noisy_rounded_unsorted_picks(seed):
     rng = np.random.default_rng(seed)
     x = rng.uniform(1, 300, 100)

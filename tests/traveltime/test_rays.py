@@ -124,7 +124,9 @@ def test_the_published_ak135_table(data, wave):
 @pytest.mark.parametrize("name", ["ak135.tvel", "prem.nd"])
 @pytest.mark.parametrize("wave", ["P", "S"])
 def test_times_agree_with_taup(data, name, wave):
-    taup = pytest.importorskip("obspy.taup").TauPyModel(name.partition(".")[0])
+    from obspy.taup import TauPyModel
+
+    taup = TauPyModel(name.partition(".")[0])
     model = read_model(data / "earth-models" / name, wave=wave)
     phases = [wave, wave.lower(), f"{wave}n", *(["PKP", "PKIKP"] if wave == "P" else [])]
     x = np.array([1, 8, 15, 18, 22, 27, 45, 70, 92, *([130, 150, 175] if wave == "P" else [])])

@@ -70,6 +70,7 @@ def centre(model):
 
 
 @pytest.mark.parametrize("options", [{"lower": 0}, {"compact": 1}, {"weighting": "sensitivity", "lower": 0}])
+@pytest.mark.main
 def test_buried_block_is_found_with_its_mass(options):
     result = run(**options)
     assert np.abs(centre(result.model) - [120, -110, -240]).max() < 100
