@@ -4,7 +4,7 @@ import numpy as np
 
 from bench._harness import data_folder
 from jaxinv.fields import _reduce
-from jaxinv.io.survey import read_survey
+from jaxinv.io.surveys.survey import read_survey
 
 
 def rms(values):

@@ -8,10 +8,10 @@ from scipy.special import softmax
 from bench._aeronet import differences, forward_errors, reference
 from bench._harness import Timing, data_folder, figure, speedup, timed
 from jaxinv import aerosol
-from jaxinv._layers import convenient
 from jaxinv.aerosol import _spectrum as prior
 from jaxinv.aerosol._optics import integrate
 from jaxinv.aerosol._retrieve import _SPHERES, DEFAULT_INDEX, METHODS
+from jaxinv.core.precision import convenient
 from jaxinv.io.aeronet import read_spectra
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bench._harness import data_folder, figure, speedup, timed
 from jaxinv import traveltime
-from jaxinv.io.earth import read_model
+from jaxinv.io.seismic.earth import read_model
 
 DISTANCES = np.linspace(1, 95, 4096)
 EVERY = 32  # TauP takes one distance at a time, so it is timed on a sample

@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 from bench._harness import data_folder, figure, speedup, timed
 from jaxinv import traveltime
-from jaxinv.io.earth import read_model
+from jaxinv.io.seismic.earth import read_model
 
 ACCURACY = 1e-6
 

@@ -13,8 +13,8 @@ import numpy as np
 from bench._harness import data_folder, figure, fresh, speedup, timed
 from jaxinv import impedance
 from jaxinv.cli import main as command
-from jaxinv.io.las import read_las
-from jaxinv.io.segy import write_segy
+from jaxinv.io.seismic.las import read_las
+from jaxinv.io.seismic.segy import write_segy
 
 DT, SAMPLES = 0.004, 400
 WAVELET = impedance.ricker(25, DT)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bench._harness import data_folder, figure, fresh, timed
 from jaxinv.io.output import write_csv
-from jaxinv.io.survey import read_survey
+from jaxinv.io.surveys.survey import read_survey
 
 
 def read(path: str | None) -> None:

@@ -8,6 +8,7 @@ from bench._harness import Timing, figure, speedup, timed
 from jaxinv import fields
 from jaxinv.batch import _studies
 from jaxinv.fields import _synthetic
+from jaxinv.fields.validation import withhold
 
 
 def main():
@@ -15,7 +16,7 @@ def main():
 
     survey = _synthetic.survey(3000, 0)
     coordinates, values = np.array(survey.coordinates), survey.values
-    held = _studies.withhold(values.size, None, 0)
+    held = withhold(values.size, None, 0)
     depths, dampings = np.geomspace(500, 20e3, 8), np.geomspace(1e-6, 1, 32)
     ours = timed(lambda: _studies.survey(coordinates, values, held, depths, dampings), repeats=1)
 

@@ -6,8 +6,8 @@ Subpackages load on first use, and none changes a global JAX setting.
 import importlib
 from types import ModuleType
 
-from jaxinv._errors import InputError, JaxinvWarning, SolveError
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError, JaxinvWarning, SolveError
+from jaxinv.core.status import Status
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "JaxinvWarning", "SolveError", "Status"]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxinv import bodies
-from jaxinv.io import ubc
+from jaxinv.io.meshes import ubc
 
 BODIES = """shape,easting,northing,upward,radius,bottom,top,width,dip,strike,density,susceptibility
 sphere,-400,300,-250,150,,,,,,600,0.02

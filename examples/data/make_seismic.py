@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxinv import impedance, layered
-from jaxinv.io.segy import write_segy
+from jaxinv.io.seismic.segy import write_segy
 
 HERE = Path(__file__).parent
 LAS = """~Version

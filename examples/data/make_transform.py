@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxinv.bodies import magnetize, prism_magnetic
-from jaxinv.io.grids import write_grid
+from jaxinv.io.grids.grid import write_grid
 
 
 def main():

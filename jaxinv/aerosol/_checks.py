@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import finite
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
 
 SHORTEST, LONGEST = 0.15, 100.0
 """The wavelengths, in µm, outside which a number must be in another unit."""

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr, xlogy
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, finite, pytree, static, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, static, traced
 
 _WEIGHTS = {"N": (1.0, 0), "A": (4 * math.pi, 2), "V": (4 * math.pi / 3, 3)}  # factor and power of r
 
 
-@dual
+@traceable
 def convert(radius: Any, values: Any, source: str, target: str) -> Any:
     """Convert a size distribution from the form `source` to the form `target`.
 
@@ -99,14 +101,14 @@ class Distribution:
             raise InputError("share must lie between 0 and 1.")
         return made
 
-    @dual
+    @traceable
     def density(self, radius: Any, form: str = "dN/dr") -> Any:
         """The distribution at each positive `radius`, in any form that `convert` knows."""
         _require("radius", radius, above=0)
         r, parameters = jnp.asarray(radius) * 1.0, [jnp.asarray(p) for p in self.parameters]
         return convert(r, self.number * _FAMILIES[self.family][0](r, *parameters), "dN/dr", form)
 
-    @dual
+    @traceable
     def moment(self, order: Any) -> Any:
         """The mean of r^order over the particles, for any real order. It is infinite where it diverges."""
         parameters = [jnp.asarray(p) for p in self.parameters]

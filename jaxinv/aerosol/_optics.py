@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import bucket, dual, finite, pytree, traced
 from jaxinv.aerosol._checks import check_index, check_radius, check_wavelength
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, traced
 from jaxinv_kernels import mie as kernel
+from jaxinv_kernels.arrays import bucket
 
 _NARROW, _WIDE = 16, 16384
 
@@ -34,7 +37,7 @@ class RayleighScattering:
     polarization: Any
 
 
-@dual
+@traceable
 def mie(m: Any, x: Any) -> Efficiencies:
     """Mie efficiencies of homogeneous spheres: `.qext`, `.qsca`, `.qabs` and `.g`.
 
@@ -108,7 +111,7 @@ def _mie(m: Array, x: Array) -> Efficiencies:
     return Efficiencies(qsca + qabs, qsca, qabs, (forward / scale) / jnp.where(qsca == 0, 1, qsca / scale))
 
 
-@dual
+@traceable
 def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any = 1.0) -> RayleighScattering:
     """Unpolarized light scattered by a sphere far below the wavelength: `.intensity`, `.polarization`.
 
@@ -132,7 +135,7 @@ def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any 
     return RayleighScattering(intensity, jnp.broadcast_to(sine**2 / (1 + cosine**2), shape))
 
 
-@dual
+@traceable
 def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
     """Optical depth of Rayleigh scattering by the air above a station (Bodhaine et al., 1999).
 
@@ -157,7 +160,7 @@ def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
     return sea_level * jnp.asarray(pressure) / 1013.25
 
 
-@dual
+@traceable
 def extinction_matrix(radius: Any, wavelength: Any, m: Any) -> Any:
     """The matrix that takes dV/dln r (µm³/µm²) at each `radius` to optical depth at each `wavelength`.
 
@@ -199,7 +202,7 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-@dual
+@traceable
 def optical_depth(radius: Any, volume: Any, wavelength: Any, m: Any) -> Any:
     """Optical depth at each `wavelength` (µm) of `volume`, which is dV/dln r (µm³/µm²) at `radius` (µm).
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxinv._layers import pytree
+from jaxinv.core.pytrees import pytree
 
 
 @pytree

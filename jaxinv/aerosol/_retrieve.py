@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError, log, warn
-from jaxinv._layers import bucket, check_memory, dual, finite, traced
 from jaxinv.aerosol import _spectrum
 from jaxinv.aerosol._checks import check_index, check_wavelength
 from jaxinv.aerosol._optics import integrate, namespace
 from jaxinv.aerosol._result import Retrieval
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import traced
+from jaxinv_kernels.arrays import bucket
 
 DEFAULT_INDEX = 1.48 + 0.01j
 METHODS = ("smooth", "lognormal")
@@ -34,7 +38,7 @@ class _Tables(NamedTuple):
     candidates: Array
 
 
-@dual
+@traceable
 def retrieve(
     wavelength: Any,
     optical_depth: Any,

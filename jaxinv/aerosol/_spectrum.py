@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxinv._status import Status
 from jaxinv.aerosol._result import Properties, Retrieval
+from jaxinv.core.status import Status
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv.regularize import lavrentiev, tikhonov
+from jaxinv_kernels.arrays import dot
 
 LEAST_CHANNELS = 3
 POOR_MISFIT = 3.0
@@ -65,7 +66,7 @@ def make_grid(log_radius: Array, split: Array, reference: Array) -> Grid:
     offsets = jnp.asarray(np.stack([0 * ratio, ratio, size], -1), dtype)
     shapes = jax.vmap(lambda z: _bimodal(log_radius, _modes(jnp.pad(z, (0, 3)), 1.0)))(offsets)
     slope = jnp.diff(jnp.eye(count, dtype=dtype), axis=0)
-    precision = (step * jnp.eye(count, dtype=dtype) + _RANGE**2 / step * _dot(slope.T, slope)) / (2 * _RANGE)
+    precision = (step * jnp.eye(count, dtype=dtype) + _RANGE**2 / step * dot(slope.T, slope)) / (2 * _RANGE)
     taper = jnp.sin(jnp.pi * jnp.linspace(0.02, 0.98, count, dtype=dtype))
     return Grid(log_radius, weights, fine, shapes, offsets, taper, jnp.linalg.inv(precision), reference)
 
@@ -84,58 +85,58 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
 
     def forward(volume: Array) -> Array:
         """Weighted last, so that a batch of spectra makes one large product with their common matrix."""
-        return _dot(volume, spectrum.matrix.T) * weight
+        return dot(volume, spectrum.matrix.T) * weight
 
     share = _first_guess(grid, spectrum, weight, data)
-    guess = _dot(share, grid.shapes)
-    typical = forward(guess).sum() / jnp.where(enough, _dot(weight, spectrum.matrix.sum(1)), 1)
+    guess = dot(share, grid.shapes)
+    typical = forward(guess).sum() / jnp.where(enough, dot(weight, spectrum.matrix.sum(1)), 1)
     scale = _DEPARTURE * (guess + _FLOOR * typical * grid.taper) / jnp.sqrt(smoothing)
 
     def covariance(rows: Array) -> Array:
-        return _dot(rows * scale, grid.correlation) * scale
+        return dot(rows * scale, grid.correlation) * scale
 
     cross = covariance(matrix)
     gram = forward(cross)
     whiten = _inverse_factor(gram + jnp.eye(data.size, dtype=data.dtype))
-    gain = _dot(whiten, cross)
+    gain = dot(whiten, cross)
     variance, explained = scale**2 * jnp.diag(grid.correlation), (gain**2).sum(0)
 
     if method == "lognormal":
-        start = jnp.pad(_dot(share, grid.offsets) / share.sum(), (0, 3))
+        start = jnp.pad(dot(share, grid.offsets) / share.sum(), (0, 3))
         volume, modes, status, (slopes, mode_slopes) = _fit_modes(grid, forward, data, share.sum(), start)
     elif method == "smooth":
         volume, status = _bounded(grid, matrix, data, guess, scale)
     else:
         solution = lavrentiev(gram, data - forward(guess), alpha=1.0)
-        volume, status = guess + _dot(solution.x, cross), solution.status
+        volume, status = guess + dot(solution.x, cross), solution.status
 
     # Errors are linearized about the solution. A wrong index acts on it like a bias in the data.
     bulk, rows = _bulk(grid, volume)
-    bias = -_dot(spectrum.change, volume) * weight
-    direct = jnp.zeros_like(bulk).at[-1].set(_dot(grid.reference[1] * grid.fine, volume))
+    bias = -dot(spectrum.change, volume) * weight
+    direct = jnp.zeros_like(bulk).at[-1].set(dot(grid.reference[1] * grid.fine, volume))
     if method == "lognormal":
         jacobian = forward(slopes.T).T
-        root = _inverse_factor(_dot(jacobian.T, jacobian) + jnp.eye(6, dtype=data.dtype))
-        move = _dot(_dot(root, _dot(bias, jacobian)), root)
+        root = _inverse_factor(dot(jacobian.T, jacobian) + jnp.eye(6, dtype=data.dtype))
+        move = dot(dot(root, dot(bias, jacobian)), root)
 
         def error(slopes: Array, direct: Any = 0) -> Array:
-            return _root((_dot(slopes, root.T) ** 2).sum(-1) + (_dot(slopes, move) + direct) ** 2)
+            return _root((dot(slopes, root.T) ** 2).sum(-1) + (dot(slopes, move) + direct) ** 2)
 
-        errors: tuple = (error(slopes), *error(_dot(rows, slopes), direct), error(mode_slopes))
+        errors: tuple = (error(slopes), *error(dot(rows, slopes), direct), error(mode_slopes))
         information = 6 - (root**2).sum()
     else:
-        shift, modes = _dot(_dot(whiten, bias), gain), None
+        shift, modes = dot(dot(whiten, bias), gain), None
         spread = covariance(rows)
-        left = (spread * rows).sum(-1) - (_dot(forward(spread), whiten.T) ** 2).sum(-1)
+        left = (spread * rows).sum(-1) - (dot(forward(spread), whiten.T) ** 2).sum(-1)
         errors = (
             _root(variance - explained + shift**2),
-            *_root(left + (_dot(rows, shift) + direct) ** 2),
+            *_root(left + (dot(rows, shift) + direct) ** 2),
             None,
         )
         information = data.size - (whiten**2).sum()
 
     std = Properties(*errors)
-    predicted, fine = _dot(jnp.stack([volume, volume * grid.fine]), spectrum.matrix.T)
+    predicted, fine = dot(jnp.stack([volume, volume * grid.fine]), spectrum.matrix.T)
     misfit = _root(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
     status = jnp.where((status == Status.OK) & (misfit > POOR_MISFIT), Status.POOR_FIT, status)
     status = jnp.where(jnp.isfinite(misfit + std.fine_volume), status, Status.NOT_FINITE)
@@ -150,8 +151,8 @@ def _first_guess(grid: Grid, spectrum: Spectrum, weight: Array, data: Array) -> 
     """The volume of each candidate in their posterior mean."""
     # The candidates are few, so none need fit to better than a few per cent.
     loose = 1 / (1 + (0.03 * data) ** 2)
-    overlap = _dot(loose * weight * data, spectrum.candidates)
-    power = _dot(loose * weight**2, spectrum.candidates**2)
+    overlap = dot(loose * weight * data, spectrum.candidates)
+    power = dot(loose * weight**2, spectrum.candidates**2)
     power = jnp.where(power == 0, 1, power)
     # A signal below the noise is given a tenth of the noise, so that the guess stays positive.
     volume = jnp.maximum(overlap / power, 0.1 * jax.lax.rsqrt(power))
@@ -206,11 +207,11 @@ def _bulk(grid: Grid, volume: Array) -> tuple[Array, Array]:
     """The six numbers of `Properties`, and their gradients with respect to the distribution."""
     parts = grid.weights * jnp.stack([grid.fine, 1 - grid.fine, jnp.ones_like(grid.fine)])
     per_radius = parts * jnp.exp(-grid.log_radius)
-    volumes, areas = _dot(parts, volume), _dot(per_radius, volume)
+    volumes, areas = dot(parts, volume), dot(per_radius, volume)
     areas = jnp.where(areas == 0, 1, areas)
     radii = volumes / areas
     extinction = grid.reference[:1] * grid.fine
-    values = jnp.concatenate([volumes[:2], radii, _dot(extinction, volume)])
+    values = jnp.concatenate([volumes[:2], radii, dot(extinction, volume)])
     return values, jnp.concatenate(
         [parts[:2], (parts - radii[:, None] * per_radius) / areas[:, None], extinction]
     )
@@ -219,10 +220,6 @@ def _bulk(grid: Grid, volume: Array) -> tuple[Array, Array]:
 def _inverse_factor(matrix: Array) -> Array:
     """W with Wᵀ W the inverse of `matrix`."""
     return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-
-
-def _dot(a: Any, b: Any) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def _root(square: Array) -> Array:

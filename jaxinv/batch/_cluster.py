@@ -10,9 +10,9 @@ import subprocess
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxinv._errors import InputError, log, optional
 from jaxinv.batch._jobs import Job
 from jaxinv.batch._store import Outcome, Settings, execute
+from jaxinv.core.errors import InputError, log, optional
 
 _LOOPBACK = "127.0.0.1"
 

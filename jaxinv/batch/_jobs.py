@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 from jaxinv.io import text
 
 _RESERVED = ("jobs.csv", "report.html", "summary.json")

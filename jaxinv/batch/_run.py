@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxinv._errors import InputError, log
 from jaxinv.batch import _cluster
 from jaxinv.batch._jobs import Job, waves
 from jaxinv.batch._store import Outcome, Settings, execute, finished
+from jaxinv.core.errors import InputError, log
+from jaxinv.core.files import locked, sweep
 from jaxinv.io import output
-from jaxinv.io.staging import locked, sweep
 
 _STARTED = ".started"
 
@@ -99,7 +99,7 @@ def _follow(stream: Iterable[Outcome], outcomes: dict[str, Outcome], total: int)
 def _write_table(outcomes: list[Outcome], settings: Settings, sources: Sequence[str]) -> None:
     import pandas as pd
 
-    from jaxinv.report import batch as report
+    from jaxinv.batch import _report as report
 
     rows = [_row(outcome) for outcome in outcomes]
     counts = collections.Counter(outcome.status for outcome in outcomes)

@@ -13,8 +13,9 @@ from typing import Any
 
 from jaxinv import __version__
 from jaxinv.batch._jobs import Job
-from jaxinv.io import gdf2, text
-from jaxinv.io.staging import staging, uninterrupted
+from jaxinv.core.files import staging, uninterrupted
+from jaxinv.io import text
+from jaxinv.io.tables import gdf2
 
 Runner = Callable[[Sequence[str]], tuple[int, str]]
 """Runs a command line; returns its exit code and what it printed. It must be picklable."""

@@ -15,9 +15,11 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxinv._errors import InputError, log
-from jaxinv._layers import check_memory, convenient, finite, memory_limit
-from jaxinv.minimize._implicit import hoist
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, log
+from jaxinv.core.memory import check_memory, memory_limit
+from jaxinv.core.precision import convenient
+from jaxinv.linalg.operators import closure_convert
 from jaxinv_kernels.devices import spread
 
 if TYPE_CHECKING:
@@ -97,7 +99,7 @@ def sweep(
                 values,
             )
     if plot is not None:
-        from jaxinv.report.sweep import picture
+        from jaxinv.batch._sweep_report import picture
 
         picture(result, list(axes)).savefig(plot)
     return result
@@ -130,7 +132,7 @@ def _evaluate(
         call = Partial(_by_keyword, function)
     else:
         with _one_device():
-            call = hoist(lambda point: _named(function(**fixed, **point)), first)
+            call = closure_convert(lambda point: _named(function(**fixed, **point)), first)
     if not axes:
         return jax.tree.map(np.array, call({}))
     outputs = jax.eval_shape(_at, call, first)

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._layers import bucket, convenient, pytree, serial_blas, static
-from jaxinv._status import Status
 from jaxinv.bodies._forward import magnetize, readings
 from jaxinv.bodies._search import Problem, linearize, search
 from jaxinv.bodies._shapes import AXES, SIZES, Shape, shape_called
 from jaxinv.bodies._terms import GRAVITY, MAGNETIC, field_direction, gravity_axes
 from jaxinv.bodies._unknowns import Frame, Layout, random_body
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
+from jaxinv.linalg.threads import serial_blas
+from jaxinv_kernels.arrays import bucket
 
 VECTOR = ("magnetization_e", "magnetization_n", "magnetization_u")
 REMANENCE = ("remanence", "remanence_inclination", "remanence_declination")

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import bucket, dual, finite, traced
 from jaxinv.bodies._shapes import AXES, Shape, shape_called
 from jaxinv.bodies._terms import MAGNETIC, MU0, field_at, field_direction, gravity_axes, unit_vector
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import traced
+from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.pairwise import pairwise_sum
 
 
-@dual
+@traceable
 def gravity(coordinates: Any, shape: str, geometry: Any, density: Any, *, field: str = "g_z") -> Any:
     """The summed gravity of bodies of one shape, differentiable in every array.
 
@@ -51,7 +54,7 @@ def gravity(coordinates: Any, shape: str, geometry: Any, density: Any, *, field:
     return _evaluate(coordinates, shape_called(shape), geometry, [density], "density", field, None)
 
 
-@dual
+@traceable
 def magnetic(
     coordinates: Any,
     shape: str,
@@ -100,7 +103,7 @@ def prism_magnetic(
     return magnetic(coordinates, "prism", prisms, magnetization, field=field, direction=direction)
 
 
-@dual
+@traceable
 def magnetize(susceptibility: Any = 0.0, *, inducing: Any = None, remanence: Any = None) -> Any:
     """The magnetization (east, north, up) in A/m: induced plus remanent. All arrays broadcast.
 

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError, SolveError, log
-from jaxinv._layers import check_memory, convenient, finite, pytree, serial_blas
-from jaxinv._status import Status
 from jaxinv.bodies._forward import readings
 from jaxinv.bodies._terms import G, gravity_scale
 from jaxinv.bodies._unknowns import Frame
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, SolveError, log
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.status import Status
+from jaxinv.linalg.threads import serial_blas
 from jaxinv.regularize import tikhonov
-from jaxinv_kernels.pairwise import in_blocks
+from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.prisms import Prism
 
 _MOST_CELLS = 2500

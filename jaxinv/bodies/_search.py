@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import pytree, static
 from jaxinv.bodies._terms import field_at
 from jaxinv.bodies._unknowns import Frame, Layout
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.minimize import Result, levenberg_marquardt, multistart
-from jaxinv.minimize._loop import dot
+from jaxinv_kernels.arrays import dot
 
 
 @pytree

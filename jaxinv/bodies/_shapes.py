@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 from jaxinv_kernels import prisms, sections, solids
 
 AXES = {

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import finite, traced
 from jaxinv.bodies._shapes import Shape
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.pytrees import traced
 from jaxinv_kernels.elementary import cos_sin
 
 G = 6.6743e-11  # both from CODATA 2018

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import bucket, convenient, finite
 from jaxinv.bodies._forward import stations
 from jaxinv.bodies._terms import G
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient
+from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.prisms import Prism
 
 _REACH = 8  # blocks of one size that lie between a station and any block twice that size, halved

@@ -5,7 +5,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from jaxinv._errors import InputError, warn
+from jaxinv.core.errors import InputError, warn
 
 SurveyFile = Annotated[Path, typer.Argument(help="The anomaly: a table, or a UBC observation file.")]
 Inducing = Annotated[
@@ -53,7 +53,7 @@ def read_anomaly(
     """`columns` are the options of `read_survey`."""
     import numpy as np
 
-    from jaxinv.io.survey import read_survey
+    from jaxinv.io.surveys.survey import read_survey
 
     kind = columns.get("kind") or ("magnetic" if inducing else None)
     sigma = "none" if error is not None and columns.get("sigma") is None else columns.get("sigma")

@@ -19,8 +19,8 @@ from typing import Annotated, Any
 import typer
 
 from jaxinv import __version__
-from jaxinv._errors import InputError, SolveError, log
 from jaxinv.cli._shared import extend
+from jaxinv.core.errors import InputError, SolveError, log
 
 INTERRUPTED = 130
 

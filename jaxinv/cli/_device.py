@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log
+from jaxinv.core.errors import InputError, log
 
 Device = Annotated[
     Literal["auto", "cpu", "gpu"],

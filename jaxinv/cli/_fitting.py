@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError, log, warn
-from jaxinv.fields import Model, _quantities, _reduce
-from jaxinv.io import fitted
-from jaxinv.io.model import Stored, write_model
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.fields import Model, _quantities, _reduce, _tables
+from jaxinv.fields._files import Stored, write_model
 from jaxinv.io.output import Job, write_csv
-from jaxinv.io.survey import Survey
+from jaxinv.io.surveys.survey import Survey
 
 
 def reduce(
@@ -58,8 +57,8 @@ def reduce(
 
 def _topography(survey: Survey, path: Path, density: float) -> np.ndarray:
     from jaxinv.bodies import terrain
-    from jaxinv.io import projection
-    from jaxinv.io.grids import grid_crs, read_grid
+    from jaxinv.io.geo import projection
+    from jaxinv.io.grids.grid import grid_crs, read_grid
 
     grid, (east, north, up) = read_grid(path), survey.coordinates
     if (system := grid_crs(grid)) is not None and survey.crs is not None and system != survey.crs:
@@ -87,23 +86,23 @@ def write(run: Job, name: str, survey: Survey, model: Model, grid: Any, *, repor
     """model.nc, the tables, grid.nc and the report. The summary must already name the field."""
     residuals = model.residuals()
     unit = _quantities.unit("field", model._about.kind)
-    run.summary.update(fitted.summary(model, residuals), unit=unit)
+    run.summary.update(_tables.summary(model, residuals), unit=unit)
     log.info(
         "RMS misfit %.4g, %d suspect stations", run.summary["rms_misfit"], run.summary["suspect_stations"]
     )
     write_model(run.path("model.nc"), Stored(model, survey.crs, survey.convergence, run.summary["field"]))
-    write_csv(run.path("residuals.csv"), fitted.residual_columns(survey, residuals))
+    write_csv(run.path("residuals.csv"), _tables.residual_columns(survey, residuals))
     if residuals.lines:
-        write_csv(run.path("lines.csv"), fitted.line_columns(residuals))
+        write_csv(run.path("lines.csv"), _tables.line_columns(residuals))
     if grid is not None:
-        from jaxinv.io.grids import write_grid
+        from jaxinv.io.grids.grid import write_grid
 
         if "field" in grid:
             grid["field"].attrs["long_name"] = run.summary["field"]
         run.summary["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
         write_grid(run.path("grid.nc"), grid, crs=survey.crs)
     if report:
-        from jaxinv.report.fields import report as page
+        from jaxinv.fields._report import report as page
 
         page(name, run.summary, survey.coordinates, residuals, survey.rows, grid, run.warnings).write(
             run.path("report.html")

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxinv import impedance
-from jaxinv._errors import InputError, log, warn
+from jaxinv.core.checks import positive
+from jaxinv.core.errors import InputError, log, warn
 from jaxinv.impedance import TimeLog, Wavelet, _plan
 from jaxinv.impedance._invert import stream
 from jaxinv.impedance._prior import field_noise
-from jaxinv.impedance._wavelets import positive
-from jaxinv.io import las, segy, waveforms
 from jaxinv.io.output import Job, write_csv
+from jaxinv.io.seismic import las, segy, waveforms
 
 _USUAL_REFLECTIVITY = 0.04
 _SHOWN = 600  # traces in the report's section
@@ -46,7 +46,7 @@ def model(run: Job, given: Any) -> None:
     _write_wavelet(run, wavelet)
     run.summary.update(dt=dt, samples=trace.size, noise=given.noise or 0.0, seed=given.seed)
     if not given.no_report:
-        from jaxinv.report.impedance import synthetic_report
+        from jaxinv.impedance._report import synthetic_report
 
         facts = {
             "Well": run.summary["well"],
@@ -115,7 +115,7 @@ def _invert(run: Job, given: Any, file: segy.Segy, background: Any) -> None:
         flagged_traces=np.count_nonzero(status),
     )
     if not given.no_report:
-        from jaxinv.report.impedance import inversion_report
+        from jaxinv.impedance._report import inversion_report
 
         keys = (
             "method",

@@ -1,11 +1,14 @@
 """Options that mean the same in every command."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jaxinv._errors import InputError
+from jaxinv import InputError
+
+log = logging.getLogger("jaxinv")
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")]
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="File to write.")]

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.status import Status
 
 Noise = Annotated[
     float | None, typer.Option(metavar="NORM", help="The norm δ of the error of one set of data.")

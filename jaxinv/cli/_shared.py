@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError
 from jaxinv.cli._device import Device, on_device
+from jaxinv.core.errors import InputError
 
 _READING = {
     "dummy": Annotated[
@@ -88,7 +88,8 @@ def _named(kind: Any, name: str) -> Any:
 
 
 def _hints(given: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
-    from jaxinv.io import text, units
+    from jaxinv.io import text
+    from jaxinv.io.geo import units
 
     stated = {}
     for entry in given.get("unit") or ():

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError
 from jaxinv.cli._columns import column
+from jaxinv.core.errors import InputError
 
 if TYPE_CHECKING:
     from numpy import ndarray
@@ -59,7 +59,7 @@ def distances(text: str, model: Any) -> "ndarray":
     """Parse --distances into degrees on a sphere, and else into the model's unit."""
     import numpy as np
 
-    from jaxinv.io.earth import metres
+    from jaxinv.io.seismic.earth import metres
 
     body, unit = re.fullmatch(r"(?s)(.*?)\s*(deg|km|m|)", text.strip()).groups()  # type: ignore[union-attr]
     values = numbers(body, "--distances")

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log, warn
-from jaxinv._status import Status
 from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.status import Status
 
 
 def register(app: typer.Typer) -> None:
@@ -52,9 +52,9 @@ def aerosol(
     """
     import numpy as np
 
+    from jaxinv.aerosol import _files as files
     from jaxinv.aerosol import retrieve
     from jaxinv.aerosol._retrieve import DEFAULT_INDEX, METHODS
-    from jaxinv.io import aerosol as files
     from jaxinv.io.output import job
 
     m = DEFAULT_INDEX if index is None else parse_index(index)
@@ -94,7 +94,7 @@ def aerosol(
         files.write(dataset, run.path)
         run.summary.update(files.summarize(dataset), choices=choices, dropped=spectra.dropped)
         if not no_report:
-            from jaxinv.report.aerosol import report
+            from jaxinv.aerosol._report import report
 
             report(dataset, file.name, run.warnings).write(run.path("report.html"))
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxinv._errors import InputError, log
 from jaxinv.cli._device import FALLBACK, Device, choose
 from jaxinv.cli._options import Output
+from jaxinv.core.errors import InputError, log
 
 
 def register(app: typer.Typer) -> None:

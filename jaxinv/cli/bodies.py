@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError
 from jaxinv.cli._anomaly import (
     Anomaly,
     Clearance,
@@ -18,6 +17,7 @@ from jaxinv.cli._anomaly import (
 )
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
 from jaxinv.cli._options import Force, NoReport, Output, Seed
+from jaxinv.core.errors import InputError
 
 _SHAPES = (
     "point, dipole, sphere, prism, rod, vertical_rod, vertical_cylinder, infinite_rod, horizontal_cylinder, "
@@ -67,12 +67,12 @@ def forward(
     jaxinv bodies forward examples/data/bodies.csv --at examples/data/block-gravity.csv -o fields
     """
     from jaxinv.bodies import gravity, magnetic
+    from jaxinv.bodies._files import PROPERTIES, read_bodies
     from jaxinv.bodies._shapes import SHAPES
     from jaxinv.bodies._terms import MAGNETIC, UNITS
-    from jaxinv.io.bodies import PROPERTIES, read_bodies
-    from jaxinv.io.observations import read_stations
     from jaxinv.io.output import job, write_csv
-    from jaxinv.io.survey import read_points
+    from jaxinv.io.surveys.observations import read_stations
+    from jaxinv.io.surveys.survey import read_points
 
     with job(output, "bodies forward", [file, at], force=force) as run:
         table = read_bodies(file, shape)
@@ -112,7 +112,7 @@ def forward(
             "dropped_rows": points.dropped,
         }
         if not no_report:
-            from jaxinv.report.bodies import forward_report
+            from jaxinv.bodies._report import forward_report
 
             page = forward_report(
                 file.name, points.coordinates, fields, table.shapes, table.rows(), run.warnings
@@ -179,8 +179,8 @@ def fit(
     jaxinv bodies fit examples/data/block-gravity.csv --shape sphere --fix density=500 -o sphere
     """
     from jaxinv import bodies
-    from jaxinv._status import Status
-    from jaxinv.io.bodies import read_bodies, write_bodies
+    from jaxinv.bodies._files import read_bodies, write_bodies
+    from jaxinv.core.status import Status
     from jaxinv.io.output import job, write_csv
 
     shapes = [word.strip().replace("-", "_") for text in shape or () for word in text.split(",")]
@@ -236,7 +236,7 @@ def fit(
             "seed": seed,
         }
         if not no_report:
-            from jaxinv.report.bodies import fit_report
+            from jaxinv.bodies._report import fit_report
 
             fit_report(file.name, result, residuals, run.summary, run.warnings).write(run.path("report.html"))
 
@@ -266,7 +266,7 @@ def _interface(run: Any, file: Path, data: Anomaly, relief: dict[str, Any], no_r
     import xarray as xr
 
     from jaxinv.bodies import fit_interface
-    from jaxinv.io.grids import write_grid
+    from jaxinv.io.grids.grid import write_grid
     from jaxinv.io.output import write_csv
 
     if data.field != "g_z":
@@ -289,7 +289,7 @@ def _interface(run: Any, file: Path, data: Anomaly, relief: dict[str, Any], no_r
         "range": [result.upward.min(), result.upward.max()],
     }
     if not no_report:
-        from jaxinv.report.bodies import interface_report
+        from jaxinv.bodies._report import interface_report
 
         interface_report(file.name, result, residuals, run.summary, run.warnings).write(
             run.path("report.html")

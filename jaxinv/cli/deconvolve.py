@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log
 from jaxinv.cli import _regularize as shared
 from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.core.errors import InputError, log
 
 
 def register(app: typer.Typer) -> None:
@@ -47,8 +47,8 @@ def deconvolve(
     import numpy as np
 
     from jaxinv import regularize
-    from jaxinv.io.arrays import read_array
     from jaxinv.io.output import job
+    from jaxinv.io.tables.arrays import read_array
 
     options = shared.choices(
         sigma,
@@ -86,7 +86,7 @@ def deconvolve(
         elif numbers.is_text:
             np.savetxt(run.path("solution.csv"), fit.x, "%.17g", ",")
         if not no_report:
-            from jaxinv.report.regularize import deconvolve_report
+            from jaxinv.report.linear import deconvolve_report
 
             page = deconvolve_report(data.name, values, taps, fit, run.summary["choices"], run.warnings)
             page.write(run.path("report.html"))

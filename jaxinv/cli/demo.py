@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from jaxinv._errors import log
 from jaxinv.cli._options import Force, NoReport, Output, Seed
+from jaxinv.core.errors import log
 
 
 def register(app: typer.Typer) -> None:
@@ -36,11 +36,11 @@ def demo(
     import numpy as np
 
     from jaxinv import fields
-    from jaxinv._layers import rms
     from jaxinv.cli import _fitting
     from jaxinv.fields import _synthetic
     from jaxinv.io.output import job, write_csv
-    from jaxinv.io.survey import read_survey
+    from jaxinv.io.surveys.survey import read_survey
+    from jaxinv.linalg.vectors import rms
 
     with job(output, "demo", [], force=force) as run:
         made = _synthetic.survey(stations, seed)

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log
 from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, names, numbers
+from jaxinv.core.errors import InputError, log
 
 
 def register(app: typer.Typer) -> None:
@@ -96,7 +96,7 @@ def fit(
     from jaxinv.cli import _fitting
     from jaxinv.fields import _grid
     from jaxinv.io.output import job
-    from jaxinv.io.survey import read_survey
+    from jaxinv.io.surveys.survey import read_survey
 
     with job(output, "fit", [file, *filter(None, [terrain])], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}

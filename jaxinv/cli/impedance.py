@@ -75,8 +75,8 @@ def impedance(
     options = SimpleNamespace(**locals())
 
     from jaxinv.cli import _impedance
-    from jaxinv.io.las import is_las
     from jaxinv.io.output import job
+    from jaxinv.io.seismic.las import is_las
 
     named = [Path(name) for name in (wavelet, background, well) if name and Path(name).is_file()]
     with job(output, "impedance", [file, *named], force=force) as run:

@@ -32,7 +32,7 @@ def info(
     chosen = choose(device)
     import jax
 
-    from jaxinv._layers import memory_limit
+    from jaxinv.core.memory import memory_limit
 
     folder = jax.config.values["jax_compilation_cache_dir"]
     facts: dict[str, Any] = {

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, SolveError, log, warn
 from jaxinv.cli._options import Force, NoReport, Output, Seed
+from jaxinv.core.errors import InputError, SolveError, log, warn
 
 _WAVENUMBERS = "Horizontal wavenumbers in radians per unit length, such as 0,0.03."
 
@@ -52,10 +52,10 @@ def forward(
     import numpy as np
 
     from jaxinv import impedance, layered
-    from jaxinv._layers import finite
-    from jaxinv.impedance._wavelets import interpolator, positive
-    from jaxinv.io import waveforms
+    from jaxinv.core.checks import finite, positive
+    from jaxinv.impedance._wavelets import interpolator
     from jaxinv.io.output import job, write_csv
+    from jaxinv.io.seismic import waveforms
 
     numbers, time = _numbers(wavenumbers, "--wavenumbers"), positive(dt, "--dt") * np.arange(samples)
     with job(output, "layered forward", [model, *filter(None, [wavelet])], force=force) as run:
@@ -78,7 +78,7 @@ def forward(
             noise=level[:, 0], seed=seed,
         )  # fmt: skip
         if not no_report:
-            from jaxinv.report.layered import forward_report
+            from jaxinv.layered._report import forward_report
 
             forward_report(run.path("report.html"), medium, time, pulse, records, run.summary, run.warnings)
 
@@ -151,7 +151,7 @@ def invert(
             reach=found.reach, misfit=found.misfit, noise=found.noise, wavenumbers=numbers, dt=step
         )
         if not no_report:
-            from jaxinv.report.layered import inversion_report
+            from jaxinv.layered._report import inversion_report
 
             inversion_report(run.path("report.html"), found, table, time, records, numbers, run.warnings)
     if found.status != Status.OK:
@@ -159,7 +159,7 @@ def invert(
 
 
 def _numbers(given: str, flag: str) -> Any:
-    from jaxinv._layers import finite
+    from jaxinv.core.checks import finite
 
     try:
         numbers = [float(word) for word in given.split(",")]
@@ -182,7 +182,7 @@ def _load(
     import numpy as np
 
     from jaxinv import layered
-    from jaxinv.io.waveforms import read_waveforms
+    from jaxinv.io.seismic.waveforms import read_waveforms
 
     read = read_waveforms(file, dt)
     if read.start > read.dt * read.values.shape[1]:

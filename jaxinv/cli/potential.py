@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log, warn
 from jaxinv.cli._columns import column
 from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.core.errors import InputError, log, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -85,11 +85,10 @@ def potential(
     """
     import numpy as np
 
-    from jaxinv.io import potential as files
     from jaxinv.io import text
-    from jaxinv.io.gfc import read_gfc
     from jaxinv.io.output import job, write_csv
-    from jaxinv.potential import recover, surface
+    from jaxinv.potential import _files as files
+    from jaxinv.potential import read_gfc, recover, surface
 
     kind = text.suffix(file)
     if kind in (".gfc", ".ply", ".obj") and mesh is not None:
@@ -148,7 +147,7 @@ def potential(
             facts, history=history, choices={**normal, "method": method}, dropped=stations.dropped
         )
         if not no_report:
-            from jaxinv.report.potential import report
+            from jaxinv.potential._report import report
 
             report(file.name, result, ready, facts, run.warnings).write(run.path("report.html"))
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxinv._errors import InputError, log, warn
 from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import QUANTITY_NAMES, Direction, Force, Magnetization, OutputFile
+from jaxinv.core.errors import InputError, log, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -41,10 +41,10 @@ def predict(
     import numpy as np
 
     from jaxinv.cli._fitting import directions
+    from jaxinv.fields._files import read_model
     from jaxinv.fields._quantities import unit
-    from jaxinv.io.model import read_model
     from jaxinv.io.output import single_file, write_csv
-    from jaxinv.io.survey import read_points
+    from jaxinv.io.surveys.survey import read_points
 
     if output.resolve() == file.resolve():
         raise InputError(f"The output {output} would replace the model. Choose another name.")

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._status import Status
 from jaxinv.cli import _regularize as shared
 from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.status import Status
 
 
 def register(app: typer.Typer) -> None:
@@ -59,8 +59,8 @@ def solve(
     """
     import numpy as np
 
-    from jaxinv.io.arrays import read_array
     from jaxinv.io.output import job
+    from jaxinv.io.tables.arrays import read_array
     from jaxinv.regularize import tikhonov
 
     errors = _number_or_name(sigma)
@@ -103,7 +103,7 @@ def solve(
             names = [name + part for name in names for part in ("", "_lower", "_upper")]
         shared.write_columns(run.path("solution.csv"), names, table)
         if not no_report:
-            from jaxinv.report.regularize import solve_report
+            from jaxinv.report.linear import solve_report
 
             page = solve_report(data.name, A, values, fit, band, run.summary["choices"], run.warnings)
             page.write(run.path("report.html"))
@@ -118,7 +118,7 @@ def _number_or_name(word: str | None) -> Any:
 
 def _read_data(path: Path, columns: list[str] | None, errors: Any, count: int, matrix: Path) -> tuple:
     """The sets of data as rows, their names, and the weights from a column of errors."""
-    from jaxinv.io.arrays import read_array
+    from jaxinv.io.tables.arrays import read_array
 
     numbers, weights = read_array(path, columns), None
     if isinstance(errors, str):

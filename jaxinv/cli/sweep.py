@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._status import Status
 from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.status import Status
 
 _HELP = """Solve one problem on a grid of parameters, on all local devices.
 
@@ -66,8 +66,9 @@ def survey(
     from jaxinv.batch import _studies
     from jaxinv.cli import _fitting
     from jaxinv.fields._reduce import BOUGUER_DENSITY
+    from jaxinv.fields.validation import withhold
     from jaxinv.io.output import job
-    from jaxinv.io.survey import read_survey
+    from jaxinv.io.surveys.survey import read_survey
 
     dampings = _values(damping, "--damping")
     with job(output, "sweep survey", [file], force=force) as run:
@@ -76,7 +77,7 @@ def survey(
         if data.component:
             raise InputError(f"{file} holds the gradient {data.component}. The sweep needs the field itself.")
         values, reduction, field, _ = _fitting.reduce(data, reduce, BOUGUER_DENSITY, None)
-        held = _studies.withhold(values.size, data.lines, seed)
+        held = withhold(values.size, data.lines, seed)
         spacing = max(np.ptp(axis) for axis in data.coordinates[:2]) / values.size**0.5
         if not spacing > 0:
             raise InputError(f"{file}: all the stations are in one place.")
@@ -117,8 +118,8 @@ def linear(
     jaxinv sweep linear examples/data/matrix.txt examples/data/readings.txt -o swept --alpha 1e-8:1:25
     """
     from jaxinv.batch import _studies
-    from jaxinv.io.arrays import read_array
     from jaxinv.io.output import job
+    from jaxinv.io.tables.arrays import read_array
 
     axes = {name: _values(text, f"--{name}") for name, text in (("alpha", alpha), ("noise", noise)) if text}
     if not axes:
@@ -204,7 +205,8 @@ def _check(result: Any) -> None:
 
 
 def _write(run: Any, result: Any, parameters: list[str], file: Path, facts: dict, report: bool) -> None:
-    from jaxinv.io.output import write_csv, write_netcdf
+    from jaxinv.io.netcdf import write_netcdf
+    from jaxinv.io.output import write_csv
 
     write_netcdf(run.path("sweep.nc"), result.assign_attrs(format_version=1))
     scalars = [name for name, array in result.data_vars.items() if array.ndim == len(parameters)]
@@ -214,8 +216,8 @@ def _write(run: Any, result: Any, parameters: list[str], file: Path, facts: dict
     write_csv(run.path("sweep.csv"), table)
     run.summary.update(facts, parameters={name: result[name].values for name in parameters})
     if report:
-        from jaxinv.report import sweep
+        from jaxinv.batch import _sweep_report
 
         titled = {key.replace("_", " ").capitalize(): value for key, value in facts.items()}
-        page = sweep.report(result, parameters, f"Sweep: {file.name}", titled, run.warnings)
+        page = _sweep_report.report(result, parameters, f"Sweep: {file.name}", titled, run.warnings)
         page.write(run.path("report.html"))

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, log
 from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, names
+from jaxinv.core.errors import InputError, log
 
 
 def register(app: typer.Typer) -> None:
@@ -54,7 +54,7 @@ def transform(
         raise InputError("There is nothing to do. Pass --upward METRES or --quantity NAME.")
 
     from jaxinv.fields._transform import transform_labelled
-    from jaxinv.io.grids import read_grid, write_grid
+    from jaxinv.io.grids.grid import read_grid, write_grid
     from jaxinv.io.output import job
 
     with job(output, "transform", [file], force=force) as run:
@@ -80,14 +80,14 @@ def transform(
             },
         )
         if not no_report:
-            from jaxinv.report.transform import report
+            from jaxinv.fields._transform_report import report
 
             report(grid, result, derived, file.name, run.warnings).write(run.path("report.html"))
 
 
 def _in_usual_unit(grid: Any) -> tuple[Any, float]:
     """The grid in mGal or nT if it states another unit of gravity or magnetics, and the factor."""
-    from jaxinv.io import units
+    from jaxinv.io.geo import units
 
     stated = units.unit(grid.attrs.get("units", ""))
     if stated is None or stated.dimension not in ("gravity", "magnetic"):

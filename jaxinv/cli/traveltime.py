@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxinv._errors import InputError, SolveError, log, warn
 from jaxinv.cli import _traveltime as shared
 from jaxinv.cli._columns import column
 from jaxinv.cli._options import Force, NoReport, Output
@@ -22,6 +21,7 @@ from jaxinv.cli._traveltime import (
     Wave,
     named,
 )
+from jaxinv.core.errors import InputError, SolveError, log, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -82,8 +82,8 @@ def forward(
     import numpy as np
 
     from jaxinv import traveltime
-    from jaxinv.io.earth import read_model
     from jaxinv.io.output import job, write_csv
+    from jaxinv.io.seismic.earth import read_model
 
     with job(output, "traveltime forward", [file], force=force) as run:
         model = read_model(
@@ -128,7 +128,7 @@ def forward(
             no_ray=shadow,
         )
         if not no_report:
-            from jaxinv.report import traveltime as report
+            from jaxinv.traveltime import _report as report
 
             report.forward(
                 run.path("report.html"),
@@ -185,7 +185,7 @@ def invert(
     jaxinv traveltime invert examples/data/crust_picks.csv -o profile
     """
     from jaxinv.io.output import job, write_csv
-    from jaxinv.io.picks import read_picks
+    from jaxinv.io.seismic.picks import read_picks
 
     with job(output, "traveltime invert", [file], force=force) as run:
         picks = read_picks(
@@ -216,7 +216,7 @@ def invert(
             "The rays reach depth %.4g. Waveguides found: %d.", result.depth[-1], result.waveguide_speed.size
         )
         if not no_report:
-            from jaxinv.report import traveltime as report
+            from jaxinv.traveltime import _report as report
 
             report.invert(
                 run.path("report.html"),
@@ -276,9 +276,9 @@ def band(
     import numpy as np
 
     from jaxinv import traveltime
-    from jaxinv.io.earth import read_model
     from jaxinv.io.output import job
-    from jaxinv.io.picks import holds_picks, read_picks
+    from jaxinv.io.seismic.earth import read_model
+    from jaxinv.io.seismic.picks import holds_picks, read_picks
 
     speeds = None if levels is None else shared.numbers(levels, "--levels")
     least = None if floor is None else shared.numbers(floor, "--floor")
@@ -350,7 +350,7 @@ def band(
                 run.summary["widest_at"],
             )
         if not no_report:
-            from jaxinv.report import traveltime as report
+            from jaxinv.traveltime import _report as report
 
             # The Herglotz-Wiechert profile of picks lacks the waveguides' delays; any extremal one has them.
             curve = result.profile(0) if "picks" in run.summary and tops else nodes
@@ -396,7 +396,7 @@ def refraction(
 
     from jaxinv import traveltime
     from jaxinv.io.output import job, write_csv
-    from jaxinv.io.picks import read_breaks
+    from jaxinv.io.seismic.picks import read_breaks
 
     with job(output, "traveltime refraction", [file], force=force) as run:
         line = read_breaks(file, shot=shot, geophone=geophone, time=time, sigma=sigma)
@@ -437,7 +437,7 @@ def refraction(
         speeds = ", ".join(f"{v:.4g} ± {e:.2g}" for v, e in zip(result.velocity, result.velocity_std))
         log.info("%d layer(s), of speed %s.\n%s", count, speeds, result.note)
         if not no_report:
-            from jaxinv.report import traveltime as report
+            from jaxinv.traveltime import _report as report
 
             report.refraction(
                 run.path("report.html"),

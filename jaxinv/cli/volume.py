@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv._errors import InputError, warn
 from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, read_anomaly
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
 from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.core.errors import InputError, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -86,9 +86,9 @@ def volume(
     """
     import numpy as np
 
-    from jaxinv.io import volume as files
+    from jaxinv.io.meshes.ubc import read_mesh
     from jaxinv.io.output import job, write_csv
-    from jaxinv.io.ubc import read_mesh
+    from jaxinv.volume import _files as files
     from jaxinv.volume import design_mesh, invert
 
     if mesh and (cell or depth):
@@ -164,6 +164,6 @@ def volume(
             "settings": given | choices,
         }
         if not no_report:
-            from jaxinv.report.volume import report
+            from jaxinv.volume._report import report
 
             report(file.name, result, residuals, run.summary, run.warnings).write(run.path("report.html"))

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import finite, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.pytrees import traced
 from jaxinv.fields._covariance import UNSET, Parameters, Stations
 from jaxinv.fields._model import Data, read_coordinates
 from jaxinv.fields._quantities import GRADIENTS

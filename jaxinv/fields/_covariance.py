@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import bucket, pytree, static
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.fields import _quantities as quantities
 from jaxinv.fields._quantities import Operator
 from jaxinv_kernels import layers
+from jaxinv_kernels.arrays import bucket
 
 
 @pytree

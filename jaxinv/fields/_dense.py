@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import check_memory
+from jaxinv.core.memory import check_memory
 from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
 from jaxinv.fields._quantities import Operator
-from jaxinv.minimize._linear_cg import cg_solve
-from jaxinv.minimize._loop import dot
-from jaxinv.regularize._lavrentiev import factor, lavrentiev, solve_factored, whiten
-from jaxinv_kernels.pairwise import in_blocks
+from jaxinv.linalg.cg import cg_solve
+from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
+from jaxinv.regularize._lavrentiev import lavrentiev
+from jaxinv_kernels.arrays import dot, in_blocks
 
 
 def memory(count: int) -> float:
@@ -43,10 +43,10 @@ def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array
 def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
     """`solve` with a float32 factor, refined to float64 by CG. Ill conditioning gives a bad status."""
     full = matrix(prior, stations)
-    upper, status = factor(full.astype(jnp.float32), 0.0)
+    upper, status = cholesky(full.astype(jnp.float32), 0.0)
 
     def rough(residual: Array) -> Array:
-        return solve_factored(upper, residual.astype(jnp.float32)).astype(full.dtype)
+        return cho_solve(upper, residual.astype(jnp.float32)).astype(full.dtype)
 
     results = jax.lax.map(
         lambda b: cg_solve(functools.partial(dot, full), b, None, rough, 1e-12, 30), values.T
@@ -55,8 +55,8 @@ def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array,
 
 
 @jax.jit
-def cholesky(prior: Prior, stations: Stations) -> Array:
-    return factor(_stored(prior, stations), errors(prior, stations))[0]
+def factor_covariance(prior: Prior, stations: Stations) -> Array:
+    return cholesky(_stored(prior, stations), errors(prior, stations))[0]
 
 
 @functools.partial(jax.jit, static_argnames="wanted")
@@ -83,4 +83,4 @@ def leave_one_out(upper: Array, values: Array) -> tuple[Array, Array]:
         columns = whiten(upper[first:, first:], jnp.eye(count - first, last - first, dtype=upper.dtype))
         parts.append(dot(columns.T**2, jnp.ones(count - first, upper.dtype)))
     precision = jnp.concatenate(parts)  # the diagonal of the inverse
-    return solve_factored(upper, values) / precision, 1 / precision
+    return cho_solve(upper, values) / precision, 1 / precision

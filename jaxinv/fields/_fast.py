@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._errors import log
-from jaxinv._layers import check_memory, rms
-from jaxinv._status import Status
+from jaxinv.core.errors import log
+from jaxinv.core.memory import check_memory
+from jaxinv.core.status import Status
 from jaxinv.fields import _sums
 from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields._inverse import Inverse, invert, layout
-from jaxinv.minimize._linear_cg import CGState, cg_advance, cg_init, linear_cg
+from jaxinv.linalg.cg import CGState, cg_advance, cg_init
+from jaxinv.linalg.vectors import rms
+from jaxinv.minimize._linear_cg import linear_cg
 
 _BYTES = 3500  # for each station
 _RESIDUAL, _PRODUCT = 0.02, 0.05  # RMS of the equations' residual and of the product's error, over the noise

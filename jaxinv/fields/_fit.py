@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError, log, warn
-from jaxinv._layers import concrete, traced
-from jaxinv._status import Status, require
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.precision import concrete
+from jaxinv.core.pytrees import traced
+from jaxinv.core.status import Status, require
 from jaxinv.fields import _arguments, _dense, _likelihood, _lines, _quantities, _trials
 from jaxinv.fields._covariance import Parameters, constant, errors, place
 from jaxinv.fields._fast import Solver

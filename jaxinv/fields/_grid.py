@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from jaxinv._errors import InputError, log
-from jaxinv._layers import check_memory
+from jaxinv.core.errors import InputError, log
+from jaxinv.core.memory import check_memory
 from jaxinv.fields import _lines, _quantities
 from jaxinv.fields._model import Model
 

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
-from jaxinv._layers import concrete, pytree, serial_blas
+from jaxinv.core.precision import concrete
+from jaxinv.core.pytrees import pytree
 from jaxinv.fields import _patches
 from jaxinv.fields._covariance import Prior, Stations, matrix
-from jaxinv.minimize._loop import dot
-from jaxinv.regularize._lavrentiev import factor
+from jaxinv.linalg.cholesky import cholesky
+from jaxinv.linalg.threads import serial_blas
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each, spread
 
 _BLOCK, _GIVEN = 32, 96
@@ -81,7 +83,7 @@ def invert(prior: Prior, stations: Stations, index: np.ndarray) -> Inverse:
 @jax.jit
 def _rows(prior: Prior, stations: Stations, index: Array, scale: Array) -> Array:
     def patch(shared: tuple[Prior, Array], members: Stations) -> Array:
-        upper, _ = factor(matrix(shared[0], members), 0.0)
+        upper, _ = cholesky(matrix(shared[0], members), 0.0)
         own = np.eye(len(upper))[:, _GIVEN:]
         rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
         return (rows * members.live * shared[1]).astype(jnp.float32)

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv._layers import serial_blas
 from jaxinv.fields import _lines, _patches
 from jaxinv.fields._covariance import Parameters, Prior, Stations, matrix
-from jaxinv.minimize._loop import dot
-from jaxinv.regularize._lavrentiev import factor, whiten
+from jaxinv.linalg.cholesky import cholesky, whiten
+from jaxinv.linalg.threads import serial_blas
+from jaxinv.minimize.host_lbfgs import host_lbfgs
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.layers import Planes
 
 _PLANES = 3
@@ -90,7 +91,7 @@ def choose(
     chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))
     with serial_blas():
         if free.any():
-            logs = first + moves @ _minimize(objective, len(pull))
+            logs = first + moves @ host_lbfgs(objective, len(pull), _ENOUGH)
             numbers[free] = np.exp(np.clip(logs, lowest, highest))
         if given.depths is None and given.weights is None and not flown:
             _prune(chosen.depths, chosen.weights, lambda: loss()[0])
@@ -245,7 +246,7 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     The score is minus their log probability or, for a `withheld` line, the sum of their squared errors.
     The surprise is the squared error of that line's first station, over its variance.
     """
-    upper, _ = factor(covariance, 0.0)
+    upper, _ = cholesky(covariance, 0.0)
     count, columns = values.shape
     own = (np.arange(count) >= count - jnp.where(withheld, _STRETCH, _BLOCK))[:, None]
     white = whiten(upper, values) / columns**0.5
@@ -261,35 +262,3 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     likelihood = jnp.log(jnp.diagonal(upper)[_GIVEN:]).sum() + (white[_GIVEN:] ** 2).sum() / 2
     score = jnp.where(withheld, (misses**2).sum(), likelihood)
     return score, dot(solved, jnp.concatenate(partner, axis=1).T), (white[-_STRETCH] ** 2).sum()
-
-
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax
-
-    direction = optax.scale_by_lbfgs(memory_size=20)
-    return jax.jit(direction.init), jax.jit(direction.update)
-
-
-def _minimize(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
-    """L-BFGS, driven from the host so that one compiled batch of patches serves surveys of every size."""
-    init, update = _lbfgs()
-    x = np.zeros(size)
-    state, (value, gradient), gains = init(x), objective(x), [np.inf] * 3
-    for _ in range(150):
-        direction, state = update(gradient, state, x)
-        move = -np.asarray(direction) / max(np.abs(direction).max() / 1.5, 1)
-        if not move @ gradient < 0:
-            state, move = init(x), -gradient / (np.abs(gradient).max() or 1)
-        for _ in range(8):
-            lower, slope = objective(x + move)
-            if lower <= value + 1e-4 * move @ gradient and np.isfinite(slope).all():
-                break
-            move /= 3
-        else:
-            break
-        gains.append(value - lower)
-        x, value, gradient = x + move, lower, slope
-        if sum(gains[-3:]) < _ENOUGH:
-            break
-    return x

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
-from jaxinv._layers import serial_blas
 from jaxinv.fields import _patches
 from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
 from jaxinv.fields._quantities import Operator
-from jaxinv.minimize._loop import dot
-from jaxinv.regularize._lavrentiev import factor, solve_factored, whiten
+from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
+from jaxinv.linalg.threads import serial_blas
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
 
 _BLOCK, _SIZE = 64, 192
@@ -152,7 +152,7 @@ def _variance_of(wanted: Operator) -> Callable[..., Array]:
     def function(prior: Prior, stations: Stations, extra: tuple[Any, ...]) -> Array:
         points, share, lift = extra
         stations = stations._replace(up=stations.up + lift)
-        upper = factor(signal(prior, stations), share * errors(prior, stations))[0]
+        upper = cholesky(signal(prior, stations), share * errors(prior, stations))[0]
         white = whiten(upper, cross(prior, wanted, stations, points).T).T
         return variance(prior, wanted, points[2]) - dot(white**2, jnp.ones(_SIZE))
 
@@ -161,7 +161,7 @@ def _variance_of(wanted: Operator) -> Callable[..., Array]:
 
 def _leave_one_out(prior: Prior, stations: Stations, values: Array) -> Array:
     stations, values = jax.tree.map(jnp.flip, (stations, values * stations.live))  # its own block last
-    upper = factor(matrix(prior, stations), 0.0)[0]
+    upper = cholesky(matrix(prior, stations), 0.0)[0]
     corner = whiten(upper[-_BLOCK:, -_BLOCK:], jnp.eye(_BLOCK))
     precision = dot(jnp.ones(_BLOCK), corner**2)
     return jnp.stack([dot(whiten(upper, values)[-_BLOCK:], corner) / precision, 1 / precision])[:, ::-1]
@@ -185,7 +185,7 @@ def _screen(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Arr
         return precision, kept, *worst(precision, kept)
 
     precision, live = (
-        solve_factored(factor(matrix(prior, stations), 0.0)[0], jnp.eye(_SIZE)),
+        cho_solve(cholesky(matrix(prior, stations), 0.0)[0], jnp.eye(_SIZE)),
         stations.live > 0,
     )
     state = (precision, live, *worst(precision, live))
@@ -196,5 +196,5 @@ def _screen(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Arr
 def _withhold(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Array:
     values, withheld = extra
     full, known = matrix(prior, stations), stations.live * ~withheld
-    upper = factor(full * known * known[:, None], 1 - known)[0]
-    return values - dot(full, known * solve_factored(upper, values * known))
+    upper = cholesky(full * known * known[:, None], 1 - known)[0]
+    return values - dot(full, known * cho_solve(upper, values * known))

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import concrete, finite, pytree, static, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import concrete
+from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.fields import _dense, _quantities, _sums
 from jaxinv.fields._covariance import Kernel, Parameters, Prior, Stations, constant, errors, place, response
 from jaxinv.fields._local import Neighbourhoods
 from jaxinv.fields._quantities import Direction, Operator
-from jaxinv.minimize._loop import dot
+from jaxinv_kernels.arrays import dot
 
 if TYPE_CHECKING:
     import xarray
@@ -201,7 +203,7 @@ class Model:
     @functools.cached_property
     def _upper(self) -> jax.Array:
         with concrete():
-            return _dense.cholesky(self._prior, self._data.stations.padded()[0])
+            return _dense.factor_covariance(self._prior, self._data.stations.padded()[0])
 
     def _at(self, work: Any, coordinates: Any, quantity: str, direction: Any, magnetization: Any) -> Any:
         """Check the arguments, run `work` on flat points about the origin, and shape its result."""
@@ -251,7 +253,9 @@ class Model:
         if traced(prior, stations, points):
             if self._about.solver != "dense":
                 raise InputError('Standard errors are traceable only with solver="dense".')
-            return _dense.uncertainty(prior, stations, _dense.cholesky(prior, stations), points, wanted)
+            return _dense.uncertainty(
+                prior, stations, _dense.factor_covariance(prior, stations), points, wanted
+            )
         with concrete():
             if self._about.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
                 return np.maximum(self._nearby.variance(prior, wanted, points), 0)

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError, warn
+from jaxinv.core.errors import InputError, warn
 
 Direction = tuple[float, float]
 """Inclination (positive down) and declination (east of north), in degrees."""

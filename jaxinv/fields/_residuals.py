@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from scipy import ndimage
 
-from jaxinv._errors import InputError
-from jaxinv._layers import convenient
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import convenient
 from jaxinv.fields import _dense, _likelihood, _lines, _trials
 from jaxinv.fields._covariance import UNSET, Parameters, constant, place
 from jaxinv.fields._local import MAD, THRESHOLD

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 from jaxinv.fields import _quantities
 from jaxinv.fields._quantities import Operator
 from jaxinv_kernels import fourier

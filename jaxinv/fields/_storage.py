@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxinv._errors import InputError
-from jaxinv._layers import to_numpy
+from jaxinv.core.errors import InputError
+from jaxinv.core.pytrees import to_numpy
 from jaxinv.fields import _quantities
 from jaxinv.fields._covariance import Parameters, Stations
 from jaxinv.fields._model import About, Data, Model

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import warn
-from jaxinv._layers import bucket, traced
+from jaxinv.core.errors import warn
+from jaxinv.core.pytrees import traced
 from jaxinv.fields import _tree
 from jaxinv.fields._covariance import Kernel
-from jaxinv.minimize._loop import dot
 from jaxinv_kernels import multipole
+from jaxinv_kernels.arrays import bucket, dot, in_blocks
 from jaxinv_kernels.devices import spread
-from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+from jaxinv_kernels.pairwise import pairwise_sum
 
 STRICT = 1e-9
 """The tolerance where the weights are traced, so that no sample can check it."""

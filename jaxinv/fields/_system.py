@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import log
-from jaxinv._layers import memory_limit
+from jaxinv.core.errors import log
+from jaxinv.core.memory import memory_limit
 from jaxinv.fields import _dense, _fast
 from jaxinv.fields._covariance import Prior
 from jaxinv.fields._model import Data

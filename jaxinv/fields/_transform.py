@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import check_memory, dual, finite, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import traced
 from jaxinv.fields import _quantities, _spectral
 
 _NORTH, _EAST = ("northing", "north", "y"), ("easting", "east", "x")
@@ -107,7 +110,7 @@ def _request(
     return Request(names, upward, directions, noise, cutoff)
 
 
-@dual
+@traceable
 def _transform_array(
     grid: Any, spacing: Any, upward: Any, cutoff: Any, *, request: Request
 ) -> dict[str, Any]:

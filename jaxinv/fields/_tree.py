@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg
 
-from jaxinv._layers import check_memory
+from jaxinv.core.memory import check_memory
 from jaxinv.fields._covariance import Kernel
 from jaxinv.fields._patches import morton, pack, ranges, runs
 from jaxinv_kernels.multipole import Links, Side, Tree

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxinv._errors import InputError, SolveError, log
-from jaxinv._layers import rms
-from jaxinv._status import require
+from jaxinv.core.errors import InputError, SolveError, log
+from jaxinv.core.status import require
 from jaxinv.fields import _sums
 from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields._model import Data
 from jaxinv.fields._system import System
+from jaxinv.linalg.vectors import rms
 
 
 class Options(NamedTuple):

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, finite, pytree, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, traced
 
 
 @pytree
@@ -42,7 +44,7 @@ def _positive(**named: Any) -> list[Array]:
     return [jnp.asarray(value) * 1.0 for value in named.values()]
 
 
-@dual
+@traceable
 def elastic(
     *,
     young: Any = None,
@@ -131,7 +133,7 @@ def _rayleigh(q: Array) -> Array:
 _rayleigh.defjvps(lambda dq, v, q: dq * 8 * (v**2 - 1) / (v * (3 * v**4 - 16 * v**2 + 24 - 16 * q)))
 
 
-@dual
+@traceable
 def normal_incidence(upper: Any, lower: Any) -> Interface:
     """A wave that meets the impedance `lower` from the impedance `upper`.
 
@@ -143,7 +145,7 @@ def normal_incidence(upper: Any, lower: Any) -> Interface:
     return Interface(reflection, 1 - reflection, reflection**2, 1 - reflection**2)
 
 
-@dual
+@traceable
 def snell(angle: Any, incident: Any, outgoing: Any) -> Array:
     """The angle of a reflected, refracted or converted wave, in degrees from the normal.
 
@@ -153,7 +155,7 @@ def snell(angle: Any, incident: Any, outgoing: Any) -> Array:
     return _angle(jnp.sin(jnp.radians(jnp.asarray(angle))) * outgoing / incident)
 
 
-@dual
+@traceable
 def critical_angle(incident: Any, outgoing: Any) -> Array:
     """The angle of incidence, in degrees, at which the outgoing wave grazes. NaN if that wave is slower."""
     incident, outgoing = _positive(incident=incident, outgoing=outgoing)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._layers import bucket, convenient
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.status import Status
 from jaxinv.impedance import _plan, _solve
 from jaxinv.impedance._solve import Impedance, Plan
+from jaxinv_kernels.arrays import bucket
 
 Read = Callable[[Any], np.ndarray]  # from trace numbers, as a slice or an array, to rows
 _BLOCK = 2**20  # samples in a block of separate traces

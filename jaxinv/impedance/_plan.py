@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import check_memory, convenient
+from jaxinv.core.checks import positive
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import convenient
 from jaxinv.impedance import _solve
 from jaxinv.impedance._prior import Prior, fit_prior, response
 from jaxinv.impedance._solve import Blocky, Plan
 from jaxinv.impedance._synthetic import operator
-from jaxinv.impedance._wavelets import Wavelet, as_wavelet, between_samples, positive
+from jaxinv.impedance._wavelets import Wavelet, as_wavelet, between_samples
 
 SAMPLE = 256  # traces that choose the parameters
 LATERAL_GAIN = 4.0  # neighbours share their signal but not their noise, so smoothing lets α fall this much

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, pytree, static
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
 from jaxinv.impedance._wavelets import Wavelet
 
 _ROUND, _MOST_ROUNDS = 10, 100  # steps between tests of convergence, and how many tests
@@ -65,7 +66,7 @@ def dot(a: Array, b: Any) -> Array:
     return jnp.matmul(a, jnp.asarray(b, a.dtype), precision="highest")
 
 
-@dual
+@traceable
 def solve(plan: Plan, traces: Any, *, background: Any = None) -> Impedance:
     """Invert traces (time on the last axis) one by one with a fixed `plan`, in the traces' precision.
 

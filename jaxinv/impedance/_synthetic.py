@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 from scipy import fft
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import convenient, dual, finite, pytree, traced
-from jaxinv.impedance._wavelets import as_wavelet, between_samples, positive
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.pytrees import pytree, traced
+from jaxinv.impedance._wavelets import as_wavelet, between_samples
 
 
-@dual
+@traceable
 def synthetic(impedance: Any, wavelet: Any, *, dt: float | None = None) -> Array:
     """Traces from impedance in two-way time (the last axis): the wavelet convolved with ½ d ln Z / dt.
 

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import signal, special
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import convenient, finite, pytree, static, traced
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static, traced
 
 _REACH = 16  # samples on each side of the interpolating kernel
 
@@ -22,14 +24,6 @@ class Wavelet:
     @property
     def times(self) -> np.ndarray:
         return self.start + self.dt * np.arange(np.shape(self.values)[-1])
-
-
-def positive(value: Any, name: str) -> float:
-    """`value` as a positive number."""
-    number = float(finite(value, name, ndim=0))
-    if number <= 0:
-        raise InputError(f"{name} must be positive, not {number:g}.")
-    return number
 
 
 def as_wavelet(wavelet: Any, dt: float | None) -> tuple[Wavelet, float]:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxinv._errors import InputError, warn
 from jaxinv.aerosol._checks import LONGEST, SHORTEST
+from jaxinv.core.errors import InputError, warn
 from jaxinv.io import text
-from jaxinv.io.table import ERROR_WORDS, Column, Table, parse_table
+from jaxinv.io.tables.table import ERROR_WORDS, Column, Table, parse_table
 
 _DEPTH = ("aod", "aot", "tau", "od", "optical depth", "aerosol optical depth", "optical thickness",
           "aerosol optical thickness", "τ")  # fmt: skip

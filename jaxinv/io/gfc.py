@@ -9,23 +9,18 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammaln
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import check_memory
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.memory import check_memory
 from jaxinv.io import text
-from jaxinv.potential import GravityModel
 
 _VARYING = ("gfct", "trnd", "dot", "acos", "asin")
 _RECORD = re.compile(r"(?im)^[ \t]*gfct?[ \t]+\d+[ \t]+\d+[ \t]")
 
 
-def read_gfc(path: Path | str, *, degree: int | None = None, epoch: float | None = None) -> GravityModel:
-    """Read a .gfc file, compressed or not.
-
-    Args:
-        degree: Leave out the coefficients above this degree.
-        epoch: The decimal year at which to evaluate a time-variable model. Without it, trends and periodic
-            terms are left out.
-    """
+def read_coefficients(
+    path: Path | str, degree: int | None, epoch: float | None
+) -> tuple[np.ndarray, float, float, str]:
+    """The fully normalized coefficients of a .gfc file, its GM, its reference radius and its name."""
     content = text.read_text(path)
     end = re.search(r"(?im)^[ \t]*end_of_head.*$", content)
     first = _RECORD.search(content, end.end() if end else 0)
@@ -61,7 +56,7 @@ def read_gfc(path: Path | str, *, degree: int | None = None, epoch: float | None
     if not reader.seen[0, 0]:
         reader.values[0, 0, 0] += 1
     coefficients = _normalized(reader.values, header.get("norm", "fully_normalized").lower(), path)
-    return GravityModel(coefficients, gm, radius, header.get("modelname", Path(path).stem))
+    return coefficients, gm, radius, header.get("modelname", Path(path).stem)
 
 
 def _header(head: str) -> dict[str, str]:

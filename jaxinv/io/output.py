@@ -4,21 +4,21 @@ import contextlib
 import functools
 import importlib.metadata
 import json
-import math
 import os
 import platform
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxinv import __version__
-from jaxinv._errors import InputError, JaxinvWarning, log
-from jaxinv.io.staging import staging, uninterrupted
+from jaxinv.core.errors import IN_COMMAND, InputError, JaxinvWarning, log, recording
+from jaxinv.core.files import staging, uninterrupted
+from jaxinv.core.results import plain
 
 _SUMMARY = "summary.json"
 _SPECIAL = re.compile(r'[,"\n\r]|\0 *[=+@\t-]')
@@ -51,7 +51,7 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
         raise InputError(f"{directory} already holds results. Pass --force to replace them.")
     with staging(directory if directory.is_dir() else directory.absolute().parent) as folder:
         current = Job(folder)
-        with _collect(current.warnings):
+        with _collect(current.warnings), recording():
             yield current
         names = sorted(path.name for path in folder.iterdir())
         record = {
@@ -63,7 +63,7 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
             "outputs": names,
             "versions": _versions(),
         }
-        text = json.dumps(_plain(record), indent=2, ensure_ascii=False)
+        text = json.dumps(plain(record), indent=2, ensure_ascii=False)
         (folder / _SUMMARY).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
         with uninterrupted():
             _publish(folder, directory, names, inputs, force)
@@ -102,18 +102,6 @@ def write_csv(path: Path, columns: Any) -> None:
             file.write("\n".join(",".join(row) or '""' for row in zip(*cells)) + "\n")
 
 
-def write_netcdf(path: Path, dataset: Any) -> None:
-    """Write an xarray Dataset as netCDF-4. Coordinates get no fill value, as CF asks."""
-    for name in dataset.coords:
-        dataset[name].encoding.setdefault("_FillValue", None)
-    try:
-        dataset.to_netcdf(path, engine="netcdf4")
-    except (RuntimeError, PermissionError) as error:  # the netCDF library's words for a failed write
-        raise OSError(
-            f"Could not write {path.name}. Is the disk full? Earlier outputs are unchanged."
-        ) from error
-
-
 def _cells(column: Any) -> list[str]:
     """A pandas column as CSV cells. This takes half the time of `DataFrame.to_csv`."""
     if isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iub" or column.dtype == np.float64):
@@ -145,7 +133,11 @@ def _collect(messages: list[str]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxinvWarning)
         warnings.showwarning = show
-        yield
+        token = IN_COMMAND.set(True)
+        try:
+            yield
+        finally:
+            IN_COMMAND.reset(token)
 
 
 def _refuse_to_replace(path: Path, force: bool) -> None:
@@ -193,16 +185,3 @@ def _device() -> dict[str, str]:
 def _versions() -> dict[str, str]:
     others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {"jaxinv": __version__, **others, "python": platform.python_version()}
-
-
-def _plain(value: Any) -> Any:
-    """Convert to what strict JSON holds: arrays become lists, and NaN becomes null."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "__array__"):
-        return _plain(np.asarray(value).tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)

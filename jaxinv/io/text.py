@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 
 MAX_FILE_BYTES = 4_000_000_000
 MAX_EXPANSION = 200  # survey tables compress 4 to 20 times

@@ -8,15 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError
-from jaxinv._layers import bucket, dual, finite, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import traced
 from jaxinv.layered._medium import check_medium, check_step, contrast
 from jaxinv_kernels import reflectivity
+from jaxinv_kernels.arrays import bucket
 
 _FILTER_REACH = 160  # samples; the anti-alias filter has died out by then
 
 
-@dual
+@traceable
 def forward(
     velocity: Any,
     thickness: Any,

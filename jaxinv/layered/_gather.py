@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, special
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import convenient, finite
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient
 from jaxinv.layered._medium import check_step
 
 _FRACTIONS = np.array([0.0, 0.25, 0.5])  # of the dominant ω / c₁

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal, stats
 
-from jaxinv._errors import InputError, SolveError, warn
-from jaxinv._layers import convenient, pytree
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError, SolveError, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.status import Status
 from jaxinv.layered import _project, _records
 from jaxinv.layered._fits import Fit, Fitter
 from jaxinv.layered._forward import forward

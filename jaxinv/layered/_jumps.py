@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import convenient, finite, pytree
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree
 from jaxinv.layered._medium import check_medium, contrast
 
 COINCIDENT = 1e-11  # arrivals closer than this fraction of the duration are one arrival

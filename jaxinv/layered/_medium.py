@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import finite, traced
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.pytrees import traced
 
 
 def check_medium(velocity: Any, thickness: Any, ratio: Any, source_depth: Any) -> None:

@@ -16,6 +16,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv_kernels import reflectivity
+from jaxinv_kernels.arrays import dot
 
 WRAP = 1e-5
 SPREAD = 0.7  # a weak prior on each contrast; it only holds what the records leave free
@@ -42,10 +43,6 @@ class Linear(NamedTuple):
     design: Array  # weighted, one row for each tap
     factor: Array  # Cholesky factor of its Gram matrix
     pulse: Array  # (records, frequencies): what multiplies the response
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def _line(setting: Setting) -> np.ndarray:
@@ -80,10 +77,10 @@ def _project(response: Array, setting: Setting) -> Linear:
     impulse = jnp.pad(impulse, ((0, 0), (max(taps - 32, 0), 0)))
     shifts = jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(impulse, taps - k, samples, 1))(jnp.arange(taps))
     design = (shifts * setting.weight * setting.taps[:, None, None]).reshape(taps, -1)
-    gram = _dot(design, design.T)
+    gram = dot(design, design.T)
     factor = jnp.linalg.cholesky(gram + 1e-13 * jnp.trace(gram) * jnp.eye(taps))
-    wavelet = cho_solve((factor, True), _dot(design, (setting.values * setting.weight).ravel()))
-    model = _dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
+    wavelet = cho_solve((factor, True), dot(design, (setting.values * setting.weight).ravel()))
+    model = dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
     pulse = setting.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
     return Linear(model, wavelet, design, factor, pulse)
 
@@ -95,9 +92,9 @@ def _linearize(x: Array, setting: Setting) -> tuple[Linear, Array, Array]:
     fit = _project(response, setting)
     slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, setting.weight.size, WRAP)
     chain = jax.jacfwd(_unpack)(x, setting.layers).reshape(x.size, x.size)
-    slopes = _dot(chain.T, (slopes * setting.weight).reshape(x.size, -1))
-    follow = cho_solve((fit.factor, True), _dot(fit.design, slopes.T)).T
-    return fit, slopes - _dot(follow, fit.design), follow
+    slopes = dot(chain.T, (slopes * setting.weight).reshape(x.size, -1))
+    follow = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
+    return fit, slopes - dot(follow, fit.design), follow
 
 
 linearize = jax.jit(_linearize)
@@ -123,7 +120,7 @@ def refine(x: Array, free: Array, setting: Setting, rtol: float) -> Array:
     @misfit.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         fit, slopes, _ = _linearize(primals[0], setting)
-        return weighted(fit.model), _dot(tangents[0].ravel(), slopes)
+        return weighted(fit.model), dot(tangents[0].ravel(), slopes)
 
     def residuals(move: Array) -> tuple[Array, ...]:
         trial = x + free * move
@@ -162,12 +159,12 @@ def passages(gamma: Array, delays: Array) -> Array:
 @jax.jit
 def absorbers(setting: Setting, fit: Linear, slopes: Array) -> tuple[Array, Array, Array]:
     """Orthonormal rows for what the wavelet and the known layers can absorb, the rest, and the weight."""
-    factor = jnp.linalg.cholesky(_dot(slopes, slopes.T) + jnp.eye(len(slopes)))
+    factor = jnp.linalg.cholesky(dot(slopes, slopes.T) + jnp.eye(len(slopes)))
     known = jnp.concatenate(
         [solve_triangular(fit.factor, fit.design, lower=True), solve_triangular(factor, slopes, lower=True)]
     )
     residual = ((setting.values - fit.model) * setting.weight).ravel()
-    residual -= _dot(_dot(known, residual), known)
+    residual -= dot(dot(known, residual), known)
     return known.astype(jnp.float32), residual.astype(jnp.float32), setting.weight.astype(jnp.float32)
 
 
@@ -176,8 +173,8 @@ def scan(passage: Array, shapes: Array, known: Array, residual: Array, weight: A
     """The fall in the misfit and the best η, by delay and speed, to first order in the new reflection."""
     waves = reflectivity.to_time(passage * shapes, weight.size, WRAP) * weight
     waves = waves.reshape(len(passage), SPEED_STEPS.size, -1)
-    absorbed, match = _dot(waves, known.T), _dot(waves, residual)
-    gram = 1.0001 * _dot(waves, waves.mT) - _dot(absorbed, absorbed.mT)
+    absorbed, match = dot(waves, known.T), dot(waves, residual)
+    gram = 1.0001 * dot(waves, waves.mT) - dot(absorbed, absorbed.mT)
     bent = SPEED_STEPS != 1
     norm = gram[:, _PLAIN, _PLAIN, None] + SPREAD**-2
     eta = (match[:, _PLAIN, None] - bent * gram[:, _PLAIN]) / norm

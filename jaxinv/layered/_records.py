@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
-from jaxinv._errors import InputError
-from jaxinv._layers import bucket, finite
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
 from jaxinv.layered._medium import check_step, distinct, equal_squares
 from jaxinv_kernels import reflectivity
+from jaxinv_kernels.arrays import bucket
 
 CORNER, WIDTH = 0.68, 0.1  # the low-pass filter that records and model share, in fractions of Nyquist
 INDEPENDENT = 0.64  # the mean square of that filter: what one filtered sample of noise is worth

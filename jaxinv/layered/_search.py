@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-from jaxinv._errors import InputError, log
+from jaxinv.core.errors import InputError, log
 from jaxinv.layered import _project
 from jaxinv.layered._fits import LAYER_COST, Fit, Fitter
 

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError, SolveError
-from jaxinv._layers import convenient, finite, pytree
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, SolveError
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.status import Status
 from jaxinv.layered import _jumps
 from jaxinv.layered._forward import transfer
 from jaxinv.layered._jumps import Jumps

@@ -8,25 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, traced
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import Linear, conclude, flat_bounds, frozen, implicit, prepare, shielded
-from jaxinv.minimize._loop import (
-    Result,
-    State,
-    dot,
-    epsilon,
-    floating,
-    inner,
-    iterate,
-    iterate_with_memory,
-    ratio,
-    verdict,
-)
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import Result, State, first_status, iterate, iterate_with_memory
+from jaxinv.core.precision import epsilon, floating, traceable
+from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
+from jaxinv.core.status import Status
+from jaxinv.linalg.implicit import implicit
+from jaxinv.linalg.operators import Linear
+from jaxinv.linalg.vectors import inner, safe_divide
+from jaxinv.minimize._objective import conclude, flat_bounds, prepare
+from jaxinv_kernels.arrays import dot
 
 
-@dual
+@traceable
 def conditional_gradient(
     function: Callable[[Any], Any],
     x0: Any = None,
@@ -62,7 +56,7 @@ def conditional_gradient(
     if vertices.ndim != 2:
         raise InputError(f"vertices must hold one vertex to a row, but its shape is {vertices.shape}.")
     objective, _, unravel = prepare(function, vertices[0])
-    fixed, corners = frozen((objective, vertices))
+    fixed, corners = stop_gradient((objective, vertices))
 
     def step(state: State) -> State:
         weights, first_gap = state.memory
@@ -80,7 +74,7 @@ def conditional_gradient(
     run, (weights, _) = iterate_with_memory(step, first, max_steps, history)
     if not traced(objective, vertices):
         return run
-    objective, vertices = shielded(run.status <= Status.NOT_CONVERGED, (objective, vertices))
+    objective, vertices = stop_gradient_unless(run.status <= Status.NOT_CONVERGED, (objective, vertices))
     parameters = (objective, vertices, weights)
     x = _mixture(implicit(_balanced, _pseudo_inverse, jnp.zeros_like(weights), parameters), parameters)
     return dataclasses.replace(run, x=unravel(x), value=objective(x))
@@ -106,7 +100,7 @@ def _on_box(
 ) -> Result:
     objective, start, unravel = prepare(function, x0)
     bounds = flat_bounds(lower, upper, start)
-    fixed, (low, high) = frozen((objective, bounds))
+    fixed, (low, high) = stop_gradient((objective, bounds))
 
     def step(state: State) -> State:
         gradient = jax.grad(fixed)(state.x)
@@ -122,7 +116,7 @@ def _on_box(
         return State(x, fixed(x), first_gap, _closed(gap, first_gap, x, state.x, rtol))
 
     start = jnp.clip(start, low, high)
-    status = verdict(
+    status = first_status(
         ((low > high).any(), Status.INFEASIBLE), (~jnp.isfinite(high - low).all(), Status.NOT_FINITE)
     )
     run = iterate(step, State(start, fixed(start), jnp.zeros((), start.dtype), status), max_steps, history)
@@ -132,7 +126,7 @@ def _on_box(
 def _closed(gap: Array, first_gap: Array, x: Array, before: Array, rtol: float | None) -> Array:
     tolerance = epsilon(x) ** 0.75 if rtol is None else rtol
     stalled = (x == before).all() & (gap <= tolerance**0.5 * first_gap)
-    return verdict(((gap <= tolerance * first_gap) | stalled, Status.OK))
+    return first_status(((gap <= tolerance * first_gap) | stalled, Status.OK))
 
 
 def _descend(function: Linear, x: Array, direction: Array) -> Array:
@@ -143,7 +137,9 @@ def _descend(function: Linear, x: Array, direction: Array) -> Array:
 
     def refine(ends: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, left, fall, right, rise, count = ends
-        t = jnp.where(count % 3 == 2, (left + right) / 2, left + (right - left) * ratio(fall, fall - rise))
+        t = jnp.where(
+            count % 3 == 2, (left + right) / 2, left + (right - left) * safe_divide(fall, fall - rise)
+        )
         value = slope(t)
         sides = jnp.where(value < 0, jnp.stack([t, value, right, rise]), jnp.stack([left, fall, t, value]))
         return (t, value, *sides, count + 1)

@@ -6,15 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import conclude, frozen, prepare
-from jaxinv.minimize._loop import Result, State, code, inner, iterate, norm, ratio, step_test, verdict
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import Result, State, as_status, first_status, iterate
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import stop_gradient
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize._objective import conclude, prepare, step_test
 from jaxinv.minimize._scalar import line_minimum
 
 
-@dual
+@traceable
 def steepest_descent(
     function: Callable[[Any], Any],
     x0: Any,
@@ -27,7 +29,7 @@ def steepest_descent(
     return nonlinear_cg(function, x0, restart=1, rtol=rtol, max_steps=max_steps, history=history)
 
 
-@dual
+@traceable
 def nonlinear_cg(
     function: Callable[[Any], Any],
     x0: Any,
@@ -50,17 +52,17 @@ def nonlinear_cg(
     if formula not in ("polak-ribiere", "fletcher-reeves"):
         raise InputError(f"formula must be polak-ribiere or fletcher-reeves, not {formula!r}.")
     objective, start, unravel = prepare(function, x0)
-    fixed, negligible = frozen(objective), step_test(start, rtol)
+    fixed, negligible = stop_gradient(objective), step_test(start, rtol)
     period = start.size + 1 if restart is None else restart
 
     def step(state: State) -> State:
         gradient, direction, age, reach, was_still = state.memory
-        heading = ratio(direction, norm(direction))
+        heading = safe_divide(direction, norm(direction))
         length, value = line_minimum(fixed, state.x, heading, reach)
         x = state.x + length * heading
         new = jax.grad(fixed)(x)
         change = new - gradient if formula == "polak-ribiere" else new
-        beta = jnp.maximum(ratio(inner(new, change), inner(gradient, gradient)), 0)
+        beta = jnp.maximum(safe_divide(inner(new, change), inner(gradient, gradient)), 0)
         conjugate = beta * direction - new
         still = negligible(length * heading, x)
         # A short step along the gradient proves little in a narrow valley; the conjugate one after it does.
@@ -73,10 +75,12 @@ def nonlinear_cg(
             reach,
             still * (was_still + 1),
         )
-        status = verdict((~jnp.isfinite(new).all(), Status.NOT_FINITE), (still & (was_still >= 2), Status.OK))
+        status = first_status(
+            (~jnp.isfinite(new).all(), Status.NOT_FINITE), (still & (was_still >= 2), Status.OK)
+        )
         return State(x, value, memory, status)
 
     value, gradient = jax.value_and_grad(fixed)(start)
     reach = jnp.where(norm(start) > 0, norm(start), 1) / 100
-    first = State(start, value, (gradient, -gradient, code(0), reach, code(0)))
+    first = State(start, value, (gradient, -gradient, as_status(0), reach, as_status(0)))
     return conclude(iterate(step, first, max_steps, history), objective, unravel)

@@ -7,22 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import conclude, flat_bounds, frozen, prepare
-from jaxinv.minimize._loop import Result, State, iterate, select, step_test, verdict
+from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.status import Status
+from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
 from jaxinv.minimize._scalar import line_minimum, walled
 
 
 def first_steps(step: Any, start: Array) -> Array:
     """The user's steps as a vector; by default a tenth of each unknown, or of the largest if it is zero."""
     if step is not None:
-        return jnp.abs(frozen(flat_bounds(step, None, start)[0]))
+        return jnp.abs(stop_gradient(flat_bounds(step, None, start)[0]))
     largest = jnp.abs(start).max()
     return jnp.where(start != 0, jnp.abs(start), jnp.where(largest > 0, largest, 1)) / 10
 
 
-@dual
+@traceable
 def coordinate_descent(
     function: Callable[[Any], Any],
     x0: Any,
@@ -37,7 +38,7 @@ def coordinate_descent(
     `step` is the first trial step: one number, or shaped like `x0`. The other arguments are those of `lbfgs`.
     """
     objective, start, unravel = prepare(function, x0)
-    fixed, steps = frozen(objective), first_steps(step, start)
+    fixed, steps = stop_gradient(objective), first_steps(step, start)
     negligible = step_test(steps, rtol)
 
     def along(x: Array, axis: Any) -> tuple[Array, Array]:
@@ -51,12 +52,12 @@ def coordinate_descent(
         x, trail = jax.lax.scan(along, state.x, (jnp.arange(start.size), state.memory))
         steps, values = trail.T
         steps = jnp.maximum(steps, steps.max() * 1e-6)
-        return State(x, values.min(), steps, verdict((negligible(x - state.x, x), Status.OK)))
+        return State(x, values.min(), steps, first_status((negligible(x - state.x, x), Status.OK)))
 
     return conclude(iterate(sweep, State(start, fixed(start), steps), max_steps, history), objective, unravel)
 
 
-@dual
+@traceable
 def hooke_jeeves(
     function: Callable[[Any], Any],
     x0: Any,
@@ -72,7 +73,7 @@ def hooke_jeeves(
     until it is below `rtol` of each unknown. The other arguments are those of `lbfgs`.
     """
     objective, start, unravel = prepare(function, x0)
-    fixed, steps = walled(frozen(objective)), first_steps(step, start)
+    fixed, steps = walled(stop_gradient(objective)), first_steps(step, start)
     negligible = step_test(steps, rtol)
 
     def advance(state: State) -> State:
@@ -82,21 +83,21 @@ def hooke_jeeves(
             x, value = best
             trials = jnp.stack([x.at[axis].add(steps[axis]), x.at[axis].add(-steps[axis])])
             values = jax.vmap(fixed)(trials)
-            return select(values.min() < value, (trials[values.argmin()], values.min()), best)
+            return tree_where(values.min() < value, (trials[values.argmin()], values.min()), best)
 
         x, value = jax.lax.fori_loop(0, start.size, probe, (state.x + leap, fixed(state.x + leap)))
         # A move of less than half a step is rounding, and would keep the step from shrinking.
         better = (value < state.value) & (jnp.abs(x - state.x) > steps / 2).any()
         exhausted = ~better & (leap == 0).all()
-        x, value = select(better, (x, value), (state.x, state.value))
-        status = verdict((exhausted & negligible(steps, x), Status.OK))
+        x, value = tree_where(better, (x, value), (state.x, state.value))
+        status = first_status((exhausted & negligible(steps, x), Status.OK))
         return State(x, value, (x - state.x, jnp.where(exhausted, steps / 2, steps)), status)
 
     first = State(start, fixed(start), (jnp.zeros_like(start), steps))
     return conclude(iterate(advance, first, max_steps, history), objective, unravel)
 
 
-@dual
+@traceable
 def nelder_mead(
     function: Callable[[Any], Any],
     x0: Any,
@@ -112,7 +113,7 @@ def nelder_mead(
     narrower than `rtol` of each unknown. The other arguments are those of `lbfgs`.
     """
     objective, start, unravel = prepare(function, x0)
-    fixed, steps = walled(frozen(objective)), first_steps(step, start)
+    fixed, steps = walled(stop_gradient(objective)), first_steps(step, start)
     negligible, n = step_test(steps, rtol), max(start.size, 2)
     expand, contract, shrink = 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
 
@@ -120,7 +121,7 @@ def nelder_mead(
         order = jnp.argsort(values)
         points, values = points[order], values[order]
         done = negligible(jnp.abs(points - points[0]).max(axis=0), points[0])
-        return State(points[0], values[0], (points, values), verdict((done, Status.OK)))
+        return State(points[0], values[0], (points, values), first_status((done, Status.OK)))
 
     def advance(state: State) -> State:
         points, values = state.memory
@@ -132,7 +133,7 @@ def nelder_mead(
         )
         other = fixed(centre + factor * away)
         keep_mirror = (mirror < values[-2]) & ((mirror >= values[0]) | (mirror <= other))
-        point, value = select(keep_mirror, (centre + away, mirror), (centre + factor * away, other))
+        point, value = tree_where(keep_mirror, (centre + away, mirror), (centre + factor * away, other))
 
         def shrunk() -> tuple[Array, Array]:
             closer = points[0] + shrink * (points - points[0])

@@ -10,24 +10,17 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jax.tree_util import Partial
 
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import conclude, flat_bounds, flatten, frozen, half_square, hoist
-from jaxinv.minimize._loop import (
-    Result,
-    State,
-    dot,
-    epsilon,
-    inner,
-    iterate,
-    ratio,
-    select,
-    step_test,
-    verdict,
-)
+from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.operators import closure_convert
+from jaxinv.linalg.vectors import inner, safe_divide
+from jaxinv.minimize._objective import conclude, flat_bounds, flatten, half_square, step_test
+from jaxinv_kernels.arrays import dot
 
 
-@dual
+@traceable
 def levenberg_marquardt(
     residuals: Callable[[Any], Any],
     x0: Any,
@@ -55,10 +48,10 @@ def levenberg_marquardt(
     """
     start, unravel = flatten(x0)
     bounds = flat_bounds(lower, upper, start)
-    low, high = frozen(bounds)
+    low, high = stop_gradient(bounds)
     start = jnp.clip(start, low, high)
-    misfit = hoist(lambda x: ravel_pytree(residuals(unravel(x)))[0].astype(x.dtype), start)
-    fixed = frozen(misfit)
+    misfit = closure_convert(lambda x: ravel_pytree(residuals(unravel(x)))[0].astype(x.dtype), start)
+    fixed = stop_gradient(misfit)
     negligible, eps = step_test(start, rtol), epsilon(start)
     least_gain = eps if rtol is None else rtol**2
 
@@ -70,7 +63,7 @@ def levenberg_marquardt(
         gradient, curvature, columns, damping, growth, walled = state.memory
         held = ((state.x <= low) & (gradient > 0)) | ((state.x >= high) & (gradient < 0))
         columns = jnp.maximum(columns / 2, jnp.diag(curvature))
-        scale = jnp.where(held, 0, ratio(1, jnp.sqrt(columns)))
+        scale = jnp.where(held, 0, safe_divide(1, jnp.sqrt(columns)))
         matrix = scale[:, None] * curvature * scale + damping * jnp.eye(start.size, dtype=start.dtype)
         direction = -scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * gradient)
         trial = jnp.clip(state.x + direction, low, high)
@@ -80,21 +73,23 @@ def levenberg_marquardt(
         finite = jnp.isfinite(value) & jnp.isfinite(new_curvature).all()
         small = negligible(direction, state.x) | (-inner(direction, gradient) <= least_gain * state.value)
         accept = finite & (value < state.value + jnp.where(small, 8 * eps * state.value, 0))
-        gain = jnp.clip(ratio(state.value - value, promised), 0, 1)
+        gain = jnp.clip(safe_divide(state.value - value, promised), 0, 1)
         relaxed = jnp.maximum(damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3), 10 * eps)
         # Steps that are short only because longer ones leave the function's domain prove nothing.
         walled = ~finite | (walled & (damping > 1))
-        x, value, gradient, curvature, damping, growth = select(
+        x, value, gradient, curvature, damping, growth = tree_where(
             accept,
             (trial, value, new_gradient, new_curvature, relaxed, jnp.full_like(growth, 2)),
             (state.x, state.value, gradient, curvature, damping * growth, 2 * growth),
         )
-        status = verdict((value == 0, Status.OK), (small & walled, Status.NOT_CONVERGED), (small, Status.OK))
+        status = first_status(
+            (value == 0, Status.OK), (small & walled, Status.NOT_CONVERGED), (small, Status.OK)
+        )
         return State(x, value, (gradient, curvature, columns, damping, growth, walled), status)
 
     value, gradient, curvature = model(start)
     damping, growth = jnp.asarray([1e-3, 2], start.dtype)
-    status = verdict(
+    status = first_status(
         ((low > high).any(), Status.INFEASIBLE), (~jnp.isfinite(curvature).all(), Status.NOT_FINITE)
     )
     first = State(

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._loop import Result, epsilon, floating
+from jaxinv.core.iteration import Result
+from jaxinv.core.precision import epsilon, floating, traceable
+from jaxinv.core.status import Status
 
 
-@dual
+@traceable
 def multistart(
     method: Callable[..., Result],
     function: Callable[[Any], Any],

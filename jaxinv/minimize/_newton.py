@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import conclude, frozen, prepare
-from jaxinv.minimize._loop import Result, State, dot, epsilon, inner, iterate, norm, ratio, step_test, verdict
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize._objective import conclude, prepare, step_test
+from jaxinv_kernels.arrays import dot
 
 
-@dual
+@traceable
 def newton(
     function: Callable[[Any], Any],
     x0: Any,
@@ -38,12 +41,12 @@ def newton(
     if variant not in ("plain", "damped", "kantorovich"):
         raise InputError(f"variant must be plain, damped or kantorovich, not {variant!r}.")
     objective, start, unravel = prepare(function, x0)
-    fixed, negligible, eps = frozen(objective), step_test(start, rtol), epsilon(start)
+    fixed, negligible, eps = stop_gradient(objective), step_test(start, rtol), epsilon(start)
 
     def curvature(x: Array) -> tuple[Array, Array]:
         """The eigenvalues of the Hessian scaled to a unit diagonal, and its eigenvectors scaled back."""
         hessian = jax.hessian(fixed)(x)
-        scale = ratio(1, jnp.sqrt(jnp.abs(jnp.diag(hessian))), 1)
+        scale = safe_divide(1, jnp.sqrt(jnp.abs(jnp.diag(hessian))), 1)
         values, vectors = jnp.linalg.eigh(scale[:, None] * hessian * scale)
         return values, scale[:, None] * vectors
 
@@ -53,7 +56,7 @@ def newton(
         least = start.size * eps * jnp.maximum(jnp.abs(values).max(), 1)
         divisors = jnp.maximum(jnp.abs(values), least) if variant == "damped" else values
         singular = (jnp.abs(divisors) < least).any() & (gradient != 0).any()
-        move = jnp.where(singular, 0, -dot(vectors, ratio(dot(gradient, vectors), divisors)))
+        move = jnp.where(singular, 0, -dot(vectors, safe_divide(dot(gradient, vectors), divisors)))
         done = negligible(move, state.x) | (jnp.abs(inner(gradient, move)) <= eps * jnp.abs(state.value))
         if variant == "damped":
             rounding = 4 * eps * jnp.abs(state.value)
@@ -63,7 +66,9 @@ def newton(
                 return ~descends & (norm(move) > 0) & jnp.isfinite(move).all()
 
             move = jax.lax.while_loop(too_long, lambda move: move / 2, move)
-        status = verdict((singular | (done & (values[0] < -(eps**0.5))), Status.SINGULAR), (done, Status.OK))
+        status = first_status(
+            (singular | (done & (values[0] < -(eps**0.5))), Status.SINGULAR), (done, Status.OK)
+        )
         return State(state.x + move, fixed(state.x + move), state.memory, status)
 
     first = State(start, fixed(start), curvature(start) if variant == "kantorovich" else None)

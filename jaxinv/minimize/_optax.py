@@ -8,24 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxinv._layers import dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import conclude, frozen, prepare
-from jaxinv.minimize._loop import (
-    Result,
-    State,
-    epsilon,
-    inner,
-    iterate,
-    norm,
-    ratio,
-    select,
-    step_test,
-    verdict,
-)
+from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize._objective import conclude, prepare, step_test
 
 
-@dual
+@traceable
 def lbfgs(
     function: Callable[[Any], Any],
     x0: Any,
@@ -49,9 +40,9 @@ def lbfgs(
     import optax
 
     objective, start, unravel = prepare(function, x0)
-    fixed = frozen(objective)
+    fixed = stop_gradient(objective)
     value, gradient = jax.value_and_grad(fixed)(start)
-    unit = ratio(1, norm(gradient), 1)  # so that the line search does not see the objective's unit
+    unit = safe_divide(1, norm(gradient), 1)  # so that the line search does not see the objective's unit
     negligible, eps = step_test(start, rtol), epsilon(start)
     optimizer = optax.lbfgs(memory_size=memory)
     blank = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), optimizer.init(start))
@@ -70,25 +61,27 @@ def lbfgs(
         failed = ~better | ~(jnp.maximum(search.info.decrease_error, search.info.curvature_error) <= 0)
         still = negligible(move, state.x) | (jnp.abs(inner(slope, move)) <= eps * jnp.abs(level))
         calm = still | ~better
-        x, value, slope = select(
+        x, value, slope = tree_where(
             better, (state.x + move, search.value / unit, search.grad), (state.x, state.value, slope)
         )
         # A search also fails at a minimum, where rounding hides any further descent.
         flat = (norm(slope) <= eps**0.25) | (norm(slope * x) <= eps**0.33 * jnp.abs(level))
-        status = verdict(
+        status = first_status(
             ((slope == 0).all(), Status.OK),
             (calm & was_calm & (flat | ~(failed | had_failed)), Status.OK),
             (calm & was_calm & failed & had_failed, Status.NOT_CONVERGED),
         )
-        return State(x, value, (select(failed & calm, blank, inside), slope, calm, failed), status)
+        return State(x, value, (tree_where(failed & calm, blank, inside), slope, calm, failed), status)
 
     no = jnp.asarray(False)
-    status = verdict((~jnp.isfinite(gradient).all(), Status.NOT_FINITE), ((gradient == 0).all(), Status.OK))
+    status = first_status(
+        (~jnp.isfinite(gradient).all(), Status.NOT_FINITE), ((gradient == 0).all(), Status.OK)
+    )
     first = State(start, value, (blank, unit * gradient, no, no), status)
     return conclude(iterate(step, first, max_steps, history), objective, unravel)
 
 
-@dual
+@traceable
 def with_optax(
     function: Callable[[Any], Any],
     x0: Any,
@@ -107,7 +100,7 @@ def with_optax(
     import optax
 
     objective, start, unravel = prepare(function, x0)
-    fixed = frozen(objective)
+    fixed = stop_gradient(objective)
     optimizer = optax.with_extra_args_support(optimizer)
     value, gradient = jax.value_and_grad(fixed)(start)
     negligible = step_test(start, rtol)
@@ -127,7 +120,7 @@ def with_optax(
         move = ravel_pytree(updates)[0].astype(start.dtype)
         value, slope = jax.value_and_grad(fixed)(state.x + move)
         done = negligible(move, state.x) & (norm(slope) <= flat)
-        return State(state.x + move, value, (inside, slope), verdict((done, Status.OK)))
+        return State(state.x + move, value, (inside, slope), first_status((done, Status.OK)))
 
     first = State(start, value, (optimizer.init(unravel(start)), gradient))
     return conclude(iterate(step, first, max_steps, history), objective, unravel)

@@ -8,20 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._layers import dual, pytree
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import Linear, conclude, frozen, prepare
-from jaxinv.minimize._loop import (
-    Result,
-    State,
-    epsilon,
-    floating,
-    iterate,
-    iterate_with_memory,
-    ratio,
-    select,
-    verdict,
-)
+from jaxinv.core.iteration import Result, State, first_status, iterate, iterate_with_memory
+from jaxinv.core.precision import epsilon, floating, traceable
+from jaxinv.core.pytrees import pytree, stop_gradient, tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.operators import Linear
+from jaxinv.linalg.vectors import safe_divide
+from jaxinv.minimize._objective import conclude, prepare
 
 _GOLDEN = (3 - 5**0.5) / 2  # the smaller part of a golden section
 
@@ -40,10 +33,10 @@ def find_bracket(function: Linear, x0: Array, step: Array, max_steps: int) -> Br
     behind, ahead = x0 - step, x0 + step
     values = jax.lax.map(function, jnp.stack([behind, x0, ahead]))
     flip = values[0] < values[2]
-    behind, ahead, next_value = select(flip, (ahead, behind, values[0]), (behind, ahead, values[2]))
+    behind, ahead, next_value = tree_where(flip, (ahead, behind, values[0]), (behind, ahead, values[2]))
 
     def wrap(behind: Array, x: Array, value: Array, ahead: Array, next_value: Array) -> State:
-        return State(x, value, (behind, ahead, next_value), verdict((next_value >= value, Status.OK)))
+        return State(x, value, (behind, ahead, next_value), first_status((next_value >= value, Status.OK)))
 
     def advance(state: State) -> State:
         _, x, value = state.memory
@@ -71,7 +64,9 @@ def shrink(
 
     def wrap(points: Array, values: Array, lower: Array, upper: Array, moves: Any) -> State:
         done = upper - lower <= 4 * rtol * (jnp.abs(points[0]) + floor)
-        return State(points[0], values[0], (points, values, lower, upper, moves), verdict((done, Status.OK)))
+        return State(
+            points[0], values[0], (points, values, lower, upper, moves), first_status((done, Status.OK))
+        )
 
     def advance(state: State) -> State:
         points, values, lower, upper, (last, older) = state.memory
@@ -80,14 +75,14 @@ def shrink(
         move = _GOLDEN * room
         if parabolic:
             (a, b), (fa, fb) = points[1:] - x, values[1:] - state.value
-            vertex = ratio(a * a * fb - b * b * fa, 2 * (a * fb - b * fa), jnp.inf)
+            vertex = safe_divide(a * a * fb - b * b * fa, 2 * (a * fb - b * fa), jnp.inf)
             safe = (x + vertex > lower + least) & (x + vertex < upper - least) & (jnp.abs(vertex) < older / 2)
             move = jnp.where(safe, vertex, move)
         move = jnp.where(jnp.abs(move) < least, jnp.sign(room) * least, move)
         value = function(x + move)
         better = value < state.value
         end = jnp.where(better, x, x + move)
-        lower, upper = select(better == (move > 0), (end, upper), (lower, end))
+        lower, upper = tree_where(better == (move > 0), (end, upper), (lower, end))
         points, values = jnp.append(points, x + move), jnp.append(values, value)
         best = jnp.argsort(values)[:3]
         return wrap(points[best], values[best], lower, upper, (jnp.abs(move), last))
@@ -115,7 +110,7 @@ def line_minimum(function: Linear, x: Array, direction: Array, step: Array) -> t
     return run.x, jnp.where(found.status == Status.OK, run.value, -jnp.inf)
 
 
-@dual
+@traceable
 def bracket(function: Callable[[Any], Any], x0: Any, *, step: Any = 1.0, max_steps: int = 100) -> Bracket:
     """Walk downhill from `x0` in steps that double, until the function rises again.
 
@@ -125,7 +120,7 @@ def bracket(function: Callable[[Any], Any], x0: Any, *, step: Any = 1.0, max_ste
     x0 = floating(x0)
     objective, _, _ = prepare(function, x0)
     step = jnp.asarray(step, x0.dtype)
-    fixed, origin, unit = frozen((objective, x0, step))
+    fixed, origin, unit = stop_gradient((objective, x0, step))
     zero = jnp.zeros_like(x0)
     found = find_bracket(walled(lambda t: fixed((origin + t * unit)[None])), zero, zero + 1, max_steps)
     ends = x0 + step * found.lower, x0 + step * found.upper
@@ -143,7 +138,7 @@ def _on_interval(
 ) -> Result:
     lower, upper = jnp.stack([floating(lower), floating(upper)])
     objective, _, unravel = prepare(function, lower)
-    fixed, low, high = frozen((objective, lower, upper))
+    fixed, low, high = stop_gradient((objective, lower, upper))
     scalar = walled(lambda t: fixed(t[None]))
     tolerance = epsilon(low) ** 0.5 if rtol is None else rtol
     run = shrink(scalar, low, low + _GOLDEN * (high - low), high, tolerance, max_steps, history, parabolic)
@@ -155,13 +150,13 @@ def _on_interval(
         run,
         x=points[best][None],
         value=values[best],
-        status=verdict((low > high, Status.INFEASIBLE), otherwise=run.status),
+        status=first_status((low > high, Status.INFEASIBLE), otherwise=run.status),
         history=run.history and dataclasses.replace(run.history, x=run.history.x[:, None]),
     )
     return conclude(run, objective, unravel, (lower[None], upper[None]))
 
 
-@dual
+@traceable
 def golden_section(
     function: Callable[[Any], Any],
     lower: Any,
@@ -178,7 +173,7 @@ def golden_section(
     return _on_interval(function, lower, upper, rtol, max_steps, history, False)
 
 
-@dual
+@traceable
 def quadratic_interpolation(
     function: Callable[[Any], Any],
     lower: Any,

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.status import Status
 from jaxinv.minimize._direct_search import first_steps
-from jaxinv.minimize._implicit import conclude, flat_bounds, frozen, prepare
-from jaxinv.minimize._loop import Result, State, epsilon, iterate, select, step_test, verdict
+from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
 from jaxinv.minimize._scalar import walled
 
 
-@dual
+@traceable
 def random_search(
     function: Callable[[Any], Any],
     x0: Any,
@@ -43,7 +44,7 @@ def random_search(
     """
     objective, start, unravel = prepare(function, x0)
     bounds = flat_bounds(lower, upper, start)
-    fixed, (low, high) = walled(frozen(objective)), frozen(bounds)
+    fixed, (low, high) = walled(stop_gradient(objective)), stop_gradient(bounds)
     steps = first_steps(step, start)
     negligible = step_test(steps, rtol)
 
@@ -55,16 +56,16 @@ def random_search(
         )
         values = jax.vmap(fixed)(trials)
         better = values.min() < state.value
-        x, value = select(better, (trials[values.argmin()], values.min()), (state.x, state.value))
-        status = verdict((~better & negligible(steps, x), Status.OK))
+        x, value = tree_where(better, (trials[values.argmin()], values.min()), (state.x, state.value))
+        status = first_status((~better & negligible(steps, x), Status.OK))
         return State(x, value, (key, jnp.where(better, 1.5 * steps, 0.75 * steps)), status)
 
     start = jnp.clip(start, low, high)
-    first = State(start, fixed(start), (key, steps), verdict(((low > high).any(), Status.INFEASIBLE)))
+    first = State(start, fixed(start), (key, steps), first_status(((low > high).any(), Status.INFEASIBLE)))
     return conclude(iterate(advance, first, max_steps, history), objective, unravel, bounds)
 
 
-@dual
+@traceable
 def genetic(
     function: Callable[[Any], Any],
     lower: Any,
@@ -97,7 +98,7 @@ def genetic(
         raise InputError(f"population must be at least 4, not {population}.")
     objective, start, unravel = prepare(function, lower)
     bounds = flat_bounds(lower, upper, start)
-    fixed, (low, high) = walled(frozen(objective)), frozen(bounds)
+    fixed, (low, high) = walled(stop_gradient(objective)), stop_gradient(bounds)
     negligible, shape = step_test(high - low, rtol), (population, start.size)
 
     def uniform(key: Array, shape: tuple[int, ...], low: Any = 0.0, high: Any = 1.0) -> Array:
@@ -108,7 +109,7 @@ def genetic(
         points, values = points[best], values[best]
         level = values[-1] - values[0] <= 4 * epsilon(start) * jnp.abs(values[0])
         done = level | negligible(jnp.abs(points - points[0]).max(axis=0), points[0])
-        status = verdict(((low > high).any(), Status.INFEASIBLE), (done, Status.OK))
+        status = first_status(((low > high).any(), Status.INFEASIBLE), (done, Status.OK))
         return State(points[0], values[0], (key, points, values), status)
 
     def breed(state: State) -> State:

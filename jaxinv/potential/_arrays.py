@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv._layers import bucket, finite, traced
-from jaxinv_kernels.harmonics import library
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.pytrees import traced
+from jaxinv_kernels.arrays import array_module, bucket
 
 
 @contextlib.contextmanager
@@ -20,16 +21,9 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def fixed(values: Any, name: str) -> np.ndarray:
-    """`values` as finite float64 numbers that are known before compilation."""
-    if traced(values):
-        raise InputError(f"{name} cannot be traced: only the data can. Pass a NumPy value, or close over it.")
-    return finite(values, name)
-
-
 def positions(points: Any, name: str = "points") -> np.ndarray:
     """An array (..., 3), from such an array or from a tuple (x, y, z)."""
-    array = fixed(points, name)
+    array = finite(points, name)
     if isinstance(points, tuple) and len(points) == 3:
         array = np.moveaxis(array, 0, -1)
     if array.ndim == 0 or array.shape[-1] != 3:
@@ -41,7 +35,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     """`tree` with `dtype` for its floats and int32 for the rest. NumPy arrays stay NumPy arrays."""
 
     def convert(leaf: Any) -> Any:
-        return library(leaf).asarray(
+        return array_module(leaf).asarray(
             leaf, dtype if np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f" else np.int32
         )
 

@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxinv._status import Status
-from jaxinv.minimize._loop import epsilon, norm, select, verdict
-from jaxinv.potential._solvers import Direct, Krylov, Response, gmres, krylov_solve
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.krylov import gmres, gmres_solve
+from jaxinv.linalg.vectors import norm
+from jaxinv.potential._solvers import Direct, Krylov, Response
 
 _SLOW = 0.5  # Newton's method takes over once a Neumann step leaves this share of the misfit
 SLOW_KRYLOV = 0.05
@@ -119,7 +123,7 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
         good = norm(misfit) < jnp.where(blind, jnp.inf, jnp.where(problem.patient, _RUNAWAY * first, size))
         moved = jax.tree.map(lambda a, b: a + length * b, old.response, change)
         history = old.history.at[old.steps + 1].set(norm(misfit) / scale)
-        moved, misfit, history = select(good, (moved, misfit, history), old[:3])
+        moved, misfit, history = tree_where(good, (moved, misfit, history), old[:3])
         return _Iterate(
             moved,
             misfit,
@@ -138,7 +142,7 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
         _Iterate(zero, misfit, history, jnp.int32(0), jnp.int32(0), problem.newton, False),
     )
     size = norm(last.misfit)
-    status = verdict(
+    status = first_status(
         ((size <= goal) | (size <= 300 * epsilon(size) * first), Status.OK),
         (last.stalled | ~(size <= first), Status.DIVERGED),
         otherwise=Status.NOT_CONVERGED,
@@ -158,7 +162,7 @@ def _root(problem: Problem, response: Response, disturbance: Array) -> Response:
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Response, Response]:
     problem, response = primals[0], _root(*primals)
     operator = problem.operator
-    change = krylov_solve(
+    change = gmres_solve(
         functools.partial(_along, operator, problem.direction(response.gradient)),
         operator.project(_length(operator.normals) * tangents[2]),
         problem.solver.precondition,
@@ -171,7 +175,7 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Response, Response]:
 def solve(problem: Problem, disturbance: Array, usable: Array, max_steps: int) -> tuple[Any, Array, Outcome]:
     """From g - |γ| at the nodes: the layer's state and mass, and an `Outcome`."""
     response, outcome = _iterate(problem, lax.stop_gradient(disturbance), max_steps)
-    status = verdict((~usable, Status.NOT_FINITE), otherwise=outcome.status)
+    status = first_status((~usable, Status.NOT_FINITE), otherwise=outcome.status)
     good = status <= Status.NOT_CONVERGED
     response = _root(problem, *jax.tree.map(lambda x: jnp.where(good, x, 0), (response, disturbance)))
     layer = problem.operator.finish(response), response.mass

@@ -12,14 +12,14 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.spatial import KDTree
 
-from jaxinv._errors import InputError, log
-from jaxinv._layers import bucket, check_memory
+from jaxinv.core.errors import InputError, log
+from jaxinv.core.memory import check_memory
 from jaxinv.potential import _panels
 from jaxinv.potential._arrays import on_host, padded
 from jaxinv.potential._shape import Kernel, Place, Shape
 from jaxinv.potential._topology import as_faces, close_pairs, closed, winding
 from jaxinv_kernels import boundary
-from jaxinv_kernels.harmonics import library
+from jaxinv_kernels.arrays import array_module, bucket
 from jaxinv_kernels.pairwise import pairwise_sum
 
 # In radii of a face, from its centroid to its farthest corner:
@@ -154,7 +154,7 @@ class Mesh(Shape):
 
 
 def _mean(taken: Any, data: Any) -> tuple[Any, Any]:
-    return library(taken, data).asarray(data)[taken].mean(0), np.zeros((), data.dtype)
+    return array_module(taken, data).asarray(data)[taken].mean(0), np.zeros((), data.dtype)
 
 
 def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:

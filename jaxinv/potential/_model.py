@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, pytree, static, traced
-from jaxinv.minimize._loop import floating
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import floating, traceable
+from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.potential._arrays import positions
 from jaxinv_kernels import harmonics
 
@@ -61,12 +61,12 @@ class GravityModel:
         )
         return field.reshape(*points.shape[:-1], 4) * (self.gm / self.radius), jnp.asarray(points, dtype)
 
-    @dual
+    @traceable
     def potential(self, points: Any) -> Array:
         """The potential of attraction, in m²/s²."""
         return self._field(points)[0][..., 0]
 
-    @dual
+    @traceable
     def gravity(self, points: Any, *, omega: float = 0.0) -> Array:
         """The gravity vector in m/s², with the centrifugal part of a rotation about z at `omega` rad/s."""
         field, points = self._field(points)

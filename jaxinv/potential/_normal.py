@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError
-from jaxinv.potential._arrays import fixed
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
 
 
 def named_ellipsoid(name: str) -> Any:
@@ -28,7 +28,7 @@ def axes(ellipsoid: Any) -> tuple[float, float]:
         ellipsoid = named_ellipsoid(ellipsoid)
     if hasattr(ellipsoid, "flattening"):
         ellipsoid = ellipsoid.semimajor_axis, ellipsoid.flattening
-    pair = fixed(ellipsoid, "ellipsoid")
+    pair = finite(ellipsoid, "ellipsoid")
     if pair.shape != (2,) or pair[0] <= 0 or not 0 <= pair[1] < 1:
         raise InputError(
             "ellipsoid must be a name, or a semimajor axis in metres and a flattening from 0 to below 1 "
@@ -88,7 +88,7 @@ class Normal:
 
 def normal_field(gm: Any, omega: Any, ellipsoid: Any, center: Any) -> Normal:
     """A checked `Normal`."""
-    gm, omega, center = fixed(gm, "gm"), fixed(omega, "omega"), fixed(center, "center")
+    gm, omega, center = finite(gm, "gm"), finite(omega, "omega"), finite(center, "center")
     if gm.ndim or omega.ndim or gm <= 0:
         raise InputError("gm must be one positive number, in m³/s², and omega one number, in rad/s.")
     if center.shape != (3,):

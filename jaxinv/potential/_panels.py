@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import pytree, static
-from jaxinv.minimize._loop import dot
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.potential._solvers import Response
 from jaxinv_kernels import boundary
-from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+from jaxinv_kernels.arrays import dot, in_blocks
+from jaxinv_kernels.pairwise import pairwise_sum
 
 
 class Sparse(NamedTuple):

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError, SolveError, warn
-from jaxinv._layers import dual, pytree, static, to_numpy, traced
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError, SolveError, warn
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, static, to_numpy, traced
+from jaxinv.core.status import Status
 from jaxinv.potential import _iteration
 from jaxinv.potential._arrays import cast, over_batch, positions
 from jaxinv.potential._normal import Normal, normal_field
 from jaxinv.potential._shape import Shape
 from jaxinv.potential._surface import Layer, precision, prepared, resampled
-from jaxinv_kernels.harmonics import library
+from jaxinv_kernels.arrays import array_module
 
 _STEEP = 0.3  # the cosine between normal gravity and the inward normal, below which it is a poor start
 _MISTAKES = {
@@ -58,29 +59,29 @@ class Recovery:
     _normal: Normal = static()
     _base: Normal = static()  # the field to which the layer adds
 
-    @dual
+    @traceable
     def potential(self, points: Any) -> Array:
         """The potential of attraction V, in m²/s²: positive, and without the centrifugal part."""
         return self._quantities(points)["potential"]
 
-    @dual
+    @traceable
     def gravity(self, points: Any) -> Array:
         """The vector ∇(V + Ω) in m/s², centrifugal part included: x, y and z along the last axis."""
         return self._quantities(points)["gravity"]
 
-    @dual
+    @traceable
     def disturbing_potential(self, points: Any) -> Array:
         """T, which is V less the normal potential of attraction, in m²/s²."""
         if self._base == self._normal:
             return self._layer.potential(points)
         return self._quantities(points)["disturbing_potential"]
 
-    @dual
+    @traceable
     def height_anomaly(self, points: Any) -> Array:
         """T over normal gravity at the same point (Bruns's formula), in metres."""
         return self._quantities(points)["height_anomaly"]
 
-    @dual
+    @traceable
     def deflection(self, points: Any) -> Array:
         """The deflection of the vertical in degrees: ξ and η along the last axis.
 
@@ -105,7 +106,7 @@ class Recovery:
         potential, normal, size, frame = cast(
             (self._normal.potential(points), normal, size, frame), field.dtype
         )
-        xp, disturbing, gradient = library(field), field[..., 0], field[..., 1:]
+        xp, disturbing, gradient = array_module(field), field[..., 0], field[..., 1:]
         local = (frame * gradient[..., None, :]).sum(-1)
         return {
             "potential": potential + disturbing,
@@ -116,7 +117,7 @@ class Recovery:
         }
 
 
-@dual
+@traceable
 def recover(
     points: Any,
     gravity: Any,

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 from jaxinv.potential._arrays import cast, over_batch, padded
-from jaxinv_kernels.harmonics import library
+from jaxinv_kernels.arrays import array_module
 
 Kernel = tuple[Callable[..., Array], Any, Any]
 """(function, tables, rows): ``function(tables, layer, *rows)`` is a potential and gradient for each row."""
@@ -79,7 +79,7 @@ class Shape(abc.ABC):
                 f"about {depth:.3g} m below the surface. The field is known only on and above the surface. "
                 "Check that the points are in metres."
             )
-        (skin, sources), xp = state, library(*state)
+        (skin, sources), xp = state, array_module(*state)
         local, share, dtype = (points - self.origin) / self.scale, place.share[:, None], skin.dtype
 
         def part(index: np.ndarray, kernel: Kernel, layer: Any, weight: np.ndarray, step: np.ndarray) -> Any:

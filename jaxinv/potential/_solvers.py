@@ -1,7 +1,6 @@
 """Three ways to solve the Fredholm equation ``flux(density) = φ``, where ``flux = (I + K) / 2``."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.minimize._loop import dot, epsilon, norm, ratio
+from jaxinv.core.precision import epsilon
+from jaxinv.linalg.krylov import gmres_solve
+from jaxinv.linalg.operators import Linear
+from jaxinv.linalg.vectors import norm
+from jaxinv_kernels.arrays import dot
 
-Linear = Callable[[Array], Array]
-_BASIS = 60
 _SERIES_TERMS = 2000
 
 
@@ -23,59 +24,6 @@ class Response(NamedTuple):
     gradient: Array  # at the nodes, from outside: (3, nodes)
     sources: Array  # what the field above the surface follows from
     mass: Array  # the potential times the distance, far away
-
-
-def gmres(apply: Linear, b: Array, rtol: Any, cycles: Any = 1) -> tuple[Array, Array]:
-    """Restarted GMRES from zero: the solution and its relative residual. `apply` is traced only once."""
-    size, most = norm(b), min(_BASIS, b.size)
-
-    def extend(state: Any) -> Any:
-        k, length, basis, upper, turns = state
-        vector, column = apply(basis[k]), jnp.zeros(most + 1, b.dtype)
-        for _ in range(2):
-            shares = dot(basis, vector)
-            vector, column = vector - dot(shares, basis), column + shares
-        rest, column = norm(vector), dot(turns, column)
-        pivot = jnp.hypot(column[k], rest)
-        c, s = ratio(column[k], pivot, 1), ratio(rest, pivot)
-        turns = (
-            turns.at[k].set(c * turns[k] + s * turns[k + 1]).at[k + 1].set(c * turns[k + 1] - s * turns[k])
-        )
-        upper = upper.at[:, k].set(column.at[k].set(pivot))
-        return k + 1, length, basis.at[k + 1].set(ratio(vector, rest)), upper, turns
-
-    def cycle(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, residual = state
-        length, eye = norm(residual), jnp.eye(most + 1, dtype=b.dtype)
-        basis = jnp.zeros((most + 1, b.size), b.dtype).at[0].set(ratio(residual, length))
-        k, _, basis, upper, turns = lax.while_loop(
-            lambda s: (s[0] < most) & (s[1] * jnp.abs(s[4][s[0], 0]) > rtol),
-            extend,
-            (jnp.int32(0), length, basis, eye, eye),
-        )
-        reached = jnp.where(jnp.arange(most + 1) < k, length * turns[:, 0], 0)
-        x = x + dot(jax.scipy.linalg.solve_triangular(upper, reached), basis)
-        return count + 1, x, length * turns[k, 0] * dot(turns[k], basis)
-
-    _, x, residual = lax.while_loop(
-        lambda s: (s[0] < cycles) & (norm(s[2]) > rtol), cycle, (0, jnp.zeros_like(b), ratio(b, size))
-    )
-    return size * x, norm(residual)
-
-
-def krylov_solve(apply: Linear, b: Array, precondition: Linear, rtol: Any) -> Array:
-    """Solve by GMRES, with implicit derivatives. The result is NaN if GMRES stalls."""
-
-    def solve(smooth: Linear, matvec: Linear, rhs: Array) -> Array:
-        y, left = gmres(lambda v: matvec(smooth(v)), rhs, rtol, cycles=10)
-        return jnp.where(left <= 10 * rtol, smooth(y), jnp.nan)
-
-    def transposed(v: Array) -> Array:
-        return jax.linear_transpose(precondition, v)(v)[0]
-
-    return lax.custom_linear_solve(
-        apply, b, functools.partial(solve, precondition), functools.partial(solve, transposed)
-    )
 
 
 class Direct(NamedTuple):
@@ -105,7 +53,7 @@ class Krylov(NamedTuple):
         return 2 * b
 
     def solve(self, operator: Any, b: Array, rtol: Any) -> Array:
-        return krylov_solve(operator.flux, b, self.precondition, rtol)
+        return gmres_solve(operator.flux, b, self.precondition, rtol)
 
 
 class Splitting(NamedTuple):

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._layers import pytree, static
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.linalg.vectors import norm, safe_divide
 from jaxinv.minimize import linear_cg
-from jaxinv.minimize._loop import dot, epsilon, norm, ratio
 from jaxinv.potential._solvers import Response
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.harmonics import Grid, Sampler, differentiate, pack, resize, unpack, with_gradient
 
 
@@ -43,7 +45,7 @@ def fit(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array, Array, 
     apply, rhs = Partial(Fit.normal, stations, grid), stations.gather(grid, values)
     coefficients = unpack(linear_cg(apply, rhs, rtol=max(1e-10, 3 * epsilon(rhs)), max_steps=3000).x)
     rest = values - stations.sampler(grid, coefficients)
-    share = jax.lax.stop_gradient(ratio(norm(rest), norm(values)))
+    share = jax.lax.stop_gradient(safe_divide(norm(rest), norm(values)))
     return coefficients, rest, grid.synthesize(coefficients).ravel(), share
 
 

@@ -12,8 +12,8 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.spatial import KDTree
 
-from jaxinv._errors import InputError, log, warn
-from jaxinv._layers import check_memory
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.memory import check_memory
 from jaxinv.potential import _spectral
 from jaxinv.potential._arrays import cast
 from jaxinv.potential._shape import Kernel, Place, Shape

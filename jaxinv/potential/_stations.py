@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 from jaxinv_kernels.harmonics import angles
 
 _ALIGNED = 1e-6  # radians within which stations share a meridian or a pole

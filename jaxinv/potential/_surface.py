@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import convenient, dual, finite, pytree, static, traced
-from jaxinv._status import Status, require
-from jaxinv.minimize._loop import epsilon, floating, verdict
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import convenient, epsilon, floating, traceable
+from jaxinv.core.pytrees import pytree, static, traced
+from jaxinv.core.status import Status, require
 from jaxinv.potential import _solvers
-from jaxinv.potential._arrays import cast, fixed, on_host, over_batch, positions
+from jaxinv.potential._arrays import cast, on_host, over_batch, positions
 from jaxinv.potential._mesh import Mesh
 from jaxinv.potential._shape import Shape
 from jaxinv.potential._star import Star
-from jaxinv_kernels.harmonics import library
+from jaxinv_kernels.arrays import array_module
 
 _DIRECT_FACES = 2000
 _SOLVERS = {"direct": _solvers.Direct, "splitting": _solvers.Splitting, "krylov": _solvers.Krylov}
@@ -98,7 +100,7 @@ def surface(points: Any, *, faces: Any = None, solver: str = "auto", degree: int
         elif degree is not None:
             raise InputError("degree applies to a smooth surface, not to a mesh.")
         else:
-            shape = mesh = Mesh(points, fixed(faces, "faces"))
+            shape = mesh = Mesh(points, finite(faces, "faces"))
             dense = solver == "direct" or (solver != "krylov" and len(mesh.faces) <= _DIRECT_FACES)
             operator = mesh.operator(dense)
         linear: Any = _solvers.Krylov()
@@ -143,15 +145,15 @@ class Layer:
         shape, skin = (*batch, *points.shape[:-1], 4), self._state[0]
         dtype = jax.dtypes.canonicalize_dtype(skin.dtype)
         if not len(flat):
-            return library(skin).zeros(shape, dtype)
+            return array_module(skin).zeros(shape, dtype)
         return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape)
 
-    @dual
+    @traceable
     def potential(self, points: Any) -> Array:
         """The potential, in the unit of the normal derivative times metres."""
         return self._field(points)[..., 0]
 
-    @dual
+    @traceable
     def gradient(self, points: Any) -> Array:
         """Its x, y and z derivatives, along the last axis."""
         return self._field(points)[..., 1:]
@@ -159,7 +161,7 @@ class Layer:
 
 def resampled(resample: Any, data: Any) -> tuple[Array, Array, Array]:
     """One data set at the nodes, the share of it that is too fine for them, and whether it is finite."""
-    xp = library(data)
+    xp = array_module(data)
     usable = xp.isfinite(data).all()
     values, unresolved = resample(xp.where(usable, data, 0))
     return values, unresolved, usable
@@ -170,7 +172,7 @@ def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable:
     density = solver.solve(
         operator, operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative), rtol
     )
-    status = verdict(
+    status = first_status(
         (~usable, Status.NOT_FINITE), (jnp.isfinite(density).all(), Status.OK), otherwise=Status.NOT_CONVERGED
     )
     return status, jax.tree.map(
@@ -178,7 +180,7 @@ def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable:
     )
 
 
-@dual
+@traceable
 def neumann(
     points: Any,
     derivative: Any,

@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from jaxinv._errors import InputError, log
+from jaxinv.core.errors import InputError, log
 
 _COUNTING = "(counting from 0)"
 

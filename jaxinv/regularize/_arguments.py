@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._errors import InputError
-from jaxinv._layers import finite, serial_blas, traced
-from jaxinv.minimize._implicit import frozen, hoist, shielded
-from jaxinv.minimize._loop import floating
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import common_dtype, floating
+from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
+from jaxinv.linalg.operators import closure_convert
+from jaxinv.linalg.threads import serial_blas
 from jaxinv.regularize._polytope import SHAPES
 from jaxinv.regularize._problem import Problem
 
@@ -39,12 +41,6 @@ def numbers(values: Any, name: str) -> Array:
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from error
     return floating(values)
-
-
-def common_dtype(*values: Any) -> Any:
-    """The float type of the JAX arrays among `values`; the widest available if there are none."""
-    arrays = [v for v in values if isinstance(v, jax.Array) and jnp.issubdtype(v.dtype, jnp.floating)]
-    return jnp.result_type(jnp.float32, *arrays) if arrays else jnp.result_type(float)
 
 
 def level(value: Any, name: str, dtype: Any) -> Array | None:
@@ -185,7 +181,7 @@ def _operator(operator: Any, name: str, grid: tuple[int, ...], dtype: Any) -> tu
         return operator, operator.shape[:1]
     unknowns = jax.ShapeDtypeStruct(grid, dtype)
     try:
-        function = operator if isinstance(operator, Partial) else hoist(operator, unknowns)
+        function = operator if isinstance(operator, Partial) else closure_convert(operator, unknowns)
         image = jax.eval_shape(lambda f, x: f(x), function, unknowns)
     except (TypeError, ValueError) as error:
         raise InputError(
@@ -272,8 +268,8 @@ def sanitized(problem: Problem) -> tuple[Problem, Array]:
     for name in (*_VECTORS, *_SCALARS, "operator", "penalty"):
         value = getattr(problem, name)
         if isinstance(value, Partial):
-            good = jnp.isfinite(frozen(value)(jnp.ones(problem.grid, problem.data.dtype))).all()
-            changes[name] = shielded(good, value)
+            good = jnp.isfinite(stop_gradient(value)(jnp.ones(problem.grid, problem.data.dtype))).all()
+            changes[name] = stop_gradient_unless(good, value)
         elif value is not None:
             good = ~jnp.isnan(value) if name in ("lower", "upper") else jnp.isfinite(value)
             if name == "data":  # one sum is faster than a test of each entry

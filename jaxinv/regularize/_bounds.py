@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, pytree, traced
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen
-from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate_with_memory, norm, select, verdict
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import State, first_status, iterate_with_memory
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import pytree, stop_gradient, traced, tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
+from jaxinv.linalg.vectors import inner, norm
 from jaxinv.regularize._arguments import build, on_one_thread, over_batch, sanitized
-from jaxinv.regularize._box import damped_triangle, member_by_member, sturdy_triangle
-from jaxinv.regularize._lavrentiev import solve_factored
+from jaxinv.regularize._box import member_by_member
 from jaxinv.regularize._polytope import inequalities, longest_step
 from jaxinv.regularize._problem import Problem, varying
+from jaxinv_kernels.arrays import dot
 
 
 @pytree
@@ -32,7 +34,7 @@ class Bounds:
     status: Array
 
 
-@dual
+@traceable
 def pointwise_bounds(
     A: Any,
     data: Any,
@@ -87,9 +89,9 @@ def _bounds(problem: Problem) -> Bounds:
     problem, sound = sanitized(problem)
     lower, upper = problem.bounds
     sound &= jnp.isfinite(upper - lower).all()
-    middle, unit = frozen(((lower + upper) / 2, (upper - lower).max() / 2))
+    middle, unit = stop_gradient(((lower + upper) / 2, (upper - lower).max() / 2))
     unit = jnp.where(unit > 0, unit, 1)
-    radius = problem.noise + 100 * epsilon(unit) * frozen(norm(problem.target))  # type: ignore[operator]
+    radius = problem.noise + 100 * epsilon(unit) * stop_gradient(norm(problem.target))  # type: ignore[operator]
     if problem.operator_error is not None:
         radius += problem.operator_error * norm(jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
     radius = jnp.where(radius > 0, radius, epsilon(unit) * unit)
@@ -102,9 +104,9 @@ def _bounds(problem: Problem) -> Bounds:
         (upper - lower) / 2 / unit,
     )
     identity = jnp.eye(middle.size, dtype=middle.dtype)
-    solve = jax.vmap(lambda c: member_by_member(_minimize, frozen(program), c))
+    solve = jax.vmap(lambda c: member_by_member(_minimize, stop_gradient(program), c))
     least, y, linear, conic, statuses = solve(jnp.vstack([identity, -identity]))
-    status = verdict(
+    status = first_status(
         (~sound, Status.NOT_FINITE),
         ((statuses == Status.INFEASIBLE).any() | (lower > upper).any(), Status.INFEASIBLE),
         ((statuses == Status.OK).all(), Status.OK),
@@ -117,7 +119,7 @@ def _bounds(problem: Problem) -> Bounds:
         conic * (program.b - dot(y, program.A.T))
     ).sum(1)
     low, high = (unit * least).reshape(2, -1)
-    low, high = frozen((jnp.maximum(middle + low, lower), jnp.minimum(middle - high, upper)))
+    low, high = stop_gradient((jnp.maximum(middle + low, lower), jnp.minimum(middle - high, upper)))
     rise, fall = unit * varying(lagrangian).reshape(2, -1)
     low, high = (jnp.where(usable, v, jnp.nan).reshape(problem.grid) for v in (low + rise, high - fall))
     return Bounds(low, high, status)
@@ -163,15 +165,13 @@ def _minimize(program: _Program, c: Array) -> tuple[Array, ...]:
             return jnp.concatenate([linear, jnp.sqrt(sizes[0] / sizes[1]) ** power * _boost(w, v[p:], power)])
 
         scaled = jax.vmap(lambda column: scale(column, -1), 1, 1)(F)
-        upper = sturdy_triangle(
-            dot(scaled.T, scaled), lambda: damped_triangle(scaled, jnp.asarray(False)), 0.6
-        )
+        upper = cholesky_or_qr(dot(scaled.T, scaled), lambda: damped_qr(scaled, jnp.asarray(False)), 0.6)
         u, unmet, unbalanced = scale(z, 1), dot(F, y) - f - s, dot(z, F) - c
 
         def newton(q: Array) -> tuple[Array, Array, Array]:
             dy, ds = jnp.zeros_like(y), scale(unmet, -1)
             for _ in range(2):
-                correction = solve_factored(upper, dot(q - ds, scaled) + unbalanced)
+                correction = cho_solve(upper, dot(q - ds, scaled) + unbalanced)
                 dy, ds = dy + correction, ds + dot(scaled, correction)
             return dy, ds, q - ds
 
@@ -181,19 +181,21 @@ def _minimize(program: _Program, c: Array) -> tuple[Array, ...]:
         length = jnp.minimum(1, 0.95 * longest(u, ds, dz))
         y, s, z = y + length * dy, s + length * scale(ds, 1), z + length * scale(dz, -1)
         value = certificate(z)
-        best = select(value > state.value, (y, z), best)
+        best = tree_where(value > state.value, (y, z), best)
         value = jnp.fmax(value, state.value)
         # The distance from the optimum, once the point is feasible.
         gap = jnp.fmax(inner(c, y) - value, (1 - length) * jnp.abs(unmet).max())
         gap = jnp.where(jnp.isfinite(y).all(), gap, state.memory[3])
-        status = verdict((value > inner(jnp.abs(c), reach), Status.INFEASIBLE), (gap <= eps**0.65, Status.OK))
+        status = first_status(
+            (value > inner(jnp.abs(c), reach), Status.INFEASIBLE), (gap <= eps**0.65, Status.OK)
+        )
         return State(y, value, (s, z, best, gap), status)
 
     head = jnp.maximum(1, 2 * norm(b))
     y, s, z = jnp.zeros_like(c), centre.at[p].set(head), centre.at[p].set(1 / head)
     first = State(y, -inner(jnp.abs(c), reach) - 1, (s, z, (y, z), jnp.full((), jnp.inf, c.dtype)))
     run, (_, _, (y, z), gap) = iterate_with_memory(step, first, 60)
-    status = verdict(
+    status = first_status(
         (run.status == Status.INFEASIBLE, run.status), (gap <= eps**0.33, Status.OK), otherwise=run.status
     )
     return run.value, y, z[:p], z[p + 1 :], status

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._layers import pytree
-from jaxinv._status import Status
-from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate, norm, ratio, verdict
-from jaxinv.minimize._projected_cg import blocked, first_bound
+from jaxinv.core.iteration import State, first_status, iterate
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.status import Status
+from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize.bounded import blocked, first_bound
 from jaxinv.regularize._guess import first_guess
-from jaxinv.regularize._lavrentiev import solve_factored
 from jaxinv.regularize._problem import BoxFace, Fit, Problem
-from jaxinv.regularize._spectrum import rank_tolerance
+from jaxinv_kernels.arrays import dot
 
 
 @pytree
@@ -37,23 +39,6 @@ class Stored:
     def stack(self, alpha: Array) -> Array:
         """A matrix whose Gram matrix is the Hessian."""
         return jnp.vstack([self.A, jnp.sqrt(alpha) * self.L])
-
-
-def damped_triangle(stack: Array, idle: Array) -> Array:
-    """The triangle of a QR factorization, kept invertible by damping at the level of rounding.
-
-    `idle` marks columns that are zero; they get a unit pivot.
-    """
-    lengths = jnp.linalg.norm(stack, axis=0)
-    damping = jnp.where(idle | (lengths == 0), 1, rank_tolerance(stack) * lengths)
-    return jnp.linalg.qr(jnp.vstack([stack, jnp.diag(damping)]), mode="r")
-
-
-def sturdy_triangle(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.5) -> Array:
-    """The Cholesky triangle of a Gram matrix, unless a pivot has lost more than that share of its digits."""
-    upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-    sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
-    return jax.lax.cond(sound, lambda: upper, by_qr)
 
 
 def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -79,14 +64,14 @@ class Box(Stored):
         return Fit(x, BoxFace.of(x, *problem.bounds), status)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
-        return face.project(solve_factored(self.triangle(alpha, face.free), face.project(rhs)))
+        return face.project(cho_solve(self.triangle(alpha, face.free), face.project(rhs)))
 
     def triangle(self, alpha: Array, free: Array) -> Array:
         """A factor of the Hessian of the free unknowns: by Cholesky, or by QR where that loses too much."""
         matrix = jnp.where(
             free[:, None] & free, self.AtA + alpha * self.LtL, jnp.eye(free.size, dtype=alpha.dtype)
         )
-        return sturdy_triangle(matrix, lambda: damped_triangle(self.stack(alpha) * free, ~free))
+        return cholesky_or_qr(matrix, lambda: damped_qr(self.stack(alpha) * free, ~free))
 
 
 def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array]:
@@ -100,7 +85,7 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
         upper_triangle = box.triangle(alpha, free)
 
         def newton(gradient: Array) -> Array:
-            return -solve_factored(upper_triangle, jnp.where(free, gradient, 0)) * free
+            return -cho_solve(upper_triangle, jnp.where(free, gradient, 0)) * free
 
         direction = newton(gradient)
         direction += newton(problem.gradient(alpha, x + direction))  # refinement, from the true residual
@@ -110,12 +95,12 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
             gradient = problem.gradient(alpha, point)
             rounding = 4 * eps * (norm(problem.target) + norm(lengths * point))
             urge = jnp.where(
-                free | blocked(point, gradient, lower, upper), 0, ratio(jnp.abs(gradient), lengths)
+                free | blocked(point, gradient, lower, upper), 0, safe_divide(jnp.abs(gradient), lengths)
             )
             done = (urge.max() <= rounding) | (free == last_face).all()
             release = (urge > rounding) & (urge >= (1 - eagerness) * urge.max())
             memory = (free | release, gradient, free, jnp.minimum(2 * eagerness, 1))
-            return State(point, state.value, memory, verdict((done, Status.OK)))
+            return State(point, state.value, memory, first_status((done, Status.OK)))
 
         def search() -> State:
             outward = ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
@@ -131,13 +116,13 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
             new = trials[best]
             stuck = ((new <= lower) & (direction < 0)) | ((new >= upper) & (direction > 0))
             memory = (free & ~stuck, problem.gradient(alpha, new), last_face, eagerness / 4)
-            return State(new, state.value, memory, verdict())
+            return State(new, state.value, memory, first_status())
 
         return jax.lax.cond(((point >= lower) & (point <= upper)).all(), arrive, search)
 
     x = jnp.clip(start, lower, upper)
     free = (x > lower) & (x < upper)
     memory = (free, problem.gradient(alpha, x), ~free, jnp.ones_like(alpha))
-    first = State(x, inner(x, x), memory, verdict(((lower > upper).any(), Status.INFEASIBLE)))
+    first = State(x, inner(x, x), memory, first_status(((lower > upper).any(), Status.INFEASIBLE)))
     run = iterate(step, first, 30 * x.size + 100, False)
     return run.x, run.status

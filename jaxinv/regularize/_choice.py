@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._status import Status
-from jaxinv.minimize._loop import code, epsilon, norm, ratio, verdict
+from jaxinv.core.iteration import as_status, first_status
+from jaxinv.core.precision import epsilon
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import norm, safe_divide
+from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
 from jaxinv.regularize import _derivatives, _rules
 from jaxinv.regularize._box import Box
 from jaxinv.regularize._iterative import Iterative
 from jaxinv.regularize._polytope import Polytope, inequalities
 from jaxinv.regularize._problem import BoxFace, Fit, Problem
-from jaxinv.regularize._roots import ABOVE, BELOW, Root, find_root
 from jaxinv.regularize._spectrum import Modes, Spectrum, span, tabulated_start
 
 
@@ -70,11 +72,13 @@ def choose(problem: Problem, solvers: Solvers, rule: str, guess: tuple[Any, Any]
     if floor is not None:
         # These rules always have a root. With exact data it is the limit of small α.
         pinned = status == BELOW
-        status = verdict((floor.status != Status.OK, floor.status), (pinned, Status.OK), otherwise=status)
+        status = first_status(
+            (floor.status != Status.OK, floor.status), (pinned, Status.OK), otherwise=status
+        )
     else:
         slop = 100 * epsilon(scale) * norm(problem.target)
         pinned = (status == BELOW) & (misfit <= slop)
-        status = verdict((pinned, Status.OK), otherwise=status)
+        status = first_status((pinned, Status.OK), otherwise=status)
     return Choice(alpha, fit, status, floor, misfit, pinned)
 
 
@@ -129,7 +133,7 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
     if isinstance(solver, Polytope):
         face = inequalities(problem)[1] > 0
     start = jnp.where(jnp.isfinite(start), start, -2)
-    root = find_root(function, start, Fit(x, face, code(0)), (low, span(scale)[1]), tolerance=tolerance)
+    root = find_root(function, start, Fit(x, face, as_status(0)), (low, span(scale)[1]), tolerance=tolerance)
     fit = _finish(problem, solver, scale * jnp.exp(root.t), root.carry)
     return root._replace(carry=(fit, norm(problem.residual(fit.x))))
 
@@ -154,7 +158,7 @@ def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
     if isinstance(solvers.full, Spectrum):  # A x would drown in rounding when x is huge
         residual = solvers.full.residual(problem, jnp.exp(t))
     value = norm(residual) + (0 if h is None else h * problem.size(fit.x))
-    return _derivatives.Floor(value, fit, ratio(residual, norm(residual)), fit.status)
+    return _derivatives.Floor(value, fit, safe_divide(residual, norm(residual)), fit.status)
 
 
 def _blind(problem: Problem, solver: Any, rule: str) -> Root:

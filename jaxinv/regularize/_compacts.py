@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, pytree, traced
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen
-from jaxinv.minimize._loop import dot, norm, verdict
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, stop_gradient, traced
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import norm, safe_sqrt
 from jaxinv.regularize._arguments import build, over_batch, sanitized
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize._solution import Solution
-from jaxinv.regularize._spectrum import safe_root
 from jaxinv.regularize._tikhonov import tikhonov
+from jaxinv_kernels.arrays import dot
 
 
-@dual
+@traceable
 def pseudo_solution(
     A: Any, data: Any, *, prior: Any = None, weights: Any = None, shape: Any = None
 ) -> Solution:
@@ -32,7 +33,7 @@ def pseudo_solution(
     return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
 
 
-@dual
+@traceable
 def quasi_solution(
     A: Any,
     data: Any,
@@ -74,7 +75,7 @@ class CompactSolution:
     status: Array
 
 
-@dual
+@traceable
 def extending_compacts(
     A: Any, B: Any, data: Any, *, noise: Any, step: Any = 1.0, weights: Any = None
 ) -> CompactSolution:
@@ -110,7 +111,7 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
     C, data, noise = dot(problem.matrix(), B), problem.target, jnp.asarray(problem.noise)
     least = tikhonov(C, data, noise=noise, method="direct")
     v, found = jnp.nan_to_num(least.x), (least.status == Status.OK) | jnp.isinf(least.alpha)
-    radius = step * jnp.maximum(jnp.ceil(frozen(norm(v) / step)), 1)
+    radius = step * jnp.maximum(jnp.ceil(stop_gradient(norm(v) / step)), 1)
     identity = jnp.eye(v.size, dtype=v.dtype)
 
     def bound(alpha: Array) -> Array:
@@ -119,13 +120,13 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
         centre = solve_triangular(R, dot(data, Q[: data.size]))
         room = noise**2 + alpha * radius**2 - norm(dot(C, centre) - data) ** 2 - alpha * norm(centre) ** 2
         stretch = jnp.linalg.svdvals(solve_triangular(R, B.T, trans="T"))[0]
-        return norm(dot(B, centre - v)) + safe_root(room) * stretch
+        return norm(dot(B, centre - v)) + safe_sqrt(room) * stretch
 
     natural = jnp.where(noise > 0, noise / radius, 1) ** 2
     alphas = natural * 2 ** jnp.arange(-10, 11, dtype=v.dtype)
     alphas = jnp.append(alphas, jnp.where(least.status == Status.OK, least.alpha, natural))
-    error = bound(alphas[jnp.nanargmin(frozen(jax.lax.map(bound, frozen(alphas))))])
-    status = verdict(
+    error = bound(alphas[jnp.nanargmin(stop_gradient(jax.lax.map(bound, stop_gradient(alphas))))])
+    status = first_status(
         (~sound | ~jnp.isfinite(B).all(), Status.NOT_FINITE),
         (found, Status.OK),
         (least.status == Status.NO_ROOT, Status.INFEASIBLE),

@@ -10,24 +10,28 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxinv._errors import InputError
-from jaxinv._layers import check_memory, dual, finite, traced
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen, implicit, known
-from jaxinv.minimize._loop import code, epsilon, inner, norm, verdict
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import as_status, first_status
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import common_dtype, epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient, traced
+from jaxinv.core.status import Status
+from jaxinv.linalg.implicit import implicit, with_derivatives_of
+from jaxinv.linalg.vectors import inner, norm, safe_sqrt
+from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
 from jaxinv.regularize import _margin, _rules
-from jaxinv.regularize._arguments import check_grid, common_dtype, level, numbers, operator_level
+from jaxinv.regularize._arguments import check_grid, level, numbers, operator_level
 from jaxinv.regularize._choice import search_modes
 from jaxinv.regularize._derivatives import moving_root
-from jaxinv.regularize._roots import ABOVE, BELOW, Root, find_root
 from jaxinv.regularize._solution import Solution
-from jaxinv.regularize._spectrum import Modes, safe_root, span
+from jaxinv.regularize._spectrum import Modes, span
 from jaxinv.regularize._tikhonov import check_levels, published
 
 _SMALL, _LARGE = 2**16, 2**20  # samples beyond which the default tolerance is loosened
 
 
-@dual
+@traceable
 def deconvolve(
     data: Any,
     kernel: Any,
@@ -125,7 +129,7 @@ class _Filter(NamedTuple):
     def of(cls, kernel: Array, spacing: Array, plan: _Plan) -> "_Filter":
         places = [(np.arange(taps) - taps // 2) % size for taps, size in zip(kernel.shape, plan.padded)]
         response = jnp.fft.rfftn(jnp.zeros(plan.padded, kernel.dtype).at[np.ix_(*places)].add(kernel))
-        amplitude = frozen(jnp.sqrt(_square(response).max()))
+        amplitude = stop_gradient(jnp.sqrt(_square(response).max()))
         amplitude = jnp.where(amplitude > 0, amplitude, 1)
         cycles = [*map(np.fft.fftfreq, plan.padded[:-1]), np.fft.rfftfreq(plan.padded[-1])]
         omega2 = sum(
@@ -167,7 +171,7 @@ def _tapered(data: Array, plan: _Plan) -> Array:
 @functools.partial(jax.jit, static_argnums=5)
 def _batch(data: Array, kernel: Array, levels: Any, spacing: Array, rtol: Array, plan: _Plan) -> Solution:
     spectra = _Filter.of(jnp.nan_to_num(kernel, posinf=0, neginf=0), spacing, plan)
-    broken = verdict(
+    broken = first_status(
         (~jnp.isfinite(kernel).all(), Status.NOT_FINITE), ((kernel == 0).all(), Status.SINGULAR), otherwise=0
     )
     batch = np.broadcast_shapes(data.shape[: -kernel.ndim], *(item.shape for item in jax.tree.leaves(levels)))
@@ -192,8 +196,8 @@ def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Arra
     if alpha is None:
         relative, found, floor = _from_modes(spectra.modes(_tapered(data, plan)), noise, h, plan)
     else:
-        relative, found = jnp.maximum(alpha / spectra.scale, epsilon(data) ** 2), code(Status.OK)
-    inner_status = code(Status.OK)
+        relative, found = jnp.maximum(alpha / spectra.scale, epsilon(data) ** 2), as_status(Status.OK)
+    inner_status = as_status(Status.OK)
     if plan.padded != plan.grid:
         exact = (noise, h, floor) if alpha is None and plan.rule in _rules.NOISE_RULES else None
         data, relative, found, inner_status = _with_margin(spectra, data, relative, found, exact, rtol, plan)
@@ -202,7 +206,7 @@ def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Arra
         spectrum * spectra.response.conj() / (spectra.gain + relative * spectra.stiffness), plan.padded
     )
     misfit, size = spectra.modes(data).point(jnp.log(relative))
-    status = verdict(
+    status = first_status(
         (~sound, Status.NOT_FINITE),
         (broken != 0, broken),
         ((found == ABOVE) | (found == BELOW), Status.NO_ROOT),
@@ -216,7 +220,7 @@ def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Arra
 
 def _from_modes(modes: Modes, noise: Any, h: Any, plan: _Plan) -> tuple[Array, Array, Any]:
     """The relative α of the periodic problem, the status of its search, and the rule's floor."""
-    fixed, one, rule = frozen(modes), jnp.ones((), modes.gain.dtype), plan.rule
+    fixed, one, rule = stop_gradient(modes), jnp.ones((), modes.gain.dtype), plan.rule
     low, high = span(one)
     if rule in _rules.BLIND_RULES:
         grid = jnp.arange(low, high / 2, 0.25 if modes.gain.size < _SMALL else 1.0, dtype=one.dtype)
@@ -233,20 +237,20 @@ def _from_modes(modes: Modes, noise: Any, h: Any, plan: _Plan) -> tuple[Array, A
     floor = None
     if rule == "incompatible" and h is not None:
         t = search_modes(
-            fixed, one, lambda a, p: _rules.excess(a * p.size, frozen(h) * p.misfit), table=False
+            fixed, one, lambda a, p: _rules.excess(a * p.size, stop_gradient(h) * p.misfit), table=False
         ).t
         floor = modes.point(t).misfit + h * modes.point(t).size
     elif rule != "discrepancy":
-        floor = safe_root(jnp.where(modes.gain <= (100 * epsilon(one)) ** 2, modes.power, 0).sum())
+        floor = safe_sqrt(jnp.where(modes.gain <= (100 * epsilon(one)) ** 2, modes.power, 0).sum())
     levels = (noise, h, floor)
-    root = search_modes(fixed, one, lambda _, point: _gap(rule, point, frozen(levels)), table=False)
+    root = search_modes(fixed, one, lambda _, point: _gap(rule, point, stop_gradient(levels)), table=False)
     alpha = moving_root(
         lambda alpha, p: _shortfall(rule, p[0].point(jnp.log(alpha)), p[1]),
         jnp.exp(root.t),
         root.status == Status.OK,
         (modes, levels),
     )
-    return alpha, root.status, (floor, _rules_slope(fixed, root, rule, frozen(levels)))
+    return alpha, root.status, (floor, _rules_slope(fixed, root, rule, stop_gradient(levels)))
 
 
 def _rules_slope(modes: Modes, root: Root, rule: str, levels: Any) -> Array:
@@ -273,10 +277,10 @@ def _with_margin(
 
     If `exact` holds the levels of a noise rule, the given α is only the start of the search.
     """
-    fixed, eps = frozen(spectra), epsilon(data)
-    start = frozen(alpha if exact is None else jnp.where(found == BELOW, eps**0.5, alpha))
+    fixed, eps = stop_gradient(spectra), epsilon(data)
+    start = stop_gradient(alpha if exact is None else jnp.where(found == BELOW, eps**0.5, alpha))
     strips = _margin.Strips.of(fixed.lost(jnp.minimum(start, 1)), plan.grid, plan.padded)
-    filled = _margin.bridged(frozen(data), plan.padded)
+    filled = _margin.bridged(stop_gradient(data), plan.padded)
     if exact is None:
         filled, _, status = _margin.complete(fixed.lost(start), strips, filled, rtol)
         return _completed(spectra, strips, data, filled, alpha, rtol), alpha, found, status
@@ -286,19 +290,19 @@ def _with_margin(
     def function(t: Array, carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         filled, residual, status = _margin.complete(fixed.lost(jnp.exp(t)), strips, carry[0], rtol)
         # d·Q d is the squared misfit plus α times the squared norm.
-        size = safe_root((-inner(filled, residual) - inner(residual, residual)) / jnp.exp(t))
-        value = _gap(plan.rule, _rules.Point(norm(residual), size), frozen(levels))
+        size = safe_sqrt((-inner(filled, residual) - inner(residual, residual)) / jnp.exp(t))
+        value = _gap(plan.rule, _rules.Point(norm(residual), size), stop_gradient(levels))
         return jnp.where((status == Status.OK) | (value < 0), value, jnp.nan), (filled, status)
 
     ends = (math.log(eps), span(data)[1])
     root = find_root(
-        function, jnp.log(start), (filled, code(0)), ends, tolerance=100 * rtol, first_slope=slope
+        function, jnp.log(start), (filled, as_status(0)), ends, tolerance=100 * rtol, first_slope=slope
     )
     filled, status = root.carry
     # The margin hardly changes over what is left of the search, and with it fixed a step needs no FFT.
     modes = fixed.modes(filled)
     last = find_root(
-        lambda t, _: (_gap(plan.rule, modes.point(t), frozen(levels)), None),
+        lambda t, _: (_gap(plan.rule, modes.point(t), stop_gradient(levels)), None),
         root.t,
         None,
         (root.t - 200 * rtol, root.t + 200 * rtol),
@@ -335,4 +339,4 @@ def _completed(
         return _margin.solve_margin(spectra.lost(alpha), strips, rhs, rtol)
 
     parameters = (spectra, strips, data, alpha, rtol)
-    return known(joined, filled, implicit(condition, inverse, filled, parameters), data)
+    return with_derivatives_of(joined, filled, implicit(condition, inverse, filled, parameters), data)

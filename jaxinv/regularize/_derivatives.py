@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.minimize._implicit import Linear, frozen, implicit, known
-from jaxinv.minimize._loop import inner, norm, ratio
+from jaxinv.core.pytrees import stop_gradient
+from jaxinv.linalg.implicit import implicit, with_derivatives_of
+from jaxinv.linalg.operators import Linear
+from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.regularize import _rules
 from jaxinv.regularize._problem import Fit, Problem, varying
 from jaxinv.regularize._spectrum import Spectrum
@@ -52,10 +54,12 @@ def null_space_drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Arra
     """Zero, with the derivative that x has at α = 0 in the directions that the data do not see."""
 
     def drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Array) -> Array:
-        force = problem.stiffness(x - problem.origin) + problem.adjoint(spectrum.multipliers(frozen(problem)))
+        force = problem.stiffness(x - problem.origin) + problem.adjoint(
+            spectrum.multipliers(stop_gradient(problem))
+        )
         return jnp.where(alpha == 0, -spectrum.unseen(force, spectrum.singular > 0), 0)
 
-    return known(drift, jnp.zeros_like(x), problem, spectrum, *frozen((alpha, x)))
+    return with_derivatives_of(drift, jnp.zeros_like(x), problem, spectrum, *stop_gradient((alpha, x)))
 
 
 def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> Array:
@@ -65,7 +69,7 @@ def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> 
         return condition(packed[0] * jnp.exp(t), packed[2])
 
     def inverse(jacobian: Linear, rhs: Array, packed: Any) -> Array:
-        return rhs * jnp.where(packed[1], ratio(1, jacobian(jnp.ones_like(rhs))), 0)
+        return rhs * jnp.where(packed[1], safe_divide(1, jacobian(jnp.ones_like(rhs))), 0)
 
     return alpha * jnp.exp(implicit(in_logs, inverse, jnp.zeros_like(alpha), (alpha, moves, parameters)))
 
@@ -96,7 +100,7 @@ def _discrepancy(rule: str, alpha: Array, parameters: Any) -> Array:
 
 def _level(rule: str, alpha: Array, parameters: Any) -> Array:
     problem, solver = parameters
-    fit = solver.solve(*frozen((problem, alpha, problem.origin)))
+    fit = solver.solve(*stop_gradient((problem, alpha, problem.origin)))
     return _rules.slope(
         lambda t: criterion(rule, problem, solver, alpha * jnp.exp(t), fit), jnp.zeros_like(alpha)
     )
@@ -109,14 +113,14 @@ def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Fit) 
 
     def respond(rhs: Array) -> Array:
         parameters = (problem, alpha, None, solver, rhs)
-        start = _inverse(lambda v: v, frozen(rhs), frozen(parameters))
+        start = _inverse(lambda v: v, stop_gradient(rhs), stop_gradient(parameters))
         return implicit(lambda v, p: p[0].hessian(p[1], v) - p[4], _inverse, start, parameters)
 
     if rule == "lcurve":
         stiff = problem.stiffness(x - problem.origin)
         square = inner(stiff, x - problem.origin)
         return _rules.lcurve(
-            ratio(alpha * square, misfit), ratio(2 * alpha * inner(stiff, respond(stiff)), square)
+            safe_divide(alpha * square, misfit), safe_divide(2 * alpha * inner(stiff, respond(stiff)), square)
         )
     if isinstance(solver, Spectrum):
         rows = problem.matrix()

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.minimize._loop import dot, epsilon, ratio
-from jaxinv.regularize._lavrentiev import factor, solve_factored
+from jaxinv.core.precision import epsilon
+from jaxinv.linalg.cholesky import cho_solve, cholesky
+from jaxinv.linalg.vectors import safe_divide
+from jaxinv.minimize.admm import admm
+from jaxinv_kernels.arrays import dot
 
 _PIVOTED = 128  # unknowns up to which a tableau stays in the cache
 _GROUP = 4  # tableaux that advance together on a CPU
@@ -17,7 +20,7 @@ _SPLIT_STEPS = 100
 
 def first_guess(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     """A point near the minimum of ``x·Hx/2 - b·x``, on or beyond the bounds that seem to be active."""
-    scale = ratio(1, jnp.sqrt(jnp.diag(hessian)), 1)
+    scale = safe_divide(1, jnp.sqrt(jnp.diag(hessian)), 1)
     scaled = scale[:, None] * hessian * scale, scale * b, lower / scale, upper / scale
     y = _small(*scaled) if b.size <= _PIVOTED else _split(*scaled)
     return jnp.nan_to_num(jnp.where(y <= scaled[2], lower, jnp.where(y >= scaled[3], upper, scale * y)))
@@ -27,18 +30,15 @@ def _split(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     """Douglas-Rachford splitting. With one Hessian for a batch, a step is one matrix product."""
 
     def inverse(shift: Any) -> Array:
-        return solve_factored(factor(hessian, shift)[0], jnp.eye(b.size, dtype=b.dtype))
+        return cho_solve(cholesky(hessian, shift)[0], jnp.eye(b.size, dtype=b.dtype))
 
     # The best shift is near the geometric mean of the eigenvalues' mean (1) and their harmonic mean.
     shift = 1.5 * jnp.sqrt(b.size / jnp.trace(inverse(epsilon(b) ** 0.4)))
     resolvent = inverse(shift)
     pull = dot(b, resolvent)
-
-    def step(_: Any, w: Array) -> Array:
-        z = jnp.clip(w, lower, upper)
-        return w + 1.8 * (pull + dot(2 * z - w, shift * resolvent) - z)
-
-    return jax.lax.fori_loop(0, _SPLIT_STEPS, step, pull)
+    return admm(
+        lambda x: jnp.clip(x, lower, upper), lambda x: pull + dot(x, shift * resolvent), pull, _SPLIT_STEPS
+    )
 
 
 def _pivot(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
@@ -49,7 +49,7 @@ def _pivot(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     """
     x = jnp.clip(jnp.zeros_like(b), lower, upper)
     v = jax.vmap(dot)(hessian, x) - b
-    unit = ratio(epsilon(b), jnp.abs(v).max(axis=1))  # makes every gain smaller than 1
+    unit = safe_divide(epsilon(b), jnp.abs(v).max(axis=1))  # makes every gain smaller than 1
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         tableau, going = jax.vmap(_exchange)(state[0], lower, upper, unit)

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, finite, traced
-from jaxinv._status import Status
-from jaxinv.minimize._loop import verdict
-from jaxinv.regularize._arguments import common_dtype, numbers
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import common_dtype, traceable
+from jaxinv.core.pytrees import traced
+from jaxinv.core.status import Status
+from jaxinv.regularize._arguments import numbers
 from jaxinv.regularize._solution import Solution
 from jaxinv.regularize._tikhonov import tikhonov
 
 _GAUSS_POINTS = 8
 
 
-@dual
+@traceable
 def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
     """The matrix of ``∫ K(x, s) z(s) ds`` from the first node to the last, or of z less that integral.
 
@@ -35,7 +37,7 @@ def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = Non
     return _matrix(kernel, nodes, points, kind, False)
 
 
-@dual
+@traceable
 def volterra(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
     """Like `fredholm`, but the integral ends at ``s = x``. The kernel is ignored for s beyond x."""
     return _matrix(kernel, nodes, points, kind, True)
@@ -75,7 +77,7 @@ def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Ar
     return matrix if kind == 1 else jnp.eye(nodes.size, dtype=matrix.dtype) - matrix
 
 
-@dual
+@traceable
 def differentiate(
     values: Any,
     points: Any,
@@ -110,5 +112,5 @@ def differentiate(
     L = jnp.diff(jnp.eye(n + 1, dtype=points.dtype)[1:], axis=0) / jnp.sqrt(steps)[:, None]
     options = {"noise": noise, "alpha": alpha, "rule": rule, "weights": weights}
     fit = tikhonov(A.at[:, 0].set(1), values, penalty=L, method="direct", **options)
-    status = verdict((jnp.isinf(fit.alpha), Status.OK), otherwise=fit.status)
+    status = first_status((jnp.isinf(fit.alpha), Status.OK), otherwise=fit.status)
     return dataclasses.replace(fit, x=fit.x[..., 1:] / length, status=status)

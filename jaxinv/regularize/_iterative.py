@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._layers import pytree, static
-from jaxinv.minimize._linear_cg import cg_solve
-from jaxinv.minimize._loop import norm, ratio
-from jaxinv.minimize._projected_cg import bounded_cg, restricted
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.linalg.cg import cg_solve
+from jaxinv.linalg.vectors import norm, safe_divide
+from jaxinv.minimize.bounded import bounded_cg, restricted
 from jaxinv.regularize._problem import BoxFace, Fit, Problem
 
 
@@ -24,7 +24,7 @@ class Iterative:
         """The scale is the α at which the two terms curve alike along the first gradient."""
         v = problem.adjoint(problem.residual(problem.origin))
         v = jnp.where(norm(v) > 0, v / norm(v), jnp.cos(jnp.arange(v.size, dtype=v.dtype)))
-        scale = ratio(norm(problem.forward(v)), problem.size(v)) ** 2
+        scale = safe_divide(norm(problem.forward(v)), problem.size(v)) ** 2
         return cls(preconditioner, rtol, jnp.where(scale > 0, scale, 1), max_steps)
 
     def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:

@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxinv._layers import pytree, static
-from jaxinv._status import Status
-from jaxinv.minimize._linear_cg import CGState, cg_init, cg_step
-from jaxinv.minimize._loop import State, epsilon, inner, iterate_with_memory, verdict
+from jaxinv.core.iteration import State, first_status, iterate_with_memory
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
+from jaxinv.linalg.cg import CGState, cg_init, cg_step
+from jaxinv.linalg.vectors import inner
 
 _WIDEST = 1024  # margin up to which factoring its strips costs less than the CG steps that it saves
 _MAX_STEPS = 3000
@@ -116,7 +118,7 @@ def relax(Q: Array, strips: Strips, first: CGState, limit: Any) -> tuple[CGState
     """CG in the margin, until the estimated excess of the quadratic form is at most ``limit(state)``."""
 
     def wrap(cg: CGState) -> State:
-        return State(cg.energy, cg.energy, cg, verdict((cg.energy <= limit(cg), Status.OK)))
+        return State(cg.energy, cg.energy, cg, first_status((cg.energy <= limit(cg), Status.OK)))
 
     def step(state: State) -> State:
         return wrap(cg_step(lambda v: filtered(Q, v), state.memory, strips))

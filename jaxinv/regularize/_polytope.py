@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import pytree
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen
-from jaxinv.minimize._loop import State, dot, epsilon, inner, iterate_with_memory, norm, ratio, verdict
-from jaxinv.regularize._box import Stored, damped_triangle
-from jaxinv.regularize._lavrentiev import solve_factored
+from jaxinv.core.iteration import State, first_status, iterate_with_memory
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree, stop_gradient
+from jaxinv.core.status import Status
+from jaxinv.linalg.cholesky import cho_solve, damped_qr, rank_tolerance
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.regularize._box import Stored
 from jaxinv.regularize._problem import Fit, Problem, varying
-from jaxinv.regularize._spectrum import rank_tolerance
+from jaxinv_kernels.arrays import dot
 
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 """The order of the difference that each shape constrains, and its sign."""
@@ -78,7 +79,7 @@ class Polytope(Stored):
         curvature = inner(triangle, triangle)
         # The units in which x and the multipliers are about 1.
         reach = norm(problem.gradient(alpha, problem.zero))
-        unit = jnp.maximum(ratio(reach, curvature) / G.shape[1] ** 0.5, jnp.max(h, initial=0))
+        unit = jnp.maximum(safe_divide(reach, curvature) / G.shape[1] ** 0.5, jnp.max(h, initial=0))
         unit = jnp.where(unit > 0, unit, 1)
         force = unit * jnp.where(curvature > 0, curvature, 1) / G.shape[1]
         eps, idle = epsilon(alpha), jnp.zeros(G.shape[1], bool)
@@ -86,12 +87,12 @@ class Polytope(Stored):
 
         def step(state: State) -> State:
             x, (slack, dual, _) = state.x, state.memory
-            upper = damped_triangle(jnp.vstack([triangle, jnp.sqrt(dual / slack)[:, None] * G]), idle)
+            upper = damped_qr(jnp.vstack([triangle, jnp.sqrt(dual / slack)[:, None] * G]), idle)
             unbalanced = problem.gradient(alpha, x) - dot(dual, G)
             unmet = dot(G, x) - h - slack
 
             def newton(centring: Array) -> tuple[Array, Array, Array]:
-                move = solve_factored(upper, dot((centring - dual * unmet) / slack, G) - unbalanced)
+                move = cho_solve(upper, dot((centring - dual * unmet) / slack, G) - unbalanced)
                 slack_move = dot(G, move) + unmet
                 return move, slack_move, (centring - dual * slack_move) / slack
 
@@ -107,7 +108,7 @@ class Polytope(Stored):
             size = jnp.maximum(jnp.abs(x).max(), unit)
             met = jnp.abs(unmet).max() <= eps**0.75 * size
             still = (jnp.abs(dx).max() <= eps**0.7 * size) & (gap <= eps**0.7 * size * force)
-            status = verdict(
+            status = first_status(
                 (met & (still | (gap <= eps**1.5 * size * force)), Status.OK),
                 (~met & (dual.max() * eps**0.75 > force * size / unit), Status.INFEASIBLE),
             )
@@ -124,12 +125,12 @@ class Polytope(Stored):
         rows = jnp.pad(G * fit.face[:, None], ((0, max(0, G.shape[1] - len(G))), (0, 0)))
         U, singular, Vt = jnp.linalg.svd(rows, full_matrices=False)
         binding = singular > rank_tolerance(rows)
-        lift = dot(Vt.T * ratio(binding, singular), U[: len(G)].T) * fit.face
+        lift = dot(Vt.T * safe_divide(binding, singular), U[: len(G)].T) * fit.face
         face = Face(Vt.T * ~binding, lift, fit.x)
         x = fit.x + dot(lift, h - dot(G, fit.x))
         triangle = self._triangle(alpha, face)
         for _ in range(2):
-            x -= dot(face.basis, solve_factored(triangle, dot(problem.gradient(alpha, x), face.basis)))
+            x -= dot(face.basis, cho_solve(triangle, dot(problem.gradient(alpha, x), face.basis)))
 
         def objective(x: Array) -> Array:
             return jnp.hypot(norm(problem.residual(x)), jnp.sqrt(alpha) * problem.size(x - problem.origin))
@@ -137,11 +138,11 @@ class Polytope(Stored):
         slop = epsilon(x) ** 0.75
         feasible = (dot(G, x) - h >= -slop * jnp.abs(fit.x).max()).all()
         better = feasible & (objective(x) <= objective(fit.x) + slop * norm(problem.target))
-        x = frozen(jnp.clip(jnp.where(better, x, fit.x), *problem.bounds))
+        x = stop_gradient(jnp.clip(jnp.where(better, x, fit.x), *problem.bounds))
         return Fit(x, Face(face.basis, lift, x), fit.status)
 
     def inverse(self, problem: Problem, alpha: Array, face: Face, rhs: Array) -> Array:
-        return dot(face.basis, solve_factored(self._triangle(alpha, face), dot(rhs, face.basis)))
+        return dot(face.basis, cho_solve(self._triangle(alpha, face), dot(rhs, face.basis)))
 
     def _triangle(self, alpha: Array, face: Face) -> Array:
-        return damped_triangle(dot(self.stack(alpha), face.basis), (face.basis == 0).all(axis=0))
+        return damped_qr(dot(self.stack(alpha), face.basis), (face.basis == 0).all(axis=0))

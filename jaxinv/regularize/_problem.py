@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._layers import pytree, static
-from jaxinv.minimize._implicit import frozen
-from jaxinv.minimize._loop import dot, norm
+from jaxinv.core.pytrees import pytree, static, stop_gradient
+from jaxinv.linalg.vectors import norm
+from jaxinv_kernels.arrays import dot
 
 
 @pytree
@@ -151,4 +151,4 @@ class BoxFace:
 
 def varying(value: Array) -> Array:
     """Zero, with the derivatives of `value`."""
-    return value - frozen(value)
+    return value - stop_gradient(value)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv._errors import InputError
-from jaxinv._status import Status
-from jaxinv.minimize._loop import epsilon, ratio, verdict
-from jaxinv.regularize._roots import ABOVE, BELOW, Root, find_root
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import epsilon
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import safe_divide
+from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
 
 NOISE_RULES = ("discrepancy", "generalized", "incompatible")
 BLIND_RULES = ("gcv", "lcurve")
@@ -62,7 +64,7 @@ def lcurve(balance: Array, decay: Array) -> tuple[Array, Array]:
     `balance` is α norm² / misfit², and `decay` is minus the derivative of log norm² in t.
     """
     shared = 2 * balance / jnp.hypot(1, balance) ** 3
-    return shared * (1 + balance), ratio(shared, decay)
+    return shared * (1 + balance), safe_divide(shared, decay)
 
 
 def _log(value: Array) -> Array:
@@ -104,7 +106,7 @@ def best_minimum(rule: str, criterion: Criterion, grid: Array, tolerance: Any, *
         values[-1] <= jnp.where(dips.any(), depth[best], jnp.nanmin(values)) + rounding.max()
     )
     found = (root.status == Status.OK) | (root.status == ABOVE)
-    status = verdict(
+    status = first_status(
         (only_noise, ABOVE), (~dips.any(), BELOW), (found, Status.OK), otherwise=Status.NOT_CONVERGED
     )
     return Root(root.t, None, status)

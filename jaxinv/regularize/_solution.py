@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxinv._layers import pytree
+from jaxinv.core.pytrees import pytree
 
 
 @pytree

@@ -8,11 +8,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxinv._layers import pytree
-from jaxinv._status import Status
-from jaxinv.minimize._loop import dot, epsilon, inner, norm, ratio, select, verdict
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree, tree_where
+from jaxinv.core.status import Status
+from jaxinv.linalg.cholesky import rank_tolerance
+from jaxinv.linalg.vectors import inner, norm, safe_divide, safe_sqrt
 from jaxinv.regularize import _rules
 from jaxinv.regularize._problem import Fit, Problem
+from jaxinv_kernels.arrays import dot
 
 
 @pytree
@@ -39,7 +43,7 @@ class Modes:
             misfit = inner(self.power, (damped * response) ** 2)
         else:
             misfit = inner(*[self.coefficients * damped / (self.gain + damped)] * 2)
-        return _rules.Point(safe_root(misfit + self.outside), safe_root(square))
+        return _rules.Point(safe_sqrt(misfit + self.outside), safe_sqrt(square))
 
     def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:
         damped = jnp.exp(t) * self.stiffness
@@ -48,16 +52,9 @@ class Modes:
         if rule == "gcv":
             return _rules.gcv(misfit, self.spare + (self.repeats * lost).sum())
         penalty = inner(self.power, lost * kept)
-        return _rules.lcurve(ratio(penalty, misfit), ratio(2 * inner(self.power, lost**2 * kept), penalty))
-
-
-def safe_root(square: Array) -> Array:
-    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
-
-
-def rank_tolerance(matrix: Array) -> float:
-    """Singular values below this fraction of the largest are rounding error."""
-    return 4 * max(matrix.shape) ** 0.5 * epsilon(matrix)
+        return _rules.lcurve(
+            safe_divide(penalty, misfit), safe_divide(2 * inner(self.power, lost**2 * kept), penalty)
+        )
 
 
 def span(like: Array) -> tuple[float, float]:
@@ -85,7 +82,7 @@ class Spectrum:
         else:
             L = problem.penalty_matrix()
             # A little of A makes up for the null space that a user's penalty may have.
-            stack = L if problem.penalty is None else jnp.vstack([L, A * ratio(norm(L), 8 * norm(A))])
+            stack = L if problem.penalty is None else jnp.vstack([L, A * safe_divide(norm(L), 8 * norm(A))])
             T = jnp.linalg.qr(jnp.pad(stack, ((0, max(0, A.shape[1] - len(stack))), (0, 0))), mode="r")
             sound = (jnp.abs(jnp.diag(T)) > rank_tolerance(stack) * jnp.linalg.norm(stack, axis=0)).all()
             T = jnp.where(sound, T, jnp.eye(len(T), dtype=T.dtype))
@@ -94,7 +91,7 @@ class Spectrum:
         largest = jnp.where(singular[0] > 0, singular[0], 1)
         singular = jnp.where(singular > rank_tolerance(A) * largest, singular / largest, 0)
         stiffness = 1.0 if problem.penalty is None else (dot(L, X) ** 2).sum(axis=0)
-        status = verdict((sound, Status.OK), otherwise=Status.SINGULAR)
+        status = first_status((sound, Status.OK), otherwise=Status.SINGULAR)
         return cls(U, singular, X, stiffness, T, largest**2, status)
 
     def coefficients(self, problem: Problem) -> tuple[Array, Array]:
@@ -116,7 +113,7 @@ class Spectrum:
         return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square, beta)
 
     def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Fit:
-        filters = ratio(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
+        filters = safe_divide(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
         x = dot(filters / jnp.sqrt(self.scale) * self.coefficients(problem)[1], self.X.T)
         return Fit(x if problem.prior is None else x + problem.prior, None, self.status)
 
@@ -127,15 +124,17 @@ class Spectrum:
 
     def residual(self, problem: Problem, relative_alpha: Array) -> Array:
         rest, beta = self.coefficients(problem)
-        kept = ratio(self.singular**2, self.singular**2 + relative_alpha * self.stiffness)
+        kept = safe_divide(self.singular**2, self.singular**2 + relative_alpha * self.stiffness)
         return dot(self.U, kept * beta) - rest
 
     def inverse(self, problem: Problem, alpha: Array, face: Any, rhs: Array) -> Array:
         """Solve with the Hessian. At α = 0 this leaves out what the data do not see."""
-        seen = dot(self.X, ratio(dot(rhs, self.X), self.scale * self.singular**2 + alpha * self.stiffness))
+        seen = dot(
+            self.X, safe_divide(dot(rhs, self.X), self.scale * self.singular**2 + alpha * self.stiffness)
+        )
         if self.X.shape[0] == self.X.shape[1]:
             return seen
-        return seen + ratio(self.unseen(rhs, True), alpha)
+        return seen + safe_divide(self.unseen(rhs, True), alpha)
 
     def unseen(self, rhs: Array, keep: Any) -> Array:
         """Solve with ``Lᵀ L`` in the directions that are orthogonal to the modes in `keep`."""
@@ -148,7 +147,7 @@ class Spectrum:
     def multipliers(self, problem: Problem) -> Array:
         """The limit of the residual over α as α falls to zero, within the range of A."""
         beta = self.coefficients(problem)[1]
-        return -dot(self.U, ratio(beta * self.stiffness, self.scale * self.singular**2))
+        return -dot(self.U, safe_divide(beta * self.stiffness, self.scale * self.singular**2))
 
 
 def _divide(T: Array, rhs: Array, trans: str) -> Array:
@@ -166,10 +165,12 @@ def tabulated_start(function: Any, like: Array) -> tuple[Array, tuple[Array, Arr
     before, left, right, after = jax.lax.dynamic_slice_in_dim(values, index - 2, 4)
     # Newton's method on the cubic through these four, from the root of the chord.
     bend, twist = (before + right) / 2 - left, (after - before) / 6 + (left - right) / 2
-    rise, share = right - left - bend - twist, ratio(-left, right - left)
+    rise, share = right - left - bend - twist, safe_divide(-left, right - left)
     for _ in range(2):
         value = left + share * (rise + share * (bend + share * twist))
-        share = jnp.clip(share - ratio(value, rise + share * (2 * bend + 3 * share * twist)), 1e-3, 1 - 1e-3)
+        share = jnp.clip(
+            share - safe_divide(value, rise + share * (2 * bend + 3 * share * twist)), 1e-3, 1 - 1e-3
+        )
     share = jnp.where(left >= 0, -2, jnp.where(right < 0, 3, share))
     nearer = (grid[index - 1], left), (grid[index], right)
-    return grid[index - 1] + share, select(share < 0.5, *nearer)
+    return grid[index - 1] + share, tree_where(share < 0.5, *nearer)

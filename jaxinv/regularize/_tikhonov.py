@@ -10,17 +10,21 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv._errors import InputError
-from jaxinv._layers import check_memory, dual
-from jaxinv._status import Status
-from jaxinv.minimize._implicit import frozen, hoist, known
-from jaxinv.minimize._loop import code, epsilon, norm, verdict
+from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import as_status, first_status
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient
+from jaxinv.core.status import Status
+from jaxinv.linalg.implicit import with_derivatives_of
+from jaxinv.linalg.operators import closure_convert
+from jaxinv.linalg.vectors import norm
+from jaxinv.minimize.roots import ABOVE, BELOW
 from jaxinv.regularize import _derivatives
 from jaxinv.regularize._arguments import build, level, numbers, on_one_thread, over_batch, sanitized
 from jaxinv.regularize._choice import Choice, Solvers, choose, misfit_of, solve_at
 from jaxinv.regularize._iterative import Iterative
 from jaxinv.regularize._problem import Problem
-from jaxinv.regularize._roots import ABOVE, BELOW
 from jaxinv.regularize._rules import NOISE_RULES, rule_name
 from jaxinv.regularize._solution import Solution
 from jaxinv.regularize._spectrum import Spectrum
@@ -29,7 +33,7 @@ _SMALL_FUNCTION = 256  # unknowns up to which a function is stored as a matrix
 _LARGE_MATRIX = 3000  # unknowns above which a matrix is iterated on, unless one thin SVD will do
 
 
-@dual
+@traceable
 def tikhonov(
     A: Any,
     data: Any,
@@ -113,13 +117,15 @@ def tikhonov(
     iteration = None
     if not _direct(problem, method, preconditioner):
         if preconditioner is not None and not isinstance(preconditioner, Partial):
-            preconditioner = hoist(preconditioner, jnp.zeros(problem.grid, dtype), jnp.ones((), dtype))
+            preconditioner = closure_convert(
+                preconditioner, jnp.zeros(problem.grid, dtype), jnp.ones((), dtype)
+            )
         iteration = (
             preconditioner,
             jnp.asarray(epsilon(problem.data) ** 0.75 if rtol is None else rtol, dtype),
         )
     steps = min(50 * n, 20_000) if max_steps is None else max_steps
-    extras = frozen(((start, level(alpha0, "guess", dtype)), iteration))
+    extras = stop_gradient(((start, level(alpha0, "guess", dtype)), iteration))
     small = iteration is None and n <= _SMALL_FUNCTION
     return on_one_thread(small, solve_batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
 
@@ -165,7 +171,7 @@ def _solve(
     problem: Problem, alpha: Array | None, guess: Any, iteration: Any, rule: str, steps: int
 ) -> Solution:
     problem, sound = sanitized(problem)
-    fixed = frozen(problem)
+    fixed = stop_gradient(problem)
     solvers = (
         Solvers.direct(fixed) if iteration is None else Solvers(*[Iterative.of(fixed, steps, *iteration)] * 2)
     )
@@ -173,11 +179,15 @@ def _solve(
     if alpha is not None:
         sound &= (alpha >= 0) & jnp.isfinite(alpha)
         alpha = jnp.where((alpha >= 0) & jnp.isfinite(alpha), alpha, 1)
-        choice = Choice(frozen(alpha), solve_at(fixed, solvers, frozen(alpha), guess[0]), code(Status.OK))
+        choice = Choice(
+            stop_gradient(alpha),
+            solve_at(fixed, solvers, stop_gradient(alpha), guess[0]),
+            as_status(Status.OK),
+        )
     else:
         choice = choose(fixed, solvers, rule, guess)
     fit, found = choice.fit, choice.status
-    status = verdict(
+    status = first_status(
         (~sound, Status.NOT_FINITE),
         (fixed.count == 0, Status.TOO_FEW_DATA),
         (fit.status != Status.OK, fit.status),
@@ -196,7 +206,7 @@ def _solve(
     misfit = (
         misfit_of(fixed, solvers.full, choice.alpha, choice.fit.x) if choice.misfit is None else choice.misfit
     )
-    misfit = known(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
+    misfit = with_derivatives_of(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
     size = problem.size(x - problem.origin)
     return published(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)
 

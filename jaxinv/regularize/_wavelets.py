@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, traced
-from jaxinv._status import Status
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.pytrees import traced
+from jaxinv.core.status import Status
 from jaxinv.minimize import linear_cg
-from jaxinv.minimize._loop import epsilon
 from jaxinv.regularize._arguments import numbers
 
 _SMOOTH = {
@@ -40,7 +40,7 @@ def _lengths(signal: Array, levels: int | None) -> list[int]:
     return lengths[:levels]
 
 
-@dual
+@traceable
 def haar(signal: Any, *, levels: int | None = None) -> Array:
     """The orthonormal Haar transform along the last axis: the smooth part, then details from coarse to fine.
 
@@ -53,7 +53,7 @@ def haar(signal: Any, *, levels: int | None = None) -> Array:
     return x
 
 
-@dual
+@traceable
 def inverse_haar(coefficients: Any, *, levels: int | None = None) -> Array:
     """The inverse of `haar` with the same `levels`."""
     x = numbers(coefficients, "coefficients")
@@ -64,7 +64,7 @@ def inverse_haar(coefficients: Any, *, levels: int | None = None) -> Array:
     return x
 
 
-@dual
+@traceable
 def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
     """``W(a, b) = ∫ f(t) conj ψ((t - b)/a) dt / √a`` at every sample b, with the signal zero beyond its ends.
 
@@ -85,7 +85,7 @@ def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any 
     )
 
 
-@dual
+@traceable
 def inverse_cwt(coefficients: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
     """The real signal whose `cwt` is nearest to `coefficients` (measure ``da db / a²``, geometric scales).
 

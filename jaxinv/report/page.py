@@ -5,11 +5,14 @@ import io
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from jaxinv.core.errors import recorded
+from jaxinv.core.files import replacing
+from jaxinv.core.types import PathLike
 
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2430;max-width:1100px;margin:2em auto;padding:0 1em}
@@ -21,9 +24,20 @@ figure{margin:1em 0}img{max-width:100%}figcaption{color:#566070}
 """
 
 
+def _png(canvas: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"agg.path.chunksize": 10_000}):
+        canvas.savefig(buffer, format="png", dpi=100, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+class _Figure(Figure):
+    _repr_png_ = _png  # so that a notebook shows it even if pyplot was never imported
+
+
 def figure(rows: int = 1, columns: int = 1, *, height: float = 4.0, **options: Any) -> tuple[Figure, Any]:
     """A figure as wide as the page, `height` inches to a row, and its axes. It needs no display."""
-    canvas = Figure(figsize=(11, height * rows), layout="constrained")
+    canvas = _Figure(figsize=(11, height * rows), layout="constrained")
     return canvas, canvas.subplots(rows, columns, **options)
 
 
@@ -33,11 +47,12 @@ def label(text: str) -> str:
 
 
 class Page:
-    """Collects the parts of a report in order."""
+    """Collects the parts of a report in order. It opens with `warnings`, after those of the running command."""
 
     def __init__(self, title: str, warnings: Iterable[str] = ()) -> None:
         self._title = escape(title)
-        self._parts = [f'<p class="warning">{escape(message)}</p>' for message in warnings]
+        messages = dict.fromkeys([*recorded(), *warnings])
+        self._parts = [f'<p class="warning">{escape(message)}</p>' for message in messages]
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -56,23 +71,21 @@ class Page:
         self._parts.append(f"<table><tr>{head}</tr>{body}</table>")
 
     def figure(self, canvas: Figure, caption: str) -> None:
-        buffer = io.BytesIO()
-        with matplotlib.rc_context({"agg.path.chunksize": 10_000}):
-            canvas.savefig(buffer, format="png", dpi=100, bbox_inches="tight")
-        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+        source = "data:image/png;base64," + base64.b64encode(_png(canvas)).decode()
         text = escape(caption)
         self._parts.append(
             f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
         )
 
-    def write(self, path: Path) -> None:
+    def write(self, path: PathLike) -> None:
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">'
             f"<title>{self._title}</title><style>{_STYLE}</style>"
         )
         body = "\n".join([f"<h1>{self._title}</h1>", *self._parts])
         html = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        path.write_text(html, encoding="utf-8", errors="replace")
+        with replacing(path) as partial:
+            partial.write_text(html, encoding="utf-8", errors="replace")
 
 
 def _cell(value: Any) -> str:

@@ -7,14 +7,17 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import bucket, convenient, finite, pytree, static
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
 from jaxinv.traveltime import _waveguides
 from jaxinv.traveltime._measures import atom_bound
 from jaxinv.traveltime._profile import check_profile, check_radius, unflatten
 from jaxinv.traveltime._waveguides import SLOWEST, Outline
 from jaxinv_kernels import exchange
+from jaxinv_kernels.arrays import bucket
 
 GAP = 1e-6
 

@@ -12,11 +12,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError
-from jaxinv._layers import bucket, dual, finite, pytree, traced
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import traceable
+from jaxinv.core.pytrees import pytree, traced
+from jaxinv.core.status import Status
 from jaxinv.traveltime._profile import check_profile, check_radius, check_shapes, per_unit
 from jaxinv_kernels import arrivals as kernel
+from jaxinv_kernels.arrays import bucket, in_cache_blocks
 from jaxinv_kernels.rays import cut, herglotz
 
 
@@ -47,7 +50,7 @@ class Rays:
     status: Array
 
 
-@dual
+@traceable
 def rays(
     depth: ArrayLike,
     velocity: ArrayLike,
@@ -67,7 +70,7 @@ def rays(
     return _run(depth, velocity, slowness, "slowness", radius, source_depth, None, False)
 
 
-@dual
+@traceable
 def arrivals(
     depth: ArrayLike,
     velocity: ArrayLike,
@@ -198,7 +201,7 @@ def _one(
     unit = per_unit(radius)
     given, at = at, jnp.where(at >= 0, jnp.where(jnp.isfinite(at), at, 0), 0)
     if count is None:
-        distance, time, bottom, kind = kernel.chunked(functools.partial(kernel.shoot, layers), at / unit)
+        distance, time, bottom, kind = in_cache_blocks(functools.partial(kernel.shoot, layers), at / unit)
         distance, slowness = distance / unit, at
     else:
         time, slowness, bottom, kind = kernel.arrive(layers, at * unit, count, diffracted)
@@ -224,7 +227,7 @@ def _one(
     )
 
 
-@dual
+@traceable
 def herglotz_wiechert(slowness: ArrayLike, distance: ArrayLike, *, radius: ArrayLike | None = None) -> Array:
     """The depth at which each ray of a surface source turns, from X(p) alone.
 
@@ -242,5 +245,5 @@ def herglotz_wiechert(slowness: ArrayLike, distance: ArrayLike, *, radius: Array
 
 @jax.jit
 def _turning_depths(slowness: Array, distance: Array, radius: Any) -> Array:
-    y = kernel.chunked(jax.vmap(lambda p: herglotz(slowness, distance * per_unit(radius), p)), slowness)
+    y = in_cache_blocks(jax.vmap(lambda p: herglotz(slowness, distance * per_unit(radius), p)), slowness)
     return y if radius is None else -radius * jnp.expm1(-y / radius)

@@ -6,14 +6,16 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import bucket, convenient, finite, pytree, static
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
 from jaxinv.traveltime import _picks
 from jaxinv.traveltime._band import Band, solve_band
 from jaxinv.traveltime._profile import check_radius, per_unit, relative_radius, unflatten
 from jaxinv.traveltime._waveguides import Guide, Outline
-from jaxinv_kernels.arrivals import chunked
+from jaxinv_kernels.arrays import bucket, in_cache_blocks
 from jaxinv_kernels.rays import herglotz
 
 _LEVELS = 400
@@ -207,7 +209,7 @@ def _tau(curve: _picks.Curve, p: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _depths(line: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
-    return chunked(jax.vmap(lambda p: herglotz(line, x, p)), p)
+    return in_cache_blocks(jax.vmap(lambda p: herglotz(line, x, p)), p)
 
 
 def _herglotz(line: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:

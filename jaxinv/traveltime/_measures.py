@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError
-from jaxinv._layers import convenient, dual, finite, pytree, traced
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.pytrees import pytree, traced
+from jaxinv.core.status import Status
 from jaxinv.traveltime._waveguides import SLOWEST
 from jaxinv_kernels import cauchy, exchange
 
@@ -28,27 +30,27 @@ def _floats(**named: Any) -> list[Array]:
     return [array.astype(jnp.result_type(*arrays, float)) for array in arrays]
 
 
-@dual
+@traceable
 def cauchy_g(a: ArrayLike, s: ArrayLike, x: ArrayLike) -> Array:
     """g(a, x), the sum of a / (s + x) over the last axis of a and s. Infinite where s = x = 0."""
     return cauchy.g(*_floats(a=a, s=s, x=x))
 
 
-@dual
+@traceable
 def cauchy_h(a: ArrayLike, s: ArrayLike, t: ArrayLike) -> Array:
     """h(a, t), the sum of a (2/π) arctan(sqrt(s/t)) / sqrt(s). The speed t lies L h below its
     Herglotz-Wiechert depth, and L h(a, 0) is the thickness of the waveguide."""
     return cauchy.h(*_floats(a=a, s=s, t=t))
 
 
-@dual
+@traceable
 def majorant(a: ArrayLike, s: ArrayLike, x: ArrayLike, slope: ArrayLike) -> Array:
     """M(x) = g(a, x) + (π/2) slope, for a profile whose waveguide is (a, s) and whose depth Y below it has
     dY/dq = L slope at q = sqrt(x). At a jump in speed the slope is zero."""
     return cauchy.majorant(*_floats(a=a, s=s, x=x, slope=slope))
 
 
-@dual
+@traceable
 def admissible(a: ArrayLike, s: ArrayLike, x: ArrayLike, majorant: ArrayLike, *, rtol: float = 1e-9) -> Array:
     """Whether the waveguide (a, s) continues to a profile with the given travel times: a adds up to 1,
     and g <= M. M is linear between its samples at x, and the test then holds between them too."""
@@ -58,14 +60,14 @@ def admissible(a: ArrayLike, s: ArrayLike, x: ArrayLike, majorant: ArrayLike, *,
     return below & (jnp.abs(a.sum(-1) - 1) <= rtol) & (a >= 0).all(-1) & (s >= 0).all(-1)
 
 
-@dual
+@traceable
 def measure_to_layers(a: ArrayLike, s: ArrayLike, speed: ArrayLike, length: ArrayLike) -> tuple[Array, Array]:
     """Thickness and speed of the layers, in any order, of a waveguide under `speed` with L = `length`."""
     a, s, speed, length = _floats(a=a, s=s, speed=speed, length=length)
     return cauchy.to_layers(a, s, speed[..., None], length[..., None])
 
 
-@dual
+@traceable
 def layers_to_measure(
     thickness: ArrayLike, velocity: ArrayLike, speed: ArrayLike
 ) -> tuple[Array, Array, Array]:
@@ -123,7 +125,7 @@ class Widest:
     status: Array
 
 
-@dual
+@traceable
 def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, rtol: float = 1e-6) -> Widest:
     """The greatest h(a, t) among measures with g <= M, for each t in (0, 1], in one batch.
 

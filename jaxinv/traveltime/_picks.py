@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
-from jaxinv._errors import InputError
+from jaxinv.core.errors import InputError
 
 _KNOTS = 120
 _EVIDENCE = 25.0  # the fall in χ² that a jump must bring: five standard errors

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxinv._errors import InputError, SolveError, warn
-from jaxinv._layers import bucket, convenient, finite, pytree, static
-from jaxinv._status import Status
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, SolveError, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv.traveltime._invert import check_picks
 from jaxinv.traveltime._picks import rounding
+from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.rays import first_breaks
 
 NOTE = (

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxinv._layers import bucket, check_memory
+from jaxinv.core.memory import check_memory
 from jaxinv.traveltime._profile import flatten, relative_radius, unflatten
+from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.exchange import NODES, Problem
 
 _CLOSE = 1e-12  # relative differences of speed that are rounding

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv._errors import InputError
-from jaxinv._layers import check_memory, convenient, finite, memory_limit
 from jaxinv.bodies._terms import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError
+from jaxinv.core.memory import check_memory, memory_limit
+from jaxinv.core.precision import convenient
 from jaxinv.volume._mesh import ON_GRID, Mesh, on_mesh, station_array
 from jaxinv.volume._operators import Fourier, MatrixFree, Operator, Stored
 from jaxinv_kernels import cells

@@ -5,14 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv._errors import InputError, SolveError, log, warn
-from jaxinv._layers import check_memory, convenient, finite, pytree, static
-from jaxinv._status import Status
 from jaxinv.bodies._forward import readings
 from jaxinv.bodies._terms import GRAVITY
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.status import Status
+from jaxinv.regularize.hybrid import Rule
 from jaxinv.volume import _mesh, _penalty, _solver
 from jaxinv.volume._build import build, terms_of, touching
-from jaxinv.volume._krylov import Rule
 from jaxinv.volume._mesh import Mesh, on_mesh
 
 WEIGHTINGS = ("depth", "sensitivity", "none")

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv._errors import InputError, warn
-from jaxinv._layers import check_memory, convenient, finite
 from jaxinv.bodies._forward import stations
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.memory import check_memory
+from jaxinv.core.precision import convenient
 
 NAMES = ("easting", "northing", "upward")
 ON_GRID = 1e-4  # in cells: how far a rounded coordinate may lie from a regular grid

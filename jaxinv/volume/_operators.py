@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxinv._errors import InputError
-from jaxinv._layers import dual, pytree, static
-from jaxinv.minimize._loop import dot, floating
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import floating, traceable
+from jaxinv.core.pytrees import pytree, static
 from jaxinv_kernels import cells
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.prisms import Prism
 
 
@@ -30,7 +31,7 @@ class Operator:
     count: int = static()
     method: str = static()
 
-    @dual
+    @traceable
     def forward(self, model: Any) -> Any:
         """The data of a model, which has the shape of the mesh or is flat."""
         model = floating(model)
@@ -38,12 +39,12 @@ class Operator:
             raise InputError(f"The model has the shape {model.shape}, but the mesh has {self.active.shape}.")
         return _apply(self, "_forward", model.reshape(self.active.shape))
 
-    @dual
+    @traceable
     def adjoint(self, data: Any) -> Any:
         """The transpose of `forward`: from one value for each station to the shape of the mesh."""
         return _apply(self, "_adjoint", self._checked(data))
 
-    @dual
+    @traceable
     def sensitivity(self, weights: Any) -> Any:
         """For each cell, the norm over the stations of its field times `weights`, such as 1 / sigma."""
         return jnp.sqrt(jnp.maximum(_apply(self, "_squares", self._checked(weights) ** 2), 0))

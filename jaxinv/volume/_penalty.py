@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv._layers import pytree
-from jaxinv.minimize._loop import dot
+from jaxinv.core.pytrees import pytree
 from jaxinv.volume._mesh import Mesh
+from jaxinv_kernels.arrays import dot
 
 
 @pytree

@@ -14,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv._errors import log
-from jaxinv._layers import memory_limit, pytree
-from jaxinv._status import Status
-from jaxinv.minimize._loop import dot, norm
-from jaxinv.volume._krylov import Krylov, Rule
+from jaxinv.core.errors import log
+from jaxinv.core.memory import memory_limit
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.status import Status
+from jaxinv.linalg.vectors import norm
+from jaxinv.minimize.admm import anderson_init, anderson_step
+from jaxinv.regularize.hybrid import Krylov, Rule
 from jaxinv.volume._operators import Operator, Stored
 from jaxinv.volume._penalty import Penalty
+from jaxinv_kernels.arrays import dot
 
 _MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
 
@@ -120,42 +123,13 @@ class Limits:
         return jnp.clip(y - jnp.clip(y, -self.slope / shift, self.slope / shift), self.lower, self.upper)
 
 
-@pytree
-class _Anderson:
-    """Anderson's acceleration of a fixed-point iteration: the last few changes of its image and residual."""
-
-    images: Array
-    residuals: Array
-    image: Array
-    residual: Array
-    count: Array
-
-
-def _forget(like: Array, depth: int = 8) -> _Anderson:
-    changes = [jnp.zeros((depth, like.size), jnp.float32) for _ in range(2)]
-    return _Anderson(*changes, jnp.zeros(like.size), jnp.zeros(like.size), jnp.asarray(0))  # type: ignore
-
-
-@jax.jit(donate_argnums=0)
-def _accelerate(memory: _Anderson, x: Array, step: Array) -> tuple[_Anderson, Array]:
-    image, residual, slot = (x + step).ravel(), step.ravel(), memory.count % len(memory.images)
-    size = jnp.where(memory.count > 0, norm(residual - memory.residual) + 1e-300, jnp.inf)
-    images = memory.images.at[slot].set(((image - memory.image) / size).astype(jnp.float32))
-    residuals = memory.residuals.at[slot].set(((residual - memory.residual) / size).astype(jnp.float32))
-    length = norm(residual) + 1e-300
-    gram = dot(residuals, residuals.T) + 1e-4 * jnp.eye(len(images), dtype=jnp.float32)
-    mix = jnp.linalg.solve(gram, dot(residuals, (residual / length).astype(jnp.float32)))
-    new = image - length * dot(mix, images)
-    return _Anderson(images, residuals, image, residual, memory.count + 1), new.reshape(x.shape)
-
-
 def constrained(
     system: System, data: np.ndarray, rule: Rule, limits: Limits, start: Array, max_steps: int
 ) -> Outcome:
     """ADMM in its Douglas-Rachford form. The result keeps the bounds exactly."""
     shift = 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
     space = Krylov(system.covariance(shift), len(data), rule, complete=True)
-    x, memory, last, best, shown = start, _forget(start), np.inf, [np.inf], time.monotonic()
+    x, memory, last, best, shown = start, anderson_init(start), np.inf, [np.inf], time.monotonic()
     for step in range(1, max_steps + 1):
         z = limits.nearest(x, shift)
         centre = system.centre(2 * z - x, shift)
@@ -182,7 +156,7 @@ def constrained(
                 shown = time.monotonic()
                 log.info("Step %d: χ²/N = %.4g", step, misfit**2 / len(data))
         if gap > 2 * last:
-            memory = _forget(start)
+            memory = anderson_init(start)
         last = gap
-        memory, x = _accelerate(memory, x, change)
+        memory, x = anderson_step(memory, x, change)
     return Outcome(z, alpha, best[-1], max_steps, Status.NOT_CONVERGED)

@@ -1,17 +1,16 @@
 """The rays that reach a given distance: a table of every branch, then a root search within one interval."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxinv_kernels.arrays import in_cache_blocks
 from jaxinv_kernels.rays import Layers, trace
 
 NONE, DIRECT, TURNING, REFLECTED, HEAD, DIFFRACTED = range(6)
-_LANES = 128  # rays that a CPU traces together
 
 
 class Branches(NamedTuple):
@@ -78,27 +77,12 @@ def _slowness(first: Array, last: Array, w: Array) -> Array:
     return jnp.sqrt(last * last + (1 - w) * (1 + w) * (first - last) * (first + last))
 
 
-def chunked(function: Callable[[Any], Any], values: Any, lanes: int = _LANES) -> Any:
-    """Apply a function of whole arrays: on a CPU, to at most `lanes` rows at a time, which stay in cache."""
-    count = jax.tree.leaves(values)[0].shape[0]
-    if count <= lanes:
-        return function(values)
-    chunks = -(-count // lanes)
-    take = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
-
-    def in_turn(values: Any) -> Any:
-        result = lax.map(function, jax.tree.map(lambda x: x[take], values))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], result)
-
-    return lax.platform_dependent(values, cpu=in_turn, default=function)
-
-
 def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array]:
     count = fan.live.size
     index = jnp.arange(count)
     p = _slowness(fan.first[:, None], fan.last[:, None], w)
     last = jnp.repeat(jnp.where(fan.kind == DIRECT, 0, index * fan.live), w.size)
-    x, t, _ = chunked(lambda ray: trace(layers, *ray), (p.ravel(), last))
+    x, t, _ = in_cache_blocks(lambda ray: trace(layers, *ray), (p.ravel(), last))
     x, t = x.reshape(p.shape), t.reshape(p.shape)
 
     # Branches that meet must share their end exactly, or rounding would open a shadow between them.
@@ -213,8 +197,8 @@ def arrive(
         choice = jnp.argmin(times)[None] if count == 1 else lax.top_k(-times, count)[1]
         return choice, jnp.isfinite(times[choice])
 
-    choice, found = chunked(jax.vmap(earliest), lax.stop_gradient(distance), 32)
-    result = chunked(follow, (jnp.tile(distance, count), choice.T.ravel(), found.T.ravel()))
+    choice, found = in_cache_blocks(jax.vmap(earliest), lax.stop_gradient(distance), 32)
+    result = in_cache_blocks(follow, (jnp.tile(distance, count), choice.T.ravel(), found.T.ravel()))
     time, slowness, bottom, kind = (value.reshape(count, -1).T for value in result)
     if count == 1:
         return time, slowness, bottom, kind

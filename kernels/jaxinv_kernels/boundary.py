@@ -13,15 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv_kernels import harmonics
+from jaxinv_kernels.arrays import dot3, einsum, in_blocks
 from jaxinv_kernels.elementary import angle, log1p_ratio
-from jaxinv_kernels.harmonics import Grid, Rotations, einsum
-from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+from jaxinv_kernels.harmonics import Grid, Rotations
+from jaxinv_kernels.pairwise import pairwise_sum
 
 Vector = Sequence[Any]
-
-
-def _dot(a: Vector, b: Vector) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def _minus(a: Vector, b: Vector) -> Vector:
@@ -61,23 +58,23 @@ def triangles(corners: np.ndarray) -> Triangle:
 def solid_angle(point: Vector, face: Triangle) -> Array:
     """Positive from behind the face (Van Oosterom and Strackee, 1983)."""
     rays = [_minus(corner, point) for corner in face.corners]
-    r = [jnp.sqrt(_dot(ray, ray)) for ray in rays]
-    below = r[0] * r[1] * r[2] + sum(r[i] * _dot(rays[i - 1], rays[i - 2]) for i in range(3))
-    return 2 * angle(below, 2 * face.area * _dot(rays[0], face.normal))
+    r = [jnp.sqrt(dot3(ray, ray)) for ray in rays]
+    below = r[0] * r[1] * r[2] + sum(r[i] * dot3(rays[i - 1], rays[i - 2]) for i in range(3))
+    return 2 * angle(below, 2 * face.area * dot3(rays[0], face.normal))
 
 
 def triangle_field(point: Vector, face: Triangle) -> list[Array]:
     """∫ ds / |x - ξ| and the three components of its gradient. On an edge only the first has a meaning."""
     rays = [_minus(corner, point) for corner in face.corners]
-    r = [jnp.sqrt(_dot(ray, ray)) for ray in rays]
+    r = [jnp.sqrt(dot3(ray, ray)) for ray in rays]
     seen = solid_angle(point, face)
-    field = [-_dot(rays[0], face.normal) * seen, *(component * seen for component in face.normal)]
+    field = [-dot3(rays[0], face.normal) * seen, *(component * seen for component in face.normal)]
     for i, (length, outward) in enumerate(zip(face.lengths, face.outward)):
         gap = jnp.maximum(r[i] + r[i - 1] - length, jnp.finfo(seen.dtype).eps * length)
         line = log1p_ratio(jnp.broadcast_to(2 * length, gap.shape), gap)
         field = [
             total + line * part
-            for total, part in zip(field, [_dot(rays[i], outward), *(-x for x in outward)])
+            for total, part in zip(field, [dot3(rays[i], outward), *(-x for x in outward)])
         ]
     return field
 
@@ -85,8 +82,8 @@ def triangle_field(point: Vector, face: Triangle) -> list[Array]:
 def far_flux(centre: Vector, normal: Vector, floor: Array, point: Vector) -> Array:
     """The one-point rule for `solid_angle`, over the area. `floor` bounds the squared distance."""
     ray = _minus(centre, point)
-    square = jnp.maximum(_dot(ray, ray), floor)
-    return _dot(ray, normal) / (square * jnp.sqrt(square))
+    square = jnp.maximum(dot3(ray, ray), floor)
+    return dot3(ray, normal) / (square * jnp.sqrt(square))
 
 
 def far_potential(point: Vector, centre: Vector, spread: Array) -> Array:
@@ -96,7 +93,7 @@ def far_potential(point: Vector, centre: Vector, spread: Array) -> Array:
     lie nearly in the plane of the point would add up to first order in the mesh size.
     """
     ray = _minus(centre, point)
-    return _inverse_root(jnp.maximum(_dot(ray, ray) - spread, spread))
+    return _inverse_root(jnp.maximum(dot3(ray, ray) - spread, spread))
 
 
 @jax.jit
@@ -105,7 +102,7 @@ def point_field(points: Array, sources: Array, masses: Array) -> Array:
 
     def term(point: Vector, source: Vector) -> list[Array]:
         ray = _minus(source, point)
-        inverse = _inverse_root(_dot(ray, ray))
+        inverse = _inverse_root(dot3(ray, ray))
         pull = source[3] * inverse**3
         return [source[3] * inverse, *(pull * x for x in ray)]
 
@@ -178,14 +175,14 @@ def smooth_matrices(grid: Grid, rule: Polar, radius: Array) -> tuple[Array, Arra
         local = einsum("slkm,slmn->slkn", tilt, spun)
         here, slope = einsum("l,ln->n", on_axis, local[0, :, 0]), einsum("l,sln->sn", beside, local[:, :, 1])
         ray = rule.rays(here, rule.synthesize(local))
-        inverse = _inverse_root(_dot(ray, ray))
+        inverse = _inverse_root(dot3(ray, ray))
 
         def rows(kernel: Array) -> Array:
             turned = einsum("slkm,slkn->slmn", tilt, rule.integrate(kernel))
             whole = harmonics.spin(turned, jnp.stack([turns[0], -turns[1]]))
             return einsum("smn,cn->msc", turns, whole.reshape(-1, count)[index])
 
-        return rows(inverse), rows(here * _dot([*slope, -here], ray) * inverse**3)
+        return rows(inverse), rows(here * dot3([*slope, -here], ray) * inverse**3)
 
     def project(rings: Array) -> Array:
         weighted = grid.table[:size, :size] * grid.weights
@@ -209,7 +206,7 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
             )
 
         ray = rule.rays(jnp.linalg.norm(part, axis=1), around(radius))
-        inverse = _inverse_root(_dot(ray, ray))
+        inverse = _inverse_root(dot3(ray, ray))
         pull = around(mass) * rule.weights[:, None] * inverse
         south, east, up = ((pull * inverse**2 * x).sum((0, 1)) for x in ray)
         cosine, sine = jnp.cos(colatitude), jnp.sin(colatitude)

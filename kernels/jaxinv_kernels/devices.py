@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxinv_kernels.pairwise import in_blocks
+from jaxinv_kernels.arrays import in_blocks, pad, row_count
 
 
 def spread(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
@@ -19,11 +19,6 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
     devices = jax.local_devices()
     if len(devices) == 1 or jax.default_device.value is not None:
         return function(shared, rows)
-    count = jax.tree.leaves(rows)[0].shape[0]
-
-    def padded(leaf: jax.Array) -> jax.Array:
-        return jnp.pad(leaf, [(0, -count % len(devices))] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
-
     parts = PartitionSpec("rows")
     sharded = jax.shard_map(
         function,
@@ -32,7 +27,9 @@ def spread(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
         out_specs=parts,
         check_vma=False,
     )
-    return jax.tree.map(lambda leaf: leaf[:count], sharded(shared, jax.tree.map(padded, rows)))
+    return jax.tree.map(
+        lambda leaf: leaf[: row_count(rows)], sharded(shared, pad(rows, multiple=len(devices)))
+    )
 
 
 def each(function: Callable[..., jax.Array], shared: Any, rows: Any, needed: jax.Array) -> jax.Array:

@@ -5,7 +5,6 @@ square of 1 and no Condon-Shortley phase, as in geodesy. Functions that are not 
 if all their arguments are NumPy arrays, which spares the set-up of a surface from compiling them.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv_kernels.pairwise import in_blocks
-
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-
-
-def library(*arrays: Any) -> Any:
-    """jax.numpy if any of `arrays` is a JAX array, else NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+from jaxinv_kernels.arrays import array_module, einsum, in_blocks
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    return a @ b if library(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if array_module(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def legendre(degree: int, cosine: Any, sine: Any) -> Any:
@@ -32,7 +24,7 @@ def legendre(degree: int, cosine: Any, sine: Any) -> Any:
 
     The recursion runs on scaled numbers, so it holds to degree 3,000 in float64 and 350 in float32.
     """
-    xp, dtype = library(cosine, sine), cosine.dtype
+    xp, dtype = array_module(cosine, sine), cosine.dtype
     boost = float(np.finfo(dtype).max) ** 0.8
     order = np.arange(degree + 1, dtype=dtype)[:, None]
     growth = np.cumprod(np.sqrt(np.r_[1, 3, 1 + 0.5 / np.arange(2, degree + 1)][: degree + 1]))
@@ -58,7 +50,7 @@ def legendre(degree: int, cosine: Any, sine: Any) -> Any:
 
 def waves(degree: int, longitude: Any) -> Any:
     """cos(m λ) and sin(m λ), indexed by cosine or sine, order and point."""
-    xp = library(longitude)
+    xp = array_module(longitude)
     phase = xp.arange(degree + 1, dtype=longitude.dtype)[:, None] * longitude
     return xp.stack([xp.cos(phase), xp.sin(phase)])
 
@@ -67,7 +59,7 @@ def resize(coefficients: Any, degree: int) -> Any:
     """Cut off at `degree`, or fill up to it with zeros."""
     more = max(degree + 1 - coefficients.shape[-1], 0)
     kept = coefficients[..., : degree + 1, : degree + 1]
-    return library(kept).pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, more)] * 2)
+    return array_module(kept).pad(kept, [(0, 0)] * (kept.ndim - 2) + [(0, more)] * 2)
 
 
 def present(degree: int) -> np.ndarray:
@@ -148,7 +140,7 @@ class Sampler(NamedTuple):
     cells: Any = None  # if given, the directions are these entries of the colatitude by longitude table
 
     def __call__(self, grid: Grid, coefficients: Any) -> Any:
-        xp, size = library(self.sine, coefficients), coefficients.shape[-1]
+        xp, size = array_module(self.sine, coefficients), coefficients.shape[-1]
         odd = np.arange(size)[:, None, None, None] % 2 == 1
         rings = grid.rings(coefficients)[:size] / xp.where(odd, grid.sine, 1)
         rows = _matmul(rings.reshape(-1, grid.degree + 1), self.cardinal).reshape(size, 2, -1, len(self.sine))
@@ -163,7 +155,7 @@ class Sampler(NamedTuple):
 
 def sampler(grid: Grid, degree: int, colatitude: Any, longitude: Any, cells: Any = None) -> Sampler:
     """A `Sampler` up to `degree` for the given angles, in radians."""
-    xp = library(grid.sine, colatitude)
+    xp = array_module(grid.sine, colatitude)
     gap = xp.cos(colatitude) - grid.cosine[:, None]
     signs = (1 - 2 * (np.arange(grid.degree + 1) % 2)).astype(gap.dtype)
     tiny = float(np.finfo(gap.dtype).eps) ** 2
@@ -174,7 +166,7 @@ def sampler(grid: Grid, degree: int, colatitude: Any, longitude: Any, cells: Any
 
 def angles(points: Any) -> tuple[Any, Any]:
     """Colatitude and longitude, in radians, of rows x, y, z."""
-    xp, (x, y, z) = library(points), points.T
+    xp, (x, y, z) = array_module(points), points.T
     return xp.arctan2(xp.hypot(x, y), z), xp.arctan2(y, x)
 
 
@@ -184,14 +176,14 @@ def sample(grid: Grid, coefficients: Any, points: Any) -> Any:
     def block(part: Any) -> Any:
         return sampler(grid, coefficients.shape[-1] - 1, *angles(part))(grid, coefficients).T
 
-    if library(coefficients, points) is jnp:
+    if array_module(coefficients, points) is jnp:
         return in_blocks(block, points, 2048)
     return np.concatenate([block(points[start : start + 2048]) for start in range(0, len(points), 2048)])
 
 
 def differentiate(coefficients: Any) -> Any:
     """The x, y and z derivatives of Σ c Y / r^(l+1), as three expansions of that kind, one degree higher."""
-    xp, size = library(coefficients), coefficients.shape[-1]
+    xp, size = array_module(coefficients), coefficients.shape[-1]
     # Shifted by one degree, and with a margin of one order on each side.
     n, m = (np.maximum(index, 0) for index in np.ogrid[-1:size, -1 : size + 2])
     ratio = (2 * n + 1) / (2 * n + 3) * (m <= n)

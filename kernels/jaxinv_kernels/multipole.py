@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.devices import spread
-from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+from jaxinv_kernels.pairwise import pairwise_sum
 
 
 class Side(NamedTuple):

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxinv_kernels.arrays import EVEN, in_blocks, pad, row_count
+
 Term = Callable[[Any, Any], Any]
 
 _TARGETS = 32_768  # in one block: its coordinates and sums stay in the CPU's cache
-_EVEN = 48  # XLA's CPU loops lose their SIMD unless their length divides evenly among the threads
 _TILE = 1_024  # sources in one GPU tile
 
 
@@ -37,32 +38,11 @@ def pairwise_sum(
             return {"scan": scan, "tile": tile}[form](part, sources)
         return lax.platform_dependent(part, sources, cpu=scan, default=tile)
 
-    count = _length(targets)
-    if count < 20 * _EVEN:
+    count = row_count(targets)
+    if count < 20 * EVEN:
         return block(targets)
-    even = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, -count % _EVEN), mode="edge"), targets)
+    even = pad(targets, multiple=EVEN)
     return jax.tree.map(lambda leaf: leaf[:count], in_blocks(block, even, _TARGETS))
-
-
-def in_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
-    """Apply `function` to equal blocks of about `most` rows of a pytree, and join the results."""
-    count = _length(rows)
-    if count <= most:
-        return function(rows)
-    blocks = -(-count // most)
-    size = -(-count // blocks)
-    size += -size % _EVEN * (size >= 20 * _EVEN)
-
-    def split(leaf: jax.Array) -> jax.Array:
-        padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(blocks, size, *leaf.shape[1:])
-
-    results = lax.map(jax.checkpoint(function), jax.tree.map(split, rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-
-
-def _length(tree: Any) -> int:
-    return jax.tree.leaves(tree)[0].shape[0]
 
 
 def _add(left: Any, right: Any) -> Any:
@@ -74,7 +54,7 @@ def _pick(tree: Any, index: Any) -> Any:
 
 
 def _unrolled(term: Term, targets: Any, sources: Any) -> Any:
-    return functools.reduce(_add, (term(targets, _pick(sources, j)) for j in range(_length(sources))))
+    return functools.reduce(_add, (term(targets, _pick(sources, j)) for j in range(row_count(sources))))
 
 
 def _tiled(term: Term, targets: Any, sources: Any) -> Any:
@@ -86,7 +66,7 @@ def _sum(group: Term, size: int, targets: Any, sources: Any) -> Any:
     """Add up `group` over the sources, `size` at a time. Gradients recompute the terms, not store them."""
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1,), leaf.dtype), sources)
     total = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(group, targets, one))
-    steps, rest = divmod(_length(sources), size)
+    steps, rest = divmod(row_count(sources), size)
 
     def step(total: Any, part: Any) -> tuple[Any, None]:
         return _add(total, jax.checkpoint(group, prevent_cse=False)(targets, part)), None

@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv_kernels.arrays import dot3
 from jaxinv_kernels.elementary import log1p_ratio
-
-
-def _dot(a: Sequence[Array], b: Sequence[Array]) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def positive(value: Array) -> Array:
@@ -35,7 +32,7 @@ class Point:
 
     def __init__(self, point: Sequence[Array], body: Sequence[Array]) -> None:
         self._x = [body[axis] - point[axis] for axis in range(3)]
-        self._square = _dot(self._x, self._x)
+        self._square = dot3(self._x, self._x)
 
     def derivative(self, axes: tuple[int, ...]) -> Array:
         return _point(self._x, 1 / jnp.sqrt(positive(self._square)), axes)
@@ -77,16 +74,16 @@ class Rod:
     def __init__(self, point: Sequence[Array], body: Sequence[Array]) -> None:
         a, b = ([body[start + axis] - point[axis] for axis in range(3)] for start in (0, 3))
         along = [body[3 + axis] - body[axis] for axis in range(3)]
-        self._length = jnp.sqrt(positive(_dot(along, along))) * (_dot(along, along) > 0)
-        self._inverse = [1 / jnp.sqrt(positive(_dot(end, end))) for end in (a, b)]
+        self._length = jnp.sqrt(positive(dot3(along, along))) * (dot3(along, along) > 0)
+        self._inverse = [1 / jnp.sqrt(positive(dot3(end, end))) for end in (a, b)]
         self._units = [[x * inverse for x in end] for end, inverse in zip((a, b), self._inverse)]
         self._sum = 1 / self._inverse[0] + 1 / self._inverse[1]
         self._bisector = [p + q for p, q in zip(*self._units)]
         # |A||B| + A·B, which is half of (|A| + |B|)² - length². Beside the rod it comes from |A × B|².
         cross = [a[i - 2] * along[i - 1] - a[i - 1] * along[i - 2] for i in range(3)]
-        product, dot = 1 / (self._inverse[0] * self._inverse[1]), _dot(a, b)
-        self._on = (_dot(cross, cross) == 0) & (dot <= 0)
-        self._gap = positive(jnp.where(dot < 0, _dot(cross, cross) / (product + jnp.abs(dot)), product + dot))
+        product, dot = 1 / (self._inverse[0] * self._inverse[1]), dot3(a, b)
+        self._on = (dot3(cross, cross) == 0) & (dot <= 0)
+        self._gap = positive(jnp.where(dot < 0, dot3(cross, cross) / (product + jnp.abs(dot)), product + dot))
 
     def derivative(self, axes: tuple[int, ...]) -> Array:
         if not axes:

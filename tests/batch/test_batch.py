@@ -13,7 +13,7 @@ import pytest
 from jaxinv import InputError
 from jaxinv.batch import _cluster
 from jaxinv.batch._jobs import collect
-from jaxinv.io.staging import locked
+from jaxinv.core.files import locked
 from tests.batch import toy
 
 ROOT = Path(__file__).parents[2]

@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxinv import InputError, fields
 from jaxinv.batch import _studies, _sweep, sweep
+from jaxinv.fields.validation import withhold
 from tests.fields.surveys import gravity, noisy, rms, stations
 
 SAMPLES = Path(__file__).parents[2] / "examples" / "data"
@@ -55,7 +56,7 @@ def test_four_devices_give_the_results_of_one():
 @pytest.mark.main
 def test_a_survey_sweep_equals_separate_fits():
     at = np.array(stations(300))
-    values, held = noisy(gravity(at))[0], _studies.withhold(300, None, 0)
+    values, held = noisy(gravity(at))[0], withhold(300, None, 0)
     result = _studies.survey(at, values, held, [500, 2000], np.geomspace(1e-6, 1, 7))
     for depth, damping in ((0, 0), (1, 2), (1, 6)):
         point = result.isel(depth=depth, damping=damping)

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import least_squares
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
-from jaxinv.io.bodies import read_bodies
+from jaxinv.bodies._files import read_bodies
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 POINTS = np.random.default_rng(0).uniform([-1e3, -1e3, 0], [1e3, 1e3, 30], (200, 3)).T + [[5e5], [7e6], [0]]

@@ -13,7 +13,7 @@ import pytest
 import jaxinv
 from jaxinv.cli._app import command_line
 from jaxinv.io import output
-from jaxinv.io.survey import read_survey
+from jaxinv.io.surveys.survey import read_survey
 
 
 def leaves(parser):

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from jaxinv.fields import _reduce
-from jaxinv.io.grids import write_grid
+from jaxinv.io.grids.grid import write_grid
 from tests.fields.surveys import error, gravity, interior, magnetic, noisy, rms, stations
 
 STORED = Path(__file__).parent / "stored" / "version1.nc"

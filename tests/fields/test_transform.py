@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jaxinv import InputError, JaxinvWarning
 from jaxinv.bodies import magnetize, prism_gravity, prism_magnetic
 from jaxinv.fields import transform
-from jaxinv.io.grids import read_grid, write_grid
+from jaxinv.io.grids.grid import read_grid, write_grid
 
 EAST, NORTH = np.arange(-60, 60) * 100.0, np.arange(-50, 51) * 125.0
 PRISMS = np.array([[-1500, -300, -1200, 0, -1200, -600], [600, 1200, -300, 1500, -1000, -500]], float)

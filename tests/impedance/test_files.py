@@ -7,8 +7,8 @@ import pytest
 import segyio
 
 from jaxinv import InputError, JaxinvWarning, impedance
-from jaxinv.io.las import read_las
-from jaxinv.io.segy import open_segy, write_segy
+from jaxinv.io.seismic.las import read_las
+from jaxinv.io.seismic.segy import open_segy, write_segy
 from jaxinv.io.text import reading
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "data"

@@ -6,7 +6,7 @@ import pytest
 
 from jaxinv import InputError, JaxinvWarning, Status, impedance
 from jaxinv.impedance._solve import jumps
-from jaxinv.io.las import read_las
+from jaxinv.io.seismic.las import read_las
 
 DT = 0.004
 WAVELET = impedance.ricker(25, DT)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from rasterio.shutil import copy
 
 from jaxinv import InputError, JaxinvWarning
-from jaxinv.io import projection
-from jaxinv.io.grids import grid_crs, read_grid, write_grid
+from jaxinv.io.geo import projection
+from jaxinv.io.grids.grid import grid_crs, read_grid, write_grid
 
 EXTENSIONS = [".nc", ".tif", ".grd", ".asc"]
 EAST, NORTH = 500_000 + 50.0 * np.arange(5), 7_000_000 + 50.0 * np.arange(4)

@@ -13,9 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxinv import InputError, JaxinvWarning
-from jaxinv.io import layout, text
-from jaxinv.io.survey import read_survey
-from jaxinv.io.table import Column, parse_table, read_table
+from jaxinv.io import text
+from jaxinv.io.surveys.survey import read_survey
+from jaxinv.io.tables import layout
+from jaxinv.io.tables.table import Column, parse_table, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::jaxinv.JaxinvWarning")
 

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxinv_kernels.pairwise import in_blocks, pairwise_sum
+from jaxinv_kernels.arrays import in_blocks
+from jaxinv_kernels.pairwise import pairwise_sum
 
 
 def term(target, source):

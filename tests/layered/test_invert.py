@@ -7,8 +7,8 @@ import pytest
 from scipy import signal, special
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, layered
-from jaxinv.io.segy import write_segy
-from jaxinv.io.waveforms import read_waveforms
+from jaxinv.io.seismic.segy import write_segy
+from jaxinv.io.seismic.waveforms import read_waveforms
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "data"
 DT, NUMBERS = 0.002, np.array([0.0, 0.04])

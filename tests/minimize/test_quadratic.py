@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from jaxinv import Status, minimize
-from jaxinv.minimize._linear_cg import cg_init, cg_step
+from jaxinv.linalg.cg import cg_init, cg_step
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from jaxinv import InputError, JaxinvWarning
-from jaxinv.io.gfc import read_gfc
-from jaxinv.io.potential import Reading
-from jaxinv.io.shapes import read_mesh
+from jaxinv.io.meshes.triangles import read_mesh
+from jaxinv.potential import read_gfc
+from jaxinv.potential._files import Reading
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 PYRAMID = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1]])

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from bench._planets import buried, error, grid, hilly, scattered, spiral, unit_vectors
 from jaxinv import InputError, JaxinvWarning, SolveError, Status
-from jaxinv.io.gfc import read_gfc
-from jaxinv.potential import neumann, recover, surface
+from jaxinv.potential import neumann, read_gfc, recover, surface
 from jaxinv.potential._normal import cartesian, normal_field
 from jaxinv.potential._stations import coverage
 

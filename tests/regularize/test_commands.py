@@ -10,7 +10,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 from jaxinv import InputError, JaxinvWarning
-from jaxinv.io.arrays import read_array
+from jaxinv.io.tables.arrays import read_array
 from tests.regularize import problems
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from jaxinv import traveltime
-from jaxinv._errors import InputError, JaxinvWarning
-from jaxinv._status import Status
-from jaxinv.io.earth import read_model
+from jaxinv.core.errors import InputError, JaxinvWarning
+from jaxinv.core.status import Status
+from jaxinv.io.seismic.earth import read_model
 from tests.traveltime.references import NOTCH, STEP, TWO, fan, padded
 
 

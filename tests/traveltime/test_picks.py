@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxinv import traveltime
-from jaxinv._errors import InputError, JaxinvWarning
-from jaxinv.io.earth import read_model
-from jaxinv.io.picks import read_picks
+from jaxinv.core.errors import InputError, JaxinvWarning
+from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.picks import read_picks
 from tests.traveltime.references import NOTCH, fan, first_arrivals
 
 

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxinv import traveltime
-from jaxinv._errors import InputError
-from jaxinv._status import Status
-from jaxinv.io.earth import read_model
+from jaxinv.core.errors import InputError
+from jaxinv.core.status import Status
+from jaxinv.io.seismic.earth import read_model
 from jaxinv.traveltime import Kind
 from tests.traveltime.references import NOTCH, fan, first_arrivals, padded
 

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxinv import traveltime
-from jaxinv._errors import InputError, JaxinvWarning
-from jaxinv.io.picks import read_breaks
+from jaxinv.core.errors import InputError, JaxinvWarning
+from jaxinv.io.seismic.picks import read_breaks
 
 
 def level_times(offset, velocity, thickness):

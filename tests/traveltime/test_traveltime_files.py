@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxinv._errors import InputError, JaxinvWarning
-from jaxinv.io.earth import read_model
-from jaxinv.io.picks import read_breaks, read_picks
+from jaxinv.core.errors import InputError, JaxinvWarning
+from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.picks import read_breaks, read_picks
 
 EXAMPLES = Path(__file__).parents[2] / "examples/data"
 CRUST = "0 5.8 3.2 2.6\n20 5.8 3.2 2.6\n20 6.5 3.8 2.9\n35 6.5 3.8 2.9\nmantle\n35 8 4.5 3.3\n"

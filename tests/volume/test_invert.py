@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
-from jaxinv.io.survey import read_points, read_survey
-from jaxinv.io.ubc import read_mesh
+from jaxinv.io.meshes.ubc import read_mesh
+from jaxinv.io.surveys.survey import read_points, read_survey
 from jaxinv.volume import Mesh, invert, operator
 
 EDGES = np.linspace(-700, 700, 15)

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 from jaxinv import InputError
-from jaxinv.io import ubc
-from jaxinv.io.survey import read_survey
+from jaxinv.io.meshes import ubc
+from jaxinv.io.surveys.survey import read_survey
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 HEAD = "2 3 2 ! cells\r\n100 200 50\r\n"

@@ -1,0 +1,118 @@
+"""The two layers of calls: NumPy in and out in float64, or JAX in and out in the caller's precision."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.core.errors import InputError, warn
+from jaxinv.core.pytrees import to_numpy, traced
+from jaxinv.core.results import self_checked
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def convenient(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in float64, check its result, and mark it as not traceable.
+
+    Every public function without this mark is tested under jit, vmap, grad and CUDA lowering.
+    Return NumPy arrays: a float64 JAX array is truncated once it is used outside the call.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return not_traceable(self_checked(wrapper))
+
+
+def not_traceable(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public function that computes nothing with JAX, such as one that loads a file."""
+    function._convenient = True  # type: ignore[attr-defined]
+    return function
+
+
+def traceable(function: Callable[P, T]) -> Callable[P, T]:
+    """Let one public name serve both layers. `function` validates what is not `traced`.
+
+    A call whose data are JAX arrays follows their dtype. Any other runs in float64 and returns NumPy arrays.
+    Single numbers, keys and masks are not data, so they do not lower the precision of NumPy data.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        arrays = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, jax.Array)]
+        if any(_is_float(array) and array.size > 1 for array in arrays):
+            return function(*args, **kwargs)
+        if arrays and not any(map(_is_double, jax.tree.leaves((args, kwargs), _is_list))):
+            return function(*args, **kwargs)
+        if traced(arrays) and not jax.enable_x64.value:
+            warn(
+                f"{function.__name__} computes these float64 data in float32, because an argument is traced and "
+                "JAX's 64-bit mode is off. Use jax.enable_x64, or pass the data as JAX arrays to accept float32."
+            )
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            if arrays:
+                args, kwargs = jax.tree.map(_widened, (args, kwargs))
+            return to_numpy(function(*args, **kwargs))
+
+    return self_checked(wrapper)
+
+
+def _is_float(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list) and len(value) > 1 and all(isinstance(item, int | float) for item in value)
+
+
+def _is_double(leaf: Any) -> bool:
+    """Whether `leaf` holds several numbers outside JAX, in more precision than float32."""
+    if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__"):
+        return _is_list(leaf)
+    return np.size(leaf) > 1 and np.asarray(leaf).dtype in (np.float64, np.complex128, np.int64)
+
+
+def _widened(leaf: Any) -> Any:
+    if not (isinstance(leaf, jax.Array) and _is_float(leaf)):
+        return leaf
+    return (leaf if traced(leaf) else np.asarray(leaf)).astype(np.promote_types(leaf.dtype, np.float64))
+
+
+@contextlib.contextmanager
+def concrete() -> Iterator[None]:
+    """A context in which known values are computed at once, even inside a caller's `jit`.
+
+    Outside one it does nothing: JAX's own context would also fold large arrays into the compiled code.
+    """
+    staging = traced(jax.device_put(np.float32(0)))
+    with jax.ensure_compile_time_eval() if staging else contextlib.nullcontext():
+        yield
+
+
+def epsilon(like: Any) -> float:
+    """The machine precision of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def floating(values: Any) -> Array:
+    """`values` as a JAX array of floats with a firm dtype."""
+    array = jnp.asarray(values)
+    if jnp.iscomplexobj(array):
+        raise InputError("Complex values are not supported; stack the real and imaginary parts.")
+    return jnp.asarray(array, jnp.result_type(array, 1.0))
+
+
+def common_dtype(*values: Any) -> Any:
+    """The float type of the JAX arrays among `values`; the widest available if there are none."""
+    arrays = [v for v in values if isinstance(v, jax.Array) and jnp.issubdtype(v.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *arrays) if arrays else jnp.result_type(float)

@@ -1,0 +1,170 @@
+"""Coordinate reference systems: the user's, and one that suits a survey in longitude and latitude."""
+
+import functools
+
+import numpy as np
+import pyproj
+
+from jaxinv.core.errors import InputError, warn
+
+LOCAL = "local"  # the value of --crs for metres with no place on the Earth
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def parse_crs(text: str | pyproj.CRS) -> pyproj.CRS:
+    """The horizontal CRS that an EPSG code, a PROJ string or WKT names."""
+    try:
+        crs = pyproj.CRS.from_user_input(text)
+        crs = (crs.sub_crs_list[0] if crs.is_compound else crs).to_2d()
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"--crs {str(text)[:80]!r} is not known. Give a code such as EPSG:32735, a PROJ string, "
+            f"or {LOCAL}."
+        ) from None
+    if not (crs.is_geographic or crs.is_projected):
+        raise InputError(f"--crs {crs.name!r} is neither geographic nor projected.")
+    return crs
+
+
+def describe(crs: pyproj.CRS | None) -> str:
+    """A short name for a report."""
+    if crs is None:
+        return "local metres"
+    code = crs.to_json_dict().get("id")
+    return f"{crs.name} ({code['authority']}:{code['code']})" if code else crs.name
+
+
+def metres_per_unit(crs: pyproj.CRS) -> float:
+    return crs.axis_info[0].unit_conversion_factor
+
+
+def in_metres(crs: pyproj.CRS) -> pyproj.CRS:
+    """The same projection, with its axes in metres."""
+    if metres_per_unit(crs) == 1.0:
+        return crs
+    description = (crs.source_crs if crs.is_bound and crs.source_crs else crs).to_json_dict()
+    description.pop("id", None)
+    description["name"] += ", in metres"
+    for axis in description["coordinate_system"]["axis"]:
+        axis["unit"] = "metre"
+    return pyproj.CRS.from_json_dict(description)
+
+
+def points_east_and_north(crs: pyproj.CRS) -> bool:
+    """False for the westings and southings of South Africa's Lo systems or of Krovak."""
+    return "west" not in {axis.direction for axis in crs.axis_info}
+
+
+@functools.lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second: np.ndarray) -> Pair:
+    """Convert (longitude, latitude) or (easting, northing). Points that cannot be converted are infinite."""
+    try:
+        transformer = _transformer(source.srs, target.srs)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(f"There is no way from {source.name} to {target.name}. Check --crs.") from error
+    # Padded, because pyproj takes one point as a scalar.
+    first, second = transformer.transform(np.append(first, first[:1]), np.append(second, second[:1]))
+    return first[:-1], second[:-1]
+
+
+def geographic(crs: pyproj.CRS | None) -> pyproj.CRS:
+    """The longitudes and latitudes that go with `crs`, in degrees from Greenwich. WGS 84 if it is unknown."""
+    base = crs.geodetic_crs if crs is not None else None
+    usual = base is not None and base.prime_meridian is not None and base.prime_meridian.longitude == 0
+    return (
+        base
+        if base is not None and usual and base.axis_info[0].unit_name == "degree"
+        else parse_crs("EPSG:4326")
+    )
+
+
+def centre(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, float]:
+    """Longitude and latitude of the middle of the points, and the largest angle from it, in degrees."""
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    middle = vectors.mean(axis=1) if vectors.mean(axis=1).any() else vectors[:, 0]
+    middle = middle / np.linalg.norm(middle)
+    angle = np.arctan2(middle[1], middle[0])
+    east = np.array([-np.sin(angle), np.cos(angle), 0.0])
+    tangents = np.stack([east, np.cross(middle, east)])
+    offsets = tangents @ vectors  # the mean leans to where stations crowd; the middle of their box does not
+    middle = middle + (offsets.min(axis=1) + offsets.max(axis=1)) / 2 @ tangents
+    middle = middle / np.linalg.norm(middle)
+    radius = np.arccos(np.clip((middle @ vectors).min(), -1, 1))
+    angles = np.degrees([np.arctan2(middle[1], middle[0]), np.arcsin(np.clip(middle[2], -1, 1)), radius])
+    return float(angles[0]), float(angles[1]), float(angles[2])
+
+
+def _zone(longitude: float) -> int:
+    return int((longitude + 180) // 6) % 60 + 1
+
+
+def _utm(zone: int, south: bool) -> pyproj.CRS:
+    return pyproj.CRS.from_epsg((32700 if south else 32600) + zone)
+
+
+def automatic(longitude: np.ndarray, latitude: np.ndarray) -> pyproj.CRS:
+    """A conformal projection: UTM for a survey that fits a zone, else a stereographic one centred on it."""
+    lon, lat, radius = centre(longitude, latitude)
+    if radius > 60:
+        raise InputError(
+            f"The stations lie up to {radius:.0f} degrees from their centre, too far for one map. "
+            "Look for a wrong coordinate, or split the survey."
+        )
+    zone = _zone(lon)
+    offset = np.abs((longitude - (6 * zone - 183) + 180) % 360 - 180)
+    if offset.max() <= 4 and np.abs(latitude).max() <= 80:
+        return _utm(zone, lat < 0)
+    lon, lat = round(lon, 2), round(lat, 2)
+    # The scale grows from the centre as sec^2(angle / 2); this factor shares the error with the rim.
+    scale = 2 / (1 + np.cos(np.radians(radius) / 2) ** -2)
+    definition = f"+proj=stere +lon_0={lon} +lat_0={lat} +k_0={scale:.6f} +datum=WGS84 +units=m"
+    description = pyproj.CRS.from_proj4(definition).to_json_dict()
+    description["name"] = f"WGS 84 / Stereographic at longitude {lon:g}, latitude {lat:g}"
+    return pyproj.CRS.from_json_dict(description)
+
+
+def identify(plane: Pair, degrees: Pair) -> pyproj.CRS | None:
+    """The UTM zone in which a file's two kinds of coordinates agree to 2 m, if there is one."""
+    step = max(1, len(plane[0]) // 1000)
+    east, north, lon, lat = (values[::step] for values in (*plane, *degrees))
+    middle = centre(lon, lat)
+    for shift in (0, -6, 6):
+        for south in (middle[1] < 0, middle[1] >= 0):
+            crs = _utm(_zone(middle[0] + shift), south)
+            x, y = transform(geographic(None), crs, lon, lat)
+            if np.median(np.hypot(x - east, y - north)) < 2:
+                return crs
+    return None
+
+
+def consistent(plane: Pair, degrees: Pair) -> bool:
+    """Whether `plane` is a map of `degrees` in metres: not mirrored, not in kilometres or feet."""
+    x, y = transform(geographic(None), automatic(*degrees), *degrees)
+    true, given = x + 1j * y, plane[0] + 1j * plane[1]
+    true, given = true - true.mean(), given - given.mean()
+    size = np.vdot(true, true).real
+    factor = np.vdot(true, given) / size if size else 1.0
+    return bool(abs(abs(factor) - 1) < 0.05 and abs(np.angle(factor)) < np.radians(15))
+
+
+def convergence(crs: pyproj.CRS, longitude: np.ndarray, latitude: np.ndarray) -> float:
+    """Degrees by which grid north lies east of true north in the middle of the survey.
+
+    Warns if the projection stretches distances there by more than 2 %.
+    """
+    step = max(1, longitude.size // 10_000)
+    lon, lat, _ = centre(longitude[::step], latitude[::step])
+    lat = float(np.clip(lat, -89.99, 89.99))
+    ends = np.array([lat - 0.001, lat + 0.001])
+    x, y = transform(geographic(crs), crs, np.full(2, lon), ends)
+    scale = np.hypot(x[1] - x[0], y[1] - y[0]) / pyproj.Geod(ellps="WGS84").inv(lon, ends[0], lon, ends[1])[2]
+    if abs(scale - 1) > 0.02:
+        warn(
+            f"{crs.name} scales distances by {scale:.3g} at this survey, which distorts depths and gradients."
+        )
+    return float(-np.degrees(np.arctan2(x[1] - x[0], y[1] - y[0])))

@@ -1,0 +1,1 @@
+"""Regular grids: netCDF, Surfer, ESRI ASCII and GeoTIFF."""

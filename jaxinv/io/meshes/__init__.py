@@ -1,0 +1,1 @@
+"""Triangle meshes (OBJ, PLY) and tensor meshes (UBC-GIF, VTK)."""

@@ -1,0 +1,65 @@
+"""netCDF files, and results stored in them."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxinv.core.errors import InputError
+from jaxinv.core.files import replacing
+from jaxinv.core.types import PathLike
+from jaxinv.io.text import require_file
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
+    """Write an xarray Dataset as netCDF-4. Coordinates get no fill value, as CF asks."""
+    for name in dataset.coords:
+        dataset[name].encoding.setdefault("_FillValue", None)
+    try:
+        dataset.to_netcdf(path, engine="netcdf4")
+    except (RuntimeError, PermissionError) as error:  # the netCDF library's words for a failed write
+        raise OSError(
+            f"Could not write {Path(path).name}. Is the disk full? Earlier outputs are unchanged."
+        ) from error
+
+
+def save_result(path: PathLike, dataset: "xr.Dataset", kind: str, version: int) -> None:
+    """Store a result, marked with its kind and format version. An older file is replaced only by a whole one."""
+    with replacing(path) as partial:
+        write_netcdf(partial, dataset.assign_attrs(format=f"jaxinv {kind}", format_version=version))
+
+
+@contextlib.contextmanager
+def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = False) -> Iterator["xr.Dataset"]:
+    """Yield what `save_result` stored, in memory. Any error in decoding it becomes one that names the file.
+
+    Args:
+        path: The file, or a folder of results that holds it as model.nc.
+        kind: What it must hold.
+        version: The newest format version that can be read.
+        unmarked: Accept a file that has a version but does not state its kind.
+    """
+    import netCDF4
+    import xarray as xr
+
+    path = Path(path, "model.nc") if Path(path).is_dir() else Path(path)
+    require_file(path)
+    data = path.read_bytes()
+    try:
+        if not data.startswith((b"\x89HDF", b"CDF")):
+            raise InputError(f"This is not a netCDF file, so it holds no jaxinv {kind}.")
+        with xr.open_dataset(xr.backends.NetCDF4DataStore(netCDF4.Dataset("result", memory=data))) as dataset:
+            dataset.load()
+        found = dataset.attrs.get("format", f"jaxinv {kind}" if unmarked else None)
+        if found != f"jaxinv {kind}" or "format_version" not in dataset.attrs:
+            raise InputError(f"This is not a jaxinv {kind}" + (f", but a {found}." if found else "."))
+        if (stored := dataset.attrs["format_version"]) > version:
+            raise InputError(f"Its format version {stored} is newer than {version}. Upgrade jaxinv.")
+        yield dataset
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except Exception as error:  # the netCDF library raises many kinds on damaged bytes
+        raise InputError(f"{path} is damaged or cut off ({error}).") from error

@@ -1,0 +1,174 @@
+"""SEG-Y files, read and written a block of traces at a time."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxinv.core.errors import InputError, optional, warn
+
+SUFFIXES = (".sgy", ".segy", ".seg")
+_SAMPLE_BYTES = {1: 4, 2: 4, 3: 2, 5: 4, 6: 8, 8: 1, 9: 8, 10: 4, 11: 2, 12: 8, 16: 1}
+_FORMAT = slice(3224, 3226)
+_FOOT = 0.3048
+
+
+class Segy:
+    """An open file. `dt` and `start`, the time of the first sample, are in seconds."""
+
+    def __init__(self, path: Path, handle: Any, endian: Any, dt: float | None) -> None:
+        self.path, self.endian, self._handle = path, endian, handle
+        self.count, self.samples = int(handle.tracecount), len(handle.samples)
+        self.format = int(handle.bin[3225])
+        # The interval is an unsigned count of microseconds, in two places.
+        steps = {int(step) % 65536 * 1e-6 for step in (handle.bin[3217], handle.header[0][117])} - {0}
+        if dt is None and len(steps) != 1:
+            stated = " and ".join(f"{step:g} s" for step in sorted(steps)) or "no value"
+            raise InputError(
+                f"{path}: its headers give {stated} for the sampling interval. State it with --dt."
+            )
+        self.dt = round(steps.pop(), 6) if dt is None else dt
+        delays = self.header(109) * 1e-3 * (_scale(self.header(215)) if handle.bin[3501] else 1)
+        self.start, self.aligned = float(delays[0]), not np.ptp(delays)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.start + self.dt * np.arange(self.samples)
+
+    def header(self, byte: int) -> np.ndarray:
+        """The word that starts at this byte (from 1) of every trace header."""
+        if byte not in optional("segyio", "seismic").tracefield.keys.values():
+            raise InputError(f"No word of a SEG-Y trace header starts at byte {byte}.")
+        return np.asarray(self._handle.attributes(byte)[:], np.int64)
+
+    def read(self, rows: Any) -> np.ndarray:
+        """Traces as float32, for a slice or an array of trace numbers from 0."""
+        raw = self._handle.trace.raw
+        if isinstance(rows, slice):
+            return np.asarray(raw[rows], np.float32).reshape(-1, self.samples)
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        return np.concatenate([self.read(slice(int(run[0]), int(run[-1]) + 1)) for run in runs])
+
+    def grid(self, inline_byte: int = 189, crossline_byte: int = 193) -> np.ndarray:
+        """Trace numbers by inline and crossline, -1 in holes; or in file order if this is no cube."""
+        places = []
+        for numbers in (self.header(inline_byte), self.header(crossline_byte)):
+            offsets = numbers - numbers.min()
+            places.append(offsets // max(np.gcd.reduce(offsets), 1))
+        shape = [int(place.max()) + 1 for place in places]
+        if min(shape) > 1 and shape[0] * shape[1] <= 10 * self.count:
+            grid = np.full(shape, -1)
+            grid[tuple(places)] = np.arange(self.count)
+            if (grid >= 0).sum() == self.count > max(shape):
+                return grid
+        return np.arange(self.count)
+
+    def offsets(self) -> np.ndarray:
+        """Distances from the source in m: from the coordinates if they agree with the rounded offsets."""
+        if np.unique(self.header(9)).size > 1 and np.unique(self.header(73) + 1j * self.header(77)).size > 1:
+            raise InputError(f"{self.path} holds several shots. The layered inversion takes one.")
+        stated = np.abs(self.header(37)).astype(float)
+        east, north = self.header(81) - self.header(73), self.header(85) - self.header(77)
+        exact = np.hypot(east, north) * _scale(self.header(71))
+        usable = np.ptp(exact) and self.header(89).max() <= 1
+        if usable and (not stated.any() or np.abs(exact - stated).max() <= 1):
+            stated = exact
+        if not np.ptp(stated):
+            raise InputError(f"{self.path} is no shot gather: its offsets (bytes 37-40) do not vary.")
+        return stated * (_FOOT if self._handle.bin[3255] == 2 else 1.0)
+
+    @contextlib.contextmanager
+    def copy(self, path: Path) -> Iterator[Callable[[Any, np.ndarray], None]]:
+        """Yield ``write(rows, traces)`` for a file with the same headers. Integers become IEEE floats."""
+        width = _SAMPLE_BYTES[self.format] * self.samples
+        with open(self.path, "rb") as source, open(path, "wb") as target:
+            head = bytearray(source.read(3600 + 3200 * self._handle.ext_headers))
+            head[_FORMAT] = (1 if self.format == 1 else 5).to_bytes(2, self.endian)
+            target.write(head)
+            while block := source.read((240 + width) * 1024):
+                headers = np.frombuffer(block, np.uint8).reshape(-1, 240 + width)[:, :240]
+                target.write(np.pad(headers, ((0, 0), (0, 4 * self.samples))).tobytes())
+        with optional("segyio", "seismic").open(
+            path, "r+", ignore_geometry=True, endian=self.endian
+        ) as handle:
+
+            def write(rows: Any, traces: np.ndarray) -> None:
+                for row, trace in zip(np.r_[rows], np.array(traces, np.float32)):
+                    handle.trace[int(row)] = trace
+
+            yield write
+
+
+def _scale(words: np.ndarray) -> np.ndarray:
+    """A SEG-Y scalar multiplies if positive, divides if negative, and is 1 if zero."""
+    return np.maximum(np.abs(words), 1.0) ** np.sign(words)
+
+
+def is_segy(path: Path) -> bool:
+    """Whether the name, or else the binary header, says SEG-Y."""
+    return path.suffix.lower() in SUFFIXES or _endian(path) is not None
+
+
+def _endian(path: Path) -> str | None:
+    with open(path, "rb") as file:
+        head = file.read(3600)
+    orders: tuple[Any, ...] = ("big", "little") if len(head) == 3600 and head[3200:].count(0) > 100 else ()
+    return next((order for order in orders if int.from_bytes(head[_FORMAT], order) in _SAMPLE_BYTES), None)
+
+
+@contextlib.contextmanager
+def open_segy(path: Path, *, dt: float | None = None) -> Iterator[Segy]:
+    """Open a file of either byte order. `dt` overrides the sampling interval in its headers."""
+    segyio = optional("segyio", "seismic")
+    if dt is not None and not 0 < dt < np.inf:
+        raise InputError(f"--dt must be positive, not {dt:g}.")
+    if (endian := _endian(path)) is None:
+        raise InputError(
+            f"{path} is not SEG-Y: it has no binary header with a known sample format. If it is compressed, "
+            "unpack it first."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            handle = segyio.open(path, ignore_geometry=True, endian=endian)
+    except (RuntimeError, OSError, IndexError, ValueError) as error:
+        raise InputError(
+            f"{path} does not hold a whole number of traces of the length that its header states. It is "
+            "empty or cut short, or its traces differ in length."
+        ) from error
+    with handle:
+        file = Segy(path, handle, endian, dt)
+        if file.dt > 0.02 and dt is None:
+            warn(f"{path} states a sampling interval of {file.dt:g} s. If that is wrong, pass --dt.")
+        yield file
+
+
+def write_segy(path: Path, traces: np.ndarray, dt: float, *, start: float = 0.0, headers: Any = None) -> None:
+    """Write a new file of IEEE floats. `headers` maps the first byte of a word to its value in each trace."""
+    segyio = optional("segyio", "seismic")
+    step, delay = round(dt * 1e6), round(start * 1e3)
+    if not 0 < step < 32768 or abs(step - dt * 1e6) > 1e-3 or abs(delay - start * 1e3) > 1e-6:
+        raise InputError("SEG-Y holds a step of 1 to 32,767 whole microseconds, and a start in whole ms.")
+    traces = np.atleast_2d(np.array(traces, np.float32))
+    if traces.shape[1] > 32767 or abs(delay) > 32767:
+        raise InputError("SEG-Y holds at most 32,767 samples in a trace, starting within 32 s.")
+    spec = segyio.spec()
+    spec.format, spec.samples, spec.tracecount = 5, range(traces.shape[1]), len(traces)
+    with segyio.create(path, spec) as handle:
+        handle.text[0] = segyio.tools.create_text_header({1: "WRITTEN BY JAXINV", 40: "END TEXTUAL HEADER"})
+        handle.bin.update({3217: step, 3219: step, 3255: 1})
+        for row, trace in enumerate(traces):
+            own = {byte: int(values[row]) for byte, values in (headers or {}).items()}
+            handle.header[row] = {
+                1: row + 1,
+                21: row + 1,
+                29: 1,
+                109: delay,
+                115: trace.size,
+                117: step,
+                **own,
+            }
+            handle.trace[row] = trace

@@ -1,0 +1,1 @@
+"""Gravity and magnetic surveys, from tables and UBC-GIF observation files."""

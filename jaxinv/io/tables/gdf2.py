@@ -1,0 +1,148 @@
+"""ASEG-GDF2: a .dat file of fixed-width records, described by a .dfn file."""
+
+import io
+import itertools
+import re
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxinv.core.errors import InputError, warn
+from jaxinv.io import text
+from jaxinv.io.tables import cells
+from jaxinv.io.tables.layout import MAX_COLUMNS, Layout
+from jaxinv.io.tables.rows import SEP
+
+
+class _Field(NamedTuple):
+    name: str
+    width: int
+    is_text: bool
+    unit: str
+    null: str
+    description: str
+
+
+def partner(path: Path, extension: str) -> Path | None:
+    """The file of the same package with another extension, in any letter case, compressed or not."""
+    stem = path.name[: path.name.lower().rfind(text.suffix(path))]
+    for ending, packed in itertools.product((extension, extension.upper()), ("", ".gz", ".xz", ".bz2")):
+        if (other := path.with_name(stem + ending + packed)).is_file():
+            return other
+    return None
+
+
+def read_package(path: Path) -> Layout | None:
+    """The table of the package that `path` belongs to, or None if it belongs to none."""
+    if text.suffix(path) not in (".dat", ".dfn"):
+        return None
+    definitions, records = partner(path, ".dfn"), partner(path, ".dat")
+    if definitions is None:
+        return None
+    if records is None:
+        raise InputError(f"{path} defines an ASEG-GDF2 table, but the .dat file beside it is missing.")
+    return _layout(text.read_text(definitions), text.read_text(records), str(records))
+
+
+def read_zipped(data: bytes, name: str) -> Layout | None:
+    """The table of a zipped package, or None if the zip holds none."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        found = [[m for m in text.members(archive) if m.lower().endswith(end)] for end in (".dfn", ".dat")]
+        if not found[0]:
+            return None
+        if [len(names) for names in found] != [1, 1]:
+            raise InputError(
+                f"{name} must hold one .dfn and one .dat file. Unpack it, and name the one to read."
+            )
+        parts = [
+            text.read_member(archive, names[0], text.expansion_limit(len(data)), name) for names in found
+        ]
+    except InputError:
+        raise
+    except text.ARCHIVE_ERRORS as error:
+        raise InputError(f"{name} is a damaged, cut-off or encrypted archive ({error}).") from error
+    return _layout(text.decode(parts[0], name), text.decode(parts[1], name), name)
+
+
+def _fields(definitions: str, name: str) -> tuple[dict[str, list[_Field]], str]:
+    """The fields of each record type, and the type that holds the data."""
+    types: dict[str, list[_Field]] = {}
+    for line in definitions.split("\n"):
+        head = re.match(r"\s*DEFN[^;]*?RT\s*=\s*(\w*)[^;]*;(.*)", line, re.I)
+        if not head:
+            continue
+        fields = types.setdefault(head[1].upper(), [])
+        for entry in head[2].split(";"):
+            if not entry.strip() or re.match(r"\s*END\s+DEFN", entry, re.I):
+                continue
+            match = re.match(r"\s*([^:]*?)\s*:\s*(\d{0,6})([AIFEDLGX])(\d{0,6})(?:\.\d+)?(.*)", entry, re.I)
+            if not match:
+                raise InputError(
+                    f"{name}: its .dfn file has a field without a format: {entry.strip()[:60]!r}."
+                )
+            given = re.findall(r"(UNITS?|NULL|NAME)\s*=\s*([^,:]*)", match[5], re.I)
+            extra = {key.upper()[:4]: value.strip() for key, value in given}
+            count = int(match[2] or 1)
+            if len(fields) + count > MAX_COLUMNS:
+                raise InputError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}.")
+            details = (extra.get(key, "") for key in ("UNIT", "NULL", "NAME"))
+            field = _Field(match[1], int(match[4] or 1), match[3].upper() in "ALX", *details)
+            fields += (
+                [field._replace(name=f"{field.name}[{at}]") for at in range(count)] if count > 1 else [field]
+            )
+    kinds = [kind for kind in types if kind not in ("COMM", "PROJ", "TRNS") and types[kind]]
+    if not kinds:
+        raise InputError(f"{name}: its .dfn file defines no data record.")
+    return types, max(kinds, key=lambda kind: len(types[kind]))
+
+
+def _layout(definitions: str, records: str, name: str) -> Layout:
+    types, kind = _fields(definitions, name)
+    others = tuple({"COMM", *types} - {kind, ""})
+    numbered = [(row, line) for row, line in enumerate(records.split("\n"), 1) if line.strip()]
+    numbered = [(row, line) for row, line in numbered if not line.startswith(others)]
+    if not numbered:
+        raise InputError(f"{name} holds no rows of data.")
+    fields = types[kind]
+    if fields[0].name.upper() == "RT" and not (kind and numbered[0][1].startswith(kind)):
+        fields = fields[1:]  # a record type without a name has no prefix in the data
+    needed = max((at + 1 for at, field in enumerate(fields) if not field.is_text), default=0)
+    ends = list(itertools.accumulate(field.width for field in fields))
+    spans = list(zip([0, *ends], ends))
+
+    def fixed(line: str) -> list[str] | None:
+        short = len(line) < ends[needed - 1]
+        return None if short or "\t" in line else [line[start:end].strip() for start, end in spans]
+
+    def spaced(line: str) -> list[str] | None:
+        row = line.strip().split(None, len(fields) - 1)
+        return row + [""] * (len(fields) - len(row)) if len(row) >= needed else None
+
+    def fits(row: list[str] | None) -> bool:
+        checks = (f.is_text or not cell or cells.NUMBER.fullmatch(cell) for f, cell in zip(fields, row or []))
+        return row is not None and all(checks)
+
+    # Many files do not keep the widths that they declare, so blanks come first where they give every field.
+    sample = [line for _, line in numbered[: -1 or None : max(1, len(numbered) // 100)]] or [numbered[0][1]]
+    if not needed:
+        raise InputError(f"{name}: its .dfn file defines no column of numbers.")
+    aligned = all(len(line.rstrip()) <= ends[-1] <= len(line) and fits(fixed(line)) for line in sample)
+    cut = fixed if aligned else max((spaced, fixed), key=lambda way: sum(fits(way(line)) for line in sample))
+    layout = Layout([field.name for field in fields], [], np.empty(0, int), [field.unit for field in fields])
+    for row, line in numbered:
+        if (parts := cut(line)) is not None:
+            layout.lines.append(SEP.join(parts))
+        elif row == numbered[-1][0] and layout.lines:
+            warn(f"{name}, row {row}: the last row is cut off and is left out.")
+            layout.dropped["cut-off last row"] = 1
+        else:
+            raise InputError(f"{name}, row {row}: does not hold the {len(fields)} fields of the .dfn file.")
+    layout.rows = np.array([row for row, _ in numbered[: len(layout.lines)]])
+    layout.descriptions = {at: field.description for at, field in enumerate(fields) if field.description}
+    layout.nulls = {
+        at: text.to_float(f.null) for at, f in enumerate(fields) if cells.NUMBER.fullmatch(f.null)
+    }
+    return layout

@@ -1,0 +1,267 @@
+"""Finds the table in a text: its delimiter, header, units row, comments, line markers and rows."""
+
+import bisect
+import collections
+import dataclasses
+import itertools
+import re
+
+import numpy as np
+
+from jaxinv.core.errors import InputError, warn
+from jaxinv.io.geo import units
+from jaxinv.io.tables import cells, header
+from jaxinv.io.tables.rows import BREAK, RULE, SEP, datum, split, trimmed
+
+MAX_COLUMNS = 50_000
+_COMMENT = ("#", "/", "%", "!")
+_MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
+_NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+
+
+@dataclasses.dataclass
+class Layout:
+    """A table as text. Each of `lines` holds as many cells as there are `names`, joined by `SEP`."""
+
+    names: list[str]
+    lines: list[str]
+    rows: np.ndarray  # the line of the file on which each row starts, from 1
+    units: list[str] = dataclasses.field(default_factory=list)
+    header: str = "row"  # "row", "comment" or "none"
+    title: str = ""  # the text just above a table without a header, which may have been meant as one
+    delimiter: str = SEP
+    comments: list[str] = dataclasses.field(default_factory=list)
+    nulls: dict[int, float] = dataclasses.field(default_factory=dict)
+    descriptions: dict[int, str] = dataclasses.field(default_factory=dict)
+    dropped: dict[str, int] = dataclasses.field(default_factory=dict)
+
+
+def _is_comment(line: str) -> bool:
+    start = line.lstrip(' \t"')
+    return start.startswith(_COMMENT) and start[:8].casefold().split(",")[0][:4] not in (
+        "#n/a",
+        "#div",
+        "#val",
+    )
+
+
+def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) -> Layout:
+    """Find the table in `lines`, the whole of a file split at its line ends."""
+    complete = not lines[-1].strip()
+    if declared := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0]):  # Excel's own hint
+        delimiter, lines[0] = declared[1], ""
+    if delimiter != SEP:
+        _join_quoted(lines)
+    comments, markers, keep = _classify(lines)
+    if not keep:
+        raise InputError(f"{name} holds no rows of data.")
+    first = header.plain_header([lines[index] for index in keep[: min(300, len(keep) - 1)]])
+    preamble, keep = keep[:first], keep[first:]  # facts about the survey, which may hold numbers too
+    budget = max(3, min(60, 200_000 // (len(lines[keep[-1]]) + len(lines[keep[len(keep) // 2]]) + 1)))
+    sample = [lines[index] for index in keep[:: -max(1, len(keep) // budget)]]
+    delimiter = delimiter or _delimiter(sample, lines[keep[0]])
+    width, numbers = _shape([split(line, delimiter) for line in sample], name)
+
+    start = next(
+        (at for at, index in enumerate(keep) if _is_data(split(lines[index], delimiter), numbers)), 0
+    )
+    headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
+    if start > 1 and width > 1 and set(split(lines[keep[start - 1]], delimiter)) - {""} == {"-"}:
+        start -= 1
+        del keep[start]  # a row of units that states none
+    opening = [split(lines[index], delimiter) for index in keep[start : start + 20]]
+    start += not headed and header.is_numbered(opening, numbers)
+    above = [index for index in comments if index < keep[start]]
+    head = header.find_header(lines, keep[:start], above, delimiter, (width, numbers), name)
+    used = bisect.bisect_right(keep, head.end)
+    layout = Layout(head.names, [], np.empty(0, int), head.units, head.kind, head.title, delimiter)
+    layout.comments = [lines[index].replace(SEP, " ") for index in sorted([*preamble, *keep[:used], *above])]
+    repeats = {lines[index] for index in keep[:used]}
+    keep = [index for index in keep[used:] if lines[index] not in repeats] if repeats else keep
+    layout.lines, layout.rows = [lines[index] for index in keep], np.array(keep, dtype=np.int64) + 1
+    if len(layout.names) > MAX_COLUMNS:
+        raise InputError(f"{name} has {len(layout.names):,} columns; the limit is {MAX_COLUMNS:,}.")
+    _split_rows(layout, numbers, complete, name)
+    below = [index for index in comments if index > head.end]
+    for cause, indices in (("above the header", preamble), ("commented out", below)):
+        if hidden := [index for index in indices if _looks_like_row(lines[index], layout, numbers)]:
+            layout.dropped[cause] = len(hidden)
+            warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1}).")
+    if markers:
+        _add_lines(layout, markers)
+    return layout
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Put a quoted cell that spans lines on its first line, and blank the others."""
+    for index in [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+        line = lines[index]
+        if line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line):
+            for end in range(index + 1, min(index + 20, len(lines))):
+                if any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t") and _is_row(
+                    lines[end]
+                ):
+                    break  # the next row, so the quote is a stray one
+                if lines[end].count('"') % 2:
+                    if re.match(r'([^"]|"")*"([,;\t]|$)', lines[end]):
+                        lines[index : end + 1] = [BREAK.join(lines[index : end + 1])] + [""] * (end - index)
+                    break
+
+
+def _is_row(line: str) -> bool:
+    """Whether numbers come before any quote in `line`."""
+    return sum(map(cells.numeric, re.split(r"\s*[,;\t]\s*", line.partition('"')[0]))) >= 2
+
+
+def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
+    """Indices of comments, of Geosoft's line markers with their labels, and of all else that is not blank."""
+    comments, markers = [], {}
+    keep = np.ones(len(lines), bool)
+    digits = frozenset("0123456789")
+    for index in [i for i, line in enumerate(lines) if line.lstrip(' -"')[:1] not in digits]:
+        line = lines[index].strip()
+        if _is_comment(line):
+            comments.append(index)
+        elif marker := _MARKER.fullmatch(line):
+            kind = marker[1].capitalize()
+            markers[index] = marker[2] if kind == "Line" else f"{kind} {marker[2]}"
+        elif not RULE.fullmatch(line):
+            continue
+        keep[index] = False
+    if markers and not keep[min(markers) :].any():  # rows such as "Base 12.5" are data, not markers
+        keep[list(markers)], markers = True, {}
+    return comments, markers, np.flatnonzero(keep).tolist()
+
+
+def _delimiter(sample: list[str], first: str) -> str:
+    """The delimiter that puts most digits into numbers, in rows of equal length."""
+
+    def score(delimiter: str) -> float:
+        test = cells.NUMBER.fullmatch if delimiter == " " else cells.numeric
+        digits: collections.Counter[int] = collections.Counter()
+        for line in sample:
+            row = split(line, delimiter)
+            if delimiter == " " or len(row) > 1:
+                good = (c for c in row if test(c) and not (delimiter == "," and " " in c and '"' not in line))
+                digits[len(row)] += sum(sum(map(str.isdigit, cell)) for cell in good)
+        return max(digits.values(), default=0) * 0.05 + digits.total()
+
+    present = [mark for mark in "\t;,|" if 2 * sum(mark in line for line in sample) >= len(sample)]
+    scores = {mark: score(mark) for mark in [*present, " "]}
+    best = max(scores, key=lambda mark: scores[mark])
+    if best == "," and scores[" "] >= scores[","]:  # "12,5": two columns, or one with a decimal comma
+        headed = not any(map(cells.numeric, split(first, ",")))
+        if ("," not in first and headed) or any(re.search(r",0\d|^\s*-0,", line) for line in sample):
+            return ";"
+    if best == " ":  # spaces inside names and dates can look like columns of numbers
+        for mark in present:
+            counts = {len(split(line, mark)) for line in [first, *sample]}
+            if len(counts) == 1 and scores[mark] and not any(map(cells.numeric, split(first, mark))):
+                named = len(split(first, " ")) == len(split(sample[0], " "))
+                return " " if named and mark == "," else mark
+    return best
+
+
+def _shape(sample: list[list[str]], name: str) -> tuple[int, list[int]]:
+    """The usual number of cells in a row, and the columns that hold numbers."""
+    rows = [row for row in sample if any(cells.numeric(c) or cells.ANGLE.fullmatch(c) for c in row[:200])]
+    if not rows:
+        raise InputError(f"{name} holds no rows of numbers.")
+    weights: collections.Counter[int] = collections.Counter()
+    for row in rows:
+        weights[len(row)] += 1 + sum(map(cells.numeric, row[:200]))
+    width = weights.most_common(1)[0][0]
+    if width > MAX_COLUMNS:
+        raise InputError(f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}.")
+    columns = list(zip(*(row for row in rows if len(row) == width)))
+    numbers = [
+        at
+        for at, column in enumerate(columns)
+        if any(map(cells.numeric, column)) and 2 * sum(map(datum, column)) >= len(column)
+    ]
+    return max(len(trimmed(row)) for row in rows if len(row) == width), numbers
+
+
+def _is_data(row: list[str], numbers: list[int]) -> bool:
+    present = [row[at] for at in numbers if at < len(row) and row[at]]
+    found = sum(map(cells.numeric, present))
+    return found > 0 and 2 * len(present) > len(numbers) and 2 * sum(map(datum, present)) > len(present)
+
+
+def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -> None:
+    """Put `SEP` between cells, and mend, drop or refuse the rows that have another length."""
+    delimiter, width, source = layout.delimiter, len(layout.names), layout.lines
+    while source and len(source) > 1 and _is_footer(split(source[-1], delimiter), numbers):
+        warn(f"{name}, row {layout.rows[len(source) - 1]}: the text below the table is left out.")
+        source.pop()
+    whole = "\n".join(source)
+    if '"' in whole:
+        lines = [SEP.join(split(line, delimiter)) for line in source]
+    elif delimiter == " ":
+        lines = list(map(SEP.join, map(str.split, source)))
+    else:
+        lines = whole.replace(delimiter, SEP).split("\n") if source else []
+    odd = np.fromiter(map(str.count, lines, itertools.repeat(SEP)), int, len(lines)) != width - 1
+    if "#" in whole or "!" in whole:  # remarks at the ends of rows
+        odd |= ["#" in line or "!" in line for line in lines]
+    del whole
+    cut = not complete and _last_number_is_cut(lines)
+    needed = max(numbers, default=0) + 1
+    for at in np.flatnonzero(odd):
+        row = split(re.split(r"(?<=[\d.])\s+[#!]", source[at])[0], delimiter)
+        if lines[at].count(SEP) == width - 1 and (len(row) != width or needed < width):
+            continue
+        if len(row) > width:
+            row = trimmed(row) + [""] * width
+            if any(row[width:]) and delimiter == " " and needed < width:  # a remark in the last column
+                row = [*row[: width - 1], " ".join(trimmed(row[width - 1 :]))]
+        if len(row) < needed and at == len(lines) - 1 and at > 0:
+            cut = True
+        elif len(row) < needed or any(row[width:]):
+            raise InputError(
+                f"{name}, row {layout.rows[at]}: {len(trimmed(row))} cell(s) where the table has {width}, "
+                f"split at {_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
+            )
+        lines[at] = SEP.join((row + [""] * width)[:width])
+    if cut:
+        warn(f"{name}, row {layout.rows[len(lines) - 1]}: the last row is cut off and is left out.")
+        layout.dropped["cut-off last row"] = 1
+        lines.pop()
+    if not lines:
+        raise InputError(f"{name} holds no rows of data.")
+    layout.lines, layout.rows = lines, layout.rows[: len(lines)]
+
+
+def _is_footer(row: list[str], numbers: list[int]) -> bool:
+    if row and re.fullmatch(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего", row[0]):
+        return True
+    return len(numbers) > 1 and not any(cells.numeric(row[at]) for at in numbers if at < len(row))
+
+
+def _last_number_is_cut(lines: list[str]) -> bool:
+    """Whether a file with no final line end stops inside a number, judged by the rows before."""
+    *before, last = (line.rpartition(SEP)[2].strip() for line in lines[-200:] or [""])
+    if len(before) < 5 or not all(map(cells.NUMBER.fullmatch, before)):
+        return False
+    if re.fullmatch(r"[+-]|[+-]?[\d.,]+[eEdD][+-]?", last):
+        return True
+    if len(before) < 20 or not re.fullmatch(r"[+-]?\d+[.,]?\d*", last):
+        return False
+    parts = [re.split("[.,]", cell.lstrip("+-") + ".")[:2] for cell in [*before, last]]
+    whole, fraction = ([len(part[side]) for part in parts] for side in (0, 1))
+    fixed = len(set(fraction[:-1])) == 1 and fraction[-1] < fraction[0]
+    return fixed or (fraction[-1] == 0 and whole[-1] < min(whole[:-1]) and min(whole[:-1]) > 3)
+
+
+def _looks_like_row(line: str, layout: Layout, numbers: list[int]) -> bool:
+    row = split(line.lstrip(" \t#/%!"), layout.delimiter)
+    return len(row) == len(layout.names) and _is_data(row, numbers) and all(datum(row[at]) for at in numbers)
+
+
+def _add_lines(layout: Layout, markers: dict[int, str]) -> None:
+    if any(units.words(name) == ("line",) for name in layout.names):
+        return
+    labels = [SEP, *(SEP + label for label in markers.values())]
+    which = np.searchsorted(list(markers), layout.rows - 1).tolist()
+    layout.lines = [line + labels[at] for line, at in zip(layout.lines, which)]
+    layout.names.append("line")

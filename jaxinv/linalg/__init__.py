@@ -1,0 +1,1 @@
+"""Linear algebra that works under jit, vmap and grad: operators, Cholesky, Krylov methods and implicit solves."""

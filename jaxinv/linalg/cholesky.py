@@ -1,0 +1,64 @@
+"""Triangular factors of positive definite matrices, and solves with them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import epsilon
+from jaxinv.core.status import Status
+
+
+def cholesky(A: Array, shift: Any) -> tuple[Array, Array]:
+    """The upper triangle U with ``Uᵀ U = A + diag(shift)``, and a status: SINGULAR if there is none.
+
+    A must be symmetric. Build it inside the same `jax.jit` (or donate it), and the peak is two N×N arrays.
+    """
+    index = jnp.arange(A.shape[0])
+    shifted = A + jnp.where(index[:, None] == index, shift, 0).astype(A.dtype)
+    # LAPACK stores by columns, so transposes pass to it and back without a copy.
+    upper = jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+    pivots = jnp.diagonal(upper) ** 2
+    sound = (pivots > 4 * epsilon(A) * (jnp.diagonal(A) + shift)).all()
+    return upper, first_status((sound, Status.OK), otherwise=Status.SINGULAR)
+
+
+def whiten(upper: Array, rhs: Array) -> Array:
+    """``U⁻ᵀ rhs``, for a vector or for columns. Its squared norm is ``rhs·(Uᵀ U)⁻¹ rhs``."""
+    return solve_triangular(upper.T, rhs, lower=True)
+
+
+def cho_solve(upper: Array, rhs: Array) -> Array:
+    """``(Uᵀ U)⁻¹ rhs``, for a vector or for columns."""
+    return solve_triangular(upper.T, whiten(upper, rhs), lower=True, trans="T")
+
+
+def log_determinant(upper: Array) -> Array:
+    """``log det(Uᵀ U)``."""
+    return 2 * jnp.log(jnp.diagonal(upper)).sum()
+
+
+def rank_tolerance(matrix: Array) -> float:
+    """Singular values below this fraction of the largest are rounding error."""
+    return 4 * max(matrix.shape) ** 0.5 * epsilon(matrix)
+
+
+def damped_qr(stack: Array, idle: Array) -> Array:
+    """The triangle of a QR factorization, kept invertible by damping at the level of rounding.
+
+    `idle` marks columns that are zero; they get a unit pivot.
+    """
+    lengths = jnp.linalg.norm(stack, axis=0)
+    damping = jnp.where(idle | (lengths == 0), 1, rank_tolerance(stack) * lengths)
+    return jnp.linalg.qr(jnp.vstack([stack, jnp.diag(damping)]), mode="r")
+
+
+def cholesky_or_qr(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.5) -> Array:
+    """The Cholesky triangle of a Gram matrix, unless a pivot has lost more than that share of its digits."""
+    upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
+    return jax.lax.cond(sound, lambda: upper, by_qr)
