@@ -1,17 +1,17 @@
 """Minimizers as pure functions: one loop, one result type, derivatives through the optimality conditions."""
 
 from jaxinv.core.iteration import History, Result
-from jaxinv.minimize._conditional_gradient import conditional_gradient
-from jaxinv.minimize._descent import nonlinear_cg, steepest_descent
-from jaxinv.minimize._direct_search import coordinate_descent, hooke_jeeves, nelder_mead
-from jaxinv.minimize._least_squares import levenberg_marquardt
 from jaxinv.minimize._linear_cg import linear_cg
 from jaxinv.minimize._multistart import multistart
-from jaxinv.minimize._newton import newton
-from jaxinv.minimize._optax import lbfgs, with_optax
-from jaxinv.minimize._scalar import Bracket, bracket, golden_section, quadratic_interpolation
-from jaxinv.minimize._stochastic import genetic, random_search
 from jaxinv.minimize.bounded import projected_cg
+from jaxinv.minimize.derivative_free._direct_search import coordinate_descent, hooke_jeeves, nelder_mead
+from jaxinv.minimize.derivative_free._scalar import Bracket, bracket, golden_section, quadratic_interpolation
+from jaxinv.minimize.derivative_free._stochastic import genetic, random_search
+from jaxinv.minimize.smooth._conditional_gradient import conditional_gradient
+from jaxinv.minimize.smooth._descent import nonlinear_cg, steepest_descent
+from jaxinv.minimize.smooth._least_squares import levenberg_marquardt
+from jaxinv.minimize.smooth._newton import newton
+from jaxinv.minimize.smooth._optax import lbfgs, with_optax
 
 __all__ = [
     "Bracket",

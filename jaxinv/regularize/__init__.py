@@ -2,12 +2,12 @@
 
 from jaxinv.regularize._bounds import Bounds, pointwise_bounds
 from jaxinv.regularize._compacts import CompactSolution, extending_compacts, pseudo_solution, quasi_solution
-from jaxinv.regularize._deconvolve import deconvolve
 from jaxinv.regularize._integral import differentiate, fredholm, volterra
 from jaxinv.regularize._lavrentiev import lavrentiev
-from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._results import Solution
 from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv.regularize._wavelets import cwt, haar, inverse_cwt, inverse_haar
+from jaxinv.regularize.deconvolution._deconvolve import deconvolve
 
 __all__ = [
     "Bounds",

@@ -18,8 +18,8 @@ from jaxinv.core.precision import common_dtype, floating
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.threads import serial_blas
-from jaxinv.regularize._polytope import SHAPES
 from jaxinv.regularize._problem import Problem
+from jaxinv.regularize.solvers._polytope import SHAPES
 
 _VECTORS = ("data", "weights", "prior", "lower", "upper")
 _SCALARS = ("noise", "operator_error")

@@ -15,9 +15,9 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
 from jaxinv.linalg.vectors import inner, norm
 from jaxinv.regularize._arguments import build, on_one_thread, over_batch, sanitized
-from jaxinv.regularize._box import member_by_member
-from jaxinv.regularize._polytope import inequalities, longest_step
 from jaxinv.regularize._problem import Problem, varying
+from jaxinv.regularize.solvers._box import member_by_member
+from jaxinv.regularize.solvers._polytope import inequalities, longest_step
 from jaxinv_kernels.arrays import dot
 
 

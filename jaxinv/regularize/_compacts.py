@@ -15,7 +15,7 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm, safe_sqrt
 from jaxinv.regularize._arguments import build, over_batch, sanitized
 from jaxinv.regularize._problem import Problem
-from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._results import Solution
 from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv_kernels.arrays import dot
 

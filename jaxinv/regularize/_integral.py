@@ -15,7 +15,7 @@ from jaxinv.core.precision import common_dtype, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.status import Status
 from jaxinv.regularize._arguments import numbers
-from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._results import Solution
 from jaxinv.regularize._tikhonov import tikhonov
 
 _GAUSS_POINTS = 8

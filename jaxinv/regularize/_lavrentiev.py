@@ -15,7 +15,7 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import norm
-from jaxinv.regularize._solution import Solution
+from jaxinv.regularize._results import Solution
 from jaxinv_kernels.arrays import dot
 
 

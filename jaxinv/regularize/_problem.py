@@ -116,7 +116,7 @@ def sobolev(x: Array, spacing: Array, order: int) -> Array:
     return jnp.sqrt(functools.reduce(jnp.multiply, spacing)) * jnp.concatenate([t.ravel() for t in terms])
 
 
-class Fit(NamedTuple):
+class Minimum(NamedTuple):
     """The minimum for one α. `face` describes the active constraints, and is None without any."""
 
     x: Array

@@ -20,14 +20,14 @@ from jaxinv.linalg.implicit import with_derivatives_of
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.roots import ABOVE, BELOW
-from jaxinv.regularize import _derivatives
 from jaxinv.regularize._arguments import build, level, numbers, on_one_thread, over_batch, sanitized
-from jaxinv.regularize._choice import Choice, Solvers, choose, misfit_of, solve_at
-from jaxinv.regularize._iterative import Iterative
 from jaxinv.regularize._problem import Problem
-from jaxinv.regularize._rules import NOISE_RULES, rule_name
-from jaxinv.regularize._solution import Solution
-from jaxinv.regularize._spectrum import Spectrum
+from jaxinv.regularize._results import Solution
+from jaxinv.regularize.parameter import _derivatives
+from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, misfit_of, solve_at
+from jaxinv.regularize.parameter._rules import NOISE_RULES, rule_name
+from jaxinv.regularize.solvers._iterative import Iterative
+from jaxinv.regularize.solvers._spectrum import Spectrum
 
 _SMALL_FUNCTION = 256  # unknowns up to which a function is stored as a matrix
 _LARGE_MATRIX = 3000  # unknowns above which a matrix is iterated on, unless one thin SVD will do
@@ -208,10 +208,10 @@ def _solve(
     )
     misfit = with_derivatives_of(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
     size = problem.size(x - problem.origin)
-    return published(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)
+    return blank_failures(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)
 
 
-def published(raw: Solution, found: Array) -> Solution:
+def blank_failures(raw: Solution, found: Array) -> Solution:
     """Blank out what a failed solve did not find. `found` is the status of the search for α."""
     rootless = raw.status == Status.NO_ROOT
     prior_fits = rootless & (found == ABOVE)

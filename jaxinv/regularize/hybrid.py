@@ -13,9 +13,9 @@ from scipy.linalg.blas import dtrsv
 from jaxinv.core.status import Status
 from jaxinv.linalg.threads import serial_blas
 from jaxinv.minimize.roots import ABOVE, BELOW, Root
-from jaxinv.regularize._choice import search_modes
-from jaxinv.regularize._rules import excess
-from jaxinv.regularize._spectrum import Modes
+from jaxinv.regularize.parameter._choice import search_modes
+from jaxinv.regularize.parameter._rules import excess
+from jaxinv.regularize.solvers._spectrum import Modes
 from jaxinv_kernels.arrays import bucket
 
 _TOLERANCE = 0.02  # on the residual of the system, as a fraction of the misfit

@@ -12,8 +12,8 @@ from jaxinv.core.pytrees import pytree, stop_gradient
 from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import cho_solve, damped_qr, rank_tolerance
 from jaxinv.linalg.vectors import inner, norm, safe_divide
-from jaxinv.regularize._box import Stored
-from jaxinv.regularize._problem import Fit, Problem, varying
+from jaxinv.regularize._problem import Minimum, Problem, varying
+from jaxinv.regularize.solvers._box import DenseSystem
 from jaxinv_kernels.arrays import dot
 
 SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
@@ -70,8 +70,8 @@ class Face:
 
 
 @pytree
-class Polytope(Stored):
-    def solve(self, problem: Problem, alpha: Array, warm: Any) -> Fit:
+class Polytope(DenseSystem):
+    def solve(self, problem: Problem, alpha: Array, warm: Any) -> Minimum:
         """The face is only the mask of active rows until `finish`."""
         G, h = inequalities(problem)
         real = (G != 0).any(axis=1)
@@ -117,9 +117,9 @@ class Polytope(Stored):
         slack = jnp.maximum(-h, unit)
         first = State(problem.zero, unit * force, (slack, unit * force / slack, ~real))
         run, memory = iterate_with_memory(step, first, 100)
-        return Fit(run.x, memory[2] & real, run.status)
+        return Minimum(run.x, memory[2] & real, run.status)
 
-    def finish(self, problem: Problem, alpha: Array, fit: Fit) -> Fit:
+    def finish(self, problem: Problem, alpha: Array, fit: Minimum) -> Minimum:
         """Solve exactly on the active constraints, and keep that answer unless it is worse."""
         G, h = inequalities(problem)
         rows = jnp.pad(G * fit.face[:, None], ((0, max(0, G.shape[1] - len(G))), (0, 0)))
@@ -139,7 +139,7 @@ class Polytope(Stored):
         feasible = (dot(G, x) - h >= -slop * jnp.abs(fit.x).max()).all()
         better = feasible & (objective(x) <= objective(fit.x) + slop * norm(problem.target))
         x = stop_gradient(jnp.clip(jnp.where(better, x, fit.x), *problem.bounds))
-        return Fit(x, Face(face.basis, lift, x), fit.status)
+        return Minimum(x, Face(face.basis, lift, x), fit.status)
 
     def inverse(self, problem: Problem, alpha: Array, face: Face, rhs: Array) -> Array:
         return dot(face.basis, cho_solve(self._triangle(alpha, face), dot(rhs, face.basis)))

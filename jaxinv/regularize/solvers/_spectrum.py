@@ -14,8 +14,8 @@ from jaxinv.core.pytrees import pytree, tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import rank_tolerance
 from jaxinv.linalg.vectors import inner, norm, safe_divide, safe_sqrt
-from jaxinv.regularize import _rules
-from jaxinv.regularize._problem import Fit, Problem
+from jaxinv.regularize._problem import Minimum, Problem
+from jaxinv.regularize.parameter import _rules
 from jaxinv_kernels.arrays import dot
 
 
@@ -112,10 +112,10 @@ class Spectrum:
         spare = problem.count - beta.size
         return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square, beta)
 
-    def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Fit:
+    def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Minimum:
         filters = safe_divide(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
         x = dot(filters / jnp.sqrt(self.scale) * self.coefficients(problem)[1], self.X.T)
-        return Fit(x if problem.prior is None else x + problem.prior, None, self.status)
+        return Minimum(x if problem.prior is None else x + problem.prior, None, self.status)
 
     def misfit(self, problem: Problem, alpha: Array) -> Array:
         """The misfit of `solve`, with no product by A."""

@@ -13,7 +13,7 @@ from jaxinv.core.pytrees import stop_gradient
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize._objective import conclude, prepare, step_test
-from jaxinv.minimize._scalar import line_minimum
+from jaxinv.minimize.derivative_free._scalar import line_minimum
 
 
 @traceable

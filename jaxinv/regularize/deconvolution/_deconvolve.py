@@ -20,13 +20,14 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.implicit import implicit, with_derivatives_of
 from jaxinv.linalg.vectors import inner, norm, safe_sqrt
 from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
-from jaxinv.regularize import _margin, _rules
 from jaxinv.regularize._arguments import check_grid, level, numbers, operator_level
-from jaxinv.regularize._choice import search_modes
-from jaxinv.regularize._derivatives import moving_root
-from jaxinv.regularize._solution import Solution
-from jaxinv.regularize._spectrum import Modes, span
-from jaxinv.regularize._tikhonov import check_levels, published
+from jaxinv.regularize._results import Solution
+from jaxinv.regularize._tikhonov import blank_failures, check_levels
+from jaxinv.regularize.deconvolution import _margin
+from jaxinv.regularize.parameter import _rules
+from jaxinv.regularize.parameter._choice import search_modes
+from jaxinv.regularize.parameter._derivatives import moving_root
+from jaxinv.regularize.solvers._spectrum import Modes, span
 
 _SMALL, _LARGE = 2**16, 2**20  # samples beyond which the default tolerance is loosened
 
@@ -215,7 +216,7 @@ def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Arra
     )
     x = x[tuple(slice(n) for n in plan.grid)] / spectra.amplitude
     alpha = relative * spectra.scale if alpha is None else alpha
-    return published(Solution(x, alpha, misfit, size / jnp.sqrt(spectra.scale), status), found)
+    return blank_failures(Solution(x, alpha, misfit, size / jnp.sqrt(spectra.scale), status), found)
 
 
 def _from_modes(modes: Modes, noise: Any, h: Any, plan: _Plan) -> tuple[Array, Array, Any]:

@@ -12,7 +12,7 @@ from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import stop_gradient, tree_where
 from jaxinv.core.status import Status
 from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
-from jaxinv.minimize._scalar import line_minimum, walled
+from jaxinv.minimize.derivative_free._scalar import line_minimum, walled
 
 
 def first_steps(step: Any, start: Array) -> Array:

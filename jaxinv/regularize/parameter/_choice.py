@@ -13,12 +13,12 @@ from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm, safe_divide
 from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
-from jaxinv.regularize import _derivatives, _rules
-from jaxinv.regularize._box import Box
-from jaxinv.regularize._iterative import Iterative
-from jaxinv.regularize._polytope import Polytope, inequalities
-from jaxinv.regularize._problem import BoxFace, Fit, Problem
-from jaxinv.regularize._spectrum import Modes, Spectrum, span, tabulated_start
+from jaxinv.regularize._problem import BoxFace, Minimum, Problem
+from jaxinv.regularize.parameter import _derivatives, _rules
+from jaxinv.regularize.solvers._box import Box
+from jaxinv.regularize.solvers._iterative import Iterative
+from jaxinv.regularize.solvers._polytope import Polytope, inequalities
+from jaxinv.regularize.solvers._spectrum import Modes, Spectrum, span, tabulated_start
 
 
 class Solvers(NamedTuple):
@@ -37,14 +37,14 @@ class Solvers(NamedTuple):
 
 class Choice(NamedTuple):
     alpha: Array
-    fit: Fit
+    fit: Minimum
     status: Array  # of the search: a Status, BELOW or ABOVE
     floor: Any = None  # a _derivatives.Floor, for the rules that need one
     misfit: Array | None = None  # if the search has found it
     pinned: Any = False  # whether α sits at the end of its range, where it has no derivative
 
 
-def solve_at(problem: Problem, solvers: Solvers, alpha: Array, warm: Array | None) -> Fit:
+def solve_at(problem: Problem, solvers: Solvers, alpha: Array, warm: Array | None) -> Minimum:
     if warm is None:
         warm = problem.origin
         if isinstance(solvers.full, Box):
@@ -120,7 +120,7 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
         if warm is None and isinstance(solver, Box):
             warm = solver.guess(problem, scale * jnp.exp(jnp.maximum(start, low)))
 
-    def function(t: Array, fit: Fit) -> tuple[Array, Fit]:
+    def function(t: Array, fit: Minimum) -> tuple[Array, Minimum]:
         alpha = scale * jnp.exp(t)
         fit = solver.solve(problem, alpha, fit.x)
         value = gap(alpha, _rules.Point(norm(problem.residual(fit.x)), problem.size(fit.x)))
@@ -133,12 +133,14 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
     if isinstance(solver, Polytope):
         face = inequalities(problem)[1] > 0
     start = jnp.where(jnp.isfinite(start), start, -2)
-    root = find_root(function, start, Fit(x, face, as_status(0)), (low, span(scale)[1]), tolerance=tolerance)
+    root = find_root(
+        function, start, Minimum(x, face, as_status(0)), (low, span(scale)[1]), tolerance=tolerance
+    )
     fit = _finish(problem, solver, scale * jnp.exp(root.t), root.carry)
     return root._replace(carry=(fit, norm(problem.residual(fit.x))))
 
 
-def _finish(problem: Problem, solver: Any, alpha: Array, fit: Fit) -> Fit:
+def _finish(problem: Problem, solver: Any, alpha: Array, fit: Minimum) -> Minimum:
     return solver.finish(problem, alpha, fit) if isinstance(solver, Polytope) else fit
 
 

@@ -12,9 +12,9 @@ from jaxinv.core.iteration import Result, State, first_status, iterate
 from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient, tree_where
 from jaxinv.core.status import Status
-from jaxinv.minimize._direct_search import first_steps
 from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
-from jaxinv.minimize._scalar import walled
+from jaxinv.minimize.derivative_free._direct_search import first_steps
+from jaxinv.minimize.derivative_free._scalar import walled
 
 
 @traceable

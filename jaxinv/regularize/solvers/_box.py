@@ -14,13 +14,13 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.bounded import blocked, first_bound
-from jaxinv.regularize._guess import first_guess
-from jaxinv.regularize._problem import BoxFace, Fit, Problem
+from jaxinv.regularize._problem import BoxFace, Minimum, Problem
+from jaxinv.regularize.solvers._guess import first_guess
 from jaxinv_kernels.arrays import dot
 
 
 @pytree
-class Stored:
+class DenseSystem:
     """A and L as matrices, with their Gram matrices."""
 
     A: Array
@@ -52,16 +52,16 @@ def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @pytree
-class Box(Stored):
+class Box(DenseSystem):
     def guess(self, problem: Problem, alpha: Array) -> Array:
         """A start that has nearly the right unknowns on their bounds."""
         return first_guess(
             self.AtA + alpha * self.LtL, -problem.gradient(alpha, problem.zero), *problem.bounds
         )
 
-    def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:
+    def solve(self, problem: Problem, alpha: Array, warm: Array) -> Minimum:
         x, status = member_by_member(_active_set, self, problem, alpha, warm)
-        return Fit(x, BoxFace.of(x, *problem.bounds), status)
+        return Minimum(x, BoxFace.of(x, *problem.bounds), status)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
         return face.project(cho_solve(self.triangle(alpha, face.free), face.project(rhs)))

@@ -12,9 +12,9 @@ from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit, with_derivatives_of
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, norm, safe_divide
-from jaxinv.regularize import _rules
-from jaxinv.regularize._problem import Fit, Problem, varying
-from jaxinv.regularize._spectrum import Spectrum
+from jaxinv.regularize._problem import Minimum, Problem, varying
+from jaxinv.regularize.parameter import _rules
+from jaxinv.regularize.solvers._spectrum import Spectrum
 
 _PROBES = 16  # random vectors that estimate the trace for GCV when no matrix is stored
 
@@ -23,7 +23,7 @@ class Floor(NamedTuple):
     """The least of ``h‖x‖ + ‖A x - data‖``, where it is reached, and the unit residual there."""
 
     value: Array
-    fit: Fit
+    fit: Minimum
     direction: Array
     status: Array
 
@@ -32,7 +32,7 @@ def unconstrained(problem: Problem) -> Problem:
     return dataclasses.replace(problem, lower=None, upper=None, shapes=())
 
 
-def solution(problem: Problem, solver: Any, alpha: Array, fit: Fit) -> Array:
+def solution(problem: Problem, solver: Any, alpha: Array, fit: Minimum) -> Array:
     """``fit.x`` as a function of the problem and of α."""
     x = implicit(_stationary, _inverse, fit.x, (problem, alpha, fit.face, solver))
     return x if fit.face is None else fit.face.place(problem, x)
@@ -106,7 +106,7 @@ def _level(rule: str, alpha: Array, parameters: Any) -> Array:
     )
 
 
-def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Fit) -> tuple[Array, Array]:
+def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Minimum) -> tuple[Array, Array]:
     """The terms of GCV or of the L-curve's curvature, from solves alone."""
     x = solution(problem, solver, alpha, fit)
     misfit = inner(problem.residual(x), problem.residual(x))

@@ -9,7 +9,7 @@ from jaxinv.core.pytrees import pytree, static
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.vectors import norm, safe_divide
 from jaxinv.minimize.bounded import bounded_cg, restricted
-from jaxinv.regularize._problem import BoxFace, Fit, Problem
+from jaxinv.regularize._problem import BoxFace, Minimum, Problem
 
 
 @pytree
@@ -27,17 +27,17 @@ class Iterative:
         scale = safe_divide(norm(problem.forward(v)), problem.size(v)) ** 2
         return cls(preconditioner, rtol, jnp.where(scale > 0, scale, 1), max_steps)
 
-    def solve(self, problem: Problem, alpha: Array, warm: Array) -> Fit:
+    def solve(self, problem: Problem, alpha: Array, warm: Array) -> Minimum:
         origin = problem.origin
         b = -problem.adjoint(problem.residual(origin))
         options = (warm - origin, self._precondition(problem, alpha), self.rtol, self.max_steps)
         if not problem.constrained:
             run = cg_solve(lambda v: problem.hessian(alpha, v), b, *options)
-            return Fit(origin + run.x, None, run.status)
+            return Minimum(origin + run.x, None, run.status)
         lower, upper = (bound - origin for bound in problem.bounds)
         run = bounded_cg(lambda v: problem.hessian(alpha, v), b, lower, upper, *options)
         face = BoxFace.of(run.x, lower, upper)
-        return Fit(face.place(problem, jnp.clip(origin + run.x, *problem.bounds)), face, run.status)
+        return Minimum(face.place(problem, jnp.clip(origin + run.x, *problem.bounds)), face, run.status)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace | None, rhs: Array) -> Array:
         keep = restricted(None, jnp.asarray(True) if face is None else face.free)

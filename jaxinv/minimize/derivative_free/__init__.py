@@ -1,0 +1,1 @@
+"""Minimizers that use only the values of the objective."""

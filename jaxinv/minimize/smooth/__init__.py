@@ -1,0 +1,1 @@
+"""Minimizers that use the gradient of the objective."""

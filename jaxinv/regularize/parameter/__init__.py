@@ -1,0 +1,1 @@
+"""The choice of the regularization parameter α: its rules, the search, and its derivatives."""
