@@ -4,30 +4,23 @@ Subpackages load on first use, and none changes a global JAX setting.
 """
 
 import importlib
+import pkgutil
 from types import ModuleType
 
 from jaxinv.core.errors import InputError, JaxinvWarning, SolveError
 from jaxinv.core.status import Status
+from jaxinv.core.system import system_info
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "JaxinvWarning", "SolveError", "Status"]
+__all__ = ["InputError", "JaxinvWarning", "SolveError", "Status", "system_info"]
 
-_SUBPACKAGES = (
-    "minimize",
-    "regularize",
-    "fields",
-    "bodies",
-    "volume",
-    "potential",
-    "traveltime",
-    "layered",
-    "impedance",
-    "aerosol",
-    "batch",
-)
+_INTERNAL = ("cli", "core", "linalg", "report")
+_SUBPACKAGES = [
+    item.name for item in pkgutil.iter_modules(__path__) if item.ispkg and item.name not in _INTERNAL
+]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in (*_SUBPACKAGES, "io"):
+    if name in _SUBPACKAGES:
         return importlib.import_module(f"jaxinv.{name}")
     raise AttributeError(f"module 'jaxinv' has no attribute {name!r}")

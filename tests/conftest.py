@@ -1,4 +1,5 @@
 import os
+import shutil
 from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
@@ -62,3 +63,10 @@ def cli(capsys):
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def examples(request, tmp_path, monkeypatch):
+    """Work in an empty folder that holds a copy of examples/."""
+    shutil.copytree(request.config.rootpath / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)

@@ -1,17 +1,12 @@
-"""Many problems at once: `sweep` over a grid of parameters, and the jobs of ``jaxinv batch``.
+"""Many problems at once: sweeps over a grid of parameters, and resumable batches of commands."""
 
-The jobs are private: the command is their contract. A job is a command line, resumable, run in one process or
-on dask. The caller supplies the function that runs one, so this package knows no command.
-"""
+from jaxinv.core.lazy import lazy_names
 
-from typing import Any
-
-__all__ = ["sweep"]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "sweep":  # late, because a process that only hands out jobs does not need JAX
-        from jaxinv.batch._sweep import sweep
-
-        return sweep
-    raise AttributeError(f"module 'jaxinv.batch' has no attribute {name!r}")
+__all__, __getattr__, __dir__ = lazy_names(  # a process that only hands out jobs does not need JAX
+    {
+        "batch._run": "run",
+        "batch._sweep": "sweep",
+        "batch._studies": "sweep_survey sweep_linear sweep_aerosol",
+        "batch._result": "Sweep",
+    }
+)

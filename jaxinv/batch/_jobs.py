@@ -11,24 +11,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxinv.core.errors import InputError
+from jaxinv.core.errors import InputError, argument
 from jaxinv.io import text
 
 _RESERVED = ("jobs.csv", "report.html", "summary.json")
-_COMPANIONS = (
-    ".dfn",
-    ".des",
-    ".met",
-    ".prj",
-    ".md",
-    ".toml",
-    ".html",
-    ".pdf",
-    ".png",
-    ".jpg",
-    ".log",
-    ".bak",
-)
+_COMPANIONS = re.compile(r"\.(dfn|des|met|prj|md|toml|html|pdf|png|jpg|log|bak)")
 _JOB_KEYS = ("name", "command", "input", "output", "options", "args")
 
 
@@ -71,7 +58,7 @@ def collect(
         if source.lower().endswith(".toml") and not os.path.isdir(source):
             jobs += _manifest(Path(source), command, options, out, commands)
         else:
-            output = _lookup(command, options, commands, "--command").output
+            output = _lookup(command, options, commands, argument("command")).output
             files = _expand(source, Path.cwd(), out)
             jobs += [Job("", command, (file,), tuple(options), os.getcwd(), output) for file in files]
     return _name(list(dict.fromkeys(jobs)))
@@ -95,7 +82,7 @@ def _lookup(command: str, options: Sequence[str], commands: Mapping[str, Command
 def _is_data(path: str) -> bool:
     name = os.path.basename(path).lower()
     other = name.startswith((".", "~$", "readme", "license", "licence", "thumbs.db", "desktop.ini"))
-    return not (other or text.suffix(name) in _COMPANIONS or os.path.isdir(path))
+    return not (other or _COMPANIONS.fullmatch(text.suffix(name)) or os.path.isdir(path))
 
 
 def _expand(source: str, base: Path, out: Path) -> list[str]:
@@ -232,7 +219,7 @@ def _name(jobs: list[Job]) -> list[Job]:
     return named
 
 
-def waves(jobs: list[Job], out: Path) -> list[list[tuple[Job, set[str]]]]:
+def stages(jobs: list[Job], out: Path) -> list[list[tuple[Job, set[str]]]]:
     """The jobs, each with the jobs whose outputs it reads, in groups that can run at once."""
     names = {job.name for job in jobs}
     waiting = []

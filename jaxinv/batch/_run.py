@@ -2,21 +2,75 @@
 
 import collections
 import contextlib
+import importlib
 import json
+import os
 import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxinv.batch import _cluster
-from jaxinv.batch._jobs import Job, waves
+from jaxinv.batch._jobs import Command, Job, collect, stages
 from jaxinv.batch._store import Outcome, Settings, execute, finished
-from jaxinv.core.errors import InputError, log
+from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.files import locked, sweep
+from jaxinv.core.types import PathLike
 from jaxinv.io import output
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _STARTED = ".started"
+
+
+def run(
+    sources: PathLike | Sequence[PathLike],
+    output: PathLike,
+    *,
+    command: str = "fit",
+    options: Sequence[str] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str = "auto",
+    force: bool = False,
+) -> "pd.DataFrame":
+    """Run a command on many files, or the jobs of a manifest, and resume where an earlier run stopped.
+
+    A job that fails does not raise or stop the others: the table gives its cause.
+
+    Args:
+        sources: Folders, files, globs or TOML manifests.
+        output: The folder that gets a folder for each job, and jobs.csv, report.html and summary.json.
+        command: The command to run on each file, such as "aerosol" or "traveltime invert".
+        options: Words for every job's command line, as in ``["--spacing", "500"]``.
+        workers: Start this many worker processes, with one device each.
+        scheduler: Or run on the workers of the dask scheduler at this address.
+        device: "auto", "cpu" or "gpu".
+        force: Run finished jobs again too.
+
+    Returns:
+        The content of jobs.csv, with a row for each job. Its "status" is "ok" or "failed".
+    """
+    if workers and scheduler:
+        raise InputError(
+            f"Pass {argument('workers')} or {argument('scheduler')}, not both: a scheduler brings its own workers."
+        )
+    # A job is a command line. The commands lie above this package, so they are loaded by name.
+    program = importlib.import_module("jaxinv.cli._app")
+    commands = {name: Command(*facts) for name, facts in program.job_commands().items()}
+    names = [os.fspath(name) for name in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    settings = Settings(Path(output).resolve(), program.run_captured, device, force)
+    jobs = collect(names, command, [str(word) for word in options], settings.out, commands)
+    outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0)
+    statuses = [outcome.status for outcome in outcomes]
+    log.info(
+        "%d done, %d kept from an earlier run, %d failed.", *map(statuses.count, ("done", "kept", "failed"))
+    )
+    import pandas as pd
+
+    return pd.DataFrame(map(_row, outcomes))
 
 
 def run_batch(
@@ -28,7 +82,7 @@ def run_batch(
     workers: int = 0,
 ) -> list[Outcome]:
     """Run what is not finished, and write jobs.csv, report.html and summary.json. Outcomes follow `jobs`."""
-    out, groups = settings.out, waves(jobs, settings.out)
+    out, groups = settings.out, stages(jobs, settings.out)
     _claim(out, settings.force)
     outcomes: dict[str, Outcome] = {}
     with locked(out) as held, contextlib.ExitStack() as stack:
@@ -68,7 +122,9 @@ def _claim(out: Path, force: bool) -> None:
     force |= any(out.glob("*/job.json"))  # a batch that was killed while it replaced its table
     for name in ("summary.json", "jobs.csv", "report.html"):
         if (out / name).exists() and not force:
-            raise InputError(f"{out / name} exists, and is no batch's. Pass --force to replace it.")
+            raise InputError(
+                f"{out / name} exists, and is no batch's. Pass {argument('force', True)} to replace it."
+            )
 
 
 def _run_here(jobs: list[Job], settings: Settings) -> Iterator[Outcome]:

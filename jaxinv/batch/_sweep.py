@@ -8,17 +8,18 @@ import math
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, log
+from jaxinv.core.checks import positive
+from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.precision import convenient
+from jaxinv.core.status import Status, failure
+from jaxinv.core.types import ArrayLike, PathLike, PyTree
 from jaxinv.linalg.operators import closure_convert
 from jaxinv_kernels.devices import spread
 
@@ -30,13 +31,13 @@ _CPU_PIECE = 0.5e9  # bytes; a CPU gains nothing from larger pieces
 
 @convenient
 def sweep(
-    function: Callable[..., Any],
-    parameters: Mapping[str, Any],
+    function: Callable[..., PyTree],
+    parameters: Mapping[str, ArrayLike | Sequence[object]],
     *,
     static: Sequence[str] = (),
     dims: Mapping[str, Sequence[str]] | None = None,
     memory_gb: float | None = None,
-    plot: str | Path | None = None,
+    plot: PathLike | None = None,
 ) -> "xarray.Dataset":
     """Evaluate ``function(**point)`` in float64 at every combination of the `parameters`.
 
@@ -55,6 +56,11 @@ def sweep(
 
     Returns:
         A Dataset with a dimension for each parameter and a variable for each output.
+
+    Example:
+        >>> sweep(lambda a, b: a * b, {"a": [1, 2], "b": [10.0, 20.0]})["value"].values
+        array([[10., 20.],
+               [20., 40.]])
     """
     import xarray as xr
 
@@ -65,8 +71,7 @@ def sweep(
     static = (static,) if isinstance(static, str) else static
     if unknown := set(static) - set(parameters):
         raise InputError(f"static names {min(unknown)!r}, which is not among the parameters.")
-    if memory_gb is not None and finite(memory_gb, "memory_gb", ndim=0) <= 0:
-        raise InputError("memory_gb must be positive.")
+    memory_gb = None if memory_gb is None else positive(memory_gb, "memory_gb")
     axes = {name: _axis(name, values, name in static) for name, values in parameters.items()}
     looped = {name: values for name, values in axes.items() if isinstance(values, list)}
     mapped = {name: values for name, values in axes.items() if name not in looped}
@@ -98,6 +103,11 @@ def sweep(
                 (name, *(f"{name}_axis{i}" for i in range(values.ndim - 1))),
                 values,
             )
+    codes = result["status"].values if "status" in result else np.zeros(0)
+    if np.isin(codes, list(Status)).all() and (message := failure(codes, "The sweep")):
+        warn(message)
+    elif names := [str(name) for name, array in result.data_vars.items() if array.isnull().any()]:
+        warn(f"The sweep gives NaN for {', '.join(names)} at some points.")
     if plot is not None:
         from jaxinv.batch._sweep_report import picture
 

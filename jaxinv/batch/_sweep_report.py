@@ -21,7 +21,7 @@ def report(
         f"Values of {name}": f"{result[name].size}, from {result[name].min():.4g} to {result[name].max():.4g}"
         for name in parameters
     }
-    page.facts({**ranges, **facts})
+    page.facts(ranges | {key.replace("_", " ").capitalize(): value for key, value in facts.items()})
     page.figure(picture(result, parameters), "Each output over the parameters. A gap is a point that failed.")
     return page
 

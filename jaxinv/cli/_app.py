@@ -18,9 +18,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxinv import __version__
+from jaxinv import InputError, SolveError, __version__
+from jaxinv.cli._options import log
 from jaxinv.cli._shared import extend
-from jaxinv.core.errors import InputError, SolveError, log
 
 INTERRUPTED = 130
 
@@ -61,6 +61,20 @@ def build() -> typer.Typer:
 def command_line() -> Any:
     """The parser of all commands, built once for a batch's many jobs."""
     return typer.main.get_command(build())
+
+
+def job_commands() -> dict[str, tuple[frozenset[str], frozenset[str], str]]:
+    """For each command that a batch can run: its flags, those that repeat, and a name if -o takes one file."""
+    found = {}
+    waiting = [item for item in command_line().commands.items() if item[0] != "batch"]
+    while waiting:
+        name, parser = waiting.pop()
+        waiting += [(f"{name} {word}", child) for word, child in getattr(parser, "commands", {}).items()]
+        flags = {flag: option for option in parser.params for flag in (*option.opts, *option.secondary_opts)}
+        if "-o" in flags:
+            repeated = frozenset(flag for flag, option in flags.items() if option.multiple)
+            found[name] = frozenset(flags), repeated, "result.csv" if flags["-o"].metavar == "FILE" else ""
+    return found
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

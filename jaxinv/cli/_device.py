@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.core.errors import InputError, log
+from jaxinv import InputError
+from jaxinv.cli._options import log
 
 Device = Annotated[
     Literal["auto", "cpu", "gpu"],

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxinv import InputError
 from jaxinv.cli._device import Device, on_device
-from jaxinv.core.errors import InputError
 
 _READING = {
     "dummy": Annotated[
@@ -88,16 +88,11 @@ def _named(kind: Any, name: str) -> Any:
 
 
 def _hints(given: dict[str, Any]) -> contextlib.AbstractContextManager[None]:
-    from jaxinv.io import text
-    from jaxinv.io.geo import units
+    from jaxinv import io
 
-    stated = {}
-    for entry in given.get("unit") or ():
-        column, _, spelling = entry.rpartition("=")
-        if not column or units.unit(spelling) is None:
-            raise InputError(
-                f"--unit {entry}: give a column and a known unit, as in z=ft, x=km, g=um/s2 or tmi=nT."
-            )
-        stated[column] = spelling
+    units = dict(entry.rpartition("=")[::2] for entry in given.get("unit") or ())
     plain = {name: given.get(name) for name in ("decimal", "encoding", "sheet")}
-    return text.reading(units=stated, dummies=tuple(given.get("dummy") or ()), **plain)
+    try:
+        return io.reading(units=units, dummies=given.get("dummy"), **plain)
+    except InputError as error:
+        raise InputError(f"--unit {error}") from None

@@ -5,10 +5,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
-from jaxinv.core.errors import InputError, SolveError, log, warn
-from jaxinv.core.status import Status
 
 _HELP = """Solve one problem on a grid of parameters, on all local devices.
 
@@ -61,41 +60,14 @@ def survey(
     Example:
     jaxinv sweep survey examples/data/survey.csv -o swept --depth 200:5000:6 --damping 1e-6:1:13
     """
-    import numpy as np
+    from jaxinv import batch, fields, io
 
-    from jaxinv.batch import _studies
-    from jaxinv.cli import _fitting
-    from jaxinv.fields._reduce import BOUGUER_DENSITY
-    from jaxinv.fields.validation import withhold
-    from jaxinv.io.output import job
-    from jaxinv.io.surveys.survey import read_survey
-
-    dampings = _values(damping, "--damping")
-    with job(output, "sweep survey", [file], force=force) as run:
+    depths, dampings = _values(depth, "--depth"), _values(damping, "--damping")
+    with io.job(output, "sweep survey", [file], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
-        data = read_survey(file, **roles, crs=crs, kind=kind and kind.value)
-        if data.component:
-            raise InputError(f"{file} holds the gradient {data.component}. The sweep needs the field itself.")
-        values, reduction, field, _ = _fitting.reduce(data, reduce, BOUGUER_DENSITY, None)
-        held = withhold(values.size, data.lines, seed)
-        spacing = max(np.ptp(axis) for axis in data.coordinates[:2]) / values.size**0.5
-        if not spacing > 0:
-            raise InputError(f"{file}: all the stations are in one place.")
-        depths = spacing * np.geomspace(0.1, 10, 8) if depth is None else _values(depth, "--depth")
-        log.info("Sweeping %d depths by %d dampings on %d stations", depths.size, dampings.size, values.size)
-        result = _studies.survey(data.coordinates, values, held, depths, dampings, data.sigma)
-        result["depth"].attrs["units"] = "m"
-        for name in ("withheld_rms", "fitted_rms") if data.unit else ():
-            result[name].attrs["units"] = data.unit
-        _check(result)
-        best = result.isel(result["withheld_rms"].argmin(...))
-        for name, tried in (("depth", depths), ("damping", dampings)):
-            if tried.size > 1 and best[name] in (tried.min(), tried.max()):
-                warn(f"The best {name} is at an end of its range. Widen --{name}.")
-        facts = {"field": field, "stations": values.size, "withheld": int(held.sum())}
-        facts |= {f"best_{name}": float(best[name]) for name in ("depth", "damping", "withheld_rms")}
-        run.summary.update(data.summary(), reduction=reduction, seed=seed)
-        _write(run, result, ["depth", "damping"], file, facts, not no_report)
+        data = fields.reduce(io.read_survey(file, **roles, crs=crs, kind=kind and kind.value), reduce)
+        run.summary.update(data.summary(), reduction=data.reduction, seed=seed)
+        _write(run, batch.sweep_survey(data, depth=depths, damping=dampings, seed=seed), file, no_report)
 
 
 def linear(
@@ -117,24 +89,12 @@ def linear(
     Example:
     jaxinv sweep linear examples/data/matrix.txt examples/data/readings.txt -o swept --alpha 1e-8:1:25
     """
-    from jaxinv.batch import _studies
-    from jaxinv.io.output import job
-    from jaxinv.io.tables.arrays import read_array
+    from jaxinv import batch, io
 
-    axes = {name: _values(text, f"--{name}") for name, text in (("alpha", alpha), ("noise", noise)) if text}
-    if not axes:
-        raise InputError("Pass --alpha, --noise or both, with the values to sweep.")
-    with job(output, "sweep linear", [matrix, data], force=force) as run:
-        A, b = read_array(matrix).values, read_array(data).series()
-        if A.ndim != 2 or b.shape != A.shape[:1]:
-            raise InputError(
-                f"The sweep needs a matrix and one value for each of its rows. {matrix} has the shape "
-                f"{A.shape} and {data} has {b.shape}."
-            )
-        result = _studies.linear(A, b, axes, order=order, constraint=constraint)
-        _check(result)
-        facts = {"data": A.shape[0], "unknowns": A.shape[1], "order": order, "constraint": constraint}
-        _write(run, result, list(axes), matrix, facts, not no_report)
+    axes = {"alpha": _values(alpha, "--alpha"), "noise": _values(noise, "--noise")}
+    with io.job(output, "sweep linear", [matrix, data], force=force) as run:
+        A, b = io.read_array(matrix).values, io.read_array(data).series()
+        _write(run, batch.sweep_linear(A, b, **axes, order=order, constraint=constraint), matrix, no_report)
 
 
 def aerosol(
@@ -161,30 +121,20 @@ def aerosol(
     Example:
     jaxinv sweep aerosol examples/data/photometer.csv -o swept --real 1.35:1.6:4 --imag 0.01
     """
-    import numpy as np
-
-    from jaxinv.batch import _studies
-    from jaxinv.cli.aerosol import load
-    from jaxinv.io.output import job
+    from jaxinv import aerosol, batch, io
 
     axes = {"real": _values(real, "--real", even=True), "imag": _values(imag, "--imag", even=True)}
-    if not 1.01 <= axes["real"].min() <= axes["real"].max() <= 10:
-        raise InputError("--real must lie between 1.01 and 10.")
-    with job(output, "sweep aerosol", [file], force=force) as run:
-        spectra = load(file, channels, subtract_molecular)
-        log.info(
-            "Sweeping %d indices on %d spectra", axes["real"].size * axes["imag"].size, len(spectra.rows)
-        )
-        # One set of wavelengths for the whole archive: instruments differ by far less than the indices do.
-        wavelength = np.median(spectra.wavelength, axis=0)
-        errors = spectra.noise if noise is None else noise
-        result = _studies.aerosol(wavelength, spectra.optical_depth, errors, axes, method)
-        _write(run, result, list(axes), file, {"spectra": len(spectra.rows), "method": method}, not no_report)
+    with io.job(output, "sweep aerosol", [file], force=force) as run:
+        spectra = aerosol.prepare(io.read_spectra(file))
+        _write(run, batch.sweep_aerosol(spectra, **axes, method=method, noise=noise), file, no_report)
 
 
-def _values(text: str, flag: str, *, even: bool = False) -> Any:
+def _values(text: str | None, flag: str, *, even: bool = False) -> Any:
+    """The numbers of a list or a range, in rising order."""
     import numpy as np
 
+    if text is None:
+        return None
     values = np.array(numbers(text.replace(":", ","), flag))
     ranged = ":" in text
     if ranged and (values.size != 3 or "," in text or values[2] % 1 != 0 or not 2 <= values[2] <= 100_000):
@@ -195,29 +145,13 @@ def _values(text: str, flag: str, *, even: bool = False) -> Any:
     return np.unique(spaced(values[0], values[1], int(values[2])) if ranged else values)
 
 
-def _check(result: Any) -> None:
-    status = result["status"].values
-    if failed := status[status != Status.OK].tolist():
-        message = f"{len(failed)} of {status.size} points failed: {Status(failed[0]).advice}."
-        if len(failed) == status.size:
-            raise SolveError(message)
-        warn(message)
+def _write(run: Any, result: Any, file: Path, no_report: bool) -> None:
+    from jaxinv import io
 
-
-def _write(run: Any, result: Any, parameters: list[str], file: Path, facts: dict, report: bool) -> None:
-    from jaxinv.io.netcdf import write_netcdf
-    from jaxinv.io.output import write_csv
-
-    write_netcdf(run.path("sweep.nc"), result.assign_attrs(format_version=1))
-    scalars = [name for name, array in result.data_vars.items() if array.ndim == len(parameters)]
-    table = result[scalars].to_dataframe(parameters).reset_index()
-    if "status" in table:
-        table["status"] = [Status(code).name for code in table["status"]]
-    write_csv(run.path("sweep.csv"), table)
-    run.summary.update(facts, parameters={name: result[name].values for name in parameters})
-    if report:
-        from jaxinv.batch import _sweep_report
-
-        titled = {key.replace("_", " ").capitalize(): value for key, value in facts.items()}
-        page = _sweep_report.report(result, parameters, f"Sweep: {file.name}", titled, run.warnings)
-        page.write(run.path("report.html"))
+    io.write_netcdf(run.path("sweep.nc"), result.to_xarray())
+    io.write_csv(run.path("sweep.csv"), result.to_pandas())
+    run.summary.update(
+        result.facts, parameters={name: result.dataset[name].values for name in result.parameters}
+    )
+    if not no_report:
+        result.report(run.path("report.html"), title=f"Sweep: {file.name}")

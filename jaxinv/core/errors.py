@@ -8,6 +8,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
 log = logging.getLogger("jaxinv")
 """Progress goes to ``log.info``. Commands show it on stderr."""
@@ -40,13 +41,20 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
+def setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a context variable a value for the length of a block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
 def recording() -> Iterator[list[str]]:
     """Yield a list that collects the warnings of the block. They are still issued."""
-    token = _RECORDS.set((*_RECORDS.get(), []))
-    try:
+    with setting(_RECORDS, (*_RECORDS.get(), [])):
         yield _RECORDS.get()[-1]
-    finally:
-        _RECORDS.reset(token)
 
 
 def recorded() -> list[str]:
@@ -67,8 +75,11 @@ def optional(module: str, extra: str) -> ModuleType:
 def argument(name: str, value: object = None, *, flag: str | None = None) -> str:
     """An option as the caller would type it, for a message: ``crs='local'`` in Python, ``--crs local`` in a command.
 
-    `flag` is the command's whole wording, where it does not follow from the name and the value.
+    `name` is the argument's or the flag's. `flag` is the command's whole wording, where that does not follow from
+    the name and the value.
     """
+    name = name.removeprefix("--")
     if not IN_COMMAND.get():
+        name = name.replace("-", "_")
         return name if value is None else f"{name}={value!r}"
     return flag or "--" + name.replace("_", "-") + ("" if value is None or value is True else f" {value}")

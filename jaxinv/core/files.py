@@ -63,11 +63,15 @@ def staging(parent: Path) -> Iterator[Path]:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, and move its file to `path` if the block succeeds."""
     path = Path(path).absolute()
+    if _PREFIX in str(path):  # it is staged already
+        yield path
+        return
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a folder, a device or a pipe. Give the name of an ordinary file.")
     with staging(path.parent) as folder:
         yield folder / path.name
-        os.replace(folder / path.name, path)
+        for name in sorted(os.listdir(folder), key=lambda name: name == path.name):  # side files first
+            os.replace(folder / name, path.parent / name)
 
 
 def sweep(parent: Path) -> None:

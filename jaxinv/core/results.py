@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxinv.core.errors import recording, warn
+from jaxinv.core.errors import recording, setting, warn
 from jaxinv.core.status import Status, failure
 from jaxinv.core.types import PathLike
 
@@ -92,14 +92,11 @@ def self_checked(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        nested, token = _NESTED.get(), _NESTED.set(True)
-        try:
-            with recording() as messages:
-                result = function(*args, **kwargs)
-                if not (nested or messages) and (fault := _fault(result, function.__name__)):
-                    warn(fault)
-        finally:
-            _NESTED.reset(token)
+        nested = _NESTED.get()
+        with setting(_NESTED, True), recording() as messages:
+            result = function(*args, **kwargs)
+            if not (nested or messages) and (fault := _fault(result, function.__name__)):
+                warn(fault)
         return with_warnings(result, messages)
 
     return wrapper

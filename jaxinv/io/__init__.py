@@ -3,8 +3,7 @@
 Each name loads on first use, so that a reader costs only its own imports.
 """
 
-import importlib
-from typing import Any
+from jaxinv.core.lazy import lazy_names
 
 _MODULES = {
     "io.surveys.survey": "read_survey Survey read_points Points",
@@ -26,15 +25,4 @@ _MODULES = {
     "io.netcdf": "write_netcdf",
     "potential": "read_gfc",  # an alias: it returns a model, so it belongs to that domain
 }
-_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = list(_HOME)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOME:
-        raise AttributeError(f"module 'jaxinv.io' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxinv.{_HOME[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__, __getattr__, __dir__ = lazy_names(_MODULES)

@@ -15,11 +15,17 @@ if TYPE_CHECKING:
 
 
 def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
-    """Write an xarray Dataset as netCDF-4. Coordinates get no fill value, as CF asks."""
+    """Write a Dataset as netCDF-4.
+
+    Args:
+        path: The file. An older one is replaced only by a whole one.
+        dataset: Its coordinates get no fill value, as CF asks.
+    """
     for name in dataset.coords:
         dataset[name].encoding.setdefault("_FillValue", None)
     try:
-        dataset.to_netcdf(path, engine="netcdf4")
+        with replacing(path) as partial:
+            dataset.to_netcdf(partial, engine="netcdf4")
     except (RuntimeError, PermissionError) as error:  # the netCDF library's words for a failed write
         raise OSError(
             f"Could not write {Path(path).name}. Is the disk full? Earlier outputs are unchanged."
@@ -28,8 +34,7 @@ def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
 
 def save_result(path: PathLike, dataset: "xr.Dataset", kind: str, version: int) -> None:
     """Store a result, marked with its kind and format version. An older file is replaced only by a whole one."""
-    with replacing(path) as partial:
-        write_netcdf(partial, dataset.assign_attrs(format=f"jaxinv {kind}", format_version=version))
+    write_netcdf(path, dataset.assign_attrs(format=f"jaxinv {kind}", format_version=version))
 
 
 @contextlib.contextmanager

@@ -9,16 +9,20 @@ import platform
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxinv import __version__
-from jaxinv.core.errors import IN_COMMAND, InputError, JaxinvWarning, log, recording
-from jaxinv.core.files import staging, uninterrupted
+from jaxinv.core.errors import IN_COMMAND, InputError, JaxinvWarning, log, recording, setting
+from jaxinv.core.files import replacing, staging, uninterrupted
 from jaxinv.core.results import plain
+from jaxinv.core.types import ArrayLike, PathLike
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SUMMARY = "summary.json"
 _SPECIAL = re.compile(r'[,"\n\r]|\0 *[=+@\t-]')
@@ -26,7 +30,12 @@ _HARMLESS = re.compile(r" *[+-](?:[\d.,][\d., ]*(?:[eEdD][+-]?\d+)?|inf)?")  # s
 
 
 class Job:
-    """The staging folder of one run. See `job`."""
+    """The staging folder of one run of `job`.
+
+    Attributes:
+        summary: Fill it with what summary.json should hold.
+        warnings: Those issued so far.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -39,12 +48,23 @@ class Job:
 
 
 @contextlib.contextmanager
-def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -> Iterator[Job]:
-    """Run a command's work, then move its files into `directory`, summary.json last.
+def job(
+    directory: PathLike, command: str, inputs: Sequence[PathLike] = (), *, force: bool = False
+) -> Iterator[Job]:
+    """Write a folder of results as the commands do: whole or not at all, with summary.json last.
 
-    Write to ``job.path(name)`` and fill ``job.summary``. Warnings issued inside the block are collected
-    in ``job.warnings``. If the block raises, `directory` stays as it was.
+    Inside the block, warnings go to the log and the summary, and messages name flags rather than arguments.
+
+    Args:
+        directory: The folder. It stays as it was if the block raises.
+        command: The name of the work, for the summary.
+        inputs: The files that were read. No output may replace one.
+        force: Replace earlier results.
+
+    Returns:
+        A context manager that yields a `Job`.
     """
+    directory = Path(directory)
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file; -o needs a folder.")
     if (directory / _SUMMARY).exists() and not force:
@@ -71,8 +91,17 @@ def job(directory: Path, command: str, inputs: Sequence[Path], *, force: bool) -
 
 
 @contextlib.contextmanager
-def single_file(path: Path, *, force: bool) -> Iterator[Path]:
-    """Yield a temporary path of the same name, and move it to `path` if the block succeeds."""
+def single_file(path: PathLike, *, force: bool = False) -> Iterator[Path]:
+    """Like `job`, for one file and no summary.
+
+    Args:
+        path: The file.
+        force: Replace an earlier one.
+
+    Returns:
+        A context manager that yields a temporary path, whose file moves to `path` if the block succeeds.
+    """
+    path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; -o needs a file name.")
     if path.exists() and not path.is_file():
@@ -90,12 +119,20 @@ def single_file(path: Path, *, force: bool) -> Iterator[Path]:
     log.info("Wrote %s", path)
 
 
-def write_csv(path: Path, columns: Any) -> None:
-    """Write a mapping of columns, or a DataFrame. Text that a spreadsheet would run gets a leading quote."""
+def write_csv(path: PathLike, columns: "Mapping[str, ArrayLike] | pd.DataFrame") -> None:
+    """Write a table with exact numbers. Text that a spreadsheet would run gets a leading quote.
+
+    Args:
+        path: The file. An older one is replaced only by a whole one.
+        columns: Arrays by name, or a DataFrame.
+    """
     import pandas as pd
 
     frame = pd.DataFrame(columns)
-    with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+    with (
+        replacing(path) as new,
+        open(new, "w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
         file.write(",".join(_text_cell(str(name)) for name in frame.columns) + "\n")
         for start in range(0, len(frame), 50_000):
             cells = [_cells(column) for _, column in frame.iloc[start : start + 50_000].items()]
@@ -130,14 +167,10 @@ def _collect(messages: list[str]) -> Iterator[None]:
             messages.append(str(message))
             log.warning("Warning: %s", message)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), setting(IN_COMMAND, True):
         warnings.simplefilter("always", JaxinvWarning)
         warnings.showwarning = show
-        token = IN_COMMAND.set(True)
-        try:
-            yield
-        finally:
-            IN_COMMAND.reset(token)
+        yield
 
 
 def _refuse_to_replace(path: Path, force: bool) -> None:
@@ -147,7 +180,9 @@ def _refuse_to_replace(path: Path, force: bool) -> None:
         raise InputError(f"{path} exists. Pass --force to replace it.")
 
 
-def _publish(folder: Path, directory: Path, names: list[str], inputs: Sequence[Path], force: bool) -> None:
+def _publish(
+    folder: Path, directory: Path, names: list[str], inputs: Sequence[PathLike], force: bool
+) -> None:
     if not directory.exists():
         os.rename(folder, directory)
         return

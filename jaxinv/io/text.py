@@ -11,11 +11,12 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from jaxinv.core.errors import InputError
+from jaxinv.core.errors import IN_COMMAND, InputError, argument, setting
+from jaxinv.io.geo.units import unit
 
 MAX_FILE_BYTES = 4_000_000_000
 MAX_EXPANSION = 200  # survey tables compress 4 to 20 times
@@ -46,7 +47,7 @@ _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufe
 
 @dataclasses.dataclass(frozen=True)
 class Hints:
-    """What the user says of the input files, through flags that every command has."""
+    """What the user says of the input files, through `reading` or the flags that every command has."""
 
     encoding: str | None = None
     decimal: str | None = None  # "point" or "comma"
@@ -63,14 +64,50 @@ def hints() -> Hints:
     return _HINTS.get() or Hints()
 
 
-@contextlib.contextmanager
-def reading(**changes: Any) -> Iterator[None]:
-    """Set fields of `Hints` for the files that are read inside the block."""
-    token = _HINTS.set(dataclasses.replace(hints(), **changes))
-    try:
-        yield
-    finally:
-        _HINTS.reset(token)
+def reading(
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    dummies: Sequence[str | float] | None = None,
+    units: Mapping[str, str] | None = None,
+) -> contextlib.AbstractContextManager[None]:
+    """Tell every reader inside a ``with`` block what its file leaves unsaid.
+
+    Args:
+        encoding: The text's encoding, such as "cp1251".
+        decimal: The decimal mark: "point" or "comma".
+        sheet: The sheet of a workbook.
+        dummies: Further marks of missing values.
+        units: The unit of a column, by its name or its number from 1, as in ``{"z": "ft"}``.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> from jaxinv import io
+        >>> with reading(units={"height_m": "ft"}):
+        ...     feet = io.read_survey("examples/data/survey.csv")
+        >>> float((feet.coordinates[2] / io.read_survey("examples/data/survey.csv").coordinates[2]).max().round(4))
+        0.3048
+    """
+    for column, spelling in (units or {}).items():
+        if not column or unit(spelling) is None:
+            raise InputError(
+                f"{column}={spelling}: give a column and a known unit, as in z=ft, g=um/s2 or tmi=nT."
+            )
+    if decimal not in (None, "point", "comma"):
+        raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}.")
+    marks = [dummies] if isinstance(dummies, str | int | float) else dummies or ()
+    given = Hints(encoding, decimal, sheet, tuple(map(str, marks)), units or {})
+    return setting(_HINTS, dataclasses.replace(hints(), **{k: v for k, v in vars(given).items() if v}))
+
+
+def hint(name: str, value: object = None, *, flag: str | None = None) -> str:
+    """One of the `Hints` as the caller would give it, for a message."""
+    if IN_COMMAND.get():
+        return argument(name, value, flag=flag)
+    return f"io.reading({name}={'...' if value is None else repr(value)})"
 
 
 def suffix(path: Path | str) -> str:
@@ -182,10 +219,12 @@ def decode(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding {encoding} is not known. Try utf-8, cp1251 or cp1252.") from None
+        raise InputError(f"The encoding {encoding} is not known. Try utf-8, cp1251 or cp1252.") from None
     except UnicodeError as error:
         if encoding:
-            raise InputError(f"{name} is not valid {encoding} text. Name its --encoding.") from error
+            raise InputError(
+                f"{name} is not valid {encoding} text. Name its encoding with {hint('encoding')}."
+            ) from error
         text = data.decode(_code_page(data), errors="replace")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

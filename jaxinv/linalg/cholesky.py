@@ -37,11 +37,6 @@ def cho_solve(upper: Array, rhs: Array) -> Array:
     return solve_triangular(upper.T, whiten(upper, rhs), lower=True, trans="T")
 
 
-def log_determinant(upper: Array) -> Array:
-    """``log det(Uᵀ U)``."""
-    return 2 * jnp.log(jnp.diagonal(upper)).sum()
-
-
 def rank_tolerance(matrix: Array) -> float:
     """Singular values below this fraction of the largest are rounding error."""
     return 4 * max(matrix.shape) ** 0.5 * epsilon(matrix)

@@ -5,7 +5,7 @@ import io
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -44,6 +44,13 @@ def figure(rows: int = 1, columns: int = 1, *, height: float = 4.0, **options: A
 def label(text: str) -> str:
     """Users' text, made safe for a plot: matplotlib would read dollar signs as formulas."""
     return text.replace("$", r"\$")
+
+
+class Link(NamedTuple):
+    """A cell of a table that leads to another page."""
+
+    text: str
+    address: str
 
 
 class Page:
@@ -89,6 +96,8 @@ class Page:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, Link):
+        return f'<a href="{escape(value.address)}">{escape(value.text)}</a>'
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return f"{value:.0f}" if 1e5 <= abs(float(value)) < 1e10 else f"{value:.5g}"
     return "" if value is None else escape(str(value))

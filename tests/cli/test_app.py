@@ -136,13 +136,13 @@ def test_a_signal_waits_until_all_files_are_in_place(cli, probe, survey, tmp_pat
 def test_writes_that_really_fail(tmp_path):
     code = """
 import resource, sys, pathlib, numpy as np, xarray as xr
-from jaxinv.io import grids, output
+from jaxinv import io
 grid = xr.DataArray(np.random.default_rng(0).random((99, 99)), {"northing": range(99), "easting": range(99)})
 resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
     try:
-        with output.single_file(path, force=True) as new:
-            output.write_csv(new, grid.values) if path.suffix == ".csv" else grids.write_grid(new, grid)
+        with io.single_file(path, force=True) as new:
+            io.write_csv(new, grid.values) if path.suffix == ".csv" else io.write_grid(new, grid)
     except OSError:
         print(path.suffix)
 """

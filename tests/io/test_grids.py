@@ -113,7 +113,7 @@ def test_degrees_become_metres_and_come_back(tmp_path):
         np.testing.assert_array_equal(written.longitude, lon)
         np.testing.assert_array_equal(written.latitude, lat)
     write_grid(tmp_path / "c.asc", plane(lon, lat))
-    with pytest.raises(InputError, match="degrees or metres.*--crs"):
+    with pytest.raises(InputError, match="degrees or metres.*crs='local'"):
         read_grid(tmp_path / "c.asc")
     same(read_grid(tmp_path / "c.asc", crs="EPSG:4326"), grid)
 
@@ -138,7 +138,7 @@ def test_oblong_cells_in_esri(tmp_path):
 
 def test_refusals(tmp_path):
     xr.Dataset({"a": plane(), "b": plane()}).to_netcdf(tmp_path / "two.nc")
-    with pytest.raises(InputError, match="a, b.*--variable"):
+    with pytest.raises(InputError, match="a, b.*with variable"):
         read_grid(tmp_path / "two.nc")
     (tmp_path / "huge.grd").write_text("DSAA\n100000 100000\n0 1\n0 1\n0 1\n1\n")
     with pytest.raises(InputError, match="limit"):

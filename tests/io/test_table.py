@@ -142,7 +142,7 @@ def test_layouts(content, names, values):
         ("", "is empty"),
         ("a,b\n", "no rows"),
         (b"\0\1\2\3" * 9 + b"\7", "not a text file|not valid"),
-        ("a,b\n1,2\n3,4x\n5,6\n", "row 3, column 'b': '4x' is not a number.*--dummy"),
+        ("a,b\n1,2\n3,4x\n5,6\n", "row 3, column 'b': '4x' is not a number.*dummies=\\['4x'\\]"),
         ("a,b\n1,oops\n3,4\n5,6\n", "row 2, column 'b'"),
         ("1,oops\n3,4\n5,6\n", "row 1, column '2'"),
         ("a,b\n1,2\n3,4\n5,oops\n", "row 4"),
@@ -152,8 +152,8 @@ def test_layouts(content, names, values):
         ("a,b,c\n1\n4,5,6\n6,7,8\n", "row 2: 1 cell"),
         ("a b\n1 2\n4 5 6\n6 7\n", "row 3: 3 cell"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells.*semicolons"),
-        ("a\tb\n1,234\t2\n", "--decimal"),
-        ("a;b\n1.234;2,5\n2.345;3\n", "--decimal"),
+        ("a\tb\n1,234\t2\n", "decimal='comma'"),
+        ("a;b\n1.234;2,5\n2.345;3\n", "decimal='comma'"),
         ("a,b\n*,*\n3,4\n", "row 2, column 1: the value is missing"),
         ("nan\n1\n2\n", "row 1, column 1: the value is missing"),
         ("a,b\n1,\n3,4\n", "row 2, column 2: the value is missing"),
@@ -272,9 +272,9 @@ def test_columns_by_alias_flag_and_position():
         "depth": "Top Depth",
         "v": "VP",
     }
-    with pytest.raises(InputError, match="any of 'vp', 'VP'.*--speed"):
+    with pytest.raises(InputError, match="any of 'vp', 'VP'.*with speed"):
         table("depth,vp,VP\n1,2,3\n").take(**wanted)
-    with pytest.raises(InputError, match="columns are 'a', 'b'.*--depth"):
+    with pytest.raises(InputError, match="columns are 'a', 'b'.*with depth"):
         table("a,b\n1,2\n").take(**wanted)
     with pytest.warns(JaxinvWarning, match="taken in order"):
         table("P speed depth\n1 2\n").take(**wanted)
@@ -317,7 +317,7 @@ def test_workbooks(tmp_path):
     np.testing.assert_array_equal(found.numbers("y"), [2.5, np.nan, 6.5])
     book.copy_worksheet(sheet)
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="sheet="):
         read_table(tmp_path / "a.xlsx")
     with text.reading(sheet="data"):
         assert len(read_table(tmp_path / "a.xlsx")) == 3

@@ -15,7 +15,7 @@ import jaxinv
 
 
 def traceable_functions():
-    for package in jaxinv._SUBPACKAGES:
+    for package in sorted(set(jaxinv._SUBPACKAGES) - {"io", "batch"}):
         module = getattr(jaxinv, package)
         for name in module.__all__:
             item = getattr(module, name)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pyproj
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 
 LOCAL = "local"  # the value of --crs for metres with no place on the Earth
 Pair = tuple[np.ndarray, np.ndarray]
@@ -18,11 +18,11 @@ def parse_crs(text: str | pyproj.CRS) -> pyproj.CRS:
         crs = (crs.sub_crs_list[0] if crs.is_compound else crs).to_2d()
     except pyproj.exceptions.ProjError:
         raise InputError(
-            f"--crs {str(text)[:80]!r} is not known. Give a code such as EPSG:32735, a PROJ string, "
+            f"{argument('crs')} {str(text)[:80]!r} is not known. Give a code such as EPSG:32735, a PROJ string, "
             f"or {LOCAL}."
         ) from None
     if not (crs.is_geographic or crs.is_projected):
-        raise InputError(f"--crs {crs.name!r} is neither geographic nor projected.")
+        raise InputError(f"{argument('crs')} {crs.name!r} is neither geographic nor projected.")
     return crs
 
 
@@ -65,7 +65,9 @@ def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second:
     try:
         transformer = _transformer(source.srs, target.srs)
     except pyproj.exceptions.ProjError as error:
-        raise InputError(f"There is no way from {source.name} to {target.name}. Check --crs.") from error
+        raise InputError(
+            f"There is no way from {source.name} to {target.name}. Check {argument('crs')}."
+        ) from error
     # Padded, because pyproj takes one point as a scalar.
     first, second = transformer.transform(np.append(first, first[:1]), np.append(second, second[:1]))
     return first[:-1], second[:-1]

@@ -13,7 +13,9 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.files import replacing
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import projection, units
 from jaxinv.io.grids import rasters
@@ -28,12 +30,23 @@ _AXES = {
 }
 
 
-def read_grid(path: Path | str, *, variable: str | None = None, crs: str | None = None) -> xr.DataArray:
-    """Read netCDF, GeoTIFF, Surfer or ESRI ASCII, told by content. Blanks become NaN.
+def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = None) -> xr.DataArray:
+    """Read a netCDF, GeoTIFF, Surfer or ESRI ASCII grid, whose format is told by its content.
 
-    Values keep the file's unit, which is in ``attrs["units"]`` if the file states it. Axes keep their
-    direction. `variable` chooses among several; `crs` overrides the file's, and may be "local".
+    Args:
+        path: The file, compressed or not.
+        variable: The variable or band, if there are several.
+        crs: Overrides the file's CRS. "local" means metres with no place on the Earth.
+
+    Returns:
+        Values on (northing, easting) in metres, with NaN for blanks. They keep the file's unit, which is in
+        ``attrs["units"]`` if the file states it, and the axes keep their direction.
+
+    Example:
+        >>> read_grid("examples/data/anomaly.asc").dims
+        ('northing', 'easting')
     """
+    path = Path(path)
     name, data = str(path), text.read_bytes(path)
     axis_units = ["", ""]
     extras: dict[str, Any] = {}
@@ -78,11 +91,18 @@ def check_format(path: Path) -> None:
         raise InputError(f"{path.name}: a grid's name must end in one of {', '.join(FORMATS)}.")
 
 
-def write_grid(path: Path, grid: xr.DataArray | xr.Dataset, *, crs: pyproj.CRS | str | None = None) -> None:
-    """Write in the format that the extension names. `crs` defaults to the one that the grid carries.
+def write_grid(
+    path: PathLike, grid: xr.DataArray | xr.Dataset, *, crs: pyproj.CRS | str | None = None
+) -> None:
+    """Write a grid in the format that the extension names.
 
-    netCDF and GeoTIFF take several variables. Surfer and ESRI ASCII take one, with the CRS in a .prj file.
+    Args:
+        path: Ends in .nc or .tif, which take several variables, or in .grd (Surfer) or .asc (ESRI), which take
+            one and put the CRS in a .prj file. An older file is replaced only by a whole one.
+        grid: Values on (northing, easting).
+        crs: By default the one that the grid carries.
     """
+    path = Path(path)
     check_format(path)
     dataset = grid.to_dataset(name=grid.name or "field") if isinstance(grid, xr.DataArray) else grid.copy()
     system = pyproj.CRS.from_user_input(crs) if crs else grid_crs(dataset)
@@ -107,14 +127,15 @@ def write_grid(path: Path, grid: xr.DataArray | xr.Dataset, *, crs: pyproj.CRS |
         for name, array in dataset.data_vars.items()
         if array.dims == ("northing", "easting")
     ]
-    if kind == "GeoTIFF":
-        rasters.write_geotiff(path, bands)
-    elif len(bands) != 1:
+    if kind != "GeoTIFF" and len(bands) != 1:
         raise InputError(
             f"{path.name}: the {kind} format holds one variable, not {len(bands)}. Use .nc or .tif."
         )
-    else:
-        (rasters.write_surfer if kind == "Surfer" else rasters.write_esri)(path, bands[0])
+    with replacing(path) as new:
+        if kind == "GeoTIFF":
+            rasters.write_geotiff(new, bands)
+        else:
+            (rasters.write_surfer if kind == "Surfer" else rasters.write_esri)(new, bands[0])
 
 
 def _cf(dataset: xr.Dataset, crs: pyproj.CRS | None, unit: str) -> xr.Dataset:
@@ -168,10 +189,8 @@ def _read_netcdf(
     data: bytes, name: str, variable: str | None
 ) -> tuple[rasters.Raster, list[str], dict, dict]:
     try:
-        if data[:4] in (
-            b"CDF\x01",
-            b"CDF\x02",
-        ):  # the netCDF library reads zeros past the end of a cut-off file
+        # The netCDF library reads zeros past the end of a cut-off classic file; SciPy refuses it.
+        if data[:4] in (b"CDF\x01", b"CDF\x02"):
             opened = xr.open_dataset(io.BytesIO(data), engine="scipy", decode_times=False)
         else:
             import netCDF4
@@ -199,7 +218,9 @@ def _from_dataset(
         fields = [key for key in planes if key not in ("std", "upward", "height", "mask", "lon", "lat")]
         variable = "field" if "field" in planes else fields[0] if len(fields) == 1 else None
     if variable not in planes:
-        raise InputError(f"{name} holds the grids {', '.join(planes[:30])}. Choose one with --variable.")
+        raise InputError(
+            f"{name} holds the grids {', '.join(planes[:30])}. Choose one with {argument('variable')}."
+        )
     array = dataset[variable].squeeze()
     rasters.check_shape(array.shape[0], array.shape[1], name)
     axes = {_axis_of(dataset, dimension): dimension for dimension in array.dims}
@@ -218,7 +239,7 @@ def _from_dataset(
     try:
         crs = None if mapping is None else pyproj.CRS.from_cf(mapping.attrs)
     except (pyproj.exceptions.ProjError, KeyError):
-        warn(f"{name} holds no CRS that can be read. Name it with --crs.")
+        warn(f"{name} holds no CRS that can be read. Name it with {argument('crs')}.")
         crs = None
     attrs = {k: v for k, v in {**dataset.attrs, **array.attrs}.items() if k in _KEPT_ATTRIBUTES}
     extras = {
@@ -239,20 +260,19 @@ def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, settle
     x, y, crs = raster.x, raster.y, raster.crs
     unit = units.unit(stated[0]) if stated[0] else None
     if stated[0] and unit is None and not settled:
-        raise InputError(
-            f"{name}: the unit {stated[0]!r} of its axes is not known. Pass --crs, or --crs local."
-        )
+        raise InputError(f"{name}: the unit {stated[0]!r} of its axes is not known. Pass {argument('crs')}.")
     if unit and unit.dimension == "angle" and crs is None:
         crs = projection.geographic(None)
     original = {"crs_wkt": "" if crs is None else crs.to_wkt(), "units": stated[0] or "m"}
     if crs is not None and crs.is_geographic:
-        east, north, crs = _plate(x, y, name)
+        east, north, crs = _plate_carree(x, y, name)
     else:
         # Cells this small are rare in metres and usual in degrees.
         small = x.min() >= -180 and x.max() <= 360 and np.abs(y).max() <= 90
         if small and max(np.ptp(x) / x.size, np.ptp(y) / y.size) < 0.25 and not (unit or crs or settled):
             raise InputError(
-                f"{name}: its coordinates could be degrees or metres. Pass --crs EPSG:4326 or --crs local."
+                f"{name}: its coordinates could be degrees or metres. "
+                f"Pass {argument('crs', 'EPSG:4326')} or {argument('crs', 'local')}."
             )
         scale = unit.factor if unit else 1.0 if crs is None else projection.metres_per_unit(crs)
         if not unit and crs is not None:
@@ -269,10 +289,10 @@ def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, settle
     return coordinates
 
 
-def _plate(lon: np.ndarray, lat: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, pyproj.CRS]:
+def _plate_carree(lon: np.ndarray, lat: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, pyproj.CRS]:
     """Metres for a grid in degrees, true to scale at its middle. Its rows and columns stay straight."""
     if np.abs(lat).max() > 90:
-        raise InputError(f"{name}: its latitudes pass 90 degrees. Check --crs.")
+        raise InputError(f"{name}: its latitudes pass 90 degrees. Check {argument('crs')}.")
     middle = np.radians((lat[0] + lat[-1]) / 2)
     if (error := np.abs(np.cos(np.radians(lat)) / np.cos(middle) - 1).max()) > 0.02:
         warn(f"{name} is in degrees: east-west distances are off by up to {error:.0%}. Project it first.")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyproj
 
-from jaxinv.core.errors import InputError, optional, warn
+from jaxinv.core.errors import InputError, argument, optional, warn
 from jaxinv.io import text
 
 MAX_CELLS = 400_000_000
@@ -156,7 +156,7 @@ def _band(names: list[str], wanted: str | None, name: str) -> int:
             return options.index(wanted or "field")
     if wanted is None and len(names) == 1:
         return 0
-    raise InputError(f"{name} has the bands {', '.join(names[:30])}. Choose one with --variable.")
+    raise InputError(f"{name} has the bands {', '.join(names[:30])}. Choose one with {argument('variable')}.")
 
 
 def sidecar_crs(path: Path) -> pyproj.CRS | None:
@@ -167,7 +167,7 @@ def sidecar_crs(path: Path) -> pyproj.CRS | None:
     try:
         return pyproj.CRS.from_user_input(text.read_text(sidecar).strip())
     except (pyproj.exceptions.ProjError, InputError):
-        warn(f"{sidecar} holds no CRS that can be read. Name it with --crs.")
+        warn(f"{sidecar} holds no CRS that can be read. Name it with {argument('crs')}.")
         return None
 
 

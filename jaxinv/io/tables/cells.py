@@ -6,6 +6,8 @@ from typing import NoReturn
 
 import numpy as np
 
+from jaxinv.io.text import hint
+
 BLANKS = frozenset(
     ("", "nan", "-nan", "na", "n/a", "#n/a", "n.a.", "<na>", "null", "none", "-", "--", "–", "—", "?", ".")
     + ("inf", "-inf", "+inf", "#div/0!", "#value!", "#num!", "#н/д", "1.#qnan", "-1.#ind")
@@ -85,7 +87,10 @@ def parse(
             continue
         if (either := _EITHER.fullmatch(cell)) and not fraction[either[1]]:
             if fraction[either[1]] is None:
-                refuse(index, "may be a fraction or a thousand. Pass --decimal point or --decimal comma")
+                refuse(
+                    index,
+                    f"may be a fraction or a thousand. Pass {hint('decimal', 'point')} or {hint('decimal', 'comma')}",
+                )
             cell = cell.replace(either[1], "")
         elif not NUMBER.fullmatch(cell):
             if grouped := GROUPED.fullmatch(cell):
@@ -93,7 +98,8 @@ def parse(
             elif angles and (degrees := _degrees(cell)) is not None:
                 cell = repr(degrees)
             else:
-                refuse(index, f"is not a number. If it marks a missing value, pass --dummy {cell[:20]!r}")
+                remedy = hint("dummies", [cell[:20]], flag=f"--dummy {cell[:20]!r}")
+                refuse(index, f"is not a number. If it marks a missing value, pass {remedy}")
         values[index] = float(cell.translate(_TO_PYTHON))
     return values
 

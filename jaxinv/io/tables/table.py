@@ -21,29 +21,15 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells, gdf2, xlsx
 from jaxinv.io.tables.layout import Layout, find_layout
 from jaxinv.io.tables.rows import BREAK, SEP
 
-ERROR_WORDS = frozenset(
-    (
-        "sigma",
-        "std",
-        "stdev",
-        "stddev",
-        "sd",
-        "err",
-        "error",
-        "errors",
-        "uncertainty",
-        "unc",
-        "accuracy",
-        "acc",
-    )
-)
+_ERROR_WORDS = "sigma std stdev stddev sd err error errors uncertainty unc accuracy acc"
+ERROR_WORDS = frozenset(_ERROR_WORDS.split())
 # From pandas 3.1 the default parser rounds correctly, and this option is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _DECLARED = re.compile(
@@ -104,7 +90,7 @@ class Table:
             for index in found:
                 self.labels[index] = units.label(self.names[index], spelling)
             if not found:
-                warn(f"{name} has no column {column!r}, so --unit {column}={spelling} does not apply to it.")
+                warn(f"{name} has no column {column!r}, so its unit {spelling} does not apply to it.")
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,7 +102,7 @@ class Table:
         found = self._named(column)
         if len(found) == 1:
             return found[0]
-        asked = f"{flag} {column}" if flag else repr(column)
+        asked = argument(flag, column) if flag else repr(column)
         if found:
             numbers = " or ".join(str(index + 1) for index in found)
             raise InputError(f"{self.name}: {asked} fits several columns. Give its number: {numbers}.")
@@ -176,10 +162,10 @@ class Table:
     ) -> int | None:
         """The one index in `found`, or the message for too many or too few."""
         if len(found) > 1:
-            remedy = f"Choose one with {flag}." if flag else "Rename or remove all but one."
+            remedy = f"Choose one with {argument(flag)}." if flag else "Rename or remove all but one."
             raise InputError(f"{self.name}: the {what} could be any of {self.listing(found)}. {remedy}")
         if not found and required:
-            remedy = f"Name it with {flag}." if flag else f"Head it {example!r}."
+            remedy = f"Name it with {argument(flag)}." if flag else f"Head it {example!r}."
             raise InputError(f"{self.name}: no column is recognised as the {what}. {self.listing()} {remedy}")
         return found[0] if found else None
 
@@ -234,7 +220,7 @@ class Table:
             if index is None or (index in given and column.given is None and not column.required):
                 continue
             if twin := next((other for other in found if found[other] == index), None):
-                flags = " or ".join(flag for flag in (wanted[twin].flag, column.flag) if flag)
+                flags = " or ".join(argument(flag) for flag in (wanted[twin].flag, column.flag) if flag)
                 remedy = f" Name another with {flags}." if flags else ""
                 raise InputError(
                     f"{self.name}: {self.names[index]!r} cannot be both {twin} and {key}.{remedy}"
@@ -323,7 +309,7 @@ class Table:
             return label.unit.factor / wanted.factor
         if label.unit and label.unit.symbol == "ms" and wanted.dimension == "speed":  # "vp_ms"
             return 1 / wanted.factor
-        remedy = f"If that is wrong, pass --unit {name!r}=UNIT."
+        remedy = f"If that is wrong, pass {text.hint('units', {name: 'UNIT'}, flag=f'--unit {name!r}=UNIT')}."
         # The last letter of "MGA_E" or "v_s", and the "min" of "depth_min", are seldom units.
         if label.unit and (label.stated or label.unit.symbol not in ("Eötvös", "T", "s", "min")):
             raise InputError(

@@ -48,7 +48,9 @@ def _choose(sheets: list[Any], name: str) -> Any:
         raise InputError(f"{name} has no sheet {wanted!r}. Its sheets are {titles}.")
     tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _holds_table(sheet)]
     if len(tables) > 1:
-        raise InputError(f"{name} has several sheets with numbers. Choose one of {titles} with --sheet.")
+        raise InputError(
+            f"{name} has several sheets with numbers. Choose one of {titles} with {text.hint('sheet')}."
+        )
     return (tables or sheets)[0]
 
 
