@@ -1,11 +1,13 @@
 """jaxinv impedance: a synthetic trace from a well log, or impedance from stacked traces."""
 
+import contextlib
+from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from jaxinv import InputError
 from jaxinv.cli._options import Force, NoReport, Output, Seed
 
 
@@ -72,12 +74,50 @@ def impedance(
     Example:
     jaxinv impedance examples/data/line.sgy --well examples/data/well.las --well-trace 1 -o impedance
     """
-    options = SimpleNamespace(**locals())
-
-    from jaxinv.cli import _impedance
-    from jaxinv.io.output import job
+    from jaxinv import impedance, io
     from jaxinv.io.seismic.las import is_las
+    from jaxinv.io.seismic.segy import is_segy
 
+    def read(path: Path) -> Any:
+        if is_las(path):
+            return io.read_las(path, sonic=sonic, density=density)
+        if path != file and not is_segy(path):
+            return io.read_trend(path)
+        return files.enter_context(
+            io.open_segy(path, dt=dt, inline_byte=inline_byte, crossline_byte=crossline_byte)
+        )
+
+    inversion: dict[str, Any] = {"background": background, "well": well, "well_trace": well_trace}
+    inversion |= {"blocky": blocky, "lateral": lateral, "alpha": alpha, "reflectivity": reflectivity}
+    shared: dict[str, Any] = {"ricker": ricker, "phase": phase, "top_time": top_time}
     named = [Path(name) for name in (wavelet, background, well) if name and Path(name).is_file()]
-    with job(output, "impedance", [file, *named], force=force) as run:
-        (_impedance.model if is_las(file) else _impedance.invert)(run, options)
+    with io.job(output, "impedance", [file, *named], force=force) as run, contextlib.ExitStack() as files:
+        data = read(file)
+        step = getattr(data, "dt", 0.002 if dt is None else dt)
+        pulse = wavelet if wavelet in (None, "statistical", "well") else io.read_wavelet(wavelet, step)
+        if isinstance(data, io.WellLog):
+            for flag in (name.replace("_", "-") for name, value in inversion.items() if value):
+                raise InputError(f"--{flag} is for SEG-Y traces, but {file} is a well log.")
+            result: Any = impedance.seismogram(data, pulse, dt=step, noise=noise or 0.0, seed=seed, **shared)
+            io.write_segy(run.path("synthetic.sgy"), result.trace, step)
+            io.write_csv(run.path("synthetic.csv"), result.table())
+        else:
+            inversion["well"] = well and io.read_las(well, sonic=sonic, density=density)
+            inversion["background"] = _number_or_file(background, read) if background else None
+            target = run.path("impedance.sgy" if background or well else "relative_impedance.sgy")
+            shared |= {"noise": noise, "wavelet_length": wavelet_length, "cutoff": cutoff}
+            result = impedance.invert(data, pulse, output=target, **inversion, **shared)
+        columns = {"time": result.wavelet.times.round(9), "amplitude": result.wavelet.values}
+        io.write_csv(run.path("wavelet.csv"), columns)
+        run.summary.update(result.summary)
+        if not no_report:
+            result.report(run.path("report.html"))
+
+
+def _number_or_file(text: str, read: Callable[[Path], Any]) -> Any:
+    if Path(text).exists():
+        return read(Path(text))
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text} does not exist.") from None

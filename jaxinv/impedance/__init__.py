@@ -1,10 +1,12 @@
 """Acoustic impedance: synthetic traces from logs, wavelets, post-stack inversion and elastic constants."""
 
 from jaxinv.impedance._elastic import Elastic, Interface, critical_angle, elastic, normal_incidence, snell
-from jaxinv.impedance._invert import invert
+from jaxinv.impedance._invert import invert, solve
+from jaxinv.impedance._logs import Seismogram, TimeLog, log_to_time, seismogram
 from jaxinv.impedance._plan import plan
-from jaxinv.impedance._solve import Impedance, Plan, solve
-from jaxinv.impedance._synthetic import TimeLog, background, log_to_time, synthetic
+from jaxinv.impedance._result import Impedance, load
+from jaxinv.impedance._solve import Plan
+from jaxinv.impedance._synthetic import background, synthetic
 from jaxinv.impedance._wavelets import Tie, Wavelet, ricker, statistical_wavelet, well_wavelet
 
 __all__ = [
@@ -12,6 +14,7 @@ __all__ = [
     "Impedance",
     "Interface",
     "Plan",
+    "Seismogram",
     "Tie",
     "TimeLog",
     "Wavelet",
@@ -19,10 +22,12 @@ __all__ = [
     "critical_angle",
     "elastic",
     "invert",
+    "load",
     "log_to_time",
     "normal_incidence",
     "plan",
     "ricker",
+    "seismogram",
     "snell",
     "solve",
     "statistical_wavelet",

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.core.checks import all_positive, finite_or_traced
+from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, traced
+from jaxinv.core.types import ArrayLike
 
 
 @pytree
@@ -39,49 +40,58 @@ class Interface:
 
 def _positive(**named: Any) -> list[Array]:
     for name, value in named.items():
-        if not traced(value) and (finite(value, name) <= 0).any():
-            raise InputError(f"{name} must be positive, but it holds {np.min(value):g}.")
+        all_positive(value, name)
     return [jnp.asarray(value) * 1.0 for value in named.values()]
 
 
 @traceable
 def elastic(
     *,
-    young: Any = None,
-    bulk: Any = None,
-    shear: Any = None,
-    lame: Any = None,
-    poisson: Any = None,
-    vp: Any = None,
-    vs: Any = None,
-    density: Any = None,
+    young: ArrayLike | None = None,
+    bulk: ArrayLike | None = None,
+    shear: ArrayLike | None = None,
+    lame: ArrayLike | None = None,
+    poisson: ArrayLike | None = None,
+    vp: ArrayLike | None = None,
+    vs: ArrayLike | None = None,
+    density: ArrayLike | None = None,
 ) -> Elastic:
-    """All elastic constants from any two of them, in any consistent units. Speeds need a density.
+    """All elastic constants from any two of them, in any consistent units.
 
-    `lame` is Lamé's first parameter. Where a pair fits two solids (`young` with `vp`), the one with a
-    positive Poisson ratio is returned. `lame` = 0 with `poisson` = 0 fixes no solid.
+    Where a pair fits two solids (`young` with `vp`), the one with a positive Poisson ratio is returned.
+    `lame` = 0 with `poisson` = 0 fixes no solid. See Yagola et al. (2014), §43-45.
+
+    Args:
+        young: Young's modulus.
+        bulk: The bulk modulus.
+        shear: The shear modulus.
+        lame: Lamé's first parameter.
+        poisson: Poisson's ratio.
+        vp: The speed of P waves.
+        vs: The speed of S waves.
+        density: Needed to give or to get speeds.
+
+    Returns:
+        The moduli and, with a density, the speeds of P, S and Rayleigh waves.
+
+    Example:
+        >>> from jaxinv import impedance
+        >>> round(float(impedance.elastic(young=50e9, poisson=0.25, density=2500.0).vp))
+        4899
     """
-    options = {
-        "young": young,
-        "bulk": bulk,
-        "shear": shear,
-        "lame": lame,
-        "poisson": poisson,
-        "vp": vp,
-        "vs": vs,
-    }
+    moduli = {"young": young, "bulk": bulk, "shear": shear, "lame": lame}
+    options = {**moduli, "poisson": poisson, "vp": vp, "vs": vs}
     given = {name: jnp.asarray(value) * 1.0 for name, value in options.items() if value is not None}
     names = " and ".join(given) or "none"
     speeds = [given[name] for name in ("vp", "vs") if name in given]
-    if density is not None:
-        (density,) = _positive(density=density)
-    elif speeds:
+    rho: Any = None if density is None else _positive(density=density)[0]
+    if rho is None and speeds:
         raise InputError("A speed gives a modulus only together with the density.")
     if len(given) != 2 or {"vs", "shear"} == set(given):
         raise InputError(f"Give exactly two independent constants, not {names}.")
     for name, modulus in (("vp", "wave"), ("vs", "shear")):
         if name in given:
-            given[modulus] = density * given.pop(name) ** 2
+            given[modulus] = rho * given.pop(name) ** 2
     lame, shear = jnp.broadcast_arrays(*_lame_pair(given))
     bulk = lame + 2 * shear / 3
     if not traced(lame, shear) and not (
@@ -91,7 +101,7 @@ def elastic(
     young, poisson = 3 * shear * bulk / (lame + shear), lame / (2 * (lame + shear))
     if density is None:
         return Elastic(young, bulk, shear, lame, poisson, None, None, None)
-    vp, vs = jnp.sqrt((lame + 2 * shear) / density), jnp.sqrt(shear / density)
+    vp, vs = jnp.sqrt((lame + 2 * shear) / rho), jnp.sqrt(shear / rho)
     return Elastic(young, bulk, shear, lame, poisson, vp, vs, vs * _rayleigh(shear / (lame + 2 * shear)))
 
 
@@ -134,11 +144,16 @@ _rayleigh.defjvps(lambda dq, v, q: dq * 8 * (v**2 - 1) / (v * (3 * v**4 - 16 * v
 
 
 @traceable
-def normal_incidence(upper: Any, lower: Any) -> Interface:
-    """A wave that meets the impedance `lower` from the impedance `upper`.
+def normal_incidence(upper: ArrayLike, lower: ArrayLike) -> Interface:
+    """The reflection and transmission of a wave that meets an interface head on.
 
-    The reflection is ``(lower - upper) / (lower + upper)`` and the transmission is one minus it. For
-    pressure, the transmission is one plus it.
+    Args:
+        upper: The impedance that the wave comes from.
+        lower: The impedance that it meets.
+
+    Returns:
+        The reflection ``(lower - upper) / (lower + upper)``, the transmission, which is one minus it (for
+        pressure, one plus it), and their shares of the energy.
     """
     upper, lower = _positive(upper=upper, lower=lower)
     reflection = (lower - upper) / (lower + upper)
@@ -146,22 +161,39 @@ def normal_incidence(upper: Any, lower: Any) -> Interface:
 
 
 @traceable
-def snell(angle: Any, incident: Any, outgoing: Any) -> Array:
-    """The angle of a reflected, refracted or converted wave, in degrees from the normal.
+def snell(angle: ArrayLike, incident: ArrayLike, outgoing: ArrayLike) -> Array:
+    """The angle of a reflected, refracted or converted wave, by Snell's law.
 
-    `incident` and `outgoing` are the speeds of the two waves. Past the critical angle the result is NaN.
+    Args:
+        angle: Of incidence, in degrees from the normal.
+        incident: The speed of the incident wave.
+        outgoing: That of the outgoing wave.
+
+    Returns:
+        Degrees from the normal. Past the critical angle it is NaN, with a warning.
     """
     incident, outgoing = _positive(incident=incident, outgoing=outgoing)
-    return _angle(jnp.sin(jnp.radians(jnp.asarray(angle))) * outgoing / incident)
+    finite_or_traced(angle, "angle")
+    return _angle(jnp.sin(jnp.radians(jnp.asarray(angle))) * outgoing / incident, "past the critical angle")
 
 
 @traceable
-def critical_angle(incident: Any, outgoing: Any) -> Array:
-    """The angle of incidence, in degrees, at which the outgoing wave grazes. NaN if that wave is slower."""
+def critical_angle(incident: ArrayLike, outgoing: ArrayLike) -> Array:
+    """The angle of incidence at which the outgoing wave grazes the interface.
+
+    Args:
+        incident: The speed of the incident wave.
+        outgoing: That of the outgoing wave.
+
+    Returns:
+        Degrees from the normal. If the outgoing wave is slower it is NaN, with a warning.
+    """
     incident, outgoing = _positive(incident=incident, outgoing=outgoing)
-    return _angle(incident / outgoing)
+    return _angle(incident / outgoing, "where it is the slower wave")
 
 
-def _angle(sine: Array) -> Array:
+def _angle(sine: Array, where: str) -> Array:
     exists = jnp.abs(sine) <= 1 + 4 * jnp.finfo(sine.dtype).eps
+    if not traced(exists) and not exists.all():
+        warn(f"The outgoing wave has no such angle {where}, so the result is NaN there.")
     return jnp.where(exists, jnp.degrees(jnp.arcsin(jnp.clip(jnp.where(exists, sine, 0), -1, 1))), jnp.nan)

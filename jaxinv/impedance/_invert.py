@@ -1,192 +1,132 @@
-"""Inverts a survey block by block, in memory that does not grow with the survey."""
+"""The two ways to invert: `invert` chooses everything, and `solve` applies a fixed plan under JAX's transforms."""
 
-import functools
-import itertools
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+import inspect
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxinv.core.errors import InputError, SolveError, log, warn
-from jaxinv.core.precision import convenient
-from jaxinv.core.status import Status
-from jaxinv.impedance import _plan, _solve
-from jaxinv.impedance._solve import Impedance, Plan
-from jaxinv_kernels.arrays import bucket
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.pytrees import traced
+from jaxinv.core.types import ArrayLike, PathLike
+from jaxinv.impedance import _plan
+from jaxinv.impedance._files import invert_segy
+from jaxinv.impedance._result import Impedance
+from jaxinv.impedance._solve import Plan, solve_block
+from jaxinv.impedance._stream import background_source, stream, warn_of_bad_traces
+from jaxinv.impedance._wavelets import WaveletLike
+from jaxinv.io.seismic.las import WellLog
+from jaxinv.io.seismic.segy import Segy
 
-Read = Callable[[Any], np.ndarray]  # from trace numbers, as a slice or an array, to rows
-_BLOCK = 2**20  # samples in a block of separate traces
-_HALO = 6  # lateral lengths that a tile looks past its edge
+_SEGY_ONLY = ("ricker", "phase", "wavelet_length", "well", "well_trace", "top_time", "cutoff", "output")
 
 
 @convenient
 def invert(
-    traces: Any,
-    wavelet: Any,
+    traces: Segy | ArrayLike,
+    wavelet: WaveletLike | None = None,
     *,
     dt: float | None = None,
-    background: Any = None,
+    background: Segy | WellLog | ArrayLike | None = None,
     blocky: bool = False,
     noise: float | None = None,
     alpha: float | None = None,
     lateral: float = 0.0,
     reflectivity: float | None = None,
+    ricker: float | None = None,
+    phase: float = 0.0,
+    wavelet_length: float = 0.2,
+    well: WellLog | None = None,
+    well_trace: int | None = None,
+    top_time: float | None = None,
+    cutoff: float = 6.0,
+    output: PathLike | None = None,
 ) -> Impedance:
-    """Acoustic impedance from a post-stack trace, line or cube. Float32 traces are inverted in float32.
+    """Acoustic impedance from a post-stack trace, line or cube.
+
+    This is linear, model-based inversion with the convolutional model. SEG-Y traces are treated as
+    `jaxinv impedance` treats them. An array needs a wavelet, and takes no argument after `reflectivity`.
+    Float32 traces, which include all from SEG-Y, are inverted in float32.
 
     Args:
-        traces: Time runs along the last axis.
-        wavelet: A `Wavelet`, or an array at the traces' step with time zero in its middle.
-        dt: The traces' sampling interval, if it is not the wavelet's.
-        background: Impedance that supplies the low frequencies; it broadcasts against the traces. Without
-            it the result is `relative`.
+        traces: From `io.read_segy` or `io.open_segy`, or an array with time along its last axis.
+        wavelet: A `Wavelet`, one from `io.read_wavelet`, or an array at the traces' step with time zero in its
+            middle. For SEG-Y also "well", the default with `well_trace`, or else "statistical".
+        dt: The sampling interval of an array in s, if it is not the wavelet's.
+        background: Impedance that supplies the low frequencies; it broadcasts against the traces. For SEG-Y
+            also another SEG-Y file, a log, or a tuple of times and impedances from `io.read_trend`; by default
+            the `well`. Without any the result is `relative`.
         blocky: Penalize the total variation of ln Z instead of its W₂¹ norm.
         noise: Standard deviation of the noise. By default it is estimated from the spectrum.
         alpha: Weight of the penalty. By default it follows from the noise level.
         lateral: Length of lateral smoothing, in traces.
         reflectivity: For uncalibrated traces: the RMS reflection coefficient to which the wavelet is scaled.
+            For SEG-Y it is by default that of the `well`, or else 0.04 with a warning.
+        ricker: Use a Ricker wavelet of this peak frequency in Hz.
+        phase: Of a Ricker or statistical wavelet, in degrees.
+        wavelet_length: Of an estimated wavelet, in s.
+        well: A log from `io.read_las`, for the background and the wavelet.
+        well_trace: The trace at the well, counted from 1.
+        top_time: As in `log_to_time`.
+        cutoff: The background from a log lies below this frequency in Hz.
+        output: Write the impedance block by block to this SEG-Y file, with the headers of the traces. The result
+            then holds only the section that its pictures show, and the `summary` of the whole file.
+
+    Returns:
+        The impedance in the shape of the array, or with a row for each trace of the file.
+
+    Example:
+        >>> from jaxinv import impedance, io
+        >>> traces, log = io.read_segy("examples/data/line.sgy"), io.read_las("examples/data/well.las")
+        >>> result = impedance.invert(traces, well=log, well_trace=1)
+        >>> result.impedance.shape == traces.values.shape, result.summary["well_correlation"] > 0.9
+        (True, True)
     """
+    given = SimpleNamespace(**locals())
+    if isinstance(traces, Segy):
+        return invert_segy(traces, given)
+    defaults = inspect.signature(invert).parameters
+    for name in _SEGY_ONLY:
+        if getattr(given, name) != defaults[name].default:
+            raise InputError(f"{name} is for traces from io.read_segy or io.open_segy, not for an array.")
+    if wavelet is None or isinstance(wavelet, str):
+        raise InputError("An array of traces needs a wavelet, as from ricker or statistical_wavelet.")
     traces = _plan.as_traces(traces)
     if lateral and traces.ndim > 3:
         raise InputError(f"Lateral smoothing needs a line or a cube, but the shape is {traces.shape}.")
+    under = None if background is None else _plan.as_background(background, traces.shape)
     plan = _plan.plan(
-        traces, wavelet, dt=dt, background=background, blocky=blocky, noise=noise, alpha=alpha,
+        traces, wavelet, dt=dt, background=under, blocky=blocky, noise=noise, alpha=alpha,
         lateral=lateral, reflectivity=reflectivity,
     )  # fmt: skip
-    shape, samples = traces.shape[:-1], traces.shape[-1]
-    values = np.empty(traces.shape, traces.dtype)
-    trend: Read | np.ndarray | None = None
-    if background is not None:
-        given = _plan.as_background(background, traces.shape)
-        shared = given.size == given.shape[-1]
-        trend = given.ravel() if shared else _reader(np.broadcast_to(given, traces.shape))
-    grid = np.arange(values.size // samples).reshape(shape or 1)
-    status = stream(plan, grid, _reader(traces), trend, values.reshape(-1, samples).__setitem__)
-    return Impedance(values, status.reshape(shape), plan.noise, plan.alpha, plan.wavelet, background is None)  # type: ignore[arg-type]
+    shape, values = traces.shape[:-1], np.empty(traces.shape, traces.dtype)
+    trend = None if under is None else background_source(under)
+    grid = np.arange(values[..., 0].size).reshape(shape or 1)
+    status = stream(plan, grid, _plan.reader(traces), trend, values.reshape(grid.size, -1).__setitem__)
+    choices = plan.noise, plan.alpha, plan.wavelet, background is None, plan.dt
+    return Impedance(values, status.reshape(shape), *choices, traces=traces, background=under)
 
 
-def _reader(array: np.ndarray) -> Read:
-    if array.ndim <= 2 or array.flags.c_contiguous:
-        return array.reshape(-1, array.shape[-1]).__getitem__
-    return lambda rows: array[np.unravel_index(np.r_[rows], array.shape[:-1])]
+@traceable
+def solve(plan: Plan, traces: ArrayLike, *, background: ArrayLike | None = None) -> Impedance:
+    """Invert traces one by one with a fixed plan, in their own precision.
 
+    Lateral smoothing is left to `invert`. Derivatives of the blocky result come from its optimality conditions.
 
-@convenient
-def stream(
-    plan: Plan,
-    grid: np.ndarray,
-    read: Read,
-    background: Read | np.ndarray | None,
-    write: Callable[[Any, np.ndarray], None],
-) -> np.ndarray:
-    """Invert every trace, and return their statuses. `grid` places their numbers on the map, -1 in holes."""
-    count, dtype = int(grid.max()) + 1, read(slice(0, 1)).dtype
-    device = jax.tree.map(lambda a: jnp.asarray(a, dtype), plan)
-    status = np.zeros(count, np.int32)
+    Args:
+        plan: From `plan`.
+        traces: Time runs along the last axis.
+        background: An impedance that broadcasts against them.
 
-    def load(rows: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        trend = background(rows) if callable(background) else background
-        if trend is not None:
-            _plan.check_background(trend)
-        return read(rows), trend
-
-    blocks = _tiles(device, grid, load) if plan.lateral and count > 1 else _blocks(device, count, load)
-    done, spoken = 0, time.monotonic()
-    # One block ahead, so that the device works while the host reads and writes.
-    for (rows, size, result), _ in itertools.pairwise(itertools.chain(blocks, [None])):  # type: ignore[misc]
-        values, status[rows] = (np.asarray(part)[:size] for part in result)
-        if not np.isfinite(values.max()):
-            raise SolveError("The impedance overflows. Check the wavelet's scale, or raise the noise level.")
-        write(rows, values)
-        done += size
-        if time.monotonic() > spoken + 5:
-            log.info("Inverted %s of %s traces", f"{done:,}", f"{count:,}")
-            spoken = time.monotonic()
-    for code, what in (
-        (Status.TOO_FEW_DATA, "are dead and were given the background"),
-        (Status.NOT_FINITE, "hold NaN or infinity and were given the background"),
-        (Status.NOT_CONVERGED, "did not fully converge"),
-    ):
-        if (bad := np.flatnonzero(status == code)).size:
-            warn(f"{bad.size:,} of {count:,} traces {what} (first: trace {bad[0] + 1}).")
-    return status
-
-
-def _padded(rows: Any, size: int) -> Any:
-    if rows is None or rows.ndim < 2 or len(rows) == size:
-        return rows
-    return np.pad(rows, ((0, size - len(rows)), (0, 0)), mode="edge")
-
-
-def _block_size(plan: Plan, count: int) -> int:
-    most = max(_BLOCK // (1 if plan.blocky is None else 4) // len(plan.basis), 16)
-    return bucket(-(-count // -(-count // most)), least=1 if count == 1 else 16)
-
-
-def _blocks(plan: Plan, count: int, load: Any) -> Iterator[tuple[Any, int, Any]]:
-    size = _block_size(plan, count)
-    for start in range(0, count, size):
-        rows = slice(start, min(start + size, count))
-        yield rows, rows.stop - start, _solve.solve_block(plan, *(_padded(part, size) for part in load(rows)))
-
-
-def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, Any]]:
-    """Smooth overlapping tiles of the map, and invert the middle of each."""
-    halo = int(np.ceil(_HALO * plan.lateral)) + 2
-    grid = np.atleast_1d(grid.squeeze())
-    core = max(512 if grid.ndim == 1 else 64, halo)
-    shape = tuple(min(length, core + 2 * halo) for length in grid.shape)
-    steps = [length if length == size else core for length, size in zip(grid.shape, shape)]
-    size = _block_size(plan, int(np.prod(steps)))
-    for corner in itertools.product(*(range(0, length, step) for length, step in zip(grid.shape, steps))):
-        first = np.clip(np.array(corner) - halo, 0, np.subtract(grid.shape, shape))
-        tile = grid[tuple(slice(a, a + n) for a, n in zip(first, shape))]
-        middle = np.zeros(shape, bool)
-        middle[tuple(slice(c - a, c - a + step) for c, a, step in zip(corner, first, steps))] = True
-        places, wanted = np.flatnonzero(tile >= 0), np.flatnonzero(middle & (tile >= 0))
-        if not wanted.size:
-            continue
-        found = np.zeros((tile.size, plan.basis.shape[1]), plan.basis.dtype)
-        status = np.full(tile.size, Status.TOO_FEW_DATA, np.int32)
-        for part in np.split(places, range(size, places.size, size)):
-            block = _components(plan, *(_padded(rows, size) for rows in load(tile.flat[part])))
-            found[part], status[part] = (np.asarray(block[k])[: part.size] for k in (0, 2))
-        live = (status == Status.OK).reshape(shape)
-        found = np.asarray(_smoothed(plan, found.reshape(*shape, -1), live)).reshape(found.shape)
-        for part in np.split(wanted, range(size, wanted.size, size)):
-            traces, trend = (_padded(rows, size) for rows in load(tile.flat[part]))
-            yield tile.flat[part], part.size, _finish(plan, _padded(found[part], size), traces, trend)
-
-
-_components = jax.jit(_solve.components)
-
-
-@jax.jit
-def _finish(plan: Plan, found: Array, traces: Array, background: Array | None) -> tuple[Array, Array]:
-    _, trend, status = _solve.components(plan, traces, background)
-    return _solve.finish(plan, found, trend, status, background is None)
-
-
-@jax.jit
-def _smoothed(plan: Plan, found: Array, live: Array) -> Array:
-    """Filter each component so that the penalty grows as (1 + L²κ²)² with the lateral wavenumber κ.
-
-    Components far above the noise pass almost whole, so strong dipping events are kept.
+    Returns:
+        The impedance in the traces' shape, and a status for each trace.
     """
-    axes = tuple(range(live.ndim))
-    squares = functools.reduce(np.add.outer, (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in live.shape))
-    growth = ((1 + plan.lateral**2 * squares[..., None]) ** 2).astype(found.dtype)
-
-    def filtered(values: Array, gain: Any) -> Array:
-        spectrum = jax.scipy.fft.dctn(values, axes=axes, norm="ortho")
-        return jax.scipy.fft.idctn(spectrum * gain, axes=axes, norm="ortho")
-
-    # Holes take the mean of their neighbours, or they would pull those toward the background.
-    weight = live[..., None].astype(found.dtype)
-    near = filtered(jnp.concatenate([found, weight], axis=-1), 1 / growth)
-    found = jnp.where(weight > 0, found, near[..., :-1] / jnp.maximum(near[..., -1:], 1e-3))
-    return filtered(found, (plan.strength + 1) / (plan.strength + growth)) * weight
+    data = jnp.asarray(traces) * 1.0
+    if data.shape[-1:] != plan.basis.shape[:1]:
+        raise InputError(f"The plan is for {len(plan.basis)} samples, but the traces' shape is {data.shape}.")
+    values, status = solve_block(plan, data, None if background is None else jnp.asarray(background))
+    if not (isinstance(traces, jax.Array) or traced(status)):
+        warn_of_bad_traces(np.asarray(status))
+    return Impedance(values, status, plan.noise, plan.alpha, plan.wavelet, background is None, plan.dt)

@@ -1,21 +1,25 @@
 """Chooses the noise level, the prior and α from a sample of traces, and prepares the matrices."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import fft, linalg
 
 from jaxinv.core.checks import positive
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
+from jaxinv.core.types import ArrayLike
 from jaxinv.impedance import _solve
 from jaxinv.impedance._prior import Prior, fit_prior, response
 from jaxinv.impedance._solve import Blocky, Plan
 from jaxinv.impedance._synthetic import operator
-from jaxinv.impedance._wavelets import Wavelet, as_wavelet, between_samples
+from jaxinv.impedance._wavelets import Wavelet, WaveletLike, as_wavelet, between_samples
+from jaxinv.linalg.vectors import rms
 
+Read = Callable[[Any], np.ndarray]  # from trace numbers, as a slice or an array, to rows
 SAMPLE = 256  # traces that choose the parameters
 LATERAL_GAIN = 4.0  # neighbours share their signal but not their noise, so smoothing lets α fall this much
 _TRIED = 16  # traces on which each blocky α is tried
@@ -40,16 +44,14 @@ def as_traces(traces: Any) -> np.ndarray:
 
 
 def as_background(background: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A background with as many axes as the traces, each of length 1 or theirs."""
+    """A view of the background in the traces' shape."""
     try:
         values = np.asarray(background)
-        values = values if values.dtype.kind == "f" else values.astype(np.float64)
-        np.broadcast_to(values, shape)
+        return np.broadcast_to(values if values.dtype.kind == "f" else values.astype(np.float64), shape)
     except (TypeError, ValueError):
         raise InputError(
             f"background must be an impedance that broadcasts to the traces' shape, {shape}."
         ) from None
-    return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
 
 
 def check_background(values: np.ndarray) -> None:
@@ -60,12 +62,11 @@ def check_background(values: np.ndarray) -> None:
 
 
 def spread(count: int, wanted: int) -> np.ndarray:
-    """Up to `wanted` indices, spread evenly over `count` but in step with no period of the survey."""
+    """Up to `wanted` indices, spread over `count`. Golden-ratio jitter keeps them off any period of the survey."""
     if count <= wanted:
         return np.arange(count)
-    return np.unique(
-        ((np.arange(wanted) + np.arange(wanted) * 0.6180339887 % 1) * count / wanted).astype(int)
-    )
+    steps = np.arange(wanted)
+    return np.unique(((steps + steps * 0.6180339887 % 1) * count / wanted).astype(int))
 
 
 def usable(traces: np.ndarray) -> np.ndarray:
@@ -73,7 +74,14 @@ def usable(traces: np.ndarray) -> np.ndarray:
     return np.isfinite(traces).all(axis=1) & traces.any(axis=1)
 
 
-def sample_rows(read: Any, count: int) -> np.ndarray:
+def reader(array: np.ndarray) -> Read:
+    """Reads the traces of an array of any shape by their numbers, and copies no others."""
+    if array.ndim <= 2 or array.flags.c_contiguous:
+        return array.reshape(-1, array.shape[-1]).__getitem__
+    return lambda rows: array[np.unravel_index(np.r_[rows], array.shape[:-1])]
+
+
+def sample_rows(read: Read, count: int) -> np.ndarray:
     """The indices of some live traces. `read` maps indices to rows."""
     rows = spread(count, SAMPLE)
     rows = rows[usable(read(rows))]
@@ -88,36 +96,46 @@ def sample_rows(read: Any, count: int) -> np.ndarray:
 
 def implied_reflectivity(traces: np.ndarray, wavelet: Wavelet, dt: float) -> float:
     """The RMS of the white reflectivity that would give these traces their amplitude."""
-    return float(
-        np.sqrt(np.mean(np.square(traces, dtype=float))) / np.linalg.norm(between_samples(wavelet, dt))
-    )
+    return rms(np.asarray(traces, float)) / float(np.linalg.norm(between_samples(wavelet, dt)))
 
 
 @convenient
 def plan(
-    traces: Any,
-    wavelet: Any,
+    traces: ArrayLike,
+    wavelet: WaveletLike,
     *,
     dt: float | None = None,
-    background: Any = None,
+    background: ArrayLike | None = None,
     blocky: bool = False,
     noise: float | None = None,
     alpha: float | None = None,
     lateral: float = 0.0,
     reflectivity: float | None = None,
 ) -> Plan:
-    """Prepare the inversion of traces like these, for `solve`. The arguments are those of `invert`."""
+    """Prepare the inversion of traces like these, for `solve`.
+
+    The noise level and the spectrum of ln Z are fitted to up to 256 of the traces by Whittle's (1953) likelihood.
+
+    Args:
+        traces: Time runs along the last axis.
+        wavelet: A `Wavelet`, or an array at the traces' step with time zero in its middle.
+        dt: The traces' sampling interval in s, if it is not the wavelet's.
+        background: An impedance that broadcasts against the traces.
+        blocky: As in `invert`, like `noise`, `alpha`, `lateral` and `reflectivity`.
+
+    Returns:
+        The chosen parameters, and the matrices for traces of this length.
+    """
     traces = np.atleast_2d(as_traces(traces))
     wavelet, dt = as_wavelet(wavelet, dt)
     if not 0 <= lateral <= 20:
-        raise InputError(f"lateral is a length of 0 to 20 traces, not {lateral:g}.")
-    shape, samples = traces.shape[:-1], traces.shape[-1]
+        raise InputError(f"{argument('lateral')} is a length of 0 to 20 traces, not {lateral:g}.")
+    samples = traces.shape[-1]
     check_memory(100.0 * samples**2, f"Inverting traces of {samples:,} samples", "Invert a shorter window.")
-    rows = sample_rows(lambda rows: traces[np.unravel_index(rows, shape)], int(np.prod(shape)))
-    index = np.unravel_index(rows, shape)
-    data, trend = traces[index].astype(float), np.zeros((rows.size, samples))
+    rows = sample_rows(reader(traces), traces.size // samples)
+    data, trend = reader(traces)(rows).astype(float), np.zeros((rows.size, samples))
     if background is not None:
-        trend = np.broadcast_to(as_background(background, traces.shape), traces.shape)[index].astype(float)
+        trend = reader(as_background(background, traces.shape))(rows).astype(float)
         check_background(trend)
         trend = np.log(trend)
     wavelet = _scaled(wavelet, implied_reflectivity(data, wavelet, dt), reflectivity)
@@ -154,12 +172,11 @@ def plan(
 
 def _scaled(wavelet: Wavelet, implied: float, reflectivity: float | None) -> Wavelet:
     if reflectivity is not None:
-        return dataclasses.replace(
-            wavelet, values=wavelet.values * implied / positive(reflectivity, "reflectivity")
-        )
+        values = wavelet.values * implied / positive(reflectivity, "reflectivity")
+        return Wavelet(values, wavelet.dt, wavelet.start)
     advice = (
         f"With this wavelet the traces imply reflection coefficients of {implied:.2g} RMS. Scale the wavelet "
-        "to the traces at a well, or state their RMS (about 0.04) as reflectivity (--reflectivity)."
+        f"to the traces at a well, or state their RMS (about 0.04) as {argument('reflectivity')}."
     )
     if implied > 0.5:
         raise InputError(advice)
@@ -177,7 +194,7 @@ def _blocky(
     trend: np.ndarray,
     alpha: float | None,
 ) -> Plan:
-    """The plan with a penalty on jumps, whose weight has the least risk, by Stein, on a few traces."""
+    """The plan with a total-variation penalty, whose weight minimizes Stein's unbiased risk estimate."""
     size, basis = forward.shape[1], np.asarray(smooth.basis)
     margin = (size - len(basis)) // 2
     reduced, found = basis.T @ forward, residual @ basis
@@ -199,32 +216,24 @@ def _blocky(
         solved = linalg.cho_solve(factor, np.hstack([reduced.T, rho * difference.T])).T
         inverse, lift = solved[: len(reduced)], solved[len(reduced) :]
         inside = slice(margin, -margin)
-        terms: Any = (
-            np.diff(inverse),
-            np.diff(lift),
-            lift[:, inside],
-            weight / rho,
-            _TOLERANCE * jump,
-            margin,
-        )
+        terms: Any = np.diff(inverse), np.diff(lift), lift[:, inside], weight / rho, _TOLERANCE * jump, margin
         return dataclasses.replace(smooth, alpha=weight, inverse=inverse[:, inside], blocky=Blocky(*terms))  # type: ignore[arg-type]
 
     if alpha is not None:
         return prepared(positive(alpha, "alpha"))
     best, least = smooth, np.inf
-    pad = np.arange(_TRIED) % len(found)
+    repeated = np.arange(_TRIED) % len(found)  # one shape, so that it compiles once
+    found, trend = found[repeated], trend[repeated]
     for weight in unit * 2.0 ** np.arange(0, 14):
         trial = prepared(weight)
         assert trial.blocky is not None
-        extra, sparse, _ = _solve.jumps(
-            trial.blocky, found[pad].astype(np.float32), trend[pad].astype(np.float32)
-        )
-        change = (found[pad] @ trial.inverse + np.asarray(extra)) @ smooth.trend
+        extra, sparse, _ = _solve.jumps(trial.blocky, found.astype(np.float32), trend.astype(np.float32))
+        change = (found @ trial.inverse + np.asarray(extra)) @ smooth.trend
         outside = np.asarray(sparse, float).copy()
         outside[:, margin:-margin] = 0
         change += np.cumsum(np.pad(outside, ((0, 0), (1, 0))), axis=1) @ reduced.T
         active = np.asarray(sparse) != 0
-        risk = np.sum((found[pad] - change) ** 2) / prior.noise**2 + 2 * active.sum()
+        risk = np.sum((found - change) ** 2) / prior.noise**2 + 2 * active.sum()
         if risk < least:
             best, least = trial, risk
         elif weight > 3 * best.alpha:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, signal
 
 _LEAST_NOISE = 0.01  # of the traces' RMS, when the level is estimated
-_DOUBT = 0.05  # the share of the variance that a background leaves open in its own band
+_REMAINING = 0.05  # the share of the prior variance that remains at the frequencies of the background
 
 
 class Prior(NamedTuple):
@@ -20,7 +20,9 @@ class Prior(NamedTuple):
     def spectrum(self, frequency: np.ndarray) -> np.ndarray:
         """Of ln Z less the background: a W₂¹ prior, without what the background already holds."""
         open_share = (frequency**4 / (frequency**4 + self.lowcut**4 + 1e-300)) ** 2 if self.lowcut else 1.0
-        return self.level / (1 + (frequency / self.corner) ** 2) * (_DOUBT + (1 - _DOUBT) * open_share)
+        return (
+            self.level / (1 + (frequency / self.corner) ** 2) * (_REMAINING + (1 - _REMAINING) * open_share)
+        )
 
 
 def response(kernel: np.ndarray, frequency: np.ndarray) -> np.ndarray:
@@ -45,7 +47,7 @@ def field_noise(traces: np.ndarray) -> float:
 
 
 def fit_prior(residual: np.ndarray, kernel: np.ndarray, trend: np.ndarray, noise: float | None) -> Prior:
-    """`residual` holds traces less the synthetic of `trend`, the logarithm of the background."""
+    """The prior of greatest likelihood. `residual` is the traces less the synthetic of `trend`, which is ln Z₀."""
     samples = residual.shape[1]
     power = _power(residual)
     scale = max(power.mean(), 1e-300)
@@ -59,7 +61,7 @@ def fit_prior(residual: np.ndarray, kernel: np.ndarray, trend: np.ndarray, noise
 
     def deviance(x: np.ndarray) -> float:
         trial = prior(x)
-        # What the window leaks and the wavelet cannot make must not pass for signal, however low the noise.
+        # The floor keeps spectral leakage outside the wavelet's band from being fitted as signal.
         expected = gain * trial.spectrum(frequency) + max(trial.noise**2, _LEAST_NOISE**2 * scale)
         return float(np.mean(np.log(expected / scale) + power / expected))
 

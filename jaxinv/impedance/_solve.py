@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.errors import InputError
-from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.status import Status
 from jaxinv.impedance._wavelets import Wavelet
+from jaxinv.minimize.admm import Proximal, admm, admm_residual, soft_threshold
+from jaxinv_kernels.arrays import dot
 
 _ROUND, _MOST_ROUNDS = 10, 100  # steps between tests of convergence, and how many tests
-_RELAXATION = 1.8
 
 
 @pytree
@@ -47,60 +46,30 @@ class Plan:
     lateral: float = static()
 
 
-@pytree
-class Impedance:
-    """Inverted traces, each with a status. If `relative`, they are ln(Z / Z₀) for an unknown trend Z₀.
-
-    A dead trace (TOO_FEW_DATA) or one that holds NaN (NOT_FINITE) is given the background.
-    """
-
-    impedance: Array
-    status: Array
-    noise: Array
-    alpha: Array
-    wavelet: Wavelet
-    relative: bool = static()
-
-
-def dot(a: Array, b: Any) -> Array:
-    return jnp.matmul(a, jnp.asarray(b, a.dtype), precision="highest")
-
-
-@traceable
-def solve(plan: Plan, traces: Any, *, background: Any = None) -> Impedance:
-    """Invert traces (time on the last axis) one by one with a fixed `plan`, in the traces' precision.
-
-    `background` is an impedance that broadcasts against them. Lateral smoothing is left to `invert`.
-    Derivatives of the blocky result come from its optimality conditions.
-    """
-    traces = jnp.asarray(traces) * 1.0
-    if traces.shape[-1:] != plan.basis.shape[:1]:
-        raise InputError(
-            f"The plan is for {len(plan.basis)} samples, but the traces' shape is {traces.shape}."
-        )
-    values, status = solve_block(plan, traces, None if background is None else jnp.asarray(background))
-    return Impedance(values, status, plan.noise, plan.alpha, plan.wavelet, background is None)
+def cast(tree: Any, dtype: Any) -> Any:
+    """A plan as JAX arrays in the precision of the traces."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def components(plan: Plan, traces: Array, background: Array | None) -> tuple[Array, Array, Array]:
-    """What the background leaves of each trace in the plan's basis, ln of the background, and a status."""
-    samples = traces.shape[-1]
-    trend = (
-        jnp.zeros(samples, traces.dtype) if background is None else jnp.log(background.astype(traces.dtype))
-    )
-    trend = jnp.broadcast_to(trend, (*trend.shape[:-1], samples))
-    size = dot(jnp.abs(traces), jnp.ones(samples))
-    sound = jnp.isfinite(size + dot(trend, jnp.ones(samples)))
+    """The coefficients, in the plan's basis, of each trace less the background's synthetic; ln of that; a status."""
+    ones = jnp.ones(traces.shape[-1], traces.dtype)
+    trend = 0 * ones if background is None else jnp.log(background.astype(traces.dtype))
+    trend = jnp.broadcast_to(trend, (*trend.shape[:-1], ones.size))
+    size = dot(jnp.abs(traces), ones)
+    sound = jnp.isfinite(size + dot(trend, ones))
     status = jnp.where(sound, jnp.where(size > 0, Status.OK, Status.TOO_FEW_DATA), Status.NOT_FINITE)
-    found = dot(traces, plan.basis) - dot(trend - trend[..., :1], plan.trend)
-    return jnp.where(status[..., None] == Status.OK, found, 0), trend, status.astype(jnp.int32)
+    coefficients = dot(traces, plan.basis) - dot(trend - trend[..., :1], plan.trend)
+    return jnp.where(status[..., None] == Status.OK, coefficients, 0), trend, status.astype(jnp.int32)
 
 
-def finish(plan: Plan, found: Array, trend: Array, status: Array, relative: bool) -> tuple[Array, Array]:
+def finish(
+    plan: Plan, coefficients: Array, trend: Array, status: Array, relative: bool
+) -> tuple[Array, Array]:
     """From components to impedance."""
-    change = dot(found, plan.inverse)
+    change = dot(coefficients, plan.inverse)
     if plan.blocky is not None:
-        extra, _, converged = jumps(plan.blocky, found, trend)
+        extra, _, converged = jumps(plan.blocky, coefficients, trend)
         change = jnp.where(status[..., None] == Status.OK, change + extra, 0)
         status = jnp.where((status == Status.OK) & ~converged, Status.NOT_CONVERGED, status).astype(jnp.int32)
     return (change if relative else jnp.exp(trend + change)), status
@@ -108,46 +77,38 @@ def finish(plan: Plan, found: Array, trend: Array, status: Array, relative: bool
 
 @jax.jit
 def solve_block(plan: Plan, traces: Array, background: Array | None) -> tuple[Array, Array]:
+    plan = cast(plan, traces.dtype)
     return finish(plan, *components(plan, traces, background), background is None)
 
 
 @jax.jit
-def jumps(blocky: Blocky, found: Array, trend: Array) -> tuple[Array, Array, Array]:
+def jumps(blocky: Blocky, coefficients: Array, trend: Array) -> tuple[Array, Array, Array]:
     """What the penalty on jumps adds to ln Z, the jumps themselves, and whether ADMM converged."""
-    blocky = jax.tree.map(lambda a: jnp.asarray(a, found.dtype), blocky)
+    blocky = cast(blocky, coefficients.dtype)
     steps = jnp.pad(jnp.diff(trend), [(0, 0)] * (trend.ndim - 1) + [(blocky.margin,) * 2])
     steps = jnp.where(jnp.isfinite(steps), steps, 0)
-    drive = dot(found, blocky.push) + (steps - dot(steps, blocky.mix))
+    drive = dot(coefficients, blocky.push) + (steps - dot(steps, blocky.mix))
     rows = drive.reshape(-1, drive.shape[-1])
     state, gap = _fixed_point(rows, blocky.mix, blocky.threshold, blocky.tolerance)
     state = state.reshape(drive.shape)
-    sparse = _shrink(state, blocky.threshold)
-    return (
-        dot(2 * sparse - state - steps, blocky.lift),
-        sparse,
-        gap.reshape(drive.shape[:-1]) <= blocky.tolerance,
-    )
+    sparse = soft_threshold(state, blocky.threshold)
+    converged = gap.reshape(drive.shape[:-1]) <= blocky.tolerance
+    return dot(2 * sparse - state - steps, blocky.lift), sparse, converged
 
 
-def _shrink(state: Array, threshold: Array) -> Array:
-    return state - jnp.clip(state, -threshold, threshold)
-
-
-def _defect(state: Array, drive: Array, mix: Array, threshold: Array) -> Array:
-    """Zero at the solution. ADMM, in its Douglas-Rachford form, adds it to the state."""
-    sparse = _shrink(state, threshold)
-    return drive + dot(2 * sparse - state, mix) - sparse
+def _proximal_maps(drive: Array, mix: Array, threshold: Array) -> tuple[Proximal, Proximal]:
+    """Those of the L1 norm of the jumps, and of the quadratic terms."""
+    return lambda x: soft_threshold(x, threshold), lambda x: drive + dot(x, mix)
 
 
 @jax.custom_jvp
 def _fixed_point(drive: Array, mix: Array, threshold: Array, tolerance: Array) -> tuple[Array, Array]:
-    def step(_: Any, state: Array) -> Array:
-        return state + _RELAXATION * _defect(state, drive, mix, threshold)
+    """The state of ADMM for each row, and the RMS length of its last steps."""
 
     def advance(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         old, gap, count = carry
-        state = jax.lax.fori_loop(0, _ROUND, step, old)
-        moved = jnp.sqrt(dot((state - old) ** 2, jnp.ones(old.shape[1])) / old.shape[1]) / _ROUND
+        state = admm(*_proximal_maps(drive, mix, threshold), old, _ROUND)
+        moved = jnp.sqrt(dot((state - old) ** 2, jnp.ones_like(old[0])) / old.shape[1]) / _ROUND
         running = gap > tolerance  # a finished trace stays as it is, so it does not depend on its batch
         return jnp.where(running[:, None], state, old), jnp.where(running, moved, gap), count + 1
 
@@ -157,9 +118,12 @@ def _fixed_point(drive: Array, mix: Array, threshold: Array, tolerance: Array) -
 
 @_fixed_point.defjvp
 def _fixed_point_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """Implicit differentiation of the fixed point, with the set of nonzero jumps held."""
     state, gap = _fixed_point(*primals)
     mix, threshold = primals[1:3]
-    forcing = jax.jvp(lambda *terms: _defect(state, *terms), primals[:3], tangents[:3])[1]
+    forcing = jax.jvp(
+        lambda *terms: admm_residual(*_proximal_maps(*terms), state), primals[:3], tangents[:3]
+    )[1]
 
     @jax.checkpoint
     def one(row: tuple[Array, Array]) -> Array:

@@ -1,29 +1,39 @@
 """Wavelets that know their own time zero, so that their length decides neither timing nor amplitude."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import signal, special
 
-from jaxinv.core.checks import finite, positive
+from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree, static, traced
-
-_REACH = 16  # samples on each side of the interpolating kernel
+from jaxinv.core.types import Array, ArrayLike
+from jaxinv_kernels.wavelets import REACH, Sampled, centre, resampling
 
 
 @pytree
 class Wavelet:
-    """The trace of a unit reflection. ``values[k]`` is at the time ``start + k * dt``."""
+    """The trace of a unit reflection.
 
-    values: Any
+    Attributes:
+        values: The amplitudes. ``values[k]`` is at the time ``start + k * dt`` from the reflector.
+        dt: The sampling interval in s.
+        start: The time of the first sample in s.
+    """
+
+    values: Array
     dt: float = static()
     start: float = static()
 
     @property
     def times(self) -> np.ndarray:
+        """The time of each sample, in s."""
         return self.start + self.dt * np.arange(np.shape(self.values)[-1])
+
+
+WaveletLike: TypeAlias = Wavelet | Sampled | ArrayLike
 
 
 def as_wavelet(wavelet: Any, dt: float | None) -> tuple[Wavelet, float]:
@@ -32,46 +42,49 @@ def as_wavelet(wavelet: Any, dt: float | None) -> tuple[Wavelet, float]:
     The time zero of a bare array is its middle. With an even length that falls between two samples, unless
     the array is symmetric about one of the two.
     """
-    values = wavelet.values if isinstance(wavelet, Wavelet) else wavelet
+    timed = hasattr(wavelet, "start")  # a Wavelet, or what `io.read_wavelet` gives
+    values = wavelet.values if timed else wavelet
     if not traced(values):
         values = finite(values, "wavelet", ndim=1)
         if not values.any():
             raise InputError("The wavelet is zero everywhere.")
-    if isinstance(wavelet, Wavelet):
+    if timed:
         step = positive(wavelet.dt, "The wavelet's dt")
         return Wavelet(values, step, float(wavelet.start)), step if dt is None else positive(dt, "dt")
     dt = 1.0 if dt is None else positive(dt, "dt")
-    middle = (len(values) - 1) / 2
-    if len(values) % 2 == 0 and not traced(values):
-        parts = {0.0: values, 0.5: values[1:], -0.5: values[:-1]}
-        flaws = {shift: np.abs(part - part[::-1]).max() for shift, part in parts.items()}
-        shift = min(flaws, key=lambda shift: flaws[shift])
-        middle += shift * (flaws[shift] < 1e-3 * np.abs(values).max())
+    middle = (len(values) - 1) / 2 if traced(values) else centre(values)
     return Wavelet(values, dt, -middle * dt), dt
-
-
-def interpolator(wavelet: Wavelet, times: np.ndarray, dt: float) -> np.ndarray:
-    """The matrix that takes a wavelet's values to `times`, without what a step of `dt` would alias."""
-    step = max(dt, wavelet.dt)
-    lag = (times[:, None] - wavelet.times) / step
-    window = np.i0(9 * np.sqrt(np.maximum(1 - (lag / _REACH) ** 2, 0))) / np.i0(9)
-    return np.sinc(lag) * window * (np.abs(lag) < _REACH) * wavelet.dt / step
 
 
 def between_samples(wavelet: Wavelet, dt: float) -> Any:
     """The wavelet at ``(k + 1/2) dt`` for k from -h to h - 1, since a reflector lies between two samples."""
-    half = int(np.ceil(np.abs(wavelet.times).max() / dt + _REACH * max(wavelet.dt / dt, 1)))
+    half = int(np.ceil(np.abs(wavelet.times).max() / dt + REACH * max(wavelet.dt / dt, 1)))
     if half > 20_000:
         raise InputError(
             f"The wavelet spans {2 * half:,} samples of the traces. Is its time in the same unit?"
         )
-    matrix = interpolator(wavelet, (np.arange(-half, half) + 0.5) * dt, dt)
+    matrix = resampling(wavelet.times, wavelet.dt, (np.arange(-half, half) + 0.5) * dt, dt)
     return matrix.astype(np.result_type(wavelet.values.dtype, np.float32)) @ wavelet.values
 
 
 @convenient
 def ricker(frequency: float, dt: float, *, samples: int | None = None, phase: float = 0.0) -> Wavelet:
-    """A Ricker wavelet of this peak frequency, 1 at time zero, rotated by `phase` degrees."""
+    """A Ricker wavelet, 1 at time zero before its phase is rotated.
+
+    Args:
+        frequency: The peak frequency in Hz.
+        dt: The sampling interval in s.
+        samples: The length. By default the wavelet has died out at both ends.
+        phase: The rotation in degrees.
+
+    Returns:
+        The wavelet, with time zero in its middle.
+
+    Example:
+        >>> from jaxinv import impedance
+        >>> impedance.ricker(25, 0.004)
+        Wavelet(values=<31>, dt=0.004, start=-0.06)
+    """
     frequency, dt = positive(frequency, "frequency"), positive(dt, "dt")
     if frequency * dt > 0.25:
         raise InputError(f"A Ricker wavelet of frequency {frequency:g} is aliased at a step of {dt:g}.")
@@ -87,10 +100,19 @@ def ricker(frequency: float, dt: float, *, samples: int | None = None, phase: fl
 
 
 @convenient
-def statistical_wavelet(traces: Any, dt: float, *, samples: int = 51, phase: float = 0.0) -> Wavelet:
+def statistical_wavelet(traces: ArrayLike, dt: float, *, samples: int = 51, phase: float = 0.0) -> Wavelet:
     """The wavelet with the traces' mean amplitude spectrum, as if the reflectivity were white.
 
     It is 1 at time zero before it is rotated by `phase` degrees: traces alone give neither phase nor scale.
+
+    Args:
+        traces: Time runs along the last axis.
+        dt: The sampling interval in s.
+        samples: The wavelet's length.
+        phase: The rotation in degrees.
+
+    Returns:
+        The wavelet, with time zero in its middle.
     """
     traces, dt = np.atleast_1d(finite(traces, "traces")), positive(dt, "dt")
     traces = traces.reshape(-1, traces.shape[-1])
@@ -117,7 +139,13 @@ def statistical_wavelet(traces: Any, dt: float, *, samples: int = 51, phase: flo
 
 @pytree
 class Tie:
-    """A wavelet estimated at a well. `correlation` is measured on parts of the trace that were withheld."""
+    """A wavelet estimated at a well.
+
+    Attributes:
+        wavelet: With the phase and scale of the trace.
+        correlation: Of the synthetic with the trace, by five-fold cross-validation.
+        synthetic: The well's synthetic trace with this wavelet.
+    """
 
     wavelet: Wavelet
     correlation: float
@@ -125,11 +153,20 @@ class Tie:
 
 
 @convenient
-def well_wavelet(trace: Any, impedance: Any, dt: float, *, samples: int = 51) -> Tie:
+def well_wavelet(trace: ArrayLike, impedance: ArrayLike, dt: float, *, samples: int = 51) -> Tie:
     """The wavelet, with phase and scale, that turns a well's impedance into the trace beside it.
 
-    Both have the same time samples; the impedance may be NaN above and below the log. A time shift of up
-    to a quarter of the wavelet's length becomes part of the wavelet. A poor tie gives a warning.
+    It is a ridge regression whose weight maximizes the marginal likelihood. A time shift of up to a quarter of
+    the wavelet's length becomes part of the wavelet. A poor tie gives a warning.
+
+    Args:
+        trace: The trace at the well.
+        impedance: The well's, at the same times. It may be NaN above and below the log.
+        dt: The sampling interval in s.
+        samples: The wavelet's length.
+
+    Returns:
+        The wavelet, the synthetic, and its correlation with the trace.
     """
     trace, dt = finite(trace, "trace", ndim=1), positive(dt, "dt")
     impedance = np.asarray(impedance, float)
@@ -143,8 +180,7 @@ def well_wavelet(trace: Any, impedance: Any, dt: float, *, samples: int = 51) ->
             f"The log overlaps the trace by {logged.size} samples, and a wavelet of {samples} needs twice "
             "its own length (at least 3). Shorten the wavelet, or check the time of the top of the log."
         )
-    if (impedance[logged] <= 0).any():
-        raise InputError("The impedance must be positive.")
+    all_positive(impedance[logged], "impedance")
     reflectivity = np.diff(np.interp(np.arange(trace.size), logged, np.log(impedance[logged]))) / 2
     offsets = np.arange(samples) - samples // 2
     half = (samples - 1) // 2

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import traced
-from jaxinv.layered._medium import check_medium, check_step, contrast
+from jaxinv.core.types import ArrayLike
+from jaxinv.layered._medium import check_medium, contrast
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import bucket
 
@@ -21,13 +21,13 @@ _FILTER_REACH = 160  # samples; the anti-alias filter has died out by then
 
 @traceable
 def forward(
-    velocity: Any,
-    thickness: Any,
-    ratio: Any,
-    source_depth: Any,
-    wavelet: Any,
-    dt: Any,
-    wavenumbers: Any,
+    velocity: ArrayLike,
+    thickness: ArrayLike,
+    ratio: ArrayLike,
+    source_depth: ArrayLike,
+    wavelet: ArrayLike,
+    dt: ArrayLike,
+    wavenumbers: ArrayLike,
     *,
     samples: int | None = None,
 ) -> Array:
@@ -49,13 +49,20 @@ def forward(
 
     Returns:
         Records of shape (..., j, samples).
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxinv import layered
+        >>> pulse = np.exp(-(((np.arange(64) - 12) / 3) ** 2))
+        >>> layered.forward([1.0, 1.4], [0.9], [1.5], 0.3, pulse, 0.1, [0.0, 1.5]).shape
+        (2, 64)
     """
     arrays = [jnp.asarray(x) for x in (velocity, thickness, ratio, source_depth, wavelet, dt, wavenumbers)]
     check_medium(*arrays[:4])
     if not traced(wavelet, dt, wavenumbers):
         finite(wavelet, "wavelet")
         finite(wavenumbers, "wavenumbers")
-        check_step(dt)
+        positive(dt, "dt")
     if arrays[4].ndim == 0 or arrays[6].ndim > 1:
         raise InputError("wavelet must be an array of samples, and wavenumbers a number or a list.")
     samples = arrays[4].shape[-1] if samples is None else samples
@@ -82,7 +89,7 @@ def _batch(medium: list[Array], dt: Array, wavenumbers: Array, samples: int) -> 
 
 @jax.jit
 def transfer(
-    s: Array, wavenumbers: Array, velocity: Array, thickness: Array, ratio: Array, depth: ArrayLike
+    s: Array, wavenumbers: Array, velocity: Array, thickness: Array, ratio: Array, depth: Any
 ) -> Array:
     """The Laplace transform of the records for f = δ, of shape (wavenumbers, s)."""
     gamma = reflectivity.vertical(s, velocity[:, None, None] * wavenumbers[:, None])

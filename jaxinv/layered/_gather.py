@@ -1,21 +1,24 @@
 """Turns a shot gather into records at horizontal wavenumbers."""
 
-from typing import Any
-
 import numpy as np
 from scipy import interpolate, special
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, one_of, positive
 from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import convenient
-from jaxinv.layered._medium import check_step
+from jaxinv.core.types import ArrayLike
 
 _FRACTIONS = np.array([0.0, 0.25, 0.5])  # of the dominant ω / c₁
 
 
 @convenient
 def transform_gather(
-    gather: Any, offsets: Any, dt: float, *, wavenumbers: Any = None, source: str = "point"
+    gather: ArrayLike,
+    offsets: ArrayLike,
+    dt: float,
+    *,
+    wavenumbers: ArrayLike | None = None,
+    source: str = "point",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The records and wavenumbers that `invert` takes, from the traces of one shot.
 
@@ -29,11 +32,13 @@ def transform_gather(
         dt: The sampling interval.
         wavenumbers: In radians per unit length. By default three, from the gather's frequency and speed.
         source: "point" or "line".
+
+    Returns:
+        The (j, samples) records, and their j wavenumbers.
     """
     traces, distance = finite(gather, "gather", ndim=2), np.abs(finite(offsets, "offsets", ndim=1))
-    dt = check_step(dt)
-    if source not in ("point", "line"):
-        raise InputError(f'source must be "point" or "line", not {source!r}.')
+    dt = positive(dt, "dt")
+    one_of(source, ("point", "line"), "source")
     if distance.size != len(traces):
         raise InputError(f"The gather has {len(traces)} traces, but there are {distance.size} offsets.")
     live = np.ptp(traces, axis=1) > 0
@@ -44,7 +49,7 @@ def transform_gather(
     if dead.any():
         warn(f"Left out {dead.sum()} dead trace(s), the first at offset {distance[dead][0]:g}.")
     distance, traces = _fold(distance[~dead], traces[~dead])
-    speed, frequency, samples = _survey(distance, traces, dt)
+    speed, frequency, samples = _direct_wave(distance, traces, dt)
     if samples < traces.shape[1]:
         warn(f"The wave leaves the spread at t = {samples * dt:.4g}, so the records end there.")
     gap = max(np.diff(distance).max(), distance[0])
@@ -65,7 +70,7 @@ def _fold(distance: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.add.reduceat(distance, starts) / counts, np.add.reduceat(traces, starts) / counts[:, None]
 
 
-def _survey(distance: np.ndarray, traces: np.ndarray, dt: float) -> tuple[float, float, int]:
+def _direct_wave(distance: np.ndarray, traces: np.ndarray, dt: float) -> tuple[float, float, int]:
     """The direct wave's speed, the dominant angular frequency, and the samples before the wave leaves."""
     size = np.abs(traces)
     picks = np.argmax(size > 0.5 * size.max(axis=1, keepdims=True), axis=1) * dt
@@ -79,8 +84,8 @@ def _survey(distance: np.ndarray, traces: np.ndarray, dt: float) -> tuple[float,
         )
     speed = float(np.median(distance[moved] / lag[moved]))
     edge = np.abs(traces[-1])
-    hiss = 1.4826 * np.median(edge[: max(int(picks[0] / dt), 16)])
-    loud = edge > max(6 * hiss, 1e-3 * np.median(size.max(axis=1)))
+    noise = 1.4826 * np.median(edge[: max(int(picks[0] / dt), 16)])
+    loud = edge > max(6 * noise, 1e-3 * np.median(size.max(axis=1)))
     return speed, float(frequency), int(np.argmax(loud)) if loud.any() else traces.shape[1]
 
 

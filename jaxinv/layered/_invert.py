@@ -1,102 +1,96 @@
 """Layers and wavelet from sampled, noisy records."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage, signal, stats
 
-from jaxinv.core.errors import InputError, SolveError, warn
+from jaxinv.core.checks import positive
+from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.precision import convenient
-from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
-from jaxinv.layered import _project, _records
-from jaxinv.layered._fits import Fit, Fitter
+from jaxinv.core.types import ArrayLike
+from jaxinv.layered import _files, _project, _records
+from jaxinv.layered._fits import Fitter, Trial
 from jaxinv.layered._forward import forward
 from jaxinv.layered._records import INDEPENDENT, TOO_SHORT, Records
+from jaxinv.layered._result import Inversion
 from jaxinv.layered._search import Search
+
+if TYPE_CHECKING:
+    from jaxinv.io.seismic.waveforms import Waveforms
 
 _MOST_LAYERS = 13
 _FITS = 500  # local fits that one unit of effort buys
 _SMALL = 0.01  # a misfit below this fraction of the records passes even if it does not look like noise
 
 
-@pytree
-class Inversion:
-    """The medium and source that explain a set of records, named as the arguments of `forward`.
-
-    Each `*_std` is a linearized standard error, given the number of layers. `wavelet` is f(t) from t = 0,
-    within the band of the records. Interfaces below the depth `reach` leave no echo in the records.
-    `noise` is the standard deviation taken for each record, and `misfit` the RMS residual over it.
-    """
-
-    velocity: np.ndarray
-    thickness: np.ndarray
-    ratio: np.ndarray
-    source_depth: float
-    wavelet: np.ndarray
-    velocity_std: np.ndarray
-    thickness_std: np.ndarray
-    ratio_std: np.ndarray
-    source_depth_std: float
-    wavelet_std: np.ndarray
-    reach: float
-    predicted: np.ndarray
-    noise: np.ndarray
-    misfit: float
-    status: np.ndarray
-
-
 @convenient
 def invert(
-    records: Any,
-    dt: float,
-    wavenumbers: Any,
+    records: "Waveforms | ArrayLike",
+    dt: float | None = None,
+    wavenumbers: ArrayLike | None = None,
     *,
     layers: int | None = None,
-    noise: Any = None,
+    noise: ArrayLike | None = None,
     effort: float = 1.0,
     strict: bool = True,
+    source: str = "point",
 ) -> Inversion:
     """Find a layered medium and its unknown source from surface records, with no starting model.
 
+    The problem is that of Romanov (2007). A best-first search adds one interface at a time, and fits each
+    medium by variable projection (Golub and Pereyra, 1973), which eliminates the wavelet.
+
     Args:
-        records: (j, samples) records u(λ, 0, t) of one shot, from t = 0, with a common gain.
-        dt: The sampling interval.
+        records: (j, samples) records u(λ, 0, t) of one shot, from t = 0, with a common gain. Or what
+            `io.read_waveforms` gives; a gather then passes through `transform_gather`.
+        dt: The sampling interval of an array.
         wavenumbers: (j,) horizontal wavenumbers in radians per unit length, with two or more values of λ².
             Speeds are best determined when the largest is 0.3 to 0.6 of the dominant ω / c₁.
+            By default those of the file, or for a gather three that suit it.
         layers: The number of layers, the half-space included. By default the records decide, up to 13.
         noise: Standard deviation of the noise, one or one for each record. By default it is measured.
         effort: Scales how long the search may go on before it gives up.
         strict: If False, a failed fit is returned with the status POOR_FIT and a warning.
+        source: That of a gather: "point" or "line".
+
+    Returns:
+        The layers, the source's depth and the wavelet, with standard errors and the predicted records.
 
     Raises:
         InputError: For equal λ², a dead trace, or records that hold no reflection.
         SolveError: If no medium that was found explains the records.
+
+    Example:
+        >>> from jaxinv import io, layered
+        >>> layered.invert(io.read_waveforms("examples/data/records.csv")).velocity.round(-2).tolist()
+        [1800.0, 2300.0, 2000.0, 2700.0]
     """
-    values, dt, numbers = _records.checked(records, dt, wavenumbers)
+    *arrays, start = _files.as_records(records, dt, wavenumbers, source)
+    values, dt, numbers = _records.checked(*arrays)
+    log.info("Inverting %d records of %d samples", *values.shape)
     if layers is not None and (int(layers) != layers or layers < 1):
-        raise InputError(f"layers must be a whole number from 1, not {layers}.")
-    if not 0 < effort < np.inf:
-        raise InputError(f"effort must be positive, not {effort}.")
+        raise InputError(f"{argument('layers')} must be a whole number from 1, not {layers}.")
+    effort = positive(effort, argument("effort"))
     prepared = _records.prepare(values, dt, numbers, noise)
     if prepared.count - prepared.peak < 2 * prepared.period:
         raise InputError(f"{TOO_SHORT}: it ends within two periods of the direct wave. Use a longer record.")
 
     most = _MOST_LAYERS if layers is None else max(int(layers) + 2, 6)
     search = Search(Fitter(prepared), most)
-    search.run(lambda fit: _settled(fit, prepared), _FITS * effort)
+    search.run(lambda fit: _may_stop(fit, prepared), _FITS * effort)
     fit = search.best()
-    kind = _verdict(fit, prepared)
-    if prepared.excess is not None and _is_white(
-        fit.residual[:, : prepared.count] * prepared.excess[:, None]
-    ):
+    kind = _residual_kind(fit, prepared)
+    excess = prepared.excess
+    if excess is not None and _is_white(fit.residual[:, : prepared.count] * excess[:, None]):
         kind = "white"  # what came before the first arrival was the wavelet's own beginning
     if kind is not None and not (kind == "white" and prepared.trusted):
         # The noise was misjudged, so choose the layers again at its true level.
         prepared = _rescaled(prepared, fit, kind)
         search = Search(Fitter(prepared), most)
-        search.resume(fit, lambda fit: _verdict(fit, prepared) is not None, _FITS * effort)
+        search.resume(fit, lambda fit: _residual_kind(fit, prepared) is not None, _FITS * effort)
         fit = search.best()
         if kind == "small" and _is_steady(fit, prepared, 0.0):
             kind = "coloured"  # the first wavelet was too long, and had soaked up the early noise
@@ -108,12 +102,12 @@ def invert(
         )
     if layers is not None:
         fit = search.force(int(layers))
-    good = kind is not None and _verdict(fit, prepared) is not None
+    good = kind is not None and _residual_kind(fit, prepared) is not None
     if good:
         fit = _polished(search.fitter, fit)
-    result = _result(search.fitter, fit, values, dt, good)
+    result = _result(search.fitter, fit, values, dt, start, good)
     if good:
-        _caution(result, kind, favoured)
+        _warn_of_doubts(result, kind, favoured)
         return result
     message = _failure(search.fitter, fit, result, favoured if kind else None)
     if strict:
@@ -122,14 +116,14 @@ def invert(
     return result
 
 
-def _settled(fit: Fit, records: Records) -> bool:
+def _may_stop(fit: Trial, records: Records) -> bool:
     """Whether the search may stop. A residual a little above white noise more likely hides a weak layer."""
-    kind = _verdict(fit, records)
+    kind = _residual_kind(fit, records)
     evident = not records.trusted or np.mean(fit.residual**2) > 9
     return kind == "white" or (kind is not None and bool(evident))
 
 
-def _verdict(fit: Fit, records: Records) -> str | None:
+def _residual_kind(fit: Trial, records: Records) -> str | None:
     """Why the residual is acceptable: "white", "coloured" or "small". None if it is not."""
     residual, values = fit.residual[:, : records.count], records.values[:, : records.count]
     if records.trusted and _is_white(residual):
@@ -140,9 +134,11 @@ def _verdict(fit: Fit, records: Records) -> str | None:
     return "small" if relative.max() < _SMALL else None
 
 
-def _is_steady(fit: Fit, records: Records, least: float) -> bool:
-    """Noise of any spectrum is there from the start, with a power above `least`, and is steady and broad.
-    Unexplained echoes are not."""
+def _is_steady(fit: Trial, records: Records, least: float) -> bool:
+    """Whether the residual is stationary broadband noise, and not echoes that the medium fails to explain.
+
+    Its power must exceed `least` from the start, and pass Bartlett's test of equal variances in eight blocks.
+    """
     residual = fit.residual[:, : records.count]
     even = residual / np.sqrt(np.mean(residual**2, axis=1, keepdims=True))
     spectrum = _spectrum(even)
@@ -168,7 +164,7 @@ def _spectrum(residual: np.ndarray) -> np.ndarray:
     return ndimage.uniform_filter1d(power, max(power.shape[1] // 14, 5), axis=1)
 
 
-def _rescaled(records: Records, fit: Fit, kind: str | None) -> Records:
+def _rescaled(records: Records, fit: Trial, kind: str | None) -> Records:
     """The records in units of white noise that is nowhere weaker than the residual."""
     residual = fit.residual[:, : records.count]
     power = INDEPENDENT * _spectrum(residual).max(axis=1)
@@ -177,16 +173,11 @@ def _rescaled(records: Records, fit: Fit, kind: str | None) -> Records:
     level = np.sqrt(np.maximum(power, 1.0 if records.trusted else 0.01))
     if kind == "white" and records.excess is not None:
         level = 1 / records.excess
-    return dataclasses.replace(
-        records,
-        values=records.values / level[:, None],
-        gain=records.gain / level,
-        noise=records.noise * level,
-        excess=None,
-    )
+    values, gain, noise = records.values / level[:, None], records.gain / level, records.noise * level
+    return dataclasses.replace(records, values=values, gain=gain, noise=noise, excess=None)
 
 
-def _polished(fitter: Fitter, fit: Fit) -> Fit:
+def _polished(fitter: Fitter, fit: Trial) -> Trial:
     """Converge with equal weights on the whole record."""
     for _ in range(8):
         before, fit = fit, fitter.refine(fit.x, fit.start, fit.taps, fitter.everything, rtol=1e-4)
@@ -204,13 +195,14 @@ def _medium(x: np.ndarray, records: Records) -> list[np.ndarray]:
     return [velocity, velocity[:-1] * delay, ratio, velocity[0] * time[0]]
 
 
-def _reach(fit: Fit, records: Records) -> float:
+def _reach(fit: Trial, records: Records) -> float:
     velocity, thickness, _, depth = _medium(fit.x, records)
     left = (records.count - records.peak - records.period / 2 - fit.arrivals[-1]) / 2 * records.step
     return float(max(thickness.sum(), depth) + velocity[-1] * max(left, 0.0))
 
 
-def _result(fitter: Fitter, fit: Fit, values: np.ndarray, dt: float, good: bool) -> Inversion:
+def _result(fitter: Fitter, fit: Trial, values: np.ndarray, dt: float, start: float, good: bool) -> Inversion:
+    """The medium in the caller's units, with errors from the Gauss-Newton covariance."""
     records, size = fitter.records, fit.x.size
     linear, slopes, follow = _project.linearize(*fitter.pack(fit.x, fit.start, fit.taps, fitter.everything))
     slopes, follow, taps = np.asarray(slopes)[:size], np.asarray(follow)[:size], np.asarray(linear.wavelet)
@@ -247,16 +239,12 @@ def _result(fitter: Fitter, fit: Fit, values: np.ndarray, dt: float, good: bool)
         noise=records.noise,
         misfit=float(np.sqrt(power)),
         status=np.asarray(Status.OK if good else Status.POOR_FIT, np.int32),
+        records=values, wavenumbers=records.wavenumbers, dt=dt, start=start,
     )  # fmt: skip
 
 
 def _wavelet(
-    medium: list[np.ndarray],
-    values: np.ndarray,
-    noise: np.ndarray,
-    dt: float,
-    wavenumbers: np.ndarray,
-    span: np.ndarray,
+    medium: Any, values: np.ndarray, noise: np.ndarray, dt: float, wavenumbers: np.ndarray, span: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The wavelet from the unfiltered records, its standard error in this medium, and the predicted records.
 
@@ -267,9 +255,7 @@ def _wavelet(
     last = max(last, first + 2)
     velocity, thickness, ratio, depth = medium
     spike = np.eye(lead + 1)[lead]
-    impulse = np.asarray(
-        forward(velocity, thickness, ratio, depth, spike, dt, wavenumbers, samples=samples + lead)
-    )
+    impulse = forward(velocity, thickness, ratio, depth, spike, dt, wavenumbers, samples=samples + lead)
     width = last - first
     terms = min(width, 400)
     sines = np.sin(np.pi * np.outer(np.arange(1, terms + 1), np.arange(1, width + 1)) / (width + 1))
@@ -284,7 +270,7 @@ def _wavelet(
     return weights @ basis[:count], scatter, np.tensordot(weights, design[:count], 1)
 
 
-def _caution(result: Inversion, kind: str | None, favoured: int) -> None:
+def _warn_of_doubts(result: Inversion, kind: str | None, favoured: int) -> None:
     if kind == "coloured":
         warn("The residual looks like noise, but stronger than expected. The error bars use its level.")
     if kind == "small":
@@ -299,14 +285,14 @@ def _caution(result: Inversion, kind: str | None, favoured: int) -> None:
         )
 
 
-def _failure(fitter: Fitter, fit: Fit, result: Inversion, favoured: int | None) -> str:
+def _failure(fitter: Fitter, fit: Trial, result: Inversion, favoured: int | None) -> str:
     front = fitter.front(fit)
     where = f" from t = {front * fitter.records.step:.4g}" if front < fitter.count else ""
     advice = (
         f"{favoured} layers do explain them."
         if favoured
         else "Check dt, the wavenumbers (radians per unit length) and that the records share one gain; "
-        "then try more effort, or state the noise level."
+        f"then raise {argument('effort')}, or state the {argument('noise')}."
     )
     return (
         f"The fit failed: the best medium of {result.velocity.size} layers does not explain the "

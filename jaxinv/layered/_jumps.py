@@ -14,6 +14,7 @@ from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree
+from jaxinv.core.types import ArrayLike
 from jaxinv.layered._medium import check_medium, contrast
 
 COINCIDENT = 1e-11  # arrivals closer than this fraction of the duration are one arrival
@@ -35,34 +36,42 @@ class Jumps:
 
 @convenient
 def jumps(
-    velocity: Any,
-    thickness: Any,
-    ratio: Any,
+    velocity: ArrayLike,
+    thickness: ArrayLike,
+    ratio: ArrayLike,
     source_depth: float,
-    wavenumbers: Any,
+    wavenumbers: ArrayLike,
     duration: float,
     *,
-    pulse: Any = (1.0, 0.0, 0.0),
+    pulse: ArrayLike = (1.0, 0.0, 0.0),
 ) -> Jumps:
     """The exact jumps of the surface records when the source is ``f = b δ(t) + f̂(t)``.
 
-    The medium is described as in `forward`. `pulse` is ``(b, f̂(0), f̂'(0))``; the rest of a continuously
-    differentiable f̂ adds no jump. Waves that arrive together are merged, so the cost grows as a power of
-    the duration and not exponentially.
+    This is the travelling-wave expansion of Romanov (2007, §2). Waves that arrive together are merged, so the
+    cost grows as a power of the duration and not exponentially. Any consistent units will do.
+
+    Args:
+        velocity: (n,) speeds from the top down.
+        thickness: (n - 1,) thicknesses.
+        ratio: (n - 1,) ratios of a, as in `forward`.
+        source_depth: Inside the first layer.
+        wavenumbers: In radians per unit length.
+        duration: The length of the records.
+        pulse: ``(b, f̂(0), f̂'(0))``. The rest of a continuously differentiable f̂ adds no jump.
+
+    Returns:
+        The times of the arrivals, and the jumps of each record and of its first two derivatives.
     """
-    c, h, a = (
-        finite(x, n, ndim=1) for x, n in ((velocity, "velocity"), (thickness, "thickness"), (ratio, "ratio"))
-    )
+    c, h = finite(velocity, "velocity", ndim=1), finite(thickness, "thickness", ndim=1)
+    a = finite(ratio, "ratio", ndim=1)
     check_medium(c, h, a, source_depth)
     numbers = finite(np.atleast_1d(wavenumbers), "wavenumbers", ndim=1)
     onset = finite(pulse, "pulse", ndim=1)
     if onset.size != 3 or not 0 < duration < np.inf:
         raise InputError("pulse must be the three numbers b, f̂(0), f̂'(0), and duration must be positive.")
     d = contrast(c, a)
-    squares = np.outer(c**2, numbers**2)
-    times, values = expand(
-        squares, h / c[:-1], (d - 1) / (d + 1), source_depth / c[0], c[0] * onset, duration
-    )
+    squares, eta = np.outer(c**2, numbers**2), (d - 1) / (d + 1)
+    times, values = expand(squares, h / c[:-1], eta, source_depth / c[0], c[0] * onset, duration)
     return Jumps(times, values, numbers, float(duration))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import all_positive
 from jaxinv.core.errors import InputError
 from jaxinv.core.pytrees import traced
 
@@ -22,34 +22,19 @@ def check_medium(velocity: Any, thickness: Any, ratio: Any, source_depth: Any) -
     if traced(velocity, thickness, ratio, source_depth):
         return
     for name, value in named.items():
-        values = finite(value, name)
-        if (values < 0).any() or (name != "source_depth" and (values == 0).any()):
-            raise InputError(f"{name} must be positive, but it holds {values.min():g}.")
+        all_positive(value, name, zero=name == "source_depth")
     if counts[1] and np.any(np.asarray(source_depth) >= np.asarray(thickness)[..., 0]):
         raise InputError("The source must lie in the first layer: source_depth must be below thickness[0].")
 
 
-def check_step(dt: Any) -> float:
-    """The sampling interval as a positive number."""
-    step = float(finite(dt, "dt", ndim=0))
-    if step <= 0:
-        raise InputError(f"dt must be positive, not {step:g}.")
-    return step
-
-
-def distinct(wavenumbers: np.ndarray) -> bool:
-    """Whether λ² takes at least two values."""
-    squares = wavenumbers**2
-    return bool(np.ptp(squares) > 1e-9 * squares.max())
-
-
-def equal_squares(wavenumbers: np.ndarray) -> str:
-    """The message for wavenumbers that are not `distinct`."""
-    listed = ", ".join(f"{value:g}" for value in wavenumbers)
-    return (
-        f"Records at two different values of λ² are needed, but the wavenumbers ({listed}) give only one. "
-        "With equal λ² the records repeat each other, and the layers cannot be told from the source."
-    )
+def check_squares(wavenumbers: np.ndarray, remedy: str = "") -> None:
+    """Refuse wavenumbers among which λ² takes only one value."""
+    if not np.ptp(wavenumbers**2) > 1e-9 * np.max(wavenumbers**2):
+        listed = ", ".join(f"{value:g}" for value in wavenumbers)
+        raise InputError(
+            f"Records at two different values of λ² are needed, but the wavenumbers ({listed}) give only one. "
+            f"With equal λ² the records repeat each other, and the layers cannot be told from the source.{remedy}"
+        )
 
 
 def contrast(velocity: Any, ratio: Any) -> Any:

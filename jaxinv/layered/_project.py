@@ -24,7 +24,7 @@ SPEED_STEPS = np.array([0.55, 0.7, 0.85, 1.0, 1.18, 1.42, 1.8])  # tried below a
 _PLAIN = 3  # the index of the step 1
 
 
-class Setting(NamedTuple):
+class Problem(NamedTuple):
     """All that a fit holds fixed."""
 
     values: Array  # (records, samples)
@@ -45,8 +45,8 @@ class Linear(NamedTuple):
     pulse: Array  # (records, frequencies): what multiplies the response
 
 
-def _line(setting: Setting) -> np.ndarray:
-    return reflectivity.laplace_line(2 * setting.weight.size, WRAP)
+def _line(problem: Problem) -> np.ndarray:
+    return reflectivity.laplace_line(2 * problem.weight.size, WRAP)
 
 
 def _unpack(x: Array, layers: Array) -> Array:
@@ -56,43 +56,46 @@ def _unpack(x: Array, layers: Array) -> Array:
     return jnp.exp(jnp.stack([speed, live * x[:, 1], 2 * live * x[:, 2]]))
 
 
-def _response(terms: Array, setting: Setting) -> Array:
+def _response(terms: Array, problem: Problem) -> Array:
     """The response at each record and frequency."""
     speed, time, contrast = terms
-    s = _line(setting)
-    gamma = reflectivity.vertical(s, speed * setting.wavenumbers[:, None])
+    s = _line(problem)
+    gamma = reflectivity.vertical(s, speed * problem.wavenumbers[:, None])
     reflection = reflectivity.stack(gamma, time[1:], contrast[1:])
     return reflectivity.surface(s, gamma[0], reflection, time[0], time[1])
 
 
-def _spread(x: Array, setting: Setting) -> Array:
+def _spread(x: Array, problem: Problem) -> Array:
     """One copy of the medium for each record and frequency."""
-    terms = _unpack(x, setting.layers).astype(complex)
-    return jnp.broadcast_to(terms[..., None, None], (*terms.shape, *setting.shaping.shape))
+    terms = _unpack(x, problem.layers).astype(complex)
+    return jnp.broadcast_to(terms[..., None, None], (*terms.shape, *problem.shaping.shape))
 
 
-def _project(response: Array, setting: Setting) -> Linear:
-    samples, taps = setting.weight.size, setting.taps.size
-    impulse = reflectivity.to_time(response * setting.shaping, samples, WRAP, lead=min(taps, 32))
+def _project(response: Array, problem: Problem) -> Linear:
+    import chex
+
+    chex.assert_equal_shape([response, problem.shaping])
+    samples, taps = problem.weight.size, problem.taps.size
+    impulse = reflectivity.to_time(response * problem.shaping, samples, WRAP, lead=min(taps, 32))
     impulse = jnp.pad(impulse, ((0, 0), (max(taps - 32, 0), 0)))
     shifts = jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(impulse, taps - k, samples, 1))(jnp.arange(taps))
-    design = (shifts * setting.weight * setting.taps[:, None, None]).reshape(taps, -1)
+    design = (shifts * problem.weight * problem.taps[:, None, None]).reshape(taps, -1)
     gram = dot(design, design.T)
     factor = jnp.linalg.cholesky(gram + 1e-13 * jnp.trace(gram) * jnp.eye(taps))
-    wavelet = cho_solve((factor, True), dot(design, (setting.values * setting.weight).ravel()))
+    wavelet = cho_solve((factor, True), dot(design, (problem.values * problem.weight).ravel()))
     model = dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
-    pulse = setting.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
+    pulse = problem.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
     return Linear(model, wavelet, design, factor, pulse)
 
 
-def _linearize(x: Array, setting: Setting) -> tuple[Linear, Array, Array]:
-    """The fit, its weighted Jacobian by rows with the wavelet free, and how the wavelet follows."""
+def _linearize(x: Array, problem: Problem) -> tuple[Linear, Array, Array]:
+    """The fit, Kaufman's Jacobian (a row for each unknown), and minus the derivative of the best wavelet."""
     # Each frequency depends on its own copy of the medium, so one reverse pass gives every derivative.
-    response, pull = jax.vjp(lambda terms: _response(terms, setting), _spread(x, setting))
-    fit = _project(response, setting)
-    slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, setting.weight.size, WRAP)
-    chain = jax.jacfwd(_unpack)(x, setting.layers).reshape(x.size, x.size)
-    slopes = dot(chain.T, (slopes * setting.weight).reshape(x.size, -1))
+    response, pull = jax.vjp(lambda terms: _response(terms, problem), _spread(x, problem))
+    fit = _project(response, problem)
+    slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, problem.weight.size, WRAP)
+    chain = jax.jacfwd(_unpack)(x, problem.layers).reshape(x.size, x.size)
+    slopes = dot(chain.T, (slopes * problem.weight).reshape(x.size, -1))
     follow = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
     return fit, slopes - dot(follow, fit.design), follow
 
@@ -101,30 +104,30 @@ linearize = jax.jit(_linearize)
 
 
 @jax.jit
-def evaluate(x: Array, setting: Setting) -> Array:
+def evaluate(x: Array, problem: Problem) -> Array:
     """The records that a medium predicts with its best wavelet."""
-    return _project(_response(_unpack(x, setting.layers)[..., None, None], setting), setting).model
+    return _project(_response(_unpack(x, problem.layers)[..., None, None], problem), problem).model
 
 
 @jax.jit
-def refine(x: Array, free: Array, setting: Setting, rtol: float) -> Array:
+def refine(x: Array, free: Array, problem: Problem, rtol: float) -> Array:
     """Least squares in the entries of `x` that `free` marks, with Kaufman's (1975) Jacobian."""
 
     def weighted(model: Array) -> Array:
-        return ((model - setting.values) * setting.weight).ravel()
+        return ((model - problem.values) * problem.weight).ravel()
 
     @jax.custom_jvp
     def misfit(x: Array) -> Array:
-        return weighted(evaluate(x, setting))
+        return weighted(evaluate(x, problem))
 
     @misfit.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        fit, slopes, _ = _linearize(primals[0], setting)
+        fit, slopes, _ = _linearize(primals[0], problem)
         return weighted(fit.model), dot(tangents[0].ravel(), slopes)
 
     def residuals(move: Array) -> tuple[Array, ...]:
         trial = x + free * move
-        return misfit(trial), contrasts(trial, setting.layers), move / 2
+        return misfit(trial), contrasts(trial, problem.layers), move / 2
 
     return x + free * levenberg_marquardt(residuals, jnp.zeros_like(x), max_steps=8, rtol=rtol).x
 
@@ -135,17 +138,17 @@ def contrasts(x: Array, layers: Array) -> Array:
 
 
 @jax.jit
-def echoes(x: Array, setting: Setting, pulse: Array) -> tuple[Array, Array]:
+def echoes(x: Array, problem: Problem, pulse: Array) -> tuple[Array, Array]:
     """γ in the half-space of `x`, and the records' change if it began with one more interface.
 
     There is one change for each of `SPEED_STEPS` with η = 0, but for the step 1 it is the change per unit η.
     """
     # A faint interface at no delay: its derivative carries the path down and up, with all multiples.
-    terms = _spread(x, setting).at[1, setting.layers].set(0.0)
-    nudge = jnp.zeros_like(terms).at[2, setting.layers].set(2.0)
-    path = jax.jvp(lambda terms: _response(terms, setting), (terms,), (nudge,))[1] * pulse
-    cutoff = jnp.exp(x[setting.layers - 1, 0]) * setting.wavenumbers[:, None]
-    gamma = reflectivity.vertical(_line(setting), SPEED_STEPS[:, None, None] * cutoff)
+    terms = _spread(x, problem).at[1, problem.layers].set(0.0)
+    nudge = jnp.zeros_like(terms).at[2, problem.layers].set(2.0)
+    path = jax.jvp(lambda terms: _response(terms, problem), (terms,), (nudge,))[1] * pulse
+    cutoff = jnp.exp(x[problem.layers - 1, 0]) * problem.wavenumbers[:, None]
+    gamma = reflectivity.vertical(_line(problem), SPEED_STEPS[:, None, None] * cutoff)
     shapes = reflectivity.interface(gamma[_PLAIN], gamma, 1.0).at[_PLAIN].set(1.0) * path
     return gamma[_PLAIN].astype(jnp.complex64), shapes.astype(jnp.complex64)
 
@@ -157,15 +160,17 @@ def passages(gamma: Array, delays: Array) -> Array:
 
 
 @jax.jit
-def absorbers(setting: Setting, fit: Linear, slopes: Array) -> tuple[Array, Array, Array]:
-    """Orthonormal rows for what the wavelet and the known layers can absorb, the rest, and the weight."""
+def projection(problem: Problem, fit: Linear, slopes: Array) -> tuple[Array, Array, Array]:
+    """An orthonormal basis of the wavelet's and the known layers' derivatives, the residual orthogonal to it,
+    and the weight.
+    """
     factor = jnp.linalg.cholesky(dot(slopes, slopes.T) + jnp.eye(len(slopes)))
     known = jnp.concatenate(
         [solve_triangular(fit.factor, fit.design, lower=True), solve_triangular(factor, slopes, lower=True)]
     )
-    residual = ((setting.values - fit.model) * setting.weight).ravel()
+    residual = ((problem.values - fit.model) * problem.weight).ravel()
     residual -= dot(dot(known, residual), known)
-    return known.astype(jnp.float32), residual.astype(jnp.float32), setting.weight.astype(jnp.float32)
+    return known.astype(jnp.float32), residual.astype(jnp.float32), problem.weight.astype(jnp.float32)
 
 
 @jax.jit

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError
-from jaxinv.layered._medium import check_step, distinct, equal_squares
+from jaxinv.layered._medium import check_squares
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import bucket
 
 CORNER, WIDTH = 0.68, 0.1  # the low-pass filter that records and model share, in fractions of Nyquist
-INDEPENDENT = 0.64  # the mean square of that filter: what one filtered sample of noise is worth
+INDEPENDENT = 0.64  # the mean square of that filter: the degrees of freedom of one filtered sample
 _EDGE = 10  # filtered samples that the end of the record spoils
 _ACCURACY = 3e-4  # no record is trusted beyond this fraction of its peak
 TOO_SHORT = "The record is too short to hold a reflection"
@@ -36,6 +36,7 @@ class Records:
 
     @property
     def trusted(self) -> bool:
+        """Whether the noise level was stated, or measured reliably."""
         return self.excess is None
 
 
@@ -48,15 +49,14 @@ def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float,
             f"records must have one row for each of the {numbers.size} wavenumbers, but its shape is "
             f"{values.shape}."
         )
-    if not distinct(numbers):
-        raise InputError(equal_squares(numbers))
+    check_squares(numbers)
     if values.shape[1] < 48 or not values.any():
         cause = "every trace is dead, or ends before the first arrival"
         cause = f"it has {values.shape[1]} samples" if values.shape[1] < 48 else cause
         raise InputError(f"{TOO_SHORT}: {cause}.")
     for index in np.flatnonzero(np.ptp(values, axis=1) == 0):
         raise InputError(_dead(index, numbers, "all its samples are equal"))
-    return values, check_step(dt), numbers
+    return values, positive(dt, "dt"), numbers
 
 
 def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) -> Records:
@@ -89,9 +89,8 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
     if stretch == 1:
         size = bucket(samples, steps=2, least=64)
     length = min(samples, size)
-    spectrum = np.fft.rfft(values, 2 * samples)[:, : length + 1] * reflectivity.lowpass(
-        2 * length, 1, CORNER, WIDTH
-    )
+    lowpass = reflectivity.lowpass(2 * length, 1, CORNER, WIDTH)
+    spectrum = np.fft.rfft(values, 2 * samples)[:, : length + 1] * lowpass
     gain = np.sqrt(stretch / INDEPENDENT) / level
     count = length - _EDGE
     filtered = np.zeros((len(values), size))
@@ -99,9 +98,8 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
 
     period = 2 / (dominant * stretch)
     loudness = np.sqrt(np.mean(filtered**2, axis=0))
-    onset = int(
-        np.argmax(loudness > min(max(4.0 if trusted else 6.0, 0.01 * loudness.max()), 0.3 * loudness.max()))
-    )
+    threshold = min(max(4.0 if trusted else 6.0, 0.01 * loudness.max()), 0.3 * loudness.max())
+    onset = int(np.argmax(loudness > threshold))
     envelope = np.abs(signal.hilbert(np.gradient(filtered[plain, :count]), 2 * size))[:count]
     first = int(np.argmax(envelope > 0.5 * envelope.max()))
     peak = max(first + int(np.argmax(envelope[first : first + int(period) + 1])), onset + 1)
@@ -124,8 +122,8 @@ def _before_arrival(values: np.ndarray, period: float) -> np.ndarray:
 
 
 def _given(noise: Any, count: int) -> np.ndarray:
-    level = finite(noise, "noise")
-    if level.shape not in ((), (1,), (count,)) or (level < 0).any():
+    level = all_positive(noise, "noise", zero=True)
+    if level.shape not in ((), (1,), (count,)):
         raise InputError(f"noise must be one standard deviation, or one for each of the {count} records.")
     return np.broadcast_to(level, count)
 

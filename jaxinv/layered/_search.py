@@ -1,5 +1,6 @@
 """Finds a medium with no starting model: a best-first search that adds one interface at a time."""
 
+import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,13 +8,10 @@ from scipy import ndimage
 
 from jaxinv.core.errors import InputError, log
 from jaxinv.layered import _project
-from jaxinv.layered._fits import LAYER_COST, Fit, Fitter
+from jaxinv.layered._fits import LAYER_COST, Fitter, Trial
 
 _DELAYS = 32  # scanned by one compiled call, half a sample apart
-
-
-def _score(fit: Fit) -> float:
-    return fit.score
+_score = operator.attrgetter("score")
 
 
 class Search:
@@ -21,13 +19,13 @@ class Search:
 
     def __init__(self, fitter: Fitter, most_layers: int) -> None:
         self.fitter, self.most_layers = fitter, most_layers
-        self.pool: list[Fit] = []
-        self.done: list[Fit] = []
+        self.pool: list[Trial] = []
+        self.done: list[Trial] = []
 
-    def best(self) -> Fit:
+    def best(self) -> Trial:
         return min(self.pool, key=_score)
 
-    def run(self, accept: Callable[[Fit], bool], effort: float) -> None:
+    def run(self, accept: Callable[[Trial], bool], effort: float) -> None:
         """Search until the best medium is accepted and no move improves it, or `effort` fits are spent."""
         fitter, records = self.fitter, self.fitter.records
         start = records.onset - 5
@@ -41,13 +39,13 @@ class Search:
             if fitter.work >= effort or accept(self.best()):
                 return
 
-    def resume(self, fit: Fit, accept: Callable[[Fit], bool], effort: float) -> None:
+    def resume(self, fit: Trial, accept: Callable[[Trial], bool], effort: float) -> None:
         """Search on from a medium that was found with other weights on the records."""
         fitter = self.fitter
-        self._keep(fitter.settle(fitter.judge(fit.x, fit.start, fit.taps, fitter.everything)))
+        self._keep(fitter.settle(fitter.score(fit.x, fit.start, fit.taps, fitter.everything)))
         self._explore(accept, effort, 3)
 
-    def force(self, layers: int) -> Fit:
+    def force(self, layers: int) -> Trial:
         """The best medium with exactly this many layers, whether or not the records favour the number."""
         fitter, fit = self.fitter, self.best()
         while len(fit.x) != layers:
@@ -60,7 +58,8 @@ class Search:
             self._keep(fit := min(map(fitter.settle, trials), key=_score))
         return min((other for other in [fit, *self.pool] if len(other.x) == layers), key=_score)
 
-    def _explore(self, accept: Callable[[Fit], bool], effort: float, patience: int) -> None:
+    def _explore(self, accept: Callable[[Trial], bool], effort: float, patience: int) -> None:
+        """Extend the best open medium, until `patience` extensions in a row bring no gain."""
         stale = 0
         while stale < patience and self.fitter.work < effort:
             leader = self.best()
@@ -71,13 +70,11 @@ class Search:
             best = self.best()
             stale = 0 if best.score < leader.score - LAYER_COST / 2 else stale + 1
             if len(best.x) > len(leader.x):
-                log.info(
-                    "%d layers explain %.0f %% of the record",
-                    len(best.x),
-                    100 * self.fitter.front(best) / self.fitter.count,
-                )
+                share = 100 * self.fitter.front(best) / self.fitter.count
+                log.info("%d layers explain %.0f %% of the record", len(best.x), share)
 
-    def _keep(self, fit: Fit) -> None:
+    def _keep(self, fit: Trial) -> None:
+        """Add a medium to the pool, or let it replace a worse one that is nearly the same."""
         for index, other in enumerate(self.pool):
             if self._alike(fit, other):
                 if fit.score < other.score:
@@ -87,7 +84,7 @@ class Search:
                 return
         self.pool.append(fit)
 
-    def _alike(self, a: Fit, b: Fit) -> bool:
+    def _alike(self, a: Trial, b: Trial) -> bool:
         return (
             len(a.x) == len(b.x)
             and np.abs(np.exp(a.x[:, 1]) - np.exp(b.x[:, 1])).max() < self.fitter.period / 16
@@ -102,13 +99,13 @@ class Search:
         sources = records.peak * (np.arange(count) + (0.5, 0.15, 0.85, 0.35)[attempt]) / count
         speeds = np.log(2 * np.pi / period * np.geomspace(0.02, 2.5, 24))
 
-        def misfit(fit: Fit) -> float:
+        def misfit(fit: Trial) -> float:
             return float(np.sum((fit.residual * early) ** 2))
 
-        spaces: list[Fit] = []
+        spaces: list[Trial] = []
         for index, source in enumerate(np.log(sources)):
             tried = speeds if index % 4 == 0 else spaces[-1].x[0, :1]
-            trials = (fitter.judge(np.array([[speed, source, 0.0]]), start, taps, early) for speed in tried)
+            trials = (fitter.score(np.array([[speed, source, 0.0]]), start, taps, early) for speed in tried)
             spaces.append(fitter.refine(min(trials, key=misfit).x, start, taps, early, hold_source=True))
         best = fitter.refine(min(spaces, key=misfit).x, start, taps, early)
         self._keep(fitter.settle(best))
@@ -120,17 +117,17 @@ class Search:
         for index, space in enumerate([best, *sorted(spaces, key=misfit)[: 8 + 4 * attempt]]):
             ranked += self._grow(space, weight, limit, 1 + (index < 2), 1, index < 2)
             if index < 4 + 4 * attempt:
-                ranked += self._grow(
-                    space, fitter.window(limit - 2 * period) * weight[records.peak], limit, 1, 1, False
-                )
+                short = fitter.window(limit - 2 * period) * weight[records.peak]
+                ranked += self._grow(space, short, limit, 1, 1, False)
         for fit in sorted(ranked, key=_score)[:4]:
             self._keep(fitter.settle(fit))
 
-    def _extend(self, fit: Fit) -> None:
+    def _extend(self, fit: Trial) -> None:
+        """Add a medium's neighbours to the pool: with a layer fewer, a layer more, or another start."""
         fitter = self.fitter
         self.done.append(fit)
         if len(fit.x) > 1:
-            better = self._respan(min([fit, *self._removals(fit)], key=_score))
+            better = self._fit_span(min([fit, *self._removals(fit)], key=_score))
             if better is not fit:
                 self._keep(fit := fitter.settle(better))
                 self.done.append(fit)
@@ -139,11 +136,10 @@ class Search:
             for rank, trial in enumerate(sorted(trials, key=_score)):
                 self._keep(fitter.settle(trial, 4 if rank < 2 or trial is trials[0] else 0))
         if min(map(_score, self.pool)) > fit.score - 3 * LAYER_COST:
-            trials = list(self._mend(fit))
-            for trial in sorted(trials, key=_score)[:2]:
+            for trial in sorted(self._restarts(fit), key=_score)[:2]:
                 self._keep(fitter.settle(trial))
 
-    def _respan(self, fit: Fit) -> Fit:
+    def _fit_span(self, fit: Trial) -> Trial:
         """Move the ends of the wavelet to where the score is least."""
         fitter, weight = self.fitter, self.fitter.weights(fit)
         step = max(int(fitter.period / 3), 2)
@@ -152,12 +148,11 @@ class Search:
             # A long wavelet would soak up reflections, so it grows only while the fit fails near its end.
             front = fitter.front(fit)
             cut = front < fit.start + fit.taps + fitter.period
-            moves = (
-                (1, 3, 8) if cut else (-8, -3, -1, 1, 3) if front > 0.9 * fitter.count else (-8, -3, -1, 1)
-            )
+            longer = (1, 3) if front > 0.9 * fitter.count else (1,)
+            moves = (1, 3, 8) if cut else (-8, -3, -1, *longer)
             spans += [(fit.start, fit.taps + move * step) for move in moves]
             trials = [
-                fitter.judge(fit.x, start, taps, weight)
+                fitter.score(fit.x, start, taps, weight)
                 for start, taps in spans
                 if start >= -12 and 4 <= taps <= min(fitter.count - start, max(128, fit.taps))
             ]
@@ -167,7 +162,7 @@ class Search:
             fit = best
         return fit
 
-    def _removals(self, fit: Fit) -> Iterator[Fit]:
+    def _removals(self, fit: Trial) -> Iterator[Trial]:
         """`fit` without each of its interfaces, not refitted."""
         fitter, weight = self.fitter, self.fitter.weights(fit)
         for k in range(1, len(fit.x)):
@@ -180,9 +175,9 @@ class Search:
                     x[k, 2] += fit.x[k, 2]
                 elif above < fitter.period / 4 and k > 1:
                     x[k - 1, 2] += fit.x[k, 2]
-            yield fitter.judge(x, fit.start, fit.taps, weight)
+            yield fitter.score(x, fit.start, fit.taps, weight)
 
-    def _mend(self, fit: Fit) -> Iterator[Fit]:
+    def _restarts(self, fit: Trial) -> Iterator[Trial]:
         """Refit without the weakest interfaces, and with other speeds in the half-space."""
         weight = self.fitter.weights(fit)
         fewer = sorted(self._removals(fit), key=lambda trial: np.sum((trial.residual * weight) ** 2))
@@ -194,8 +189,14 @@ class Search:
             yield self.fitter.refine(x, fit.start, fit.taps, weight)
 
     def _grow(
-        self, fit: Fit, weight: np.ndarray, limit: float, places: int, speeds: int, prefer_front: bool = True
-    ) -> list[Fit]:
+        self,
+        fit: Trial,
+        weight: np.ndarray,
+        limit: float,
+        places: int,
+        speeds: int,
+        prefer_front: bool = True,
+    ) -> list[Trial]:
         """Fit media with one more interface, at the `places` whose echo best matches the residual."""
         fitter, period = self.fitter, self.fitter.period
         layer, delay, fall, eta = self._scan(fit, weight, limit)
@@ -233,20 +234,20 @@ class Search:
                 trials.append(fitter.refine(x, fit.start, fit.taps, weight * fitter.window(end)))
         return trials
 
-    def _scan(self, fit: Fit, weight: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
+    def _scan(self, fit: Trial, weight: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
         """For every place in every layer: the layer, the delay into it, and `_project.scan`'s results."""
         fitter, rows = self.fitter, len(fit.x) + 1
-        padded, setting = fitter.pack(fit.x, fit.start, fit.taps, weight, rows)
-        linear, slopes, _ = _project.linearize(padded, setting)
-        absorbers = _project.absorbers(setting, linear, slopes)
+        padded, problem = fitter.pack(fit.x, fit.start, fit.taps, weight, rows)
+        linear, slopes, _ = _project.linearize(padded, problem)
+        projection = _project.projection(problem, linear, slopes)
         last = min(limit, fitter.count - fitter.period / 2) - fitter.records.peak
         bounds = np.minimum(np.append(fit.arrivals, np.inf), last)
         parts = [(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0, _project.SPEED_STEPS.size)))]
         for k, span in enumerate(np.diff(bounds) / 2):
             delays = np.arange(0.5, span - 0.25, 0.5)
-            gamma, shapes = _project.echoes(padded, setting._replace(layers=k + 1), linear.pulse)
+            gamma, shapes = _project.echoes(padded, problem._replace(layers=k + 1), linear.pulse)
             for first in range(0, delays.size, _DELAYS):
                 part = delays[first : first + _DELAYS]
-                found = _project.scan(_project.passages(gamma, np.resize(part, _DELAYS)), shapes, *absorbers)
+                found = _project.scan(_project.passages(gamma, np.resize(part, _DELAYS)), shapes, *projection)
                 parts.append((np.full(part.size, k), part, *(np.nan_to_num(a)[: part.size] for a in found)))
         return tuple(np.concatenate(column) for column in zip(*parts))

@@ -4,37 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError, SolveError
 from jaxinv.core.precision import convenient
-from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.layered import _jumps
 from jaxinv.layered._forward import transfer
 from jaxinv.layered._jumps import Jumps
-from jaxinv.layered._medium import check_step, distinct, equal_squares
+from jaxinv.layered._medium import check_squares
+from jaxinv.layered._result import Stripped
 
-
-@pytree
-class Stripped:
-    """A medium found from jumps, described as in `forward`.
-
-    `pulse` is ``(b, f̂(0), f̂'(0))``. No other interface lies above the depth `reach`.
-    """
-
-    velocity: np.ndarray
-    thickness: np.ndarray
-    ratio: np.ndarray
-    source_depth: float
-    pulse: np.ndarray
-    reach: float
-    status: np.ndarray
+_Arrivals = tuple[np.ndarray, np.ndarray]  # times and jumps
 
 
 @convenient
 def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float = 1e-7) -> Stripped:
     """Find the layers, one interface at a time, from exact jumps of the records.
 
+    This is the layer stripping of Romanov (2007, §3).
     The earliest jump that the layers found so far do not explain is the reflection from the next interface.
     An interface with no first-order reflection (η = 0) is found from the jump of F_tt alone.
 
@@ -42,6 +30,15 @@ def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float =
         jumps: Jumps at two or more values of λ², or at one λ ≠ 0 if `top_velocity` is given.
         top_velocity: The speed of the first layer, if it is known.
         tolerance: Relative accuracy of the jumps. Smaller differences count as explained.
+
+    Returns:
+        The medium, and the first terms of the pulse.
+
+    Example:
+        >>> from jaxinv import layered
+        >>> jumps = layered.jumps([1.0, 1.5, 1.2], [1.0, 0.9], [2.0, 0.8], 0.3, [0.4, 1.1], 5.0)
+        >>> layered.strip(jumps).velocity.round(6).tolist()
+        [1.0, 1.5, 1.2]
     """
     times, values, numbers = _checked(jumps, top_velocity)
     lam2, source, duration = numbers**2, times[0], jumps.duration
@@ -60,12 +57,8 @@ def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float =
     while True:
         squares = np.outer(np.square(speeds), lam2)
         known = _jumps.expand(squares, np.array(delay), np.array(eta), source, pulse, duration)
-        rate = (
-            np.sqrt(squares.max())
-            + squares.max() * duration / 2
-            + abs(pulse[1] / b)
-            + abs(pulse[2] / b) ** 0.5
-        )
+        rate = np.sqrt(squares.max()) + squares.max() * duration / 2
+        rate += abs(pulse[1] / b) + abs(pulse[2] / b) ** 0.5
         floor = tolerance * abs(b) * rate ** np.arange(3)
         found = _first_unexplained((times, values), known, floor, duration)
         if found is None:
@@ -73,12 +66,12 @@ def strip(jumps: Jumps, *, top_velocity: float | None = None, tolerance: float =
         time, jump = found
         base = (time + source) / 2
         if base <= depth * (1 + 1e-9):
-            raise SolveError(_inconsistent(time))
+            raise _inconsistent(time)
         probe = _jumps.passage(squares[-1], 2 * (base - depth)) @ probe
         local = np.linalg.solve(_jumps.series(*probe[..., 0].T), jump[..., None])[..., 0]
         first = local[:, 0].mean()
         if abs(first) >= 1:
-            raise SolveError(_inconsistent(time))
+            raise _inconsistent(time)
         change = 4 * (local[:, 2] @ lam2) / (lam2 @ lam2) / (1 - first**2)
         speeds.append(_speed(speeds[-1] ** 2 - change, time))
         delay.append(base - sum(delay))
@@ -108,8 +101,7 @@ def _checked(jumps: Jumps, top_velocity: float | None) -> tuple[np.ndarray, np.n
             "The first jump of F is zero: a record is dead, or the source has no δ part (b = 0)."
         )
     if top_velocity is None:
-        if not distinct(numbers):
-            raise InputError(equal_squares(numbers) + " One λ ≠ 0 is enough if you give top_velocity.")
+        check_squares(numbers, " One λ ≠ 0 is enough if you give top_velocity.")
         if times[0] <= 0:
             raise InputError("A source at the surface does not reveal the first speed. Give top_velocity.")
     elif not 0 < top_velocity < np.inf or not numbers.any():
@@ -117,12 +109,8 @@ def _checked(jumps: Jumps, top_velocity: float | None) -> tuple[np.ndarray, np.n
     return times, values, numbers
 
 
-def _first_unexplained(
-    data: tuple[np.ndarray, np.ndarray],
-    known: tuple[np.ndarray, np.ndarray],
-    floor: np.ndarray,
-    duration: float,
-) -> tuple[float, np.ndarray] | None:
+def _first_unexplained(data: _Arrivals, known: _Arrivals, floor: np.ndarray, duration: float) -> Any:
+    """The time and size of the earliest jump by which the data differ from the known layers', or None."""
     times = np.concatenate([data[0], known[0]])
     order = np.argsort(times, kind="stable")
     times, values = times[order], np.concatenate([data[1], -known[1]])[order]
@@ -135,25 +123,31 @@ def _first_unexplained(
 
 def _speed(square: float, time: float) -> float:
     if not square > 0:
-        raise SolveError(_inconsistent(time))
+        raise _inconsistent(time)
     return float(np.sqrt(square))
 
 
-def _inconsistent(time: float) -> str:
-    return (
+def _inconsistent(time: float) -> SolveError:
+    return SolveError(
         f"No layered medium has the jumps given at t = {time:g}. Raise `tolerance` to their accuracy, "
         "or use `invert` for sampled, noisy records."
     )
 
 
 @convenient
-def recover_pulse(record: Any, dt: float, wavenumber: float, medium: Stripped) -> np.ndarray:
+def recover_pulse(record: ArrayLike, dt: float, wavenumber: float, medium: Stripped) -> np.ndarray:
     """The regular part f̂ of the source ``f = b δ + f̂``, from one sampled record and its stripped medium.
 
-    The record starts at t = 0, and a sample on a jump holds the value after it. The result is sampled at
-    `dt` from t = 0 and is shorter than the record by the direct wave's travel time.
+    Args:
+        record: From t = 0. A sample on a jump holds the value after it.
+        dt: The sampling interval.
+        wavenumber: That of the record, in radians per unit length.
+        medium: From `strip`.
+
+    Returns:
+        f̂ at the step `dt` from t = 0. It is shorter than the record by the direct wave's travel time.
     """
-    record, dt = finite(record, "record", ndim=1), check_step(dt)
+    record, dt = finite(record, "record", ndim=1), positive(dt, "dt")
     count = record.size - int(np.ceil(medium.source_depth / medium.velocity[0] / dt))
     if count < 16:
         raise InputError("The record is too short: it needs 16 samples after the direct wave.")
@@ -165,7 +159,7 @@ def recover_pulse(record: Any, dt: float, wavenumber: float, medium: Stripped) -
 
     # The jumps are transformed exactly, as decaying polynomials. What is left suits the FFT: it is C².
     decay = 10 / time[-1]
-    smooth, spectrum = record.copy(), np.zeros_like(s)
+    smooth, spectrum = record.copy(), np.zeros(s.shape, complex)
     for start, (a, b, c) in zip(known.times, known.values[:, 0]):
         b, c = b + decay * a, c + 2 * decay * b + decay**2 * a
         lag = time[time >= start - 1e-9 * dt] - start
@@ -181,9 +175,7 @@ def recover_pulse(record: Any, dt: float, wavenumber: float, medium: Stripped) -
     b, value, slope = medium.pulse
     slope = slope + decay * value
     pulse -= b + (value + slope / (s + decay)) / (s + decay)
-    pulse *= np.cos(np.linspace(0, np.pi / 2, s.size)) ** 2 * (
-        1 + np.sin(np.linspace(0, np.pi / 2, s.size)) ** 2
-    )
+    pulse *= 1 - np.sin(np.linspace(0, np.pi / 2, s.size)) ** 4
     time = time[:count]
     rest = np.fft.irfft(pulse, size)[:count] * np.exp(damping * time) / dt
     return rest + (value + slope * time) * np.exp(-decay * time)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxinv import InputError, impedance
+from jaxinv import InputError, JaxinvWarning, impedance
 
 
 @given(st.floats(0.01, 0.49), st.floats(1e6, 1e11))
@@ -42,6 +42,7 @@ def test_water_and_impossible_solids():
         impedance.elastic(vp=2, vs=1)
 
 
+@pytest.mark.filterwarnings("ignore:The outgoing wave")
 def test_one_interface():
     found = impedance.normal_incidence(1.0, 3.0)
     assert (found.reflection, found.transmission, found.reflected_energy) == (0.5, 0.5, 0.25)
@@ -49,3 +50,10 @@ def test_one_interface():
     np.testing.assert_allclose(impedance.snell([0, 30, 60], 1.0, np.sqrt(2)), [0, 45, np.nan])
     np.testing.assert_allclose(impedance.critical_angle([1, 3], 2), [30, np.nan])
     assert impedance.snell(impedance.critical_angle(1.3, 2.9), 1.3, 2.9) == pytest.approx(90, abs=1e-5)
+
+
+def test_an_angle_that_does_not_exist_is_warned_of():
+    with pytest.warns(JaxinvWarning, match="past the critical angle"):
+        assert np.isnan(impedance.snell([20, 40], 2000, 4000)).tolist() == [False, True]
+    with pytest.warns(JaxinvWarning, match="slower wave"):
+        assert np.isnan(impedance.critical_angle(4000, 2000))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import segyio
 
-from jaxinv import InputError, JaxinvWarning, impedance
+from jaxinv import InputError, JaxinvWarning, impedance, io
 from jaxinv.io.seismic.las import read_las
 from jaxinv.io.seismic.segy import open_segy, write_segy
 from jaxinv.io.text import reading
@@ -52,9 +52,9 @@ def test_las_faults(tmp_path):
     for curves, rows, message in [
         ("DEPT.M GR.API", "1 100\n2 100", "no sonic curve.*GR"),
         ("DEPT.M DT.US/F RHOB.G/C3", "1 100 2\n2 100\n3 100 2 2", "line 13 holds 2 values"),
-        ("DEPT.M DT.US/F RHOB.G/C3", "1 100 2200\n2 100 2300", "--unit RHOB"),
+        ("DEPT.M DT.US/F RHOB.G/C3", "1 100 2200\n2 100 2300", r"reading\(units={'RHOB'"),
         ("DEPT.M DT.US/F DT.US/F", "1 100 90\n2 100 90", "DT:1 or DT:2"),
-        ("DEPT.M DT.", "1 100\n2 100", "--unit DT=us/ft"),
+        ("DEPT.M DT.", "1 100\n2 100", "{'DT': 'us/ft'}"),
     ]:
         with pytest.raises(InputError, match=message):
             read_las(las(path, curves, rows))
@@ -146,6 +146,9 @@ def test_refusals(cli, tmp_path):
     write_segy(tmp_path / "other.sgy", np.ones((3, 280)), 0.004)
     for arguments, message in [
         ((tmp_path / "cut.sgy",), "cut short"),
+        ((las(tmp_path / "a.las", "DEPT.M DT.US/F RHOB.G/C3", "1 100 2200\n2 100 2300"),), "--unit RHOB"),
+        ((las(tmp_path / "b.las", "DEPT.M DT.", "1 100\n2 100"),), "--unit DT=us/ft"),
+        ((line, "--background", tmp_path / "none.csv"), "does not exist"),
         ((tmp_path / "text.sgy",), "not SEG-Y"),
         ((line, "--background", tmp_path / "other.sgy"), "3 traces"),
         ((line, "--wavelet", "well"), "--well-trace"),
@@ -155,6 +158,81 @@ def test_refusals(cli, tmp_path):
     ]:
         done = cli("impedance", *arguments, "-o", tmp_path / "out")
         assert done.code == 2 and message in done.err and not (tmp_path / "out").exists(), done.err
+
+
+def test_python_equals_the_command(cli, tmp_path):
+    line, well = str(EXAMPLES / "line.sgy"), str(EXAMPLES / "well.las")
+    assert cli("impedance", line, "--well", well, "--well-trace", 1, "--no-report", "-o", tmp_path).code == 0
+    traces = io.read_segy(line)
+    result = impedance.invert(traces, well=io.read_las(well), well_trace=1)
+    np.testing.assert_array_equal(result.impedance, io.read_segy(tmp_path / "impedance.sgy").values)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert result.summary.items() <= summary.items() and summary["wavelet"] == "well"
+    assert not summary["warnings"] and not result.warnings and np.shares_memory(result.traces, traces.values)
+    assert repr(traces) == "Segy(count=20, samples=280, dt=0.004, start=0)"
+
+
+def test_the_seismogram_equals_the_command(cli, tmp_path):
+    well = EXAMPLES / "well.las"
+    assert cli("impedance", well, "--dt", 0.004, "--noise", 0.002, "--no-report", "-o", tmp_path).code == 0
+    log = io.read_las(well)
+    made = impedance.seismogram(log, dt=0.004, noise=0.002)
+    pd.testing.assert_frame_equal(pd.DataFrame(made.table()), pd.read_csv(tmp_path / "synthetic.csv"))
+    np.testing.assert_array_equal(impedance.log_to_time(log, dt=0.004).impedance, made.log.impedance)
+    np.testing.assert_array_equal(made.plot().axes[1].lines[0].get_xdata(), made.log.impedance)
+    with pytest.warns(JaxinvWarning, match="Gardner"):
+        impedance.seismogram(io.read_las(well, density="none"), dt=0.004).report(tmp_path / "a.html")
+    assert "Gardner" in (tmp_path / "a.html").read_text() and len(repr(log)) < 120
+
+
+def test_a_streamed_result_keeps_a_section_and_its_warnings(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxinv.impedance._result._SHOWN", 7)
+    with pytest.warns(JaxinvWarning, match="with reflectivity or well"):
+        whole = impedance.invert(io.read_segy(EXAMPLES / "line.sgy"))
+        with io.open_segy(EXAMPLES / "line.sgy") as file:
+            streamed = impedance.invert(file, output=tmp_path / "z.sgy")
+    np.testing.assert_array_equal(io.read_segy(tmp_path / "z.sgy").values, whole.impedance)
+    np.testing.assert_array_equal(streamed.impedance, whole.impedance[::3])
+    streamed.save(tmp_path / "z.nc")
+    again = impedance.load(tmp_path / "z.nc")
+    assert again.summary == whole.summary and again.warnings == whole.warnings
+    again.report(tmp_path / "z.html")
+    page = (tmp_path / "z.html").read_text()
+    assert "not calibrated" in page and page.count("data:image/png") == 3
+
+
+def test_python_refusals_name_arguments(tmp_path):
+    copy = tmp_path / "line.sgy"
+    copy.write_bytes((EXAMPLES / "line.sgy").read_bytes())
+    traces, log = io.read_segy(copy), io.read_las(EXAMPLES / "well.las")
+    for options, message in [
+        ({"wavelet": "well"}, "needs well, and well_trace from 1 to 20"),
+        ({"well": log, "top_time": 5}, "Check top_time"),
+        ({"well": "well.las"}, "io.read_las"),
+        ({"wavelet": "statistical", "ricker": 30}, "Give ricker or wavelet"),
+        ({"wavelet": impedance.ricker(30, 0.004), "phase": 90}, "^phase is for"),
+        ({"dt": 0.002}, "when you read them"),
+        ({"output": copy}, "would replace the traces"),
+        ({"background": np.ones(5)}, "broadcasts"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            impedance.invert(traces, **options)
+    with pytest.raises(InputError, match=r"log_to_time\(log, dt="):
+        impedance.log_to_time(log, 0.004)
+
+
+@pytest.mark.parametrize(("column", "start"), [([0, -1, 3, -1, 0], -2), ([0, 0, -1, 3, -1, 0], -3)])
+def test_a_single_column_has_time_zero_at_its_peak(tmp_path, column, start):
+    np.savetxt(tmp_path / "w.txt", column)
+    assert io.read_wavelet(str(tmp_path / "w.txt"), 0.5).start == 0.5 * start
+    assert io.read_wavelet(tmp_path / "w.txt", 0.5, causal=True).start == 0
+
+
+def test_a_stored_result_of_version_1_opens():
+    found = impedance.load(Path(__file__).parent / "stored" / "impedance-1.nc")
+    assert found.impedance.shape == (2, 32) and found.status.tolist() == [0, 6] and not found.relative
+    assert "dead" in found.warnings[0] and found.wavelet.dt == 0.004
+    np.testing.assert_allclose(found.impedance[1], 5e6)
 
 
 def test_the_usgs_line(cli, data, tmp_path):

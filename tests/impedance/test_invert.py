@@ -1,10 +1,12 @@
 import dataclasses
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 from jaxinv import InputError, JaxinvWarning, Status, impedance
+from jaxinv.impedance import _solve
 from jaxinv.impedance._solve import jumps
 from jaxinv.io.seismic.las import read_las
 
@@ -76,7 +78,8 @@ def test_bad_traces_spoil_no_other():
     plan = impedance.plan(traces, WAVELET, background=trend, blocky=True)
     spoiled = traces.copy()
     spoiled[3], spoiled[7, 50] = 0, np.nan
-    whole, found = (impedance.solve(plan, part, background=trend) for part in (traces, spoiled))
+    with pytest.warns(JaxinvWarning, match="1 of 16 traces (are dead|hold NaN)"):
+        whole, found = (impedance.solve(plan, part, background=trend) for part in (traces, spoiled))
     good = found.status == Status.OK
     assert found.status[[3, 7]].tolist() == [Status.TOO_FEW_DATA, Status.NOT_FINITE] and good.sum() == 14
     np.testing.assert_allclose(found.impedance, np.where(good[:, None], whole.impedance, trend), rtol=1e-10)
@@ -94,7 +97,7 @@ def test_lateral_smoothing_lowers_the_error_and_shows_no_seams(shape, monkeypatc
         impedance.invert(traces, WAVELET, background=trend, lateral=n).impedance for n in (0, 1.5)
     )
     assert tiled.dtype == np.float32 and error(tiled, model) < 0.9 * error(apart, model)
-    monkeypatch.setattr("jaxinv.impedance._invert._HALO", 1000)
+    monkeypatch.setattr("jaxinv.impedance._stream._HALO", 1000)
     whole = impedance.invert(traces, WAVELET, background=trend, lateral=1.5).impedance
     np.testing.assert_allclose(tiled, whole, rtol=1e-3)
 
@@ -108,9 +111,48 @@ def test_messages():
         (traces, {"background": -trend}, "positive impedance"),
         (traces, {"noise": 0}, "noise must be positive"),
         (traces[:, :5], {}, "16 or more"),
+        (traces, {"lateral": 50}, "^lateral is a length"),
+        (traces, {"cutoff": 5}, "cutoff is for traces from io.read_segy"),
     ]:
         with pytest.raises(InputError, match=message):
             impedance.invert(data, WAVELET, **options)
+    with pytest.raises(InputError, match="needs a wavelet"):
+        impedance.invert(traces)
+
+
+def test_new_traces_of_a_like_number_do_not_trace_again(monkeypatch):
+    chex.clear_trace_counter()
+    counted = jax.jit(chex.assert_max_traces(_solve.solve_block.__wrapped__, n=1))
+    monkeypatch.setattr(_solve, "solve_block", counted)
+    _, trend, whole, _ = survey((16,))
+    plan = impedance.plan(whole, WAVELET, background=trend)
+    monkeypatch.setattr("jaxinv.impedance._plan.plan", lambda *_, **__: plan)
+    for traces in (whole[:11], whole):
+        assert impedance.invert(traces, WAVELET, background=trend[0]).impedance.shape == traces.shape
+
+
+@pytest.mark.parametrize("shape", [(), (4, 4), (2, 2, 4)])
+def test_results_of_any_shape_are_drawn_and_stored(shape, tmp_path):
+    _, trend, traces, _ = survey(shape)
+    found = impedance.invert(traces, WAVELET, background=trend if shape else None)
+    assert len(found.plot().axes) == (6 if shape else 2) and len(repr(found)) < 110
+    assert found.summary["rms_misfit"] < 0.15 * found.summary["rms_traces"]
+    found.save(str(tmp_path / "a.nc"))
+    again = impedance.load(str(tmp_path / "a.nc"))
+    assert again.to_xarray().identical(found.to_xarray()) and again.summary == found.summary
+    np.testing.assert_array_equal(again.impedance, found.impedance)
+    assert again.relative == (not shape) and again.time[1] == DT
+
+
+def test_a_batch_of_jax_arrays_is_drawn_and_labelled(tmp_path):
+    _, trend, traces, _ = survey((16,))
+    plan = impedance.plan(traces, WAVELET, background=trend)
+    found = jax.vmap(lambda trace: impedance.solve(plan, trace, background=trend[0]))(traces)
+    np.testing.assert_array_equal(found.plot().axes[0].images[0].get_array().T, found.impedance)
+    found.report(tmp_path / "a.html")
+    assert "16, of 128 samples" in (tmp_path / "a.html").read_text() and "16 of 16 OK" in repr(found)
+    found.to_xarray().to_netcdf(tmp_path / "a.nc")
+    assert found.to_xarray()["impedance"].dims == ("trace", "time")
 
 
 @pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")

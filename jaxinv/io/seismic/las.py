@@ -9,26 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.core.errors import InputError, optional, warn
+from jaxinv.core.errors import InputError, argument, optional, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import units
 
 _SONIC = (
-    "DT",
-    "DTC",
-    "DTCO",
-    "DTP",
-    "DT4P",
-    "DTCOMP",
-    "DTLN",
-    "DTLF",
-    "DT24",
-    "AC",
-    "SONIC",
-    "VP",
-    "VEL",
-    "VELP",
-)
+    "DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "AC", "SONIC", "VP", "VEL", "VELP",
+)  # fmt: skip
 _DENSITY = ("RHOB", "RHOZ", "DEN", "DENS", "ZDEN", "RHO", "RHO8", "DENB", "DENSITY")
 _DEPTH = ("DEPT", "DEPTH", "TVD", "MD")
 _NULLS = (999.25, 999.0, 9999.0, 9999.25, 99999.0, 9999.99, 999.99)
@@ -39,28 +28,53 @@ _SPELLINGS = {
 _LIMITS = {"velocity": (250.0, 9000.0, "m/s"), "density": (700.0, 6000.0, "kg/m³")}
 
 
-@dataclasses.dataclass(frozen=True)
-class Log:
-    """Depth in m, increasing; velocity in m/s and density in kg/m³, NaN where they are missing."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class WellLog:
+    """The sonic and density of a well, in SI units and with NaN where they are missing.
+
+    Attributes:
+        depth: In m, increasing.
+        velocity: In m/s.
+        density: In kg/m³, or None.
+        well: The well's name.
+        curves: The curve and unit that each quantity came from.
+    """
 
     depth: np.ndarray
     velocity: np.ndarray
     density: np.ndarray | None
     well: str
-    curves: dict[str, str]  # the curve and unit that each quantity came from
+    curves: dict[str, str]
+    __repr__ = short_repr
 
 
-def is_las(path: Path) -> bool:
+def is_las(path: PathLike) -> bool:
     """Whether the name, or else the first section mark, says LAS."""
-    if text.suffix(path) == ".las":
+    if text.suffix(Path(path)) == ".las":
         return True
     with open(path, "rb") as file:
         return bool(re.match(rb"(?is)(\xef\xbb\xbf)?\s*(#[^\n]*\n\s*)*~V", file.read(4096)))
 
 
-def read_las(path: Path, *, sonic: str | None = None, density: str | None = None) -> Log:
-    """Read a log. `sonic` and `density` name curves; `density` may be "none"."""
-    las = _parse(path)
+def read_las(path: PathLike, *, sonic: str | None = None, density: str | None = None) -> WellLog:
+    """Read the sonic and the density of a LAS well log.
+
+    Units are converted. Nulls, declared or not, and impossible readings become NaN.
+
+    Args:
+        path: The file.
+        sonic: The curve of slowness or velocity. By default the first with a usual name, such as DT.
+        density: The curve of density, or "none". By default the first with a usual name, such as RHOB.
+
+    Returns:
+        The log, for `impedance.log_to_time`, `impedance.seismogram` and `impedance.invert`.
+
+    Example:
+        >>> from jaxinv import io
+        >>> sorted(io.read_las("examples/data/well.las").curves)
+        ['density', 'depth', 'velocity']
+    """
+    las = _parse(path := Path(path))
     index = las.curves[0]
     if index.mnemonic not in _DEPTH:
         index = _find(las, path, _DEPTH, None, "") or index
@@ -73,20 +87,25 @@ def read_las(path: Path, *, sonic: str | None = None, density: str | None = None
     depth[np.isin(_numbers(index, path), [*nulls, -999.25, -9999.0])] = np.nan
     order = np.argsort(depth, kind="stable")[: np.isfinite(depth).sum()]
 
-    found = {"velocity": _find(las, path, _SONIC, sonic, "--sonic")}
+    found = {"velocity": _find(las, path, _SONIC, sonic, argument("sonic"))}
     if found["velocity"] is None:
-        raise InputError(f"{path} has no sonic curve. {_listing(las)} Name one with --sonic.")
+        raise InputError(f"{path} has no sonic curve. {_listing(las)} Name one with {argument('sonic')}.")
     if (density or "").lower() != "none":
-        found["density"] = _find(las, path, _DENSITY, density, "--density")
+        found["density"] = _find(las, path, _DENSITY, density, argument("density"))
     curves = {name: curve for name, curve in found.items() if curve is not None}
     values = {name: _physical(name, curve, path, nulls)[order] for name, curve in curves.items()}
     if np.isfinite(values["velocity"]).sum() < 2:
         raise InputError(
-            f"{path}: {curves['velocity'].mnemonic} holds only nulls. Name another with --sonic."
+            f"{path}: {curves['velocity'].mnemonic} holds only nulls. Name another with {argument('sonic')}."
         )
     sources = {name: f"{curve.mnemonic} ({curve.unit})" for name, curve in {"depth": index, **curves}.items()}
     well = str(las.well["WELL"].value) if "WELL" in las.well else ""
-    return Log(depth[order], values["velocity"], values.get("density"), well, sources)
+    return WellLog(depth[order], values["velocity"], values.get("density"), well, sources)
+
+
+def unit_argument(column: str, unit: str) -> str:
+    """How the caller states the unit of a column, for a message."""
+    return argument(f"io.reading(units={ ({column: unit}) })", flag=f"--unit {column}={unit}")
 
 
 def _parse(path: Path) -> Any:
@@ -157,7 +176,7 @@ def _numbers(curve: Any, path: Path) -> np.ndarray:
         except ValueError:
             raise InputError(
                 f"{path}: {curve.mnemonic} holds {word[:30]!r} in data row {row + 1}. If that marks a "
-                "missing value, pass it as --dummy."
+                f"missing value, state it with {argument('io.reading(dummies=...)', flag='--dummy')}."
             ) from None
     return values
 
@@ -170,7 +189,7 @@ def _unit(curve: Any, path: Path, dimensions: tuple[str, ...]) -> units.Unit:
         example = {"length": "m", "slowness": "us/ft", "density": "g/cc"}[dimensions[0]]
         raise InputError(
             f"{path}: the unit of {curve.mnemonic}, {curve.unit!r}, is no {' or '.join(dimensions)}. "
-            f"State it, as in --unit {curve.mnemonic}={example}."
+            f"State it, as in {unit_argument(curve.mnemonic, example)}."
         )
     return unit
 
@@ -192,9 +211,8 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
     impossible = (values < low) | (values > high)
     if impossible.sum() > 0.3 * np.isfinite(values).sum():
         raise InputError(
-            f"{path}: in {curve.unit}, {curve.mnemonic} gives a {name} of "
-            f"{np.median(values[impossible]):.4g} "
-            f"{symbol}. State its true unit with --unit {curve.mnemonic}=UNIT."
+            f"{path}: in {curve.unit}, {curve.mnemonic} gives a {name} of {np.median(values[impossible]):.4g}"
+            f" {symbol}. State its true unit with {unit_argument(curve.mnemonic, 'UNIT')}."
         )
     if impossible.any():
         warn(

@@ -2,34 +2,69 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxinv.core.errors import InputError, warn
-from jaxinv.impedance import Wavelet
-from jaxinv.impedance._wavelets import as_wavelet
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.seismic import segy
+from jaxinv.io.seismic.las import unit_argument
 from jaxinv.io.tables.table import Column, Table, read_table
+from jaxinv_kernels.wavelets import centre
 
 _TIME = Column(("time", "t", "twt", "times"), unit="s", position=0)
+_AMPLITUDE = Column(("amplitude", "wavelet", "value", "amp", "w", "f"), position=1)
 _LABEL = re.compile(r"(?i)\W*(lambda|λ|k|wavenumber|offset)\s*[=_ ]\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\W*")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Waveforms:
-    """Rows of samples from the time `start`: records at `wavenumbers`, or a gather at `offsets`."""
+    """Evenly sampled waveforms: records at wavenumbers, a shot gather, or one wavelet.
+
+    Attributes:
+        values: A row for each waveform. A wavelet has the time axis alone.
+        dt: The sampling interval in s.
+        start: The time of the first sample in s.
+        wavenumbers: That of each record, in radians per unit length, if known.
+        offsets: The distance of each trace of a gather from the source, if known.
+    """
 
     values: np.ndarray
     dt: float
     start: float
     wavenumbers: np.ndarray | None = None
     offsets: np.ndarray | None = None
+    __repr__ = short_repr
 
 
-def read_waveforms(path: Path, dt: float | None) -> Waveforms:
-    """A SEG-Y gather, a NumPy array with time last, or a table with a column for each waveform."""
+def read_waveforms(
+    path: PathLike, dt: float | None = None, *, offsets: Sequence[float] | None = None
+) -> Waveforms:
+    """Read records or a shot gather, for `layered.invert`.
+
+    Args:
+        path: A SEG-Y gather, a .npy array with a row for each waveform, or a table with a column for each,
+            headed like ``lambda=0.04`` or ``offset=25``.
+        dt: The sampling interval in s, if the file does not state it.
+        offsets: The first offset and the step, for a gather whose file does not state them.
+
+    Returns:
+        The waveforms, with their wavenumbers or offsets where known.
+    """
+    read = _waveforms(Path(path), dt if dt is None else positive(dt, argument("dt")))
+    if offsets is None:
+        return read
+    if finite(offsets, argument("offsets")).shape != (2,):
+        raise InputError(f"{argument('offsets')} takes the first offset and the step, such as 0,12.5.")
+    return dataclasses.replace(read, offsets=offsets[0] + offsets[1] * np.arange(len(read.values)))
+
+
+def _waveforms(path: Path, dt: float | None) -> Waveforms:
     if segy.is_segy(path):
         with segy.open_segy(path, dt=dt) as file:
             if not file.aligned:
@@ -42,7 +77,7 @@ def read_waveforms(path: Path, dt: float | None) -> Waveforms:
         except (ValueError, TypeError, EOFError, AttributeError) as error:
             raise InputError(f"{path} is not a NumPy array of real numbers.") from error
         if dt is None or values.ndim != 2:
-            raise InputError(f"{path} must hold one row for each waveform, and needs --dt.")
+            raise InputError(f"{path} must hold one row for each waveform, and needs {argument('dt')}.")
         return Waveforms(values, dt, 0.0)
     table = read_table(path)
     clock = table.find(
@@ -86,54 +121,61 @@ def _regular(table: Table, column: int, dt: float | None = None) -> tuple[float,
         row = table.rows[1 + np.argmax(np.abs(steps - np.median(steps)))]
         raise InputError(f"{table.name}: the times are not evenly spaced; see row {row}.")
     if dt is not None and abs(dt / step - 1) > 1e-3:
-        raise InputError(f"{table.name} has a time step of {step:g} s, but --dt is {dt:g}.")
+        raise InputError(f"{table.name} has a time step of {step:g} s, but {argument('dt')} is {dt:g}.")
     return float(f"{step:.12g}"), float(time[0])
 
 
-def read_wavelet(path: Path, dt: float, *, causal: bool = False) -> Wavelet:
-    """A table of times and amplitudes, or one column at the step `dt`.
+def read_wavelet(path: PathLike, dt: float, *, causal: bool = False) -> Waveforms:
+    """Read a wavelet from a table of times and amplitudes, or from one column of amplitudes.
 
-    A single column has its time zero in the middle, or at its first sample if it is `causal`.
+    Args:
+        path: The table. Its times are in s, with zero at the reflector. A single column is at the step `dt`
+            and has time zero in its middle.
+        dt: The sampling interval, in s, of the traces that the wavelet is for.
+        causal: It is the pulse of a source. A single column then starts at time zero, and a table that starts
+            earlier is delayed, with a warning.
+
+    Returns:
+        The wavelet, for the functions of `impedance` and for `layered.seismogram`.
     """
-    table = read_table(path)
+    table, dt = read_table(Path(path)), positive(dt, argument("dt"))
     if len(table.names) == 1:
         values = _whole(table, 0)
-        return Wavelet(values, dt, 0.0) if causal else as_wavelet(values, dt)[0]
-    clock = table.find("time", _TIME)
-    amplitude = table.find(
-        "amplitude", Column(("amplitude", "wavelet", "value", "amp", "w", "f"), position=1)
-    )
+        return Waveforms(values, dt, 0.0 if causal else -centre(values) * dt)
+    clock, amplitude = table.find("time", _TIME), table.find("amplitude", _AMPLITUDE)
     assert clock is not None and amplitude is not None
     step, start = _regular(table, clock)
     if step > 50 * dt:
         raise InputError(
             f"{path} has a time step of {step:g} s, against {dt:g} s in the traces. If its times are in "
-            f"milliseconds, pass --unit {clock + 1}=ms."
+            f"milliseconds, say so with {unit_argument(str(clock + 1), 'ms')}."
         )
-    wavelet = as_wavelet(Wavelet(_whole(table, amplitude), step, start), dt)[0]
-    peak = wavelet.times[np.argmax(np.abs(wavelet.values))]
-    if not causal and start >= 0 and peak > 0.3 * wavelet.times[-1]:
-        warn(
-            f"{path} peaks at {peak:g} s, so it delays each reflection by that much. Time 0 is the reflector."
-        )
-    return wavelet
+    values = _whole(table, amplitude)
+    peak = start + step * np.argmax(np.abs(values))
+    if causal and start < 0:
+        warn(f"{path} begins before time 0, so it was delayed by {-start:g}.")
+    if not causal and start >= 0 and peak > 0.3 * (start + step * (values.size - 1)):
+        warn(f"{path} peaks at {peak:g} s, so it delays each reflection that much. Time 0 is the reflector.")
+    return Waveforms(values, step, max(start, 0.0) if causal else start)
 
 
-def read_layers(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Speeds, thicknesses and ratios of a from a row for each layer. The last thickness is ignored."""
-    table = read_table(path)
+def read_layers(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Read a layered medium from a table with a row for each layer.
+
+    Args:
+        path: A table of `velocity`, `thickness`, and `a` or `ratio`. The last thickness is ignored. Stated units
+            are converted to m and m/s.
+
+    Returns:
+        The velocities, thicknesses and ratios of a: the first three arguments of `layered.forward`.
+    """
+    table = read_table(Path(path))
     speed = table.find("velocity", Column(("velocity", "speed", "c", "v", "vp"), position=0))
     height = table.find("thickness", Column(("thickness", "h"), position=1))
     assert speed is not None and height is not None
-    if (table.unit(speed), table.unit(height)) in (
-        ("km/s", None),
-        (None, "km"),
-        ("ft/s", None),
-        (None, "ft"),
-    ):
-        raise InputError(
-            f"{path} states the unit of only one of velocity and thickness. Add the other: --unit."
-        )
+    if {table.unit(speed), table.unit(height)} in ({None, unit} for unit in ("km/s", "km", "ft/s", "ft")):
+        remedy = unit_argument("COLUMN", "UNIT")
+        raise InputError(f"{path} states the unit of only one of velocity and thickness. Add {remedy}.")
     velocity, thickness = _whole(table, speed, "m/s"), _whole(table, height, "m", slice(0, -1))
     if (column := table.find("a", Column(("a",), required=False, position=2))) is not None:
         a = _whole(table, column)
@@ -148,9 +190,16 @@ def read_layers(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return velocity, thickness, np.ones(thickness.size)
 
 
-def read_trend(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Rising times in s and the impedance at each."""
-    picked = read_table(path).take(
+def read_trend(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """Read a background impedance from a table of two-way time and impedance.
+
+    Args:
+        path: The table, in any order.
+
+    Returns:
+        Rising times in s and the impedance at each: a `background` for `impedance.invert`.
+    """
+    picked = read_table(Path(path)).take(
         time=_TIME, impedance=Column(("impedance", "ai", "z", "background"), position=1)
     )
     for index in np.flatnonzero(picked["impedance"] <= 0):
