@@ -3,8 +3,7 @@
 import numpy as np
 
 from bench._harness import data_folder
-from jaxinv.fields import _reduce
-from jaxinv.io.surveys.survey import read_survey
+from jaxinv import fields, io
 
 
 def rms(values):
@@ -13,16 +12,14 @@ def rms(values):
 
 def bushveld():
     """Coordinates, the two anomalies by name, and every fifth station."""
-    survey = read_survey(data_folder() / "gravity" / "bushveld-gravity-2021.csv")
-    coordinates = np.array(survey.coordinates)
-    disturbance = _reduce.disturbance(survey.values, survey.latitude, coordinates[2])
-    anomalies = {"disturbance": disturbance, "Bouguer": disturbance - _reduce.slab(coordinates[2], 2670)}
-    return coordinates, anomalies, np.arange(disturbance.size) % 5 == 0
+    survey = io.read_survey(data_folder() / "gravity" / "bushveld-gravity-2021.csv")
+    anomalies = {name: fields.reduce(survey, name.lower()).values for name in ("disturbance", "Bouguer")}
+    return np.array(survey.coordinates), anomalies, np.arange(survey.values.size) % 5 == 0
 
 
 def osborne():
     """Coordinates, values, lines, and the readings on lines whose number divides by 7."""
-    survey = read_survey(data_folder() / "magnetic" / "osborne-magnetic.csv.xz")
+    survey = io.read_survey(data_folder() / "magnetic" / "osborne-magnetic.csv.xz")
     lines = np.asarray(survey.lines).astype(int)
     return np.array(survey.coordinates), survey.values, lines, lines % 7 == 0
 

@@ -95,7 +95,7 @@ def pairs():
 
 
 def dense(count):
-    survey = _synthetic.survey(count, 0)
+    survey = fields.synthetic_survey(count, 0)
     model = fields.fit(survey.coordinates, survey.values, solver="dense")
     model.grid(), model.residuals()
 
@@ -105,7 +105,7 @@ def main():
     coordinates, anomalies, held = bushveld()
     for name, values in anomalies.items():
         real(name, coordinates, values, held)
-    survey = _synthetic.survey(6000, 0)
+    survey = fields.synthetic_survey(6000, 0)
     demo(survey)
     fixed(survey)
     pairs()

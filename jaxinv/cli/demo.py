@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from jaxinv.cli._options import Force, NoReport, Output, Seed
-from jaxinv.core.errors import log
+from jaxinv.cli._options import Force, NoReport, Output, Seed, log
+from jaxinv.cli.fit import write_results
 
 
 def register(app: typer.Typer) -> None:
@@ -33,36 +33,18 @@ def demo(
     Example:
     jaxinv demo -o demo --stations 500
     """
-    import numpy as np
+    from jaxinv import fields, io
 
-    from jaxinv import fields
-    from jaxinv.cli import _fitting
-    from jaxinv.fields import _synthetic
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.io.surveys.survey import read_survey
-    from jaxinv.linalg.vectors import rms
-
-    with job(output, "demo", [], force=force) as run:
-        made = _synthetic.survey(stations, seed)
+    with io.job(output, "demo", [], force=force) as run:
+        made = fields.synthetic_survey(stations, seed)
         header = ("easting_m", "northing_m", "height_m", "gravity_mgal")
-        write_csv(run.path("survey.csv"), dict(zip(header, (*made.coordinates, made.values))))
-        survey = read_survey(run.path("survey.csv"), crs="local")
-        model = fields.fit(survey.coordinates, survey.values, kind="gravity", misfit=noise, control=control)
+        io.write_csv(run.path("survey.csv"), dict(zip(header, (*made.coordinates, made.values))))
+        model = fields.fit(io.read_survey(run.path("survey.csv"), crs="local"), misfit=noise, control=control)
         grid = model.grid()
-        known = np.isfinite(grid["field"].values)
-        east, north = (axis[known] for axis in np.meshgrid(grid.easting.values, grid.northing.values))
-        errors = {
-            "rms_error_at_stations": rms(model.predict(made.coordinates) - made.truth(made.coordinates)),
-            "rms_error_on_grid": rms(
-                grid["field"].values[known] - made.truth((east, north, grid.attrs["height"]))
-            ),
-        }
-        run.summary.update(
-            survey.summary(), kind="gravity", field="gravity", true_noise=_synthetic.NOISE, **errors
-        )
-        _fitting.write(run, "a generated survey", survey, model, grid, report=not no_report)
+        run.summary.update(made.errors(model, grid), true_noise=made.noise)
+        write_results(run, model, grid, report=not no_report)
         log.info(
-            "RMS error against the true field: %.3f mGal at the stations and %.3f on the grid; the noise is %g",
-            *errors.values(),
-            _synthetic.NOISE,
+            "RMS error against the true field: %(rms_error_at_stations).3f mGal at the stations and "
+            "%(rms_error_on_grid).3f on the grid; the noise is %(true_noise)g",
+            run.summary,
         )

@@ -5,9 +5,19 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxinv import InputError
 from jaxinv.cli import _columns as columns
-from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, names, numbers
-from jaxinv.core.errors import InputError, log
+from jaxinv.cli._options import (
+    Direction,
+    Force,
+    Magnetization,
+    NoReport,
+    Output,
+    Quantities,
+    log,
+    names,
+    numbers,
+)
 
 
 def register(app: typer.Typer) -> None:
@@ -88,46 +98,24 @@ def fit(
     Example:
     jaxinv fit examples/data/survey.csv -o fitted
     """
-    import dataclasses
+    if no_grid and quantity:
+        raise InputError("--quantity names what to grid, so it cannot go with --no-grid.")
 
-    import numpy as np
+    from jaxinv import fields, io
 
-    from jaxinv import fields
-    from jaxinv.cli import _fitting
-    from jaxinv.fields import _grid
-    from jaxinv.io.output import job
-    from jaxinv.io.surveys.survey import read_survey
-
-    with job(output, "fit", [file, *filter(None, [terrain])], force=force) as run:
+    with io.job(output, "fit", [file, *filter(None, [terrain])], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
-        survey = read_survey(file, **roles, crs=crs, kind=kind and kind.value)
-        if no_gradients:
-            survey = dataclasses.replace(survey, gradients={})
+        roles["gradients"] = "none" if no_gradients else None
+        survey = io.read_survey(file, **roles, crs=crs, kind=kind and kind.value)
         log.info("Read %s stations from %s", f"{survey.values.size:,}", file.name)
-        values, reduction, field, notes = _fitting.reduce(survey, reduce, density, terrain)
-        for note in notes + [f"Dropped {count} rows: {cause}" for cause, count in survey.dropped.items()]:
-            log.info("%s", note)
-        run.summary.update(survey.summary(), kind=survey.kind, field=field, reduction=reduction)
-        run.summary["notes"] += notes
-        gradients = survey.gradients
-        if survey.component:
-            values, gradients = np.full(values.size, np.nan), {survey.component: values, **gradients}
-        header = survey.field and (survey.field.inclination, survey.field.declination)
-        magnetic: dict[str, Any] = {
-            "direction": _fitting.directions(direction or header, survey.convergence),
-            "magnetization": _fitting.directions(magnetization, survey.convergence),
-        }
-        wanted, sort = names(quantity), "gravity" if reduction != "none" else survey.kind
-        if no_grid and quantity:
-            raise InputError("--quantity names what to grid, so it cannot go with --no-grid.")
-        _grid.check(wanted, sort, spacing=spacing, max_distance=max_distance, **magnetic)
+        for cause, count in survey.dropped.items():
+            log.info("Dropped %d rows: %s", count, cause)
+        survey = fields.reduce(survey, reduce, density=density, terrain=terrain)
+        magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization}
+        layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance}
+        fields.check_grid(survey, names(quantity), **layout, **magnetic)
         model = fields.fit(
-            survey.coordinates,
-            values,
-            sigma=survey.sigma,
-            lines=False if line == "none" else survey.lines,
-            gradients=gradients,
-            kind=sort,
+            survey,
             depths=numbers(depths, "--depths"),
             weights=numbers(weights, "--weights"),
             noise=noise_std,
@@ -139,7 +127,20 @@ def fit(
             precision=precision,
             **magnetic,
         )
-        grid = (
-            None if no_grid else model.grid(wanted, spacing=spacing, height=height, max_distance=max_distance)
-        )
-        _fitting.write(run, file.name, survey, model, grid, report=not no_report)
+        grid = None if no_grid else model.grid(names(quantity), height=height, **layout)
+        write_results(run, model, grid, report=not no_report)
+
+
+def write_results(run: Any, model: Any, grid: Any, *, report: bool) -> None:
+    """Write the summary, model.nc, the tables, grid.nc and the report of a fit."""
+    from jaxinv import io
+
+    run.summary.update(model.describe(grid))
+    log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", run.summary)
+    model.save(run.path("model.nc"))
+    for name, table in model.tables().items():
+        io.write_csv(run.path(f"{name}.csv"), table)
+    if grid is not None:
+        io.write_grid(run.path("grid.nc"), grid)
+    if report:
+        model.report(run.path("report.html"), grid=False if grid is None else grid, facts=run.summary)

@@ -1,12 +1,12 @@
 """jaxinv transform: derived fields from a grid, by FFT."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, names
-from jaxinv.core.errors import InputError, log
+from jaxinv import InputError
+from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, log, names
 
 
 def register(app: typer.Typer) -> None:
@@ -49,48 +49,19 @@ def transform(
     Example:
     jaxinv transform examples/data/anomaly.asc -o transformed -q rtp -q tilt --direction 55 10
     """
-    wanted = tuple(names(quantity))
-    if wanted == ("field",) and not (upward or noise or cutoff):
+    wanted = names(quantity)
+    if wanted == ["field"] and not (upward or noise or cutoff):
         raise InputError("There is nothing to do. Pass --upward METRES or --quantity NAME.")
 
-    from jaxinv.fields._transform import transform_labelled
-    from jaxinv.io.grids.grid import read_grid, write_grid
-    from jaxinv.io.output import job
+    from jaxinv import fields, io
 
-    with job(output, "transform", [file], force=force) as run:
-        grid, factor = _in_usual_unit(read_grid(file, variable=variable, crs=crs))
+    with io.job(output, "transform", [file], force=force) as run:
+        grid = io.read_grid(file, variable=variable, crs=crs)
         log.info("Transforming %d by %d nodes", *grid.shape)
-        result, derived = transform_labelled(
-            grid, wanted, upward, direction, magnetization, noise and noise * factor, cutoff
-        )
-        if form == "nc":
-            write_grid(run.path("grid.nc"), result)
-        else:
-            for name in wanted:
-                write_grid(run.path(f"{name}.{form}"), result[name])
-        run.summary.update(
-            shape=grid.shape,
-            blank_nodes=int(grid.isnull().sum()),
-            units=grid.attrs.get("units"),
-            direction=derived.directions[0],
-            magnetization=derived.directions[1],
-            quantities={
-                name: {**array.attrs, "min": float(array.min()), "max": float(array.max())}
-                for name, array in result.data_vars.items()
-            },
-        )
+        magnetic = {"direction": direction, "magnetization": magnetization}
+        result = fields.transform_grid(grid, wanted, upward=upward, noise=noise, cutoff=cutoff, **magnetic)
+        for name, derived in ({"grid": result.grid} if form == "nc" else result.grid).items():
+            io.write_grid(run.path(f"{name}.{form}"), derived)
+        run.summary.update(result.describe())
         if not no_report:
-            from jaxinv.fields._transform_report import report
-
-            report(grid, result, derived, file.name, run.warnings).write(run.path("report.html"))
-
-
-def _in_usual_unit(grid: Any) -> tuple[Any, float]:
-    """The grid in mGal or nT if it states another unit of gravity or magnetics, and the factor."""
-    from jaxinv.io.geo import units
-
-    stated = units.unit(grid.attrs.get("units", ""))
-    if stated is None or stated.dimension not in ("gravity", "magnetic"):
-        return grid, 1.0
-    usual = "mGal" if stated.dimension == "gravity" else "nT"
-    return grid.copy(data=grid.values * stated.factor).assign_attrs(units=usual), stated.factor
+            result.report(run.path("report.html"), name=file.name)

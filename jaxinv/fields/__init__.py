@@ -1,8 +1,28 @@
-"""Gravity and magnetic surveys: one harmonic model from scattered stations, and every field derived from it."""
+"""Gravity and magnetic surveys: one harmonic model from scattered stations, and every field derived from it.
 
-from jaxinv.fields._covariance import Parameters
-from jaxinv.fields._fit import fit
-from jaxinv.fields._model import Model
-from jaxinv.fields._transform import transform
+The model is an equivalent layer (equivalent sources). Read statistically, it is a Gaussian process, so its
+predictions and standard errors are those of kriging, or of least-squares collocation.
+"""
 
-__all__ = ["Model", "Parameters", "fit", "transform"]
+from jaxinv.fields._files import reduce
+from jaxinv.fields._fit import check_grid, fit
+from jaxinv.fields._model import Model, load
+from jaxinv.fields._residuals import Residuals
+from jaxinv.fields._synthetic import SyntheticSurvey, synthetic_survey
+from jaxinv.fields.covariance._prior import Parameters
+from jaxinv.fields.derived._transform import GridTransform, transform, transform_grid
+
+__all__ = [
+    "GridTransform",
+    "Model",
+    "Parameters",
+    "Residuals",
+    "SyntheticSurvey",
+    "check_grid",
+    "fit",
+    "load",
+    "reduce",
+    "synthetic_survey",
+    "transform",
+    "transform_grid",
+]

@@ -7,47 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.core.checks import all_positive, coordinate_axes, finite, finite_or_traced, standard_errors
+from jaxinv.core.errors import InputError, argument
 from jaxinv.core.pytrees import traced
-from jaxinv.fields._covariance import UNSET, Parameters, Stations
-from jaxinv.fields._model import Data, read_coordinates
-from jaxinv.fields._quantities import GRADIENTS
+from jaxinv.fields.covariance._prior import UNSET, Data, Parameters, Stations
+from jaxinv.fields.derived._quantities import GRADIENTS
 
 _LEAST = 8  # places, to choose parameters from
-_CHOICES = {
-    "kind": (None, "gravity", "magnetic"),
-    "regularizer": ("lavrentiev", "cholesky"),
-    "solver": ("auto", "dense", "fast"),
-    "precision": ("double", "mixed"),
-}
-
-
-def choices(**given: Any) -> None:
-    for name, value in given.items():
-        if value not in _CHOICES[name]:
-            raise InputError(f"{name} must be one of {', '.join(map(repr, _CHOICES[name]))}, not {value!r}.")
 
 
 def survey(
     coordinates: Any, values: Any, sigma: Any, lines: Any, gradients: Mapping[str, Any] | None
 ) -> tuple[Any, Data, tuple[str, ...], tuple[Any, ...], np.ndarray, bool]:
     """The origin, the rows, their kinds, the lines' labels, where each row was given, and if values has columns."""
-    axes = read_coordinates(coordinates)
+    axes = coordinate_axes(coordinates)
     shape, count = axes[0].shape, axes[0].size
     if not count:
         raise InputError("There are no stations.")
     if unknown := set(gradients or ()) - set(GRADIENTS):
         raise InputError(f"gradients takes {', '.join(GRADIENTS)}, not {', '.join(map(repr, unknown))}.")
-    measured = {"field": values} | {
-        name: gradients[name] for name in GRADIENTS if gradients and name in gradients
-    }
-    arrays = [
-        _numbers(array, "values" if name == "field" else name, len(measured) > 1)
-        for name, array in measured.items()
-    ]
+    measured = {"field": values} | {n: gradients[n] for n in GRADIENTS if gradients and n in gradients}
+    names = ["values", *list(measured)[1:]]
+    arrays = list(map(_with_gaps if gradients else finite_or_traced, measured.values(), names))
     columns = arrays[0].ndim > len(shape)
-    for name, array in zip(["values", *list(measured)[1:]], arrays):
+    for name, array in zip(names, arrays):
         if array.shape[: array.ndim - columns] != shape or array.shape != arrays[0].shape or not array.size:
             raise InputError(f"The shape of {name} is {array.shape}, but that of the coordinates is {shape}.")
     xp = jnp if traced(arrays) else np
@@ -59,35 +42,27 @@ def survey(
         raise InputError("All the values and gradients are NaN.")
     kind, at = np.divmod(given, count)
 
-    # Whole numbers that float32 holds exactly, so that centring loses nothing in either precision.
+    # The origin is rounded to float32, so that centring loses nothing in either precision.
     centre = [jax.lax.stop_gradient(a.mean()) if traced(a) else float(np.float32(a.mean())) for a in axes]
     east, north, up = (axis.ravel()[at] - middle for axis, middle in zip(axes, centre))
     labels, line = _lines(lines, shape)
     line = np.where(line[at] >= 0, line[at] + kind * len(labels), -1)
-    variance = _variance(sigma, shape)[at] * (kind == 0)
+    variance = standard_errors(0.0 if sigma is None else sigma, shape, zero=True).ravel()[at] ** 2 * (
+        kind == 0
+    )
     stations = Stations(east, north, up, kind, line, variance, np.zeros(at.size), np.ones(at.size))
     origin = (jnp if traced(centre) else np).asarray(centre)
     return origin, Data(stations, stacked[given]), tuple(measured), labels, given, columns
 
 
-def _numbers(array: Any, name: str, gaps: bool) -> Any:
+def _with_gaps(array: Any, name: str) -> Any:
+    """The numbers of a joint fit, in which NaN marks what a station did not measure."""
     if traced(array):
         return jnp.asarray(array)
-    if not gaps:
-        return finite(array, name)
     import pandas as pd
 
     missing = np.asarray(pd.isna(np.asarray(array))) | np.ma.getmaskarray(array)
     return np.where(missing, np.nan, finite(np.where(missing, 0, array), name))
-
-
-def _variance(sigma: Any, shape: tuple[int, ...]) -> Any:
-    sigma = _numbers(0.0 if sigma is None else sigma, "sigma", False)
-    if sigma.shape not in ((), shape):
-        raise InputError(f"sigma must be one number or have the shape {shape}, not {sigma.shape}.")
-    if not traced(sigma) and (sigma < 0).any():
-        raise InputError(f"sigma must not be negative, but it is at index {int(np.argmax(sigma < 0))}.")
-    return (sigma**2 + np.zeros(shape, sigma.dtype)).ravel()
 
 
 def _lines(lines: Any, shape: tuple[int, ...]) -> tuple[tuple[Any, ...], np.ndarray]:
@@ -109,25 +84,13 @@ def parameters(
     """The parameters that are set, checked; None for the others."""
     if given is not None and not isinstance(given, Parameters):
         raise InputError("parameters must be a jaxinv.fields.Parameters.")
-    base = given or UNSET
-    fields = {
-        "depths": depths,
-        "weights": weights,
-        "noise": noise,
-        "level_error": None,
-        "position_error": None,
-    }
+    by_hand = {"depths": depths, "weights": weights, "noise": noise}
+    fields = vars(given or UNSET) | {name: value for name, value in by_hand.items() if value is not None}
     for name, value in fields.items():
-        value = getattr(base, name) if value is None else value
-        fields[name] = value = None if value is None else _numbers(value, name, False)
-        if (
-            value is not None
-            and not traced(value)
-            and ((value < 0) | (value == 0) & (name == "depths")).any()
-        ):
-            raise InputError(f"{name} must be positive, but it holds {value.min():g}.")
-        if value is not None and name in ("noise", "level_error") and value.shape not in ((), (len(kinds),)):
-            raise InputError(f"{name} must be one number, or one for each of: {', '.join(kinds)}.")
+        if value is not None:
+            fields[name] = value = all_positive(value, name, zero=name != "depths")
+            if name in ("noise", "level_error") and value.shape not in ((), (len(kinds),)):
+                raise InputError(f"{name} must be one number, or one for each of: {', '.join(kinds)}.")
     if np.ndim(fields["position_error"]):
         raise InputError("position_error must be one number.")
     if (depths := fields["depths"]) is not None:
@@ -148,7 +111,7 @@ def misfit(limits: Any, data: Data, kinds: tuple[str, ...]) -> tuple[float, floa
         return None
     pair = finite(limits, "The range of misfit")
     if pair.shape != (2,) or not 0 <= pair[0] < pair[1]:
-        raise InputError("The range of misfit (--noise) must be two numbers with 0 <= MIN < MAX.")
+        raise InputError(f"{argument('misfit', flag='--noise')} must be two numbers with 0 <= MIN < MAX.")
     if data.values.shape[1] > 1 or len(kinds) > 1:
         raise InputError("A range of misfit needs one column of values, and no gradients.")
     return float(pair[0]), float(pair[1])

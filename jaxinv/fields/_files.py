@@ -1,45 +1,208 @@
-"""model.nc: a fitted field, with the coordinate system and the reduction that its numbers refer to."""
+"""From a survey file to the arguments of a fit: reductions, map projections, and the checks that readers make."""
 
+import dataclasses
+import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import pyproj
-import xarray as xr
+import numpy as np
 
-from jaxinv.core.errors import InputError
-from jaxinv.fields import Model
-from jaxinv.io.netcdf import write_netcdf
+from jaxinv.core.checks import check_metres, coordinate_axes, finite, one_of
+from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.precision import not_traceable
+from jaxinv.core.pytrees import traced
+from jaxinv.core.types import PathLike
+from jaxinv.fields._reduce import BOUGUER_DENSITY, disturbance, is_absolute, slab
+from jaxinv.io.tables import cells
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from pyproj import CRS
 
-class Stored(NamedTuple):
-    model: Model
-    crs: pyproj.CRS | None
-    convergence: float  # degrees by which grid north lies east of true north
-    field: str  # what was fitted, such as "Bouguer anomaly"
+    from jaxinv.io.surveys.survey import Survey
 
-
-def write_model(path: Path, stored: Stored) -> None:
-    dataset = stored.model.to_xarray()
-    wkt = stored.crs.to_wkt() if stored.crs else ""
-    write_netcdf(path, dataset.assign_attrs(crs_wkt=wkt, convergence=stored.convergence, field=stored.field))
+_REMEDY = "For longitudes and latitudes pass crs='EPSG:4326', and for metres crs='local'."
 
 
-def read_model(path: Path) -> Stored:
-    """Read a model.nc, or the one in a folder of results."""
-    import netCDF4
+@not_traceable
+def reduce(
+    survey: "Survey",
+    method: str | None = None,
+    *,
+    density: float = BOUGUER_DENSITY,
+    terrain: "PathLike | xr.DataArray | None" = None,
+) -> "Survey":
+    """Reduce the gravity of a survey to a disturbance (a free-air anomaly) or to a Bouguer anomaly.
 
-    path = path / "model.nc" if path.is_dir() else path
-    data = path.read_bytes()
-    if not data.startswith((b"\x89HDF", b"CDF")):
-        raise InputError(f"{path} is not a netCDF file. Pass the model.nc that jaxinv fit wrote.")
-    try:
-        with xr.open_dataset(xr.backends.NetCDF4DataStore(netCDF4.Dataset("model", memory=data))) as dataset:
-            model, attributes = Model.from_xarray(dataset), dataset.attrs
-        crs = pyproj.CRS.from_wkt(attributes["crs_wkt"]) if attributes.get("crs_wkt") else None
-        return Stored(
-            model, crs, float(attributes.get("convergence", 0)), str(attributes.get("field", "field"))
+    Args:
+        survey: From `jaxinv.io.read_survey`.
+        method: "disturbance" subtracts WGS84 normal gravity at each station from absolute gravity. "bouguer"
+            also subtracts a slab from sea level to the station. "none" keeps the values, and stops `fit` from
+            reducing them. The default is "bouguer" with `terrain`, "disturbance" for absolute gravity, and
+            otherwise "none".
+        density: Of the slab or the terrain, in kg/m³.
+        terrain: A grid of elevations in metres, or its file. Its attraction is subtracted in place of the
+            slab's, which gives the complete Bouguer anomaly.
+
+    Returns:
+        The survey with the reduced `values` in mGal, and with `reduction`, `field_name` and `notes` to match.
+
+    Example:
+        >>> from jaxinv import fields, io
+        >>> survey = fields.reduce(io.read_survey("examples/data/survey.csv"), "bouguer", density=2400)
+        >>> survey.field_name, round(float(survey.values.mean()))
+        ('Bouguer anomaly', -39)
+    """
+    if not hasattr(survey, "reduction"):
+        raise InputError("reduce takes a survey from jaxinv.io.read_survey.")
+    one_of(method, (None, "none", "disturbance", "bouguer"), "method")
+    if terrain is not None:
+        if method not in (None, "bouguer"):
+            other = argument("method", method, flag=f"--reduce {method}")
+            raise InputError(f"{argument('terrain')} gives a Bouguer anomaly, so it cannot go with {other}.")
+        method = "bouguer"
+    if survey.reduction and method in (None, "none"):
+        return survey
+    if survey.reduction == "bouguer":
+        raise InputError(f"The survey is a {survey.field_name} already. Reduce the survey as it was read.")
+    if survey.kind == "magnetic" or survey.component:
+        if method not in (None, "none"):
+            raise InputError("A reduction applies to gravity, not to magnetic or gradient data.")
+        name = "total-field anomaly" if survey.kind == "magnetic" else "gravity"
+        return dataclasses.replace(survey, reduction="none", field_name=name)
+    if not 0 < density < 25_000 or (density < 25 and method == "bouguer"):
+        raise InputError(f"{argument('density')} must be in kg/m³, such as 2670, not {density:g}.")
+
+    values, height, notes = survey.values, survey.coordinates[2], []
+    absolute = is_absolute(values)
+    method, name = method or ("disturbance" if absolute else "none"), "gravity disturbance"
+    if method == "none":
+        name = "absolute gravity" if absolute else survey.kind or "field"
+    elif absolute:
+        if survey.latitude is None:
+            raise InputError(
+                "The values are absolute gravity, and reducing them needs latitudes. "
+                f"Pass {argument('crs to read_survey', flag='--crs')}, or "
+                f"""{argument("fit fields.reduce(survey, 'none')", flag="--reduce none")}."""
+            )
+        values = disturbance(values, survey.latitude, height)
+        notes.append(
+            "The values are absolute gravity. WGS84 normal gravity at each station was subtracted, "
+            "which leaves the disturbance."
         )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except Exception as error:  # the netCDF library raises many kinds on damaged bytes
-        raise InputError(f"{path} is damaged or cut off ({error}). Fit again.") from error
+    elif method == "disturbance":
+        warn("The values are not absolute gravity, so they were taken as a disturbance already.")
+    if method == "bouguer":
+        if survey.gradients:
+            remedy = argument("gradients='none' to read_survey", flag="--no-gradients")
+            raise InputError(f"A Bouguer reduction would leave the gradients unreduced. Pass {remedy}.")
+        if terrain is None:
+            attraction, name = slab(height, density), "Bouguer anomaly"
+            note = f"A slab of {density:g} kg/m³ from sea level to each station was subtracted: the {name}."
+        else:
+            (attraction, note), name = _topography(survey, terrain, density), "complete Bouguer anomaly"
+        values, notes = values - attraction, [*notes, note]
+    for note in notes:
+        log.info("%s", note)
+    return dataclasses.replace(
+        survey, values=values, reduction=method, field_name=name, notes=(*survey.notes, *notes)
+    )
+
+
+def _topography(survey: "Survey", grid: Any, density: float) -> tuple[np.ndarray, str]:
+    """The attraction of a grid of elevations at the stations, and a note that says so."""
+    from jaxinv.bodies import terrain
+    from jaxinv.io.geo import projection
+    from jaxinv.io.grids.grid import grid_crs, read_grid
+
+    name, (east, north, up) = "the terrain grid", survey.coordinates
+    if isinstance(grid, str | os.PathLike):
+        name, grid = Path(grid).name, read_grid(Path(grid))
+    if hasattr(grid, "data_vars") or set(getattr(grid, "dims", ())) != {"easting", "northing"}:
+        raise InputError("terrain must be a grid's file, or a DataArray over northing and easting in metres.")
+    if (system := grid_crs(grid)) is not None and survey.crs is not None and system != survey.crs:
+        east, north = projection.transform(survey.crs, system, east, north)
+    if grid.attrs.get("units", "m").lower() in ("ft", "feet", "foot"):
+        grid = grid * 0.3048
+    ground = grid.interp(easting=("at", east), northing=("at", north), method="nearest").values
+    if (outside := np.flatnonzero(np.isnan(ground))).size:
+        raise InputError(
+            f"There is no height in {name} at {outside.size} stations, the first in row {survey.rows[outside[0]]}. "
+            "Check that it covers the survey, and that both have a CRS or share one."
+        )
+    cell = abs(float(grid.easting[1] - grid.easting[0]))
+    on_ground = bool(abs(np.median(up - ground)) < min(20, cell / 4) and np.median(ground) > 0)
+    note = f"The attraction of the topography in {name}, at {density:g} kg/m³, was subtracted."
+    return terrain((east, north, up), grid, density=density, on_ground=on_ground), note
+
+
+def check_values(values: np.ndarray, heights: Any, kind: str | None) -> None:
+    """Warn of what `read_survey` and `reduce` would have mended: marks of missing data, and absolute gravity."""
+    for name, array in (("values", values), ("heights", heights)):
+        if not traced(array) and (found := array[cells.dummies(array, suspects=cells.HIGH_SUSPECTS)]).size:
+            warn(
+                f"{found.size} of the {name} look like marks of missing data, such as {found[0]:g}, but were "
+                "fitted as they are. Leave those stations out."
+            )
+    if kind != "magnetic" and not traced(values) and values.size and is_absolute(values):
+        warn(
+            "The values look like absolute gravity, which is not harmonic, but were fitted as they are. "
+            "Subtract normal gravity first, or fit a survey from jaxinv.io.read_survey, which does so."
+        )
+
+
+def project_stations(coordinates: Any, crs: Any) -> tuple[Any, "CRS | None", float]:
+    """Stations that are given in `crs`, as metres on a map; that map's CRS; and its convergence in degrees."""
+    if crs is None:
+        check_metres(coordinates, _REMEDY)
+    if crs is None or _is_local(crs):
+        return coordinates, None, 0.0
+    from jaxinv.io.geo import projection
+    from jaxinv.io.surveys.positions import locate
+
+    system, pair, up = _in_crs(coordinates, crs)
+    if system.is_geographic:
+        plane, degrees, system, note = locate(None, pair, system)
+        log.info("%s", note)
+    else:
+        check_metres(coordinates, _REMEDY)
+        east, north = projection.metres_per_unit(system) * np.array(pair)
+        plane, degrees, system, _ = locate((east, north), None, projection.in_metres(system))
+    assert degrees is not None and system is not None
+    return [*np.reshape(plane, (2, *up.shape)), up], system, projection.convergence(system, *degrees)
+
+
+def project_points(coordinates: Any, crs: Any, target: "CRS | None", centre: Any, offsets: Any) -> Any:
+    """Points that are given in `crs`, on the map `target` of a survey whose stations lie at `offsets` from `centre`."""
+    if crs is None and target is not None and not traced(coordinates, centre, offsets):
+        east, north, _ = coordinate_axes(coordinates)
+        if east.size and east.min() >= -180 and east.max() <= 360 and np.abs(north).max() <= 90:
+            message = f"The points could be degrees, but the model is in metres of {target.name}. {_REMEDY}"
+            if np.abs(centre[:2]).max() > 2 * np.abs(offsets).max():
+                raise InputError(message)
+            warn(message)
+    if crs is None or _is_local(crs):
+        return coordinates
+    if target is None:
+        raise InputError("The model has no CRS. Give the points in its metres, or fit again with crs.")
+    from jaxinv.io.geo import projection
+
+    system, pair, up = _in_crs(coordinates, crs)
+    if not np.isfinite(plane := projection.transform(system, target, *pair)).all():
+        raise InputError(f"Some points lie outside the range of {target.name}. Check crs.")
+    return [*np.reshape(plane, (2, *up.shape)), up]
+
+
+def _is_local(crs: Any) -> bool:
+    return isinstance(crs, str) and crs.strip().lower() == "local"
+
+
+def _in_crs(coordinates: Any, crs: Any) -> tuple[Any, tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The parsed CRS, the two horizontal coordinates flattened, and the heights."""
+    from jaxinv.io.geo.projection import parse_crs
+
+    system = parse_crs(crs)
+    first, second, up = (finite(axis, "A coordinate in a CRS") for axis in coordinate_axes(coordinates))
+    if system.is_geographic and ((np.abs(first) > 360) | (np.abs(second) > 90)).any():
+        raise InputError(f"In {system.name}, coordinates must be (longitude, latitude, upward), in degrees.")
+    return system, (first.ravel(), second.ravel()), up

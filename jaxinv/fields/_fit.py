@@ -2,60 +2,76 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.errors import InputError, log, warn
-from jaxinv.core.precision import concrete
+from jaxinv.core.checks import coordinate_axes, one_of
+from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.precision import concrete, not_traceable
 from jaxinv.core.pytrees import traced
+from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
-from jaxinv.fields import _arguments, _dense, _likelihood, _lines, _quantities, _trials
-from jaxinv.fields._covariance import Parameters, constant, errors, place
-from jaxinv.fields._fast import Solver
-from jaxinv.fields._model import About, Data, Model, Readings, read_coordinates
-from jaxinv.fields._system import System
+from jaxinv.core.types import ArrayLike, Coordinates
+from jaxinv.fields import _arguments, _files, _grid, _likelihood
+from jaxinv.fields._model import Model
+from jaxinv.fields._posterior import Metadata, Readings, check_precision
+from jaxinv.fields.covariance._prior import Data, Parameters, constant, errors, place
+from jaxinv.fields.derived import _quantities
+from jaxinv.fields.lines import _averages, _geometry
+from jaxinv.fields.solvers import _dense, _trials
+from jaxinv.fields.solvers._fast import Solver
+from jaxinv.fields.solvers._system import DENSE_LIMIT, System, choose_solver
 
-DENSE_LIMIT = 8192
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+    from jaxinv.io.surveys.survey import Survey
+
 FLAT_LIMIT = 800e3
 """The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 3 %."""
-_LEAST_NOISE = {
-    "dense": 1e-5,
-    "fast": 1e-3,
-}  # of the values' spread; less would outrun the solver's precision
+# The least noise that is chosen, over the values' spread. Less would need more precision than the solver has.
+_LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
 
 
+@self_checked
 def fit(
-    coordinates: Any,
-    values: Any,
+    coordinates: "Survey | Coordinates",
+    values: ArrayLike | None = None,
     *,
-    sigma: Any = None,
-    lines: Any = None,
-    gradients: Mapping[str, Any] | None = None,
+    sigma: ArrayLike | None = None,
+    lines: ArrayLike | None = None,
+    gradients: Mapping[str, ArrayLike] | None = None,
     kind: str | None = None,
     direction: Sequence[float] | None = None,
     magnetization: Sequence[float] | None = None,
     parameters: Parameters | None = None,
-    depths: Any = None,
-    weights: Any = None,
-    noise: Any = None,
+    depths: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     misfit: Sequence[float] | None = None,
     regularizer: str = "lavrentiev",
     control: bool = False,
     average: float | None = None,
     solver: str = "auto",
     precision: str = "double",
+    crs: "str | CRS | None" = None,
 ) -> Model:
-    """Fit a gravity or magnetic anomaly with simple and double layers on planes under the stations.
+    """Fit a gravity or magnetic survey with an equivalent layer (equivalent sources), with standard errors.
 
-    Whatever is not given is chosen by marginal likelihood, in float64. With all parameters given, the fit is
-    traceable in the values, coordinates, sigma and parameters (the fast solver: in the values alone), follows
-    their dtype, and reports failure in `Model.status`.
+    The sources are simple and double layers on planes under the stations: the S-approximation of Yagola et al.
+    (2014). That is a Gaussian process with a harmonic covariance, so the fit is also kriging, and least-squares
+    collocation (Moritz, 1980). Whatever is not given is chosen by marginal likelihood, in float64.
+
+    With all parameters given, the fit is traceable in the values, coordinates, sigma and parameters (the fast
+    solver: in the values alone), follows their dtype, and reports failure in `Model.status`.
 
     Args:
-        coordinates: (easting, northing, upward) of the stations, in metres.
+        coordinates: (easting, northing, upward) of the stations, in metres. Or a survey from
+            `jaxinv.io.read_survey`, which brings its values, sigma, lines, gradients, kind and CRS. A survey of
+            absolute gravity is first reduced to a disturbance, unless `reduce` was called on it.
         values: The anomaly at each station: gravity in mGal, positive down, or the total field in nT. A
             further last axis holds columns that share the parameters and one factorization.
         sigma: The standard error of each value. The noise that is chosen adds to it; ``noise=0`` forbids that.
@@ -64,6 +80,7 @@ def fit(
             in `values`, then marks what a station did not measure.
         kind: "gravity" or "magnetic". It only sets units and rules out the other's quantities.
         direction: Inclination and declination of the Earth's field, in degrees, for magnetic quantities.
+            The declination is from true north if there is a CRS, and otherwise from the northing axis.
         magnetization: The same of the sources' magnetization, if it is not along the field.
         parameters: All the parameters, for example those of an earlier model.
         depths, weights, noise: Any of the fields of `Parameters`, set by hand.
@@ -75,44 +92,111 @@ def fit(
             third of the distance between lines, where the readings are at least twice as dense as that.
         solver: "dense", "fast", or "auto", which is dense up to 8,192 points.
         precision: "mixed" factors a dense matrix in float32 and refines to float64, where it can.
+        crs: That of the coordinates. With "EPSG:4326" they are (longitude, latitude, upward), and are projected
+            to a map that suits the survey. "local" confirms that small numbers are metres.
+
+    Returns:
+        The model, which predicts, grids, plots and saves itself.
+
+    Example:
+        >>> from jaxinv import fields, io
+        >>> model = fields.fit(io.read_survey("examples/data/survey.csv"))
+        >>> model
+        Model(field_name='gravity', unit='mGal', fitted_points=200, status=OK)
+        >>> point = (3500, 5750, 600)
+        >>> print(f"{model.predict(point):.0f} ± {model.standard_error(point):.1g} mGal")
+        4 ± 0.04 mGal
     """
-    _arguments.choices(kind=kind, regularizer=regularizer, solver=solver, precision=precision)
+    one_of(kind, _quantities.UNITS, "kind")
+    one_of(regularizer, ("lavrentiev", "cholesky"), "regularizer")
+    one_of(solver, ("auto", "dense", "fast"), "solver")
+    one_of(precision, ("double", "mixed"), "precision")
+    survey: Any = coordinates if hasattr(coordinates, "reduction") else None
+    if survey:
+        if any(given is not None for given in (values, gradients, kind, crs)):
+            raise InputError(
+                "A survey brings its own values, gradients, kind and crs. Tell read_survey instead."
+            )
+        survey = _files.reduce(survey)
+        if lines is not None:  # the tables must not show the file's lines in place of these
+            survey = dataclasses.replace(survey, lines=None)
+        else:
+            lines = survey.lines if survey.use_lines else False
+        coordinates, values, gradients = survey.coordinates, survey.values, survey.gradients
+        if survey.component:
+            values, gradients = np.full(survey.values.size, np.nan), {survey.component: values, **gradients}
+        sigma = survey.sigma if sigma is None else sigma
+        kind, direction = _kind_and_direction(survey, direction)
+        system, convergence, name = survey.crs, survey.convergence, survey.field_name
+    elif values is None:
+        raise InputError("fit takes coordinates and values, or a survey from jaxinv.io.read_survey.")
+    else:
+        (coordinates, system, convergence), name = _files.project_stations(coordinates, crs), "field"
+
     origin, data, kinds, labels, given, columns = _arguments.survey(
         coordinates, values, sigma, lines, gradients
     )
     fixed = _arguments.parameters(parameters, depths, weights, noise, kinds)
-    about = About(
-        kinds,
-        solver,
-        columns,
-        "gravity" if len(kinds) > 1 else kind,
-        _quantities.direction(direction, "direction"),
-        _quantities.direction(magnetization, "magnetization"),
-        labels,
-    )
+    up = coordinate_axes(coordinates)[2]
+    if not survey:
+        _files.check_values(data.values[data.stations.kind == 0], up, kind)
+    directions = _quantities.directions(direction, magnetization, convergence)
+    kind = "gravity" if len(kinds) > 1 else kind
+    metadata = Metadata(kinds, solver, columns, kind, *directions, labels, (), system, convergence, name)
     if traced(data, fixed):
         if misfit is not None or control or average or regularizer != "lavrentiev" or precision != "double":
             raise InputError(
                 "misfit, control, average, regularizer and precision do not work under jit or grad."
             )
-        return _traceable(origin, data, fixed, about)
+        check_precision(coordinates, values, sigma, gradients, parameters, depths, weights, noise)
+        return _fit_traced(origin, data, fixed, metadata)
     options = _trials.Options(_arguments.misfit(misfit, data, kinds), regularizer, precision)
     with jax.enable_x64(True), concrete():
         if lines is None and len(kinds) == 1 and fixed.level_error is None:
-            data, about = _with_lines(data, about)
+            data, metadata = _with_lines(data, metadata)
         data, mean = _centred(data, np)
-        readings = Readings(data, np.arange(len(data.values)), given, read_coordinates(coordinates)[0].size)
-        return _convenient(origin, readings, mean, fixed, about, options, average, control)
+        readings = Readings(data, np.arange(len(data.values)), given, up.size)
+        model = _fit_concrete(origin, readings, mean, fixed, metadata, options, average, control)
+    object.__setattr__(model, "_survey", survey)
+    return with_warnings(model, survey.warnings if survey else ())
 
 
-def _with_lines(data: Data, about: About) -> tuple[Data, About]:
-    found = _lines.detect(data.stations.east, data.stations.north)
+@not_traceable
+def check_grid(
+    survey: "Survey",
+    quantities: str | Sequence[str] = "field",
+    *,
+    direction: Sequence[float] | None = None,
+    magnetization: Sequence[float] | None = None,
+    spacing: float | None = None,
+    max_distance: float | None = None,
+) -> None:
+    """Refuse, before a long fit, a grid that the survey cannot give, such as "rtp" with no direction.
+
+    Args:
+        survey: From `jaxinv.io.read_survey` or `reduce`.
+        quantities, spacing, max_distance: As for `Model.grid`.
+        direction, magnetization: As for `fit`.
+    """
+    kind, direction = _kind_and_direction(survey, direction)
+    directions = _quantities.directions(direction, magnetization, survey.convergence)
+    _grid.check(_quantities.listed(quantities), kind, directions, spacing, max_distance)
+
+
+def _kind_and_direction(survey: "Survey", direction: Any) -> tuple[str | None, Any]:
+    """Reduced values are gravity, whatever the file said. A UBC header gives the field's direction."""
+    if direction is None and survey.field:
+        direction = survey.field.inclination, survey.field.declination
+    return survey.kind if survey.reduction in (None, "none") else "gravity", direction
+
+
+def _with_lines(data: Data, metadata: Metadata) -> tuple[Data, Metadata]:
+    found = _geometry.detect(data.stations.east, data.stations.north)
     if found is None:
-        return data, about
+        return data, metadata
     log.info("Found %d lines in the geometry", found.max() + 1)
-    return Data(data.stations._replace(line=found), data.values), about._replace(
-        lines=tuple(range(1, found.max() + 2))
-    )
+    labels = tuple(range(1, found.max() + 2))
+    return Data(data.stations._replace(line=found), data.values), metadata._replace(lines=labels)
 
 
 def _centred(data: Data, xp: Any) -> tuple[Data, Any]:
@@ -129,7 +213,7 @@ def _completed(fixed: Parameters) -> Parameters:
     return Parameters(*(0.0 if field is None else field for field in vars(fixed).values()))
 
 
-def _traceable(origin: Any, data: Data, fixed: Parameters, about: About) -> Model:
+def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) -> Model:
     if any(field is None for field in (fixed.depths, fixed.weights, fixed.noise)):
         raise InputError(
             "Under jit, vmap or grad, fit needs all its parameters. Fit once outside, and pass "
@@ -147,45 +231,42 @@ def _traceable(origin: Any, data: Data, fixed: Parameters, about: About) -> Mode
     known = jnp.isfinite(data.values).all(axis=0)
     data, mean = _centred(Data(stations, jnp.where(known, data.values, 0)), jnp)
     values = jnp.where(known, data.values, jnp.nan)
-    prior = place(fixed, stations.up, about.kinds)
+    prior = place(fixed, stations.up, metadata.kinds)
     movable = traced(stations, fixed)
-    if about.solver == "fast" or (about.solver == "auto" and count > DENSE_LIMIT and not movable):
+    if metadata.solver == "fast" or (metadata.solver == "auto" and count > DENSE_LIMIT and not movable):
         if movable or dtype != np.float64:
             raise InputError("The fast solver is traceable in the values alone, and needs jax.enable_x64.")
-        about = about._replace(solver="fast")
+        metadata = metadata._replace(solver="fast")
         coefficients, status = Solver(prior, stations).traceable(prior, stations, values)
     else:
         _dense.check(count)
-        about = about._replace(solver="dense")
+        metadata = metadata._replace(solver="dense")
         coefficients, status = _dense.solve(prior, stations, values)
     # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
     good = status == Status.OK
     mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
-    return Model(fixed, status if about.columns else status[0], origin, data, mean, coefficients, None, about)
+    return Model(
+        fixed, status if metadata.columns else status[0], origin, data, mean, coefficients, None, metadata
+    )
 
 
-def _convenient(
+def _fit_concrete(
     origin: Any,
     readings: Readings,
     mean: np.ndarray,
     fixed: Parameters,
-    about: About,
+    metadata: Metadata,
     options: _trials.Options,
     length: float | None,
     control: bool,
 ) -> Model:
     data, facts = readings.data, {}
-    if length is not None and not (length >= 0 and (about.lines or length == 0)):
-        raise InputError("average must be a length that is not negative, and it needs lines.")
-    if about.lines and (length := _lines.default_length(data.stations) if length is None else length):
-        stations, values, row = _lines.average(*data, length)
+    if length is not None and not (length >= 0 and (metadata.lines or length == 0)):
+        raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
+    if metadata.lines and (length := _averages.default_length(data.stations) if length is None else length):
+        stations, values, row = _averages.average(*data, length)
         data, readings, facts = Data(stations, values), readings._replace(row=row), {"average_length": length}
-        log.info(
-            "Averaged %s readings over %.3g m along lines: %s points",
-            f"{row.size:,}",
-            length,
-            f"{len(values):,}",
-        )
+        log.info(f"Averaged {row.size:,} readings over {length:.3g} m along lines: {len(values):,} points")
     stations, count = data.stations, len(data.values)
     extent = max(np.ptp(stations.east), np.ptp(stations.north))
     automatic = any(field is None for field in (fixed.depths, fixed.weights, fixed.noise))
@@ -196,18 +277,20 @@ def _convenient(
             f"The survey is {extent / 1e3:,.0f} km across and the model's Earth is flat. Gridding is unharmed, but "
             f"derived quantities err by over 3 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
         )
-    about = about._replace(solver=System.pick(about.solver, count, DENSE_LIMIT))
+    metadata = metadata._replace(solver=choose_solver(metadata.solver, count))
     if automatic:
         log.info("Choosing the planes and the noise")
-        chosen = _likelihood.choose(stations, data.values, about.kinds, fixed, _LEAST_NOISE[about.solver])
+        chosen = _likelihood.choose(
+            stations, data.values, metadata.kinds, fixed, _LEAST_NOISE[metadata.solver]
+        )
     else:
         chosen = _completed(fixed)
-    log.info("Solving for %s points (%s)", f"{count:,}", about.solver)
+    log.info("Solving for %s points (%s)", f"{count:,}", metadata.solver)
     for attempt in range(4):
-        prior = place(chosen, stations.up, about.kinds)
-        if about.solver == "fast" and not np.min(errors(prior, stations)) > 0:
+        prior = place(chosen, stations.up, metadata.kinds)
+        if metadata.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
-        system = System(prior, data, about.solver, options.precision)
+        system = System(prior, data, metadata.solver, options.precision)
         coefficients, status = _trials.solve(system, readings.data, options)
         if fixed.noise is not None or attempt == 3 or Status.SINGULAR not in status:
             break
@@ -217,11 +300,11 @@ def _convenient(
     facts |= system.facts
     if control:
         facts |= _trials.control(system, mean[0], options)
-    if len(about.kinds) == 1:
-        chosen = dataclasses.replace(
-            chosen, noise=np.ravel(chosen.noise)[0], level_error=np.ravel(chosen.level_error)[0]
-        )
-    about = about._replace(facts=tuple(facts.items()))
-    return Model(
-        chosen, status if about.columns else status[0], origin, data, mean, coefficients, readings, about
+    if len(metadata.kinds) == 1:
+        noise, level = np.ravel(chosen.noise)[0], np.ravel(chosen.level_error)[0]
+        chosen = dataclasses.replace(chosen, noise=noise, level_error=level)
+    status, metadata = (
+        status if metadata.columns else status[0],
+        metadata._replace(facts=tuple(facts.items())),
     )
+    return Model(chosen, status, origin, data, mean, coefficients, readings, metadata)

@@ -3,43 +3,36 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.spatial import cKDTree
 
-from jaxinv.core.errors import InputError, log
+from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.memory import check_memory
-from jaxinv.fields import _lines, _quantities
-from jaxinv.fields._model import Model
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields.derived import _quantities
+from jaxinv.fields.lines import _geometry
 
 _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
 _NEIGHBOUR = 8  # the distance to this neighbour measures the density of stations
 
 
-def check(
-    names: list[str],
-    kind: str | None,
-    direction: Any,
-    magnetization: Any,
-    spacing: float | None,
-    max_distance: float | None,
-) -> None:
-    """Refuse what is wrong whatever the model, so that a command can do so before it fits."""
+def check(names: list[str], kind: str | None, directions: Any, spacing: Any, max_distance: Any) -> None:
+    """Refuse what is wrong whatever the stations and their values."""
     for name, length in (("spacing", spacing), ("max_distance", max_distance)):
         if length is not None and not length > 0:
-            raise InputError(f"The grid's {name} must be above zero, not {length:g}.")
+            raise InputError(f"{argument(name)} must be above zero, not {length:g}.")
     for name in names:
         _quantities.check(name, kind)
-        if name in _quantities.MAGNETIC:
-            _quantities.operator(name, direction, magnetization)
+        _quantities.operators(name, *directions)
 
 
-def grid(
-    model: Model, names: list[str], spacing: float | None, height: float | None, max_distance: float | None
-) -> xr.Dataset:
-    if model._about.columns or not names:
-        raise InputError("A grid needs at least one quantity, and a model of one column of values.")
-    about = model._about
-    check(names, about.kind, about.direction, about.magnetization, spacing, max_distance)
+def grid(model: Posterior, names: list[str], spacing: Any, height: Any, max_distance: Any) -> Any:
+    """The Dataset of `Model.grid`."""
+    import xarray as xr
+
+    metadata = model._metadata
+    if metadata.columns:
+        raise InputError("A grid needs a model of one column of values.")
+    check(names, metadata.kind, (metadata.direction, metadata.magnetization), spacing, max_distance)
     stations = model._data.stations
     places = np.unique(stations.east + 1j * stations.north) + complex(*model._origin[:2])
     xy = np.stack([places.real, places.imag], axis=1)
@@ -48,13 +41,8 @@ def grid(
     reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
     usual = float(np.median(reach)) or 1.0
     if spacing is None:
-        spacing = _rounded(
-            max(
-                usual / 4,
-                (np.prod(np.ptp(xy, axis=0)) / _DEFAULT_CELLS) ** 0.5,
-                np.ptp(xy, axis=0).max() / 1e4,
-            )
-        )
+        sides = np.ptp(xy, axis=0)
+        spacing = _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
     if height is None:
         height = float(np.ceil(stations.up.max() + model._origin[2] - 1e-6))
     if not model.lowest < height < np.inf:
@@ -67,14 +55,13 @@ def grid(
         raise InputError(
             f"A spacing of {spacing:g} m gives {cells:.3g} cells; the limit is {_MOST_CELLS:.0e}."
         )
-    check_memory(cells * (400 + 8 * len(names)), f"A grid of {cells:.3g} cells", "Use a larger --spacing.")
+    remedy = f"Use a larger {argument('spacing')}."
+    check_memory(cells * (400 + 8 * len(names)), f"A grid of {cells:.3g} cells", remedy)
     east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
     nodes = np.stack(np.meshgrid(east, north), axis=-1)
     distance, nearest = tree.query(nodes, workers=-1)
     if max_distance is None:
-        between = (
-            _lines.separation(stations.east, stations.north, stations.line) if model._about.lines else np.inf
-        )
+        between = _geometry.separation(*stations[:2], stations.line) if metadata.lines else np.inf
         limit = 1.5 * np.maximum(reach[nearest], max(usual, spacing / 2, between if between < np.inf else 0))
     near = distance <= (limit if max_distance is None else max_distance)
     points = (*nodes[near].T, height)
@@ -83,18 +70,15 @@ def grid(
     def variable(values: np.ndarray, name: str, long_name: str) -> xr.Variable:
         full = np.full(near.shape, np.nan)
         full[near] = values
-        return xr.Variable(
-            ("northing", "easting"),
-            full,
-            {"long_name": long_name, "units": _quantities.unit(name, model._about.kind)},
-        )
+        attributes = {"long_name": long_name, "units": _quantities.unit(name, metadata.kind)}
+        return xr.Variable(("northing", "easting"), full, attributes)
 
-    variables = {name: variable(model.predict(points, name), name, name.replace("_", " ")) for name in names}
-    variables["std"] = variable(
-        model.standard_error(points, names[0]), names[0], f"standard error of {names[0]}"
-    )
-    axes = {name: (name, values, {"units": "m"}) for name, values in (("easting", east), ("northing", north))}
-    return xr.Dataset(variables, axes, {"height": height, "spacing": spacing})
+    titles = {name: name.replace("_", " ") for name in names} | {"field": metadata.field_name}
+    variables = {name: variable(model._expected(points, name), name, titles[name]) for name in names}
+    variables["std"] = variable(model._deviation(points, names[0]), names[0], f"standard error of {names[0]}")
+    axes = {"easting": ("easting", east, {"units": "m"}), "northing": ("northing", north, {"units": "m"})}
+    crs = {"crs": ((), 0, {"crs_wkt": metadata.crs.to_wkt()})} if metadata.crs else {}
+    return xr.Dataset(variables, axes | crs, {"height": height, "spacing": spacing})
 
 
 def _rounded(length: float) -> float:

@@ -1,7 +1,8 @@
-"""Chooses depths, weights and noise by maximizing the marginal likelihood of the data on patches.
+"""Chooses depths, weights and noise by maximum marginal likelihood, in Vecchia's approximation on patches.
 
-On line data the likelihood rewards detail along the lines, whatever that does between them. There the squared
-error on withheld lines decides instead. A few anomalies can rule that sum, so the planes are tied to a power law.
+On line data the likelihood rewards detail along the lines, whatever that does between them. There,
+cross-validation on withheld lines decides instead. A few anomalies can dominate its sum of squares, so the planes
+are tied to a power law, which leaves fewer parameters to overfit.
 """
 
 import dataclasses
@@ -14,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.fields import _lines, _patches
-from jaxinv.fields._covariance import Parameters, Prior, Stations, matrix
+from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._prior import Parameters, Prior, Stations, matrix
+from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import cholesky, whiten
 from jaxinv.linalg.threads import serial_blas
 from jaxinv.minimize.host_lbfgs import host_lbfgs
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import dot, pad
 from jaxinv_kernels.layers import Planes
 
 _PLANES = 3
@@ -28,10 +30,10 @@ _STEP, _STEPS = 4, 16  # patches in one step, which fit the cache, and steps in 
 _MOST = 256  # patches; a larger survey is sampled
 _STRETCH = 8  # stations of a withheld line in one patch
 _COLUMNS = 8  # of values; more would hardly change the choice
-_ENOUGH = 0.3  # a gain in log likelihood, over three steps, that no prediction would notice
-_PULL, _WALL = 0.01, 50.0  # stiffness toward the start, and beyond the limits, on a log scale
-_LINES = 300.0  # times the logarithm of the squared error on withheld lines: _ENOUGH is then 0.1 % of it
-_LINE_PULL = (10.0, 10.0, 3.0)  # on the depths, the tilt of the weights, and the noise
+_LEAST_GAIN = 0.3  # a gain in log likelihood, over three steps, that no prediction would notice
+_PENALTY, _BARRIER = 0.01, 50.0  # on log parameters: for leaving the start, and for passing the limits
+_LINES = 300.0  # times the logarithm of the squared error on withheld lines: _LEAST_GAIN is then 0.1 % of it
+_LINE_PENALTY = (10.0, 10.0, 3.0)  # on the depths, the tilt of the weights, and the noise
 
 
 class _Batch(NamedTuple):
@@ -49,7 +51,7 @@ def choose(
     The noise that it chooses is at least `least_noise` times the spread of the values.
     """
     values = values[:, :_COLUMNS]
-    flown = _lines.dense_along(stations)
+    flown = _geometry.dense_along(stations)
     start, low, high, size = _ranges(stations, values, kinds, given, least_noise, flown)
     shapes = [np.shape(field) for field in dataclasses.astuple(start)]
 
@@ -61,17 +63,17 @@ def choose(
     free = flat([field is None for field, _ in pairs]) & (numbers > 0)
     first, lowest, highest = (np.log(part[free]) for part in (numbers, flat(low), flat(high)))
     frame = np.array([stations.up.min(), stations.up.mean(), size**2])
-    moves, pull = np.eye(free.size), np.full(free.size, _PULL)
+    basis, penalty = np.eye(free.size), np.full(free.size, _PENALTY)
     if flown:
-        patches = _lines.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
+        patches = _geometry.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
         batches = _batches(stations, values, *patches, withheld=True)
-        moves, pull = _power_law(len(start.depths), len(kinds))
+        basis, penalty = _power_law(len(start.depths), len(kinds))
     else:
         # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
-        kept = np.flatnonzero(~_lines.off_line(stations))
+        kept = np.flatnonzero(~_geometry.off_line(stations))
         batches = _blocks(stations.take(kept), values[kept])
-    used = moves[free].any(axis=0)
-    moves, pull = moves[free][:, used], pull[used]
+    used = basis[free].any(axis=0)
+    basis, penalty = basis[free][:, used], penalty[used]
 
     def summed() -> np.ndarray:
         return np.sum(jax.device_get([_evaluate(numbers, frame, batch, kinds) for batch in batches]), axis=0)
@@ -81,26 +83,25 @@ def choose(
         return _LINES * np.r_[np.log(total[0]), total[1:] / total[0]] if flown and total[0] > 0 else total
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        logs = first + moves @ x
+        logs = first + basis @ x
         numbers[free] = np.exp(np.clip(logs, lowest, highest))
         total, excess = loss(), logs - np.clip(logs, lowest, highest)
-        gradient = (total[1:] * numbers)[free] * (excess == 0) + 2 * _WALL * excess
-        return total[0] + pull @ x**2 + _WALL * excess @ excess, gradient @ moves + 2 * pull * x
+        gradient = (total[1:] * numbers)[free] * (excess == 0) + 2 * _BARRIER * excess
+        return total[0] + penalty @ x**2 + _BARRIER * excess @ excess, gradient @ basis + 2 * penalty * x
 
     parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])  # views
     chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))
     with serial_blas():
         if free.any():
-            logs = first + moves @ host_lbfgs(objective, len(pull), _ENOUGH)
+            logs = first + basis @ host_lbfgs(objective, len(penalty), _LEAST_GAIN)
             numbers[free] = np.exp(np.clip(logs, lowest, highest))
         if given.depths is None and given.weights is None and not flown:
             _prune(chosen.depths, chosen.weights, lambda: loss()[0])
         scalable = given.weights is None and given.noise is None and not stations.variance.any()
         if flown and scalable and (ratio := summed()[-1] / patches[1].sum()) > 0:
+            # A common factor leaves the field alone, and makes its standard errors true between lines.
             for field in (chosen.weights, chosen.noise, chosen.level_error, chosen.position_error):
-                field *= (
-                    ratio**0.5
-                )  # leaves the field alone, and makes its standard errors true between lines
+                field *= ratio**0.5
     return chosen
 
 
@@ -116,12 +117,8 @@ def _ranges(
     first = stations.kind == stations.kind.min()
     near = _patches.spacing(stations.east[first], stations.north[first])
     extent = max(np.ptp(stations.east), np.ptp(stations.north))
-    typical = np.array(
-        [
-            np.median(stations.variance[stations.kind == k] if k in stations.kind else 0)
-            for k in range(len(kinds))
-        ]
-    )
+    variances = [stations.variance[stations.kind == k] for k in range(len(kinds))]
+    typical = np.array([np.median(group) if group.size else 0.0 for group in variances])
     usual = stations.variance <= 100 * typical[stations.kind] + np.median(values**2)
     groups = [values[usual & (stations.kind == k)] for k in range(len(kinds))]
     spread = np.array([np.sqrt(np.mean(group**2)) if group.size else 0.0 for group in groups])
@@ -140,16 +137,16 @@ def _ranges(
 
 
 def _power_law(planes: int, kinds: int) -> tuple[np.ndarray, np.ndarray]:
-    """Moves of the parameters' logarithms, and the pull on each.
+    """The directions in which the parameters' logarithms may move, as columns, and the penalty on each.
 
     The first three scale the depths, tilt the weights and scale them. The others each move one error.
     """
-    moves = np.eye(3 * planes + 2 * kinds + 1)[:, 3 * planes - 3 :]
-    moves[:, :3] = 0
-    moves[:planes, 0] = moves[planes : 3 * planes, 2] = 1
-    moves[planes : 3 * planes, 1] = np.repeat(np.linspace(0, 1, planes), 2)
-    depth, tilt, noise = _LINE_PULL
-    return moves, np.array([depth, tilt, 2 * noise, *[2 * noise] * kinds, *[noise / 10] * kinds, noise])
+    basis = np.eye(3 * planes + 2 * kinds + 1)[:, 3 * planes - 3 :]
+    basis[:, :3] = 0
+    basis[:planes, 0] = basis[planes : 3 * planes, 2] = 1
+    basis[planes : 3 * planes, 1] = np.repeat(np.linspace(0, 1, planes), 2)
+    depth, tilt, noise = _LINE_PENALTY
+    return basis, np.array([depth, tilt, 2 * noise, *[2 * noise] * kinds, *[noise / 10] * kinds, noise])
 
 
 def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -> None:
@@ -181,27 +178,17 @@ def _blocks(stations: Stations, values: np.ndarray) -> list[_Batch]:
 def _batches(
     stations: Stations, values: np.ndarray, index: np.ndarray, weight: np.ndarray, withheld: bool
 ) -> list[_Batch]:
-    missing = -len(index) % (_STEP * _STEPS)
-    index = np.pad(index, [(0, missing), (0, 0)], constant_values=-1).reshape(
-        -1, _STEPS, _STEP, _BLOCK + _GIVEN
-    )
-    weight = np.pad(weight, (0, missing)).reshape(index.shape[:3])
-    return jax.device_put(
-        [
-            _Batch(
-                stations.take(part),
-                values[part] * (part >= 0)[..., None],
-                w,
-                withheld,
-            )
-            for part, w in zip(index, weight)
-        ]
-    )
+    index = pad(index, multiple=_STEP * _STEPS, fill=-1).reshape(-1, _STEPS, _STEP, _BLOCK + _GIVEN)
+    weight = pad(weight, multiple=_STEP * _STEPS, fill=0).reshape(index.shape[:3])
+    return [
+        jax.device_put(_Batch(stations.take(part), values[part] * (part >= 0)[..., None], share, withheld))
+        for part, share in zip(index, weight)
+    ]
 
 
 @functools.partial(jax.jit, static_argnames="kinds")
 def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) -> Array:
-    """The sum of `_score` over the patches, its gradient, and the sum of the surprises.
+    """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
     sums them ten times faster as one matrix product than as the reductions of reverse mode.
@@ -212,39 +199,34 @@ def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) 
     def covariance(stations: Stations, at: int, number: Array) -> Array:
         every = [*numbers[:at], number, *numbers[at + 1 :]]
         levels, squares = [lowest - depth for depth in every[:count]], [n * n for n in every[count:]]
-        layers: list[Any] = [
-            levels,
-            [2 * (mean - z) for z in levels],
-            *(squares[i : 2 * count : 2] for i in (0, 1)),
-        ]
+        widths: Any = [2 * (mean - level) for level in levels]
+        layers: list[Any] = [levels, widths, squares[: 2 * count : 2], squares[1 : 2 * count : 2]]
         noise, level = (jnp.stack(squares[2 * count + i * len(kinds) :][: len(kinds)]) for i in (0, 1))
         prior = Prior(Planes(*layers), offset, noise, level, squares[-1], kinds)
         return jax.vmap(matrix, (None, 0))(prior, stations)
 
     def score(stations: Stations, values: Array, weight: Array) -> Array:
-        at_hand = functools.partial(covariance, stations)
-        slopes = [jax.jvp(functools.partial(at_hand, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
-        loss, sensitivity, surprise = jax.vmap(_score, (0, 0, None))(
-            at_hand(0, numbers[0]), values, batch.withheld
-        )
-        gradient = dot(
-            jnp.stack(slopes).reshape(flat.size, -1), (weight[:, None, None] * sensitivity).ravel()
-        )
-        return jnp.r_[(weight * loss).sum(), gradient, (weight * surprise).sum()]
+        varied = functools.partial(covariance, stations)
+        slopes = [jax.jvp(functools.partial(varied, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
+        matrices = varied(0, numbers[0])
+        loss, sensitivity, chi_square = jax.vmap(_score, (0, 0, None))(matrices, values, batch.withheld)
+        weighted = (weight[:, None, None] * sensitivity).ravel()
+        gradient = dot(jnp.stack(slopes).reshape(flat.size, -1), weighted)
+        return jnp.r_[(weight * loss).sum(), gradient, (weight * chi_square).sum()]
 
-    def step(
-        part: Any,
-    ) -> Array:  # the branch also keeps the slicing out of the loops, which would lose their SIMD
+    def step(part: Any) -> Array:
+        # The branch also keeps the slicing out of the loops, which would lose their SIMD.
         return lax.cond(part[2].any(), score, lambda *_: jnp.zeros(flat.size + 2), *part)
 
     return lax.map(step, batch[:3]).sum(axis=0)
 
 
 def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Array, Array]:
-    """How well a patch predicts its last stations, the derivative of that in the matrix, and a surprise.
+    """The loss of one patch, its derivative with respect to the covariance matrix, and a chi-square.
 
-    The score is minus their log probability or, for a `withheld` line, the sum of their squared errors.
-    The surprise is the squared error of that line's first station, over its variance.
+    The loss is minus the log probability of the patch's last stations given the others or, for a `withheld` line,
+    the sum of their squared prediction errors. The chi-square is the squared error of that line's first station
+    over its predicted variance; its mean calibrates the standard errors.
     """
     upper, _ = cholesky(covariance, 0.0)
     count, columns = values.shape

@@ -1,153 +1,175 @@
-"""A fitted harmonic model, and what can be predicted from it."""
+"""The result of a survey fit: its predictions, residuals, pictures and file."""
 
+import copy
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
-from jaxinv.core.precision import concrete
-from jaxinv.core.pytrees import pytree, static, traced
-from jaxinv.fields import _dense, _quantities, _sums
-from jaxinv.fields._covariance import Kernel, Parameters, Prior, Stations, constant, errors, place, response
-from jaxinv.fields._local import Neighbourhoods
-from jaxinv.fields._quantities import Direction, Operator
-from jaxinv_kernels.arrays import dot
+from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.precision import not_traceable
+from jaxinv.core.pytrees import pytree
+from jaxinv.core.results import InversionResult, details_of, self_checked, with_warnings
+from jaxinv.core.status import require
+from jaxinv.core.types import Array, Coordinates, PathLike
+from jaxinv.fields import _files, _grid, _storage
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields._residuals import Residuals, residuals
+from jaxinv.fields.derived import _quantities
+from jaxinv.io.netcdf import open_result, save_result
 
 if TYPE_CHECKING:
-    import xarray
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+    from pyproj import CRS
 
-    from jaxinv.fields._residuals import Residuals
-
-_EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
-
-
-class Data(NamedTuple):
-    """Rows about the model's origin, and their columns of values less the mean."""
-
-    stations: Stations
-    values: Any
-
-
-class Readings(NamedTuple):
-    """What was given to `fit`, where the model's rows are averages of it or leave some out."""
-
-    data: Data
-    row: Any  # of the model, for each reading
-    given: Any  # the place of each reading among all values and gradients, flattened
-    count: Any  # of the stations given
-
-
-class About(NamedTuple):
-    """All of a model that is fixed at trace time."""
-
-    kinds: tuple[str, ...]
-    solver: str
-    columns: bool  # whether the values had a last axis of columns
-    kind: str | None = None
-    direction: Direction | None = None
-    magnetization: Direction | None = None
-    lines: tuple[Any, ...] = ()
-    facts: tuple[tuple[str, Any], ...] = ()
+    from jaxinv.io.surveys.survey import Points
 
 
 @pytree
-class Model:
-    """The result of `fit`: one field, harmonic above its planes.
+class Model(Posterior, InversionResult):
+    """An equivalent layer that `fit` made: one field, harmonic above its planes, with its standard error.
+
+    Of several columns of values, or of a batch from `jax.vmap`, `plot`, `report`, `describe` and `tables` show
+    the first.
 
     Attributes:
         parameters: The depths, weights and noise. Pass them to `fit` to solve again without choosing.
         status: A `jaxinv.Status` code for each column of values. Always OK outside JAX transformations.
+        warnings: What reading and fitting the survey warned of.
     """
 
-    parameters: Parameters
-    status: Any
-    _origin: Any
-    _data: Data
-    _mean: Any
-    _coefficients: Any
-    _readings: Readings | None
-    _about: About = static()
+    _shown = ("field_name", "unit", "fitted_points", "status")
+    _survey: ClassVar[Any] = None  # set on a model of a survey file; JAX transformations drop it
 
     @property
-    def lowest(self) -> Any:
-        """The height of the highest plane. The model holds only above it."""
-        return self._origin[2] + self._prior.planes.level.max()
+    def crs(self) -> "CRS | None":
+        """The map projection of the model's eastings and northings; None for local metres."""
+        return self._metadata.crs
+
+    @property
+    def convergence(self) -> float:
+        """Degrees by which the north of `crs` lies east of true north, in the middle of the survey."""
+        return self._metadata.convergence
+
+    @property
+    def field_name(self) -> str:
+        """What was fitted, such as "Bouguer anomaly"."""
+        return self._metadata.field_name
+
+    @property
+    def unit(self) -> str:
+        """The unit of the field: "mGal", "nT" or "data units"."""
+        return _quantities.UNITS[self._metadata.kind]
+
+    @property
+    def fitted_points(self) -> int:
+        """The size of the system that was solved. With line data, each point is an average of readings."""
+        return self._coefficients.shape[-2]
 
     @property
     def summary(self) -> dict[str, Any]:
         """How the model was solved: the solver, and its counts and errors."""
-        return {
-            "solver": self._about.solver,
-            "fitted_points": len(self._coefficients),
-            **dict(self._about.facts),
-        }
+        solved = {"solver": self._metadata.solver, "fitted_points": self.fitted_points}
+        return solved | dict(self._metadata.facts)
 
+    @self_checked
     def predict(
         self,
-        coordinates: Any,
+        coordinates: Coordinates,
         quantity: str = "field",
         *,
         direction: Sequence[float] | None = None,
         magnetization: Sequence[float] | None = None,
-    ) -> Any:
-        """A quantity at (easting, northing, upward), in metres. The three arrays broadcast.
+        crs: "str | CRS | None" = None,
+    ) -> Array:
+        """Predict the field, or a quantity derived from it, at any points above the model's planes.
 
         Traceable in the coordinates and in the model. A point at or below `lowest` is refused, or gives NaN
-        when traced. Columns of values give a last axis.
+        when traced.
 
         Args:
+            coordinates: (easting, northing, upward) in metres, on the model's map. The three arrays broadcast.
             quantity: "field"; its derivatives "d_east", "d_north", "d_up" and "horizontal_gradient",
                 "total_gradient" (per metre) and "tilt" (degrees). From gravity: "g_e", "g_n", "g_z" (mGal),
                 "g_ee" to "g_zz" (Eötvös, z down) and "potential" (J/kg, up to a constant). From total-field
                 data: "b_e", "b_n", "b_u", "rtp" (nT) and "pseudo_gravity" (mGal, up to a constant).
-            direction: Inclination and declination of the Earth's field in degrees, if `fit` was not told.
+            direction: Inclination and declination of the Earth's field in degrees, if `fit` was not told. The
+                declination is from true north if the model has a CRS, and otherwise from the northing axis.
             magnetization: The same of the sources' magnetization, if it is not along the field.
+            crs: That of `coordinates`, if it is not the model's: "EPSG:4326" for longitude and latitude.
+                "local" confirms that small numbers are metres on the model's map.
+
+        Returns:
+            The quantity, in the shape of the coordinates. Columns of values give a last axis.
         """
+        return self._expected(self._on_map(coordinates, crs), quantity, direction, magnetization)
 
-        def work(points: Any, operators: list[Operator]) -> Any:
-            parts = [self._linear(operator, points) for operator in operators]
-            result = parts[0] if len(parts) == 1 else _quantities.combine(quantity, *parts)
-            return result if self._about.columns else result[:, 0]
-
-        return self._at(work, coordinates, quantity, direction, magnetization)
-
+    @self_checked
     def standard_error(
         self,
-        coordinates: Any,
+        coordinates: Coordinates,
         quantity: str = "field",
         *,
         noise: bool = False,
         direction: Sequence[float] | None = None,
         magnetization: Sequence[float] | None = None,
-    ) -> Any:
-        """The standard error of `predict`, for the same arguments. Traceable for a dense model.
+        crs: "str | CRS | None" = None,
+    ) -> Array:
+        """The standard error of `predict`: the square root of the kriging variance.
 
-        With `noise`, that of a new measurement of the field. For a fast model, or very many points, it comes
-        from the stations nearby and is approximate. It is NaN for the two quantities that are known only
-        up to a constant, and a first-order estimate for the three nonlinear ones.
+        Traceable for a dense model. For a fast model, or very many points, it comes from the stations nearby
+        and is approximate. For the three nonlinear quantities it is a first-order estimate.
+
+        Args:
+            coordinates, quantity, direction, magnetization, crs: As for `predict`.
+            noise: Give the error of a new measurement of the field, not that of the field itself.
+
+        Returns:
+            The error in the quantity's unit. It is NaN, with a warning, for "potential" and "pseudo_gravity",
+            which are known only up to a constant.
         """
-        if noise and quantity not in ("field", "g_z"):
-            raise InputError(f"noise=True applies to the field, not to {quantity}.")
+        return self._deviation(self._on_map(coordinates, crs), quantity, direction, magnetization, noise)
 
-        def work(points: Any, operators: list[Operator]) -> Any:
-            variances = [self._variance(operator, points) for operator in operators]
-            if len(operators) == 1:
-                xp = jnp if traced(variances) else np
-                own = (
-                    xp.median(errors(self._prior, self._data.stations)) + self._prior.level[0] if noise else 0
-                )
-                return (variances[0] + own) ** 0.5
-            parts = [self._linear(operator, points) for operator in operators]
-            slopes = jax.grad(lambda parts: _quantities.combine(quantity, *parts).sum())(parts)
-            result = sum(slope**2 * variance[:, None] for slope, variance in zip(slopes, variances)) ** 0.5
-            return result if self._about.columns else result[:, 0]
+    def predict_table(
+        self,
+        points: "Points",
+        quantity: str = "field",
+        *,
+        noise: bool = False,
+        direction: Sequence[float] | None = None,
+        magnetization: Sequence[float] | None = None,
+    ) -> "pd.DataFrame":
+        """Predict at the points of a file, as `jaxinv predict` does.
 
-        return self._at(work, coordinates, quantity, direction, magnetization)
+        Args:
+            points: From ``jaxinv.io.read_points(path, target=model.crs)``.
+            quantity, noise, direction, magnetization: As for `predict` and `standard_error`.
+
+        Returns:
+            The file's table with two more columns, "predicted" and "std". Rows without coordinates are blank.
+        """
+        if self._metadata.columns:
+            raise InputError("The model holds several columns of values. Use its predict method, in Python.")
+        if self.crs is not None and points.crs != self.crs:
+            raise InputError("The points are not on the model's map. Read them with target=model.crs.")
+        if (low := np.flatnonzero(points.coordinates[2] <= self.lowest)).size:
+            raise InputError(
+                f"{points.name}, row {points.rows[low[0]]}: the height {points.coordinates[2][low[0]]:g} m is at or "
+                f"below the model's highest plane, {self.lowest:.6g} m, where the field is undefined. "
+                f"{low.size} of {points.rows.size} points are."
+            )
+        for cause, count in points.dropped.items():
+            warn(f"{count} rows were left blank: {cause}.")
+        asked = (points.coordinates, quantity, direction, magnetization)
+        table = points.joined(predicted=self._expected(*asked), std=self._deviation(*asked, noise))
+        what = self.field_name if quantity == "field" else f"{quantity} of the {self.field_name}"
+        unit = _quantities.unit(quantity, self._metadata.kind)
+        log.info("Predicted the %s (%s) at %d points", what, unit, points.rows.size)
+        return table
 
     def grid(
         self,
@@ -156,123 +178,150 @@ class Model:
         spacing: float | None = None,
         height: float | None = None,
         max_distance: float | None = None,
-    ) -> "xarray.Dataset":
-        """The quantities on a level grid, the first with its standard error as "std". Not traceable.
+    ) -> "xr.Dataset":
+        """Predict on a level grid, which is blank far from the stations. Not traceable.
 
-        By default the spacing is about half the stations', and the height that of the highest. Cells are NaN
-        beyond `max_distance` from any station, which by default follows the local density of stations.
+        Args:
+            quantities: One or several of the names that `predict` takes.
+            spacing: In metres. By default about half the distance between stations.
+            height: In metres. By default that of the highest station.
+            max_distance: Cells farther than this many metres from any station are NaN. The default follows the
+                local density of stations.
+
+        Returns:
+            A variable over northing and easting for each quantity, and "std", the standard error of the first.
+            The model's CRS is the coordinate "crs". `jaxinv.io.write_grid` stores it.
         """
-        from jaxinv.fields._grid import grid
+        return _grid.grid(self, _quantities.listed(quantities), spacing, height, max_distance)
 
-        return grid(
-            self,
-            [quantities] if isinstance(quantities, str) else list(quantities),
-            spacing,
-            height,
-            max_distance,
+    def residuals(self) -> Residuals:
+        """How each reading fits, and which are suspect. For one column of values. Not traceable.
+
+        A model from `load` holds the averages along lines, not the readings, so its residuals are theirs.
+        """
+        return Residuals(*map(copy.copy, vars(self._residuals).values()))
+
+    def tables(self) -> dict[str, "pd.DataFrame"]:
+        """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines"."""
+        from jaxinv.fields import _tables
+
+        found = self._first._residuals
+        readings = {"residuals": _tables.readings(self._first, found, self._survey)}
+        return readings | ({"lines": _tables.lines(found)} if found.lines else {})
+
+    def describe(self, grid: "xr.Dataset | None" = None) -> dict[str, Any]:
+        """The facts of summary.json: how the survey was read and reduced, the misfits and the parameters.
+
+        Args:
+            grid: One from `grid`, to add its layout.
+        """
+        from jaxinv.fields._tables import statistics
+
+        survey, first = self._survey, self._first
+        facts: dict[str, Any] = {"crs": self.crs and self.crs.name, "kind": self._metadata.kind}
+        if survey is not None:
+            facts |= survey.summary() | {"kind": survey.kind, "reduction": survey.reduction}
+        facts |= (
+            statistics(first, first._residuals) | self.summary | {"field": self.field_name, "unit": self.unit}
         )
+        if grid is not None:
+            facts["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
+        return facts
 
-    def residuals(self) -> "Residuals":
-        """How each reading fits, and which are suspect. For one column of values. Not traceable."""
-        from jaxinv.fields._residuals import residuals
+    def plot(self, grid: "xr.Dataset | bool" = True) -> "Figure":
+        """Maps of the stations, the gridded field, its standard error and the residuals.
 
-        return residuals(self)
+        Args:
+            grid: One from `grid`; True for the default one, or False for none.
+        """
+        from jaxinv.fields._report import maps
 
-    def to_xarray(self) -> "xarray.Dataset":
-        """The model as it is stored in model.nc."""
-        from jaxinv.fields._storage import encode
+        return maps(self._first, self._first._residuals, self._drawn(grid))
 
-        return encode(self)
+    def report(
+        self, path: PathLike, *, grid: "xr.Dataset | bool" = True, facts: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write the HTML page of `jaxinv fit`: warnings, misfits, maps, suspect readings and planes.
+
+        Args:
+            path: The file to write.
+            grid: As for `plot`.
+            facts: More for the table of facts, such as `SyntheticSurvey.errors`.
+        """
+        from jaxinv.fields._report import report
+
+        first, summary = self._first, self.describe() | dict(facts or {})
+        report(first, first._residuals, self._drawn(grid), summary, self._survey, self.warnings).write(path)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""
+        return _storage.encode(self, self.warnings)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, with its CRS and warnings, to a netCDF file for `load` and `jaxinv predict`."""
+        save_result(path, self.to_xarray(), _storage.KIND, _storage.VERSION)
 
     @staticmethod
-    def from_xarray(dataset: "xarray.Dataset") -> "Model":
-        """The model in a dataset from `to_xarray`, or from ``xarray.open_dataset("model.nc")``."""
-        from jaxinv.fields._storage import decode
+    def from_xarray(dataset: "xr.Dataset") -> "Model":
+        """The model in a dataset from `to_xarray`, or from ``xarray.open_dataset("model.nc")``.
 
-        return decode(dataset)
+        Unlike one from `load`, it takes the declinations that `predict` is given from its grid's north.
+        """
+        model = Model(*_storage.decode(dataset, true_north=False))
+        return with_warnings(model, details_of(dataset).get("warnings", ()))
+
+    def _on_map(self, coordinates: Any, crs: Any) -> Any:
+        return _files.project_points(coordinates, crs, self.crs, self._origin, self._data.stations[:2])
+
+    def _drawn(self, grid: Any) -> Any:
+        return self._first.grid() if grid is True else None if grid is False else grid
+
+    @functools.cached_property
+    def _residuals(self) -> Residuals:
+        return residuals(self)
 
     @property
-    def _prior(self) -> Prior:
-        up = self._data.stations.up
-        return place(self.parameters, up, self._about.kinds)
+    def _first(self) -> "Model":
+        """The first member of a batch and its first column, in float64 NumPy arrays."""
+        single = self._origin.ndim == 1 and not self._metadata.columns
+        return self if single and isinstance(self._coefficients, np.ndarray) else self._extracted
 
     @functools.cached_property
-    def _nearby(self) -> Neighbourhoods:
-        return Neighbourhoods(jax.tree.map(np.asarray, self._data.stations))
+    def _extracted(self) -> "Model":
+        def member(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)[(0,) * (self._origin.ndim - 1)]
+            return array.astype(float) if array.dtype.kind == "f" else array
 
-    @functools.cached_property
-    def _upper(self) -> jax.Array:
-        with concrete():
-            return _dense.factor_covariance(self._prior, self._data.stations.padded()[0])
-
-    def _at(self, work: Any, coordinates: Any, quantity: str, direction: Any, magnetization: Any) -> Any:
-        """Check the arguments, run `work` on flat points about the origin, and shape its result."""
-        about = self._about
-        _quantities.check(quantity, about.kind)
-        directions = (
-            _quantities.direction(direction, "direction") or about.direction,
-            _quantities.direction(magnetization, "magnetization") or about.magnetization,
+        model = jax.tree.map(member, self)
+        require(status := np.ravel(model.status)[0], "The fit")
+        return Model(
+            model.parameters,
+            status,
+            model._origin,
+            model._data.first_column(),
+            model._mean[:1],
+            model._coefficients[:, :1],
+            model._readings and model._readings._replace(data=model._readings.data.first_column()),
+            model._metadata._replace(columns=False),
         )
-        names = _quantities.DERIVATIVES if quantity in _quantities.COMBINED else (quantity,)
-        operators = [_quantities.operator(name, *directions) for name in names]
-        axes = read_coordinates(coordinates)
-        shape, top = axes[0].shape, self._prior.planes.level.max()
-        east, north, up = (axis.ravel() - self._origin[i] for i, axis in enumerate(axes))
-        if not traced(up, top) and (up <= top).any():
-            at = int(np.argmax(up <= top))
-            raise InputError(
-                f"Point {at} lies at height {axes[2].ravel()[at]:.6g} m, at or below the model's highest plane "
-                f"({self.lowest:.6g} m), where the field is undefined. Predict higher, or fit deeper planes."
-            )
-        if not up.size:
-            return np.zeros(shape + self._mean.shape * about.columns)
-        if traced(self, axes):
-            above = up > top
-            highest = jax.lax.stop_gradient(self._data.stations.up).max()
-            safe = jnp.where(above, up, highest) if traced(up, top) else up
-            result: Any = jnp.where(
-                above, work((east, north, safe, np.zeros(up.size, int)), operators).T, jnp.nan
-            ).T
-        else:
-            with jax.enable_x64(True), concrete():
-                result = np.array(work((east, north, up, np.zeros(up.size, int)), operators))
-        return result.reshape(shape + result.shape[1:])
-
-    def _linear(self, wanted: Operator, points: Any) -> Any:
-        prior, stations, weights = self._prior, self._data.stations, self._coefficients
-        level = self._mean + prior.offset * dot(constant(stations), weights)
-        if not traced(self) and self._about.solver == "dense":
-            stations, weights = stations.padded(np.asarray(weights))
-        sums = _sums.evaluate(Kernel(prior.planes, prior.kinds, wanted), points, stations.points, weights)
-        return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
-
-    def _variance(self, wanted: Operator, points: Any) -> Any:
-        prior, stations = self._prior, self._data.stations
-        if wanted.power < 0:
-            return points[2] * np.nan
-        if traced(prior, stations, points):
-            if self._about.solver != "dense":
-                raise InputError('Standard errors are traceable only with solver="dense".')
-            return _dense.uncertainty(
-                prior, stations, _dense.factor_covariance(prior, stations), points, wanted
-            )
-        with concrete():
-            if self._about.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
-                return np.maximum(self._nearby.variance(prior, wanted, points), 0)
-            fixed = (prior, stations.padded()[0], self._upper)
-            return _sums.blocks(lambda block: _dense.uncertainty(*fixed, block, wanted), points, 1024)
 
 
-def read_coordinates(coordinates: Any) -> list[Any]:
-    """Easting, northing and upward, of one shape. Those that are not traced are checked, and in float64."""
-    if not hasattr(coordinates, "__len__") or len(coordinates) != 3 or hasattr(coordinates, "columns"):
-        raise InputError("coordinates must be three arrays: (easting, northing, upward), in metres.")
-    names = ("easting", "northing", "upward")
-    axes = [axis if traced(axis) else finite(axis, name) for axis, name in zip(coordinates, names)]
-    try:
-        shape = np.broadcast_shapes(*(np.shape(axis) for axis in axes))
-    except ValueError:
-        raise InputError(
-            f"The coordinates' shapes differ: {', '.join(str(np.shape(a)) for a in axes)}."
-        ) from None
-    return [(jnp if traced(axis) else np).broadcast_to(axis, shape) for axis in axes]
+@not_traceable
+def load(path: PathLike) -> Model:
+    """Open a model that `Model.save` or `jaxinv fit` wrote.
+
+    Args:
+        path: The file, or a folder that holds it as model.nc.
+
+    Returns:
+        The model, with its CRS, the name of its field and its warnings.
+
+    Example:
+        >>> from jaxinv import fields
+        >>> model = fields.load("examples/data/model.nc")
+        >>> round(float(model.predict((3500, 5750, 600))))
+        4
+    """
+    with open_result(path, _storage.KIND, _storage.VERSION) as dataset:
+        model = Model(*_storage.decode(dataset, true_north=True))
+        return with_warnings(model, details_of(dataset).get("warnings", ()))

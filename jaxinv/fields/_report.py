@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields._residuals import Residuals
+from jaxinv.fields.derived._quantities import UNITS
 from jaxinv.report.page import Page, figure, label
 
 _DOTS = 60_000  # on one map
@@ -32,29 +35,26 @@ _FACTS = {
 
 
 def report(
-    name: str,
-    summary: Mapping[str, Any],
-    coordinates: Any,
-    residuals: Any,
-    rows: np.ndarray,
+    model: Posterior,
+    residuals: Residuals,
     grid: Any,
+    summary: Mapping[str, Any],
+    survey: Any,
     warnings: Iterable[str],
 ) -> Page:
+    """The page of `Model.report`. `survey` is the file's record, or None for arrays."""
     unit = summary["unit"]
-    page = Page(f"Survey fit: {name}", warnings)
+    page = Page(f"Survey fit: {survey.name if survey else summary['field']}", warnings)
     for note in summary.get("notes", ()):
         page.text(note)
     facts = {
         title.format(unit): summary[key] for key, title in _FACTS.items() if summary.get(key) is not None
     }
-    page.facts(
-        facts | {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
-    )
+    dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
+    page.facts(facts | dropped)
     page.heading("Maps")
-    page.figure(
-        maps(summary, coordinates, residuals, grid),
-        "The stations and the fit. Colours span the middle 99 % of values.",
-    )
+    caption = "The stations and the fit. Colours span the middle 99 % of values."
+    page.figure(maps(model, residuals, grid), caption)
     if grid is not None and (others := [key for key in grid.data_vars if key != "std"][1:]):
         canvas, axes = figure(-(-len(others) // 2), 2, height=4.6, squeeze=False)
         for axis, key in zip(axes.flat, [*others, None]):
@@ -70,9 +70,10 @@ def report(
         worst = np.flatnonzero(residuals.suspect)
         worst = worst[np.argsort(-np.abs(residuals.score[worst]), kind="stable")[:15]]
         page.text("The most suspect readings. residuals.csv marks them all; they stay in the fit.")
-        columns = (rows[residuals.station], *(axis[residuals.station] for axis in coordinates[:2]))
-        columns += (residuals.observed, residuals.leave_one_out, residuals.score)
-        header = ["Row", "Easting (m)", "Northing (m)", "Observed", "Leave-one-out residual", "Score"]
+        columns = [survey.rows[residuals.station] if survey else residuals.station, *model._places[:2]]
+        columns += [residuals.observed, residuals.leave_one_out, residuals.score]
+        header = ["Row" if survey else "Station", "Easting (m)", "Northing (m)"]
+        header += ["Observed", "Leave-one-out residual", "Score"]
         page.table(header, zip(*(column[worst] for column in columns)))
     page.heading("Planes")
     page.table(
@@ -83,43 +84,28 @@ def report(
     return page
 
 
-def maps(summary: Mapping[str, Any], coordinates: Any, residuals: Any, grid: Any) -> Figure:
+def maps(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
     """Stations, field, standard error and residuals."""
     first = np.flatnonzero(residuals.quantity == residuals.quantity[0])
     shown = first[:: -(-first.size // _DOTS)]
-    east, north = (axis[residuals.station] / 1000 for axis in coordinates[:2])
-    unit = _measured_unit(residuals, summary["unit"])
+    places = np.array(model._places[:2]) / 1000
+    unit = _measured_unit(residuals, UNITS[model._metadata.kind])
     canvas, axes = figure(1 if grid is None else 2, 2, height=4.6, sharex=True, sharey=True)
     dots = {"s": float(np.clip(3e4 / shown.size, 0.6, 30)), "linewidths": 0, "rasterized": True}
-    drawn = axes.flat[0].scatter(
-        east[shown], north[shown], c=residuals.observed[shown], **_range(residuals.observed[shown]), **dots
-    )
-    _finish(axes.flat[0], drawn, f"Stations: {summary['field']}", unit)
+    observed, residual, last = residuals.observed[shown], residuals.residual[shown], axes.flat[-1]
+    drawn = axes.flat[0].scatter(*places[:, shown], c=observed, **_range(observed), **dots)
+    _finish(axes.flat[0], drawn, f"Stations: {model._metadata.field_name}", unit)
     reach = np.percentile(np.abs(residuals.residual[first]), 99) or 1.0
-    last = axes.flat[-1]
-    drawn = last.scatter(
-        east[shown], north[shown], c=residuals.residual[shown], cmap="RdBu_r", vmin=-reach, vmax=reach, **dots
-    )
+    drawn = last.scatter(*places[:, shown], c=residual, cmap="RdBu_r", vmin=-reach, vmax=reach, **dots)
     _finish(last, drawn, "Residuals", unit)
     if (flagged := np.flatnonzero(residuals.suspect)).size:
-        flagged = flagged[:: -(-flagged.size // 400)]
-        last.scatter(
-            east[flagged],
-            north[flagged],
-            s=28,
-            facecolors="none",
-            edgecolors="k",
-            linewidths=0.5,
-            label="suspect",
-        )
+        circled = places[:, flagged[:: -(-flagged.size // 400)]]
+        last.scatter(*circled, s=28, facecolors="none", edgecolors="k", linewidths=0.5, label="suspect")
         last.legend(loc="upper right")
     if grid is not None:
         name = next(iter(grid.data_vars))
         _image(
-            axes[0, 1],
-            grid,
-            name,
-            f"{name.capitalize() if name == 'field' else name} at {grid.attrs['height']:g} m",
+            axes[0, 1], grid, name, f"{'Field' if name == 'field' else name} at {grid.attrs['height']:g} m"
         )
         _image(axes[1, 0], grid, "std", "Standard error")
     return canvas
@@ -135,16 +121,10 @@ def _range(values: np.ndarray) -> dict[str, Any]:
 
 
 def _image(axis: Any, grid: Any, name: str, title: str) -> None:
-    half = grid.attrs["spacing"] / 2
-    extent = [
-        (grid[axis].values[end] + sign * half) / 1000
-        for axis in ("easting", "northing")
-        for end, sign in ((0, -1), (-1, 1))
-    ]
-    values = grid[name].values
-    drawn = axis.imshow(
-        values, origin="lower", extent=extent, cmap="magma" if name == "std" else "viridis", **_range(values)
-    )
+    half = np.array([-0.5, 0.5]) * grid.attrs["spacing"]
+    extent = np.r_[grid.easting.values[[0, -1]] + half, grid.northing.values[[0, -1]] + half] / 1000
+    values, colours = grid[name].values, "magma" if name == "std" else "viridis"
+    drawn = axis.imshow(values, origin="lower", extent=extent, cmap=colours, **_range(values))
     _finish(axis, drawn, title, grid[name].attrs["units"])
 
 

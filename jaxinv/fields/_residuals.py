@@ -9,18 +9,23 @@ from scipy import ndimage
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import convenient
-from jaxinv.fields import _dense, _likelihood, _lines, _trials
-from jaxinv.fields._covariance import UNSET, Parameters, constant, place
-from jaxinv.fields._local import MAD, THRESHOLD
-from jaxinv.fields._model import Data, Model, Readings
+from jaxinv.core.results import short_repr
+from jaxinv.fields import _likelihood
+from jaxinv.fields._posterior import Posterior, Readings
+from jaxinv.fields.covariance._local import MAD, THRESHOLD
+from jaxinv.fields.covariance._prior import UNSET, Data, Parameters, constant, place
+from jaxinv.fields.lines import _geometry
+from jaxinv.fields.solvers import _dense, _trials
 
-_SWAMPED = 0.5  # a robust spread of the scores below this means that outliers set the noise
+_LEAST_SPREAD = 0.5  # a robust spread of the scores below this means that outliers set the noise
 _SPIKE = 8.0  # local standard deviations, for one reading inside an average
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Residuals:
-    """One entry for each reading, in the order given. In a joint fit the gradients follow the values.
+    """How each reading fits a model, in the data's unit.
+
+    There is one entry for each reading, in the order given. In a joint fit the gradients follow the values.
 
     Attributes:
         station: The reading's index among the stations.
@@ -50,13 +55,16 @@ class Residuals:
     lines: dict[Any, float]
     line_validation: float | None
 
+    _shown = ("residual", "suspect", "line_validation")
+    __repr__ = short_repr
+
 
 @convenient
-def residuals(model: Model) -> Residuals:
+def residuals(model: Posterior) -> Residuals:
     if model._coefficients.shape[1] != 1:
         raise InputError("Residuals need a model of one column of values.")
     prior, (stations, values), coefficients = model._prior, model._data, model._coefficients
-    labels = model._about.lines
+    labels = model._metadata.lines
     every = np.arange(len(values))
     readings = model._readings or Readings(model._data, every, every, every.size)
     at, observed = readings.data.stations, readings.data.values[:, 0]
@@ -69,12 +77,11 @@ def residuals(model: Model) -> Residuals:
         suspect |= _spikes(readings.data, residual)
     withheld = model._nearby.withheld_lines(prior, values[:, 0]) if len(labels) > 2 else np.zeros(0)
     observed = observed + constant(at) * model._mean[0]
+    line = np.where(at.line >= 0, at.line % max(len(labels), 1), -1)
     return Residuals(
         station=readings.given % readings.count,
         quantity=np.array(prior.kinds, object)[at.kind],
-        line=np.array([*labels, None], object)[np.where(at.line >= 0, at.line % len(labels), -1)]
-        if labels
-        else None,
+        line=np.array([*labels, None], object)[line] if labels else None,
         observed=observed,
         predicted=observed - residual - levels[at.line],
         level_error=levels[at.line],
@@ -87,21 +94,21 @@ def residuals(model: Model) -> Residuals:
     )
 
 
-def _leave_one_out(model: Model, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+def _leave_one_out(model: Posterior, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     stations, values = model._data
-    prior = place(parameters, stations.up, model._about.kinds)
-    if model._about.solver != "dense" or parameters is not model.parameters:
+    prior = place(parameters, stations.up, model._metadata.kinds)
+    if model._metadata.solver != "dense" or parameters is not model.parameters:
         return model._nearby.leave_one_out(prior, values[:, 0])
     residual, variance = jax.device_get(_dense.leave_one_out(model._upper, stations.padded(values)[1][:, 0]))
     return residual[: len(values)], variance[: len(values)]
 
 
-def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
+def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
     """Where gross errors have swollen the noise, choose the parameters again without them and look again."""
     (stations, values), prior = model._data, model._prior
     for _ in range(3):
         scale = MAD * float(np.median(np.abs(score)))
-        if scale >= _SWAMPED or len(values) < 100 or _lines.dense_along(stations):
+        if scale >= _LEAST_SPREAD or len(values) < 100 or _geometry.dense_along(stations):
             break
         kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
         if kept.size == len(values):
@@ -110,14 +117,14 @@ def _suspects(model: Model, score: np.ndarray) -> np.ndarray:
         prior = place(chosen, stations.up, prior.kinds)
         left_out, variance = _leave_one_out(model, chosen)
         score = left_out / np.sqrt(variance)
-    scale = max(MAD * float(np.median(np.abs(score))), _SWAMPED)
+    scale = max(MAD * float(np.median(np.abs(score))), _LEAST_SPREAD)
     return model._nearby.suspects(prior, values[:, 0], score, scale)
 
 
 def _spikes(readings: Data, residual: np.ndarray) -> np.ndarray:
     """Readings whose residual jumps away from those beside them on their line."""
     stations = readings.stations
-    order = np.lexsort((_lines.positions(stations)[0], stations.line))
+    order = np.lexsort((_geometry.positions(stations)[0], stations.line))
     along, line = residual[order], stations.line[order]
     steps = np.abs(np.diff(along, append=along[-1]))
     rough = np.maximum(ndimage.median_filter(steps, 21), np.percentile(steps, 75))

@@ -2,61 +2,62 @@
 
 import json
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.pytrees import to_numpy
-from jaxinv.fields import _quantities
-from jaxinv.fields._covariance import Parameters, Stations
-from jaxinv.fields._model import About, Data, Model
+from jaxinv.core.results import labelled
+from jaxinv.core.status import Status
+from jaxinv.fields._posterior import Metadata, Posterior
+from jaxinv.fields.covariance._prior import Data, Parameters, Stations
+from jaxinv.fields.derived import _quantities
 
-FORMAT, VERSION = "jaxinv field model", 1
+if TYPE_CHECKING:
+    import xarray as xr
+
+KIND, VERSION = "field model", 1
 _ROWS = ("east", "north", "up", "kind", "line", "variance", "slope")
-_DIMENSIONS = {
-    **dict.fromkeys(_ROWS, ("point",)),
-    "value": ("point", "column"),
-    "coefficient": ("point", "column"),
-    "mean": ("column",),
-    "origin": ("axis",),
-    "depth": ("plane",),
-    "weight": ("plane", "layer"),
-    "noise": ("measured",),
-    "level_error": ("measured",),
-    "position_error": (),
+_DIMENSIONS = {  # in the order of the checksum
+    **dict.fromkeys(_ROWS, "point"),
+    **dict.fromkeys(("value", "coefficient"), "point column"),
+    "mean": "column",
+    "origin": "axis",
+    "depth": "plane",
+    "weight": "plane layer",
+    **dict.fromkeys(("noise", "level_error"), "measured"),
+    "position_error": "",
 }
+_METRES = ("east", "north", "up", "origin", "depth", "position_error")
+_ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "lines", "facts")
 
 
-def encode(model: Model) -> xr.Dataset:
-    model = to_numpy(model)
-    (stations, values), about, chosen = model._data, model._about, model.parameters
-    each = np.ones(len(about.kinds))
+def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
+    (stations, values), metadata, chosen = model._data, model._metadata, model.parameters
+    shape, each = (*model._origin.shape[:-1], -1), np.ones(len(metadata.kinds))
+    noise, level = (np.reshape(error, shape) * each for error in (chosen.noise, chosen.level_error))
     listed = (*stations[: len(_ROWS)], values, model._coefficients, model._mean, model._origin)
-    listed += (
-        chosen.depths,
-        chosen.weights,
-        chosen.noise * each,
-        chosen.level_error * each,
-        chosen.position_error,
-    )
+    listed += (chosen.depths, chosen.weights, noise, level, chosen.position_error)
     arrays = {
-        name: np.asarray(a, "<i4" if name in ("kind", "line") else "<f8")
-        for name, a in zip(_DIMENSIONS, listed)
+        n: np.asarray(a, "<i4" if n in ("kind", "line") else "<f8") for n, a in zip(_DIMENSIONS, listed)
     }
-    text = json.dumps(about._asdict() | {"facts": dict(about.facts)}, default=_plain)
-    attributes = {
-        "format": FORMAT,
-        "format_version": VERSION,
-        "about": text,
-        "checksum": _checksum(arrays, text),
-    }
-    return xr.Dataset({name: (_DIMENSIONS[name], array) for name, array in arrays.items()}, attrs=attributes)
+    text = json.dumps(dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}, default=_plain)
+    units = dict.fromkeys(_METRES, "m") | dict.fromkeys(("mean", "weight"), _quantities.UNITS[metadata.kind])
+    variables = {name: (_DIMENSIONS[name], array, units.get(name, "")) for name, array in arrays.items()}
+    return labelled(variables, warnings=warnings).assign_attrs(
+        format=f"jaxinv {KIND}",
+        format_version=VERSION,
+        about=text,
+        checksum=_checksum(arrays, text),
+        crs_wkt=metadata.crs.to_wkt() if metadata.crs else "",
+        convergence=metadata.convergence,
+        field=metadata.field_name,
+    )
 
 
-def decode(dataset: xr.Dataset) -> Model:
-    if dataset.attrs.get("format") != FORMAT:
+def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
+    """The fields of the stored model, in order."""
+    if dataset.attrs.get("format") != f"jaxinv {KIND}":
         raise InputError("This is not a jaxinv field model. Pass the model.nc that jaxinv fit wrote.")
     version = dataset.attrs.get("format_version")
     if isinstance(version, int | np.integer) and version > VERSION:
@@ -68,20 +69,26 @@ def decode(dataset: xr.Dataset) -> Model:
     arrays, text = {name: dataset[name].values for name in _DIMENSIONS}, str(dataset.attrs.get("about"))
     if version != VERSION or dataset.attrs.get("checksum") != _checksum(arrays, text):
         raise InputError("The model is damaged: its checksum does not match. Fit again.")
-    stored = json.loads(text)
-    field, sources = (_quantities.direction(stored[name], name) for name in ("direction", "magnetization"))
-    about = About(tuple(stored["kinds"]), stored["solver"], stored["columns"], stored["kind"], field, sources)
-    about = about._replace(lines=tuple(stored["lines"]), facts=tuple(stored["facts"].items()))
+    about = json.loads(text) | {"crs": None, "true_north": true_north}
+    if wkt := dataset.attrs.get("crs_wkt"):
+        import pyproj
+
+        about["crs"] = pyproj.CRS.from_wkt(wkt)
+    about["facts"] = tuple(about["facts"].items())
+    metadata = Metadata(
+        **{name: tuple(item) if isinstance(item, list) else item for name, item in about.items()},  # type: ignore[arg-type]
+        convergence=float(dataset.attrs.get("convergence", 0)),
+        field_name=str(dataset.attrs.get("field", "field")),
+    )
     rows = (arrays[name].astype(int if name in ("kind", "line") else float) for name in _ROWS)
-    data = Data(Stations(*rows, np.ones(len(arrays["east"]))), arrays["value"])  # type: ignore[call-arg]
+    data = Data(Stations(*rows, np.ones_like(arrays["east"])), arrays["value"])  # type: ignore[call-arg]
     noise, level = (
-        arrays[name] if len(about.kinds) > 1 else arrays[name][0] for name in ("noise", "level_error")
+        arrays[n] if metadata.kinds[1:] else arrays[n].take(0, -1) for n in ("noise", "level_error")
     )
     parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, arrays["position_error"][()])
-    status = np.zeros(arrays["mean"].shape * about.columns, np.int32)
-    return Model(
-        parameters, status, arrays["origin"], data, arrays["mean"], arrays["coefficient"], None, about
-    )
+    status = np.where(np.isnan(arrays["mean"]), Status.NOT_FINITE, Status.OK).astype(np.int32)
+    status = status if metadata.columns else status[..., 0]
+    return parameters, status, arrays["origin"], data, arrays["mean"], arrays["coefficient"], None, metadata
 
 
 def _plain(value: Any) -> Any:

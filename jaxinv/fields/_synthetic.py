@@ -1,27 +1,78 @@
 """A generated gravity survey whose true field is known."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxinv.bodies import prism_gravity
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import not_traceable
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import Coordinates
+from jaxinv.fields._model import Model
+from jaxinv.linalg.vectors import rms
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 NOISE = 0.04  # mGal
 _SIDE, _RELIEF = 60e3, 3e3
 
 
-class Synthetic(NamedTuple):
+@dataclasses.dataclass(frozen=True, repr=False)
+class SyntheticSurvey:
+    """A generated gravity survey over prisms, whose true field is known.
+
+    Attributes:
+        coordinates: (easting, northing, upward) of the stations, in metres.
+        values: Their gravity with noise, in mGal.
+        prisms: A row for each: west, east, south, north, bottom and top, in metres.
+        density: The density contrast of each, in kg/m³.
+        noise: The standard deviation of the noise, in mGal.
+    """
+
     coordinates: tuple[np.ndarray, np.ndarray, np.ndarray]
     values: np.ndarray
     prisms: np.ndarray
     density: np.ndarray
+    noise: float = NOISE
 
-    def truth(self, coordinates: tuple[np.ndarray, ...]) -> np.ndarray:
-        return prism_gravity(coordinates, self.prisms, self.density)
+    __repr__ = short_repr
+
+    def truth(self, coordinates: Coordinates) -> np.ndarray:
+        """The true gravity at (easting, northing, upward), in mGal."""
+        from jaxinv.bodies import prism_gravity
+
+        return np.asarray(prism_gravity(coordinates, self.prisms, self.density))
+
+    def errors(self, model: Model, grid: "xr.Dataset") -> dict[str, float]:
+        """The RMS errors of a model at the stations, and of its `Model.grid`, against the true field, in mGal."""
+        known = np.isfinite(grid["field"].values)
+        east, north = (axis[known] for axis in np.meshgrid(grid.easting.values, grid.northing.values))
+        truth = self.truth((east, north, grid.attrs["height"]))
+        return {
+            "rms_error_at_stations": rms(
+                self.truth(self.coordinates) - np.asarray(model.predict(self.coordinates))
+            ),
+            "rms_error_on_grid": rms(grid["field"].values[known] - truth),
+        }
 
 
-def survey(count: int, seed: int) -> Synthetic:
-    """Irregular stations on 3 km of relief, over a shallow and a deep group of seven prisms."""
+@not_traceable
+def synthetic_survey(count: int = 6000, seed: int = 0) -> SyntheticSurvey:
+    """Generate the gravity survey of `jaxinv demo`.
+
+    Irregular stations cover 60 by 60 km and 3 km of relief, over a shallow and a deep group of seven prisms.
+
+    Args:
+        count: The number of stations, at least 2.
+        seed: Of the random numbers.
+
+    Returns:
+        The stations, their values and the prisms.
+    """
+    if count < 2:
+        raise InputError(f"count must be at least 2, not {count}.")
     rng = np.random.default_rng(seed)
     east, north = rng.uniform(0, _SIDE, (2, count))
     waves, phases = rng.normal(0, 2 * np.pi / 35e3, (2, 12)), rng.uniform(0, 2 * np.pi, 12)
@@ -34,5 +85,5 @@ def survey(count: int, seed: int) -> Synthetic:
         sides = [centre[axis] + sign * half[axis] for axis in (0, 1) for sign in (-1, 1)]
         groups.append(np.stack([*sides, top - width * rng.uniform(0.5, 1, 7), top], axis=1))
     density = rng.uniform(150, 400, 14) * rng.choice([1, 1, -1], 14)
-    exact = Synthetic(coordinates, np.zeros(count), np.concatenate(groups), density)
-    return exact._replace(values=exact.truth(coordinates) + rng.normal(0, NOISE, count))
+    exact = SyntheticSurvey(coordinates, np.zeros(count), np.concatenate(groups), density)
+    return dataclasses.replace(exact, values=exact.truth(coordinates) + rng.normal(0, NOISE, count))

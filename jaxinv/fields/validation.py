@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv.core.errors import InputError
+from jaxinv.core.errors import InputError, argument
 from jaxinv.core.memory import check_memory
 from jaxinv.core.status import Status
-from jaxinv.fields import _arguments, _covariance
-from jaxinv.fields._quantities import operator
+from jaxinv.fields import _arguments
+from jaxinv.fields.covariance import _prior
+from jaxinv.fields.derived._quantities import operator
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv.linalg.krylov import shifted_solves
 from jaxinv_kernels.arrays import dot
@@ -26,9 +27,8 @@ def withhold(count: int, lines: Any, seed: int) -> np.ndarray:
     """A random fifth of the stations, or of the lines: readings along a line share their errors."""
     groups = np.arange(count) if lines is None else np.unique(lines, return_inverse=True)[1]
     if groups.max() < 4:
-        raise InputError(
-            "Validation needs at least 5 stations, or 5 lines. To ignore lines, pass --line none."
-        )
+        remedy = argument("lines=None", flag="--line none")
+        raise InputError(f"Validation needs at least 5 stations, or 5 lines. To ignore lines, pass {remedy}.")
     return np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % 5 == 4
 
 
@@ -62,9 +62,9 @@ def _score(
     damping: Array,
 ) -> dict[str, Array]:
     """Only the small last step depends on the damping, so a sweep shares all the rest among its dampings."""
-    parameters = _covariance.Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
-    prior = _covariance.place(parameters, fitted.up, ("field",))
-    matrix = scale[:, None] * _covariance.signal(prior, fitted) * scale
+    parameters = _prior.Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
+    prior = _prior.place(parameters, fitted.up, ("field",))
+    matrix = scale[:, None] * _prior.signal(prior, fitted) * scale
 
     def near(anchor: Array) -> tuple[Array, Array]:
         # With B = (A + anchor)⁻¹ and s = 1 / (damping - anchor), the solution is s (B + s)⁻¹ B b.
@@ -72,13 +72,12 @@ def _score(
         shift = 1 / jnp.where(damping == anchor, 1e-14 * anchor, damping - anchor)
         start = cho_solve(upper, scale * values)
         rows, left = shifted_solves(lambda v: cho_solve(upper, v), start, shift[None], _STEPS)
-        return shift * rows[0], jnp.where(
-            (status == Status.OK) & ~(left[0] < 1e-4), Status.NOT_CONVERGED, status
-        )
+        unfinished = (status == Status.OK) & ~(left[0] < 1e-4)
+        return shift * rows[0], jnp.where(unfinished, Status.NOT_CONVERGED, status)
 
     nearest = jnp.argmin(jnp.abs(jnp.log(anchors / damping)))
     solution, status = (choices[nearest] for choices in jax.lax.map(near, anchors))
-    predicted = dot(_covariance.cross(prior, operator("field"), fitted, others.points), scale * solution)
+    predicted = dot(_prior.cross(prior, operator("field"), fitted, others.points), scale * solution)
     errors = {"withheld_rms": predicted - withheld, "fitted_rms": damping * solution / scale}
     scores = {
         name: jnp.where(status == Status.OK, jnp.sqrt((e**2).mean()), jnp.nan) for name, e in errors.items()

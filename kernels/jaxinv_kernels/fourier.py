@@ -64,9 +64,8 @@ def wavenumbers(spectrum: Array, steps: Array) -> tuple[Array, Array]:
     """Angular wavenumbers along both axes of the `rfft2` of an extended grid. A step may be negative."""
     rows, columns = spectrum.shape
     down = jnp.fft.fftfreq(rows, dtype=steps.dtype)[:, None]
-    return 2 * np.pi * down / steps[0], 2 * np.pi * jnp.fft.rfftfreq(
-        2 * columns - 2, dtype=steps.dtype
-    ) / steps[1]
+    across = jnp.fft.rfftfreq(2 * columns - 2, dtype=steps.dtype)
+    return 2 * np.pi * down / steps[0], 2 * np.pi * across / steps[1]
 
 
 def ring_means(values: Array, k: Array, width: Array, count: int) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxinv_kernels.arrays import in_blocks
+from jaxinv_kernels.arrays import dot, einsum, in_blocks
 from jaxinv_kernels.devices import spread
 from jaxinv_kernels.pairwise import pairwise_sum
 
@@ -75,7 +75,7 @@ def _near(kernel: Any, tree: Tree, targets: Any, sources: Any, weights: Array) -
 def _far(targets: Side, sources: Side, up: Links, across: Links, down: Links, weights: Array) -> Array:
     def gather(block: Any) -> Array:
         east, rest = _polynomials(sources, block[0])
-        table = jnp.einsum("bni,bnj->bij", east * weights[block[1]][..., None], rest, precision="highest")
+        table = einsum("bni,bnj->bij", east * weights[block[1]][..., None], rest)
         return table.reshape(len(table), -1)[:, sources.terms]
 
     by_chunk = in_blocks(gather, (sources.local, sources.members), 256)
@@ -88,8 +88,8 @@ def _far(targets: Side, sources: Side, up: Links, across: Links, down: Links, we
     def evaluate(block: Any) -> Array:
         east, rest = _polynomials(targets, block[0])
         table = jnp.pad(expansions[block[1]], [(0, 0), (0, 1)])[:, term].reshape(-1, *shape)
-        partial = jnp.einsum("bnj,bij->bni", rest, table, precision="highest") * east
-        return jnp.matmul(partial, jnp.ones(shape[0], partial.dtype), precision="highest")
+        partial = einsum("bnj,bij->bni", rest, table) * east
+        return dot(partial, jnp.ones(shape[0], partial.dtype))
 
     return in_blocks(evaluate, (targets.local, targets.leaf), 256)
 
@@ -110,9 +110,7 @@ def _translate(links: Links, total: Array, values: Array | None = None) -> Array
 
     def step(total: Array, link: Any) -> tuple[Array, None]:
         to, start, matrix = link
-        moved = jnp.matmul(
-            (total if values is None else values)[start], links.matrices[matrix], precision="highest"
-        )
+        moved = dot((total if values is None else values)[start], links.matrices[matrix])
         return total.at[to].add(moved, mode="drop"), None
 
     return lax.scan(step, total, links[:3])[0]

@@ -197,7 +197,7 @@ def test_bad_input_is_named(change, message):
 def test_refusals(model, monkeypatch):
     with pytest.raises(InputError, match="Point 1 lies at height -50000"):
         model.predict(([0, 0], [0, 0], [0, -5e4]))
-    with pytest.raises(InputError, match="--direction"):
+    with pytest.raises(InputError, match=r"pass direction=\(inclination"):
         model.predict(POINTS, "rtp")
     with pytest.raises(InputError, match="needs all its parameters"):
         jax.jit(lambda values: fit(AT, values))(VALUES)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaxinv import InputError, JaxinvWarning
 from jaxinv.bodies import magnetize, prism_gravity, prism_magnetic
-from jaxinv.fields import transform
+from jaxinv.fields import transform, transform_grid
 from jaxinv.io.grids.grid import read_grid, write_grid
 
 EAST, NORTH = np.arange(-60, 60) * 100.0, np.arange(-50, 51) * 125.0
@@ -138,7 +138,7 @@ def test_holes_stay_holes_and_spoil_little():
 
 
 def test_a_large_blank_area_is_filled_level_by_level():
-    from jaxinv.fields._holes import fill
+    from jaxinv.fields.derived._holes import fill
 
     y, x = np.mgrid[-1:1:301j, -1:1:260j]
     truth = np.sin(3 * x) * np.cos(2 * y)
@@ -207,3 +207,32 @@ def test_command_asks_for_what_it_needs(cli, tmp_path):
     ]:
         run = cli("transform", SAMPLE, "-o", tmp_path / "out", *flags)
         assert run.code == 2 and message in run.err and not (tmp_path / "out").exists()
+
+
+def test_python_gives_what_the_command_gives(cli, tmp_path):
+    write_grid(tmp_path / "in.nc", (1000 * noisy(gravity())).assign_attrs(units="µGal"))
+    flags = ["-q", "g_zz", "--noise", 10, "--no-report"]
+    assert cli("transform", tmp_path / "in.nc", "-o", tmp_path / "out", *flags).code == 0
+    result = transform_grid(read_grid(tmp_path / "in.nc"), "g_zz", noise=10)
+    np.testing.assert_array_equal(result.grid.g_zz, read_grid(tmp_path / "out" / "grid.nc"))
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert result.describe()["quantities"] == summary["quantities"]
+    assert repr(result) == "GridTransform(g_zz on 101×120 nodes)"
+
+
+def test_any_labelled_grid_plots_and_reports_with_its_warnings(tmp_path):
+    with pytest.warns(JaxinvWarning, match="below the sources"):
+        result = transform_grid(noisy(gravity()).rename(easting="x", northing="y").T, upward=-3000)
+    assert [axes.get_title() for axes in result.plot().axes[:2]] == ["input", "field"]
+    result.report(str(tmp_path / "r.html"))
+    page = (tmp_path / "r.html").read_text()
+    assert "below the sources" in page and "120 × 101" in page
+
+
+@pytest.mark.filterwarnings("error")
+def test_degrees_are_warned_of_and_holes_are_not():
+    with pytest.warns(JaxinvWarning, match="could be degrees"):
+        transform(labelled(gravity(), 25 + EAST / 1e5, NORTH / 1e5), upward=1e-3)
+    values = gravity()
+    values[50, 50] = np.nan
+    assert np.isnan(transform(values, upward=100, spacing=(125, 100))).sum() == 1

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pyproj
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 
 from jaxinv import InputError, JaxinvWarning
 from jaxinv.io.geo import projection
+from jaxinv.io.output import job
 from jaxinv.io.surveys.observations import Field
 from jaxinv.io.surveys.survey import read_points, read_survey
 
@@ -74,8 +77,11 @@ def test_columns_are_recognised(write, header, kind, roles):
         ("x;y;z;g;sigma", [ROWS[0], (9, 900, 1, 6, 0)], "row 3.*positive", {"sigma": "none"}),
     ],
 )
-def test_an_ambiguous_file_names_the_flag_that_settles_it(write, header, rows, message, flags):
-    with pytest.raises(InputError, match=message):
+def test_an_ambiguous_file_names_the_flag_that_settles_it(write, tmp_path, header, rows, message, flags):
+    with pytest.raises(InputError, match=re.sub(r"--(\w+) ?", r"\1='?", message)) as raised:
+        read_survey(write(header, rows))
+    assert "--" not in str(raised.value)
+    with pytest.raises(InputError, match=message), job(tmp_path / "out", "fit", [], force=False):
         read_survey(write(header, rows))
     assert read_survey(write(header, rows), **flags).values[0] == 5
 
@@ -89,7 +95,7 @@ def test_units_are_converted(write):
     assert (survey.values[0], survey.sigma[0]) == pytest.approx((500, 0.02))
     with pytest.warns(JaxinvWarning, match="absolute gravity in m/s²"):
         assert read_survey(write("x;y;z;g", [(1000, 2000, 100, 9.7868)])).values[0] == pytest.approx(978_680)
-    with pytest.raises(InputError, match="--kind"):
+    with pytest.raises(InputError, match="kind='"):
         read_survey(write("x;y;z;g (nT)"), kind="gravity")
 
 

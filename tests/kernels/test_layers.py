@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxinv.fields import _tree
-from jaxinv.fields._covariance import Kernel
+from jaxinv.fields.covariance import _tree
+from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels import layers, multipole
 
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pyproj
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.projection import LOCAL, Pair
 from jaxinv.io.surveys import roles
+from jaxinv.io.surveys.roles import option
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -55,7 +56,7 @@ def find_positions(
         x, y = (table.numbers(at, "m") for at in plane)
         if (east_unit or "m") != (north_unit or "m") and not (east_unit and north_unit):
             raise InputError(
-                f"{table.name}: only one of {table.listing(plane)} states its unit. Pass --unit COLUMN=UNIT."
+                f"{table.name}: only one of {table.listing(plane)} states its unit. Pass {unit_option('UNIT')}."
             )
         metres = (x, y) if east_unit or north_unit else (x * scale, y * scale)
         if not (degrees or east_unit or north_unit or crs or local):
@@ -81,27 +82,25 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     if east is None and north is None and degrees:
         paired = len(plain["east"]) == len(plain["north"]) == 1 and plain["east"] != plain["north"]
         return (plain["east"] + plain["north"] if paired else None), degrees
-    first = None if east is None else table.index(east, "--east")
-    second = None if north is None else table.index(north, "--north")
+    first = None if east is None else table.index(east, option("east"))
+    second = None if north is None else table.index(north, option("north"))
     if first in found["latitude"] or second in found["longitude"]:
         raise InputError(
-            f"{table.name}: --east takes the longitude and --north the latitude; they are swapped."
+            f"{table.name}: {option('east')} takes the longitude and {option('north')} the latitude; they are swapped."
         )
     angular_pair = first in found["longitude"] or second in found["latitude"]
-    angular_pair |= (
-        east is None
-        and north is None
-        and not (plain["east"] and plain["north"])
-        and bool(plain["longitude"] or plain["latitude"])
-    )
+    if east is None and north is None and not (plain["east"] and plain["north"]):
+        angular_pair = bool(plain["longitude"] or plain["latitude"])
     keys = ("longitude", "latitude") if angular_pair else ("east", "north")
     if first is None:
-        first = table.only(plain[keys[0]], "easting or longitude", "--east" + _also(table))
+        first = table.only(plain[keys[0]], "easting or longitude", option("east") + _also(table))
     if second is None:
-        second = table.only(plain[keys[1]], "northing or latitude", "--north")
+        second = table.only(plain[keys[1]], "northing or latitude", option("north"))
     assert first is not None and second is not None
     if first == second:
-        raise InputError(f"{table.name}: --east and --north name the same column, {table.names[first]!r}.")
+        raise InputError(
+            f"{table.name}: the easting and the northing are the same column, {table.names[first]!r}."
+        )
     if angular_pair:
         return None, [first, second]
     return [first, second], degrees or None
@@ -115,7 +114,13 @@ def _is_part(table: Table, index: int) -> bool:
 
 
 def _also(table: Table) -> str:
-    return "" if table.has_header else ", and the others likewise: --east 1 --north 2 --up 3 --value 4"
+    numbered = argument("east='1', north='2', up='3', value='4'", flag="--east 1 --north 2 --up 3 --value 4")
+    return "" if table.has_header else f", and the others likewise: {numbered}"
+
+
+def unit_option(unit: str) -> str:
+    """How the caller states the unit of a column."""
+    return argument(f"io.reading(units={{COLUMN: {unit!r}}})", flag=f"--unit COLUMN={unit}")
 
 
 def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
@@ -127,9 +132,8 @@ def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
     if spelled and max(np.ptp(x), np.ptp(y)) >= max(np.abs(x).min(), np.abs(y).min()):
         return
     raise InputError(
-        f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass --crs EPSG:4326 for "
-        "longitude "
-        f"and latitude, --crs {LOCAL} for metres, or --unit COLUMN=km for kilometres."
+        f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {option('crs', 'EPSG:4326')} "
+        f"for longitude and latitude, {option('crs', LOCAL)} for metres, or {unit_option('km')} for kilometres."
     )
 
 
@@ -174,9 +178,8 @@ def _angles(table: Table, columns: list[int]) -> Pair:
         if (wrong := np.flatnonzero(np.abs(values) > limit)).size:
             raise InputError(
                 f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[at]!r}: "
-                f"{values[wrong[0]]:.10g} is "
-                f"beyond {limit} degrees. Check --east and --north, or pass --crs {LOCAL} if these "
-                "are metres."
+                f"{values[wrong[0]]:.10g} is beyond {limit} degrees. Check {option('east')} and "
+                f"{option('north')}, or pass {option('crs', LOCAL)} if these are metres."
             )
     lost = (longitude == 0) & (latitude == 0)  # what a receiver logs without a fix
     if 0 < lost.mean() < 0.5 and not (np.hypot((longitude + 180) % 360 - 180, latitude)[~lost] < 5).any():
@@ -189,22 +192,23 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
     if constant and up not in table.names and (unit := units.unit(constant[2])):
         return np.full(len(table), float(constant[1]) * unit.factor)
     if up is not None:
-        index = table.index(up, "--up")
+        index = table.index(up, option("up"))
     else:
         found = [at for at in roles.heights(table) if at not in columns.values() and table.is_numeric(at)]
         found = found or [at for at in roles.heights(table) if at not in columns.values()]
         if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
             found = found[:1]
-        chosen = table.only(
-            found, "height", "--up" if found else "--up, or give one for all, as in --up 120m"
-        )
+        remedy = option("up") + ("" if found else f", or give one for all, as in {option('up', '120m')}")
+        chosen = table.only(found, "height", remedy)
         assert chosen is not None
         index = chosen
         if roles.is_ground(table, index):
-            warn(f"{table.name}: {table.names[index]!r} is taken as the height of the sensor. See --up.")
+            warn(
+                f"{table.name}: {table.names[index]!r} is taken as the height of the sensor. See {option('up')}."
+            )
     if index in columns.values():
         raise InputError(
-            f"{table.name}: {table.names[index]!r} cannot be both a height and a position. See --up."
+            f"{table.name}: {table.names[index]!r} cannot be both a height and a position. See {option('up')}."
         )
     columns["up"] = index
     upward = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
@@ -223,20 +227,20 @@ def locate(plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None) -> 
     if plane is not None and projected is not None:
         degrees = projection.transform(projected, datum, *plane) if degrees is None else degrees
         if not np.isfinite(degrees).all():
-            raise InputError(f"The coordinates lie outside the range of {projected.name}. Check --crs.")
+            raise InputError(
+                f"The coordinates lie outside the range of {projected.name}. Check {option('crs')}."
+            )
         if projection.points_east_and_north(projected):
             return Located(plane, degrees, projected, "")
     elif plane is not None and degrees is None:
         return Located(plane, None, None, "")
     elif plane is not None and degrees is not None:
         if found := projection.identify(plane, degrees):
-            return Located(
-                plane, degrees, found, f"The file's two kinds of coordinates agree in {found.name}."
-            )
+            note = f"The file's two kinds of coordinates agree in {found.name}."
+            return Located(plane, degrees, found, note)
         if projection.consistent(plane, degrees):
-            return Located(
-                plane, degrees, None, "The file's eastings and northings have no CRS; --crs names it."
-            )
+            note = f"The file's eastings and northings have no CRS; {option('crs')} names it."
+            return Located(plane, degrees, None, note)
         warn(
             "The eastings and northings are no map of the longitudes and latitudes in metres; those are used."
         )
@@ -245,7 +249,6 @@ def locate(plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None) -> 
         projected = projection.automatic(*degrees)
     plane = projection.transform(datum, projected, *degrees)
     if not np.isfinite(plane).all():
-        raise InputError(f"The stations lie outside the range of {projected.name}. Check --crs.")
-    return Located(
-        plane, degrees, projected, f"Coordinates were projected to {projection.describe(projected)}."
-    )
+        raise InputError(f"The stations lie outside the range of {projected.name}. Check {option('crs')}.")
+    note = f"Coordinates were projected to {projection.describe(projected)}."
+    return Located(plane, degrees, projected, note)

@@ -3,8 +3,14 @@
 import re
 from collections.abc import Iterable
 
+from jaxinv.core.errors import argument
 from jaxinv.io.geo import units
 from jaxinv.io.tables.table import ERROR_WORDS, Table
+
+
+def option(name: str, value: str | None = None) -> str:
+    """An option of the readers as the caller would type it: ``east=`` in Python, ``--east`` in a command."""
+    return argument(name, value) if value else argument(f"{name}=", flag=f"--{name}")
 
 
 def _set(text: str) -> frozenset[str]:
@@ -25,10 +31,7 @@ _NAMES = {
     ),
     "up": (
         _set("z h up ahd rl hae zcoord gpsz"),
-        _set(
-            "upward height heights elevation elev altitude alt ht hgt gpsalt galt gpsht gpsheight "
-            "высота отметка"
-        )
+        _set("upward height heights elevation elev altitude alt ht hgt gpsalt galt gpsht gpsheight")
         | _set("высота отметка höhe hoehe altura cota hauteur elevación elevacion altitud élévation"),
     ),
     "line": (

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.checks import one_of
+from jaxinv.core.errors import InputError, recording, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io.geo import projection, units
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.observations import Field, read_stations
-from jaxinv.io.surveys.positions import Positions, find_positions, locate
+from jaxinv.io.surveys.positions import Positions, find_positions, locate, unit_option
+from jaxinv.io.surveys.roles import option
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -20,28 +24,61 @@ _UNITS = {"gravity": "mGal", "magnetic": "nT"}
 Coordinates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Survey:
-    """The usable rows of a survey file."""
+    """The usable rows of a survey file, in metres and in mGal, nT or Eötvös.
 
-    coordinates: Coordinates  # easting, northing, upward, in metres
-    values: np.ndarray  # in `unit`
-    sigma: np.ndarray | None  # in `unit`, all positive
-    lines: np.ndarray | None  # integers if every label is one, else strings
+    Attributes:
+        coordinates: Easting, northing and upward, in metres.
+        values: The measured field, in `unit`.
+        sigma: Their standard errors in `unit`, all positive.
+        lines: The line of each station: integers if every label is one, else strings.
+        longitude, latitude: In degrees, if the file gives them or has a CRS.
+        crs: The map projection of `coordinates`.
+        convergence: Degrees by which grid north lies east of true north. Subtract it from a declination.
+        kind: "gravity", "magnetic", or None if nothing in the file tells.
+        unit: "mGal", "nT", "Eötvös", or None with `kind`.
+        component: "g_zz" and so on, if `values` are a gravity gradient.
+        field: The inducing field, from a UBC header.
+        gradients: Further columns, "g_ee" to "g_zz", in Eötvös with z down; NaN where missing.
+        stations: Their names.
+        rows: The line of the file for each station, from 1.
+        dropped: The numbers of rows that were left out, by cause.
+        columns: The file's name for each role.
+        notes: Conversions and reductions, in sentences for a report.
+        name: The file's name.
+        use_lines: False if it was read with ``line="none"``, so that a fit seeks no lines in the geometry.
+        reduction: The method that `jaxinv.fields.reduce` applied; None before that.
+        field_name: What `values` are after that, such as "Bouguer anomaly".
+        warnings: What reading the file warned of.
+    """
+
+    coordinates: Coordinates
+    values: np.ndarray
+    sigma: np.ndarray | None
+    lines: np.ndarray | None
     longitude: np.ndarray | None
     latitude: np.ndarray | None
-    crs: pyproj.CRS | None  # of `coordinates`, in metres
-    convergence: float  # degrees by which grid north lies east of true north; subtract it from a declination
-    kind: str | None  # "gravity", "magnetic", or None if nothing in the file tells
-    unit: str | None  # "mGal", "nT", "Eötvös", or None with `kind`
-    component: str | None  # "g_zz" and so on if `values` are a gravity gradient
-    field: Field | None  # the inducing field, from a UBC header
-    gradients: dict[str, np.ndarray]  # further columns, "g_ee" to "g_zz", in Eötvös, z down, NaN if missing
-    stations: np.ndarray | None  # names
-    rows: np.ndarray  # the line of the file for each station, from 1
-    dropped: dict[str, int]  # counts by cause
-    columns: dict[str, str]  # the file's name for each role
-    notes: tuple[str, ...]  # conversions, in sentences for a report
+    crs: pyproj.CRS | None
+    convergence: float
+    kind: str | None
+    unit: str | None
+    component: str | None
+    field: Field | None
+    gradients: dict[str, np.ndarray]
+    stations: np.ndarray | None
+    rows: np.ndarray
+    dropped: dict[str, int]
+    columns: dict[str, str]
+    notes: tuple[str, ...]
+    name: str = "survey"
+    use_lines: bool = True
+    reduction: str | None = None
+    field_name: str = "field"
+    warnings: tuple[str, ...] = ()
+
+    _shown = ("name", "values", "kind", "unit", "reduction")
+    __repr__ = short_repr
 
     def summary(self) -> dict[str, Any]:
         """How the file was read, for summary.json."""
@@ -49,15 +86,30 @@ class Survey:
         return {"columns": self.columns, "dropped_rows": self.dropped, "crs": crs, "notes": list(self.notes)}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Points:
-    """Points to predict at. `frame` has every row of the file; the other fields, those with coordinates."""
+    """Points to predict at, with the table that they came from.
+
+    Attributes:
+        coordinates: Easting, northing and upward in metres, of the rows that have all three.
+        rows: The line of the file for each of those, from 1.
+        usable: Which rows of `frame` those are.
+        frame: Every row of the file, with the columns as it spells them.
+        dropped: The numbers of the other rows, by cause.
+        name: The file's name.
+        crs: The map projection of `coordinates`.
+    """
 
     coordinates: Coordinates
     rows: np.ndarray
-    usable: np.ndarray  # a mask over the rows of `frame`
-    frame: pd.DataFrame  # the user's columns, as the file spells them
+    usable: np.ndarray
+    frame: pd.DataFrame
     dropped: dict[str, int]
+    name: str = "points"
+    crs: pyproj.CRS | None = None
+
+    _shown = ("name", "rows")
+    __repr__ = short_repr
 
     def joined(self, **columns: np.ndarray) -> pd.DataFrame:
         """The user's table with new columns, blank in unusable rows. An old namesake gains "_input"."""
@@ -70,7 +122,7 @@ class Points:
 
 
 def read_survey(
-    path: Path | str,
+    path: PathLike,
     *,
     east: str | None = None,
     north: str | None = None,
@@ -80,35 +132,56 @@ def read_survey(
     line: str | None = None,
     crs: str | None = None,
     kind: str | None = None,
+    gradients: str | None = None,
 ) -> Survey:
-    """Read a survey. Columns go by name or by number from 1; `sigma` and `line` may be "none".
+    """Read a gravity or magnetic survey from a table or a UBC-GIF observation file.
 
-    `crs` is that of the file's coordinates, or "local". With longitudes and latitudes alone, a projected
-    `crs` is the one to project to.
+    Columns are recognised by their names and units, rows with dummies are dropped, and degrees are projected.
+    Inside `jaxinv.io.reading`, further dummies, units and the like can be stated.
+
+    Args:
+        path: The file.
+        east, north, up, value: Columns, by name or by number from 1. `up` may be one height, as in "120m".
+        sigma, line: Likewise, or "none".
+        crs: That of the file's coordinates, or "local" for plain metres. With longitudes and latitudes alone, a
+            projected `crs` is the one to project to.
+        kind: "gravity" or "magnetic", if the file does not tell.
+        gradients: "none" ignores further columns such as g_zz.
+
+    Returns:
+        The survey, for `jaxinv.fields.reduce` and `jaxinv.fields.fit`.
+
+    Example:
+        >>> from jaxinv import io
+        >>> io.read_survey("examples/data/survey.csv")
+        Survey(name='survey.csv', values=<200>, kind='gravity', unit='mGal')
     """
-    if kind not in (None, *_UNITS):
-        raise InputError(f"--kind must be gravity or magnetic, not {kind!r}.")
-    table, field = read_stations(path)
-    positions = find_positions(table, east, north, up, crs)
-    columns = _columns(table, positions.columns, {"value": value, "sigma": sigma, "line": line}, kind)
-    notes: list[str] = []
-    component = roles.gradient(table, columns["value"])
-    values = table.numbers(columns["value"], suspects=cells.HIGH_SUSPECTS)
-    kind = _kind(table, columns["value"], kind, values, component)
-    unit = "Eötvös" if component else _UNITS.get(kind or "")
-    factor = _factor(table, columns["value"], unit, values, notes)
-    needed = _needed(table, positions) | {table.names[columns["value"]]: values}
-    errors = _sigma(table, columns, unit, factor, np.isfinite(values))
-    if errors is not None:
-        needed[table.names[columns["sigma"]]] = errors
-    keep, dropped = table.complete(needed)
+    one_of(kind, (None, *_UNITS), "kind")
+    one_of(gradients, (None, "none"), "gradients")
+    with recording() as messages:
+        table, field = read_stations(Path(path))
+        positions = find_positions(table, east, north, up, crs)
+        columns = _columns(table, positions.columns, {"value": value, "sigma": sigma, "line": line}, kind)
+        notes: list[str] = []
+        component = roles.gradient(table, columns["value"])
+        values = table.numbers(columns["value"], suspects=cells.HIGH_SUSPECTS)
+        kind = _kind(table, columns["value"], kind, values, component)
+        unit = "Eötvös" if component else _UNITS.get(kind or "")
+        factor = _factor(table, columns["value"], unit, values, notes)
+        needed = _needed(table, positions) | {table.names[columns["value"]]: values}
+        errors = _sigma(table, columns, unit, factor, np.isfinite(values))
+        if errors is not None:
+            needed[table.names[columns["sigma"]]] = errors
+        keep, dropped = table.complete(needed)
 
-    plane, degrees = (
-        pair and (pair[0][keep], pair[1][keep]) for pair in (positions.plane, positions.degrees)
-    )
-    if plane and degrees and not np.isfinite(degrees).all():
-        degrees = _fill(plane, degrees)
-    plane, degrees, system, note = locate(plane, degrees, positions.crs)
+        plane, degrees = (
+            pair and (pair[0][keep], pair[1][keep]) for pair in (positions.plane, positions.degrees)
+        )
+        if plane and degrees and not np.isfinite(degrees).all():
+            degrees = _fill(plane, degrees)
+        plane, degrees, system, note = locate(plane, degrees, positions.crs)
+        convergence = projection.convergence(system, *degrees) if system is not None and degrees else 0.0
+    measured = {name: at for name, at in columns.items() if name.startswith("g_") and not gradients}
     return Survey(
         coordinates=(*plane, positions.upward[keep]),
         values=values[keep] * factor,
@@ -117,24 +190,25 @@ def read_survey(
         longitude=degrees[0] if degrees else None,
         latitude=degrees[1] if degrees else None,
         crs=system,
-        convergence=projection.convergence(system, *degrees) if system is not None and degrees else 0.0,
+        convergence=convergence,
         kind=kind,
         unit=unit,
         component=component,
         field=field,
-        gradients={
-            name: table.numbers(at, "Eötvös")[keep] for name, at in columns.items() if name.startswith("g_")
-        },
+        gradients={name: table.numbers(at, "Eötvös")[keep] for name, at in measured.items()},
         stations=table.text(columns["station"])[keep] if "station" in columns else None,
         rows=table.rows[keep],
         dropped=dropped,
         columns={role: table.names[at] for role, at in columns.items()},
         notes=tuple(filter(None, [note, *notes])),
+        name=Path(path).name,
+        use_lines=(line or "").lower() != "none",
+        warnings=tuple(messages),
     )
 
 
 def read_points(
-    path: Path | str,
+    path: PathLike,
     *,
     target: pyproj.CRS | str | None,
     east: str | None = None,
@@ -142,8 +216,18 @@ def read_points(
     up: str | None = None,
     crs: str | None = None,
 ) -> Points:
-    """Read points into `target`, the CRS of a model. Eastings are taken to be in it unless `crs` is given."""
-    table, _ = read_stations(path)
+    """Read the points at which to predict, and put them on a model's map.
+
+    Args:
+        path: A table, or a UBC-GIF observation file.
+        target: The CRS of the model; None if it is in local metres.
+        east, north, up: As for `read_survey`.
+        crs: That of the file's coordinates. By default, eastings and northings are taken to be in `target`.
+
+    Returns:
+        The points, for `jaxinv.fields.Model.predict_table`.
+    """
+    table, _ = read_stations(Path(path))
     model = projection.parse_crs(target) if target else None
     positions = find_positions(table, east, north, up, crs, local=model is None)
     stated = positions.crs
@@ -156,7 +240,7 @@ def read_points(
     if model is None and not positions.plane:
         raise InputError(
             f"{table.name} gives longitudes and latitudes, but the model has no CRS. "
-            "Give eastings and northings, or fit again with --crs."
+            f"Give eastings and northings, or fit again with {option('crs')}."
         )
     if model is not None and (planar or not positions.plane):
         source = stated if planar == bool(positions.plane) else None
@@ -165,7 +249,8 @@ def read_points(
         )
         if (wrong := np.flatnonzero(~np.isfinite(first + second))).size:
             raise InputError(f"{table.name}, row {table.rows[keep][wrong[0]]}: lies outside {model.name}.")
-    return Points((first, second, positions.upward[keep]), table.rows[keep], keep, table.frame(), dropped)
+    coordinates = (first, second, positions.upward[keep])
+    return Points(coordinates, table.rows[keep], keep, table.frame(), dropped, Path(path).name, model)
 
 
 def _needed(table: Table, positions: Positions) -> dict[str, np.ndarray]:
@@ -194,9 +279,9 @@ def _columns(
     columns = dict(taken)
     for role, name in given.items():
         if name is not None and (role == "value" or name.lower() != "none"):
-            index = table.index(name, f"--{role}")
+            index = table.index(name, option(role))
             if role != "line" and (twin := next((key for key, at in columns.items() if at == index), None)):
-                raise InputError(f"{table.name}: {table.names[index]!r} cannot be both {twin} and --{role}.")
+                raise InputError(f"{table.name}: {table.names[index]!r} cannot be both {twin} and {role}.")
             columns[role] = index
 
     def free() -> list[int]:
@@ -208,16 +293,18 @@ def _columns(
 
     gradients, unclear = roles.gradients(table)
     if given["line"] is None:
-        choose("line", roles.named(table, "line"), "line", "--line, or pass --line none")
+        choose(
+            "line", roles.named(table, "line"), "line", f"{option('line')}, or pass {option('line', 'none')}"
+        )
     if "value" not in columns:
         found = roles.values(table, free(), kind) or roles.values(table, free(), None)
         found = found or gradients.get("g_zz") or [at for group in gradients.values() for at in group]
         if not found and len(found := roles.leftovers(table, free())) == 1:
-            warn(f"{table.name}: {table.names[found[0]]!r}, the only column left, is taken as the --value.")
-        choose("value", found, "measured value", "--value")
+            warn(f"{table.name}: {table.names[found[0]]!r}, the only column left, is taken as the value.")
+        choose("value", found, "measured value", option("value"))
     if given["sigma"] is None:
         found = roles.sigmas(table, free(), columns["value"])
-        choose("sigma", found, "standard error", "--sigma, or pass --sigma none")
+        choose("sigma", found, "standard error", f"{option('sigma')}, or pass {option('sigma', 'none')}")
     if names := [at for at in roles.named(table, "station") if at in free()]:
         columns["station"] = names[0]
     for name, found in gradients.items():
@@ -239,7 +326,7 @@ def _kind(
         raise InputError(f"{table.name}: {table.names[index]!r} is a gradient. Head it g_zz, g_ez and so on.")
     if given and stated in _UNITS and stated != given:
         raise InputError(
-            f"{table.name}: {table.names[index]!r} is in {table.unit(index)}, but --kind is {given}."
+            f"{table.name}: {table.names[index]!r} is in {table.unit(index)}, but {option('kind', given)} was given."
         )
     named = "gravity" if component else roles.kind(table, index)
     return given or named or ("gravity" if _absolute(values, 1.0) or _absolute(values, 0.1) else None)
@@ -260,7 +347,8 @@ def _factor(table: Table, index: int, unit: str | None, values: np.ndarray, note
     elif unit == "mGal" and not roles.dimension(table, index):
         for other in filter(None, map(units.unit, ("µm/s²", "µGal", "Gal", "m/s²"))):
             if _absolute(values, other.factor):
-                warn(f"{table.name}: by its size {name!r} is absolute gravity in {other.symbol}. See --unit.")
+                hint = f"See {unit_option('UNIT')}."
+                warn(f"{table.name}: by its size {name!r} is absolute gravity in {other.symbol}. {hint}")
                 return other.factor
     return factor
 
@@ -283,9 +371,8 @@ def _sigma(
         return None
     if (wrong := np.flatnonzero((errors <= 0) & used)).size:
         raise InputError(
-            f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[index]!r}: a standard "
-            "error must be "
-            f"positive, not {errors[wrong[0]]:g}. Correct it, or pass --sigma none."
+            f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[index]!r}: a standard error must "
+            f"be positive, not {errors[wrong[0]]:g}. Correct it, or pass {option('sigma', 'none')}."
         )
     return errors
 

@@ -1,4 +1,4 @@
-"""The S-approximation by one Cholesky factorization: coefficients, standard errors, leave-one-out."""
+"""The exact Gaussian process, by one Cholesky factorization: coefficients, standard errors, leave-one-out."""
 
 import functools
 from typing import Any
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.core.errors import argument
 from jaxinv.core.memory import check_memory
-from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
-from jaxinv.fields._quantities import Operator
+from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, matrix, signal, variance
+from jaxinv.fields.derived._quantities import Operator
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
-from jaxinv.regularize._lavrentiev import lavrentiev
+from jaxinv.regularize import lavrentiev
 from jaxinv_kernels.arrays import dot, in_blocks
 
 
@@ -23,11 +24,11 @@ def memory(count: int) -> float:
 
 
 def check(count: int) -> None:
-    check_memory(memory(count), f"A dense solve of {count:,} stations", "Use the fast solver: --solver fast.")
+    check_memory(memory(count), f"A dense solve of {count:,} stations", f"Pass {argument('solver', 'fast')}.")
 
 
-def _stored(prior: Prior, stations: Stations) -> Array:
-    """`signal` behind a branch. With several readers in sight, XLA would store each plane's part as well."""
+def _materialized(prior: Prior, stations: Stations) -> Array:
+    """`signal`, inside a `cond` so that XLA fuses it into one array. Otherwise it stores one for each plane too."""
     blank = jax.eval_shape(signal, prior, stations)
     return jax.lax.cond(stations.live.any(), signal, lambda *_: jnp.zeros_like(blank), prior, stations)
 
@@ -35,7 +36,9 @@ def _stored(prior: Prior, stations: Stations) -> Array:
 @jax.jit
 def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
-    solution = lavrentiev(_stored(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations))
+    solution = lavrentiev(
+        _materialized(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations)
+    )
     return solution.x.T, solution.status
 
 
@@ -56,7 +59,7 @@ def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array,
 
 @jax.jit
 def factor_covariance(prior: Prior, stations: Stations) -> Array:
-    return cholesky(_stored(prior, stations), errors(prior, stations))[0]
+    return cholesky(_materialized(prior, stations), errors(prior, stations))[0]
 
 
 @functools.partial(jax.jit, static_argnames="wanted")

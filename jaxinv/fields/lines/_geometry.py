@@ -1,16 +1,10 @@
-"""Line data: finds lines in the geometry, and averages the readings along them.
-
-Readings along a line are much denser than the lines, and their errors are correlated. Fitted one by one, they
-teach the model detail that it then invents between the lines.
-"""
+"""Finds the lines of a survey from its geometry, and measures distances along and between them."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from jaxinv.fields._covariance import Stations
-from jaxinv.fields._patches import first_distinct, lattice, pack, runs, sample, spacing
-
-_SHARE = 1 / 3  # of the distance between lines: the length of an average
+from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, runs, sample, spacing
+from jaxinv.fields.covariance._prior import Stations
 
 
 def detect(east: np.ndarray, north: np.ndarray) -> np.ndarray | None:
@@ -48,9 +42,8 @@ def separation(east: np.ndarray, north: np.ndarray, line: np.ndarray) -> float:
         if kept.size > 300_000:
             continue
         sample = kept[:: max(kept.size // 2000, 1)]
-        distance, near = cKDTree(xy[kept], balanced_tree=False).query(
-            xy[sample], range(1, min(48, kept.size) + 1)
-        )
+        tree = cKDTree(xy[kept], balanced_tree=False)
+        distance, near = tree.query(xy[sample], range(1, min(48, kept.size) + 1))
         found = np.where(line[kept[near]] != line[sample, None], distance, np.inf).min(axis=1)
         if np.isfinite(found).mean() > 0.75:
             return float(np.median(found))
@@ -70,7 +63,7 @@ def positions(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     return along - first[line], y * cosine - x * sine
 
 
-def _distances(stations: Stations) -> tuple[float, float]:
+def distances(stations: Stations) -> tuple[float, float]:
     """The usual distances between readings and between lines."""
     first = stations.kind == stations.kind.min()
     east, north, line = stations.east[first], stations.north[first], stations.line[first]
@@ -81,7 +74,7 @@ def dense_along(stations: Stations) -> bool:
     """Whether there are several lines, with points at least twice as dense along them as across."""
     if np.unique(stations.line[stations.kind == stations.kind.min()]).size < 4:
         return False
-    along, across = _distances(stations)
+    along, across = distances(stations)
     return bool(2 * along <= across < np.inf)
 
 
@@ -100,67 +93,9 @@ def off_line(stations: Stations) -> np.ndarray:
     first, last = starts.repeat(lengths), (starts + lengths - 1).repeat(lengths)
     window = np.clip(np.arange(order.size) - 4, first, np.maximum(last - 8, first))[:, None] + np.arange(9)
     course = np.median(across[order][np.minimum(window, last[:, None])], axis=1)
-    off[order] = np.abs(across[order] - course) > _distances(stations)[1] / 2
+    off[order] = np.abs(across[order] - course) > distances(stations)[1] / 2
     off &= stations.line >= 0
     return off & (off.mean() <= 0.1)
-
-
-def default_length(stations: Stations) -> float:
-    """The length to average over; zero if the readings are not much denser than the lines."""
-    along, across = _distances(stations)
-    return _SHARE * across if 2 * along <= _SHARE * across < np.inf else 0.0
-
-
-def average(stations: Stations, values: np.ndarray, length: float) -> tuple[Stations, np.ndarray, np.ndarray]:
-    """Average the readings over `length`. Returns the averages, their values, and the one of each reading."""
-    along, across = positions(stations)
-    step = np.floor(along / length + 1e-3).astype(np.int64)
-    keys = (stations.line.astype(np.int64) + 1) * (step.max() + 1) + step
-    keys = np.where(stations.line >= 0, keys, keys.max() + 1 + np.arange(keys.size))
-    group = np.unique(keys, return_inverse=True)[1]
-    aside = across - (np.bincount(group, across) / np.bincount(group))[group]
-    if np.abs(aside).max() > length:  # a line that doubles back, or readings that lie off it
-        by_side = np.lexsort((across, group))
-        gaps = (np.diff(group[by_side]) > 0) | (np.diff(across[by_side]) > length)
-        group[by_side] = np.r_[0, np.cumsum(gaps)]
-    usual = np.median(stations.variance)
-    weight = (
-        1 / (stations.variance + usual) if usual > 0 else 1 / (1 + stations.variance / (np.var(values) or 1))
-    )
-    weight /= np.bincount(group, weight)[group]
-
-    def mean(column: np.ndarray) -> np.ndarray:
-        return np.bincount(group, weight * column)
-
-    member = np.empty(group.max() + 1, int)
-    member[group] = np.arange(group.size)
-    averages = stations.take(member)._replace(
-        east=mean(stations.east),
-        north=mean(stations.north),
-        up=mean(stations.up),
-        variance=mean(weight * stations.variance),
-    )
-    centre = mean(along)
-    means = np.stack([mean(column) for column in values.T], axis=1)
-    moment = mean((along - centre[group]) ** 2)
-    scatter = mean(((values - means[group]) ** 2).mean(axis=1))
-    before, after = (
-        np.where(np.roll(averages.line, i) == averages.line, np.roll(scatter, i), scatter) for i in (1, -1)
-    )
-    averages = averages._replace(slope=(before + scatter + after) / 3 * 12 / length**2)
-    return averages, means - moment[:, None] / 2 * _curvature(averages, centre, means, length), group
-
-
-def _curvature(averages: Stations, centre: np.ndarray, values: np.ndarray, length: float) -> np.ndarray:
-    """The second derivative along the line, by which an average differs from the value at its centre."""
-    gap = np.diff(centre)
-    joined = (np.diff(averages.line) == 0) & (gap > length / 2)
-    joined &= np.hypot(np.diff(averages.east), np.diff(averages.north)) < 1.6 * length
-    gap = np.where(joined, gap, 1)[:, None]
-    result = np.zeros_like(values)
-    slopes = np.diff(values, axis=0) / gap
-    result[1:-1] = (joined[1:] & joined[:-1])[:, None] * 2 * np.diff(slopes, axis=0) / (gap[1:] + gap[:-1])
-    return result
 
 
 def stretches(
@@ -173,14 +108,9 @@ def stretches(
     blocks = pack(along, runs(stations.line[along])[1], own)[0]
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
     tree = cKDTree(xy, balanced_tree=False)
-    weight = sample(
-        xy, values, tree.query(seeds.mean(axis=1), range(1, min(48, len(xy)) + 1), workers=-1)[1], count
-    )
+    around = tree.query(seeds.mean(axis=1), range(1, min(48, len(xy)) + 1), workers=-1)[1]
+    weight = sample(xy, values, around, count)
     blocks, seeds = blocks[weight > 0], seeds[weight > 0]
-    near = (
-        tree.query(seeds, range(1, min(2 * given, len(xy)) + 1))[1]
-        .transpose(0, 2, 1)
-        .reshape(len(blocks), -1)
-    )
+    near = tree.query(seeds, range(1, min(2 * given, len(xy)) + 1))[1].mT.reshape(len(blocks), -1)
     others = np.where(stations.line[near] == stations.line[blocks[:, :1]], -1, near)
     return np.concatenate([first_distinct(others, given), blocks], axis=1), weight[weight > 0]

@@ -1,5 +1,6 @@
 """The field of a model at many points: pair by pair, or by a fast sum that is checked against that."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,10 +10,10 @@ from jax import Array
 
 from jaxinv.core.errors import warn
 from jaxinv.core.pytrees import traced
-from jaxinv.fields import _tree
-from jaxinv.fields._covariance import Kernel
+from jaxinv.fields.covariance import _tree
+from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels import multipole
-from jaxinv_kernels.arrays import bucket, dot, in_blocks
+from jaxinv_kernels.arrays import bucket, dot, in_blocks, pad
 from jaxinv_kernels.devices import spread
 from jaxinv_kernels.pairwise import pairwise_sum
 
@@ -36,9 +37,8 @@ def tolerances(guess: float) -> list[float]:
 def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     """Σ kernel · weights for each target and each column of `weights`."""
     if weights.shape[1] == 1:
-        return pairwise_sum(lambda a, b: kernel(a, b[0]) * b[1], targets, (sources, weights[:, 0]), unroll=4)[
-            :, None
-        ]
+        sums = pairwise_sum(lambda a, b: kernel(a, b[0]) * b[1], targets, (sources, weights[:, 0]), unroll=4)
+        return sums[:, None]
     rows = max(2**22 // len(weights), 16)
     return in_blocks(
         lambda block: dot(kernel([axis[:, None] for axis in block], sources), weights), targets, rows
@@ -56,7 +56,7 @@ def blocks(function: Any, points: Any, most: int) -> np.ndarray:
     """Apply `function` to blocks of NumPy points, of so few sizes that it seldom compiles."""
     count = points[0].size
     size = min(bucket(count, steps=1, least=256), most)
-    padded = [np.pad(axis, (0, -count % size), mode="edge").reshape(-1, size) for axis in points]
+    padded = [pad(np.asarray(axis), multiple=size).reshape(-1, size) for axis in points]
     return np.concatenate([function(block) for block in zip(*padded)])[:count]
 
 
@@ -77,14 +77,11 @@ def _few(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> tuple[Ar
 
 def plan(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> list[Any]:
     """What `fast` needs: a tree for each kind of target and each kind of source."""
-    groups = [
-        [np.flatnonzero(points[3] == kind) for kind in np.unique(points[3])] for points in (targets, sources)
-    ]
+    groups = [[np.flatnonzero(p[3] == kind) for kind in np.unique(p[3])] for p in (targets, sources)]
     parts = []
-    for rows in groups[0]:
-        for columns in groups[1]:
-            these, those = [axis[rows] for axis in targets], [axis[columns] for axis in sources]
-            parts.append((rows, columns, _tree.build(kernel, these, those, tolerance), these, those))
+    for rows, columns in itertools.product(*groups):
+        these, those = [axis[rows] for axis in targets], [axis[columns] for axis in sources]
+        parts.append((rows, columns, _tree.build(kernel, these, those, tolerance), these, those))
     return jax.device_put(parts)
 
 

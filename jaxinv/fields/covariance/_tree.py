@@ -11,8 +11,8 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg
 
 from jaxinv.core.memory import check_memory
-from jaxinv.fields._covariance import Kernel
-from jaxinv.fields._patches import morton, pack, ranges, runs
+from jaxinv.fields.covariance._patches import morton, pack, ranges, runs
+from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels.multipole import Links, Side, Tree
 
 _CHUNK, _TASK = 16, 64  # targets and sources in one near task
@@ -42,9 +42,8 @@ class _Cells(NamedTuple):
 
     def parents(self) -> "_Cells":
         starts = runs(self.key >> 2)[0]
-        return _Cells(
-            self.key[starts] >> 2, self.column[starts] >> 1, self.row[starts] >> 1, self.first + self.key.size
-        )
+        first = self.first + self.key.size
+        return _Cells(self.key[starts] >> 2, self.column[starts] >> 1, self.row[starts] >> 1, first)
 
     def find(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
         """The number of each cell, or -1 if it is empty."""
@@ -81,12 +80,11 @@ def build(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> Tree:
         widths = leaf * 2.0 ** np.arange(depth - 1)
         across = [_matrices(kernel, *(_placed(p, b, w) for p, b in zip(sets, bases)), w) for w in widths]
         size = int(np.clip(min(cells[0].key.size, source_cells[0].key.size) // 16, 8, 256))
+        down = [(children, parents, corner) for parents, children, corner in _family(cells)[::-1]]
         far = (
             _links(_family(source_cells), bases[1].children, size),
             _links(_across(cells, source_cells), jnp.concatenate(across), size),
-            _links(
-                [(c, p, m) for p, c, m in _family(cells)[::-1]], bases[0].children.transpose(0, 2, 1), size
-            ),
+            _links(down, bases[0].children.transpose(0, 2, 1), size),
         )
     slot = np.empty(targets[0].size + 1, np.int32)
     slot[to.members.ravel()] = np.arange(to.members.size)
@@ -115,10 +113,8 @@ def _size(sets: Any, corner: np.ndarray, extent: float, shapes: Any) -> tuple[fl
         table = []
         for depth in range(_BITS, -1, -1):
             starts = [runs(key)[0] for key in keys]
-            keys, counts = (
-                [k[s] for k, s in zip(keys, starts)],
-                [np.add.reduceat(c, s) for c, s in zip(counts, starts)],
-            )
+            keys = [key[first] for key, first in zip(keys, starts)]
+            counts = [np.add.reduceat(count, first) for count, first in zip(counts, starts)]
             at = np.minimum(np.searchsorted(keys[1], keys[0]), keys[1].size - 1)
             beside = np.where(keys[1][at] == keys[0], counts[1][at], 0) * min(9, 4**depth)
             chunks = [-(-count // _CHUNK) for count in counts]
@@ -128,7 +124,7 @@ def _size(sets: Any, corner: np.ndarray, extent: float, shapes: Any) -> tuple[fl
         links = 0.0
         for depth, pairs, cells, sizes in table[::-1]:
             ranks = [_rank(shape) for shape in shapes(box / 2**depth)]
-            links += (27 * cells + 1500) * (depth > 1)  # the second term stands for making the matrices
+            links += (27 * cells + 1500) * (depth > 1)  # 1500 is the cost of making a level's matrices
             far = links * ranks[0] * ranks[1] + _CHUNK_TERM * np.dot(sizes, ranks) * (depth > 1)
             options.append((_PAIR * pairs + far, box / 2**depth, depth))
     return min(options)[1:]
@@ -157,12 +153,8 @@ def _basis(shape: tuple[int, ...]) -> _Basis:
 def _placed(points: Any, basis: _Basis, width: float) -> tuple[list[Any], np.ndarray]:
     """The nodes of a cell about its centre, and the basis's inverse."""
     x, y, z = basis.nodes.T
-    return [
-        x * width / 2,
-        y * width / 2,
-        points[2].min() + (z + 1) / 2 * np.ptp(points[2]),
-        points[3][:1],
-    ], basis.inverse
+    up = points[2].min() + (z + 1) / 2 * np.ptp(points[2])
+    return [x * width / 2, y * width / 2, up, points[3][:1]], basis.inverse
 
 
 @jax.jit
@@ -199,15 +191,15 @@ def _side(
 def _near(
     leaf: Any, cells: _Cells, sources: _Cells, by_leaf: np.ndarray, counts: np.ndarray
 ) -> tuple[Any, Any]:
+    """The tasks of the near field: a chunk of targets, and a list of sources in the leaves that touch its own."""
     steps = itertools.product((-1, 0, 1), repeat=2)
     beside = np.stack([sources.find(cells.column + i, cells.row + j) for i, j in steps], axis=1)
     lengths = np.where(beside >= 0, counts[beside], 0)
     totals = lengths.sum(axis=1)
     rows = -(-totals // _TASK)
     check_memory(8.0 * _TASK * rows[leaf].sum(), "The fast sum", "Average the stations that nearly coincide.")
-    lists, _ = pack(
-        by_leaf[ranges((np.cumsum(counts) - counts)[beside].ravel(), lengths.ravel())], totals, _TASK
-    )
+    neighbours = by_leaf[ranges((np.cumsum(counts) - counts)[beside].ravel(), lengths.ravel())]
+    lists, _ = pack(neighbours, totals, _TASK)
     chunk = np.repeat(np.arange(leaf.size, dtype=np.int32), rows[leaf])
     tasks = lists[ranges((np.cumsum(rows) - rows)[leaf], rows[leaf])]
     return (chunk, tasks) if chunk.size else (np.zeros(1, np.int32), np.full((1, _TASK), -1, np.int32))

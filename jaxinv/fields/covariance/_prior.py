@@ -1,4 +1,4 @@
-"""The parameters of the S-approximation, and the covariances that follow from them."""
+"""The parameters of the equivalent layers, and the covariances of the Gaussian process that they define."""
 
 from typing import Any, NamedTuple
 
@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.pytrees import pytree, static
-from jaxinv.fields import _quantities as quantities
-from jaxinv.fields._quantities import Operator
+from jaxinv.fields.derived import _quantities as quantities
+from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import layers
-from jaxinv_kernels.arrays import bucket
+from jaxinv_kernels.arrays import bucket, pad
 
 
 @pytree
 class Parameters:
-    """What `fit` chooses from the data.
+    """The hyperparameters of the Gaussian process, which `fit` chooses from the data.
 
     Attributes:
         depths: Depth of each plane below the lowest station, in metres.
@@ -59,9 +59,8 @@ class Stations(NamedTuple):
     def padded(self, *columns: np.ndarray) -> Any:
         """These rows and `columns` of values, padded to one of a few sizes so that code seldom compiles."""
         count = self.east.size
-        extra = bucket(count, steps=4 if count <= 2048 else 16, least=128) - count
-        rows = self.take(np.r_[np.arange(count), np.full(extra, -1)])
-        return rows, *(np.pad(column, [(0, extra), (0, 0)]) for column in columns)
+        size = bucket(count, steps=4 if count <= 2048 else 16, least=128)
+        return self.take(pad(np.arange(count), size, fill=-1)), *pad(columns, size, fill=0)
 
     @property
     def points(self) -> tuple[Any, Any, Any, Any]:
@@ -171,3 +170,13 @@ def diagonal(prior: Prior, stations: Stations) -> np.ndarray:
     """The variance of what each station measures, before any data. Not traceable."""
     each = [np.asarray(variance(prior, quantities.operator(name), stations.up)) for name in prior.kinds]
     return np.choose(stations.kind, each)
+
+
+class Data(NamedTuple):
+    """Rows about the model's origin, and their columns of values less the mean."""
+
+    stations: Stations
+    values: Any
+
+    def first_column(self) -> "Data":
+        return Data(self.stations, self.values[:, :1])

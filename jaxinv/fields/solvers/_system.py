@@ -7,22 +7,23 @@ import numpy as np
 
 from jaxinv.core.errors import log
 from jaxinv.core.memory import memory_limit
-from jaxinv.fields import _dense, _fast
-from jaxinv.fields._covariance import Prior
-from jaxinv.fields._model import Data
+from jaxinv.fields.covariance._prior import Data, Prior
+from jaxinv.fields.solvers import _dense, _fast
+
+DENSE_LIMIT = 8192
+
+
+def choose_solver(solver: str, count: int) -> str:
+    """Settle "auto", and refuse a job that would not fit in memory."""
+    if solver == "auto":
+        room = _dense.memory(count) <= max(memory_limit(), _fast.memory(count))
+        solver = "dense" if count <= DENSE_LIMIT and room else "fast"
+    (_dense if solver == "dense" else _fast).check(count)
+    return solver
 
 
 class System:
     """Solves for the coefficients, as often as needed with other errors."""
-
-    @staticmethod
-    def pick(solver: str, count: int, limit: int) -> str:
-        """Settle "auto", and refuse a job that would not fit in memory."""
-        if solver == "auto":
-            room = _dense.memory(count) <= max(memory_limit(), _fast.memory(count))
-            solver = "dense" if count <= limit and room else "fast"
-        (_dense if solver == "dense" else _fast).check(count)
-        return solver
 
     def __init__(self, prior: Prior, data: Data, solver: str, precision: str) -> None:
         self.prior, self.data, self.solver = prior, data, solver

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 
 Direction = tuple[float, float]
 """Inclination (positive down) and declination (east of north), in degrees."""
@@ -52,6 +52,13 @@ class Operator:
         return jnp.where(k > 0, total * safe**self.power, self.constant)
 
 
+def listed(names: str | Sequence[str]) -> list[str]:
+    """One name or several, as a list that is not empty."""
+    if not len(names):
+        raise InputError("Name at least one quantity.")
+    return [names] if isinstance(names, str) else list(names)
+
+
 def check(name: str, kind: str | None) -> None:
     """Refuse a name that is unknown, or that does not derive from this kind of data."""
     other = {"gravity": MAGNETIC, "magnetic": GRAVITY, None: ()}[kind]
@@ -66,27 +73,42 @@ def unit(name: str, kind: str | None) -> str:
     return fixed.get(name, UNITS[kind] + ("/m" if name in DERIVATIVES + COMBINED else ""))
 
 
-def direction(angles: Sequence[float] | None, name: str) -> Direction | None:
-    """Validate an inclination and a declination."""
+def directions(
+    field: Any, magnetization: Any, convergence: float = 0.0
+) -> tuple[Direction | None, Direction | None]:
+    """Validate both directions, and turn them from true north to a grid north `convergence` degrees east of it."""
+    return _direction(field, "direction", convergence), _direction(
+        magnetization, "magnetization", convergence
+    )
+
+
+def _direction(angles: Sequence[float] | None, name: str, convergence: float) -> Direction | None:
     if angles is None:
         return None
     try:
         inclination, declination = map(float, angles)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be two numbers: the inclination and the declination.") from None
+        raise InputError(
+            f"{argument(name)} must be two numbers: the inclination and the declination."
+        ) from None
     if not (abs(inclination) <= 90 and abs(declination) <= 360):
-        raise InputError(f"{name} needs an inclination within ±90° and a declination within ±360°.")
-    return inclination, declination
+        raise InputError(f"{argument(name)} needs an inclination within ±90° and a declination within ±360°.")
+    return inclination, (declination - convergence + 180) % 360 - 180 if convergence else declination
+
+
+def operators(name: str, field: Direction | None, magnetization: Direction | None) -> list[Operator]:
+    """The multiplier of a linear quantity, or those of the three derivatives that `combine` makes it from."""
+    return [operator(part, field, magnetization) for part in (DERIVATIVES if name in COMBINED else [name])]
 
 
 def operator(name: str, field: Direction | None = None, magnetization: Direction | None = None) -> Operator:
     """The multiplier of a linear quantity. The magnetization is along the field unless given."""
     if name in MAGNETIC:
         if field is None:
-            raise InputError(
-                f"{name} needs the direction of the Earth's field: pass --direction INCLINATION DECLINATION "
-                "(in Python, direction=(inclination, declination))."
+            option = argument(
+                "direction=(inclination, declination)", flag="--direction INCLINATION DECLINATION"
             )
+            raise InputError(f"{name} needs the direction of the Earth's field: pass {option}.")
         return _magnetic(name, field, magnetization or field)
     if name in ("field", "g_z"):
         return Operator(0, (1,), constant=1.0)
@@ -99,8 +121,11 @@ def operator(name: str, field: Direction | None = None, magnetization: Direction
     return Operator(0, _series(_AXES[name[2]]))
 
 
-def combine(name: str, east: Any, north: Any, up: Any) -> Any:
-    """One of `COMBINED` from the three derivatives. Tilt is in degrees, positive over a positive source."""
+def combine(name: str, *parts: Any) -> Any:
+    """A quantity from the results of its `operators`. Tilt is in degrees, positive over a positive source."""
+    if name not in COMBINED:
+        return parts[0]
+    east, north, up = parts
     horizontal = jnp.hypot(east, north)
     if name == "tilt":
         return jnp.degrees(jnp.arctan2(-up, horizontal))
@@ -110,9 +135,8 @@ def combine(name: str, east: Any, north: Any, up: Any) -> Any:
 @functools.lru_cache(maxsize=256)
 def product(first: Operator, second: Operator) -> tuple[int, tuple[tuple[float, float], ...]]:
     """The power and series that make `layers.covariance` the covariance of two quantities."""
-    both = np.convolve(first.series, np.conj(second.series[::-1]))[
-        len(first.series + second.series) // 2 - 1 :
-    ]
+    both = np.convolve(first.series, np.conj(second.series[::-1]))
+    both = both[both.size // 2 :]  # the orders from zero up
     both = both * 1j ** np.arange(both.size) * np.where(np.arange(both.size) > 0, 2, 1)
     return first.power + second.power, tuple((float(c.real), float(c.imag)) for c in both)
 

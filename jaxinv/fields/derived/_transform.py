@@ -2,18 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, argument, recording, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import traceable
-from jaxinv.core.pytrees import traced
-from jaxinv.fields import _quantities, _spectral
+from jaxinv.core.precision import not_traceable, traceable
+from jaxinv.core.pytrees import pytree, traced
+from jaxinv.core.types import Array, ArrayLike, PathLike
+from jaxinv.fields.derived import _quantities, _spectral
+from jaxinv.io.geo import units
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 _NORTH, _EAST = ("northing", "north", "y"), ("easting", "east", "x")
 _METRES = {"": 1.0, "m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3}
@@ -26,33 +32,83 @@ _LEAST = 8  # nodes along each axis
 class Request:
     """What to derive, once checked. See `transform`."""
 
-    names: tuple[str, ...]
+    names: list[str]
     upward: Any
     directions: tuple
     noise: float | None
     cutoff: Any
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Derived:
-    values: dict[str, np.ndarray]
-    cutoffs: dict[str, float | None]  # the wavelength in metres that each quantity's filter halves
-    wavenumber: np.ndarray
-    power: np.ndarray
-    directions: tuple
+    """The quantities by name and, for a grid that is not traced, how they were filtered."""
+
+    values: dict[str, Any]
+    cutoffs: Any = None  # by name: the wavelength in metres that the filter halves, or None
+    wavenumber: Any = None
+    power: Any = None
+
+    _gaps = ("values",)  # a grid keeps its holes
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GridTransform:
+    """The result of `transform_grid`: the derived grids, and how they were made.
+
+    Attributes:
+        grid: A variable for each quantity, on the nodes of the input. `jaxinv.io.write_grid` stores it.
+        source: The input; in mGal or nT if it states a unit of gravity or magnetics.
+        warnings: What the transform warned of.
+    """
+
+    grid: "xr.Dataset"
+    source: "xr.DataArray"
+    _directions: tuple
+    _derived: Derived
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"GridTransform({', '.join(self._derived.values)} on {'×'.join(map(str, self.source.shape))} nodes)"
+
+    def describe(self) -> dict[str, Any]:
+        """The facts of summary.json: the input's shape, the directions, and each quantity's filter and range."""
+        return {
+            "shape": self.source.shape,
+            "blank_nodes": int(self.source.isnull().sum()),
+            "units": self.source.attrs.get("units"),
+            **dict(zip(("direction", "magnetization"), self._directions)),
+            "quantities": {
+                name: {**array.attrs, "min": float(array.min()), "max": float(array.max())}
+                for name, array in self.grid.data_vars.items()
+            },
+        }
+
+    def plot(self) -> "Figure":
+        """Maps of the input and of each quantity."""
+        from jaxinv.fields.derived._report import maps
+
+        return maps(self.source, self.grid, _axes(self.source))
+
+    def report(self, path: PathLike, *, name: str = "a grid") -> None:
+        """Write the HTML page of `jaxinv transform` to `path`, with the input's `name` in its title."""
+        from jaxinv.fields.derived._report import report
+
+        report(name, self.describe(), _axes(self.source), self.plot(), self._derived, self.warnings).write(
+            path
+        )
 
 
 def transform(
-    grid: Any,
+    grid: "xr.DataArray | ArrayLike",
     quantity: str | Sequence[str] = "field",
     *,
-    upward: Any = 0.0,
-    spacing: Any = None,
+    upward: ArrayLike = 0.0,
+    spacing: ArrayLike | None = None,
     direction: Sequence[float] | None = None,
     magnetization: Sequence[float] | None = None,
     noise: float | None = None,
-    cutoff: Any = None,
-) -> Any:
+    cutoff: ArrayLike | None = None,
+) -> "xr.DataArray | xr.Dataset | Array | dict[str, Array]":
     """Derive another field from a level grid of g_z (mGal, positive down) or of the total-field anomaly (nT).
 
     Holes (NaN), descending axes and uneven steps are allowed, and the result has the same nodes and holes.
@@ -74,52 +130,93 @@ def transform(
         noise: The standard error of a node. The filter then removes just that much; 0 turns it off.
         cutoff: The wavelength in metres that the filter halves. With neither this nor `noise`, it is chosen
             from the spectrum for downward continuation, and for derivatives of a grid that shows white noise.
+
+    Returns:
+        The quantity in the form of `grid`, in the units that `Model.predict` lists.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxinv import fields
+        >>> east, north = np.meshgrid(*[np.arange(-6000, 6000, 100.0)] * 2)
+        >>> gravity = 4 * 800**3 / (east**2 + north**2 + 800**2) ** 1.5  # of a point mass 800 m down
+        >>> print(f"{fields.transform(gravity, upward=800, spacing=100).max():.1f}")
+        1.0
     """
-    names = (quantity,) if isinstance(quantity, str) else tuple(quantity)
+    names = _quantities.listed(quantity)
     if hasattr(grid, "dims"):
         if spacing is not None:
             raise InputError("A DataArray has its own coordinates; leave out spacing.")
-        result = transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff)[0]
+        result: Any = _transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff).grid
     else:
         if spacing is None:
             raise InputError("A plain array needs spacing=(northward step, eastward step) in metres.")
         request = _request(names, None, upward, direction, magnetization, noise, cutoff)
-        result = _transform_array(grid, spacing, upward, cutoff, request=request)
+        result = transform_array(grid, spacing, upward, cutoff, request=request).values
     return result[quantity] if isinstance(quantity, str) else result
 
 
+@not_traceable
+def transform_grid(
+    grid: "xr.DataArray",
+    quantities: str | Sequence[str] = "field",
+    *,
+    upward: float = 0.0,
+    direction: Sequence[float] | None = None,
+    magnetization: Sequence[float] | None = None,
+    noise: float | None = None,
+    cutoff: float | None = None,
+) -> GridTransform:
+    """Do what `jaxinv transform` does: convert a grid to mGal or nT, `transform` it, and keep what its report needs.
+
+    Args:
+        grid: From `jaxinv.io.read_grid`, or a DataArray as for `transform`.
+        quantities, upward, direction, magnetization, cutoff: As for `transform`.
+        noise: The standard error of a node, in the grid's own unit.
+
+    Returns:
+        The derived grids, which plot and report themselves.
+
+    Example:
+        >>> from jaxinv import fields, io
+        >>> fields.transform_grid(io.read_grid("examples/data/anomaly.asc"), "rtp", direction=(55, 10)).grid.rtp.dims
+        ('northing', 'easting')
+    """
+    stated = units.unit(str(getattr(grid, "attrs", {}).get("units", "")))
+    if stated and stated.dimension in ("gravity", "magnetic") and hasattr(grid, "ndim"):
+        grid = grid.copy(data=grid.values * stated.factor).assign_attrs(
+            units=_quantities.UNITS[stated.dimension]
+        )
+        noise = noise and noise * stated.factor
+    with recording() as messages:
+        names = _quantities.listed(quantities)
+        result = _transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff)
+    return dataclasses.replace(result, warnings=tuple(messages))
+
+
 def _request(
-    names: tuple, kind: Any, upward: Any, direction: Any, magnetization: Any, noise: Any, cutoff: Any
+    names: list[str], kind: Any, upward: Any, direction: Any, magnetization: Any, noise: Any, cutoff: Any
 ) -> Request:
-    if not names:
-        raise InputError("Name at least one quantity.")
-    directions = (
-        _quantities.direction(direction, "direction"),
-        _quantities.direction(magnetization, "magnetization"),
-    )
     for name in names:
         _quantities.check(name, kind)
     if not traced(upward):
-        finite(upward, "upward", ndim=0)
+        finite(upward, argument("upward"), ndim=0)
     if noise is not None and cutoff is not None:
-        raise InputError("Give either the noise or the cutoff, not both.")
-    if noise is not None and finite(noise, "noise", ndim=0) < 0:
-        raise InputError("The noise must not be negative.")
-    if cutoff is not None and not traced(cutoff) and finite(cutoff, "cutoff", ndim=0) <= 0:
-        raise InputError("The cutoff is a wavelength in metres, and must be positive.")
-    return Request(names, upward, directions, noise, cutoff)
+        raise InputError(f"Give either {argument('noise')} or {argument('cutoff')}, not both.")
+    if noise is not None:
+        positive(noise, argument("noise"), zero=True)
+    if cutoff is not None and not traced(cutoff):
+        positive(cutoff, f"{argument('cutoff')}, a wavelength in metres,")
+    return Request(names, upward, _quantities.directions(direction, magnetization), noise, cutoff)
 
 
 @traceable
-def _transform_array(
-    grid: Any, spacing: Any, upward: Any, cutoff: Any, *, request: Request
-) -> dict[str, Any]:
+def transform_array(grid: Any, spacing: Any, upward: Any, cutoff: Any, *, request: Request) -> Derived:
     if not traced(spacing) and (np.shape(spacing) not in ((), (2,)) or not finite(spacing, "spacing").all()):
         raise InputError("spacing must be one or two steps in metres, and not zero.")
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((grid, spacing, upward, cutoff))):
         values = _numbers(grid)
         axes = [step * np.arange(n) for step, n in zip(np.broadcast_to(spacing, 2), values.shape)]
-        return _derive(values, axes, request).values
+        return _derive(values, axes, request)
     grid = jnp.asarray(grid) * 1.0
     _check_shape(grid.shape)
     if request.noise or (cutoff is None and request.noise is None and not traced(upward) and upward < 0):
@@ -128,35 +225,47 @@ def _transform_array(
         raise InputError("A grid with holes must be passed as a NumPy array or a DataArray.")
     spectrum = _spectral.analyse(grid, jnp.broadcast_to(jnp.asarray(spacing, grid.dtype), (2,)))
     corner = None if cutoff is None else 2 * np.pi / cutoff
-    return {
-        name: _spectral.combined(
-            name, _spectral.parts(spectrum, grid.shape, name, request.directions, upward, corner)
-        )
-        for name in request.names
+    parts = {
+        n: _spectral.parts(spectrum, grid.shape, n, request.directions, upward, corner) for n in request.names
     }
+    return Derived({name: _quantities.combine(name, *parts[name]) for name in parts})
 
 
-def transform_labelled(
-    grid: Any, names: tuple, upward: float, direction: Any, magnetization: Any, noise: Any, cutoff: Any
-) -> tuple[Any, Derived]:
-    """`transform` for a DataArray: the Dataset, and how it was made."""
-    import xarray as xr
-
-    if not isinstance(grid, xr.DataArray):
-        raise InputError("Pass one variable of the Dataset, as in dataset['field'].")
+def _axes(grid: Any) -> dict[Any, np.ndarray]:
+    """The northings and the eastings of a DataArray in metres, by the names of its dimensions."""
     dimensions = [next((d for d in grid.dims if str(d).lower() in known), None) for known in (_NORTH, _EAST)]
     if grid.ndim != 2 or any(d not in grid.coords for d in dimensions):
         raise InputError(
             f"The grid needs two dimensions, with coordinates named northing and easting or y and x, not "
             f"{grid.dims}. Project a grid that is in degrees."
         )
-    axes = []
+    axes = {}
     for dimension in dimensions:
         stated = str(grid[dimension].attrs.get("units", ""))
         if (factor := _METRES.get(stated.lower().removesuffix("s"))) is None:
             raise InputError(f"The axis {dimension} is in {stated}, but metres are needed.")
-        axes.append(factor * finite(grid[dimension].values, f"The axis {dimension}"))
+        axes[dimension] = factor * finite(grid[dimension].values, f"The axis {dimension}")
+    return axes
 
+
+def _transform_labelled(
+    grid: Any, names: list[str], upward: Any, direction: Any, magnetization: Any, noise: Any, cutoff: Any
+) -> GridTransform:
+    import xarray as xr
+
+    if not isinstance(grid, xr.DataArray):
+        raise InputError("Pass a DataArray: of a Dataset, one variable, as in dataset['field'].")
+    dimensions, (north, east) = zip(*_axes(grid).items())
+    values = _numbers(grid.transpose(*dimensions).values)
+    small = east.min() >= -180 and east.max() <= 360 and np.abs(north).max() <= 90
+    fine = (
+        max(np.ptp(east) / east.size, np.ptp(north) / north.size) < 0.25
+    )  # rare in metres, usual in degrees
+    if small and fine and not grid[dimensions[0]].attrs.get("units"):
+        warn(
+            "The grid's axes could be degrees, but were taken as metres. Read a grid in degrees with "
+            "jaxinv.io.read_grid, or set the axes' attribute units to 'm'."
+        )
     unit = str(grid.attrs.get("units", ""))
     kind = {"mgal": "gravity", "nt": "magnetic"}.get(unit.lower())
     if kind is None and unit and (needy := set(names) & set(_FIXED_UNIT)):
@@ -167,7 +276,7 @@ def transform_labelled(
         direction = grid.attrs["inclination"], grid.attrs["declination"]
     request = _request(names, kind, upward, direction, magnetization, noise, cutoff)
     with jax.enable_x64(True):
-        derived = _derive(_numbers(grid.transpose(*dimensions).values), axes, request)
+        derived = _derive(values, [north, east], request)
 
     result = xr.Dataset(coords=grid.coords)
     for name, values in derived.values.items():
@@ -180,10 +289,10 @@ def transform_labelled(
             attrs["inclination"], attrs["declination"] = request.directions[0]
         result[name] = xr.Variable(dimensions, values, attrs).transpose(*grid.dims)
     for name in {"upward", "height"} & set(grid.coords):
-        if np.ptp(grid[name].values) > 0.01 * np.abs(np.diff(axes[0])).min():
+        if np.ptp(grid[name].values) > 0.01 * np.abs(np.diff(north)).min():
             warn(f"The grid's {name} varies, but an FFT takes it to be level. Use fit for uneven heights.")
         result = result.assign_coords({name: grid[name].variable.copy(data=grid[name].values + upward)})
-    return result, derived
+    return GridTransform(result, grid, request.directions, derived)
 
 
 def _numbers(grid: Any) -> np.ndarray:
@@ -201,7 +310,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 
 def _derive(values: np.ndarray, axes: list[np.ndarray], request: Request) -> Derived:
-    from jaxinv.fields._holes import fill
+    from jaxinv.fields.derived._holes import fill
 
     holes, upward = np.isnan(values), float(request.upward)
     if (known := int((~holes).sum())) < 4 * _LEAST:
@@ -236,9 +345,9 @@ def _derive(values: np.ndarray, axes: list[np.ndarray], request: Request) -> Der
             raise InputError(
                 f"Continuing {-upward:g} m down overflows. Go less deep, or use a longer cutoff."
             )
-        result = _spectral.combined(name, [_resample(np.asarray(part), even, axes) for part in parts])
+        result = _quantities.combine(name, *(_resample(np.asarray(part), even, axes) for part in parts))
         results[name], cutoffs[name] = np.where(holes, np.nan, result), used and 2 * np.pi / used
-    return Derived(results, cutoffs, k, power, request.directions)
+    return Derived(results, cutoffs, k, power)
 
 
 def _even(axis: np.ndarray) -> np.ndarray:

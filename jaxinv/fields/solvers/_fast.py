@@ -1,4 +1,4 @@
-"""The S-approximation without its matrix: CG with a fast multipole product and a sparse inverse factor."""
+"""The fit without its matrix: CG with a fast multipole product, preconditioned by a sparse inverse factor."""
 
 import time
 from typing import Any
@@ -12,12 +12,12 @@ from jax.tree_util import Partial
 from jaxinv.core.errors import log
 from jaxinv.core.memory import check_memory
 from jaxinv.core.status import Status
-from jaxinv.fields import _sums
-from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
-from jaxinv.fields._inverse import Inverse, invert, layout
+from jaxinv.fields.covariance import _sums
+from jaxinv.fields.covariance._prior import Kernel, Prior, Stations, constant, diagonal, errors
+from jaxinv.fields.solvers._preconditioner import Preconditioner, build_preconditioner, layout
 from jaxinv.linalg.cg import CGState, cg_advance, cg_init
 from jaxinv.linalg.vectors import rms
-from jaxinv.minimize._linear_cg import linear_cg
+from jaxinv.minimize import linear_cg
 
 _BYTES = 3500  # for each station
 _RESIDUAL, _PRODUCT = 0.02, 0.05  # RMS of the equations' residual and of the product's error, over the noise
@@ -34,7 +34,7 @@ def check(count: int) -> None:
 
 
 @jax.jit
-def _others(prior: Prior, stations: Stations, weights: Array) -> Array:
+def _other_terms(prior: Prior, stations: Stations, weights: Array) -> Array:
     """All of the product but the layers': the constant, the line levels and the stations' own errors."""
     levels = jnp.zeros(weights.size + 1, weights.dtype).at[stations.line].add(weights)[stations.line]
     ones = constant(stations)
@@ -44,12 +44,12 @@ def _others(prior: Prior, stations: Stations, weights: Array) -> Array:
 
 def _apply(prior: Prior, stations: Stations, parts: Any, weights: Array) -> Array:
     layers = _sums.fast(Kernel(prior.planes, prior.kinds), parts, weights, weights.size)
-    return layers + _others(prior, stations, weights)
+    return layers + _other_terms(prior, stations, weights)
 
 
 @jax.jit
-def _advance(state: CGState, product: Array, inverse: Inverse) -> CGState:
-    return cg_advance(state, product, inverse)[0]
+def _advance(state: CGState, product: Array, precondition: Preconditioner) -> CGState:
+    return cg_advance(state, product, precondition)[0]
 
 
 class Solver:
@@ -72,40 +72,40 @@ class Solver:
         """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
         parts = _sums.plan(self._kernel, self._points, self._points, _sums.STRICT)
         apply = Partial(_apply, prior, stations, parts)
-        inverse = Partial(Inverse.__call__, invert(prior, stations, self._index))
+        precondition = Partial(Preconditioner.__call__, build_preconditioner(prior, stations, self._index))
         results = jax.lax.map(
-            lambda b: linear_cg(apply, b, preconditioner=inverse, rtol=1e-8, max_steps=_STEPS), values.T
+            lambda b: linear_cg(apply, b, preconditioner=precondition, rtol=1e-8, max_steps=_STEPS), values.T
         )
         return results.x.T, results.status
 
     def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each column of `values`, and a status for each."""
-        inverse = invert(prior, stations, self._index)
+        precondition = build_preconditioner(prior, stations, self._index)
         if self._parts is None:  # the product's error goes as the tolerance times (signal / noise)²
             some = stations.take(np.arange(0, len(values), len(values) // 1000 + 1))
             ratio = np.median(diagonal(prior, some) / np.asarray(errors(prior, some)))
             self._tolerances = _sums.tolerances(_PRODUCT / (40 * ratio))
             self._refine()
         prior, stations = jax.device_put((prior, stations))
-        results = [self._column(prior, stations, inverse, column) for column in values.T]
+        results = [self._column(prior, stations, precondition, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
     def _column(
-        self, prior: Prior, stations: Stations, inverse: Inverse, b: np.ndarray
+        self, prior: Prior, stations: Stations, precondition: Preconditioner, b: np.ndarray
     ) -> tuple[Any, Status]:
         noise = np.sqrt(np.asarray(errors(prior, stations)))
         x = None
         while True:
             apply = Partial(_apply, prior, stations, self._parts)
-            state = cg_init(apply, jnp.asarray(b), x, inverse)
-            state, status = self._iterate(apply, inverse, state, noise)
+            state = cg_init(apply, jnp.asarray(b), x, precondition)
+            state, status = self._iterate(apply, precondition, state, noise)
             if status == Status.NOT_FINITE:
                 return np.asarray(state.x), Status.SINGULAR
             x = state.x
             rows, exact, _ = _sums.sample(
                 self._kernel, self._points, self._points, x[:, None], int(np.abs(x).argmax())
             )
-            true = b[rows] - np.asarray(_others(prior, stations, x))[rows] - exact[:, 0]
+            true = b[rows] - np.asarray(_other_terms(prior, stations, x))[rows] - exact[:, 0]
             self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
             if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
                 return np.asarray(x), status
@@ -115,7 +115,7 @@ class Solver:
             x = None if status == Status.SINGULAR else x
 
     def _iterate(
-        self, apply: Any, inverse: Inverse, state: CGState, noise: np.ndarray
+        self, apply: Any, precondition: Preconditioner, state: CGState, noise: np.ndarray
     ) -> tuple[CGState, Status]:
         history: list[tuple[float, float]] = []
         shown = time.monotonic()
@@ -130,13 +130,12 @@ class Solver:
             history.append((now, np.log(residual)))
             if now > shown + 2 and len(history) > 3:
                 then, earlier = history[len(history) // 2 - 1]
-                left = (
-                    (history[-1][1] - np.log(_RESIDUAL)) * (now - then) / max(earlier - history[-1][1], 0.1)
-                )
+                rate = max(earlier - np.log(residual), 0.1) / (now - then)
+                left = np.log(residual / _RESIDUAL) / rate
                 log.info(
                     "Step %d: residual %.3g of the noise, about %.0f s left", len(history), residual, left
                 )
                 shown = now
-            state = _advance(state, apply(state.direction), inverse)
+            state = _advance(state, apply(state.direction), precondition)
             self.facts["iterations"] += 1
         return state, Status.NOT_CONVERGED

@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxinv.core.errors import InputError, SolveError, log
 from jaxinv.core.status import require
-from jaxinv.fields import _sums
-from jaxinv.fields._covariance import Kernel, Prior, Stations, constant, diagonal, errors
-from jaxinv.fields._model import Data
-from jaxinv.fields._system import System
+from jaxinv.fields.covariance import _sums
+from jaxinv.fields.covariance._prior import Data, Kernel, Prior, Stations, constant, diagonal, errors
+from jaxinv.fields.solvers._system import System
 from jaxinv.linalg.vectors import rms
 
 

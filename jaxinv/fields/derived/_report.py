@@ -9,37 +9,28 @@ from matplotlib.figure import Figure
 from jaxinv.report.page import Page, figure, label
 
 
-def report(grid: Any, result: Any, derived: Any, name: str, warnings: Iterable[str]) -> Page:
+def report(
+    name: str, summary: dict[str, Any], nodes: dict, picture: Figure, derived: Any, warnings: Iterable[str]
+) -> Page:
+    """The page of `GridTransform.report`. `nodes` holds the northings and the eastings."""
     page = Page(f"Grid transform: {name}", warnings)
-    first = next(iter(result.data_vars.values()))
-    steps = (np.ptp(grid[axis].values) / (grid[axis].size - 1) for axis in ("easting", "northing"))
+    (north, east), quantities = nodes.values(), summary["quantities"]
     facts = {
-        "Nodes, east by north": f"{grid['easting'].size} × {grid['northing'].size}",
-        "Mean spacing (m)": " × ".join(f"{step:.4g}" for step in steps),
-        "Blank nodes": int(grid.isnull().sum()),
-        "Continued upward (m)": first.attrs["continued_upward"],
+        "Nodes, east by north": f"{east.size} × {north.size}",
+        "Mean spacing (m)": " × ".join(f"{np.ptp(axis) / (axis.size - 1):.4g}" for axis in (east, north)),
+        "Blank nodes": summary["blank_nodes"],
+        "Continued upward (m)": next(iter(quantities.values()))["continued_upward"],
     }
-    for title, angles in zip(("Field", "Magnetization"), derived.directions):
+    for title, angles in (("Field", summary["direction"]), ("Magnetization", summary["magnetization"])):
         if angles:
             facts[f"{title} inclination, declination"] = f"{angles[0]:g}°, {angles[1]:g}°"
     page.facts(facts)
-    page.table(
-        ["Quantity", "Unit", "Least", "Greatest", "Filter's cutoff wavelength (m)"],
-        [
-            [
-                key,
-                array.attrs.get("units", ""),
-                float(array.min()),
-                float(array.max()),
-                derived.cutoffs[key] or "none",
-            ]
-            for key, array in result.data_vars.items()
-        ],
-    )
+    rows = [
+        [k, q.get("units"), q["min"], q["max"], derived.cutoffs[k] or "none"] for k, q in quantities.items()
+    ]
+    page.table(["Quantity", "Unit", "Least", "Greatest", "Filter's cutoff wavelength (m)"], rows)
     page.heading("Maps")
-    page.figure(
-        maps(grid, result), "The input and what was derived. Values near edges and blanks are less sure."
-    )
+    page.figure(picture, "The input and what was derived. Values near edges and blanks are less sure.")
     if derived.power.max() > 0:
         page.heading("Spectrum")
         canvas, axes = figure(height=3.2)
@@ -52,17 +43,18 @@ def report(grid: Any, result: Any, derived: Any, name: str, warnings: Iterable[s
     return page
 
 
-def maps(grid: Any, result: Any) -> Figure:
+def maps(grid: Any, result: Any, nodes: dict) -> Figure:
+    """The input and each quantity, at no more than 800 nodes along an axis."""
+    north, east = (axis[:: -(-axis.size // 800)] / 1000 for axis in nodes.values())
     arrays = {"input": grid, **result.data_vars}
     columns = 3 if len(arrays) == 3 else 2
     canvas, panels = figure(-(-len(arrays) // columns), columns, height=9 / columns, squeeze=False)
     for axes, (name, array) in zip(panels.flat, arrays.items()):
-        shown = array[:: -(-array.shape[0] // 800), :: -(-array.shape[1] // 800)]
+        shown = array.transpose(*nodes).values[tuple(np.s_[:: -(-a.size // 800)] for a in nodes.values())]
         values = array.values[np.isfinite(array.values)]
         low, high = np.quantile(values[:: max(1, values.size // 100_000)], [0.001, 0.999])
         signed = low < 0 < high and min(-low, high) > 0.05 * (high - low)
         limits = (-max(-low, high), max(-low, high)) if signed else (low, high)
-        east, north = shown["easting"] / 1000, shown["northing"] / 1000
         mesh = axes.pcolormesh(east, north, shown, cmap="RdBu_r" if signed else "viridis", clim=limits)
         canvas.colorbar(mesh, ax=axes, shrink=0.75, label=label(array.attrs.get("units", "")))
         axes.set(title=name, aspect="equal", xlabel="Easting (km)", ylabel="Northing (km)", facecolor="0.8")

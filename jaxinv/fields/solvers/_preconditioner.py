@@ -14,8 +14,8 @@ from scipy import linalg, sparse
 
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree
-from jaxinv.fields import _patches
-from jaxinv.fields._covariance import Prior, Stations, matrix
+from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._prior import Prior, Stations, matrix
 from jaxinv.linalg.cholesky import cholesky
 from jaxinv.linalg.threads import serial_blas
 from jaxinv_kernels.arrays import dot
@@ -26,7 +26,7 @@ _LINES = 4000  # the longest lines; the levels of any others are left to the ite
 
 
 @pytree
-class Inverse:
+class Preconditioner:
     """Applies UᵀU / scale², where U has one block of `rows` for each patch in `index`."""
 
     index: Array
@@ -59,13 +59,13 @@ def layout(stations: Stations) -> np.ndarray:
     return _patches.patches(_patches.order(stations.east, stations.north, _BLOCK), _GIVEN).astype(np.int32)
 
 
-def invert(prior: Prior, stations: Stations, index: np.ndarray) -> Inverse:
+def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) -> Preconditioner:
     """An approximate inverse of the covariance matrix. The arguments must not be traced."""
     scale = np.sqrt(prior.offset)
     with serial_blas(), concrete():
         levelled = dataclasses.replace(prior, level=0 * prior.level)
         rows = jax.block_until_ready(_rows(levelled, stations, index, scale))
-        inverse = Inverse(jnp.asarray(index), rows, jnp.asarray(scale))
+        inverse = Preconditioner(jnp.asarray(index), rows, jnp.asarray(scale))
     variance = np.zeros(stations.line.max() + 2)
     variance[stations.line] = np.asarray(prior.level)[stations.kind]
     sizes = np.bincount(stations.line + 1)[1:] * (variance[:-1] > 0)
@@ -100,9 +100,10 @@ def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:
         pairs, pair = np.unique(known // line.shape[1] * count + member[known], return_inverse=True)
         add = sparse.csr_array((np.ones(known.size), (pair, known)), shape=(pairs.size, member.size))
         sums = add @ rows[part].transpose(0, 2, 1).reshape(member.size, -1).astype(float)
-        places = (pairs // count)[:, None] * _BLOCK + np.arange(_BLOCK), np.repeat(pairs % count, _BLOCK)
-        both = sparse.csr_array(
-            (sums.ravel(), (places[0].ravel(), places[1])), shape=(part.size * _BLOCK, count)
+        places = (
+            ((pairs // count)[:, None] * _BLOCK + np.arange(_BLOCK)).ravel(),
+            np.repeat(pairs % count, _BLOCK),
         )
+        both = sparse.csr_array((sums.ravel(), places), shape=(part.size * _BLOCK, count))
         gram += (both.T @ both).toarray()
     return gram

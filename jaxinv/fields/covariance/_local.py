@@ -1,6 +1,6 @@
 """Statistics from the stations near a place: standard errors, leave-one-out, and whole-line validation.
 
-A patch holds the nearest stations and sparser ones farther out.
+This is kriging in a moving neighbourhood. A patch holds the nearest stations, and sparser ones farther out.
 """
 
 import functools
@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.spatial import cKDTree
 
-from jaxinv.fields import _patches
-from jaxinv.fields._covariance import Prior, Stations, cross, errors, matrix, signal, variance
-from jaxinv.fields._quantities import Operator
+from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, matrix, signal, variance
+from jaxinv.fields.derived._quantities import Operator
 from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
 from jaxinv.linalg.threads import serial_blas
 from jaxinv_kernels.arrays import dot
@@ -24,7 +24,7 @@ from jaxinv_kernels.devices import each
 _BLOCK, _SIZE = 64, 192
 _SPARSE = 8  # stations that a patch takes from each of three thinned copies of the survey
 _RINGS = (32, 16, 16)  # the same, for standard errors
-_LIFT = 0.13  # of the distance between a ring's stations
+_LIFT = 0.13  # the rise of a ring, over the distance between a ring's stations
 _BATCH = 32  # patches in one call
 THRESHOLD = 4.5
 """Robust standard deviations beyond which a station is suspect."""
@@ -52,9 +52,7 @@ class Neighbourhoods:
         """For each row of `seeds`, a patch that starts with the stations `own`, padded with -1."""
         centre = seeds.mean(axis=1, keepdims=True)
         sparse = [self._nearest(level, centre, _SPARSE) for level in (3, 2, 1)]
-        others = np.concatenate(
-            [*sparse, self._nearest(0, seeds, 32), self._nearest(0, centre, _SIZE)], axis=1
-        )
+        others = np.hstack([*sparse, self._nearest(0, seeds, 32), self._nearest(0, centre, _SIZE)])
         marked = np.where(own >= 0, own, len(self._xy) + np.arange(own.shape[1]))  # padding keeps its place
         patch = _patches.first_distinct(np.concatenate([marked, others], axis=1), _SIZE)
         return np.where(patch < len(self._xy), patch, -1)
@@ -85,10 +83,10 @@ class Neighbourhoods:
         return result
 
     def _rings(self, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A patch for each row of `seeds`, the share of its variance that each error keeps, and a lift.
+        """A patch for each row of `seeds`; for its stations, a factor on the error variance, and a rise in height.
 
-        A station of an outer ring stands for the mean of those that were thinned out beside it. A mean has a
-        smaller error, and is as smooth as the field some way higher up.
+        A station of an outer ring represents the mean of those that were thinned out beside it. A mean has a
+        smaller error, and it is as smooth as the field continued upward, so the station is raised.
         """
         centre, covered = seeds.mean(axis=1, keepdims=True), _SIZE - sum(_RINGS)
         near = np.concatenate([self._nearest(0, seeds, 32), self._nearest(0, centre, covered)], axis=1)
@@ -168,13 +166,12 @@ def _leave_one_out(prior: Prior, stations: Stations, values: Array) -> Array:
 
 
 def _screen(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Array:
+    """Baarda's data snooping: drop the worst leave-one-out score, downdate the precision matrix, and repeat."""
     values, scale = extra
 
     def worst(precision: Array, kept: Array) -> tuple[Array, Array]:
-        scores = jnp.abs(dot(precision, values * kept)) * lax.rsqrt(
-            jnp.where(kept, jnp.diagonal(precision), 1)
-        )
-        scores = jnp.where(kept, scores, 0)
+        scaling = lax.rsqrt(jnp.where(kept, jnp.diagonal(precision), 1))
+        scores = jnp.where(kept, jnp.abs(dot(precision, values * kept)) * scaling, 0)
         nearby = MAD * jnp.sort(scores)[_SIZE - 1 - kept.sum() // 2]  # rough ground has larger residuals
         return scores.argmax(), scores.max() > THRESHOLD * jnp.maximum(scale, nearby)
 
@@ -184,10 +181,8 @@ def _screen(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Arr
         kept = kept.at[at].set(False)
         return precision, kept, *worst(precision, kept)
 
-    precision, live = (
-        cho_solve(cholesky(matrix(prior, stations), 0.0)[0], jnp.eye(_SIZE)),
-        stations.live > 0,
-    )
+    precision = cho_solve(cholesky(matrix(prior, stations), 0.0)[0], jnp.eye(_SIZE))
+    live = stations.live > 0
     state = (precision, live, *worst(precision, live))
     kept = lax.while_loop(lambda state: state[3] & (3 * state[1].sum() > 2 * live.sum()), drop, state)[1]
     return (live & ~kept)[:_BLOCK]

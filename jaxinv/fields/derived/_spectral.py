@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import InputError
-from jaxinv.fields import _quantities
-from jaxinv.fields._quantities import Operator
+from jaxinv.fields.derived import _quantities
+from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import fourier
 
 _ORDER = 4  # the filter penalizes this derivative of the continued field
@@ -50,7 +50,7 @@ def _apply(spectrum: Spectrum, shape: tuple[int, ...], series: Any, *numbers: An
     north, east = fourier.wavenumbers(spectrum.values, spectrum.steps)
     k, middle = jnp.hypot(north, east), len(north) // 2
     exponent = -k * upward - jax.nn.softplus(_log_excess(k, upward, corner))
-    # The middle row stands for two opposite wavenumbers; the inverse transform sees to the last column.
+    # The Nyquist row holds both signs of its wavenumber, so it gets their mean. irfft2 does that for the column.
     rows = Operator(power, series, constant).spectrum(east, jnp.vstack([north, -north[middle]]))
     multiplier = rows[:-1].at[middle].set((rows[middle] + rows[-1]) / 2)
     result = jnp.fft.irfft2(spectrum.values * multiplier * jnp.exp(exponent))[: shape[0], : shape[1]]
@@ -66,12 +66,9 @@ def parts(
     spectrum: Spectrum, shape: tuple[int, ...], name: str, directions: tuple, *settings: Any
 ) -> list[Array]:
     """The quantity itself if it is linear, else the three derivatives from which it is combined."""
-    linear = _quantities.DERIVATIVES if name in _quantities.COMBINED else (name,)
-    return [apply(spectrum, shape, _quantities.operator(part, *directions), *settings) for part in linear]
-
-
-def combined(name: str, parts: list) -> Any:
-    return _quantities.combine(name, *parts) if name in _quantities.COMBINED else parts[0]
+    return [
+        apply(spectrum, shape, operator, *settings) for operator in _quantities.operators(name, *directions)
+    ]
 
 
 def radial_power(spectrum: Spectrum, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -92,12 +89,11 @@ def corner_from_spectrum(k: np.ndarray, power: np.ndarray, upward: float) -> flo
     """The wavenumber beyond which the grid holds only noise, or None if no filter is called for."""
     if not power.max() > 0:
         return None
-    level = np.convolve(
-        np.pad(np.log(power + 1e-32 * power.max()), 1, mode="edge"), [0.25, 0.5, 0.25], "valid"
-    )
+    logs = np.pad(np.log(power + 1e-32 * power.max()), 1, mode="edge")
+    level = np.convolve(logs, [0.25, 0.5, 0.25], "valid")
     peak = int(level.argmax())
     if upward < 0:
-        # Above its sources a field's spectrum falls. Where the continued one turns to rise, noise has won.
+        # Above its sources a field's spectrum falls. Where the continued one starts to rise, it is noise.
         return float(k[peak + np.argmin((level - 2 * k * upward)[peak:])])
     middle, top = (np.median(part) for part in np.array_split(level[k.size // 2 :], 2))
     quiet = np.flatnonzero(level[peak:] < top + np.log(1.5))

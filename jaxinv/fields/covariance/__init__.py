@@ -1,0 +1,1 @@
+"""The covariance function of the layers, and fast products and local statistics with it."""
