@@ -9,132 +9,168 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr, xlogy
 
-from jaxinv.core.checks import finite
+from jaxinv.aerosol._checks import common_shape
+from jaxinv.core import types
+from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, static, traced
+from jaxinv.core.types import ArrayLike
 
 _WEIGHTS = {"N": (1.0, 0), "A": (4 * math.pi, 2), "V": (4 * math.pi / 3, 3)}  # factor and power of r
 
 
 @traceable
-def convert(radius: Any, values: Any, source: str, target: str) -> Any:
-    """Convert a size distribution from the form `source` to the form `target`.
+def convert(radius: ArrayLike, values: ArrayLike, source: str, target: str) -> types.Array:
+    """Convert a size distribution between number, area and volume, per radius or per logarithm of radius.
 
-    A form is "dN/dr", "dA/dr", "dV/dr", "dN/dlnr", "dA/dlnr" or "dV/dlnr": number, surface area (4πr² for
-    each particle) or volume, per radius or per natural logarithm of radius. The last axis of `values` runs
-    over `radius`, which must be positive and may be in any unit.
+    Args:
+        radius: Positive, in any unit.
+        values: The distribution, with a last axis of radii.
+        source, target: Its form now and afterwards: "dN/dr", "dA/dr", "dV/dr", "dN/dlnr", "dA/dlnr" or
+            "dV/dlnr". A is the surface area, 4πr² for each particle.
+
+    Returns:
+        The distribution in the form `target`.
     """
     _require("radius", radius, above=0)
     (from_factor, from_power), (to_factor, to_power) = _form(source), _form(target)
     radius, values = jnp.asarray(radius) * 1.0, jnp.asarray(values)
-    try:
-        np.broadcast_shapes(radius.shape, values.shape)
-    except ValueError:
-        raise InputError(f"values has the shape {values.shape}, but radius has {radius.shape}.") from None
+    common_shape(radius=radius, values=values)
     return values * (to_factor / from_factor) * radius ** (to_power - from_power)
 
 
 @pytree
 class Distribution:
-    """A size distribution of `number` particles. Make one with a method such as `Distribution.lognormal`.
+    """An analytic size distribution of particles (Yagola et al., 2014, §47).
 
-    Radii are in any one unit. Parameters broadcast against each other and against the radii, and can be
-    differentiated. Each formula below is dN/dr up to its normalization.
+    Make one with a method such as `Distribution.lognormal`, whose formula is dN/dr up to its normalization and
+    whose `number` is the count of particles. Radii are in any one unit. Parameters broadcast against each other
+    and against the radii, and can be differentiated.
+
+    Example:
+        >>> from jaxinv import aerosol
+        >>> print(f"{aerosol.Distribution.lognormal(0.1, 1.5).effective_radius:.3f}")
+        0.151
     """
 
-    parameters: tuple[Any, ...]
-    number: Any
+    parameters: tuple[ArrayLike, ...]
+    number: "float | types.Array"
     family: str = static()
 
     @staticmethod
-    def normal(mean: Any, std: Any, *, number: Any = 1.0) -> "Distribution":
-        """exp(-(r - mean)² / 2 std²), cut off at r = 0."""
+    def normal(mean: ArrayLike, std: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
+        """The normal distribution exp(-(r - mean)² / 2 std²), cut off at r = 0."""
         return _make("normal", number, mean=(mean, 0), std=(std, 0))
 
     @staticmethod
-    def lognormal(median: Any, sigma: Any, *, number: Any = 1.0) -> "Distribution":
-        """Normal in ln r. `median` is that of the number; `sigma` > 1 is the geometric deviation."""
+    def lognormal(median: ArrayLike, sigma: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
+        """The lognormal distribution with the number median radius `median` and geometric deviation `sigma` > 1."""
         return _make("lognormal", number, median=(median, 0), sigma=(sigma, 1))
 
     @staticmethod
-    def junge(exponent: Any, smallest: Any = 0.1, largest: Any = 1.0, *, number: Any = 1.0) -> "Distribution":
-        """r^-exponent from `smallest` to `largest`, and zero outside."""
-        made = _make(
-            "power", number, exponent=(exponent, -np.inf), smallest=(smallest, 0), largest=(largest, 0)
-        )
+    def junge(
+        exponent: ArrayLike, smallest: ArrayLike = 0.1, largest: ArrayLike = 1.0, *, number: ArrayLike = 1.0
+    ) -> "Distribution":
+        """Junge's power law r^-exponent from `smallest` to `largest`, and zero outside."""
+        limits = {"smallest": (smallest, 0), "largest": (largest, 0)}
+        made = _make("power", number, exponent=(exponent, -np.inf), **limits)
         if not traced(smallest, largest) and np.any(np.less_equal(largest, smallest)):
             raise InputError("largest must exceed smallest.")
         return made
 
     @staticmethod
-    def nukiyama_tanasawa(p: Any, b: Any, q: Any, *, number: Any = 1.0) -> "Distribution":
-        """r^p exp(-b r^q)."""
+    def nukiyama_tanasawa(
+        p: ArrayLike, b: ArrayLike, q: ArrayLike, *, number: ArrayLike = 1.0
+    ) -> "Distribution":
+        """The Nukiyama-Tanasawa distribution r^p exp(-b r^q)."""
         return _make("gamma", number, p=(p, -1), b=(b, 0), q=(q, 0))
 
     @staticmethod
-    def rosin_rammler(b: Any, alpha: Any, *, number: Any = 1.0) -> "Distribution":
-        """exp(-b r^alpha). If that is the share above r, use nukiyama_tanasawa(alpha - 1, b, alpha)."""
+    def rosin_rammler(b: ArrayLike, alpha: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
+        """The Rosin-Rammler distribution exp(-b r^alpha).
+
+        If that is to be the share of particles above r, use ``nukiyama_tanasawa(alpha - 1, b, alpha)``.
+        """
         return _make("gamma", number, p=(0.0, -1), b=(b, 0), alpha=(alpha, 0))
 
     @staticmethod
-    def khrgian_mazin(b: Any, *, number: Any = 1.0) -> "Distribution":
-        """r² exp(-b r), whose mean radius is 3 / b."""
+    def khrgian_mazin(b: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
+        """The Khrgian-Mazin distribution r² exp(-b r), whose mean radius is 3 / b."""
         return _make("gamma", number, p=(2.0, -1), b=(b, 0), q=(1.0, 0))
 
     @staticmethod
-    def deirmendjian(alpha: Any, b: Any, gamma: Any, *, number: Any = 1.0) -> "Distribution":
-        """r^alpha exp(-b r^gamma), the modified gamma distribution of hazes and clouds."""
+    def deirmendjian(
+        alpha: ArrayLike, b: ArrayLike, gamma: ArrayLike, *, number: ArrayLike = 1.0
+    ) -> "Distribution":
+        """Deirmendjian's modified gamma distribution of hazes and clouds, r^alpha exp(-b r^gamma)."""
         return _make("gamma", number, alpha=(alpha, -1), b=(b, 0), gamma=(gamma, 0))
 
     @staticmethod
-    def gamma(alpha: Any, beta: Any, *, number: Any = 1.0) -> "Distribution":
-        """r^alpha exp(-r / beta)."""
+    def gamma(alpha: ArrayLike, beta: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
+        """The gamma distribution r^alpha exp(-r / beta)."""
         _require("beta", beta, above=0)
         return _make("gamma", number, alpha=(alpha, -1), b=(1 / _array(beta), 0), q=(1.0, 0))
 
     @staticmethod
-    def two_term(alpha: Any, beta: Any, share: Any, *, number: Any = 1.0) -> "Distribution":
-        """share alpha exp(-alpha r) + (1 - share) beta exp(-beta r)."""
+    def two_term(
+        alpha: ArrayLike, beta: ArrayLike, share: ArrayLike, *, number: ArrayLike = 1.0
+    ) -> "Distribution":
+        """The sum of two exponentials, share alpha exp(-alpha r) + (1 - share) beta exp(-beta r)."""
         made = _make("two-term", number, alpha=(alpha, 0), beta=(beta, 0), share=(share, -np.inf))
         if not traced(share) and np.any(np.less(share, 0) | np.greater(share, 1)):
             raise InputError("share must lie between 0 and 1.")
         return made
 
     @traceable
-    def density(self, radius: Any, form: str = "dN/dr") -> Any:
-        """The distribution at each positive `radius`, in any form that `convert` knows."""
+    def density(self, radius: ArrayLike, form: str = "dN/dr") -> types.Array:
+        """Evaluate the distribution.
+
+        Args:
+            radius: Positive radii.
+            form: Any that `convert` knows.
+
+        Returns:
+            Its value at each radius.
+        """
         _require("radius", radius, above=0)
         r, parameters = jnp.asarray(radius) * 1.0, [jnp.asarray(p) for p in self.parameters]
         return convert(r, self.number * _FAMILIES[self.family][0](r, *parameters), "dN/dr", form)
 
     @traceable
-    def moment(self, order: Any) -> Any:
-        """The mean of r^order over the particles, for any real order. It is infinite where it diverges."""
+    def moment(self, order: ArrayLike) -> types.Array:
+        """The mean of r^order over the particles.
+
+        Args:
+            order: Any real number.
+
+        Returns:
+            The moment, which is infinite where its integral diverges.
+        """
         parameters = [jnp.asarray(p) for p in self.parameters]
         return _FAMILIES[self.family][1](jnp.asarray(order) * 1.0, *parameters)
 
     @property
-    def area(self) -> Any:
+    def area(self) -> types.Array:
         """The surface area of all particles."""
         return 4 * math.pi * self.number * self.moment(2)
 
     @property
-    def volume(self) -> Any:
+    def volume(self) -> types.Array:
         """The volume of all particles."""
         return 4 * math.pi / 3 * self.number * self.moment(3)
 
     @property
-    def effective_radius(self) -> Any:
-        """The third moment over the second."""
+    def effective_radius(self) -> types.Array:
+        """The effective radius, which is the third moment over the second."""
         return self.moment(3) / self.moment(2)
 
 
 def _make(family: str, number: Any, **parameters: tuple[Any, float]) -> Distribution:
+    """Each parameter comes with the bound that it must exceed."""
     for name, (value, bound) in parameters.items():
         _require(name, value, above=bound)
-    if not traced(number) and np.any(finite(number, "number") < 0):
-        raise InputError("number must not be negative.")
+    all_positive(number, "number", zero=True)
     return Distribution(tuple(_array(value) for value, _ in parameters.values()), _array(number), family)
 
 

@@ -1,133 +1,69 @@
-"""Retrieved aerosol properties as a labelled dataset, as files and as a summary."""
+"""Spectra from a file, made ready for a retrieval."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from jaxinv.aerosol import Retrieval
-from jaxinv.core.status import Status
-from jaxinv.io.aeronet import Spectra
-from jaxinv.io.netcdf import write_netcdf
-from jaxinv.io.output import write_csv
+from jaxinv.aerosol._checks import LEAST_CHANNELS, LONGEST
+from jaxinv.aerosol._optics import molecular_optical_depth
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.precision import not_traceable
+from jaxinv.core.types import ArrayLike
 
-_VOLUME = "um3 um-2"
-_BULK = {
-    "fine_volume": ("fine volume", _VOLUME),
-    "coarse_volume": ("coarse volume", _VOLUME),
-    "fine_effective_radius": ("fine effective radius", "um"),
-    "coarse_effective_radius": ("coarse effective radius", "um"),
-    "effective_radius": ("effective radius", "um"),
-    "fine_optical_depth": ("fine optical depth at 500 nm", "1"),
-}
-_MODES = {
-    "mode_volume": ("volume of the lognormal mode", _VOLUME),
-    "mode_radius": ("volume median radius of the lognormal mode", "um"),
-    "mode_width": ("standard deviation of ln r in the lognormal mode", "1"),
-}
-_DIAGNOSTICS = {
-    "resolved": (("radius",), "share of the prior variance that the data remove"),
-    "predicted": (("wavelength",), "optical depth of the retrieved distribution"),
-    "predicted_fine": (("wavelength",), "optical depth of its fine part"),
-    "information": ((), "degrees of freedom for signal"),
-    "misfit": ((), "root mean square of the residuals over the noise"),
-    "status": ((), "how the retrieval ended"),
-}
+if TYPE_CHECKING:
+    from jaxinv.io.aeronet import Spectra
 
 
-def to_dataset(spectra: Spectra, results: Mapping[str, Retrieval], choices: Mapping[str, Any]) -> xr.Dataset:
-    """One dataset with the dimensions retrieval, spectrum, radius, wavelength and mode."""
-    first = next(iter(results.values()))
-    dataset = xr.Dataset(
-        coords={
-            "retrieval": list(results),
-            "radius": ("radius", first.radius, {"units": "um"}),
-            "wavelength": (
-                "wavelength",
-                spectra.channels,
-                {"units": "um", "long_name": "nominal wavelength"},
-            ),
-            "row": ("spectrum", spectra.rows, {"long_name": "line of the input file"}),
-            **({} if spectra.time is None else {"time": ("spectrum", spectra.time)}),
-            **{name: ("spectrum", values) for name, values in spectra.labels.items()},
-        },
-        attrs={"Conventions": "CF-1.8", "format_version": 1, **choices},
-    )
+@not_traceable
+def prepare(
+    spectra: "Spectra", *, channels: ArrayLike | None = None, subtract_molecular: float | None = None
+) -> "Spectra":
+    """Choose the channels of spectra, subtract scattering by air, and check that a retrieval can use them.
 
-    def add(name: str, dimensions: tuple[str, ...], values: Any, title: str, units: str = "1") -> None:
-        dataset[name] = (dimensions, np.asarray(values), {"long_name": title, "units": units})
+    Args:
+        spectra: From `jaxinv.io.read_spectra`.
+        channels: The nominal wavelengths to keep, in µm or in nm. By default all.
+        subtract_molecular: If the spectra are total optical depths, the station's pressure in hPa.
+            See `molecular_optical_depth`.
 
-    add("optical_depth", ("spectrum", "wavelength"), spectra.optical_depth, "measured aerosol optical depth")
-    add("exact_wavelength", ("spectrum", "wavelength"), spectra.wavelength, "wavelength of the channel", "um")
-    add("channels", ("spectrum",), first.channels, "number of valid channels")
-    for name, (title, units) in {"dv_dlnr": ("dV/dln r", _VOLUME), **_BULK}.items():
-        dimensions = ("retrieval", "spectrum", *(("radius",) if name == "dv_dlnr" else ()))
-        add(name, dimensions, [getattr(result, name) for result in results.values()], title, units)
-        errors = [getattr(result.std, name) for result in results.values()]
-        add(f"{name}_std", dimensions, errors, f"standard error of {title}", units)
-    for name, (last, title) in _DIAGNOSTICS.items():
-        add(
-            name,
-            ("retrieval", "spectrum", *last),
-            [getattr(result, name) for result in results.values()],
-            title,
-        )
-    dataset["status"].attrs.update(
-        flag_values=np.array(list(Status), np.int32), flag_meanings=" ".join(status.name for status in Status)
-    )
-    if fit := results.get("lognormal"):
-        dataset.coords["mode"] = ["fine", "coarse"]
-        for at, (name, (title, units)) in enumerate(_MODES.items()):
-            add(name, ("spectrum", "mode"), fit.modes[..., at], title, units)
-            add(
-                f"{name}_std",
-                ("spectrum", "mode"),
-                fit.std.modes[..., at],
-                f"standard error of {title}",
-                units,
-            )
-    return dataset
+    Returns:
+        The aerosol's own optical depths in the chosen channels.
+
+    Example:
+        >>> from jaxinv import aerosol, io
+        >>> spectra = io.read_spectra("examples/data/photometer.csv")
+        >>> aerosol.prepare(spectra, channels=[440, 675, 870]).channels.tolist()
+        [0.44, 0.675, 0.87]
+    """
+    if not hasattr(spectra, "optical_depth"):
+        raise InputError("Pass spectra from io.read_spectra, or to retrieve, wavelength and optical_depth.")
+    name = spectra.name
+    if channels is not None:
+        wanted = finite(channels, argument("channels")).reshape(-1, 1)
+        distance = np.abs(np.where(wanted > LONGEST, wanted, 1000 * wanted) - 1000 * spectra.channels)
+        if (absent := wanted[distance.min(1) > 0.5]).size:
+            listed = ",".join(f"{1000 * value:g}" for value in spectra.channels)
+            raise InputError(f"{name} has no channel at {absent[0, 0]:g}. Its channels are {listed} nm.")
+        spectra = spectra.select(np.unique(distance.argmin(1)).tolist())
+    if np.isfinite(spectra.optical_depth).sum(1).max() < LEAST_CHANNELS:
+        raise InputError(f"{name}: a retrieval needs {LEAST_CHANNELS} channels, but no spectrum has them.")
+    if subtract_molecular is None:
+        if spectra.total:
+            remedy = argument("aerosol.prepare(spectra, subtract_molecular=...)", flag="--subtract-molecular")
+            raise InputError(f"{name} holds total optical depths. Use {remedy} with the pressure in hPa.")
+        return spectra
+    if spectra.pressure is not None:
+        raise InputError(f"Scattering by air has already been subtracted from {name}.")
+    depth = spectra.optical_depth - molecular_optical_depth(spectra.wavelength, pressure=subtract_molecular)
+    if count := int((depth < -0.03).any(1).sum()):
+        warn(f"{count} spectra are negative once the air is subtracted. Does {name} hold totals?")
+    return dataclasses.replace(spectra, optical_depth=depth, total=False, pressure=subtract_molecular)
 
 
-def write(dataset: xr.Dataset, path: Callable[[str], Path]) -> None:
-    """Write aerosol.nc, aerosol.csv and distributions.csv. The first retrieval's columns have no prefix."""
-    write_netcdf(path("aerosol.nc"), dataset)
-    keys = {name: dataset[name].values for name in ("row", "time", "site", "label") if name in dataset}
-    columns, curves = {**keys, "channels": dataset["channels"].values}, []
-    names = np.array([status.name for status in Status], object)
-    for at, method in enumerate(dataset["retrieval"].values):
-        part, prefix = dataset.isel(retrieval=at), f"{method}_" if at else ""
-        columns[f"{prefix}status"] = names[part["status"].values]
-        for name in (*(name + end for name in _BULK for end in ("", "_std")), "misfit", "information"):
-            columns[prefix + name] = _rounded(part[name].values)
-        bins = zip(dataset["radius"].values, _rounded(part["dv_dlnr"].values).T)
-        curves.append(
-            pd.DataFrame({**keys, "retrieval": method, **{f"dv_dlnr_{r:.4g}um": v for r, v in bins}})
-        )
-    for mode in dataset["mode"].values if "mode" in dataset.coords else ():
-        for name in (name + end for name in _MODES for end in ("", "_std")):
-            columns[f"{mode}_{name}"] = _rounded(dataset[name].sel(mode=mode).values)
-    write_csv(path("aerosol.csv"), columns)
-    write_csv(path("distributions.csv"), pd.concat(curves))
-
-
-def _rounded(values: np.ndarray) -> np.ndarray:
-    """Single precision, which prints seven digits."""
-    return values.astype(np.float32)
-
-
-def summarize(dataset: xr.Dataset) -> dict[str, Any]:
-    """Counts by status, and medians over the spectra whose status is OK."""
-    summary = {"spectra": dataset.sizes["spectrum"], "wavelengths_um": dataset["wavelength"].values}
-    for method in dataset["retrieval"].values:
-        part = dataset.sel(retrieval=method)
-        codes, counts = np.unique(part["status"], return_counts=True)
-        good = part.isel(spectrum=part["status"].values == Status.OK)
-        facts: dict[str, Any] = {"status": {Status(code).name: count for code, count in zip(codes, counts)}}
-        if good.sizes["spectrum"]:
-            facts["median"] = {name: np.median(good[name]) for name in (*_BULK, "misfit", "information")}
-        summary[str(method)] = facts
-    return summary
+def origin_of(spectra: "Spectra") -> dict[str, Any]:
+    """What a result keeps of the file. See `with_origin`."""
+    labels = {"row": spectra.rows} | ({} if spectra.time is None else {"time": spectra.time})
+    details = {"name": spectra.name, "dropped": spectra.dropped}
+    return {"labels": labels | spectra.labels, "channels": spectra.channels, "details": details}

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxinv.aerosol._checks import check_index, check_radius, check_wavelength
-from jaxinv.core.checks import finite
+from jaxinv.aerosol._checks import check_index, check_wavelength, common_shape
+from jaxinv.core.checks import all_positive, finite, finite_or_traced
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, traced
+from jaxinv.core.types import Array, ArrayLike
 from jaxinv_kernels import mie as kernel
-from jaxinv_kernels.arrays import bucket
+from jaxinv_kernels.arrays import array_module, bucket, einsum, pad
 
 _NARROW, _WIDE = 16, 16384
 
@@ -23,32 +23,41 @@ _NARROW, _WIDE = 16, 16384
 class Efficiencies:
     """Cross-sections of a sphere over πr², and the mean cosine `g` of the scattering angle."""
 
-    qext: Any
-    qsca: Any
-    qabs: Any
-    g: Any
+    qext: Array
+    qsca: Array
+    qabs: Array
+    g: Array
 
 
 @pytree
 class RayleighScattering:
     """Scattered over incident intensity, and the degree of linear polarization."""
 
-    intensity: Any
-    polarization: Any
+    intensity: Array
+    polarization: Array
 
 
 @traceable
-def mie(m: Any, x: Any) -> Efficiencies:
-    """Mie efficiencies of homogeneous spheres: `.qext`, `.qsca`, `.qabs` and `.g`.
+def mie(m: ArrayLike, x: ArrayLike) -> Efficiencies:
+    """Mie efficiencies of homogeneous spheres (Bohren and Huffman, 1983).
 
-    `m` is the refractive index relative to the medium; either sign of its imaginary part means absorption.
-    `x` is the size parameter 2πr/λ, from 0 to 50,000. They broadcast, and each sphere costs in proportion to
-    its own size. All four results are 0 at x = 0. Derivatives with respect to `x` and both parts of `m` are
+    Each sphere costs in proportion to its own size. Derivatives with respect to `x` and both parts of `m` are
     exact; at a real `m`, that by the imaginary part is taken from above. Under a JAX transformation a sphere
     outside the limits gives NaN, and spoils no other.
+
+    Args:
+        m: The refractive index relative to the medium. Either sign of its imaginary part means absorption.
+        x: The size parameter 2πr/λ, from 0 to 50,000. It broadcasts against `m`.
+
+    Returns:
+        The efficiencies `.qext`, `.qsca` and `.qabs`, and the asymmetry parameter `.g`. All are 0 at x = 0.
+
+    Example:
+        >>> from jaxinv import aerosol
+        >>> print(f"{aerosol.mie(1.5, 10).qext:.3f}")
+        2.882
     """
-    if not traced(m):
-        check_index(m)
+    check_index(m)
     if not traced(x):
         size = finite(x, "x")
         if size.size and not 0 <= size.min() <= size.max() <= kernel.MAX_SIZE:
@@ -56,7 +65,7 @@ def mie(m: Any, x: Any) -> Efficiencies:
                 f"The size parameter x = 2πr/λ must lie between 0 and {kernel.MAX_SIZE:g}, but it runs from "
                 f"{size.min():g} to {size.max():g}. Give r and λ in one unit."
             )
-    _common_shape(m=m, x=x)
+    common_shape(m=m, x=x)
     if not traced(m, x) and np.any(np.abs(m) * np.asarray(x) > kernel.MAX_INNER_SIZE):
         raise InputError(f"|m| x must not exceed {kernel.MAX_INNER_SIZE:g}.")
     xp = namespace(m, x)
@@ -65,7 +74,7 @@ def mie(m: Any, x: Any) -> Efficiencies:
 
 def namespace(*arguments: Any) -> Any:
     """jax.numpy if an argument holds a JAX array, else NumPy, which compiles nothing for a new shape."""
-    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arguments)) else np
+    return array_module(*jax.tree.leaves(arguments))
 
 
 def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
@@ -79,8 +88,8 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
     starts = [0, *range(_NARROW if few else wide, count, wide)]
     pieces = []
     for start, stop in zip(starts, [*starts[1:], count]):
-        padding = (0, (_NARROW if few and start == 0 else wide) - (stop - start))
-        piece = np.pad(index[start:stop], padding, constant_values=1.5), np.pad(size[start:stop], padding)
+        length = _NARROW if few and start == 0 else wide
+        piece = pad(index[start:stop], length, fill=1.5), pad(size[start:stop], length, fill=0)
         with jax.enable_x64(True):
             device = jax.config.jax_default_device  # type: ignore[attr-defined]
             pieces.append(_compiled(piece[0].size, device)(*piece))
@@ -101,7 +110,7 @@ def _compiled(length: int, device: Any) -> Any:
 
 
 @jax.jit
-def _mie(m: Array, x: Array) -> Efficiencies:
+def _mie(m: jax.Array, x: jax.Array) -> Efficiencies:
     dtype = jnp.result_type(m.real, x, float)
     arguments = jnp.broadcast_arrays(m.real, jnp.abs(m.imag), x)
     table = kernel.efficiencies(*(a.astype(dtype) for a in arguments))
@@ -112,21 +121,25 @@ def _mie(m: Array, x: Array) -> Efficiencies:
 
 
 @traceable
-def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any = 1.0) -> RayleighScattering:
-    """Unpolarized light scattered by a sphere far below the wavelength: `.intensity`, `.polarization`.
+def rayleigh(
+    m: ArrayLike, radius: ArrayLike, wavelength: ArrayLike, angle: ArrayLike, *, distance: ArrayLike = 1.0
+) -> RayleighScattering:
+    """Rayleigh scattering of unpolarized light by a sphere far smaller than the wavelength.
 
-    `radius`, `wavelength` and `distance` share any one unit. `angle` is in degrees from the forward
-    direction. The intensity is relative to the incident one; at the default distance it is the cross-section
-    per steradian.
+    Args:
+        m: The refractive index relative to the medium.
+        radius, wavelength, distance: In any one unit.
+        angle: In degrees from the forward direction.
+
+    Returns:
+        `.intensity` relative to the incident one, which at the default distance is the cross-section per
+        steradian, and the degree of linear `.polarization`.
     """
-    if not traced(m):
-        check_index(m)
+    check_index(m)
     for name, value in (("radius", radius), ("wavelength", wavelength), ("distance", distance)):
-        if not traced(value) and np.any(finite(value, name) <= 0):
-            raise InputError(f"{name} must be positive.")
-    if not traced(angle):
-        finite(angle, "angle")
-    shape = _common_shape(m=m, radius=radius, wavelength=wavelength, angle=angle, distance=distance)
+        all_positive(value, name)
+    finite_or_traced(angle, "angle")
+    shape = common_shape(m=m, radius=radius, wavelength=wavelength, angle=angle, distance=distance)
     m, radius, wavelength, angle, distance = map(jnp.asarray, (m, radius, wavelength, angle, distance))
     cosine, sine = jnp.cos(jnp.radians(angle)), jnp.sin(jnp.radians(angle))
     polarizability = (m * m - 1) / (m * m + 2)
@@ -136,19 +149,22 @@ def rayleigh(m: Any, radius: Any, wavelength: Any, angle: Any, *, distance: Any 
 
 
 @traceable
-def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
+def molecular_optical_depth(wavelength: ArrayLike, *, pressure: ArrayLike = 1013.25) -> Array:
     """Optical depth of Rayleigh scattering by the air above a station (Bodhaine et al., 1999).
 
-    `wavelength` is in µm and the station's `pressure` in hPa. Absorption by ozone and other gases is left
-    out.
+    Args:
+        wavelength: In µm.
+        pressure: At the station, in hPa.
+
+    Returns:
+        The optical depth, without absorption by ozone and other gases.
     """
-    if not traced(wavelength):
-        check_wavelength(wavelength)
+    check_wavelength(wavelength)
     if not traced(pressure):
         given = finite(pressure, "pressure")
         if np.any(wrong := (given < 0) | (given > 1200)):
             raise InputError(f"The pressure must be in hPa, from 0 to 1200, not {given[wrong][0]:g}.")
-    _common_shape(wavelength=wavelength, pressure=pressure)
+    common_shape(wavelength=wavelength, pressure=pressure)
     square = jnp.asarray(wavelength) ** 2
 
     def fit(square: Any) -> Any:
@@ -161,22 +177,29 @@ def molecular_optical_depth(wavelength: Any, *, pressure: Any = 1013.25) -> Any:
 
 
 @traceable
-def extinction_matrix(radius: Any, wavelength: Any, m: Any) -> Any:
-    """The matrix that takes dV/dln r (µm³/µm²) at each `radius` to optical depth at each `wavelength`.
+def extinction_matrix(radius: ArrayLike, wavelength: ArrayLike, m: ArrayLike) -> Array:
+    """The matrix that takes a volume distribution dV/dln r, in µm³/µm², to optical depth.
 
-    Both are in µm, and `m` broadcasts against `wavelength`; the result has their shape, then one axis of
-    radii. The distribution is linear in ln r between the radii and zero outside them. The efficiency is
-    integrated within each interval, so a coarse grid does not alias its ripple.
+    The distribution is linear in ln r between the radii and zero outside them. The efficiency is integrated
+    within each interval, so a coarse grid does not alias its ripple.
+
+    Args:
+        radius: Rising, in µm.
+        wavelength: In µm.
+        m: The refractive index. It broadcasts against `wavelength`.
+
+    Returns:
+        An array in 1/µm, with the shape of `wavelength` and `m` and then one axis of radii.
     """
     if not traced(radius):
-        check_radius(radius)
-    if not traced(wavelength):
-        check_wavelength(wavelength)
-    if not traced(m):
-        check_index(m)
+        radii = finite(radius, "radius", ndim=1)
+        if radii.size < 2 or radii[0] <= 0 or np.any(np.diff(radii) <= 0):
+            raise InputError("radius must hold at least two positive values in rising order.")
+    check_wavelength(wavelength)
+    check_index(m)
     if not traced(radius, wavelength) and np.any(2 * np.pi * np.max(radius) / wavelength > kernel.MAX_SIZE):
         raise InputError(f"A radius of {np.max(radius):g} µm is too large. Give radii in micrometres.")
-    _common_shape(wavelength=wavelength, m=m)
+    common_shape(wavelength=wavelength, m=m)
     return integrate(radius, wavelength, m)
 
 
@@ -187,9 +210,8 @@ def integrate(radius: Any, wavelength: Any, m: Any, count: int = 1024) -> Any:
     nodes, weights = (xp.asarray(a, log.dtype) for a in _gauss(max(2, count // (log.size - 1))))
     width = xp.diff(log)[:, None]
     r = xp.exp(log[:-1, None] + width * nodes)
-    qext = (_mie if xp is jnp else _in_pieces)(
-        m[..., None, None], 2 * np.pi * r / wavelength[..., None, None]
-    ).qext
+    size = 2 * np.pi * r / wavelength[..., None, None]
+    qext = (_mie if xp is jnp else _in_pieces)(m[..., None, None], size).qext
     parts = 0.75 * qext / r * width * weights
     left, right = (parts * (1 - nodes)).sum(-1), (parts * nodes).sum(-1)
     zero = xp.zeros_like(left[..., :1])
@@ -203,29 +225,26 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @traceable
-def optical_depth(radius: Any, volume: Any, wavelength: Any, m: Any) -> Any:
-    """Optical depth at each `wavelength` (µm) of `volume`, which is dV/dln r (µm³/µm²) at `radius` (µm).
+def optical_depth(radius: ArrayLike, volume: ArrayLike, wavelength: ArrayLike, m: ArrayLike) -> Array:
+    """The spectral optical depth of a size distribution of spheres.
 
-    The last axis of `volume` runs over the radii and that of the result over the wavelengths. `m` is one
-    index, one for each wavelength, or one for each distribution and wavelength. See `extinction_matrix`.
+    Args:
+        radius: Rising, in µm. See `extinction_matrix`.
+        volume: dV/dln r in µm³/µm², with a last axis of radii.
+        wavelength: In µm.
+        m: One refractive index, one for each wavelength, or one for each distribution and wavelength.
+
+    Returns:
+        Optical depths, with a last axis of wavelengths.
     """
-    if not traced(volume):
-        finite(volume, "volume")
+    finite_or_traced(volume, "volume")
     volume = namespace(volume).asarray(volume)
     if volume.shape[-1:] != np.shape(radius):
         raise InputError(f"volume has the shape {volume.shape}, but there are {np.size(radius)} radii.")
     matrix = extinction_matrix(radius, wavelength, m)
-    if isinstance(volume, Array) and not isinstance(matrix, Array):
+    if isinstance(volume, jax.Array) and not isinstance(matrix, jax.Array):
         matrix = matrix.astype(jnp.result_type(volume, float))
     if matrix.ndim == 1:
         return (matrix * volume).sum(-1)
-    _common_shape(distributions=volume[..., 0], indices=matrix[..., 0, 0])
-    return jnp.einsum("...wr,...r->...w", matrix, volume, precision="highest")
-
-
-def _common_shape(**arrays: Any) -> tuple[int, ...]:
-    shapes = {name: jnp.asarray(a).shape if traced(a) else np.shape(a) for name, a in arrays.items()}
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise InputError(f"These shapes do not broadcast together: {shapes}.") from None
+    common_shape(distributions=volume[..., 0], indices=matrix[..., 0, 0])
+    return einsum("...wr,...r->...w", matrix, volume)

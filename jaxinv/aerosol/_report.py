@@ -1,6 +1,6 @@
 """The report of an aerosol retrieval."""
 
-from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from jaxinv.core.errors import InputError
+from jaxinv.core.results import details_of
 from jaxinv.core.status import Status
 from jaxinv.report.page import Page, figure
 
@@ -21,43 +23,29 @@ _SERIES = {
 }
 
 
-def report(dataset: Any, name: str, warnings: Iterable[str]) -> Page:
-    """`dataset` is what the command writes to aerosol.nc."""
-    page = Page(f"Aerosol size distributions: {name}", warnings)
-    status = dataset["status"].values
-    page.facts(
-        {
-            "Spectra": dataset.sizes["spectrum"],
-            **{
-                f"Status OK, {m}": int((s == Status.OK).sum())
-                for m, s in zip(dataset["retrieval"].values, status)
-            },
-            "Channels (nm)": ", ".join(f"{1000 * w:g}" for w in dataset["wavelength"].values),
-            "Refractive index": f"{dataset.attrs['refractive_index']}"
-            f", real part ± {dataset.attrs['index_std']:g}",
-            "Fine and coarse split at (µm)": dataset.attrs["split"],
-        }
-    )
-    good = (status == Status.OK).all(0)
-    if not good.any():
+def report(dataset: Any) -> Page:
+    """The page for `Retrieval.to_xarray`."""
+    details, choices = details_of(dataset), dataset.attrs
+    title = ": ".join(filter(None, ["Aerosol size distributions", Path(details.get("name", "")).name]))
+    page, good = Page(title, details["warnings"]), dataset["status"].values == Status.OK
+    facts = {"Spectra": dataset.sizes["spectrum"]}
+    facts |= {f"Status OK, {method}": n for method, n in zip(dataset["retrieval"].values, good.sum(1))}
+    facts["Channels (nm)"] = ", ".join(f"{1000 * w:g}" for w in dataset["wavelength"].values)
+    if "split" in choices:
+        facts["Refractive index"] = f"{choices['refractive_index']}, real part ± {choices['index_std']:g}"
+        facts["Fine and coarse split at (µm)"] = choices["split"]
+    page.facts(facts)
+    if not good.all(0).any():
         page.text("No spectrum was fitted well. What follows shows the best fits, and should not be trusted.")
-        good = np.isfinite(dataset["misfit"].values).all(0)
-    if not good.any():
+    if not (shown := _presentable(dataset)).sizes["spectrum"]:
         return page
-    shown = dataset.isel(spectrum=good)
-    page.table(
-        ["Median over the spectra, with the median standard error", *map(str, shown["retrieval"].values)],
-        [
-            [
-                title,
-                *(
-                    f"{v:.3g} ± {e:.2g}"
-                    for v, e in zip(*(np.median(shown[n], 1) for n in (key, f"{key}_std")))
-                ),
-            ]
-            for key, title in _SERIES.items()
-        ],
-    )
+
+    def medians(name: str) -> list[str]:
+        pairs = zip(np.median(shown[name], 1), np.median(shown[f"{name}_std"], 1))
+        return [f"{value:.3g} ± {error:.2g}" for value, error in pairs]
+
+    header = ["Median over the spectra, with the median standard error", *map(str, shown["retrieval"].values)]
+    page.table(header, [[title, *medians(name)] for name, title in _SERIES.items()])
 
     page.heading("Size distribution")
     first = shown.isel(retrieval=0)
@@ -69,44 +57,42 @@ def report(dataset: Any, name: str, warnings: Iterable[str]) -> Page:
         f"{100 * _RESOLVED:g} % of the prior variance: "
         "the shape there is the prior's, scaled to the optical depth."
     )
-    page.figure(
-        distributions(shown), "The median distribution with its median standard error, and what the data fix."
-    )
+    caption = "The median distribution with its median standard error, and what the data fix."
+    page.figure(distributions(shown), caption)
     if shown.sizes["spectrum"] > 1:
         page.heading("Time series")
-        page.figure(
-            _series(shown), f"The {first['retrieval'].item()} retrieval. Grey bars are standard errors."
-        )
-    page.heading("Fit")
-    page.figure(_fit(shown), "Measured and fitted optical depth, and the residuals in each channel.")
+        caption = f"The {first['retrieval'].item()} retrieval. Grey bars are standard errors."
+        page.figure(_series(shown), caption)
+    if "optical_depth" in shown:
+        page.heading("Fit")
+        page.figure(_fit(shown), "Measured and fitted optical depth, and the residuals in each channel.")
     return page
 
 
+def _presentable(dataset: Any) -> Any:
+    """The spectra that every method fitted well or, if there are none, those that have an answer at all."""
+    good = (dataset["status"].values == Status.OK).all(0)
+    return dataset.isel(spectrum=good if good.any() else np.isfinite(dataset["misfit"].values).all(0))
+
+
 def distributions(dataset: Any) -> Figure:
+    if not (dataset := _presentable(dataset)).sizes["spectrum"]:
+        raise InputError("No spectrum could be retrieved, so there is nothing to plot. See the status.")
     canvas, (left, right) = figure(1, 2)
     radius = dataset["radius"].values
     for at, method in enumerate(dataset["retrieval"].values):
         middle, error = (np.median(dataset[name][at], 0) for name in ("dv_dlnr", "dv_dlnr_std"))
         left.plot(radius, middle, color=f"C{at}", label=method)
-        left.fill_between(
-            radius, np.maximum(middle - error, 0), middle + error, color=f"C{at}", alpha=0.2, lw=0
-        )
+        low = np.maximum(middle - error, 0)
+        left.fill_between(radius, low, middle + error, color=f"C{at}", alpha=0.2, lw=0)
     low, middle, high = np.quantile(dataset["resolved"][0], [0.1, 0.5, 0.9], axis=0)
     right.plot(radius, middle, label="median")
     right.fill_between(radius, low, high, alpha=0.2, lw=0, label="10 to 90 % of spectra")
     dense = np.geomspace(radius[0], radius[-1], 500)
     prior = np.interp(np.log(dense), np.log(radius), middle) < _RESOLVED
     for axes in (left, right):
-        axes.fill_between(
-            dense,
-            0,
-            1,
-            where=prior,
-            transform=axes.get_xaxis_transform(),
-            color="0.92",
-            zorder=0,
-            label="prior",
-        )
+        upright = axes.get_xaxis_transform()
+        axes.fill_between(dense, 0, 1, where=prior, transform=upright, color="0.92", zorder=0, label="prior")
         axes.set(xscale="log", xlabel="Radius (µm)", xlim=(radius[0], radius[-1]), ylim=(0, None))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.legend()
@@ -141,7 +127,7 @@ def _series(dataset: Any) -> Figure:
     rims = np.append(radius, radius[-1] * radius[1] / radius[0]) * np.sqrt(radius[0] / radius[1])
     mesh = axes[-1].pcolormesh(edges, rims, means.T, vmin=0, vmax=np.nanquantile(means, 0.995))
     canvas.colorbar(mesh, ax=axes[-1], label="µm³/µm²", pad=0.01)
-    axes[-1].set(yscale="log", ylabel="Radius (µm)", xlabel="Time (UTC)" if timed else "Row of the file")
+    axes[-1].set(yscale="log", ylabel="Radius (µm)", xlabel="Time (UTC)" if timed else "Row")
     axes[-1].set_title("dV/dln r", loc="left", fontsize=10)
     if timed:
         locator = AutoDateLocator()

@@ -5,7 +5,6 @@ coarse mode whose sizes and widths span the urban, smoke, dust and marine aeroso
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxinv.aerosol._checks import LEAST_CHANNELS
 from jaxinv.aerosol._result import Properties, Retrieval
 from jaxinv.core.status import Status
+from jaxinv.linalg.operators import Linear
+from jaxinv.linalg.vectors import safe_sqrt
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv.regularize import lavrentiev, tikhonov
 from jaxinv_kernels.arrays import dot
 
-LEAST_CHANNELS = 3
 POOR_MISFIT = 3.0
 
 # Means and standard deviations of the logarithms of: the total volume over its first guess; coarse over fine
@@ -43,9 +44,7 @@ class Grid(NamedTuple):
     offsets: Array  # their first three parameters, in standard deviations of the prior
     taper: Array  # falls to nothing at both ends
     correlation: Array  # of the departure from the first guess
-    reference: (
-        Array  # two rows of the extinction matrix at 500 nm: for the index, and its change with the index
-    )
+    reference: Array  # the extinction matrix's row at 500 nm, and its change with the index
 
 
 class Spectrum(NamedTuple):
@@ -72,9 +71,10 @@ def make_grid(log_radius: Array, split: Array, reference: Array) -> Grid:
 
 
 def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retrieval:
-    """`method` is "lognormal", "smooth" or "free".
+    """The maximum a posteriori distribution and its linearized errors (optimal estimation).
 
-    The last is the smooth one without its bound: far cheaper, and equal to it unless it turns negative.
+    `method` is "lognormal", "smooth" or "unbounded". The last is the smooth one without its bound at zero: far
+    cheaper, and equal to it unless it turns negative.
     """
     channels = spectrum.valid.sum(dtype=jnp.int32)
     enough = channels >= LEAST_CHANNELS
@@ -84,7 +84,7 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
     matrix = spectrum.matrix * weight[:, None]
 
     def forward(volume: Array) -> Array:
-        """Weighted last, so that a batch of spectra makes one large product with their common matrix."""
+        """Optical depth over the noise. The weights come last, so that a batch shares one matrix product."""
         return dot(volume, spectrum.matrix.T) * weight
 
     share = _first_guess(grid, spectrum, weight, data)
@@ -120,7 +120,7 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
         move = dot(dot(root, dot(bias, jacobian)), root)
 
         def error(slopes: Array, direct: Any = 0) -> Array:
-            return _root((dot(slopes, root.T) ** 2).sum(-1) + (dot(slopes, move) + direct) ** 2)
+            return safe_sqrt((dot(slopes, root.T) ** 2).sum(-1) + (dot(slopes, move) + direct) ** 2)
 
         errors: tuple = (error(slopes), *error(dot(rows, slopes), direct), error(mode_slopes))
         information = 6 - (root**2).sum()
@@ -128,16 +128,13 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
         shift, modes = dot(dot(whiten, bias), gain), None
         spread = covariance(rows)
         left = (spread * rows).sum(-1) - (dot(forward(spread), whiten.T) ** 2).sum(-1)
-        errors = (
-            _root(variance - explained + shift**2),
-            *_root(left + (dot(rows, shift) + direct) ** 2),
-            None,
-        )
+        bulk_errors = safe_sqrt(left + (dot(rows, shift) + direct) ** 2)
+        errors = (safe_sqrt(variance - explained + shift**2), *bulk_errors, None)
         information = data.size - (whiten**2).sum()
 
     std = Properties(*errors)
     predicted, fine = dot(jnp.stack([volume, volume * grid.fine]), spectrum.matrix.T)
-    misfit = _root(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
+    misfit = safe_sqrt(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
     status = jnp.where((status == Status.OK) & (misfit > POOR_MISFIT), Status.POOR_FIT, status)
     status = jnp.where(jnp.isfinite(misfit + std.fine_volume), status, Status.NOT_FINITE)
     status = jnp.where(enough, status, Status.TOO_FEW_DATA).astype(jnp.int32)
@@ -174,9 +171,9 @@ def _bimodal(log_radius: Array, modes: Array) -> Array:
     return mode(*modes[0]) + mode(*modes[1])
 
 
-def _fit_modes(
-    grid: Grid, forward: Callable[[Array], Array], data: Array, total: Array, start: Array
-) -> tuple:
+def _fit_modes(grid: Grid, forward: Linear, data: Array, total: Array, start: Array) -> tuple:
+    """Levenberg-Marquardt under the prior: the distribution, its modes, a status, and the Jacobians of both."""
+
     def residuals(z: Array) -> Array:
         return jnp.concatenate([forward(_bimodal(grid.log_radius, _modes(z, total))) - data, z])
 
@@ -191,16 +188,9 @@ def _fit_modes(
 def _bounded(grid: Grid, matrix: Array, data: Array, guess: Array, scale: Array) -> tuple[Array, Array]:
     """In units of `scale`, the penalty is the W₂¹ norm over ln r in units of `_RANGE`."""
     spacing = (grid.log_radius[1] - grid.log_radius[0]) / _RANGE
-    solution = tikhonov(
-        matrix * scale,
-        data,
-        alpha=0.5,
-        order=1,
-        spacing=spacing,
-        prior=guess / scale,
-        constraint="nonnegative",
-    )
-    return solution.x * scale, solution.status
+    scaled, prior = matrix * scale, guess / scale
+    found = tikhonov(scaled, data, alpha=0.5, order=1, spacing=spacing, prior=prior, constraint="nonnegative")
+    return found.x * scale, found.status
 
 
 def _bulk(grid: Grid, volume: Array) -> tuple[Array, Array]:
@@ -212,16 +202,10 @@ def _bulk(grid: Grid, volume: Array) -> tuple[Array, Array]:
     radii = volumes / areas
     extinction = grid.reference[:1] * grid.fine
     values = jnp.concatenate([volumes[:2], radii, dot(extinction, volume)])
-    return values, jnp.concatenate(
-        [parts[:2], (parts - radii[:, None] * per_radius) / areas[:, None], extinction]
-    )
+    radius_slopes = (parts - radii[:, None] * per_radius) / areas[:, None]
+    return values, jnp.concatenate([parts[:2], radius_slopes, extinction])
 
 
 def _inverse_factor(matrix: Array) -> Array:
     """W with Wᵀ W the inverse of `matrix`."""
     return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-
-
-def _root(square: Array) -> Array:
-    """The square root, with zero and a zero derivative where rounding left nothing positive."""
-    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))

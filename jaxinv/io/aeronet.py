@@ -2,16 +2,18 @@
 
 import dataclasses
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxinv.aerosol._checks import LONGEST, SHORTEST
 from jaxinv.core.errors import InputError, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.tables.table import ERROR_WORDS, Column, Table, parse_table
 
+_SHORTEST, _LONGEST = 0.15, 100.0  # µm; outside these, a wavelength must be in another unit
+_WAVELENGTH = ("wavelength", "lambda", "wl", "wvl", "λ")
 _DEPTH = ("aod", "aot", "tau", "od", "optical depth", "aerosol optical depth", "optical thickness",
           "aerosol optical thickness", "τ")  # fmt: skip
 _TOTAL = ("tod", "total", "total od", "total optical depth", "total tau", "tau total", "aod total")
@@ -32,33 +34,53 @@ _BARE = re.compile(
 _HEADER = re.compile(r"(?i)date_?\(dd[:-]mm[:-]y+\)|^\W*month\W+aod_")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Spectra:
-    """One row for each spectrum and one column for each channel with any value, by rising wavelength."""
+    """Optical depths, with a row for each spectrum and a column for each channel, by rising wavelength.
 
-    channels: np.ndarray  # nominal wavelengths in µm
-    wavelength: np.ndarray  # the exact ones for each row
-    optical_depth: np.ndarray  # NaN where missing
+    Attributes:
+        channels: The nominal wavelengths in µm.
+        wavelength: The exact ones, for each spectrum.
+        optical_depth: NaN where missing.
+        noise: Its standard errors, if the file has them.
+        time: In UTC as datetime64, if the file has times. NaT where a row has none.
+        labels: The "site" and the "label" of each spectrum, where the file has them.
+        rows: The line of the file on which each spectrum starts.
+        total: Whether the columns' names say that scattering by air is included.
+        dropped: The rows that were left out, counted by cause.
+        name: The file.
+        pressure: The pressure in hPa at which scattering by air has been subtracted, if it has.
+    """
+
+    channels: np.ndarray
+    wavelength: np.ndarray
+    optical_depth: np.ndarray
     noise: np.ndarray | None
-    time: np.ndarray | None  # datetime64, with NaT where a row has none
-    labels: dict[str, np.ndarray]  # "site" and "label", where the file has them
-    rows: np.ndarray  # the line of the file on which each spectrum starts
-    total: bool  # whether the names say that scattering by air is included
+    time: np.ndarray | None
+    labels: dict[str, np.ndarray]
+    rows: np.ndarray
+    total: bool
     dropped: dict[str, int]
+    name: str = "The file"
+    pressure: float | None = None
+    _shown = ("name", "optical_depth", "total")
+    __repr__ = short_repr
 
     def select(self, keep: list[int]) -> "Spectra":
-        """Only the channels with these indices."""
-        return dataclasses.replace(
-            self,
-            channels=self.channels[keep],
-            wavelength=self.wavelength[:, keep],
-            optical_depth=self.optical_depth[:, keep],
-            noise=None if self.noise is None else self.noise[:, keep],
-        )
+        """Only the channels with the indices `keep`; `jaxinv.aerosol.prepare` chooses them by wavelength."""
+        arrays = {name: getattr(self, name) for name in ("channels", "wavelength", "optical_depth", "noise")}
+        return dataclasses.replace(self, **{n: a[..., keep] for n, a in arrays.items() if a is not None})
 
 
-def read_spectra(path: Path | str) -> Spectra:
-    """Read a file of optical depths. Bad input raises `InputError`."""
+def read_spectra(path: PathLike) -> Spectra:
+    """Read spectra of optical depth from an AERONET Version 3 file or a table.
+
+    Args:
+        path: The file. A table has a column for each channel, such as AOD_440nm, or the columns wavelength and aod.
+
+    Returns:
+        The spectra in the channels that have any value, for `jaxinv.aerosol.retrieve`.
+    """
     table = read_aeronet_table(path)
     time, labels = _times(table)
     for key, aliases in (("site", _SITE), ("label", _LABEL)):
@@ -66,7 +88,7 @@ def read_spectra(path: Path | str) -> Spectra:
             labels.setdefault(key, table.text(found[0]))
     if columns := _channel_columns(table):
         spectra = _wide(table, columns, time, labels)
-    elif table.matches(("wavelength", "lambda", "wl", "wvl", "λ")) or not table.has_header:
+    elif table.matches(_WAVELENGTH) or not table.has_header:
         spectra = _long(table, time, labels)
     else:
         raise InputError(
@@ -77,12 +99,13 @@ def read_spectra(path: Path | str) -> Spectra:
     filled = np.flatnonzero(np.isfinite(spectra.optical_depth).any(0))
     if not filled.size:
         raise InputError(f"{table.name}: every optical depth is missing.")
+    spectra = dataclasses.replace(spectra, name=table.name)
     return spectra.select(filled[np.argsort(spectra.channels[filled], kind="stable")].tolist())
 
 
-def read_aeronet_table(path: Path | str) -> Table:
+def read_aeronet_table(path: PathLike) -> Table:
     """Any AERONET product as a table, whatever the number of lines above its header; or any other table."""
-    content = text.read_bytes(path)
+    content = text.read_bytes(str(path))
     if content.startswith(b"PK\x03\x04"):
         return parse_table(content, str(path))
     lines = text.decode(content, str(path)).split("\n")
@@ -90,9 +113,7 @@ def read_aeronet_table(path: Path | str) -> Table:
     first = next((at for at, line in enumerate(lines) if line.strip() and not line.startswith("#")), 0)
     if not header and (bare := _BARE.fullmatch(lines[first])):
         numbers = [float(number) for number in re.findall(r"[\d.]+", bare[2])]
-        if (
-            bare[1].strip(",; \t") or min(numbers) > LONGEST
-        ):  # a header of bare wavelengths, not a row of data
+        if bare[1].strip(",; \t") or min(numbers) > _LONGEST:  # bare wavelengths as a header, not data
             lines[first] = bare[1] + re.sub(r"[\d.]+", r"aod_\g<0>", bare[2])
     return parse_table("\n".join([""] * header + lines[header:]), str(path))
 
@@ -130,15 +151,15 @@ def _channel_columns(table: Table) -> dict[str, dict[float, int]]:
 
 
 def _micrometres(values: np.ndarray, unit: str | None, where: str) -> np.ndarray:
-    """No wavelength is plausible in both units, so one without a unit needs no guess."""
-    unit = "nm" if unit == "nm" or (unit is None and values.min() > LONGEST) else "µm"
+    """Convert from µm or nm. If no unit is stated the size decides, since no wavelength is plausible in both."""
+    unit = "nm" if unit == "nm" or (unit is None and values.min() > _LONGEST) else "µm"
     converted = values / 1000 if unit == "nm" else values
-    if np.any(wrong := (converted < SHORTEST) | (converted > LONGEST)):
+    if np.any(wrong := (converted < _SHORTEST) | (converted > _LONGEST)):
         value = values[wrong][0]
         cause = "is no wavelength of light"
-        if unit == "µm" and value > LONGEST:
+        if unit == "µm" and value > _LONGEST:
             cause = "looks like nanometres given as micrometres"
-        elif unit == "nm" and value < LONGEST:
+        elif unit == "nm" and value < _LONGEST:
             cause = "looks like micrometres given as nanometres"
         raise InputError(f"{where}: {value:g} {unit} {cause}. Correct the value or its unit.")
     return converted
@@ -192,7 +213,7 @@ def _long(table: Table, time: np.ndarray | None, labels: dict[str, np.ndarray]) 
     """Rows with the same time and labels make one spectrum."""
     if not table.has_header and len(table.names) not in (2, 3):
         raise InputError(f"{table.name} has no header. Add one that names the channels, such as AOD_440nm.")
-    at = table.find("wavelength", Column(("wavelength", "lambda", "wl", "wvl", "λ"), position=0))
+    at = table.find("wavelength", Column(_WAVELENGTH, position=0))
     totals = [] if _named(table, _DEPTH) else _named(table, _TOTAL)
     source = totals[0] if totals else table.find("optical depth", Column(_DEPTH, position=1))
     error = table.find("standard error", Column(sorted(ERROR_WORDS), required=False, position=2))
@@ -200,7 +221,7 @@ def _long(table: Table, time: np.ndarray | None, labels: dict[str, np.ndarray]) 
     where, unit, values = f"{table.name}, column {table.names[at]!r}", table.unit(at), _numbers(table, at)
     if np.isnan(values).any():
         raise InputError(f"{table.name}, row {table.rows[np.isnan(values)][0]}: the wavelength is missing.")
-    if unit is None and values.min() > LONGEST:
+    if unit is None and values.min() > _LONGEST:
         warn(f"{where} states no unit. Its values are too large for micrometres, and are read as nanometres.")
     if unit not in (None, "nm", "µm"):
         values, unit = table.numbers(at, "µm"), "µm"
@@ -214,9 +235,7 @@ def _long(table: Table, time: np.ndarray | None, labels: dict[str, np.ndarray]) 
         )
     first = np.unique(spectrum, return_index=True)[1]
     if first.size * channels.size > max(1000, 50 * len(table)):
-        raise InputError(
-            f"{where}: the spectra share too few wavelengths. Round them to the nominal channels."
-        )
+        raise InputError(f"{where}: the spectra share too few wavelengths. Round them to nominal channels.")
 
     def spread(column: np.ndarray) -> np.ndarray:
         grid = np.full((first.size, channels.size), np.nan)
@@ -224,17 +243,10 @@ def _long(table: Table, time: np.ndarray | None, labels: dict[str, np.ndarray]) 
         return grid
 
     depth = _numbers(table, source)
-    return Spectra(
-        channels,
-        np.tile(channels, (first.size, 1)),
-        spread(depth),
-        None if error is None else spread(_noise(table, error, depth)),
-        None if time is None else time[first],
-        {key: column[first] for key, column in labels.items()},
-        table.rows[first],
-        bool(totals),
-        table.dropped,
-    )
+    noise = None if error is None else spread(_noise(table, error, depth))
+    time, labels = None if time is None else time[first], {key: rows[first] for key, rows in labels.items()}
+    arrays = channels, np.tile(channels, (first.size, 1)), spread(depth), noise
+    return Spectra(*arrays, time, labels, table.rows[first], bool(totals), table.dropped)
 
 
 def _times(table: Table) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from jaxinv import InputError, JaxinvWarning
+from jaxinv import InputError, JaxinvWarning, aerosol
 from jaxinv.aerosol import molecular_optical_depth, retrieve
 from jaxinv.io.aeronet import read_spectra
 
@@ -93,6 +93,8 @@ def test_dates_are_not_guessed(write):
         ("x,y\n1,2\n", [], "no optical depths"),
         (AERONET, ["--index", "glass"], "--index"),
         (AERONET, ["--channels", "440,500"], "440,675,870"),
+        (AERONET, ["--noise", "inf"], "--noise"),
+        (AERONET, ["--smoothing", "0"], "--smoothing must be positive"),
     ],
 )
 def test_bad_files(cli, write, tmp_path, text, flags, message):
@@ -114,6 +116,11 @@ def test_command_matches_the_library(cli, tmp_path):
     assert len(pd.read_csv(tmp_path / "distributions.csv")) == 2 * len(table)
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 3
 
+    result = aerosol.retrieve(aerosol.prepare(spectra), method="both")
+    xr.testing.assert_identical(aerosol.load(tmp_path / "aerosol.nc").to_xarray(), result.to_xarray())
+    assert result.summary().items() <= json.loads((tmp_path / "summary.json").read_text()).items()
+    assert list(result.tables()["aerosol"]) == list(table)
+
 
 def test_a_row_with_too_few_channels_does_not_stop_the_run(cli, write, tmp_path):
     run = cli("aerosol", write(AERONET), "-o", tmp_path / "out", "--method", "smooth")
@@ -131,6 +138,23 @@ def test_molecular_scattering_is_subtracted(cli, write, tmp_path):
     assert cli("aerosol", path, "-o", tmp_path / "out", *flags).code == 0
     with xr.open_dataset(tmp_path / "out" / "aerosol.nc") as dataset:
         np.testing.assert_allclose(dataset["optical_depth"], [[0.3, 0.15, 0.1]])
+
+
+def test_python_gets_the_guards_of_the_command(write):
+    totals = read_spectra(write("total_440,total_675,total_870\n0.1,0.08,0.05\n"))
+    with pytest.raises(InputError, match=r"prepare\(spectra, subtract_molecular="):
+        retrieve(totals)
+    with pytest.warns(JaxinvWarning, match="negative once the air"):
+        own = aerosol.prepare(totals, subtract_molecular=1000)
+    with pytest.raises(InputError, match="already been subtracted"):
+        aerosol.prepare(own, subtract_molecular=1000)
+    with pytest.raises(InputError, match="needs 3 channels"):
+        aerosol.prepare(own, channels=[0.44, 870])
+    with pytest.raises(InputError, match="by name"):
+        retrieve(own, 0.01)
+    with pytest.raises(InputError, match="wavelength and optical_depth"):
+        retrieve([0.44, 0.675, 0.87])
+    assert "optical_depth=<1×3>" in repr(own)
 
 
 def test_a_real_year(data):
