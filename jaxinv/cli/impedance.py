@@ -83,10 +83,9 @@ def impedance(
             return io.read_las(path, sonic=sonic, density=density)
         if path != file and not is_segy(path):
             return io.read_trend(path)
-        return files.enter_context(
-            io.open_segy(path, dt=dt, inline_byte=inline_byte, crossline_byte=crossline_byte)
-        )
+        return files.enter_context(io.open_segy(path, dt=dt, **grid))
 
+    grid = {"inline_byte": inline_byte, "crossline_byte": crossline_byte}
     inversion: dict[str, Any] = {"background": background, "well": well, "well_trace": well_trace}
     inversion |= {"blocky": blocky, "lateral": lateral, "alpha": alpha, "reflectivity": reflectivity}
     shared: dict[str, Any] = {"ricker": ricker, "phase": phase, "top_time": top_time}

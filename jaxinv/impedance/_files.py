@@ -95,10 +95,8 @@ def _background(source: Any, file: Segy, cutoff: float) -> Read | np.ndarray | N
 def _on_traces(time: np.ndarray, values: np.ndarray, file: Segy, source: str, remedy: str) -> np.ndarray:
     """An impedance at the traces' times, held constant beyond its own."""
     if time[0] > file.times[-1] or time[-1] < file.start or time[-1] > 100 * file.times[-1]:
-        raise InputError(
-            f"{source} spans {time[0]:g} to {time[-1]:g} s, and the traces {file.start:g} to "
-            f"{file.times[-1]:g} s. {remedy}"
-        )
+        spans = f"{time[0]:g} to {time[-1]:g} s, and the traces {file.start:g} to {file.times[-1]:g} s"
+        raise InputError(f"{source} spans {spans}. {remedy}")
     covered = np.mean((file.times >= time[0]) & (file.times <= time[-1]))
     if covered < 0.8:
         warn(f"{source} covers {100 * covered:.0f} % of the traces' time; the background is constant beyond.")
@@ -108,11 +106,8 @@ def _on_traces(time: np.ndarray, values: np.ndarray, file: Segy, source: str, re
 def _matching(other: Segy, file: Segy) -> Read | np.ndarray:
     """The background in a SEG-Y file with one trace, or with the same traces as the data."""
     if other.count not in (1, file.count) or not np.array_equal(other.times, file.times):
-        sizes = (
-            f"{f.count} traces of {f.samples} samples every {f.dt:g} s from {f.start:g} s"
-            for f in (other, file)
-        )
-        raise InputError("The background has {}, but the data have {}.".format(*sizes))
+        size = "{0.count} traces of {0.samples} samples every {0.dt:g} s from {0.start:g} s".format
+        raise InputError(f"The background has {size(other)}, but the data have {size(file)}.")
     if other.count == 1:
         return other.read(slice(0, 1))[0]
     if other.grid.ndim == file.grid.ndim and not np.array_equal(other.grid, file.grid):

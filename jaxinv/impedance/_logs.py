@@ -88,9 +88,7 @@ def log_to_time(
     time = top + np.concatenate([[0], np.cumsum(np.diff(depth) * (slowness[1:] + slowness[:-1]))])
     count = (time[-1] - time[0]) / dt
     if not 2 <= count <= 1e6:
-        raise InputError(
-            f"The log spans {time[-1] - time[0]:.3g} s, or {count:.3g} samples. Check dt and the units."
-        )
+        raise InputError(f"The log spans {count * dt:.3g} s, or {count:.3g} samples. Check dt and the units.")
     samples = dt * np.arange(np.ceil(time[0] / dt), np.floor(time[-1] / dt) + 1)
     edges = np.clip(np.append(samples - dt / 2, samples[-1] + dt / 2), time[0], time[-1])
     integral = np.concatenate([[0], np.cumsum(np.diff(time) * (logarithm[1:] + logarithm[:-1]) / 2)])

@@ -30,16 +30,12 @@ _TOLERANCE = 0.02  # of ADMM's steps, over the RMS jump; by then the error again
 def as_traces(traces: Any) -> np.ndarray:
     """An array of float32 or float64 traces. A memory map stays one."""
     try:
-        values = (
-            np.ma.filled(traces.astype(float), np.nan) if np.ma.isMaskedArray(traces) else np.asarray(traces)
-        )
+        values = np.asarray(np.ma.filled(traces.astype(float), np.nan) if np.ma.isMA(traces) else traces)
         values = values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"traces must be an array of numbers: {error}") from error
     if values.ndim == 0 or values.shape[-1] < 16 or not values.size:
-        raise InputError(
-            f"traces need 16 or more time samples on their last axis; the shape is {values.shape}."
-        )
+        raise InputError(f"traces need 16 or more samples on their last axis; the shape is {values.shape}.")
     return values
 
 
@@ -49,16 +45,12 @@ def as_background(background: Any, shape: tuple[int, ...]) -> np.ndarray:
         values = np.asarray(background)
         return np.broadcast_to(values if values.dtype.kind == "f" else values.astype(np.float64), shape)
     except (TypeError, ValueError):
-        raise InputError(
-            f"background must be an impedance that broadcasts to the traces' shape, {shape}."
-        ) from None
+        raise InputError(f"background must be an impedance that broadcasts to {shape}.") from None
 
 
 def check_background(values: np.ndarray) -> None:
     if not (values.min() > 0 and values.max() < np.inf):
-        raise InputError(
-            "The background must be a finite, positive impedance everywhere (not its logarithm)."
-        )
+        raise InputError("The background must be a finite, positive impedance (not its logarithm).")
 
 
 def spread(count: int, wanted: int) -> np.ndarray:

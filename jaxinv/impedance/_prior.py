@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, signal
 
 _LEAST_NOISE = 0.01  # of the traces' RMS, when the level is estimated
-_REMAINING = 0.05  # the share of the prior variance that remains at the frequencies of the background
+_KEPT = 0.05  # the share of the prior variance that remains at the frequencies of the background
 
 
 class Prior(NamedTuple):
@@ -20,9 +20,7 @@ class Prior(NamedTuple):
     def spectrum(self, frequency: np.ndarray) -> np.ndarray:
         """Of ln Z less the background: a W₂¹ prior, without what the background already holds."""
         open_share = (frequency**4 / (frequency**4 + self.lowcut**4 + 1e-300)) ** 2 if self.lowcut else 1.0
-        return (
-            self.level / (1 + (frequency / self.corner) ** 2) * (_REMAINING + (1 - _REMAINING) * open_share)
-        )
+        return self.level / (1 + (frequency / self.corner) ** 2) * (_KEPT + (1 - _KEPT) * open_share)
 
 
 def response(kernel: np.ndarray, frequency: np.ndarray) -> np.ndarray:

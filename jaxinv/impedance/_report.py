@@ -64,10 +64,8 @@ def section_figure(section: Values) -> Figure:
     panels = [(_NAMES[section["relative"]], section["impedance"], *colours)]
     if "traces" in section:
         size = np.quantile(np.abs(section["traces"]), 0.99)
-        data, residual = (
-            (key.capitalize(), section[key], "gray", -size, size) for key in ("traces", "residual")
-        )
-        panels = [data, *panels, residual]
+        grey = "gray", -size, size
+        panels = [("Traces", section["traces"], *grey), *panels, ("Residual", section["residual"], *grey)]
     canvas, (axes,) = figure(1, len(panels), height=6.5, sharey=True, squeeze=False)
     extent = *(section["numbers"][[0, -1]] + [-0.5, 0.5]), *section["time"][[-1, 0]]
     for axis, (title, values, palette, least, most) in zip(axes, panels):

@@ -121,9 +121,8 @@ class Impedance(InversionResult):
         section = {"time": self.time, "numbers": places + 1, "relative": self.relative}
         for name in self._gaps:
             if (values := getattr(self, name)) is not None:
-                section[name] = np.nan_to_num(reader(np.asarray(values))(rows), posinf=0, neginf=0).astype(
-                    float
-                )
+                shown = reader(np.asarray(values))(rows).astype(float)
+                section[name] = np.nan_to_num(shown, posinf=0, neginf=0)
         if "traces" in section:
             model = np.exp(section["impedance"]) if self.relative else section["impedance"]
             section["residual"] = section["traces"] - np.asarray(synthetic(model, self.wavelet, dt=self.dt))

@@ -121,9 +121,7 @@ def _fixed_point_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) ->
     """Implicit differentiation of the fixed point, with the set of nonzero jumps held."""
     state, gap = _fixed_point(*primals)
     mix, threshold = primals[1:3]
-    forcing = jax.jvp(
-        lambda *terms: admm_residual(*_proximal_maps(*terms), state), primals[:3], tangents[:3]
-    )[1]
+    forcing = jax.jvp(lambda *a: admm_residual(*_proximal_maps(*a), state), primals[:3], tangents[:3])[1]
 
     @jax.checkpoint
     def one(row: tuple[Array, Array]) -> Array:

@@ -24,9 +24,8 @@ _HALO = 6  # lateral lengths that a tile looks past its edge
 
 def background_source(background: np.ndarray) -> Read | np.ndarray:
     """What `stream` takes: one row if the background was broadcast to all traces, else a reader."""
-    return (
-        _plan.reader(background) if any(background.strides[:-1]) else background[(0,) * (background.ndim - 1)]
-    )
+    read = _plan.reader(background)
+    return read if any(background.strides[:-1]) else read(slice(0, 1))[0]
 
 
 def stream(
@@ -102,46 +101,46 @@ def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, 
         places, wanted = np.flatnonzero(tile >= 0), np.flatnonzero(middle & (tile >= 0))
         if not wanted.size:
             continue
-        found = np.zeros((tile.size, plan.basis.shape[1]), plan.basis.dtype)
+        terms = np.zeros((tile.size, plan.basis.shape[1]), plan.basis.dtype)
         status = np.full(tile.size, Status.TOO_FEW_DATA, np.int32)
         for part in np.split(places, range(size, places.size, size)):
             block = _components(plan, *load(tile.flat[part], size))
-            found[part], status[part] = (np.asarray(block[k])[: part.size] for k in (0, 2))
+            terms[part], status[part] = (np.asarray(block[k])[: part.size] for k in (0, 2))
         live = (status == Status.OK).reshape(shape)
-        found = np.asarray(_smoothed(plan, found.reshape(*shape, -1), live)).reshape(found.shape)
+        terms = np.asarray(_smoothed(plan, terms.reshape(*shape, -1), live)).reshape(terms.shape)
         for part in np.split(wanted, range(size, wanted.size, size)):
             traces, trend = load(tile.flat[part], size)
-            yield tile.flat[part], part.size, _finish(plan, pad(found[part], size), traces, trend)
+            yield tile.flat[part], part.size, _finish(plan, pad(terms[part], size), traces, trend)
 
 
 _components = jax.jit(_solve.components)
 
 
 @jax.jit
-def _finish(plan: Plan, found: Array, traces: Array, background: Array | None) -> tuple[Array, Array]:
+def _finish(plan: Plan, terms: Array, traces: Array, background: Array | None) -> tuple[Array, Array]:
     _, trend, status = _solve.components(plan, traces, background)
-    return _solve.finish(plan, found, trend, status, background is None)
+    return _solve.finish(plan, terms, trend, status, background is None)
 
 
 @jax.jit
-def _smoothed(plan: Plan, found: Array, live: Array) -> Array:
+def _smoothed(plan: Plan, terms: Array, live: Array) -> Array:
     """Filter each component so that the penalty grows as (1 + L²κ²)² with the lateral wavenumber κ.
 
     Components far above the noise pass almost whole, so strong dipping events are kept.
     """
     import chex
 
-    chex.assert_shape(found, (*live.shape, plan.strength.size))
+    chex.assert_shape(terms, (*live.shape, plan.strength.size))
     axes = tuple(range(live.ndim))
     squares = functools.reduce(np.add.outer, (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in live.shape))
-    growth = ((1 + plan.lateral**2 * squares[..., None]) ** 2).astype(found.dtype)
+    growth = ((1 + plan.lateral**2 * squares[..., None]) ** 2).astype(terms.dtype)
 
     def filtered(values: Array, gain: Any) -> Array:
         spectrum = jax.scipy.fft.dctn(values, axes=axes, norm="ortho")
         return jax.scipy.fft.idctn(spectrum * gain, axes=axes, norm="ortho")
 
     # Holes take the mean of their neighbours, or they would pull those toward the background.
-    weight = live[..., None].astype(found.dtype)
-    near = filtered(jnp.concatenate([found, weight], axis=-1), 1 / growth)
-    found = jnp.where(weight > 0, found, near[..., :-1] / jnp.maximum(near[..., -1:], 1e-3))
-    return filtered(found, (plan.strength + 1) / (plan.strength + growth)) * weight
+    weight = live[..., None].astype(terms.dtype)
+    near = filtered(jnp.concatenate([terms, weight], axis=-1), 1 / growth)
+    terms = jnp.where(weight > 0, terms, near[..., :-1] / jnp.maximum(near[..., -1:], 1e-3))
+    return filtered(terms, (plan.strength + 1) / (plan.strength + growth)) * weight

@@ -60,9 +60,7 @@ def between_samples(wavelet: Wavelet, dt: float) -> Any:
     """The wavelet at ``(k + 1/2) dt`` for k from -h to h - 1, since a reflector lies between two samples."""
     half = int(np.ceil(np.abs(wavelet.times).max() / dt + REACH * max(wavelet.dt / dt, 1)))
     if half > 20_000:
-        raise InputError(
-            f"The wavelet spans {2 * half:,} samples of the traces. Is its time in the same unit?"
-        )
+        raise InputError(f"The wavelet spans {2 * half:,} samples. Is its time in the traces' unit?")
     matrix = resampling(wavelet.times, wavelet.dt, (np.arange(-half, half) + 0.5) * dt, dt)
     return matrix.astype(np.result_type(wavelet.values.dtype, np.float32)) @ wavelet.values
 
@@ -117,9 +115,7 @@ def statistical_wavelet(traces: ArrayLike, dt: float, *, samples: int = 51, phas
     traces, dt = np.atleast_1d(finite(traces, "traces")), positive(dt, "dt")
     traces = traces.reshape(-1, traces.shape[-1])
     if not 3 <= samples <= traces.shape[1]:
-        raise InputError(
-            f"The wavelet needs 3 to {traces.shape[1]} samples, the traces' length; not {samples}."
-        )
+        raise InputError(f"The wavelet needs 3 to {traces.shape[1]} samples (a whole trace), not {samples}.")
     if not np.ptp(traces, axis=1).any():
         raise InputError("Every trace is dead, so no wavelet can be estimated.")
     size = 2 * traces.shape[1]
@@ -171,9 +167,7 @@ def well_wavelet(trace: ArrayLike, impedance: ArrayLike, dt: float, *, samples: 
     trace, dt = finite(trace, "trace", ndim=1), positive(dt, "dt")
     impedance = np.asarray(impedance, float)
     if impedance.shape != trace.shape:
-        raise InputError(
-            f"The trace has {trace.size} samples, but the impedance has the shape {impedance.shape}."
-        )
+        raise InputError(f"The trace has the shape {trace.shape}, but the impedance {impedance.shape}.")
     logged = np.flatnonzero(np.isfinite(impedance))
     if samples < 3 or logged.size < 2 * samples:
         raise InputError(

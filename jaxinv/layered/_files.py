@@ -19,7 +19,7 @@ def as_records(read: Any, dt: float | None, wavenumbers: Any, source: str) -> tu
     if not hasattr(read, "offsets"):
         if dt is None or wavenumbers is None or source != "point":
             raise InputError(
-                "An array needs dt and wavenumbers, and no source. For a gather, see transform_gather."
+                "An array needs dt and wavenumbers. For a gather's source, see transform_gather."
             )
         return read, dt, wavenumbers, 0.0
     if dt not in (None, read.dt):

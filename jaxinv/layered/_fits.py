@@ -89,9 +89,8 @@ class Fitter:
         excess = np.log(variance)
         loss = np.log1p(excess) + 2 * excess**2 / (4 + excess**2) + power / variance
         # A tap counts in full only where the records are explained, or the wavelet would be cut short early.
-        cost = LAYER_COST * len(x) + TAP_COST * np.sum(
-            1 / (1 + excess[np.clip(start + np.arange(taps), 0, self.count - 1)])
-        )
+        span = np.clip(start + np.arange(taps), 0, self.count - 1)
+        cost = LAYER_COST * len(x) + TAP_COST * np.sum(1 / (1 + excess[span]))
         return Trial(x, start, taps, residual, INDEPENDENT * len(residual) * loss.sum() + cost)
 
     def refine(

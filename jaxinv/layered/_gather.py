@@ -79,9 +79,7 @@ def _direct_wave(distance: np.ndarray, traces: np.ndarray, dt: float) -> tuple[f
     lag = picks - picks[0]
     moved = np.flatnonzero(lag > 2 * np.pi / frequency)[:12]
     if not moved.size or not frequency > 0:
-        raise InputError(
-            "The arrivals do not move out with offset. Is this one shot, without NMO correction?"
-        )
+        raise InputError("The arrivals do not move out with offset. Is this one shot, before NMO?")
     speed = float(np.median(distance[moved] / lag[moved]))
     edge = np.abs(traces[-1])
     noise = 1.4826 * np.median(edge[: max(int(picks[0] / dt), 16)])

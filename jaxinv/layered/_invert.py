@@ -204,8 +204,12 @@ def _reach(fit: Trial, records: Records) -> float:
 def _result(fitter: Fitter, fit: Trial, values: np.ndarray, dt: float, start: float, good: bool) -> Inversion:
     """The medium in the caller's units, with errors from the Gauss-Newton covariance."""
     records, size = fitter.records, fit.x.size
-    linear, slopes, follow = _project.linearize(*fitter.pack(fit.x, fit.start, fit.taps, fitter.everything))
-    slopes, follow, taps = np.asarray(slopes)[:size], np.asarray(follow)[:size], np.asarray(linear.wavelet)
+    linear, slopes, coupling = _project.linearize(*fitter.pack(fit.x, fit.start, fit.taps, fitter.everything))
+    slopes, coupling, taps = (
+        np.asarray(slopes)[:size],
+        np.asarray(coupling)[:size],
+        np.asarray(linear.wavelet),
+    )
     power = np.sum(fit.residual**2) / (len(values) * records.count)
     variance = max(power, 1.0) / INDEPENDENT
     # The unit prior on each logarithm leaves an error of 100 % on what the records do not constrain.
@@ -221,7 +225,7 @@ def _result(fitter: Fitter, fit: Trial, values: np.ndarray, dt: float, start: fl
 
     def outputs(move: np.ndarray) -> list[np.ndarray]:
         x = fit.x + move.reshape(fit.x.shape)
-        return [*_medium(x, records), sampler(x) @ (taps - move @ follow)]
+        return [*_medium(x, records), sampler(x) @ (taps - move @ coupling)]
 
     found = outputs(np.zeros(size))
     moved = zip(*(outputs(move) for move in 1e-6 * np.eye(size)))

@@ -96,8 +96,8 @@ def _linearize(x: Array, problem: Problem) -> tuple[Linear, Array, Array]:
     slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, problem.weight.size, WRAP)
     chain = jax.jacfwd(_unpack)(x, problem.layers).reshape(x.size, x.size)
     slopes = dot(chain.T, (slopes * problem.weight).reshape(x.size, -1))
-    follow = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
-    return fit, slopes - dot(follow, fit.design), follow
+    coupling = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
+    return fit, slopes - dot(coupling, fit.design), coupling
 
 
 linearize = jax.jit(_linearize)
@@ -165,9 +165,8 @@ def projection(problem: Problem, fit: Linear, slopes: Array) -> tuple[Array, Arr
     and the weight.
     """
     factor = jnp.linalg.cholesky(dot(slopes, slopes.T) + jnp.eye(len(slopes)))
-    known = jnp.concatenate(
-        [solve_triangular(fit.factor, fit.design, lower=True), solve_triangular(factor, slopes, lower=True)]
-    )
+    wavelet = solve_triangular(fit.factor, fit.design, lower=True)
+    known = jnp.concatenate([wavelet, solve_triangular(factor, slopes, lower=True)])
     residual = ((problem.values - fit.model) * problem.weight).ravel()
     residual -= dot(dot(known, residual), known)
     return known.astype(jnp.float32), residual.astype(jnp.float32), problem.weight.astype(jnp.float32)

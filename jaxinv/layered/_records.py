@@ -45,10 +45,7 @@ def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float,
     values = np.atleast_2d(finite(records, "records"))
     numbers = finite(np.atleast_1d(wavenumbers), "wavenumbers", ndim=1)
     if values.ndim != 2 or len(values) != numbers.size or not numbers.size:
-        raise InputError(
-            f"records must have one row for each of the {numbers.size} wavenumbers, but its shape is "
-            f"{values.shape}."
-        )
+        raise InputError(f"records {values.shape} needs one row for each of {numbers.size} wavenumbers.")
     check_squares(numbers)
     if values.shape[1] < 48 or not values.any():
         cause = "every trace is dead, or ends before the first arrival"

@@ -55,9 +55,7 @@ class Medium:
 
     def _arrays(self) -> dict[str, Any]:
         """The fields that are set, and the times of the wavelet and the records."""
-        arrays = {
-            name: np.asarray(a) for name, a in vars(self).items() if a is not None and name != "warnings"
-        }
+        arrays = {key: np.asarray(a) for key, a in vars(self).items() if a is not None and key != "warnings"}
         if "wavelet" in arrays:
             arrays["time"] = arrays.get("start", 0.0) + arrays["dt"] * np.arange(arrays["wavelet"].size)
         return arrays
@@ -158,10 +156,8 @@ class Inversion(Medium, InversionResult):
     @property
     def summary(self) -> dict[str, Any]:
         """The medium with its errors, and the misfit, as in the command's summary.json."""
-        names = [name + end for name in _MEDIUM for end in ("", "_std")]
-        facts = {
-            name: getattr(self, name) for name in (*names, "reach", "misfit", "noise", "wavenumbers", "dt")
-        }
+        names = [name + end for name in _MEDIUM for end in ("", "_std")] + ["reach", "misfit", "noise"]
+        facts = {name: getattr(self, name) for name in (*names, "wavenumbers", "dt")}
         return {"status": Status(int(self.status)).name, "layers": self.velocity.size, **facts}
 
     def save(self, path: PathLike) -> None:

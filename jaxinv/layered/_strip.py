@@ -97,9 +97,7 @@ def _checked(jumps: Jumps, top_velocity: float | None) -> tuple[np.ndarray, np.n
     order = np.argsort(times)
     times, values = times[order], values[order]
     if not values[0, :, 0].all():
-        raise InputError(
-            "The first jump of F is zero: a record is dead, or the source has no δ part (b = 0)."
-        )
+        raise InputError("The first jump of F is zero: a record is dead, or the source has no δ part.")
     if top_velocity is None:
         check_squares(numbers, " One λ ≠ 0 is enough if you give top_velocity.")
         if times[0] <= 0:

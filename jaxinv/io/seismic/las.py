@@ -95,9 +95,8 @@ def read_las(path: PathLike, *, sonic: str | None = None, density: str | None = 
     curves = {name: curve for name, curve in found.items() if curve is not None}
     values = {name: _physical(name, curve, path, nulls)[order] for name, curve in curves.items()}
     if np.isfinite(values["velocity"]).sum() < 2:
-        raise InputError(
-            f"{path}: {curves['velocity'].mnemonic} holds only nulls. Name another with {argument('sonic')}."
-        )
+        name = curves["velocity"].mnemonic
+        raise InputError(f"{path}: {name} holds only nulls. Name another with {argument('sonic')}.")
     sources = {name: f"{curve.mnemonic} ({curve.unit})" for name, curve in {"depth": index, **curves}.items()}
     well = str(las.well["WELL"].value) if "WELL" in las.well else ""
     return WellLog(depth[order], values["velocity"], values.get("density"), well, sources)
@@ -105,7 +104,7 @@ def read_las(path: PathLike, *, sonic: str | None = None, density: str | None = 
 
 def unit_argument(column: str, unit: str) -> str:
     """How the caller states the unit of a column, for a message."""
-    return argument(f"io.reading(units={ ({column: unit}) })", flag=f"--unit {column}={unit}")
+    return text.hint("units", {column: unit}, flag=f"--unit {column}={unit}")
 
 
 def _parse(path: Path) -> Any:
@@ -176,7 +175,7 @@ def _numbers(curve: Any, path: Path) -> np.ndarray:
         except ValueError:
             raise InputError(
                 f"{path}: {curve.mnemonic} holds {word[:30]!r} in data row {row + 1}. If that marks a "
-                f"missing value, state it with {argument('io.reading(dummies=...)', flag='--dummy')}."
+                f"missing value, state it with {text.hint('dummies', flag='--dummy')}."
             ) from None
     return values
 
@@ -201,10 +200,8 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
     raw[np.isin(raw, nulls) | ~np.isfinite(raw)] = np.nan
     undeclared = (raw <= 0) | np.isin(raw, _NULLS)
     if undeclared.any():
-        warn(
-            f"{path}: {undeclared.sum():,} values of {curve.mnemonic}, such as {raw[undeclared][0]:g}, "
-            "were taken as nulls."
-        )
+        count, example = undeclared.sum(), raw[undeclared][0]
+        warn(f"{path}: {count:,} values of {curve.mnemonic}, such as {example:g}, were taken as nulls.")
     raw[undeclared] = np.nan
     values = 1 / (raw * unit.factor) if unit.dimension == "slowness" else raw * unit.factor
     low, high, symbol = _LIMITS[name]
@@ -215,8 +212,6 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
             f" {symbol}. State its true unit with {unit_argument(curve.mnemonic, 'UNIT')}."
         )
     if impossible.any():
-        warn(
-            f"{path}: dropped {impossible.sum():,} values of {curve.mnemonic} outside "
-            f"{low:g} to {high:g} {symbol}."
-        )
+        limits = f"{low:g} to {high:g} {symbol}"
+        warn(f"{path}: dropped {impossible.sum():,} values of {curve.mnemonic} outside {limits}.")
     return np.where(impossible, np.nan, values)

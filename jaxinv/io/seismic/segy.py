@@ -45,9 +45,7 @@ class Segy:
         steps = {int(step) % 65536 * 1e-6 for step in (handle.bin[3217], handle.header[0][117])} - {0}
         if dt is None and len(steps) != 1:
             stated = " and ".join(f"{step:g} s" for step in sorted(steps)) or "no value"
-            raise InputError(
-                f"{path}: its headers give {stated} for the sampling interval. State it with {argument('dt')}."
-            )
+            raise InputError(f"{path}: its headers give {stated} for the time step. State {argument('dt')}.")
         self.dt = round(steps.pop(), 6) if dt is None else positive(dt, argument("dt"))
         delays = self.header(109) * 1e-3 * (_scale(self.header(215)) if handle.bin[3501] else 1)
         self.start, self.aligned = float(delays[0]), not np.ptp(delays)

@@ -19,6 +19,7 @@ from jaxinv_kernels.wavelets import centre
 
 _TIME = Column(("time", "t", "twt", "times"), unit="s", position=0)
 _AMPLITUDE = Column(("amplitude", "wavelet", "value", "amp", "w", "f"), position=1)
+_IMPEDANCE = Column(("impedance", "ai", "z", "background"), position=1)
 _LABEL = re.compile(r"(?i)\W*(lambda|λ|k|wavenumber|offset)\s*[=_ ]\s*([-+]?[\d.,]+(?:e[-+]?\d+)?)\W*")
 
 
@@ -80,9 +81,8 @@ def _waveforms(path: Path, dt: float | None) -> Waveforms:
             raise InputError(f"{path} must hold one row for each waveform, and needs {argument('dt')}.")
         return Waveforms(values, dt, 0.0)
     table = read_table(path)
-    clock = table.find(
-        "time", dataclasses.replace(_TIME, required=dt is None, position=0 if dt is None else None)
-    )
+    column = _TIME if dt is None else dataclasses.replace(_TIME, required=False, position=None)
+    clock = table.find("time", column)
     labels = {at: match for at, name in enumerate(table.names) if (match := _LABEL.fullmatch(name))}
     columns = list(labels) or [at for at in range(len(table.names)) if at != clock]
     if not columns:
@@ -180,9 +180,7 @@ def read_layers(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if (column := table.find("a", Column(("a",), required=False, position=2))) is not None:
         a = _whole(table, column)
         for index in np.flatnonzero(a <= 0):
-            raise InputError(
-                f"{path}: a must be positive, but it is {a[index]:g} in row {table.rows[index]}."
-            )
+            raise InputError(f"{path}: a must be positive, not {a[index]:g} in row {table.rows[index]}.")
         return velocity, thickness, a[1:] / a[:-1]
     if (column := table.find("ratio", Column(("ratio",), required=False))) is not None:
         return velocity, thickness, _whole(table, column, rows=slice(1, None))
@@ -199,9 +197,7 @@ def read_trend(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         Rising times in s and the impedance at each: a `background` for `impedance.invert`.
     """
-    picked = read_table(Path(path)).take(
-        time=_TIME, impedance=Column(("impedance", "ai", "z", "background"), position=1)
-    )
+    picked = read_table(Path(path)).take(time=_TIME, impedance=_IMPEDANCE)
     for index in np.flatnonzero(picked["impedance"] <= 0):
         raise InputError(f"{path}: the impedance in row {picked.rows[index]} is not positive.")
     order = np.argsort(picked["time"])
