@@ -10,8 +10,8 @@ from bench import _dense_potential
 from bench._harness import data_folder, figure, fresh, speedup, timed
 from bench._planets import buried, elongated, error, grid, hilly, scattered
 from jaxinv.io import read_gfc
+from jaxinv.io.tables.stations import cartesian
 from jaxinv.potential import recover
-from jaxinv.potential._normal import cartesian
 
 MASSES = buried(0.4, (2, 1, 1), 0.1)
 RTOL = 1e-4  # for both solvers: far below the error of the mesh

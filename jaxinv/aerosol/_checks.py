@@ -29,9 +29,7 @@ def check_wavelength(wavelength: Any) -> Any:
     if traced(values := finite_or_traced(wavelength, "wavelength")):
         return values
     if np.any(values > LONGEST):
-        raise InputError(
-            f"Wavelengths are in µm, but {values.max():g} looks like nanometres. Divide by 1000."
-        )
+        raise InputError(f"Wavelengths are in µm; {values.max():g} looks like nanometres. Divide by 1000.")
     if np.any(values < SHORTEST):
         raise InputError(f"Wavelengths are in micrometres, from {SHORTEST} up, but one is {values.min():g}.")
     return values

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from jaxinv.aerosol import _storage
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.results import InversionResult, details_of, plain, with_warnings
 from jaxinv.core.types import Array, PathLike
+from jaxinv.io.netcdf import open_result, save_result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,8 +85,6 @@ class Retrieval(InversionResult, Properties):
         Returns:
             What the command writes to aerosol.nc. Several axes of spectra are flattened into one.
         """
-        from jaxinv.aerosol import _storage
-
         return _storage.to_dataset(self)
 
     def tables(self) -> "dict[str, pd.DataFrame]":
@@ -94,8 +94,6 @@ class Retrieval(InversionResult, Properties):
             "aerosol", with a row of bulk properties for each spectrum, and "distributions", with a row of
             dV/dln r in µm³/µm² for each spectrum and retrieval.
         """
-        from jaxinv.aerosol import _storage
-
         return _storage.tables(self.to_xarray())
 
     def summary(self) -> dict[str, Any]:
@@ -104,8 +102,6 @@ class Retrieval(InversionResult, Properties):
         Returns:
             The choices, and for each retrieval the counts by status and the medians over the good spectra.
         """
-        from jaxinv.aerosol import _storage
-
         return plain(_storage.summarize(self.to_xarray()))
 
     def plot(self) -> "Figure":
@@ -122,8 +118,6 @@ class Retrieval(InversionResult, Properties):
 
     def save(self, path: PathLike) -> None:
         """Store the retrieval in the netCDF file `path`, which `load` opens."""
-        from jaxinv.io.netcdf import save_result
-
         save_result(path, self.to_xarray(), _KIND, _VERSION)
 
 
@@ -146,9 +140,6 @@ def load(path: PathLike) -> Retrieval:
     Returns:
         The retrieval in NumPy arrays, with its warnings.
     """
-    from jaxinv.aerosol import _storage
-    from jaxinv.io.netcdf import open_result
-
     with open_result(path, _KIND, _VERSION, unmarked=True) as dataset:
         if "dv_dlnr" not in dataset:
             raise InputError(f"This is not a jaxinv {_KIND}.")

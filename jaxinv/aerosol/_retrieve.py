@@ -26,7 +26,7 @@ from jaxinv.core.types import ArrayLike
 from jaxinv_kernels.arrays import bucket, dot, pad
 
 if TYPE_CHECKING:
-    from jaxinv.io.aeronet import Spectra
+    from jaxinv.aerosol._files import Spectra
 
 DEFAULT_INDEX = 1.48 + 0.01j
 METHODS = ("smooth", "lognormal")
@@ -110,9 +110,8 @@ def retrieve(
     elif hasattr(wavelength, "optical_depth"):
         raise InputError("The spectra hold their optical depths. Pass the other arguments by name.")
     methods = METHODS if method == "both" else (method,)
-    results = [
-        retrieval(wavelength, optical_depth, m, noise, index, radius_range, **options) for m in methods
-    ]
+    arguments = wavelength, optical_depth, noise, index, radius_range
+    results = [retrieval(name, *arguments, **options) for name in methods]
     if not traced(index, options):
         indices = ", ".join(f"{m.real:g}+{abs(m.imag):g}i" for m in np.ravel(index))
         origin["choices"] = {"refractive_index": indices, **stated, **plain(options)}
@@ -136,7 +135,7 @@ def _warn_of_failures(result: Retrieval, method: str) -> None:
 
 @traceable
 def retrieval(
-    wavelength: Any, optical_depth: Any, method: str, noise: Any, index: Any, limits: Any, **options: Any
+    method: str, wavelength: Any, optical_depth: Any, noise: Any, index: Any, limits: Any, **options: Any
 ) -> Retrieval:
     """`retrieve` for arrays and one method."""
     index_std, split, smoothing, bins = map(options.pop, ("index_std", "split", "smoothing", "bins"))
@@ -297,6 +296,5 @@ def _in_pieces(tables: _Tables, which: Any, spectra: tuple, smoothing: Any, meth
             log.info("%d of %d spectra", start, count)
             told = time.monotonic()
     result = jax.tree.map(lambda *parts: np.concatenate([np.asarray(p) for p in parts])[:count], *pieces)
-    return dataclasses.replace(
-        result, predicted=result.predicted[:, :channels], predicted_fine=result.predicted_fine[:, :channels]
-    )
+    unpadded = {name: getattr(result, name)[:, :channels] for name in ("predicted", "predicted_fine")}
+    return dataclasses.replace(result, **unpadded)

@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from jaxinv.core.results import details_of, labelled
 from jaxinv.core.status import Status
@@ -39,7 +37,7 @@ _LABELS = ("row", "time", "site", "label")
 _FIELD = {"exact_wavelength": "wavelength"}
 
 
-def to_dataset(first: Any) -> xr.Dataset:
+def to_dataset(first: Any) -> Any:
     """A `Retrieval`, with its `lognormal` one if it has one. The axes of the spectra are flattened to one."""
     results, origin = [first] + [first.lognormal] * (first.lognormal is not None), first._origin
     shape, last = np.shape(first.status), results[-1]
@@ -79,7 +77,7 @@ def _first_row(values: Any) -> np.ndarray:
     return np.asarray(values).reshape(-1, np.shape(values)[-1])[0]
 
 
-def from_dataset(dataset: xr.Dataset, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def from_dataset(dataset: Any, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fields of one `Retrieval`, and those of its standard errors."""
     part, shape = dataset.sel(retrieval=method), details_of(dataset).get("shape", [-1])
 
@@ -94,7 +92,7 @@ def from_dataset(dataset: xr.Dataset, method: str) -> tuple[dict[str, Any], dict
     return properties("") | others | {"radius": part["radius"].values}, properties("_std")
 
 
-def origin_of(dataset: xr.Dataset) -> dict[str, Any]:
+def origin_of(dataset: Any) -> dict[str, Any]:
     """The `_origin` of the `Retrieval` that made `dataset`."""
     marks = ("Conventions", "details", "format", "format_version")
     return {
@@ -105,8 +103,10 @@ def origin_of(dataset: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+def tables(dataset: Any) -> dict[str, Any]:
     """See `Retrieval.tables`. Numbers are in single precision, which prints seven digits."""
+    import pandas as pd
+
     keys = {name: dataset[name].values for name in _LABELS if name in dataset}
     columns, curves = {**keys, "channels": dataset["channels"].values}, []
     names = np.array([status.name for status in Status], object)
@@ -124,7 +124,7 @@ def tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     return {"aerosol": pd.DataFrame(columns), "distributions": pd.concat(curves)}
 
 
-def summarize(dataset: xr.Dataset) -> dict[str, Any]:
+def summarize(dataset: Any) -> dict[str, Any]:
     """See `Retrieval.summary`."""
     summary = {"spectra": dataset.sizes["spectrum"], "wavelengths_um": dataset["wavelength"].values}
     for method in dataset["retrieval"].values:

@@ -28,9 +28,7 @@ def aerosol(
     ] = None,
     subtract_molecular: Annotated[
         float | None,
-        typer.Option(
-            metavar="HPA", help="The file holds totals: subtract scattering by air at this pressure."
-        ),
+        typer.Option(metavar="HPA", help="For totals: subtract scattering by air at this pressure."),
     ] = None,
     split: Annotated[float, typer.Option(help="Radius between the fine and coarse parts, in µm.")] = 0.6,
     smoothing: Annotated[float, typer.Option(help="Weight of the smooth method's penalty.")] = 1.0,

@@ -1,14 +1,14 @@
 """jaxinv potential: the outer potential from the modulus of gravity on a closed surface."""
 
-import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxinv import InputError
 from jaxinv.cli._columns import column
-from jaxinv.cli._options import Force, NoReport, Output
-from jaxinv.core.errors import InputError, log, warn
+from jaxinv.cli._options import Force, NoReport, Output, log
 
 
 def register(app: typer.Typer) -> None:
@@ -18,9 +18,7 @@ def register(app: typer.Typer) -> None:
 def potential(
     file: Annotated[
         Path,
-        typer.Argument(
-            help="A table of positions and |g|, a PLY mesh that holds |g|, or an ICGEM .gfc model."
-        ),
+        typer.Argument(help="A table of positions and |g|, a PLY mesh with |g|, or an ICGEM .gfc model."),
     ],
     output: Output,
     mesh: Annotated[
@@ -32,10 +30,7 @@ def potential(
     period: Annotated[float | None, typer.Option(metavar="HOURS", help="Instead of --omega.")] = None,
     ellipsoid: Annotated[
         str | None,
-        typer.Option(
-            metavar="NAME|A,F",
-            help="Level ellipsoid as normal field. A name, such as WGS84, also sets gm and omega.",
-        ),
+        typer.Option(metavar="NAME|A,F", help="Level ellipsoid. A name, as WGS84, also sets gm and omega."),
     ] = None,
     center: Annotated[
         str, typer.Option(metavar="X,Y,Z", help="Centre of the normal field, in metres.")
@@ -83,73 +78,40 @@ def potential(
     Example:
     jaxinv potential examples/data/asteroid.csv --mesh examples/data/asteroid.obj --gm 1100 --period 6 -o out
     """
-    import numpy as np
+    from jaxinv import io, potential
 
-    from jaxinv.io import text
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.potential import _files as files
-    from jaxinv.potential import read_gfc, recover, surface
-
-    kind = text.suffix(file)
-    if kind in (".gfc", ".ply", ".obj") and mesh is not None:
+    synthetic = re.search(r"(?i)\.gfc(\.(gz|xz|bz2|zip))?$", file.name)
+    if synthetic and mesh is not None:
         raise InputError(f"--mesh goes with a table of gravity, not with {file}.")
-    if kind != ".gfc" and epoch is not None:
+    if epoch is not None and not synthetic:
         raise InputError("--epoch applies only to a .gfc model.")
-    columns = {
-        "x": x,
-        "y": y,
-        "z": z,
-        "longitude": longitude,
-        "latitude": latitude,
-        "height": height,
-        "radius": radius,
-    }
-    with job(output, "potential", [path for path in (file, mesh, at) if path], force=force) as run:
-        model = read_gfc(file, degree=model_degree, epoch=epoch) if kind == ".gfc" else None
-        normal = _normal(gm, _rate(omega, period), ellipsoid, model)
-        normal["center"] = _numbers(center, "--center", "three numbers, as in 0,0,120", 3)
-        reading = files.Reading(columns | {"gravity": value}, length_unit, gravity_unit, normal["ellipsoid"])
-        if model is not None:
-            stations = files.synthesized(model, normal["ellipsoid"] or (model.radius, 0.0), normal["omega"])
+    shape: Any = ellipsoid
+    if ellipsoid is not None and not ellipsoid[:1].isalpha():
+        shape = _numbers(ellipsoid, "--ellipsoid", "a name, or metres and a flattening: 6378137,1/298.257", 2)
+    normal: Any = {"gm": gm, "omega": omega, "period": period, "ellipsoid": shape}
+    normal["center"] = _numbers(center, "--center", "three numbers, as in 0,0,120", 3)
+    reading: Any = {"value": value, "x": x, "y": y, "z": z, "longitude": longitude, "latitude": latitude}
+    reading |= {"height": height, "radius": radius, "length_unit": length_unit, "gravity_unit": gravity_unit}
+    with io.job(output, "potential", [path for path in (file, mesh, at) if path], force=force) as run:
+        if synthetic:
+            body = io.read_gfc(file, degree=model_degree, epoch=epoch)
         else:
-            stations = reading.mesh(file) if kind in (".ply", ".obj") else reading.table(file, mesh)
-        targets = None if at is None else reading.points(at)
-
-        ready = surface(stations.points, faces=stations.faces, solver=solver, degree=degree)
-        log.info("Iterating with the %s solver", ready.solver)
-        result = recover(ready, stations.gravity, **normal, method=method, max_steps=max_steps)
-        table = files.results(result, stations.positions)
-        table["residual_m_s2"] = stations.gravity - table["gravity_m_s2"]
-        facts = {
-            "stations": len(stations.gravity),
-            "surface": ready.kind,
-            "degree": ready.degree,
-            "solver": ready.solver,
-            "steps": int(result.steps),
-            "newton_steps": int(result.newton_steps),
-            "gm": float(result.gm),
-            "largest_tilt_deg": float(result.tilt),
-            "rms_misfit": float(np.sqrt(np.mean(table["residual_m_s2"] ** 2))),
-        }
-        if model is not None:
-            bruns = np.linalg.norm(result._normal.gravity(stations.points), axis=1)
-            table["height_error_m"] = (table["potential_m2_s2"] - model.potential(stations.points)) / bruns
-            facts["model_degree"] = model.coefficients.shape[-1] - 1
-            facts["rms_height_error_m"] = float(np.sqrt(np.mean(table["height_error_m"] ** 2)))
-            log.info(
-                "Height anomalies differ from the model's own by %.2g m RMS", facts["rms_height_error_m"]
-            )
-        write_csv(run.path("potential.csv"), table)
-        if targets is not None:
-            write_csv(run.path("predicted.csv"), files.results(result, targets))
-        history = result.history[: result.steps + 1]
-        run.summary.update(
-            facts, history=history, choices={**normal, "method": method}, dropped=stations.dropped
+            body = io.read_stations(file, mesh=mesh, ellipsoid=shape, **reading)
+        if at is not None:
+            targets = io.read_stations(at, ellipsoid=shape or body.ellipsoid, positions_only=True, **reading)
+        result = potential.recover(
+            body, **normal, method=method, solver=solver, degree=degree, max_steps=max_steps
         )
+        io.write_csv(run.path("potential.csv"), result.table())
+        if at is not None:
+            io.write_csv(run.path("predicted.csv"), result.table(targets.points))
+        run.summary.update(result.summary())
+        run.summary["choices"]["method"] = method
+        if synthetic:
+            error = run.summary["rms_height_error_m"]
+            log.info("Height anomalies differ from the model's own by %.2g m RMS", error)
         if not no_report:
-            from jaxinv.potential._report import report
-
-            report(file.name, result, ready, facts, run.warnings).write(run.path("report.html"))
+            result.report(run.path("report.html"))
 
 
 def _numbers(words: str, flag: str, form: str, count: int) -> tuple[float, ...]:
@@ -161,40 +123,3 @@ def _numbers(words: str, flag: str, form: str, count: int) -> tuple[float, ...]:
     if len(numbers) != count:
         raise InputError(f"{flag} takes {form}, not {words!r}.")
     return numbers
-
-
-def _rate(omega: float | None, period: float | None) -> float | None:
-    if period is None:
-        return omega
-    if omega is not None or not period > 0:
-        raise InputError("--period must be a positive number of hours, and cannot be combined with --omega.")
-    return 2 * math.pi / (3600 * period)
-
-
-def _normal(gm: float | None, omega: float | None, ellipsoid: str | None, model: Any) -> dict[str, Any]:
-    """The arguments of `recover` that fix the normal field. A model of the Earth implies WGS84."""
-    from jaxinv.potential._normal import axes, named_ellipsoid
-
-    if ellipsoid is None and model is not None and abs(model.gm / 3.986e14 - 1) < 1e-3:
-        ellipsoid = "WGS84"
-    shape = None
-    if ellipsoid is not None and ellipsoid[:1].isalpha():
-        named = named_ellipsoid(ellipsoid)
-        shape = axes(named)
-        gm, omega = (
-            named.geocentric_grav_const if gm is None else gm,
-            named.angular_velocity if omega is None else omega,
-        )
-    elif ellipsoid is not None:
-        shape = axes(
-            _numbers(
-                ellipsoid, "--ellipsoid", "a name, or metres and a flattening as in 6378137,1/298.257", 2
-            )
-        )
-    if gm is None and model is None:
-        raise InputError(
-            "Give --gm, G times the body's mass in m³/s² (a rough value will do), or a named --ellipsoid."
-        )
-    if omega is None:
-        warn("The body is taken not to rotate. Pass --omega or --period; --omega 0 confirms it.")
-    return {"gm": model.gm if gm is None else gm, "omega": omega or 0.0, "ellipsoid": shape}

@@ -5,11 +5,12 @@ import datetime
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.io import text
 
@@ -17,9 +18,7 @@ _VARYING = ("gfct", "trnd", "dot", "acos", "asin")
 _RECORD = re.compile(r"(?im)^[ \t]*gfct?[ \t]+\d+[ \t]+\d+[ \t]")
 
 
-def read_coefficients(
-    path: Path | str, degree: int | None, epoch: float | None
-) -> tuple[np.ndarray, float, float, str]:
+def read_coefficients(path: str, degree: int | None, epoch: float | None) -> tuple[Any, ...]:
     """The fully normalized coefficients of a .gfc file, its GM, its reference radius and its name."""
     content = text.read_text(path)
     end = re.search(r"(?im)^[ \t]*end_of_head.*$", content)
@@ -28,9 +27,7 @@ def read_coefficients(
         raise InputError(f"{path} is not an ICGEM model: no line starts with gfc and a degree and order.")
     start = end.end() if end else first.start()
     header = _header(content[:start])
-    gm, radius, stated = (
-        _positive(header, key, path) for key in ("gravity_constant", "radius", "max_degree")
-    )
+    gm, radius, stated = (_positive(header, k, path) for k in ("gravity_constant", "radius", "max_degree"))
     if header.get("product_type", "gravity_field").lower() != "gravity_field":
         raise InputError(f"{path} holds {header['product_type']}, not a gravity_field.")
     if degree is not None and degree < 0:
@@ -47,7 +44,7 @@ def read_coefficients(
                 why = error if isinstance(error, InputError) else "it is not a line of coefficients"
                 raise InputError(f"{path}, row {row}: {why}: {line.strip()[:70]!r}.") from None
     if reader.varying and epoch is None:
-        warn(f"{path} varies in time. With no epoch (--epoch), its trends and periodic terms are left out.")
+        warn(f"{path} varies in time. With no {argument('epoch')}, trends and periodic terms are left out.")
     if (missing := np.argwhere(np.tril(~reader.seen)[2:])).size:
         n, m = missing[0] + [2, 0]
         if reader.expired:
@@ -65,7 +62,7 @@ def _header(head: str) -> dict[str, str]:
     return {re.sub(r".*(?=gravity_constant$)", "", words[0].lower()): words[1] for words in pairs}
 
 
-def _positive(header: dict[str, str], key: str, path: Path | str) -> float:
+def _positive(header: dict[str, str], key: str, path: str) -> float:
     try:
         value = text.to_float(header[key])
     except (KeyError, ValueError):
@@ -97,9 +94,7 @@ class _Records:
         if key != "gfc" and key not in _VARYING:
             raise InputError("the key is not known")
         if not 0 <= m <= n <= self._stated:
-            raise InputError(
-                f"the order must not exceed the degree, nor the degree max_degree ({self._stated})"
-            )
+            raise InputError(f"the order must not exceed the degree, nor that max_degree ({self._stated})")
         if n >= len(self.seen):
             return
         c, s = text.to_float(words[3]), text.to_float(words[4]) if m else 0.0
@@ -112,9 +107,8 @@ class _Records:
             return
         if key in ("gfc", "gfct"):
             if self.seen[n, m]:
-                raise InputError(
-                    "the coefficient appears twice" + ("; give an epoch (--epoch)" * self._spans)
-                )
+                remedy = f"; give an epoch with {argument('epoch')}" if self._spans else ""
+                raise InputError(f"the coefficient appears twice{remedy}")
             self.seen[n, m] = True
         self.values[0, n, m] += factor * c
         self.values[1, n, m] += factor * s
@@ -144,13 +138,11 @@ class _Records:
         return 1.0 if key == "gfct" else years
 
 
-def _normalized(values: np.ndarray, norm: str, path: Path | str) -> np.ndarray:
+def _normalized(values: np.ndarray, norm: str, path: str) -> np.ndarray:
     if norm == "fully_normalized":
         return values
     if norm != "unnormalized" or len(values[0]) > 140:
-        raise InputError(
-            f"{path}: norm must be fully_normalized or, below degree 140, unnormalized; it is {norm}."
-        )
+        raise InputError(f"{path}: norm is {norm}, not fully_normalized or, below degree 140, unnormalized.")
     n, m = np.ogrid[: len(values[0]), : len(values[0])]
     ratio = np.exp((gammaln(n + m + 1) - gammaln(np.abs(n - m) + 1)) / 2)
     return values * ratio / np.sqrt((2 * n + 1) * np.where(m == 0, 1, 2))

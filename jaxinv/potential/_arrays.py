@@ -1,7 +1,6 @@
 """Moving between the geometry, which is known in float64 on the host, and the data, which may be traced."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,25 +8,16 @@ import numpy as np
 
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError
-from jaxinv.core.pytrees import traced
-from jaxinv_kernels.arrays import array_module, bucket
+from jaxinv_kernels.arrays import array_module
 
 
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Compute at once and in float64, even while a caller is being traced."""
-    staging = traced(jax.device_put(np.float32(0)))
-    with jax.enable_x64(True), jax.ensure_compile_time_eval() if staging else contextlib.nullcontext():
-        yield
-
-
-def positions(points: Any, name: str = "points") -> np.ndarray:
+def positions(points: Any) -> np.ndarray:
     """An array (..., 3), from such an array or from a tuple (x, y, z)."""
-    array = finite(points, name)
+    array = finite(points, "points")
     if isinstance(points, tuple) and len(points) == 3:
         array = np.moveaxis(array, 0, -1)
     if array.ndim == 0 or array.shape[-1] != 3:
-        raise InputError(f"{name} must hold x, y and z along its last axis, but its shape is {array.shape}.")
+        raise InputError(f"points must hold x, y and z along its last axis, but its shape is {array.shape}.")
     return array
 
 
@@ -35,9 +25,8 @@ def cast(tree: Any, dtype: Any) -> Any:
     """`tree` with `dtype` for its floats and int32 for the rest. NumPy arrays stay NumPy arrays."""
 
     def convert(leaf: Any) -> Any:
-        return array_module(leaf).asarray(
-            leaf, dtype if np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f" else np.int32
-        )
+        is_float = np.dtype(getattr(leaf, "dtype", type(leaf))).kind == "f"
+        return array_module(leaf).asarray(leaf, dtype if is_float else np.int32)
 
     return jax.tree.map(convert, tree)
 
@@ -47,8 +36,3 @@ def over_batch(function: Callable[[Any], Any], tree: Any, shape: tuple[int, ...]
     for _ in shape:
         function = jax.vmap(function)
     return function(tree)
-
-
-def padded(rows: np.ndarray) -> np.ndarray:
-    """`rows` repeated up to a common size, so that other points seldom compile again."""
-    return rows[np.arange(bucket(len(rows), least=32)) % len(rows)]

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     unit: Any
     rtol: Any
     newton: Any  # whether Newton's method starts
-    patient: Any  # whether it never takes over
+    neumann_only: Any  # whether it never takes over
     steep: Any  # whether normal gravity is no guide to the true direction
 
     def direction(self, gradient: Array) -> Array:
@@ -81,8 +81,8 @@ def _along(operator: Any, direction: Array, density: Array) -> Array:
 
 def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Response, Outcome]:
     operator, solver, normal = problem[:3]
-    # Steps need only be roughly right, for the misfit that judges them is exact.
-    rough, stretch = operator.rough(), _length(operator.normals)
+    # Inexact Newton: a step may use an approximate operator, because the exact misfit then judges it.
+    approximate, stretch = operator.approximate(), _length(operator.normals)
     level = stretch * (_length(normal) + disturbance) + (operator.normals * normal).sum(0)
     misfit, level, unit = jax.vmap(operator.project)(jnp.stack([stretch * disturbance, level, stretch]))
     first, scale = norm(misfit), norm(unit)
@@ -91,17 +91,16 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
 
     def advance(old: _Iterate) -> _Iterate:
         direction, size = problem.direction(old.response.gradient), norm(old.misfit)
-        blind = problem.steep & (old.steps == 0)  # then start as if the surface were level
-        newton = old.newton & ~blind
-        flux = jnp.where(
-            blind, level, operator.project(problem.cosine(direction) * operator.expand(old.misfit))
-        )
-        # Both kinds of step share one GMRES, which halves the time to compile. A Newton step leaves a
-        # quadratic remainder; solving much below that, or below the goal, gains nothing.
+        level_start = problem.steep & (old.steps == 0)  # then start as if the surface were level
+        newton = old.newton & ~level_start
+        inward = operator.project(problem.cosine(direction) * operator.expand(old.misfit))
+        flux = jnp.where(level_start, level, inward)
+        # Both kinds of step share one GMRES, which halves the time to compile. Its tolerance (the forcing term)
+        # follows the quadratic remainder of a Newton step, and goes no lower than the goal needs.
         forcing = jnp.clip(jnp.maximum(0.3 * size / scale, 0.5 * goal / size), 1e-5, 0.1)
         towards = jnp.where(newton, direction, -operator.normals)
         found, _ = gmres(
-            lambda v: _along(rough, towards, solver.precondition(v)),
+            lambda v: _along(approximate, towards, solver.precondition(v)),
             jnp.where(newton, old.misfit, flux),
             jnp.where(newton, forcing, 1e-3),
             cycles=jnp.where(newton | isinstance(solver, Krylov), 2, 0),
@@ -109,18 +108,21 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
         if isinstance(solver, Krylov | Direct):
             step = solver.precondition(jnp.where(newton | isinstance(solver, Krylov), found, flux))
         else:
-            step = solver.precondition(found) + solver.solve(rough, jnp.where(newton, 0, flux), 1e-3)
+            step = solver.precondition(found) + solver.solve(approximate, jnp.where(newton, 0, flux), 1e-3)
 
         change = operator.respond(step)
+
+        def backtrack(trial: tuple[Array, Array]) -> tuple[Array, Array]:
+            length = trial[0] / 2
+            return length, problem.misfit(old.response.gradient + length * change.gradient, disturbance)
+
         length, misfit = lax.while_loop(
             lambda s: ~(norm(s[1]) < size) & (s[0] > jnp.where(newton, _SHORTEST, 1)) | (s[0] > 1),
-            lambda s: (
-                s[0] / 2,
-                problem.misfit(old.response.gradient + s[0] / 2 * change.gradient, disturbance),
-            ),
+            backtrack,
             (jnp.asarray(2, step.dtype), old.misfit),
         )
-        good = norm(misfit) < jnp.where(blind, jnp.inf, jnp.where(problem.patient, _RUNAWAY * first, size))
+        limit = jnp.where(problem.neumann_only, _RUNAWAY * first, size)
+        good = norm(misfit) < jnp.where(level_start, jnp.inf, limit)
         moved = jax.tree.map(lambda a, b: a + length * b, old.response, change)
         history = old.history.at[old.steps + 1].set(norm(misfit) / scale)
         moved, misfit, history = tree_where(good, (moved, misfit, history), old[:3])
@@ -130,8 +132,8 @@ def _iterate(problem: Problem, disturbance: Array, max_steps: int) -> tuple[Resp
             history,
             steps=old.steps + good,
             newton_steps=old.newton_steps + (good & newton),
-            newton=old.newton | ~(problem.patient | blind | (norm(misfit) < slow * size)),
-            stalled=~good & (newton | blind | problem.patient),
+            newton=old.newton | ~(problem.neumann_only | level_start | (norm(misfit) < slow * size)),
+            stalled=~good & (newton | level_start | problem.neumann_only),
         )
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(operator.respond, misfit))
@@ -172,8 +174,11 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Response, Response]:
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
-def solve(problem: Problem, disturbance: Array, usable: Array, max_steps: int) -> tuple[Any, Array, Outcome]:
+def solve_modulus(problem: Problem, disturbance: Array, usable: Array, max_steps: int) -> tuple[Any, ...]:
     """From g - |γ| at the nodes: the layer's state and mass, and an `Outcome`."""
+    import chex
+
+    chex.assert_shape([problem.normal, problem.operator.normals], (3, len(disturbance)))
     response, outcome = _iterate(problem, lax.stop_gradient(disturbance), max_steps)
     status = first_status((~usable, Status.NOT_FINITE), otherwise=outcome.status)
     good = status <= Status.NOT_CONVERGED

@@ -5,48 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
-
-
-def named_ellipsoid(name: str) -> Any:
-    """The ellipsoid or sphere of that name in Boule, in any case."""
-    import boule
-
-    known = {
-        key: item for key, item in vars(boule).items() if isinstance(item, boule.Ellipsoid | boule.Sphere)
-    }
-    for key, item in known.items():
-        if key.lower() == name.lower():
-            return item
-    raise InputError(f"The ellipsoid {name!r} is not known. Choose from {', '.join(sorted(known))}.")
-
-
-def axes(ellipsoid: Any) -> tuple[float, float]:
-    """The semimajor axis and the flattening, from a name, a Boule ellipsoid or those two numbers."""
-    if isinstance(ellipsoid, str):
-        ellipsoid = named_ellipsoid(ellipsoid)
-    if hasattr(ellipsoid, "flattening"):
-        ellipsoid = ellipsoid.semimajor_axis, ellipsoid.flattening
-    pair = finite(ellipsoid, "ellipsoid")
-    if pair.shape != (2,) or pair[0] <= 0 or not 0 <= pair[1] < 1:
-        raise InputError(
-            "ellipsoid must be a name, or a semimajor axis in metres and a flattening from 0 to below 1 "
-            f"(such as 1/298.257), not {pair.tolist()}."
-        )
-    return float(pair[0]), float(pair[1])
-
-
-def cartesian(longitude: Any, latitude: Any, height: Any, ellipsoid: tuple[float, float]) -> np.ndarray:
-    """Points (..., 3) from geodetic coordinates in degrees and metres."""
-    (a, flattening), lon, lat = ellipsoid, np.radians(longitude), np.radians(latitude)
-    squashed = (1 - flattening) ** 2
-    prime = a / np.sqrt(np.cos(lat) ** 2 + squashed * np.sin(lat) ** 2)
-    across = (prime + height) * np.cos(lat)
-    return np.stack(
-        [across * np.cos(lon), across * np.sin(lon), (squashed * prime + height) * np.sin(lat)], -1
-    )
-
 
 def _q_over_cube(x: Any) -> Any:
     """q / x³, where q is the Legendre function of the second kind and degree 2 at the argument i / x."""
@@ -57,8 +15,8 @@ def _q_over_cube(x: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Normal:
-    """Works on the host, in float64. The body turns about the z axis through the origin."""
+class NormalField:
+    """The reference field, evaluated in float64 NumPy. The body turns about the z axis through the origin."""
 
     gm: float
     omega: float
@@ -81,18 +39,6 @@ class Normal:
     def gravity(self, points: np.ndarray) -> np.ndarray:
         """The gradient of attraction and centrifugal potential together."""
         step = 1e-20 * np.linalg.norm(points - self.center, axis=-1, keepdims=True)
-        # A complex step differentiates without subtracting.
+        # Complex-step differentiation, which has no cancellation error.
         slopes = [self.potential(points + 1j * step * axis).imag for axis in np.eye(3)]
         return np.stack(slopes, -1) / step + self.omega**2 * points * [1, 1, 0]
-
-
-def normal_field(gm: Any, omega: Any, ellipsoid: Any, center: Any) -> Normal:
-    """A checked `Normal`."""
-    gm, omega, center = finite(gm, "gm"), finite(omega, "omega"), finite(center, "center")
-    if gm.ndim or omega.ndim or gm <= 0:
-        raise InputError("gm must be one positive number, in m³/s², and omega one number, in rad/s.")
-    if center.shape != (3,):
-        raise InputError(f"center must be x, y and z, but its shape is {center.shape}.")
-    return Normal(
-        float(gm), float(omega), None if ellipsoid is None else axes(ellipsoid), tuple(center.tolist())
-    )

@@ -9,15 +9,19 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxinv.core.errors import InputError
-from jaxinv.potential._arrays import cast, over_batch, padded
-from jaxinv_kernels.arrays import array_module
+from jaxinv.potential._arrays import cast, over_batch
+from jaxinv_kernels.arrays import array_module, bucket, pad
 
-Kernel = tuple[Callable[..., Array], Any, Any]
-"""(function, tables, rows): ``function(tables, layer, *rows)`` is a potential and gradient for each row."""
+Evaluator = tuple[Callable[..., Array], Any, Any]
+"""(function, tables, rows): ``function(*tables, layer, *rows)`` is a potential and gradient for each row."""
 
 
 class Place(NamedTuple):
-    """Points relative to the surface. Too close for quadrature, a point lies between `foot` and `lifted`."""
+    """Points relative to the surface.
+
+    Quadrature fails just above it. There the field is interpolated between a point's `foot` on the surface and
+    the point `lifted` to a safe height.
+    """
 
     inside: np.ndarray
     foot: np.ndarray
@@ -36,7 +40,7 @@ class Shape(abc.ABC):
     scale: float
     nodes: np.ndarray
     areas: np.ndarray
-    facing: np.ndarray  # outward unit normals at the nodes
+    node_normals: np.ndarray  # outward unit normals at the nodes
 
     @abc.abstractmethod
     def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
@@ -53,11 +57,11 @@ class Shape(abc.ABC):
     def locate(self, points: np.ndarray) -> Place: ...
 
     @abc.abstractmethod
-    def on_surface(self, place: Place) -> Kernel:
+    def on_surface(self, place: Place) -> Evaluator:
         """How the field at the feet follows from its values on the surface."""
 
     @abc.abstractmethod
-    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluator]]:
         """How the field at points clear of the surface follows from the sources, with a mask for each way."""
 
     @abc.abstractmethod
@@ -79,26 +83,27 @@ class Shape(abc.ABC):
                 f"about {depth:.3g} m below the surface. The field is known only on and above the surface. "
                 "Check that the points are in metres."
             )
-        (skin, sources), xp = state, array_module(*state)
-        local, share, dtype = (points - self.origin) / self.scale, place.share[:, None], skin.dtype
+        (on_surface, sources), xp = state, array_module(*state)
+        local, share, dtype = (points - self.origin) / self.scale, place.share[:, None], sources.dtype
 
-        def part(index: np.ndarray, kernel: Kernel, layer: Any, weight: np.ndarray, step: np.ndarray) -> Any:
-            """`weight` times the field of `kernel`, whose rows are the points `index`, plus a Taylor step."""
-            function, tables, rows = kernel
-            tables, rows = cast((tables, [padded(array) for array in rows]), dtype)
-            found = xp.asarray(over_batch(lambda one: function(tables, one, *rows), layer, batch))
+        def part(index: np.ndarray, evaluator: Evaluator, layer: Any, weight: Any, step: Any) -> Any:
+            """`weight` times the field of `evaluator`, whose rows are the points `index`, plus a Taylor step."""
+            function, tables, rows = evaluator
+            tables, rows = cast((tables, pad(rows, bucket(len(index), least=32))), dtype)
+            found = xp.asarray(over_batch(lambda one: function(*tables, one, *rows), layer, batch))
             row, used = np.zeros(len(points), int), np.zeros((len(points), 1))
             row[index], used[index] = np.arange(len(index)), 1
             found, (weight, step) = found[..., row, :], cast((used * weight, used * step), dtype)
             return weight * found + (step * found[..., 1:]).sum(-1, keepdims=True) * np.eye(4, dtype=dtype)[0]
 
-        # Half of each Taylor step makes the blend exact for a quadratic.
+        # Just above the surface, blend linearly between the foot and the lifted point. Adding half of the
+        # Taylor step from each makes the blend exact for a quadratic.
         total = 0
         if (low := np.flatnonzero(share < 1)).size:
             function, tables, rows = self.on_surface(place)
             step = np.where(share > 0, (1 - share) / 2, 1) * (local - place.foot)
-            total += part(low, (function, tables, [array[low] for array in rows]), skin, 1 - share, step)
+            total += part(low, (function, tables, [r[low] for r in rows]), on_surface, 1 - share, step)
         if (high := np.flatnonzero(share > 0)).size:
-            for mask, kernel in self.above(place.lifted[high]):
-                total += part(high[mask], kernel, sources, share, share / 2 * (local - place.lifted))
+            for mask, evaluator in self.above(place.lifted[high]):
+                total += part(high[mask], evaluator, sources, share, share / 2 * (local - place.lifted))
         return total * np.array([self.scale, 1, 1, 1], dtype)

@@ -59,11 +59,11 @@ class Krylov(NamedTuple):
 class Splitting(NamedTuple):
     """K as a part of finite rank, P K, and a rest with a convergent series (Chernyi and Yakimchik, 2000).
 
-    P projects on the polynomials up to degree 2. With the constant it takes the eigenvalue 1 out of the rest.
+    P projects on the polynomials up to degree 2. This is deflation: the constant removes K's eigenvalue 1.
     """
 
-    basis: Any  # P = basis @ dual
-    dual: Any
+    basis: Any  # P = basis @ projector
+    projector: Any  # from a density to its coordinates in the basis
     response: Any = None  # (I + rest)⁻¹ basis, times the inverse of the small system's matrix
 
     def precondition(self, b: Array) -> Array:
@@ -77,7 +77,7 @@ class Splitting(NamedTuple):
 
         def whole(x: Array) -> Array:
             image = kernel(x)
-            return x + image - dot(self.basis, dot(self.dual, image))
+            return x + image - dot(self.basis, dot(self.projector, image))
 
         def total(matvec: Linear, rhs: Array) -> Array:
             bound = rtol * norm(rhs)
@@ -89,7 +89,7 @@ class Splitting(NamedTuple):
             return jnp.where(norm(term) <= bound, y + term, jnp.nan)
 
         y = lax.custom_linear_solve(whole, b, total, total)
-        return y, dot(self.dual, kernel(y))
+        return y, dot(self.projector, kernel(y))
 
     def solve(self, operator: Any, b: Array, rtol: Any) -> Array:
         y, coordinates = self.series(operator, 2 * b, rtol)

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.core import types
+from jaxinv.core.checks import finite, one_of
+from jaxinv.core.errors import InputError, argument
 from jaxinv.core.iteration import first_status
-from jaxinv.core.precision import convenient, epsilon, floating, traceable
+from jaxinv.core.precision import concrete, convenient, epsilon, floating, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.status import Status, require
+from jaxinv.core.types import ArrayLike
 from jaxinv.potential import _solvers
-from jaxinv.potential._arrays import cast, on_host, over_batch, positions
-from jaxinv.potential._mesh import Mesh
+from jaxinv.potential._arrays import cast, over_batch, positions
+from jaxinv.potential._files import Body, geometry_of
+from jaxinv.potential._mesh.shape import Mesh
 from jaxinv.potential._shape import Shape
-from jaxinv.potential._star import Star
+from jaxinv.potential._smooth.shape import StarShaped
 from jaxinv_kernels.arrays import array_module
 
 _DIRECT_FACES = 2000
@@ -35,6 +38,7 @@ class Surface:
     _operator: Any
     _solver: Any
     _shape: Shape = static()
+    _shown = ("kind", "degree", "solver")
 
     @property
     def kind(self) -> str:
@@ -62,9 +66,7 @@ class Surface:
         stations, resample = self._shape.stations(data.shape)
         leading = stations.shape[:-1]
         if data.shape[-len(leading) :] != leading:
-            raise InputError(
-                f"{name} needs one value for each of the {leading[0]} points, but its shape is {data.shape}."
-            )
+            raise InputError(f"{name} needs a value for each of the {leading[0]} points, not {data.shape}.")
         flat = data.reshape(*data.shape[: -len(leading)], stations.size // 3)
         return flat, stations.reshape(-1, 3), resample
 
@@ -75,30 +77,40 @@ class Surface:
 
 
 @convenient
-def surface(points: Any, *, faces: Any = None, solver: str = "auto", degree: int | None = None) -> Surface:
+def surface(
+    points: "ArrayLike | Body",
+    *,
+    faces: ArrayLike | None = None,
+    solver: str = "auto",
+    degree: int | None = None,
+) -> Surface:
     """Set up a closed surface once, for many calls of `recover` or `neumann`.
 
     Args:
         points: Cartesian coordinates in metres, (..., 3) or a tuple (x, y, z). Without `faces` they sample a
-            smooth surface that is star-shaped about the origin; a latitude-longitude grid is recognised.
+            smooth surface that is star-shaped about the origin; a latitude-longitude grid is recognised. Or
+            `Stations` or a `TriangleMesh` from `jaxinv.io`, or a `GravityModel` for a grid on its ellipsoid.
         faces: Rows of three vertex indices, from 0, of a closed mesh. Their winding does not matter.
         solver: "direct" factorizes a dense matrix. "krylov" runs GMRES, with no matrix on a mesh or close to a
             sphere. "splitting" sums a Neumann series beside a part of finite rank. "auto" chooses by size.
         degree: The highest harmonic degree on a smooth surface. By default it is what the points resolve, up
             to 80, or up to 360 close to a sphere.
+
+    Returns:
+        The surface, to pass in place of `points`.
     """
-    if solver != "auto" and solver not in _SOLVERS:
-        raise InputError(f"solver must be auto, direct, splitting or krylov, not {solver!r}.")
+    one_of(solver, ["auto", *_SOLVERS], "solver")
+    points, faces = geometry_of(points, faces)
     points = positions(points).copy()
     if points.size < 12:
         raise InputError(f"A closed surface needs more than {points.size // 3} points.")
     shape: Shape
-    with on_host():
+    with concrete():
         if faces is None:
-            shape = star = Star(points, degree, solver == "direct")
+            shape = star = StarShaped(points, degree, solver == "direct")
             operator, dense = star.operator(), not star.series
         elif degree is not None:
-            raise InputError("degree applies to a smooth surface, not to a mesh.")
+            raise InputError(f"{argument('degree')} applies to a smooth surface, not to a mesh.")
         else:
             shape = mesh = Mesh(points, finite(faces, "faces"))
             dense = solver == "direct" or (solver != "krylov" and len(mesh.faces) <= _DIRECT_FACES)
@@ -135,27 +147,27 @@ class Layer:
     limit from outside. Their results start with the axes of the batch, which are those of `status`.
     """
 
-    status: Array
+    status: types.Array
     _state: Any
     _shape: Shape = static()
 
     def _field(self, points: Any) -> Array:
         points = positions(points)
         flat, batch = points.reshape(-1, 3), jnp.shape(self.status)
-        shape, skin = (*batch, *points.shape[:-1], 4), self._state[0]
-        dtype = jax.dtypes.canonicalize_dtype(skin.dtype)
+        shape, on_surface = (*batch, *points.shape[:-1], 4), self._state[0]
+        dtype = jax.dtypes.canonicalize_dtype(on_surface.dtype)
         if not len(flat):
-            return array_module(skin).zeros(shape, dtype)
+            return array_module(on_surface).zeros(shape, dtype)
         return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape)
 
     @traceable
-    def potential(self, points: Any) -> Array:
-        """The potential, in the unit of the normal derivative times metres."""
+    def potential(self, points: ArrayLike) -> types.Array:
+        """The potential at `points`, in the unit of the normal derivative times metres."""
         return self._field(points)[..., 0]
 
     @traceable
-    def gradient(self, points: Any) -> Array:
-        """Its x, y and z derivatives, along the last axis."""
+    def gradient(self, points: ArrayLike) -> types.Array:
+        """The potential's x, y and z derivatives at `points`, along the last axis."""
         return self._field(points)[..., 1:]
 
 
@@ -169,23 +181,20 @@ def resampled(resample: Any, data: Any) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable: Array) -> tuple[Array, Any]:
-    density = solver.solve(
-        operator, operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative), rtol
-    )
-    status = first_status(
-        (~usable, Status.NOT_FINITE), (jnp.isfinite(density).all(), Status.OK), otherwise=Status.NOT_CONVERGED
-    )
-    return status, jax.tree.map(
-        lambda x: jnp.where(usable, x, jnp.nan), operator.finish(operator.respond(density))
-    )
+    flux = operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative)
+    density = solver.solve(operator, flux, rtol)
+    status = jnp.where(jnp.isfinite(density).all(), Status.OK, Status.NOT_CONVERGED)
+    status = first_status((~usable, Status.NOT_FINITE), otherwise=status)
+    state = operator.finish(operator.respond(density))
+    return status, jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), state)
 
 
 @traceable
 def neumann(
-    points: Any,
-    derivative: Any,
+    points: "ArrayLike | Body | Surface",
+    derivative: ArrayLike,
     *,
-    faces: Any = None,
+    faces: ArrayLike | None = None,
     solver: str = "auto",
     degree: int | None = None,
     rtol: float | None = None,
@@ -197,6 +206,9 @@ def neumann(
         derivative: Along the outward normal, at the points or, on a mesh, at the centroids of the faces.
             Leading axes are a batch. It may be traced.
         rtol: The relative residual of an iterative solver: by default 1e-9, or 1e-6 on a mesh.
+
+    Returns:
+        The single layer whose field is that function.
     """
     ready, dtype = prepared(points, faces, solver, degree), precision(derivative)
     data, _, resample = ready._take(derivative, "derivative")

@@ -72,10 +72,8 @@ def triangle_field(point: Vector, face: Triangle) -> list[Array]:
     for i, (length, outward) in enumerate(zip(face.lengths, face.outward)):
         gap = jnp.maximum(r[i] + r[i - 1] - length, jnp.finfo(seen.dtype).eps * length)
         line = log1p_ratio(jnp.broadcast_to(2 * length, gap.shape), gap)
-        field = [
-            total + line * part
-            for total, part in zip(field, [dot3(rays[i], outward), *(-x for x in outward)])
-        ]
+        parts = [dot3(rays[i], outward), *(-x for x in outward)]
+        field = [total + line * part for total, part in zip(field, parts)]
     return field
 
 
@@ -201,9 +199,8 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
         turns = harmonics.waves(radius.shape[-1] - 1, longitude)
 
         def around(coefficients: Array) -> Array:
-            return rule.synthesize(
-                rule.rotations.tilt(harmonics.spin(coefficients[..., None], turns), colatitude)
-            )
+            spun = harmonics.spin(coefficients[..., None], turns)
+            return rule.synthesize(rule.rotations.tilt(spun, colatitude))
 
         ray = rule.rays(jnp.linalg.norm(part, axis=1), around(radius))
         inverse = _inverse_root(dot3(ray, ray))
@@ -211,8 +208,7 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
         south, east, up = ((pull * inverse**2 * x).sum((0, 1)) for x in ray)
         cosine, sine = jnp.cos(colatitude), jnp.sin(colatitude)
         out, (c, s) = south * cosine + up * sine, turns[:, 1]
-        return jnp.stack(
-            [pull.sum((0, 1)), out * c - east * s, out * s + east * c, up * cosine - south * sine], 1
-        )
+        gradient = out * c - east * s, out * s + east * c, up * cosine - south * sine
+        return jnp.stack([pull.sum((0, 1)), *gradient], 1)
 
     return in_blocks(block, points, 32)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv_kernels.arrays import array_module, einsum, in_blocks
+from jaxinv_kernels.arrays import array_module, dot, einsum, in_blocks
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    return a @ b if array_module(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if array_module(a, b) is np else dot(a, b)
 
 
 def legendre(degree: int, cosine: Any, sine: Any) -> Any:

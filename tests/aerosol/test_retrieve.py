@@ -83,6 +83,7 @@ def test_the_index_term_of_the_error_is_the_effect_of_the_index(sky, method):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:.*POOR_FIT")
 def test_matches_scipy(sky, method):
     steep = [3, 3, 2.7, 2, 0.5, 0.1, 0.03, np.nan]  # reaches the bound at zero
     depth = np.vstack([sky[1], steep]) if method == "smooth" else sky[1]
@@ -104,8 +105,9 @@ def test_converges_as_bins_are_added(sky):
 def test_bad_spectra_get_a_status_and_spoil_no_other(sky, method):
     depth = np.array([sky[1][0]] * 6)
     depth[1, 2:], depth[2], depth[3, 0], depth[4], depth[5] = np.nan, np.inf, -999, [0, 1] * 4, 0
-    with pytest.warns(JaxinvWarning, match="fill"):
+    with pytest.warns(JaxinvWarning, match="fill|TOO_FEW_DATA|POOR_FIT"):
         found = retrieve(W, depth, method=method)
+    assert len(found.warnings) == 3 and "fill" in found.warnings[0]
     few = Status.TOO_FEW_DATA
     assert found.status.tolist() == [Status.OK, few, few, Status.OK, Status.POOR_FIT, Status.OK]
     assert found.channels.tolist() == [8, 2, 0, 7, 8, 8]

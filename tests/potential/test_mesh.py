@@ -7,7 +7,7 @@ from bench import _dense_potential
 from bench._planets import Masses, buried, elongated, error, scattered
 from jaxinv import InputError
 from jaxinv.potential import neumann, recover, surface
-from jaxinv.potential._mesh import Mesh
+from jaxinv.potential._mesh.shape import Mesh
 
 MASSES = buried(0.55, (2, 1, 1), 0.1)
 BODY = {"gm": 1, "omega": MASSES.omega}
@@ -95,7 +95,7 @@ def test_any_winding_is_turned_outwards(count, seed):
     vertices, faces = elongated(count)
     turned = np.random.default_rng(seed).random((len(faces), 1)) < 0.5
     mesh = Mesh(vertices + 50, np.where(turned, faces[:, ::-1], faces))
-    assert ((mesh.nodes * mesh.facing).sum(1) > 0).all()
+    assert ((mesh.nodes * mesh.node_normals).sum(1) > 0).all()
 
 
 def test_flat_sides_do_not_count_as_crossing():

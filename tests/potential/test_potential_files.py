@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxinv import InputError, JaxinvWarning
+from jaxinv import InputError, JaxinvWarning, potential
 from jaxinv.io.meshes.triangles import read_mesh
+from jaxinv.io.tables.stations import read_stations
 from jaxinv.potential import read_gfc
-from jaxinv.potential._files import Reading
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 PYRAMID = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 1]])
@@ -116,21 +116,45 @@ def test_bad_gfc(saved, line, message):
 
 def test_tables_of_stations(saved):
     geodetic = saved("a.csv", "lat,lon,height_km,g (mGal)\n0,90,1,978000\n90,0,0,983000\n")
-    stations = Reading({}, ellipsoid=(1000, 0.1)).table(geodetic, None)
+    stations = read_stations(geodetic, ellipsoid=(1000, 0.1))
     np.testing.assert_allclose(stations.points, [[0, 2000, 0], [0, 0, 900]], atol=1e-9)
     np.testing.assert_allclose(stations.gravity, [9.78, 9.83])
-    with pytest.raises(InputError, match="needs --ellipsoid"):
-        Reading({}).table(geodetic, None)
-    bare = Reading({}, "km", "Gal").table(saved("b.txt", "1 2 3 980\n4 5 6 981\n"), None)
+    with pytest.raises(InputError, match="needs an ellipsoid, as in ellipsoid='WGS84'"):
+        read_stations(str(geodetic))
+    bare = read_stations(saved("b.txt", "1 2 3 980\n4 5 6 981\n"), length_unit="km", gravity_unit="Gal")
     np.testing.assert_allclose(np.c_[bare.points, bare.gravity][0], [1000, 2000, 3000, 9.8])
 
 
 def test_rows_find_their_vertices_by_position(saved):
     rows = "".join("{},{},{},{}\n".format(*PYRAMID[i], i + 1) for i in (3, 1, 4, 0, 2))
     mesh = saved("a.ply", ply("ascii"))
-    assert Reading({}).table(saved("a.csv", "x,y,z,g\n" + rows), mesh).gravity.tolist() == [1, 2, 3, 4, 5]
+    assert read_stations(saved("a.csv", "x,y,z,g\n" + rows), mesh=mesh).gravity.tolist() == [1, 2, 3, 4, 5]
     with pytest.raises(InputError, match="does not match"):
-        Reading({}).table(saved("b.csv", "x_km,y_km,z_km,g\n" + rows), mesh)
+        read_stations(saved("b.csv", "x_km,y_km,z_km,g\n" + rows), mesh=mesh)
+
+
+def test_gravity_in_a_mesh(saved):
+    path = saved("a.ply", ply("ascii"))
+    stations = read_stations(path, length_unit="km", gravity_unit="Gal")
+    assert np.array_equal(stations.points, 1000 * PYRAMID) and stations.gravity[0] == pytest.approx(0.095)
+    assert "gravity=<5>, faces=<6×3>" in repr(stations) and "faces=<6×3>" in repr(read_mesh(path))
+    for options, message in (
+        ({"value": "weight"}, "Name one of gravity with value"),
+        ({"length_unit": "mGal"}, "length_unit='mGal' is not a unit of length"),
+        ({"mesh": path}, "mesh goes with a table"),
+        ({"lattitude": "lat"}, "'latitude'"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_stations(path, **options)
+
+
+def assert_written(result, folder):
+    table = pd.read_csv(folder / "potential.csv")
+    pd.testing.assert_frame_equal(result.table(), table, rtol=1e-9, atol=1e-9)
+    summary, written = result.summary(), json.loads((folder / "summary.json").read_text())
+    assert summary["choices"] | {"method": "auto"} == written["choices"] and summary.keys() <= written.keys()
+    assert (summary["gm"], summary["steps"]) == (written["gm"], written["steps"])
+    assert list(result.warnings) == written["warnings"] == []
 
 
 @pytest.mark.slow
@@ -141,6 +165,8 @@ def test_command_on_a_mesh(cli, saved, tmp_path):
     assert json.loads((tmp_path / "out/summary.json").read_text())["gm"] == pytest.approx(1100, rel=0.01)
     assert pd.read_csv(tmp_path / "out/predicted.csv").potential_m2_s2[0] == pytest.approx(1.1e-3, rel=0.01)
     assert (tmp_path / "out/report.html").read_text().count("<img") == 2
+    stations = read_stations(SAMPLES / "asteroid.csv", mesh=SAMPLES / "asteroid.obj")
+    assert_written(potential.recover(stations, gm=1000, period=6), tmp_path / "out")
     for extra, message in (((), "Give --gm"), (("--gm", 1100, "--length-unit", "km"), "units do not agree")):
         run = cli(*arguments, *extra, "-o", tmp_path / "bad")
         assert run.code == 2 and message in run.err and not (tmp_path / "bad").exists()
@@ -152,3 +178,7 @@ def test_command_closes_the_loop_on_a_model(cli, tmp_path):
     assert run.code == 0, run.err
     table = pd.read_csv(tmp_path / "out/potential.csv")
     assert table.height_anomaly_m.std() > 10 and table.height_error_m.abs().max() < 1e-4
+    result = potential.recover(read_gfc(SAMPLES / "planet.gfc"))
+    assert_written(result, tmp_path / "out")
+    result.save(tmp_path / "a.nc")
+    assert_written(potential.load(tmp_path / "a.nc"), tmp_path / "out")

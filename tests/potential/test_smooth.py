@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from bench._planets import buried, error, grid, hilly, scattered, spiral, unit_vectors
 from jaxinv import InputError, JaxinvWarning, SolveError, Status
+from jaxinv.io.tables.stations import cartesian
 from jaxinv.potential import neumann, read_gfc, recover, surface
-from jaxinv.potential._normal import cartesian, normal_field
-from jaxinv.potential._stations import coverage
+from jaxinv.potential._files import normal_field
+from jaxinv.potential._smooth.coverage import coverage
 
 MASSES = buried(0.55)
 POINTS = hilly(grid(24))

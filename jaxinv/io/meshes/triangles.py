@@ -1,39 +1,49 @@
 """Triangle meshes from Wavefront OBJ and PLY files."""
 
+import dataclasses
 import re
 import struct
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxinv.core.errors import InputError
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 
-_TYPES = {
-    name: code
-    for code, names in zip(
-        "bBhHiIfd",
-        ("char int8", "uchar uint8", "short int16", "ushort uint16")
-        + ("int int32", "uint uint32", "float float32", "double float64"),
-    )
-    for name in names.split()
-}
+_TYPES = dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd"))
+_TYPES |= zip(("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"), "bBhHiIfd")
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 
 
-class TriangleMesh(NamedTuple):
-    """`faces` count from 0. `properties` are a PLY file's further numbers for each vertex or triangle."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TriangleMesh:
+    """A surface of triangles.
+
+    Attributes:
+        vertices: Rows of x, y and z, in the file's unit. `jaxinv.potential` takes them as metres.
+        faces: Rows of three vertex indices, from 0.
+        properties: A PLY file's further numbers for each vertex or triangle, by name.
+    """
 
     vertices: np.ndarray
     faces: np.ndarray
     properties: dict[str, np.ndarray]
+    __repr__ = short_repr
 
 
-def read_mesh(path: Path | str) -> TriangleMesh:
-    """Read an OBJ or a PLY file (text or binary), compressed or not. Polygons are cut into triangles."""
-    data = text.read_bytes(path)
+def read_mesh(path: PathLike) -> TriangleMesh:
+    """Read a triangle mesh from an OBJ or a PLY file.
+
+    Args:
+        path: The file: text or binary, compressed or not.
+
+    Returns:
+        The mesh, with its polygons cut into triangles.
+    """
+    data = text.read_bytes(str(path))
     if re.match(rb"ply\s+(comment[^\n]*\s+)*format\s+binary", data):
         return _ply(data, str(path))
     content = text.decode(data, str(path))
@@ -63,9 +73,8 @@ def _obj(content: str, name: str) -> TriangleMesh:
             need = "a vertex needs three numbers" if key == "v" else "a face needs whole vertex numbers"
             raise InputError(f"{name}, row {row}: {need}, not {line.strip()[:60]!r}.") from None
     if not vertices or not polygons:
-        raise InputError(
-            f"{name} is not an OBJ or PLY mesh: it has no {'faces' if vertices else 'vertices'}."
-        )
+        missing = "faces" if vertices else "vertices"
+        raise InputError(f"{name} is not an OBJ or PLY mesh: it has no {missing}.")
     points = np.array(vertices)
     return TriangleMesh(points, _triangles(points, polygons, name, rows)[0], {})
 
@@ -88,23 +97,20 @@ def _triangles(
 
 
 def _ears(vertices: np.ndarray, polygon: list[int]) -> Iterator[Sequence[int]]:
-    """Cut off convex corners that hold no other vertex, so that concave polygons keep their outline."""
+    """Triangulate by ear clipping: cut off convex corners that hold no other vertex."""
     points = vertices[polygon] - vertices[polygon[0]]
     normal = np.cross(points, np.roll(points, -1, axis=0)).sum(0)
     axis = np.abs(normal).argmax()
-    flat = dict(
-        zip(polygon, (points[:, axis - 2] + 1j * np.sign(normal[axis]) * points[:, axis - 1]).tolist())
-    )
+    in_plane = points[:, axis - 2] + 1j * np.sign(normal[axis]) * points[:, axis - 1]
+    flat = dict(zip(polygon, in_plane.tolist()))
     tiny = 1e-12 * abs(normal[axis])
 
     def turn(a: int, b: int, c: int) -> float:
         return ((flat[b] - flat[a]).conjugate() * (flat[c] - flat[a])).imag
 
     def is_ear(a: int, b: int, c: int) -> bool:
-        others = (p for p in polygon if p not in (a, b, c))
-        return turn(a, b, c) > tiny and all(
-            min(turn(a, b, p), turn(b, c, p), turn(c, a, p)) < -tiny for p in others
-        )
+        margins = (min(turn(a, b, p), turn(b, c, p), turn(c, a, p)) for p in polygon if p not in (a, b, c))
+        return turn(a, b, c) > tiny and all(margin < -tiny for margin in margins)
 
     while len(polygon) > 3:
         at = next((k for k in range(1, len(polygon) + 1) if is_ear(*(polygon * 2)[k - 1 : k + 2])), 1)
@@ -113,29 +119,24 @@ def _ears(vertices: np.ndarray, polygon: list[int]) -> Iterator[Sequence[int]]:
     yield polygon
 
 
-class _Element(NamedTuple):
-    count: int  # type: ignore[assignment]
-    properties: dict[str, list[str]]  # the struct code of a number, or those of a list's length and items
+def _ply_header(head: str, name: str) -> tuple[str, dict[str, Any]]:
+    """The byte order, and each element's count and properties.
 
-
-def _ply_header(head: str, name: str) -> tuple[str, dict[str, _Element]]:
-    order, elements = "", {}
+    A property has the `struct` code of its number, or those of its list's length and items.
+    """
+    order, elements = "", dict[str, Any]()
     for row, line in enumerate(head.split("\n"), 1):
         key, *words = line.split() or [""]
         try:
             if key.lower() == "format":
                 order = _ORDERS[words[0].lower()]
             elif key.lower() == "element":
-                elements[words[0].lower()] = _Element(int(words[1]), {})
+                elements[words[0].lower()] = int(words[1]), {}
             elif key.lower() == "property":
                 kinds = words[1:3] if words[0].lower() == "list" else words[:1]
-                [*elements.values()][-1].properties[words[-1].lower()] = [
-                    _TYPES[kind.lower()] for kind in kinds
-                ]
+                [*elements.values()][-1][1][words[-1].lower()] = [_TYPES[kind.lower()] for kind in kinds]
         except (LookupError, ValueError):
-            raise InputError(
-                f"{name}, row {row}: {line.strip()[:60]!r} is not a valid PLY header line."
-            ) from None
+            raise InputError(f"{name}, row {row}: {line.strip()[:60]!r} is no PLY header line.") from None
     return order, elements
 
 
@@ -152,24 +153,20 @@ def _ply(data: bytes, name: str) -> TriangleMesh:
             for _ in range(count if properties else 0):
                 rows.append([body.value(*codes) for codes in properties.values()])
         except (struct.error, ValueError):
-            raise InputError(
-                f"{name} is cut off or damaged at {kind} {len(rows)} (counting from 0) of {count}."
-            ) from None
+            where = f"{kind} {len(rows)} (counting from 0) of {count}"
+            raise InputError(f"{name} is cut off or damaged at {where}.") from None
         tables[kind] = dict(zip(properties, zip(*rows)))
     if not order and body.left():
         raise InputError(f"{name} holds more numbers than its header announces.")
     vertex, face = tables.get("vertex", {}), tables.get("face", {})
     polygons = face.get("vertex_indices") or face.get("vertex_index")
     if not {"x", "y", "z"} <= _numbers(vertex).keys() or not polygons or not isinstance(polygons[0], list):
-        raise InputError(
-            f"{name} is not a mesh: it needs vertices with x, y and z, and faces with vertex_indices."
-        )
+        raise InputError(f"{name} is no mesh: it needs vertices with x, y, z and faces with vertex_indices.")
     extra = _numbers(vertex)
     vertices = np.column_stack([extra.pop(axis) for axis in "xyz"])
     faces, owners = _triangles(vertices, [[int(index) for index in polygon] for polygon in polygons], name)
-    return TriangleMesh(
-        vertices, faces, {key: column[owners] for key, column in _numbers(face).items()} | extra
-    )
+    of_faces = {key: column[owners] for key, column in _numbers(face).items()}
+    return TriangleMesh(vertices, faces, of_faces | extra)
 
 
 def _numbers(table: dict[str, Any]) -> dict[str, np.ndarray]:

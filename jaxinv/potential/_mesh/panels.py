@@ -67,7 +67,7 @@ class Panels:
     def expand(self, vector: Array) -> Array:
         return vector
 
-    def rough(self) -> Self:
+    def approximate(self) -> Self:
         return dataclasses.replace(self, single=True)
 
     def flux_pairs(self) -> tuple[Any, Any]:
@@ -98,12 +98,8 @@ class Panels:
         # The flux gives the normal derivative, jump included; the potential on the surface gives the rest.
         potential = self.potential(density)
         along = (self.slopes * potential[self.faces][:, None]).sum(0)
-        return Response(
-            potential,
-            along - self.normals * self.flux(density),
-            density,
-            dot(self.areas, density) / (4 * np.pi),
-        )
+        mass = dot(self.areas, density) / (4 * np.pi)
+        return Response(potential, along - self.normals * self.flux(density), density, mass)
 
     def finish(self, response: Response) -> tuple[Array, Array]:
         """The potential and its gradient at the vertices, (vertices, 4), and the density."""
@@ -127,10 +123,8 @@ def corrections(panels: Panels, triangles: boundary.Triangle, by_centre: Sparse,
 
     def potential(pairs: Sparse) -> Array:
         vertex, face = (_take(tree, index) for tree, index in zip(panels.potential_pairs(), pairs))
-        exact = (
-            boundary.triangle_field(vertex, _take(triangles, pairs.columns))[0] / panels.areas[pairs.columns]
-        )
-        return (exact - _potential(vertex, face)) * pairs.values
+        exact = boundary.triangle_field(vertex, _take(triangles, pairs.columns))[0]
+        return (exact / panels.areas[pairs.columns] - _potential(vertex, face)) * pairs.values
 
     near_flux = by_centre._replace(values=in_blocks(flux, by_centre, 16384))
     near_potential = by_vertex._replace(values=in_blocks(potential, by_vertex, 16384))
@@ -138,11 +132,11 @@ def corrections(panels: Panels, triangles: boundary.Triangle, by_centre: Sparse,
     faces, centres = panels.flux_pairs()
     seen = pairwise_sum(lambda centre, face: _flux(face, centre) * face[-1], centres, (*faces, panels.areas))
     seen = Sparse(near_flux.columns, near_flux.rows, near_flux.values).add_to(seen, panels.areas)
-    return near_flux, near_potential, 1 - seen / (4 * np.pi)
+    return {"near_flux": near_flux, "near_potential": near_potential, "diagonal": 1 - seen / (4 * np.pi)}
 
 
 @jax.jit
-def matrices(panels: Panels) -> tuple[Array, Array]:
+def matrices(panels: Panels) -> dict[str, Any]:
     """`matrix` and `potential_matrix`."""
 
     def dense(kernel: Any, pairs: Any, near: Sparse) -> Array:
@@ -150,4 +144,5 @@ def matrices(panels: Panels) -> tuple[Array, Array]:
         return far.at[near.rows, near.columns].add(near.values) * panels.areas / (4 * np.pi)
 
     flux = dense(_flux, panels.flux_pairs(), panels.near_flux) + jnp.diag(panels.diagonal)
-    return flux, dense(_potential, panels.potential_pairs(), panels.near_potential)
+    potential = dense(_potential, panels.potential_pairs(), panels.near_potential)
+    return {"matrix": flux, "potential_matrix": potential}

@@ -26,13 +26,8 @@ def coverage(points: np.ndarray) -> Coverage:
     if radius.min() <= 1e-9 * radius.max():
         raise InputError(f"Point {radius.argmin()} lies at the origin, which must be inside the surface.")
     unit = points / radius[:, None]
-    _, first, twin, counts = np.unique(
-        np.round(unit * 1e7).astype(np.int64),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
-    )
+    keys = np.round(unit * 1e7).astype(np.int64)
+    _, first, twin = np.unique(keys, return_index=True, return_inverse=True, axis=0)
     twin = twin.ravel()
     if (apart := np.flatnonzero(np.abs(radius / radius[first[twin]] - 1) > 1e-3)).size:
         raise InputError(
@@ -40,9 +35,7 @@ def coverage(points: np.ndarray) -> Coverage:
             "surface is not star-shaped about the origin. Give it as a triangle mesh."
         )
     if len(first) < 18:
-        raise InputError(
-            f"A surface without faces needs at least 18 distinct points; there are {len(first)}."
-        )
+        raise InputError(f"A surface without faces needs at least 18 distinct points, not {len(first)}.")
     found = _grid(*angles(unit[first])) or _scattered(unit[first])
     colatitude, longitude = angles(unit)
     rings, ring = _levels(colatitude, 1e-9)
@@ -50,7 +43,7 @@ def coverage(points: np.ndarray) -> Coverage:
     directions: tuple[Any, ...] = (colatitude, longitude)
     if len(rings) * len(meridians) <= 4 * len(points):
         directions = (rings, meridians, ring * len(meridians) + meridian)
-    return found._replace(weights=(found.weights / counts)[twin], directions=directions)
+    return found._replace(weights=(found.weights / np.bincount(twin))[twin], directions=directions)
 
 
 def _levels(values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -69,9 +62,8 @@ def _grid(colatitude: np.ndarray, longitude: np.ndarray) -> Coverage | None:
     start = longitude[inner[0]] - 10 * _ALIGNED
     meridians, meridian = _levels((longitude[inner] - start) % (2 * np.pi), _ALIGNED)
     count, rows = len(meridians), len(inner) // len(meridians)
-    even = (
-        np.abs(np.diff(meridians, append=meridians[0] + 2 * np.pi) - 2 * np.pi / count).max() < 10 * _ALIGNED
-    )
+    spacings = np.diff(meridians, append=meridians[0] + 2 * np.pi)
+    even = np.abs(spacings - 2 * np.pi / count).max() < 10 * _ALIGNED
     if not even or rows < 3 or count < 5 or (np.bincount(meridian) != rows).any():
         return None
     table = inner[np.lexsort((colatitude[inner], meridian))].reshape(count, rows)
@@ -107,8 +99,7 @@ def _scattered(unit: np.ndarray) -> Coverage:
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1)
     weights = np.bincount(hull.simplices.ravel(), np.repeat(areas, 3), len(unit))
     gap = float(np.arccos(min(nearest, 1)))
-    # Clustered stations count for less; random ones reach 0.77 of their number.
+    # Kish's effective sample size, scaled so that uniformly random stations (0.77) count in full.
     effective = min(len(unit), 1.3 * weights.sum() ** 2 / (weights**2).sum())
-    return Coverage(
-        "scattered", max(int((effective / _OVERSAMPLING) ** 0.5) - 1, 2), weights / weights.sum(), gap, ()
-    )
+    degree = max(int((effective / _OVERSAMPLING) ** 0.5) - 1, 2)
+    return Coverage("scattered", degree, weights / weights.sum(), gap, ())

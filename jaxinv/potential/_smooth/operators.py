@@ -20,7 +20,7 @@ from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.harmonics import Grid, Sampler, differentiate, pack, resize, unpack, with_gradient
 
 
-class Fit(NamedTuple):
+class HarmonicFit(NamedTuple):
     """Weighted least squares from values at the stations to coefficients.
 
     A light `penalty` on high degrees keeps the fit smooth across the gaps between scattered stations.
@@ -30,26 +30,25 @@ class Fit(NamedTuple):
     weights: Any
     penalty: Any
 
-    def normal(self, grid: Grid, x: Array) -> Array:
-        return self.gather(grid, self.sampler(grid, unpack(x))) + self.penalty * x
+    def normal_product(self, grid: Grid, x: Array) -> Array:
+        return self.adjoint(grid, self.sampler(grid, unpack(x))) + self.penalty * x
 
-    def gather(self, grid: Grid, values: Array) -> Array:
-        return jax.linear_transpose(lambda x: self.sampler(grid, unpack(x)), self.penalty)(
-            self.weights * values
-        )[0]
+    def adjoint(self, grid: Grid, values: Array) -> Array:
+        transpose = jax.linear_transpose(lambda x: self.sampler(grid, unpack(x)), self.penalty)
+        return transpose(self.weights * values)[0]
 
 
 @jax.jit
-def fit(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array, Array, Array]:
+def fit(grid: Grid, stations: HarmonicFit, values: Array) -> tuple[Array, Array, Array, Array]:
     """The coefficients, what they leave of `values`, and the two results of `resample`."""
-    apply, rhs = Partial(Fit.normal, stations, grid), stations.gather(grid, values)
+    apply, rhs = Partial(HarmonicFit.normal_product, stations, grid), stations.adjoint(grid, values)
     coefficients = unpack(linear_cg(apply, rhs, rtol=max(1e-10, 3 * epsilon(rhs)), max_steps=3000).x)
     rest = values - stations.sampler(grid, coefficients)
     share = jax.lax.stop_gradient(safe_divide(norm(rest), norm(values)))
     return coefficients, rest, grid.synthesize(coefficients).ravel(), share
 
 
-def resample(grid: Grid, stations: Fit, values: Array) -> tuple[Array, Array]:
+def resample(grid: Grid, stations: HarmonicFit, values: Array) -> tuple[Array, Array]:
     """Values at the nodes, and the share of their RMS that the degree cannot hold."""
     return fit(grid, stations, values)[2:]
 
@@ -72,7 +71,7 @@ class Smooth:
     def expand(self, vector: Array) -> Array:
         return self.grid.synthesize(unpack(vector)).ravel()
 
-    def rough(self) -> Self:
+    def approximate(self) -> Self:
         return self
 
     def finish(self, response: Response) -> tuple[Array, Array]:
@@ -95,9 +94,8 @@ class Galerkin(Smooth):
         # The flux gives the normal derivative, jump included; the potential on the surface gives the rest.
         up, normals = self.grid.directions, self.normals.reshape(3, *self.radius.shape)
         potential, flux = unpack(jnp.stack([dot(self.potential_matrix, density), self.flux(density)]))
-        values = self.grid.synthesize(
-            jnp.concatenate([with_gradient(potential), resize(flux, self.degree + 1)[None]])
-        )
+        sets = jnp.concatenate([with_gradient(potential), resize(flux, self.degree + 1)[None]])
+        values = self.grid.synthesize(sets)
         along = (values[1:4] - (values[1:4] * up).sum(0) * up) / self.radius
         gradient = along - (values[4] + (along * normals).sum(0)) * normals / (normals * normals).sum(0)
         return Response(values[0], gradient.reshape(3, -1), unpack(density), density[0])
@@ -116,9 +114,8 @@ class Molodensky(Smooth):
     def respond(self, density: Array) -> Response:
         grid, powers = self.grid, self.degrees[:, None, :, None]
         moments = grid.analyze(self.heights * grid.synthesize(unpack(density)), grid.degree - 1)
-        multipoles = (moments * powers[:, :, :-2]).sum(0) / (
-            2 * np.arange(grid.degree, dtype=density.dtype) + 1
-        )[:, None]
+        degrees = np.arange(grid.degree, dtype=density.dtype)[:, None]
+        multipoles = (moments * powers[:, :, :-2]).sum(0) / (2 * degrees + 1)
         signs = (1 - 2 * (np.arange(len(powers)) % 2)).astype(density.dtype)[:, None, None, None]
         terms = grid.synthesize(with_gradient(multipoles)[:, None] * (signs * powers[:, :, 1:]))
         field = (terms * self.heights).sum(1)

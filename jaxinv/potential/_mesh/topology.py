@@ -12,7 +12,7 @@ from jaxinv.core.errors import InputError, log
 _COUNTING = "(counting from 0)"
 
 
-class Closed(NamedTuple):
+class ClosedMesh(NamedTuple):
     """A sound mesh: coincident vertices are merged, and unused ones and collapsed faces are dropped."""
 
     vertices: np.ndarray
@@ -38,9 +38,8 @@ def close_pairs(centres: np.ndarray, reach: np.ndarray, tree: KDTree) -> tuple[n
     classes, pairs = np.floor(3 * np.log2(reach / reach.min())), []
     for level in np.unique(classes):
         members = np.flatnonzero(classes == level)
-        found = KDTree(centres[members]).sparse_distance_matrix(
-            tree, reach[members].max(), output_type="ndarray"
-        )
+        own = KDTree(centres[members])
+        found = own.sparse_distance_matrix(tree, reach[members].max(), output_type="ndarray")
         rows = members[found["i"]]
         keep = found["v"] <= reach[rows]
         pairs.append(np.stack([rows[keep], found["j"][keep]]))
@@ -48,20 +47,17 @@ def close_pairs(centres: np.ndarray, reach: np.ndarray, tree: KDTree) -> tuple[n
     return first, second
 
 
-def closed(points: np.ndarray, faces: np.ndarray) -> Closed:
+def closed(points: np.ndarray, faces: np.ndarray) -> ClosedMesh:
     """Refuse a mesh that is open, branches, crosses itself or has a cavity."""
     twins = KDTree(points).query_pairs(1e-12 * np.ptp(points, axis=0).max(), output_type="ndarray")
     label = _components(len(points), *twins.T)
     merged = np.unique(label, return_index=True)[1][label][faces]
     face_rows = np.flatnonzero((merged != np.roll(merged, 1, axis=1)).all(1))
     if len(face_rows) < 4:
-        raise InputError(
-            f"The mesh is open: it has {len(face_rows)} proper faces, and a closed one needs at least 4."
-        )
+        raise InputError(f"The mesh is open: it has {len(face_rows)} proper faces, and needs at least 4.")
     vertex_rows, kept = np.unique(merged[face_rows], return_inverse=True)
-    mesh = Closed(
-        points[vertex_rows] - points[vertex_rows].mean(0), kept.reshape(-1, 3), vertex_rows, face_rows
-    )
+    vertices = points[vertex_rows]
+    mesh = ClosedMesh(vertices - vertices.mean(0), kept.reshape(-1, 3), vertex_rows, face_rows)
     a, b, c = mesh.vertices[mesh.faces].transpose(1, 0, 2)
     normals = np.cross(b - a, c - a)
     areas = np.linalg.norm(normals, axis=1)
@@ -71,17 +67,14 @@ def closed(points: np.ndarray, faces: np.ndarray) -> Closed:
 
     left, right, opposed = _neighbours(mesh)
     count = len(face_rows)
-    # Each face appears twice, as given and turned. An orientable part falls into two sheets.
-    sheet = _components(
-        2 * count, np.r_[left, left + count], np.r_[right + count * ~opposed, right + count * opposed]
-    )
+    # The orientation double cover: each face appears as given and turned. An orientable part gives two sheets.
+    partners = np.r_[right + count * ~opposed, right + count * opposed]
+    sheet = _components(2 * count, np.r_[left, left + count], partners)
     folded = np.flatnonzero(_inner(normals[left], normals[right]) * np.where(opposed, 1, -1) < -1 + 1e-12)
     crossing = (left[folded[0]], right[folded[0]]) if folded.size else _crossing(mesh, normals)
     if crossing is not None:
         first, second = sorted(face_rows[list(crossing)])
-        raise InputError(
-            f"The mesh intersects itself: faces {first} and {second} {_COUNTING} cross or overlap."
-        )
+        raise InputError(f"The mesh intersects itself at faces {first} and {second} {_COUNTING}.")
     if (sheet[:count] == sheet[count:]).any():
         raise InputError("The mesh has only one side, so it intersects itself and bounds no body.")
     part = np.unique(np.minimum(sheet[:count], sheet[count:]), return_inverse=True)[1]
@@ -91,7 +84,7 @@ def closed(points: np.ndarray, faces: np.ndarray) -> Closed:
         log.info("Turned %d of %d faces to face outwards", (sign < 0).sum(), count)
     turned = np.where(sign[:, None] < 0, mesh.faces[:, ::-1], mesh.faces)
     _check_cavities(mesh.vertices[turned], part, face_rows)
-    return Closed(points[vertex_rows], turned, vertex_rows, face_rows)
+    return ClosedMesh(vertices, turned, vertex_rows, face_rows)
 
 
 def winding(corners: np.ndarray, point: np.ndarray) -> float:
@@ -107,12 +100,11 @@ def _inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return connected_components(
-        coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False
-    )[1]
+    graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return connected_components(graph, directed=False)[1]
 
 
-def _neighbours(mesh: Closed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _neighbours(mesh: ClosedMesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two faces at each edge, and whether they run along it in opposite directions, as they should."""
     start, end = mesh.faces.ravel(), np.roll(mesh.faces, -1, axis=1).ravel()
     keys = np.minimum(start, end) * len(mesh.vertices) + np.maximum(start, end)
@@ -132,30 +124,24 @@ def _neighbours(mesh: Closed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return one // 3, other // 3, start[one] != start[other]
 
 
-def _crossing(mesh: Closed, normals: np.ndarray) -> tuple[int, int] | None:
+def _crossing(mesh: ClosedMesh, normals: np.ndarray) -> tuple[int, int] | None:
     """Two faces of which one has an edge that meets the other away from their common vertices."""
     corners = mesh.vertices[mesh.faces]
     centres = corners.mean(1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(1)
     i, j = close_pairs(centres, 2 * radii, KDTree(centres))
     gap = centres[i] - centres[j]
-    keep = ((radii[i] > radii[j]) | ((radii[i] == radii[j]) & (i < j))) & (
-        _inner(gap, gap) <= (radii[i] + radii[j]) ** 2
-    )
+    once = (radii[i] > radii[j]) | ((radii[i] == radii[j]) & (i < j))
+    keep = once & (_inner(gap, gap) <= (radii[i] + radii[j]) ** 2)
     i, j = np.r_[i[keep], j[keep]], np.r_[j[keep], i[keep]]
     heights = _inner(corners[i], normals[j, None]) - _inner(centres, normals)[j, None]
     heights[np.abs(heights) < 1e-9 * radii[j, None]] = 0
     own, other = mesh.faces[i], mesh.faces[j]
     free = (own != other[:, :1]) & (own != other[:, 1:2]) & (own != other[:, 2:])
     following = np.roll(heights, -1, axis=1)
-    pair, k = np.nonzero(
-        (heights * following <= 0) & (heights != following) & free & np.roll(free, -1, axis=1)
-    )
-    i, j, share = (
-        i[pair],
-        j[pair],
-        (heights / np.where(heights == following, 1, heights - following))[pair, k],
-    )
+    pierces = (heights * following <= 0) & (heights != following)
+    pair, k = np.nonzero(pierces & free & np.roll(free, -1, axis=1))
+    i, j, share = i[pair], j[pair], heights[pair, k] / (heights - following)[pair, k]
     hit = corners[i, k] + share[:, None] * (corners[i, (k + 1) % 3] - corners[i, k])
     rays = corners[j] - hit[:, None]
     sides = _inner(np.cross(rays, np.roll(rays, -1, axis=1)), normals[j, None])

@@ -14,12 +14,12 @@ from scipy.spatial import KDTree
 
 from jaxinv.core.errors import InputError, log
 from jaxinv.core.memory import check_memory
-from jaxinv.potential import _panels
-from jaxinv.potential._arrays import on_host, padded
-from jaxinv.potential._shape import Kernel, Place, Shape
-from jaxinv.potential._topology import as_faces, close_pairs, closed, winding
+from jaxinv.core.precision import concrete
+from jaxinv.potential._mesh.panels import Panels, Sparse, corrections, matrices
+from jaxinv.potential._mesh.topology import as_faces, close_pairs, closed, winding
+from jaxinv.potential._shape import Evaluator, Place, Shape
 from jaxinv_kernels import boundary
-from jaxinv_kernels.arrays import array_module, bucket
+from jaxinv_kernels.arrays import array_module, bucket, pad
 from jaxinv_kernels.pairwise import pairwise_sum
 
 # In radii of a face, from its centroid to its farthest corner:
@@ -35,8 +35,8 @@ class Mesh(Shape):
     def __init__(self, points: np.ndarray, faces: np.ndarray) -> None:
         if points.ndim != 2:
             raise InputError(f"The vertices of a mesh must have the shape (n, 3), not {points.shape}.")
-        self.points, self._given = points, as_faces(faces, len(points))
-        self._mesh = closed(points, self._given)
+        self.points, self.given_faces = points, as_faces(faces, len(points))
+        self._mesh = closed(points, self.given_faces)
         self.faces, self.origin = self._mesh.faces, self._mesh.vertices.mean(0)
         self.scale = float(np.linalg.norm(self._mesh.vertices - self.origin, axis=1).mean())
         self.vertices = (self._mesh.vertices - self.origin) / self.scale
@@ -44,7 +44,7 @@ class Mesh(Shape):
         self._triangles = boundary.triangles(self._corners)
         self.nodes, self.areas = self._corners.mean(1), self._triangles.area
         self._radii = np.linalg.norm(self._corners - self.nodes[:, None], axis=2).max(1)
-        self.facing, self._tree = np.stack(self._triangles.normal, 1), KDTree(self.nodes)
+        self.node_normals, self._tree = np.stack(self._triangles.normal, 1), KDTree(self.nodes)
         log.info("Mesh of %d vertices and %d faces", len(self.vertices), len(self.faces))
 
     def operator(self, dense: bool) -> Any:
@@ -52,27 +52,15 @@ class Mesh(Shape):
         if dense:
             check_memory(36.0 * count**2, f"A direct solve on {count} faces", "Choose the Krylov solver.")
         across = np.array(self._triangles.outward) * np.array(self._triangles.lengths)[:, None]
-        arrays = (
-            self.vertices,
-            self.faces,
-            self.nodes,
-            self.facing,
-            self.areas,
-            (offsets**2).sum((1, 2)) / 24,
-        )
+        spread = (offsets**2).sum((1, 2)) / 24
+        arrays = self.vertices, self.faces, self.nodes, self.node_normals, self.areas, spread
         parts: list[Any] = [np.ascontiguousarray(array.T) for array in arrays]
         parts += [-np.roll(across, 1, axis=0) / (2 * self.areas), self._shares(offsets)]
-        panels = _panels.Panels(*parts)
-        by_centre = close_pairs(self.nodes, _NEAR * self._radii, self._tree)
-        by_vertex = close_pairs(self.nodes, _NEAR * self._radii, KDTree(self.vertices))[::-1]
-        flux, potential, diagonal = _panels.corrections(
-            panels, self._triangles, _pad(*by_centre), _pad(*by_vertex)
-        )
-        panels = dataclasses.replace(panels, near_flux=flux, near_potential=potential, diagonal=diagonal)
-        if dense:
-            matrix, potential_matrix = _panels.matrices(panels)
-            panels = dataclasses.replace(panels, matrix=matrix, potential_matrix=potential_matrix)
-        return panels
+        panels = Panels(*parts)
+        by_centre = _entries(*close_pairs(self.nodes, _NEAR * self._radii, self._tree))
+        by_vertex = _entries(*close_pairs(self.nodes, _NEAR * self._radii, KDTree(self.vertices))[::-1])
+        panels = dataclasses.replace(panels, **corrections(panels, self._triangles, by_centre, by_vertex))
+        return dataclasses.replace(panels, **matrices(panels)) if dense else panels
 
     def _around(self, values: np.ndarray) -> np.ndarray:
         """For each vertex, the sum of `values` (face, corner, ...) over the corners that meet there."""
@@ -85,28 +73,27 @@ class Mesh(Shape):
         # Max (1999): exact where the neighbours lie on a sphere.
         squares = np.array(self._triangles.lengths).T ** 2
         weights = self.areas[:, None] / (squares * np.roll(squares, -1, axis=1))
-        normals = self._around(weights[..., None] * self.facing[:, None])
+        normals = self._around(weights[..., None] * self.node_normals[:, None])
         return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
 
     def _shares(self, offsets: np.ndarray) -> np.ndarray:
-        """Weights that take values from the centroids around a vertex to the vertex, exactly for a plane."""
+        """Weights of a local linear regression, which takes values from the centroids around a vertex to it."""
         up = self._vertex_normals[self.faces]
         level = offsets - (offsets * up).sum(2, keepdims=True) * up
         terms = np.concatenate([np.ones_like(level[..., :1]), level], axis=2)
         moments = self._around(terms[..., None] * terms[..., None, :])
-        moments += (
-            0.01 * np.trace(moments[:, 1:, 1:], axis1=1, axis2=2)[:, None, None] * np.diag([0, 1, 1, 1])
-        )
+        spread = np.trace(moments[:, 1:, 1:], axis1=1, axis2=2)[:, None, None]
+        moments += 0.01 * spread * np.diag([0, 1, 1, 1])  # ridge damping of the slopes
         return np.ascontiguousarray((np.linalg.inv(moments)[:, 0][self.faces] * terms).sum(2).T)
 
     def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
         rows = self._mesh.face_rows
         if shape[-1:] == (len(self.points),):
-            return self.points, Partial(_mean, self._given[rows].T)
-        if shape[-1:] == (len(self._given),):
-            return self.points[self._given].mean(1), Partial(_mean, rows[None])
+            return self.points, Partial(_mean, self.given_faces[rows].T)
+        if shape[-1:] == (len(self.given_faces),):
+            return self.points[self.given_faces].mean(1), Partial(_mean, rows[None])
         raise InputError(
-            f"The data need one value for each of the {len(self.points)} vertices or {len(self._given)} faces, "
+            f"The data need one value for each of the {len(self.points)} vertices or {len(self.given_faces)} faces, "
             f"but their shape is {shape}."
         )
 
@@ -132,22 +119,21 @@ class Mesh(Shape):
         within = np.zeros(len(points), bool)
         boxed = ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
         if (doubt := np.flatnonzero(boxed & (height > 1e-4))).size:
-            with on_host():
-                within[doubt] = (
-                    np.asarray(_winding(self._triangles, padded(points[doubt])))[: len(doubt)] > 0.5
-                )
+            with jax.enable_x64(True), concrete():
+                windings = _winding(self._triangles, pad(points[doubt], bucket(len(doubt), least=32)))
+            within[doubt] = np.asarray(windings)[: len(doubt)] > 0.5
         share = np.where(within | (height <= 1e-4), 0, np.minimum(height / _CLOSEST, 1))
         lifted = foot + (points - foot) / np.where(share > 0, share, 1)[:, None]
         return Place(within & (height > _SLACK), foot, lifted, share, (self.faces[face], weights[best]))
 
-    def on_surface(self, place: Place) -> Kernel:
+    def on_surface(self, place: Place) -> Evaluator:
         corners, weights = place.anchor
-        return _interpolate, None, [corners, weights, place.foot[:, None] - self.vertices[corners]]
+        return _interpolate, (), [corners, weights, place.foot[:, None] - self.vertices[corners]]
 
-    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluator]]:
         near = np.isfinite(self._tree.query(points, distance_upper_bound=_FAR * self._radii.max())[0])
         if near.any():
-            yield near, (_exact, self._triangles, [points[near]])
+            yield near, (_exact, (self._triangles,), [points[near]])
         if not near.all():
             nodes = ((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T
             yield ~near, (_three_point, (nodes, self.areas), [points[~near]])
@@ -157,11 +143,10 @@ def _mean(taken: Any, data: Any) -> tuple[Any, Any]:
     return array_module(taken, data).asarray(data)[taken].mean(0), np.zeros((), data.dtype)
 
 
-def _pad(rows: np.ndarray, columns: np.ndarray) -> _panels.Sparse:
-    more = (0, bucket(len(rows), steps=8) - len(rows))
-    return _panels.Sparse(
-        *(np.pad(x, more) for x in (rows.astype(np.int32), columns.astype(np.int32), np.ones(len(rows))))
-    )
+def _entries(rows: np.ndarray, columns: np.ndarray) -> Sparse:
+    """Ones at these places, padded with zeros."""
+    entries = Sparse(rows.astype(np.int32), columns.astype(np.int32), np.ones(len(rows)))
+    return pad(entries, bucket(len(rows), steps=8), fill=0)
 
 
 def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -177,8 +162,8 @@ def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _interpolate(_: None, skin: Array, corners: Array, weights: Array, offsets: Array) -> Array:
-    values = skin[corners]
+def _interpolate(at_vertices: Array, corners: Array, weights: Array, offsets: Array) -> Array:
+    values = at_vertices[corners]
     values = values.at[..., 0].add((values[..., 1:] * offsets).sum(2) / 2)  # exact for a quadratic
     return (weights[..., None] * values).sum(1)
 
@@ -197,6 +182,5 @@ def _exact(triangles: boundary.Triangle, density: Array, points: Array) -> Array
 
 
 @jax.jit
-def _three_point(tables: tuple[Array, Array], density: Array, points: Array) -> Array:
-    nodes, areas = tables
+def _three_point(nodes: Array, areas: Array, density: Array, points: Array) -> Array:
     return boundary.point_field(points, nodes, jnp.repeat(areas * density / (12 * np.pi), 3))

@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 
 from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.potential import _spectral
 from jaxinv.potential._arrays import cast
-from jaxinv.potential._shape import Kernel, Place, Shape
-from jaxinv.potential._stations import coverage
+from jaxinv.potential._shape import Evaluator, Place, Shape
+from jaxinv.potential._smooth import operators
+from jaxinv.potential._smooth.coverage import coverage
 from jaxinv_kernels import boundary, harmonics
 
 _DENSE_DEGREE = 80  # the default limits
@@ -27,7 +27,7 @@ _SERIES_RELIEF = 0.02
 _CLOSEST = 1e-4  # the relative height below which the field is interpolated
 
 
-class Star(Shape):
+class StarShaped(Shape):
     def __init__(self, points: np.ndarray, degree: int | None, dense: bool) -> None:
         self.points, self.origin = points, np.zeros(3)
         flat = points.reshape(-1, 3)
@@ -38,13 +38,9 @@ class Star(Shape):
         if degree is None:
             degree = min(cover.degree, max(_DENSE_DEGREE, min(reach, _SERIES_DEGREE)))
         elif not 2 <= degree <= cover.degree:
-            raise InputError(
-                f"These {len(flat)} points allow a degree from 2 to {cover.degree}, not {degree}."
-            )
+            raise InputError(f"These {len(flat)} points allow a degree of 2 to {cover.degree}, not {degree}.")
         if cover.gap * degree > 10:
-            warn(
-                f"The points leave a gap {2 * math.degrees(cover.gap):.0f}° wide. The result there is a guess."
-            )
+            warn(f"Points leave a gap {np.degrees(2 * cover.gap):.0f}° wide, where the result is a guess.")
         self.degree, self.series = degree, degree <= reach
         needed = 50 * (1.25 * degree) ** 3 if self.series else 70 * (degree + 1.0) ** 4
         needed += 80.0 * degree * len(cover.directions[0])
@@ -54,18 +50,16 @@ class Star(Shape):
         self.grid = harmonics.gauss_grid(degree + degree // 4 + 5 if self.series else degree + 2)
         degrees = np.nonzero(harmonics.present(degree))[1]
         penalty = (1e-9 if cover.kind == "grid" else 1e-3) * (degrees / degree) ** 12
-        self._fit = _spectral.Fit(
-            harmonics.sampler(self.grid, degree, *cover.directions), cover.weights, penalty
-        )
-        self._fit = cast(self._fit, float)
-        self.radius, rest = map(np.array, _spectral.fit(self.grid, self._fit, distance / self.scale - 1)[:2])
+        sampler = harmonics.sampler(self.grid, degree, *cover.directions)
+        self._fit = cast(operators.HarmonicFit(sampler, cover.weights, penalty), float)
+        self.radius, rest = map(np.array, operators.fit(self.grid, self._fit, distance / self.scale - 1)[:2])
         self.radius[0, 0, 0] += 1
-        self._at_nodes, self._normals, self.nodes = _spectral.geometry(self.grid, self.radius)
+        self._at_nodes, self._normals, self.nodes = operators.geometry(self.grid, self.radius)
         self._misfit = float(np.abs(rest * self.scale / distance).max())
         self._check_fit(int(np.abs(rest).argmax()))
         solid_angles = 4 * np.pi * np.repeat(self.grid.weights, self._at_nodes.shape[1])
         stretch = np.linalg.norm(self._normals, axis=0)
-        self.areas, self.facing = solid_angles * stretch, (self._normals / stretch).T
+        self.areas, self.node_normals = solid_angles * stretch, (self._normals / stretch).T
 
     def _check_fit(self, worst: int) -> None:
         miss = f"misses point {worst} by {self._misfit:.1%} of its distance"
@@ -81,14 +75,13 @@ class Star(Shape):
         shared = self.grid, self.radius.shape[-1] - 1, self._at_nodes, self._normals
         if not self.series:
             rule = boundary.polar_rule(self._rotations)
-            return _spectral.Galerkin(*shared, *boundary.smooth_matrices(self.grid, rule, self.radius))
+            return operators.Galerkin(*shared, *boundary.smooth_matrices(self.grid, rule, self.radius))
         size = self.grid.degree + 1
         height = size * np.log(self._at_nodes)
         terms = next(k for k in range(1, 100) if np.abs(height).max() ** k / math.factorial(k) < 1e-11)
         heights = np.stack([height**k / math.factorial(k) for k in range(terms)])
-        return _spectral.Molodensky(
-            *shared, heights, (np.arange(size + 1) / size) ** np.arange(terms)[:, None]
-        )
+        powers = (np.arange(size + 1) / size) ** np.arange(terms)[:, None]
+        return operators.Molodensky(*shared, heights, powers)
 
     @functools.cached_property
     def _rotations(self) -> harmonics.Rotations:
@@ -103,14 +96,14 @@ class Star(Shape):
         """A finer grid, its nodes, and the distance beyond which a plain sum over them is good to 1e-9."""
         degree = self.radius.shape[-1] - 1
         grid = harmonics.gauss_grid(2 * degree + 24)
-        radius, normals, nodes = _spectral.geometry(grid, self.radius)
+        radius, normals, nodes = operators.geometry(grid, self.radius)
         stretch = (np.linalg.norm(normals, axis=0) / radius.ravel()).max()
         return grid, KDTree(nodes), stretch * math.expm1(21 / (2 * grid.degree - degree))
 
     def stations(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Partial]:
         leading = self.points.shape[:-1]
         stations = self.points if shape[-len(leading) :] == leading else self.points.reshape(-1, 3)
-        return stations, Partial(_spectral.resample, self.grid, self._fit)
+        return stations, Partial(operators.resample, self.grid, self._fit)
 
     def normals(self) -> np.ndarray:
         flat = self.points.reshape(-1, 3)
@@ -132,17 +125,17 @@ class Star(Shape):
         share = np.where(height <= max(2e-7, 1.01 * self._misfit), 0, np.minimum(height / _CLOSEST, 1))
         return Place(height < -slack, radius * up, np.maximum(distance, radius * (1 + _CLOSEST)) * up, share)
 
-    def on_surface(self, place: Place) -> Kernel:
-        return _sample, self.grid, [place.foot]
+    def on_surface(self, place: Place) -> Evaluator:
+        return _sample, (self.grid,), [place.foot]
 
-    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Kernel]]:
+    def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluator]]:
         if self.series:
-            yield np.ones(len(points), bool), (_multipoles, None, [points])
+            yield np.ones(len(points), bool), (harmonics.exterior, (), [points])
             return
         grid, tree, clear = self._fine
         near = np.isfinite(tree.query(points, distance_upper_bound=clear)[0])
         if near.any():
-            yield near, (_graded_sum, (self._graded, self.radius), [points[near]])
+            yield near, (boundary.smooth_field, (self._graded, self.radius), [points[near]])
         if not near.all():
             yield ~near, (_plain_sum, (grid, tree.data.T), [points[~near]])
 
@@ -150,15 +143,6 @@ class Star(Shape):
 _sample = jax.jit(harmonics.sample)
 
 
-def _multipoles(_: None, coefficients: Array, points: Array) -> Array:
-    return harmonics.exterior(coefficients, points)
-
-
-def _graded_sum(tables: tuple[boundary.Polar, Array], mass: Array, points: Array) -> Array:
-    return boundary.smooth_field(*tables, mass, points)
-
-
 @jax.jit
-def _plain_sum(tables: tuple[harmonics.Grid, Array], mass: Array, points: Array) -> Array:
-    grid, nodes = tables
+def _plain_sum(grid: harmonics.Grid, nodes: Array, mass: Array, points: Array) -> Array:
     return boundary.point_field(points, nodes, jnp.ravel(grid.synthesize(mass) * grid.weights[:, None]))

@@ -1,0 +1,1 @@
+"""Triangle meshes, on which the layer has one density for each face."""
