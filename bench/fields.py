@@ -9,11 +9,10 @@ import numpy as np
 from bench._harness import figure, fresh, speedup, timed
 from bench._surveys import bushveld, rms
 from jaxinv import fields
-from jaxinv.fields import _synthetic
 from jaxinv_kernels.pairwise import pairwise_sum
 
 SETTINGS = list(itertools.product((2e3, 5e3, 10e3, 20e3, 40e3), (0.01, 0.1, 1, 10)))  # depth, damping
-FIXED = fields.Parameters([2e3, 6e3, 20e3], [[1, 1], [3, 3], [5, 5]], _synthetic.NOISE)
+FIXED = fields.Parameters([2e3, 6e3, 20e3], [[1, 1], [3, 3], [5, 5]], fields.SyntheticSurvey.noise)
 
 
 def real(name, coordinates, values, held):

@@ -1,14 +1,12 @@
 """Writes survey.csv, points.csv and model.nc: a small generated gravity survey, and its fit."""
 
-import shutil
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from jaxinv import fields, io
 from jaxinv.bodies import prism_gravity
-from jaxinv.cli import main
 
 HERE = Path(__file__).parent
 
@@ -22,6 +20,4 @@ if __name__ == "__main__":
     pd.DataFrame(survey).to_csv(HERE / "survey.csv", index=False)
     points = {"easting_m": np.arange(1000, 9001, 1000), "northing_m": 5000, "height_m": 600}
     pd.DataFrame(points).to_csv(HERE / "points.csv", index=False)
-    with tempfile.TemporaryDirectory() as folder:
-        if main(["fit", str(HERE / "survey.csv"), "-o", folder, "--no-grid", "--no-report"]) == 0:
-            shutil.copy(Path(folder) / "model.nc", HERE)
+    fields.fit(io.read_survey(HERE / "survey.csv")).save(HERE / "model.nc")

@@ -6,8 +6,8 @@ predictions and standard errors are those of kriging, or of least-squares colloc
 
 from jaxinv.fields._files import reduce
 from jaxinv.fields._fit import check_grid, fit
-from jaxinv.fields._model import Model, load
 from jaxinv.fields._residuals import Residuals
+from jaxinv.fields._result import Model, load
 from jaxinv.fields._synthetic import SyntheticSurvey, synthetic_survey
 from jaxinv.fields.covariance._prior import Parameters
 from jaxinv.fields.derived._transform import GridTransform, transform, transform_grid

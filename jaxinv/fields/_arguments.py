@@ -47,9 +47,8 @@ def survey(
     east, north, up = (axis.ravel()[at] - middle for axis, middle in zip(axes, centre))
     labels, line = _lines(lines, shape)
     line = np.where(line[at] >= 0, line[at] + kind * len(labels), -1)
-    variance = standard_errors(0.0 if sigma is None else sigma, shape, zero=True).ravel()[at] ** 2 * (
-        kind == 0
-    )
+    sigma = standard_errors(0.0 if sigma is None else sigma, shape, zero=True)
+    variance = sigma.ravel()[at] ** 2 * (kind == 0)
     stations = Stations(east, north, up, kind, line, variance, np.zeros(at.size), np.ones(at.size))
     origin = (jnp if traced(centre) else np).asarray(centre)
     return origin, Data(stations, stacked[given]), tuple(measured), labels, given, columns

@@ -13,6 +13,8 @@ from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import PathLike
 from jaxinv.fields._reduce import BOUGUER_DENSITY, disturbance, is_absolute, slab
+from jaxinv.fields.derived._quantities import UNITS
+from jaxinv.io.geo import units
 from jaxinv.io.tables import cells
 
 if TYPE_CHECKING:
@@ -134,6 +136,15 @@ def _topography(survey: "Survey", grid: Any, density: float) -> tuple[np.ndarray
     on_ground = bool(abs(np.median(up - ground)) < min(20, cell / 4) and np.median(ground) > 0)
     note = f"The attraction of the topography in {name}, at {density:g} kg/m³, was subtracted."
     return terrain((east, north, up), grid, density=density, on_ground=on_ground), note
+
+
+def in_usual_unit(grid: Any) -> tuple[Any, float]:
+    """A DataArray in mGal or nT if it states another unit of gravity or magnetics, and the factor."""
+    stated = units.unit(str(getattr(grid, "attrs", {}).get("units", "")))
+    if stated is None or stated.dimension not in UNITS or hasattr(grid, "data_vars"):
+        return grid, 1.0
+    converted = grid.copy(data=grid.values * stated.factor)
+    return converted.assign_attrs(units=UNITS[stated.dimension]), stated.factor
 
 
 def check_values(values: np.ndarray, heights: Any, kind: str | None) -> None:

@@ -16,8 +16,8 @@ from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
 from jaxinv.core.types import ArrayLike, Coordinates
 from jaxinv.fields import _arguments, _files, _grid, _likelihood
-from jaxinv.fields._model import Model
 from jaxinv.fields._posterior import Metadata, Readings, check_precision
+from jaxinv.fields._result import Model
 from jaxinv.fields.covariance._prior import Data, Parameters, constant, errors, place
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _averages, _geometry
@@ -28,7 +28,7 @@ from jaxinv.fields.solvers._system import DENSE_LIMIT, System, choose_solver
 if TYPE_CHECKING:
     from pyproj import CRS
 
-    from jaxinv.io.surveys.survey import Survey
+    from jaxinv.fields._files import Survey
 
 FLAT_LIMIT = 800e3
 """The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 3 %."""
@@ -133,9 +133,8 @@ def fit(
     else:
         (coordinates, system, convergence), name = _files.project_stations(coordinates, crs), "field"
 
-    origin, data, kinds, labels, given, columns = _arguments.survey(
-        coordinates, values, sigma, lines, gradients
-    )
+    layout = _arguments.survey(coordinates, values, sigma, lines, gradients)
+    origin, data, kinds, labels, given, columns = layout
     fixed = _arguments.parameters(parameters, depths, weights, noise, kinds)
     up = coordinate_axes(coordinates)[2]
     if not survey:
@@ -210,7 +209,8 @@ def _centred(data: Data, xp: Any) -> tuple[Data, Any]:
 
 def _completed(fixed: Parameters) -> Parameters:
     """Where the planes and the noise are set by hand, the errors of line data are zero unless set too."""
-    return Parameters(*(0.0 if field is None else field for field in vars(fixed).values()))
+    fields: list[Any] = [0.0 if field is None else field for field in vars(fixed).values()]
+    return Parameters(*fields)
 
 
 def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) -> Model:
@@ -245,9 +245,8 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
     # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
     good = status == Status.OK
     mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
-    return Model(
-        fixed, status if metadata.columns else status[0], origin, data, mean, coefficients, None, metadata
-    )
+    status = status if metadata.columns else status[0]
+    return Model(fixed, status, origin, data, mean, coefficients, None, metadata)
 
 
 def _fit_concrete(
@@ -280,9 +279,8 @@ def _fit_concrete(
     metadata = metadata._replace(solver=choose_solver(metadata.solver, count))
     if automatic:
         log.info("Choosing the planes and the noise")
-        chosen = _likelihood.choose(
-            stations, data.values, metadata.kinds, fixed, _LEAST_NOISE[metadata.solver]
-        )
+        least = _LEAST_NOISE[metadata.solver]
+        chosen = _likelihood.choose(stations, data.values, metadata.kinds, fixed, least)
     else:
         chosen = _completed(fixed)
     log.info("Solving for %s points (%s)", f"{count:,}", metadata.solver)
@@ -303,8 +301,6 @@ def _fit_concrete(
     if len(metadata.kinds) == 1:
         noise, level = np.ravel(chosen.noise)[0], np.ravel(chosen.level_error)[0]
         chosen = dataclasses.replace(chosen, noise=noise, level_error=level)
-    status, metadata = (
-        status if metadata.columns else status[0],
-        metadata._replace(facts=tuple(facts.items())),
-    )
+    status = status if metadata.columns else status[0]
+    metadata = metadata._replace(facts=tuple(facts.items()))
     return Model(chosen, status, origin, data, mean, coefficients, readings, metadata)

@@ -165,12 +165,8 @@ def _blocks(stations: Stations, values: np.ndarray) -> list[_Batch]:
     ordered = _patches.order(stations.east, stations.north, _BLOCK)
     sizes = np.bincount(ordered.scale)
     kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
-    weight = np.concatenate(
-        [
-            _patches.sample(ordered.xy, values, ordered.blocks[ordered.scale == scale], count)
-            for scale, count in enumerate(kept)
-        ]
-    )
+    by_scale = [ordered.blocks[ordered.scale == scale] for scale in range(kept.size)]
+    weight = np.concatenate([_patches.sample(ordered.xy, values, *pair) for pair in zip(by_scale, kept)])
     index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
     return _batches(stations, values, index, weight[weight > 0] * len(index) / sizes.sum(), withheld=False)
 

@@ -137,12 +137,10 @@ class Posterior:
         """Check the arguments, run `work` on flat points about the origin, and shape its result."""
         metadata = self._metadata
         _quantities.check(quantity, metadata.kind)
-        field, sources = _quantities.directions(
-            direction, magnetization, metadata.convergence * metadata.true_north
-        )
-        operators = _quantities.operators(
-            quantity, field or metadata.direction, sources or metadata.magnetization
-        )
+        turn = metadata.convergence if metadata.true_north else 0.0
+        field, sources = _quantities.directions(direction, magnetization, turn)
+        directions = field or metadata.direction, sources or metadata.magnetization
+        operators = _quantities.operators(quantity, *directions)
         axes = coordinate_axes(coordinates)
         shape, top = axes[0].shape, self._prior.planes.level.max()
         east, north, up = (axis.ravel() - self._origin[i] for i, axis in enumerate(axes))

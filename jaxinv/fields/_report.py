@@ -47,9 +47,7 @@ def report(
     page = Page(f"Survey fit: {survey.name if survey else summary['field']}", warnings)
     for note in summary.get("notes", ()):
         page.text(note)
-    facts = {
-        title.format(unit): summary[key] for key, title in _FACTS.items() if summary.get(key) is not None
-    }
+    facts = {title.format(unit): summary[k] for k, title in _FACTS.items() if summary.get(k) is not None}
     dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
     page.facts(facts | dropped)
     page.heading("Maps")
@@ -61,11 +59,8 @@ def report(
             axis.set_axis_off() if key is None else _image(axis, grid, key, key)
         page.figure(canvas, "Derived quantities.")
     page.heading("Residuals")
-    page.figure(
-        _histograms(residuals, unit),
-        "Left: observed minus fitted. "
-        "Right: leave-one-out residuals over their standard errors, beside a standard normal.",
-    )
+    caption = "Right: leave-one-out residuals over their standard errors, beside a standard normal."
+    page.figure(_histograms(residuals, unit), f"Left: observed minus fitted. {caption}")
     if residuals.suspect.any():
         worst = np.flatnonzero(residuals.suspect)
         worst = worst[np.argsort(-np.abs(residuals.score[worst]), kind="stable")[:15]]
@@ -104,9 +99,8 @@ def maps(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
         last.legend(loc="upper right")
     if grid is not None:
         name = next(iter(grid.data_vars))
-        _image(
-            axes[0, 1], grid, name, f"{'Field' if name == 'field' else name} at {grid.attrs['height']:g} m"
-        )
+        title = "Field" if name == "field" else name
+        _image(axes[0, 1], grid, name, f"{title} at {grid.attrs['height']:g} m")
         _image(axes[1, 0], grid, "std", "Standard error")
     return canvas
 

@@ -131,7 +131,6 @@ def _spikes(readings: Data, residual: np.ndarray) -> np.ndarray:
     jumps = np.abs(along - ndimage.median_filter(along, 5))
     inside = (np.roll(line, 2) == line) & (np.roll(line, -2) == line)
     spikes = np.empty(order.size, bool)
-    spikes[order] = (
-        inside & (jumps > _SPIKE * MAD / 2**0.5 * rough) & (jumps > THRESHOLD * np.median(np.abs(along)))
-    )
+    sharp = jumps > _SPIKE * MAD / 2**0.5 * rough
+    spikes[order] = inside & sharp & (jumps > THRESHOLD * np.median(np.abs(along)))
     return spikes

@@ -38,9 +38,8 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
     noise, level = (np.reshape(error, shape) * each for error in (chosen.noise, chosen.level_error))
     listed = (*stations[: len(_ROWS)], values, model._coefficients, model._mean, model._origin)
     listed += (chosen.depths, chosen.weights, noise, level, chosen.position_error)
-    arrays = {
-        n: np.asarray(a, "<i4" if n in ("kind", "line") else "<f8") for n, a in zip(_DIMENSIONS, listed)
-    }
+    types = ["<i4" if name in ("kind", "line") else "<f8" for name in _DIMENSIONS]
+    arrays = dict(zip(_DIMENSIONS, map(np.asarray, listed, types)))
     text = json.dumps(dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}, default=_plain)
     units = dict.fromkeys(_METRES, "m") | dict.fromkeys(("mean", "weight"), _quantities.UNITS[metadata.kind])
     variables = {name: (_DIMENSIONS[name], array, units.get(name, "")) for name, array in arrays.items()}
@@ -82,9 +81,8 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     )
     rows = (arrays[name].astype(int if name in ("kind", "line") else float) for name in _ROWS)
     data = Data(Stations(*rows, np.ones_like(arrays["east"])), arrays["value"])  # type: ignore[call-arg]
-    noise, level = (
-        arrays[n] if metadata.kinds[1:] else arrays[n].take(0, -1) for n in ("noise", "level_error")
-    )
+    measured = slice(None) if len(metadata.kinds) > 1 else 0
+    noise, level = (arrays[name][..., measured][()] for name in ("noise", "level_error"))
     parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, arrays["position_error"][()])
     status = np.where(np.isnan(arrays["mean"]), Status.NOT_FINITE, Status.OK).astype(np.int32)
     status = status if metadata.columns else status[..., 0]

@@ -9,7 +9,7 @@ from jaxinv.core.errors import InputError
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import Coordinates
-from jaxinv.fields._model import Model
+from jaxinv.fields._result import Model
 from jaxinv.linalg.vectors import rms
 
 if TYPE_CHECKING:
@@ -40,22 +40,19 @@ class SyntheticSurvey:
     __repr__ = short_repr
 
     def truth(self, coordinates: Coordinates) -> np.ndarray:
-        """The true gravity at (easting, northing, upward), in mGal."""
+        """The true gravity in mGal at `coordinates`: (easting, northing, upward) in metres."""
         from jaxinv.bodies import prism_gravity
 
         return np.asarray(prism_gravity(coordinates, self.prisms, self.density))
 
     def errors(self, model: Model, grid: "xr.Dataset") -> dict[str, float]:
-        """The RMS errors of a model at the stations, and of its `Model.grid`, against the true field, in mGal."""
+        """The RMS errors of a `model` at the stations, and of its `grid`, against the true field, in mGal."""
         known = np.isfinite(grid["field"].values)
         east, north = (axis[known] for axis in np.meshgrid(grid.easting.values, grid.northing.values))
         truth = self.truth((east, north, grid.attrs["height"]))
-        return {
-            "rms_error_at_stations": rms(
-                self.truth(self.coordinates) - np.asarray(model.predict(self.coordinates))
-            ),
-            "rms_error_on_grid": rms(grid["field"].values[known] - truth),
-        }
+        at_stations = rms(self.truth(self.coordinates) - np.asarray(model.predict(self.coordinates)))
+        on_grid = rms(grid["field"].values[known] - truth)
+        return {"rms_error_at_stations": at_stations, "rms_error_on_grid": on_grid}
 
 
 @not_traceable

@@ -13,10 +13,7 @@ from jaxinv.linalg.vectors import rms
 def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFrame:
     """residuals.csv: a row for each reading."""
     if survey is None:
-        columns = {
-            "station": residuals.station,
-            **dict(zip(("easting", "northing", "upward"), model._places)),
-        }
+        columns = dict(zip(("station", "easting", "northing", "upward"), (residuals.station, *model._places)))
     else:
         names = ("row", "station", "line", "longitude", "latitude", "easting", "northing", "upward")
         given = (survey.rows, survey.stations, survey.lines, survey.longitude, survey.latitude)
@@ -36,20 +33,18 @@ def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFram
 
 def lines(residuals: Residuals) -> pd.DataFrame:
     """lines.csv: a row for each line."""
-    every = pd.DataFrame(
-        {"line": residuals.line, "square": residuals.residual**2, "suspect": residuals.suspect}
-    )
-    groups = every[residuals.quantity == residuals.quantity[0]].groupby("line", sort=False)
+    every = pd.DataFrame({"square": residuals.residual**2, "suspect": residuals.suspect}, residuals.line)
+    groups = every[residuals.quantity == residuals.quantity[0]].groupby(level=0, sort=False)
     table = groups.size().to_frame("readings")
     table["level_error"] = [residuals.lines.get(line, 0.0) for line in table.index]
     table["rms_residual"], table["suspects"] = np.sqrt(groups["square"].mean()), groups["suspect"].sum()
-    return table.reset_index()
+    return table.reset_index(names="line")
 
 
 def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
     """The misfits of the first measured quantity, and the parameters."""
     first, chosen = residuals.quantity == residuals.quantity[0], model.parameters
-    facts = {
+    facts: dict[str, Any] = {
         "stations": int(np.unique(residuals.station).size),
         "rms_misfit": rms(residuals.residual[first]),
         "rms_leave_one_out": rms(residuals.leave_one_out[first]),

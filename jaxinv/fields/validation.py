@@ -79,7 +79,6 @@ def _score(
     solution, status = (choices[nearest] for choices in jax.lax.map(near, anchors))
     predicted = dot(_prior.cross(prior, operator("field"), fitted, others.points), scale * solution)
     errors = {"withheld_rms": predicted - withheld, "fitted_rms": damping * solution / scale}
-    scores = {
-        name: jnp.where(status == Status.OK, jnp.sqrt((e**2).mean()), jnp.nan) for name, e in errors.items()
-    }
+    good = status == Status.OK
+    scores = {name: jnp.where(good, jnp.sqrt((e**2).mean()), jnp.nan) for name, e in errors.items()}
     return {**scores, "status": status}

@@ -61,9 +61,7 @@ class Neighbourhoods:
     def patches(self) -> np.ndarray:
         """The patch of each block."""
         parts = np.array_split(self.blocks, -(-len(self.blocks) // 512))
-        return np.concatenate(
-            [self.around(self._xy[np.where(p >= 0, p, p[:, :1])[:, ::2]], p) for p in parts]
-        )
+        return np.vstack([self.around(self._xy[np.where(p >= 0, p, p[:, :1])[:, ::2]], p) for p in parts])
 
     def variance(self, prior: Prior, wanted: Operator, points: Any) -> np.ndarray:
         """The variance of a quantity at `points`."""

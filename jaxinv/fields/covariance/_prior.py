@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.core import types
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.fields.derived import _quantities as quantities
 from jaxinv.fields.derived._quantities import Operator
@@ -29,14 +29,15 @@ class Parameters:
             field's slope along the line, it adds to the noise.
     """
 
-    depths: Any
-    weights: Any
-    noise: Any
-    level_error: Any = 0.0
-    position_error: Any = 0.0
+    depths: types.Array
+    weights: types.Array
+    noise: "types.Array | float"
+    level_error: "types.Array | float" = 0.0
+    position_error: "types.Array | float" = 0.0
 
 
-UNSET = Parameters(None, None, None, None, None)
+UNSET = Parameters(None, None, None, None, None)  # type: ignore[arg-type]
+"""Within a fit, None marks a parameter that is yet to be chosen."""
 
 
 class Stations(NamedTuple):
@@ -79,8 +80,8 @@ class Prior:
     kinds: tuple[str, ...] = static()
 
 
-def place(parameters: Parameters, up: Any, kinds: tuple[str, ...]) -> Prior:
-    """Put the planes under stations at the heights `up`."""
+def place(parameters: Any, up: Any, kinds: tuple[str, ...]) -> Prior:
+    """Put the planes of `Parameters` under stations at the heights `up`."""
     lowest, mean = up[up.argmin()], up.mean()  # the derivative of min is 0/0 if XLA rounds `up` in two ways
     level, variances = lowest - parameters.depths, parameters.weights**2
     planes = layers.Planes(level, 2 * (mean - level), variances[:, 0], variances[:, 1])
@@ -121,9 +122,8 @@ class Kernel:
 
 def errors(prior: Prior, stations: Stations) -> Array:
     """The variance of each station's own error. One for a padding row."""
-    return jnp.where(
-        stations.live > 0, stations.variance + prior.noise[stations.kind] + prior.position * stations.slope, 1
-    )
+    own = stations.variance + prior.noise[stations.kind] + prior.position * stations.slope
+    return jnp.where(stations.live > 0, own, 1)
 
 
 def constant(stations: Stations) -> Any:
@@ -133,9 +133,7 @@ def constant(stations: Stations) -> Any:
 
 def signal(prior: Prior, stations: Stations) -> Array:
     """The covariance matrix of the stations without their own errors; line levels are in it."""
-    a, b = (
-        jax.tree.map(lambda column, axis=axis: jnp.expand_dims(column, axis), stations) for axis in (1, 0)
-    )
+    a, b = (Stations(*(jnp.expand_dims(column, axis) for column in stations)) for axis in (1, 0))
     total = Kernel(prior.planes, prior.kinds)(a.points, b.points)
     total += jnp.where((a.line == b.line) & (a.line >= 0), jnp.expand_dims(prior.level[stations.kind], 1), 0)
     return a.live * b.live * total + prior.offset * constant(a) * constant(b)

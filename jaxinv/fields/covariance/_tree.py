@@ -68,9 +68,8 @@ def build(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> Tree:
 
     leaf, depth = _size(sets, corner, extent, shapes)
     bases = [_basis(shape) for shape in shapes(leaf)]
-    (to, cells, _, _), (start, source_cells, by_leaf, counts) = (
-        _side(points, corner, leaf, basis, depth) for points, basis in zip(sets, bases)
-    )
+    to, cells, _, _ = _side(targets, corner, leaf, bases[0], depth)
+    start, source_cells, by_leaf, counts = _side(sources, corner, leaf, bases[1], depth)
     near = _near(to.leaf, cells[0], source_cells[0], by_leaf, counts)
     far = None
     if depth > 1:
@@ -132,14 +131,11 @@ def _size(sets: Any, corner: np.ndarray, extent: float, shapes: Any) -> tuple[fl
 
 @functools.lru_cache(maxsize=16)
 def _basis(shape: tuple[int, ...]) -> _Basis:
-    degrees = np.array(
-        [(i, j, k) for k, top in enumerate(shape) for i in range(top + 1) for j in range(top + 1 - i)]
-    )
+    kept = [(i, j, k) for k, top in enumerate(shape) for i in range(top + 1) for j in range(top + 1 - i)]
+    degrees = np.array(kept)
 
     def values(points: np.ndarray) -> np.ndarray:
-        return np.prod(
-            [chebvander(points[:, a], degrees[:, a].max())[:, degrees[:, a]] for a in range(3)], axis=0
-        )
+        return np.prod([chebvander(x, degree.max())[:, degree] for x, degree in zip(points.T, degrees.T)], 0)
 
     axes = [np.cos(np.pi * (np.arange(n) + 0.5) / n) for n in (shape[0] + 2, shape[0] + 2, len(shape))]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)

@@ -77,9 +77,8 @@ def directions(
     field: Any, magnetization: Any, convergence: float = 0.0
 ) -> tuple[Direction | None, Direction | None]:
     """Validate both directions, and turn them from true north to a grid north `convergence` degrees east of it."""
-    return _direction(field, "direction", convergence), _direction(
-        magnetization, "magnetization", convergence
-    )
+    field = _direction(field, "direction", convergence)
+    return field, _direction(magnetization, "magnetization", convergence)
 
 
 def _direction(angles: Sequence[float] | None, name: str, convergence: float) -> Direction | None:
@@ -105,9 +104,7 @@ def operator(name: str, field: Direction | None = None, magnetization: Direction
     """The multiplier of a linear quantity. The magnetization is along the field unless given."""
     if name in MAGNETIC:
         if field is None:
-            option = argument(
-                "direction=(inclination, declination)", flag="--direction INCLINATION DECLINATION"
-            )
+            option = argument("direction=(inclination, declination)", flag="--direction INC DEC")
             raise InputError(f"{name} needs the direction of the Earth's field: pass {option}.")
         return _magnetic(name, field, magnetization or field)
     if name in ("field", "g_z"):

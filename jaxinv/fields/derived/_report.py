@@ -14,20 +14,18 @@ def report(
 ) -> Page:
     """The page of `GridTransform.report`. `nodes` holds the northings and the eastings."""
     page = Page(f"Grid transform: {name}", warnings)
-    (north, east), quantities = nodes.values(), summary["quantities"]
+    (north, east), found = nodes.values(), summary["quantities"]
     facts = {
         "Nodes, east by north": f"{east.size} × {north.size}",
         "Mean spacing (m)": " × ".join(f"{np.ptp(axis) / (axis.size - 1):.4g}" for axis in (east, north)),
         "Blank nodes": summary["blank_nodes"],
-        "Continued upward (m)": next(iter(quantities.values()))["continued_upward"],
+        "Continued upward (m)": next(iter(found.values()))["continued_upward"],
     }
     for title, angles in (("Field", summary["direction"]), ("Magnetization", summary["magnetization"])):
         if angles:
             facts[f"{title} inclination, declination"] = f"{angles[0]:g}°, {angles[1]:g}°"
     page.facts(facts)
-    rows = [
-        [k, q.get("units"), q["min"], q["max"], derived.cutoffs[k] or "none"] for k, q in quantities.items()
-    ]
+    rows = [[k, q.get("units"), q["min"], q["max"], derived.cutoffs[k] or "none"] for k, q in found.items()]
     page.table(["Quantity", "Unit", "Least", "Greatest", "Filter's cutoff wavelength (m)"], rows)
     page.heading("Maps")
     page.figure(picture, "The input and what was derived. Values near edges and blanks are less sure.")

@@ -66,9 +66,7 @@ def parts(
     spectrum: Spectrum, shape: tuple[int, ...], name: str, directions: tuple, *settings: Any
 ) -> list[Array]:
     """The quantity itself if it is linear, else the three derivatives from which it is combined."""
-    return [
-        apply(spectrum, shape, operator, *settings) for operator in _quantities.operators(name, *directions)
-    ]
+    return [apply(spectrum, shape, part, *settings) for part in _quantities.operators(name, *directions)]
 
 
 def radial_power(spectrum: Spectrum, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,8 @@ from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import not_traceable, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.types import Array, ArrayLike, PathLike
+from jaxinv.fields._files import in_usual_unit
 from jaxinv.fields.derived import _quantities, _spectral
-from jaxinv.io.geo import units
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,9 +93,8 @@ class GridTransform:
         """Write the HTML page of `jaxinv transform` to `path`, with the input's `name` in its title."""
         from jaxinv.fields.derived._report import report
 
-        report(name, self.describe(), _axes(self.source), self.plot(), self._derived, self.warnings).write(
-            path
-        )
+        page = report(name, self.describe(), _axes(self.source), self.plot(), self._derived, self.warnings)
+        page.write(path)
 
 
 def transform(
@@ -181,12 +180,8 @@ def transform_grid(
         >>> fields.transform_grid(io.read_grid("examples/data/anomaly.asc"), "rtp", direction=(55, 10)).grid.rtp.dims
         ('northing', 'easting')
     """
-    stated = units.unit(str(getattr(grid, "attrs", {}).get("units", "")))
-    if stated and stated.dimension in ("gravity", "magnetic") and hasattr(grid, "ndim"):
-        grid = grid.copy(data=grid.values * stated.factor).assign_attrs(
-            units=_quantities.UNITS[stated.dimension]
-        )
-        noise = noise and noise * stated.factor
+    grid, factor = in_usual_unit(grid)
+    noise = noise and noise * factor
     with recording() as messages:
         names = _quantities.listed(quantities)
         result = _transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff)
@@ -225,9 +220,8 @@ def transform_array(grid: Any, spacing: Any, upward: Any, cutoff: Any, *, reques
         raise InputError("A grid with holes must be passed as a NumPy array or a DataArray.")
     spectrum = _spectral.analyse(grid, jnp.broadcast_to(jnp.asarray(spacing, grid.dtype), (2,)))
     corner = None if cutoff is None else 2 * np.pi / cutoff
-    parts = {
-        n: _spectral.parts(spectrum, grid.shape, n, request.directions, upward, corner) for n in request.names
-    }
+    settings = (request.directions, upward, corner)
+    parts = {name: _spectral.parts(spectrum, grid.shape, name, *settings) for name in request.names}
     return Derived({name: _quantities.combine(name, *parts[name]) for name in parts})
 
 
@@ -258,9 +252,7 @@ def _transform_labelled(
     dimensions, (north, east) = zip(*_axes(grid).items())
     values = _numbers(grid.transpose(*dimensions).values)
     small = east.min() >= -180 and east.max() <= 360 and np.abs(north).max() <= 90
-    fine = (
-        max(np.ptp(east) / east.size, np.ptp(north) / north.size) < 0.25
-    )  # rare in metres, usual in degrees
+    fine = max(np.ptp(east) / east.size, np.ptp(north) / north.size) < 0.25  # rare in metres
     if small and fine and not grid[dimensions[0]].attrs.get("units"):
         warn(
             "The grid's axes could be degrees, but were taken as metres. Read a grid in degrees with "

@@ -36,9 +36,8 @@ def _materialized(prior: Prior, stations: Stations) -> Array:
 @jax.jit
 def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
-    solution = lavrentiev(
-        _materialized(prior, stations), values.T, alpha=1.0, weights=errors(prior, stations)
-    )
+    weights = errors(prior, stations)
+    solution = lavrentiev(_materialized(prior, stations), values.T, alpha=1.0, weights=weights)
     return solution.x.T, solution.status
 
 
@@ -51,9 +50,7 @@ def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array,
     def rough(residual: Array) -> Array:
         return cho_solve(upper, residual.astype(jnp.float32)).astype(full.dtype)
 
-    results = jax.lax.map(
-        lambda b: cg_solve(functools.partial(dot, full), b, None, rough, 1e-12, 30), values.T
-    )
+    results = jax.lax.map(lambda b: cg_solve(lambda x: dot(full, x), b, None, rough, 1e-12, 30), values.T)
     return results.x.T, jnp.maximum(results.status, status)
 
 

@@ -102,9 +102,8 @@ class Solver:
             if status == Status.NOT_FINITE:
                 return np.asarray(state.x), Status.SINGULAR
             x = state.x
-            rows, exact, _ = _sums.sample(
-                self._kernel, self._points, self._points, x[:, None], int(np.abs(x).argmax())
-            )
+            largest = int(np.abs(x).argmax())
+            rows, exact, _ = _sums.sample(self._kernel, self._points, self._points, x[:, None], largest)
             true = b[rows] - np.asarray(_other_terms(prior, stations, x))[rows] - exact[:, 0]
             self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
             if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
@@ -133,7 +132,7 @@ class Solver:
                 rate = max(earlier - np.log(residual), 0.1) / (now - then)
                 left = np.log(residual / _RESIDUAL) / rate
                 log.info(
-                    "Step %d: residual %.3g of the noise, about %.0f s left", len(history), residual, left
+                    f"Step {len(history)}: residual {residual:.3g} of the noise, about {left:.0f} s left"
                 )
                 shown = now
             state = _advance(state, apply(state.direction), precondition)

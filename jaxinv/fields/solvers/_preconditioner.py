@@ -100,10 +100,8 @@ def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:
         pairs, pair = np.unique(known // line.shape[1] * count + member[known], return_inverse=True)
         add = sparse.csr_array((np.ones(known.size), (pair, known)), shape=(pairs.size, member.size))
         sums = add @ rows[part].transpose(0, 2, 1).reshape(member.size, -1).astype(float)
-        places = (
-            ((pairs // count)[:, None] * _BLOCK + np.arange(_BLOCK)).ravel(),
-            np.repeat(pairs % count, _BLOCK),
-        )
+        down = (pairs // count)[:, None] * _BLOCK + np.arange(_BLOCK)
+        places = down.ravel(), np.repeat(pairs % count, _BLOCK)
         both = sparse.csr_array((sums.ravel(), places), shape=(part.size * _BLOCK, count))
         gram += (both.T @ both).toarray()
     return gram

@@ -41,9 +41,8 @@ def _head(content: str) -> list[tuple[int, list[float]]]:
     for index, line in enumerate(content[:20_000].split("\n")):
         words = re.split("[!#]", line)[0].replace(", ", " ").split()
         if words:
-            head.append(
-                (index, [text.to_float(w) for w in itertools.takewhile(cells.NUMBER.fullmatch, words)])
-            )
+            numbers = itertools.takewhile(cells.NUMBER.fullmatch, words)
+            head.append((index, list(map(text.to_float, numbers))))
     return head[:4]
 
 
@@ -87,7 +86,6 @@ def _check_direction(field: Field, anomaly: list[float], width: int, name: str) 
     turned = abs((anomaly[1] - field.declination + 180) % 360 - 180) > 1 and abs(field.inclination) < 89
     if abs(anomaly[0] - field.inclination) > 1 or turned:
         warn(
-            f"{name} holds the component along inclination {anomaly[0]:g} and declination "
-            f"{anomaly[1]:g}, not "
+            f"{name} holds the component along inclination {anomaly[0]:g} and declination {anomaly[1]:g}, not "
             "along the field. Results that need the field's direction take it for a total-field anomaly."
         )

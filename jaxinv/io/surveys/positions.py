@@ -108,9 +108,8 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
 
 def _is_part(table: Table, index: int) -> bool:
     """Whether a column holds the minutes, seconds or hemisphere of an angle."""
-    return bool(
-        {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"} & {*units.words(table.names[index])}
-    )
+    words = units.words(table.names[index])
+    return not {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"}.isdisjoint(words)
 
 
 def _also(table: Table) -> str:
@@ -162,9 +161,7 @@ def _angle(table: Table, index: int, negative: str) -> np.ndarray:
 
 def _stated_crs(table: Table) -> str | None:
     """The one projected CRS whose EPSG code stands above the table."""
-    codes = {
-        f"EPSG:{code}" for line in table.comments for code in re.findall(r"(?i)EPSG\W{0,3}(\d{4,5})\b", line)
-    }
+    codes = {f"EPSG:{n}" for line in table.comments for n in re.findall(r"(?i)EPSG\W{0,3}(\d{4,5})\b", line)}
     projected = []
     for code in codes:
         with contextlib.suppress(InputError):

@@ -19,31 +19,23 @@ def _set(text: str) -> frozenset[str]:
 
 # For each role: whole names, then words that may stand anywhere in a name.
 _NAMES = {
-    "longitude": (_set("lon long lng"), _set("longitude lon long lng долгота longitud länge laenge")),
-    "latitude": (_set("lat"), _set("latitude lat широта latitud breite")),
-    "east": (
-        _set("x e х utmx utme xutm mgae xcoord"),
-        _set("easting eastings east x rechtswert восток este"),
-    ),
-    "north": (
-        _set("y n у utmy utmn yutm mgan ycoord"),
-        _set("northing northings north y hochwert север norte"),
-    ),
+    "longitude": ("lon long lng", "longitude lon long lng долгота longitud länge laenge"),
+    "latitude": ("lat", "latitude lat широта latitud breite"),
+    "east": ("x e х utmx utme xutm mgae xcoord", "easting eastings east x rechtswert восток este"),
+    "north": ("y n у utmy utmn yutm mgan ycoord", "northing northings north y hochwert север norte"),
     "up": (
-        _set("z h up ahd rl hae zcoord gpsz"),
-        _set("upward height heights elevation elev altitude alt ht hgt gpsalt galt gpsht gpsheight")
-        | _set("высота отметка höhe hoehe altura cota hauteur elevación elevacion altitud élévation"),
+        "z h up ahd rl hae zcoord gpsz",
+        "upward height heights elevation elev altitude alt ht hgt gpsalt galt gpsht gpsheight "
+        "высота отметка höhe hoehe altura cota hauteur elevación elevacion altitud élévation",
     ),
     "line": (
-        _set("line lineno linenumber linenum lineid linename flightline fltline surveyline profile traverse")
-        | _set("профиль маршрут линия"),
-        frozenset(),
+        "line lineno linenumber linenum lineid linename flightline fltline surveyline profile traverse "
+        "профиль маршрут линия",
+        "",
     ),
     "station": (
-        _set(
-            "station stationid stationname stationno stationnumber stn site name id point pointid пункт пикет"
-        ),
-        frozenset(),
+        "station stationid stationname stationno stationnumber stn site name id point pointid пункт пикет",
+        "",
     ),
 }
 _ABOVE_GROUND = _set("radar radalt laser lidar clearance agl geoid undulation instrument tripod antenna")
@@ -93,7 +85,7 @@ def _is_error(table: Table, index: int) -> bool:
 
 def named(table: Table, role: str) -> list[int]:
     """The columns whose names fit `role`, a key of `_NAMES`."""
-    whole, words = _NAMES[role]
+    whole, words = map(_set, _NAMES[role])
     found = []
     for at, name in enumerate(table.names):
         spelled = {_key(table, at), "".join(units.words(name))}
@@ -107,7 +99,7 @@ def named(table: Table, role: str) -> list[int]:
 
 def plainest(table: Table, found: list[int], role: str) -> list[int]:
     """Prefer "easting" to "east_offset"."""
-    whole, words = _NAMES[role]
+    whole, words = map(_set, _NAMES[role])
     return [at for at in found if _key(table, at) in whole | words] or found
 
 
@@ -170,15 +162,9 @@ def values(table: Table, free: Iterable[int], wanted: str | None) -> list[int]:
     found = [at for at in found if dimension(table, at) or table.labels[at].words[-1] not in _BOOKKEEPING]
     # "diurnal" is a correction, but "mag_diurnal" may be the corrected field.
     side = _CORRECTIONS | {"igrf", "terrain"}
-    return [
-        at
-        for at in found
-        if not _words(table, at) & side
-        or (
-            _words(table, at) & (_KINDS["gravity"] | _KINDS["magnetic"])
-            and not _words(table, at) & _REFERENCE
-        )
-    ]
+    measured = _KINDS["gravity"] | _KINDS["magnetic"]
+    words = {at: _words(table, at) for at in found}
+    return [at for at, own in words.items() if not own & side or (own & measured and not own & _REFERENCE)]
 
 
 def leftovers(table: Table, free: Iterable[int]) -> list[int]:
@@ -199,8 +185,8 @@ def sigmas(table: Table, free: Iterable[int], value: int) -> list[int]:
     """Candidates for the standard error of the column `value`."""
     own = set(table.labels[value].words)
     allowed = ERROR_WORDS | _GENERIC | own | {"σ", "standard", "deviation", "dev", "noise", "of", "1", "g"}
-    allowed |= {"погрешность", "ошибка", "ско"} | (
-        _set("gravity grav") if kind(table, value) == "gravity" else set()
+    allowed |= _set("погрешность ошибка ско") | _set(
+        "gravity grav" if kind(table, value) == "gravity" else ""
     )
     found = [
         at

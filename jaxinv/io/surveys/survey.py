@@ -174,9 +174,7 @@ def read_survey(
             needed[table.names[columns["sigma"]]] = errors
         keep, dropped = table.complete(needed)
 
-        plane, degrees = (
-            pair and (pair[0][keep], pair[1][keep]) for pair in (positions.plane, positions.degrees)
-        )
+        plane, degrees = (p and (p[0][keep], p[1][keep]) for p in (positions.plane, positions.degrees))
         if plane and degrees and not np.isfinite(degrees).all():
             degrees = _fill(plane, degrees)
         plane, degrees, system, note = locate(plane, degrees, positions.crs)
@@ -244,9 +242,8 @@ def read_points(
         )
     if model is not None and (planar or not positions.plane):
         source = stated if planar == bool(positions.plane) else None
-        first, second = projection.transform(
-            source or projection.geographic(stated or model), model, first, second
-        )
+        source = source or projection.geographic(stated or model)
+        first, second = projection.transform(source, model, first, second)
         if (wrong := np.flatnonzero(~np.isfinite(first + second))).size:
             raise InputError(f"{table.name}, row {table.rows[keep][wrong[0]]}: lies outside {model.name}.")
     coordinates = (first, second, positions.upward[keep])
@@ -293,9 +290,8 @@ def _columns(
 
     gradients, unclear = roles.gradients(table)
     if given["line"] is None:
-        choose(
-            "line", roles.named(table, "line"), "line", f"{option('line')}, or pass {option('line', 'none')}"
-        )
+        remedy = f"{option('line')}, or pass {option('line', 'none')}"
+        choose("line", roles.named(table, "line"), "line", remedy)
     if "value" not in columns:
         found = roles.values(table, free(), kind) or roles.values(table, free(), None)
         found = found or gradients.get("g_zz") or [at for group in gradients.values() for at in group]

@@ -221,9 +221,8 @@ class Model(Posterior, InversionResult):
         facts: dict[str, Any] = {"crs": self.crs and self.crs.name, "kind": self._metadata.kind}
         if survey is not None:
             facts |= survey.summary() | {"kind": survey.kind, "reduction": survey.reduction}
-        facts |= (
-            statistics(first, first._residuals) | self.summary | {"field": self.field_name, "unit": self.unit}
-        )
+        facts |= {"field": self.field_name, "unit": self.unit}
+        facts |= statistics(first, first._residuals) | self.summary
         if grid is not None:
             facts["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
         return facts
@@ -258,12 +257,12 @@ class Model(Posterior, InversionResult):
         return _storage.encode(self, self.warnings)
 
     def save(self, path: PathLike) -> None:
-        """Write the model, with its CRS and warnings, to a netCDF file for `load` and `jaxinv predict`."""
+        """Write the model, with its CRS and warnings, to the netCDF file `path`, for `load` and `jaxinv predict`."""
         save_result(path, self.to_xarray(), _storage.KIND, _storage.VERSION)
 
     @staticmethod
     def from_xarray(dataset: "xr.Dataset") -> "Model":
-        """The model in a dataset from `to_xarray`, or from ``xarray.open_dataset("model.nc")``.
+        """The model in a `dataset` from `to_xarray`, or from ``xarray.open_dataset("model.nc")``.
 
         Unlike one from `load`, it takes the declinations that `predict` is given from its grid's north.
         """
