@@ -10,7 +10,7 @@ import numpy as np
 
 from bench._harness import data_folder, figure, fresh, speedup, timed
 from jaxinv import bodies, volume
-from jaxinv.io.meshes.ubc import read_mesh
+from jaxinv.io.meshes.ubc import read_ubc_mesh
 from jaxinv.io.surveys.survey import read_points, read_survey
 
 
@@ -68,7 +68,7 @@ def simpeg(
 
 def field_survey(name: str, observations: str, cells: str, ground: str | None, **settings: Any) -> None:
     folder = data_folder()
-    survey, mesh = read_survey(folder / observations), read_mesh(folder / cells)
+    survey, mesh = read_survey(folder / observations), volume.Mesh(*read_ubc_mesh(folder / cells))
     inducing = survey.field and (survey.field.intensity, survey.field.inclination, survey.field.declination)
     topography = ground and read_points(folder / ground, target=None).coordinates
     options = {"sigma": survey.sigma, "inducing": inducing, "mesh": mesh, "topography": topography}

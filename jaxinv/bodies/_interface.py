@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.bodies._forward import readings
-from jaxinv.bodies._terms import G, gravity_scale
+from jaxinv.bodies._result import Interface
 from jaxinv.bodies._unknowns import Frame
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, SolveError, log
+from jaxinv.bodies.anomaly import Stations, prepare, with_errors
+from jaxinv.bodies.components import G, gravity_scale
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
-from jaxinv.core.pytrees import pytree
+from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.threads import serial_blas
 from jaxinv.regularize import tikhonov
 from jaxinv_kernels.arrays import in_blocks
@@ -25,76 +27,62 @@ _MOST_CELLS = 2500
 _SMOOTH = 4.0  # cells over which the relief is smooth
 
 
-@pytree
-class Interface:
-    """The height of an interface on a grid of cells, along (northing, easting); one row for a profile.
-
-    Attributes:
-        easting, northing: The centre of each cell.
-        upward: The height of the interface there.
-        error: Its standard error, given the contrast, the level and the smoothness.
-        predicted: The interface's field at the stations.
-        misfit: χ² / N.
-        alpha: The weight of the penalty; infinite if the flat interface already fits the data.
-        status: A `jaxinv.Status` code.
-    """
-
-    easting: np.ndarray
-    northing: np.ndarray
-    upward: np.ndarray
-    error: np.ndarray
-    predicted: np.ndarray
-    misfit: float
-    alpha: float
-    status: np.ndarray
-
-
 @convenient
 def fit_interface(
-    coordinates: Any,
-    values: Any,
+    coordinates: Stations,
+    values: ArrayLike | None = None,
     *,
-    sigma: Any,
+    sigma: ArrayLike | None = None,
     contrast: float,
     level: float,
     ceiling: float | None = None,
     cell: float | None = None,
+    percent: float = 0.0,
+    clearance: float = 0.0,
+    crs: str | None = None,
 ) -> Interface:
     """The smoothest relief of a density interface that fits a g_z anomaly to its errors.
 
-    Gauss-Newton runs from a flat interface and from Bouguer slabs, with α from the discrepancy principle in
-    each step. Under a single profile the relief is two-dimensional.
+    This is Occam's inversion (Constable et al., 1987): Gauss-Newton with α from the discrepancy principle in
+    each step, here from a flat interface and from Bouguer slabs. Under a single profile the relief is 2-D.
 
     Args:
-        coordinates: (easting, northing, upward) of the stations, in metres.
-        values: The anomaly in mGal. It must be zero where the interface lies at `level`.
-        sigma: Its standard errors: one number, or one for each station.
+        coordinates: A survey from `jaxinv.io.read_survey`, or (easting, northing, upward) in metres.
+        values: With coordinates: the anomaly in mGal. It must be zero where the interface lies at `level`.
+        sigma: Its standard errors: one number, or one for each station. By default those of the survey, or
+            else 3 % of the spread, with a warning.
         contrast: The density under the interface less that above it, in kg/m³.
         level: The height of the undisturbed interface, negative below sea level. For a basin, the ground.
         ceiling: The height that it cannot exceed. By default `level`, or the lowest station if that is higher.
         cell: The width of the cells. By default it follows the spacing of the stations, for up to 24 a side.
+        percent, clearance, crs: As in `fit`.
+
+    Returns:
+        The heights of the interface with their standard errors.
+
+    Raises:
+        SolveError: No interface fits the data.
     """
-    points, values, sigma = readings(coordinates, values, sigma)
+    if (unit := getattr(coordinates, "unit", None)) not in (None, "mGal"):
+        raise InputError(f"A density interface is fitted to gravity in mGal, but the survey is in {unit}.")
+    data = with_errors(prepare(coordinates, values, sigma, None, None, percent, clearance, crs))
+    points, values, sigma = data.coordinates, data.values, data.sigma
     contrast, level = float(finite(contrast, "contrast")), float(finite(level, "level"))
     ceiling = max(level, points[2].min()) if ceiling is None else float(finite(ceiling, "ceiling"))
-    if sigma is None or contrast == 0:
-        raise InputError("An interface needs standard errors, and a density contrast that is not zero.")
+    if contrast == 0:
+        raise InputError("An interface needs a density contrast that is not zero.")
     if level > ceiling or level > points[2].max():
         raise InputError(
-            f"The level {level:g} m lies above the ceiling or the stations. Heights count upward, so a depth is "
-            "negative."
+            f"The level {level:g} m lies above the ceiling or the stations. Depths are negative."
         )
     frame, profile = Frame.of(points)
     turn = np.array([frame.along, [-frame.along[1], frame.along[0]]]) if profile else np.eye(2)
     local = np.vstack([turn @ (points[:2] - frame.origin[:2, None]), points[2]])
     edges = _edges(local, profile, cell)
     grid = (len(edges[1]) - 1, len(edges[0]) - 1)
-    check_memory(
-        60.0 * len(values) * grid[0] * grid[1], "The interface", "Use larger cells or fewer stations."
-    )
-    (west, south), (east, north) = (
-        np.meshgrid(*(edge[part] for edge in edges)) for part in (np.s_[:-1], np.s_[1:])
-    )
+    check_memory(60.0 * len(values) * grid[0] * grid[1], "The interface", "Use larger cells or fewer data.")
+    west, south = np.meshgrid(edges[0][:-1], edges[1][:-1])
+    east, north = np.meshgrid(edges[0][1:], edges[1][1:])
     sides = [side.ravel() for side in (west, east, south, north)]
     centres = np.array([(west + east).ravel(), (south + north).ravel()]) / 2
 
@@ -109,10 +97,10 @@ def fit_interface(
     from scipy.spatial import KDTree
 
     slabs = level + values[KDTree(local[:2].T).query(centres.T)[1]] / (2e5 * np.pi * G * contrast)
-    penalty, data = _penalty(grid), values / sigma
+    penalty, scaled = _penalty(grid), values / sigma
     with serial_blas():
         limits = level, base / 2 + level / 2, ceiling
-        runs = [_occam(model, data, penalty, start, *limits) for start in (flat, slabs.clip(*limits[1:]))]
+        runs = [_occam(model, scaled, penalty, start, limits) for start in (flat, slabs.clip(*limits[1:]))]
     heights, alpha, misfit, converged = min(
         runs, key=lambda run: (not run[3], np.linalg.norm(penalty @ (run[0] - level)) if run[3] else run[2])
     )
@@ -122,15 +110,16 @@ def fit_interface(
             "of the contrast, the level, the errors, and that the anomaly is zero where the interface is flat."
         )
     predicted, slopes = model(heights)
-    curvature = (
-        slopes.T @ slopes + (alpha if np.isfinite(alpha) else 1 / frame.scale**2) * penalty.T @ penalty
-    )
+    if np.isinf(alpha):
+        warn("The flat interface already fits the data. Check the standard errors.")
+    weight = alpha if np.isfinite(alpha) else 1 / frame.scale**2
+    curvature = slopes.T @ slopes + weight * penalty.T @ penalty
     easting, northing = (turn.T @ centres + frame.origin[:2, None]).reshape(2, *grid)
     error = np.sqrt(np.diag(np.linalg.inv(curvature))).reshape(grid)
     status = np.array(Status.OK if np.isfinite(alpha) else Status.NO_ROOT, np.int32)
-    return Interface(
-        easting, northing, heights.reshape(grid), error, predicted * sigma, misfit, alpha, status
-    )
+    relief = easting, northing, heights.reshape(grid), error
+    result = Interface(*relief, predicted * sigma, misfit, alpha, status, data, contrast, level)
+    return with_warnings(result, getattr(coordinates, "warnings", ()))
 
 
 def _edges(points: np.ndarray, profile: bool, cell: float | None) -> list[np.ndarray]:
@@ -142,13 +131,10 @@ def _edges(points: np.ndarray, profile: bool, cell: float | None) -> list[np.nda
         cell = (
             extent[0] / min(max(count - 1, 8), 150) if profile else np.sqrt(extent.prod() / min(count, 22**2))
         )
-    if not 0 < cell < np.inf:
-        raise InputError(f"--cell must be a positive length, not {cell}.")
+    cell = positive(cell, argument("cell"))
     counts = np.ceil(extent / cell - 1e-9) + 3
     if (total := counts[0] if profile else counts.prod()) > _MOST_CELLS:
-        raise InputError(
-            f"The interface would have {total:,.0f} cells, and {_MOST_CELLS:,} is the limit. Raise --cell."
-        )
+        raise InputError(f"{total:,.0f} cells exceed the limit of {_MOST_CELLS:,}. Raise {argument('cell')}.")
     edges = [
         (row.min() + row.max()) / 2 + cell * (np.arange(n + 1) - n / 2) for row, n in zip(points, counts)
     ]
@@ -164,7 +150,10 @@ def _penalty(grid: tuple[int, int]) -> np.ndarray:
 
 @jax.jit
 def _columns(points: Array, sides: list[Array], base: Array, heights: Array) -> tuple[Array, Array]:
-    """g_z of columns of unit density, and its Jacobian in their heights. One pass gives all of that."""
+    """g_z of columns of unit density, and its Jacobian in their heights.
+
+    Each column's field depends on its own height alone, so one forward-mode pass gives the whole Jacobian.
+    """
 
     def block(part: Array) -> tuple[Array, Array]:
         def each(top: Array) -> Array:
@@ -177,23 +166,17 @@ def _columns(points: Array, sides: list[Array], base: Array, heights: Array) -> 
 
 
 def _occam(
-    model: Any,
-    data: np.ndarray,
-    penalty: np.ndarray,
-    heights: np.ndarray,
-    level: float,
-    low: float,
-    high: float,
+    model: Any, data: np.ndarray, penalty: np.ndarray, heights: np.ndarray, limits: Any
 ) -> tuple[np.ndarray, float, float, bool]:
     """Occam's iteration (Constable et al., 1987). Returns the heights, α, χ²/N and whether it converged."""
-    noise, alpha = np.sqrt(len(data)), np.inf
+    (level, low, high), noise, alpha = limits, np.sqrt(len(data)), np.inf
     if np.linalg.norm(data) <= noise:
         return np.full_like(heights, level), alpha, float(np.mean(data**2)), True
     predicted, slopes = model(heights)
     misfit = np.linalg.norm(data - predicted)
     for step in range(25):
         linear = data - predicted + slopes @ (heights - level)
-        # Asking for less than the whole way keeps each step where the linear model holds.
+        # The target misfit falls in stages, which keeps each step where the linearization holds.
         for target in dict.fromkeys(max(noise, share * misfit) for share in (0.1, 0.5, 0.9)):
             guess = heights - level, None
             solution = tikhonov(

@@ -1,4 +1,4 @@
-"""The least-squares problem of a fit. Properties and the regional field are linear, and are projected out."""
+"""Variable projection: the properties and the regional are solved for at each geometry."""
 
 import functools
 from typing import Any
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.bodies._terms import field_at
 from jaxinv.bodies._unknowns import Frame, Layout
+from jaxinv.bodies.components import field_at
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.minimize import Result, levenberg_marquardt, multistart
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import dot, einsum
 
 
 @pytree
@@ -27,16 +27,13 @@ class Problem:
     given: tuple[dict[str, Any], ...]  # the fixed columns of each body
     sources: Any  # one row for each property of a body: the density or magnetization that one unit gives
     known: Any  # the properties of all bodies, then the regional terms: NaN where unknown
-    along: Any
+    along: Any  # the direction of a total-field anomaly
     layouts: tuple[Layout, ...] = static()
     field: str = static()
 
     def geometry(self, x: Array) -> list[list[Array]]:
         parts = jnp.split(x, np.cumsum([len(layout.slots) for layout in self.layouts])[:-1])
-        return [
-            body.geometry(part, given, self.frame)
-            for body, part, given in zip(self.layouts, parts, self.given)
-        ]
+        return [body.geometry(x, row, self.frame) for body, x, row in zip(self.layouts, parts, self.given)]
 
     def responses(self, x: Array) -> Array:
         """The field at the stations for one unit of each linear unknown, as rows."""
@@ -71,16 +68,8 @@ class Problem:
 @functools.partial(jax.jit, static_argnums=3)
 def search(problem: Problem, starts: Array, bounds: Array, max_steps: int) -> Result:
     """A run of Levenberg-Marquardt from each start."""
-    return multistart(
-        levenberg_marquardt,
-        lambda x: problem.project(x)[0],
-        starts,
-        keep_all=True,
-        lower=bounds[0],
-        upper=bounds[1],
-        rtol=1e-5,
-        max_steps=max_steps,
-    )
+    options = {"lower": bounds[0], "upper": bounds[1], "rtol": 1e-5, "max_steps": max_steps}
+    return multistart(levenberg_marquardt, lambda x: problem.project(x)[0], starts, keep_all=True, **options)
 
 
 @jax.jit
@@ -88,5 +77,5 @@ def linearize(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The linear unknowns, the predicted data, and their Jacobian in x and then in the linear unknowns."""
     slopes, rows = jax.jacfwd(lambda x: (problem.responses(x),) * 2, has_aux=True)(x)
     linear = problem.project(x)[1]
-    geometric = jnp.einsum("k,knp->np", linear, slopes, precision="highest")
+    geometric = einsum("k,knp->np", linear, slopes)
     return linear, dot(linear, rows), jnp.hstack([geometric, rows.T])

@@ -19,6 +19,14 @@ AXES = {
 
 SIZES = ("radius", "width", "length")
 LIMITS = (("west", "east"), ("south", "north"), ("bottom", "top"))
+VECTOR = ("magnetization_e", "magnetization_n", "magnetization_u")
+REMANENCE = ("remanence", "remanence_inclination", "remanence_declination")
+PROPERTIES = ("density", "susceptibility", *VECTOR, *REMANENCE)
+_UNITS = {  # for a body of 0, 1, 2 and 3 dimensions
+    "density": ("kg", "kg/m", "kg/m²", "kg/m³"),
+    "susceptibility": ("SI·m³", "SI·m²", "SI·m", "SI"),
+    **dict.fromkeys(VECTOR, ("A·m²", "A·m", "A", "A/m")),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,15 +36,13 @@ class Shape:
     kernel: Any
     dimensions: int  # of the body itself: its density is in kg/m**dimensions
     endless: str | None = None  # the column that may be infinite
-    unroll: int = 1
+    unroll: int = 1  # bodies in each step of the compiled sum
 
-    @property
-    def density_unit(self) -> str:
-        return ("kg", "kg/m", "kg/m²", "kg/m³")[self.dimensions]
-
-    @property
-    def magnetization_unit(self) -> str:
-        return ("A·m²", "A·m", "A", "A/m")[self.dimensions]
+    def unit(self, name: str) -> str:
+        """The unit of a column, a property or a derived quantity of this shape."""
+        if name in _UNITS:
+            return _UNITS[name][self.dimensions]
+        return {"volume": "m³", "mass": "kg", "strength": "SI·m³", "dip": "°", "strike": "°"}.get(name, "m")
 
     def volume(self, row: Mapping[str, Any]) -> Any:
         """The volume of a bounded solid; None for any other shape."""

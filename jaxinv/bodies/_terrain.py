@@ -5,6 +5,7 @@ columns is therefore two surfaces, and each is replaced by its mass, centroid an
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,38 +13,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.bodies._forward import stations
-from jaxinv.bodies._terms import G
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, warn
+from jaxinv.bodies.components import G
+from jaxinv.core.checks import coordinate_axes, finite
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import convenient
-from jaxinv_kernels.arrays import bucket
+from jaxinv.core.types import ArrayLike, Coordinates
+from jaxinv_kernels.arrays import bucket, pad
 from jaxinv_kernels.prisms import Prism
 
-_REACH = 8  # blocks of one size that lie between a station and any block twice that size, halved
+_REACH = 8  # a block counts as a whole once it lies more than this many of its widths from the station
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
-_STATIONS = 16  # in one step
+_STATIONS = 16  # in each step of the compiled loop
 
 
 @convenient
 def terrain(
-    coordinates: Any,
-    elevation: Any,
+    coordinates: Coordinates,
+    elevation: ArrayLike,
     *,
-    axes: Any = None,
-    density: Any = 2670.0,
+    axes: Sequence[ArrayLike] | None = None,
+    density: ArrayLike = 2670.0,
     water_density: float = 1030.0,
     base: float = 0.0,
     on_ground: bool = False,
 ) -> np.ndarray:
-    """The downward attraction of the topography in mGal. Subtract it to get a complete Bouguer anomaly.
+    """The downward attraction of the topography, whose removal gives a complete Bouguer anomaly.
 
     Each node of the grid is a flat-topped column of rock that stands on `base`. Where the ground lies under
     `base`, water takes the place of rock. The Earth is flat, and nothing lies beyond the grid. The cost grows
     with the logarithm of the grid's size; the error is about 1e-5 of the result.
 
     Args:
-        coordinates: (easting, northing, upward) of the stations, in metres. The result has their shape.
+        coordinates: (easting, northing, upward) of the stations, in metres.
         elevation: Heights in metres: an xarray grid along easting and northing (or x and y), or an array
             along (northing, easting) with `axes`. Blank (NaN) nodes hold no mass.
         axes: (easting, northing) of the array's nodes, each rising or falling.
@@ -52,21 +53,21 @@ def terrain(
         base: The level from which heights count.
         on_ground: The stations stand on the ground. The column under each then takes its height, so that a
             coarse grid neither buries it nor leaves it in the air.
+
+    Returns:
+        The attraction in mGal, in the shape of the coordinates.
     """
-    flat, layout = stations(coordinates)
-    points = np.array(flat, dtype=np.float64) - np.array([[0.0], [0.0], [float(finite(base, "base"))]])
+    points = np.array(coordinate_axes(coordinates))
+    layout, points = points.shape[1:], points.reshape(3, -1)
+    points[2] -= float(finite(base, "base"))
     edges, heights, rock = _grid(elevation, axes, density)
     known, heights = np.isfinite(heights), heights - base
     if not known.all():
-        warn(
-            f"{(~known).sum():,} of {known.size:,} nodes of the elevation grid are blank; they hold no mass."
-        )
+        warn(f"{(~known).sum():,} of {known.size:,} nodes of the elevation grid are blank and hold no mass.")
     heights = np.where(known, heights, 0)
     weights = np.where(known, rock - float(finite(water_density, "water_density")) * (heights < 0), 0)
     if (weights < 0).any() or (rock <= 0).any():
-        raise InputError(
-            f"The rock's density must be positive and exceed that of water, not {rock.min():g} kg/m³."
-        )
+        raise InputError(f"The density must be positive and exceed that of water, not {rock.min():g} kg/m³.")
     cells = np.array([np.searchsorted(edge, row) - 1 for edge, row in zip(edges, points)])
     nearest = np.clip(cells, 0, np.array(heights.shape[::-1])[:, None] - 1)
     inside = (cells == nearest).all(axis=0)
@@ -74,14 +75,9 @@ def terrain(
 
     centre = np.array([edges[0].mean(), edges[1].mean(), 0.0])
     edges, points = [edge - middle for edge, middle in zip(edges, centre)], points - centre[:, None]
-    count, padding = len(inside), ((0, 0), (0, bucket(len(inside), steps=8, least=128) - len(inside)))
-    if not count:
+    if not (count := len(inside)):
         return np.zeros(layout)
-    at = (
-        np.pad(points, padding, "edge"),
-        np.pad(nearest, padding, "edge"),
-        np.pad(inside & on_ground, padding[1]),
-    )
+    at = pad((points, nearest, inside & on_ground), bucket(count, steps=8, least=128), axis=-1)
     total = _attraction(at, edges, heights, weights, *_pyramid(edges, heights, weights))
     return 1e5 * G * np.asarray(total)[:count].reshape(layout)
 
@@ -90,10 +86,8 @@ def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np
     """The rising edges of the columns, and their heights and densities along (northing, easting)."""
     if axes is None:
         dimensions = set(getattr(elevation, "dims", ()))
-        names = next(
-            (pair for pair in (("northing", "easting"), ("y", "x")) if set(pair) == dimensions), None
-        )
-        if names is None or not set(names) <= set(elevation.coords):
+        names = ("y", "x") if dimensions == {"y", "x"} else ("northing", "easting")
+        if set(names) != dimensions or not set(names) <= set(elevation.coords):
             raise InputError(
                 "elevation must be an xarray grid along easting and northing in metres, or an array with "
                 "axes=(easting, northing)."
@@ -112,9 +106,7 @@ def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np
         if len(axis) > 1 and axis[0] > axis[-1]:
             axis, heights, rock = axis[::-1], np.flip(heights, 1 - index), np.flip(rock, 1 - index)
         if len(axis) < 2 or (np.diff(axis) <= 0).any():
-            raise InputError(
-                "Each axis of the elevation grid needs two or more nodes that rise or fall steadily."
-            )
+            raise InputError("Each axis of the elevation grid needs two or more nodes, in order.")
         outer = np.pad(axis, 1, "reflect", reflect_type="odd")
         edges.append((outer[1:] + outer[:-1]) / 2)
     return edges, heights, rock
@@ -132,7 +124,7 @@ def _check_cover(
     if not on_ground and (buried > 1).any():
         warn(
             f"{(buried > 1).sum():,} station(s) lie up to {buried.max():.0f} m under the elevation grid. If they "
-            "stand on the ground, pass on_ground=True."
+            f"stand on the ground, use {argument('on_ground', True, flag='the heights of the grid')}."
         )
 
 
@@ -189,9 +181,8 @@ def _attraction(at: Any, edges: Any, heights: Array, weights: Array, table: Arra
         own = lifted & (i == cell[0, :, None]) & (j == cell[1, :, None]) & (heights[j, i] * point[2] >= 0)
         top = jnp.where(own, point[2], heights[j, i])
         bounds = edges[0][i], edges[0][i + 1], edges[1][j], edges[1][j + 1], top.clip(max=0), top.clip(min=0)
-        near = -jnp.where(exists, jnp.sign(top) * weights[j, i], 0) * Prism(list(point), bounds).derivative(
-            (2,)
-        )
+        density = jnp.where(exists, jnp.sign(top) * weights[j, i], 0)
+        near = -density * Prism(list(point), bounds).derivative((2,))
 
         def add(state: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
             total, block = state

@@ -31,6 +31,10 @@ class Frame(NamedTuple):
         along = axes[1] * np.sign(axes[1][np.argmax(np.abs(axes[1]))])
         return cls(origin, max(length, np.ptp(points[2])) / 2, along), bool(across < 0.02 * length)
 
+    def offset(self, column: str) -> float:
+        """The origin of a column: zero, unless it is a position."""
+        return self.origin[AXES[column]] if column in AXES else 0
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -114,22 +118,9 @@ def random_body(
     depth = frame.scale * np.exp(rng.uniform(np.log(0.04), np.log(0.6)))
     x, y, z = depth * rng.uniform(0.2, 0.7, 3)
     strike, up = rng.uniform(0, 2 * np.pi), ground - depth
-    return {
-        "easting": east,
-        "northing": north,
-        "upward": up,
-        "end_easting": east + 3 * x * np.sin(strike),
-        "end_northing": north + 3 * x * np.cos(strike),
-        "end_upward": up,
-        "west": east - x,
-        "east": east + x,
-        "south": north - y,
-        "north": north + y,
-        "bottom": up - z,
-        "top": up + z,
-        "radius": x,
-        "width": 2 * x,
-        "length": 4 * z,
-        "dip": rng.uniform(30, 150),
-        "strike": strike * _RADIAN,
-    }
+    centre = {"easting": east, "northing": north, "upward": up}
+    end = {"end_easting": east + 3 * x * np.sin(strike), "end_northing": north + 3 * x * np.cos(strike)}
+    limits = {"west": east - x, "east": east + x, "south": north - y, "north": north + y}
+    levels = {"bottom": up - z, "top": up + z, "end_upward": up}
+    sizes = {"radius": x, "width": 2 * x, "length": 4 * z}
+    return centre | end | limits | levels | sizes | {"dip": rng.uniform(30, 150), "strike": strike * _RADIAN}

@@ -5,10 +5,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, read_anomaly
+from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, reading_options
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
 from jaxinv.cli._options import Force, NoReport, Output
-from jaxinv.core.errors import InputError, warn
 
 
 def register(app: typer.Typer) -> None:
@@ -84,86 +83,41 @@ def volume(
     Example:
     jaxinv volume examples/data/block-gravity.csv --topography 0 --lower 0 -o block
     """
-    import numpy as np
+    from jaxinv import io
+    from jaxinv.volume import invert
 
-    from jaxinv.io.meshes.ubc import read_mesh
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.volume import _files as files
-    from jaxinv.volume import design_mesh, invert
-
-    if mesh and (cell or depth):
-        raise InputError("--cell and --depth design a mesh, so they cannot go with --mesh.")
+    settings: dict[str, Any] = {
+        "reference": reference,
+        "lower": lower,
+        "upper": upper,
+        "weighting": weighting,
+    }
+    settings |= {"length": length, "compact": compact, "misfit": misfit, "alpha": alpha}
     named = [
-        Path(text) for text in (topography, reference, lower, upper) if text and files.number(text) is None
+        Path(text) for text in (mesh, topography, reference, lower, upper) if text and Path(text).is_file()
     ]
-    with job(output, "volume", [file, *filter(None, [mesh]), *named], force=force) as run:
-        columns = {
-            "east": east,
-            "north": north,
-            "up": up,
-            "value": value,
-            "sigma": sigma,
-            "crs": crs,
-            "kind": kind,
-        }
-        data = read_anomaly(file, columns, inducing, error, percent, clearance, need_errors=True)
-        magnetic, points = data.inducing is not None, np.array(data.coordinates)
-        ground = None if topography is None else files.read_topography(topography, data.survey.crs)
-        if mesh:
-            cells = read_mesh(mesh)
-        else:
-            if ground is None and clearance:
-                ground = data.survey.coordinates
-            elif ground is None and magnetic:
-                warn(
-                    "The ground is taken to pass through the stations. For airborne data, pass --topography."
-                )
-            cells = design_mesh(points, topography=ground, cell=cell, depth=depth)
-        trend = np.vstack([np.ones(points.shape[1]), points[:2] - points[:2].mean(axis=1, keepdims=True)])
-        trend = trend[: {"none": 0, "constant": 1, "plane": 3}[regional]].T
-        terms = np.linalg.lstsq(trend, data.survey.values)[0]
-        observed = data.survey.values - trend @ terms
-        given = {"reference": reference, "lower": lower, "upper": upper}
-        prior = {
-            name: files.read_property(text, name, cells, magnetic) for name, text in given.items() if text
-        }
-        choices = {
-            "weighting": weighting,
-            "length": length,
-            "compact": compact,
-            "misfit": misfit,
-            "alpha": alpha,
-        }
-        options: dict[str, Any] = prior | choices | {"method": operator, "max_steps": max_steps}
+    with io.job(output, "volume", [file, *named], force=force) as run:
+        options = reading_options(error, inducing, sigma, kind)
+        survey = io.read_survey(file, east=east, north=north, up=up, value=value, crs=crs, **options)
         result = invert(
-            points,
-            observed,
-            sigma=data.sigma,
-            field=data.field,
-            inducing=data.inducing,
-            mesh=cells,
-            topography=ground,
-            **options,
+            survey,
+            sigma=error,
+            percent=percent,
+            clearance=clearance,
+            inducing=inducing,
+            regional=regional,
+            mesh=io.read_ubc_mesh(mesh) if mesh else None,
+            cell=cell,
+            depth=depth,
+            topography=topography,
+            method=operator,
+            max_steps=max_steps,
+            **settings,
         )
-
-        files.write_model(run.path, result, magnetic, data.survey.crs)
-        files.write_data(run.path, points, observed, result.predicted, data.sigma, data.field, data.inducing)
-        residuals = data.residuals(observed, result.predicted)
-        write_csv(run.path("residuals.csv"), residuals)
-        inside = result.model[result.active]
-        run.summary |= data.summary(residuals["residual"]) | {
-            "property": "susceptibility (SI)" if magnetic else "density contrast (kg/m³)",
-            "chi_squared": result.misfit,
-            "alpha": result.alpha,
-            "operator": result.method,
-            "mesh": dict(zip(("upward", "northing", "easting"), cells.shape)),
-            "active_cells": inside.size,
-            "range": [inside.min(), inside.max()],
-            "mass": None if magnetic else result.total,
-            "regional": dict(zip(("level", "slope_e", "slope_n"), terms)),
-            "settings": given | choices,
-        }
+        result.save(run.path("model.nc"))
+        result.write_vtk(run.path("model.vtr"))
+        result.write_ubc(run.path("."))
+        io.write_csv(run.path("residuals.csv"), result.residuals())
+        run.summary |= result.summary() | survey.summary() | {"settings": settings}
         if not no_report:
-            from jaxinv.volume._report import report
-
-            report(file.name, result, residuals, run.summary, run.warnings).write(run.path("report.html"))
+            result.report(run.path("report.html"))

@@ -1,8 +1,9 @@
 """Density and susceptibility on a tensor mesh: forward operators and their inversion."""
 
 from jaxinv.volume._build import operator
-from jaxinv.volume._invert import Inversion, invert
+from jaxinv.volume._invert import invert
 from jaxinv.volume._mesh import Mesh, below, design_mesh
 from jaxinv.volume._operators import Operator
+from jaxinv.volume._result import Inversion, load
 
-__all__ = ["Inversion", "Mesh", "Operator", "below", "design_mesh", "invert", "operator"]
+__all__ = ["Inversion", "Mesh", "Operator", "below", "design_mesh", "invert", "load", "operator"]

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.bodies._terms import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.bodies.anomaly import Stations, inducing_option, station_array
+from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
+from jaxinv.core.checks import finite, one_of
+from jaxinv.core.errors import InputError, argument
 from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.precision import convenient
-from jaxinv.volume._mesh import ON_GRID, Mesh, on_mesh, station_array
+from jaxinv.core.types import ArrayLike
+from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, as_mesh, on_mesh
 from jaxinv.volume._operators import Fourier, MatrixFree, Operator, Stored
 from jaxinv_kernels import cells
 
@@ -26,20 +29,20 @@ _NEAR = 8  # longest sides of a cell, within which even a float32 matrix takes t
 
 @convenient
 def operator(
-    mesh: Mesh,
-    coordinates: Any,
+    mesh: MeshLike,
+    coordinates: Stations,
     *,
     field: str = "g_z",
-    inducing: Any = None,
-    active: Any = None,
+    inducing: Sequence[float] | None = None,
+    active: ArrayLike | None = None,
     method: str = "auto",
-    dtype: Any = np.float64,
+    dtype: np.typing.DTypeLike = np.float64,
 ) -> Operator:
     """The linear map from density (kg/m³) or susceptibility (SI) on `mesh` to a field at the stations.
 
     Args:
         mesh: The cells.
-        coordinates: (easting, northing, upward) of the stations, in metres. The data are flat.
+        coordinates: A survey, or (easting, northing, upward) of the stations in metres. The data are flat.
         field: A component or gradient of gravity as in `jaxinv.bodies.gravity`; or "total", "b_e", "b_n" or
             "b_u" for induced magnetization. Gradients and magnetic fields are infinite on the edges of cells.
         inducing: For a magnetic field: (intensity in nT, inclination, declination).
@@ -49,8 +52,11 @@ def operator(
             allows it, then "stored" if that fits in memory.
         dtype: The precision of a stored matrix. In float32, distant cells count by their moments, which is
             faster and good to 5e-5 of each one's field.
+
+    Returns:
+        The operator, with the methods `forward`, `adjoint` and `sensitivity`.
     """
-    built = build(mesh, station_array(coordinates), field, inducing, active, method, dtype)
+    built = build(as_mesh(mesh), station_array(coordinates), field, inducing, active, method, dtype)
     return jax.tree.map(np.asarray, built)
 
 
@@ -58,14 +64,10 @@ def build(
     mesh: Mesh, points: np.ndarray, field: str, inducing: Any, active: Any, method: str, dtype: Any
 ) -> Operator:
     """`operator`, with its arrays left on the device."""
-    if not isinstance(mesh, Mesh):
-        raise InputError("mesh must be a jaxinv.volume.Mesh.")
-    if method not in METHODS:
-        raise InputError(f"There is no operator {method!r}. Choose from: {', '.join(METHODS)}.")
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise InputError(f"dtype must be float32 or float64, not {np.dtype(dtype)}.")
+    one_of(method, METHODS, "method")
+    one_of(np.dtype(dtype).name, ("float32", "float64"), "dtype")
     terms, weights = terms_of(field, inducing)
-    mask = on_mesh(True if active is None else active, mesh, "active") != 0
+    mask = on_mesh(active, mesh, "active", 1) != 0
     if len(terms[0] or ()) == 2:
         _refuse_edges(mesh, points, mask, field)
     count, stored_bytes = points.shape[1], points.shape[1] * mesh.size * np.dtype(dtype).itemsize
@@ -77,7 +79,8 @@ def build(
     common = {"active": jnp.asarray(mask), "count": count, "method": method}
     if method == "fft":
         if not isinstance(grids, _Grids):
-            raise InputError(f"The FFT operator cannot be used: {grids}. Choose another --operator.")
+            option = argument("method", flag="--operator")
+            raise InputError(f"The FFT operator cannot be used: {grids}. Choose another {option}.")
         return _fourier(mesh, grids, terms, weights, common)
     centre = points.mean(axis=1).round()
     edges = tuple(jnp.asarray(edge - middle) for edge, middle in zip(mesh.edges, centre))
@@ -92,16 +95,13 @@ def build(
 
 def terms_of(field: str, inducing: Any) -> tuple[cells.Terms, np.ndarray]:
     """The derivatives of a cell's potential that make up `field`, and their weights."""
-    if field not in FIELDS:
-        raise InputError(f"There is no field {field!r} for a mesh. Choose from: {', '.join(FIELDS)}.")
+    one_of(field, FIELDS, "field")
     if field in GRAVITY:
         if inducing is not None:
             raise InputError(f'An inducing field was given, but the field is {field}. Pass field="total".')
         return (GRAVITY[field],), np.array([gravity_scale(GRAVITY[field])])
     if inducing is None or np.shape(inducing) != (3,) or not finite(inducing, "inducing")[0] > 0:
-        raise InputError(
-            "Magnetic data need the inducing field: (intensity in nT, inclination, declination)."
-        )
+        raise InputError(f"Magnetic data need the inducing field. Give it as {inducing_option()}.")
     main = np.array(unit_vector(float(inducing[1]), float(inducing[2])))
     along = main if field == "total" else np.eye(3)[MAGNETIC.index(field)]
     c = NANOTESLA * inducing[0] * 1e-9 / MU0 * np.outer(along, main)
@@ -112,28 +112,22 @@ def terms_of(field: str, inducing: Any) -> tuple[cells.Terms, np.ndarray]:
     return ((0, 0), (1, 1), (0, 1), (0, 2), (1, 2), None), weights
 
 
-def touching(mesh: Mesh, points: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """Eight index triples into a model padded by one cell: the cells in or on which each station lies."""
-    sides = [
-        (edges.searchsorted(row), edges.searchsorted(row, "right")) for edges, row in zip(mesh.edges, points)
-    ]
-    return list(itertools.product(*sides[::-1]))
-
-
 def _refuse_edges(mesh: Mesh, points: np.ndarray, active: np.ndarray, field: str) -> None:
-    indices, padded = touching(mesh, points), np.pad(active, 1)
+    # Eight index triples into a model padded by one cell: the cells in or on which each station lies.
+    sides = [(edges.searchsorted(x), edges.searchsorted(x, "right")) for edges, x in zip(mesh.edges, points)]
+    indices, padded = list(itertools.product(*sides[::-1])), np.pad(active, 1)
     on_planes = (np.array(indices[0]) != np.array(indices[-1])).sum(axis=0)
     bad = np.flatnonzero((on_planes >= 2) & np.any([padded[index] for index in indices], axis=0))
     if bad.size:
         east, north, up = points[:, bad[0]]
         raise InputError(
             f"{bad.size} station(s) lie on the edge of a cell, where the {field} field is infinite; the first "
-            f"is at ({east:.8g}, {north:.8g}, {up:.6g}). Give the sensor's height over the ground (--clearance)."
+            f"is at ({east:.8g}, {north:.8g}, {up:.6g}). Add the sensor's height ({argument('clearance')})."
         )
 
 
 def _planes(axes: Any) -> list[Array]:
-    """A grid as one plane against a column of levels, which is little enough to stay in the cache."""
+    """Coordinates that broadcast to a 3-D grid: one flat plane and a column of levels, which fit in the cache."""
     return [*cells.flat_grid(axes[:2]), axes[2][:, None]]
 
 
@@ -166,11 +160,8 @@ def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms
 
     def row(point: Any) -> Array:
         x = [centre - at for centre, at in zip(centres, point)]
-        far = cells.unfused(
-            lambda at, size: cells.distant(at, size, terms, weights.astype(np.float32)),
-            narrow(x),
-            narrow(sides),
-        )
+        moments = functools.partial(cells.distant, terms=terms, weights=weights.astype(np.float32))
+        far = cells.unfused(moments, narrow(x), narrow(sides))
         starts = [jnp.minimum((part <= -reach).sum(), len(part) - size) for part, size in zip(x, window)]
         nodes = [
             lax.dynamic_slice_in_dim(edge, at, size + 1) for edge, at, size in zip(edges, starts, window)

@@ -1,21 +1,22 @@
 """Tensor meshes, their design, and the ground that cuts them."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxinv.bodies._forward import stations
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, warn
+from jaxinv.bodies.anomaly import XYZ, Stations, station_array
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import Coordinates
 
-NAMES = ("easting", "northing", "upward")
 ON_GRID = 1e-4  # in cells: how far a rounded coordinate may lie from a regular grid
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
     """A tensor mesh, given by the increasing edges of its cells in metres.
 
@@ -25,9 +26,10 @@ class Mesh:
     easting: np.ndarray
     northing: np.ndarray
     upward: np.ndarray
+    __repr__ = short_repr
 
     def __post_init__(self) -> None:
-        for name in NAMES:
+        for name in XYZ:
             edges = finite(getattr(self, name), f"The mesh's {name}", ndim=1).copy()
             if len(edges) < 2 or (np.diff(edges) <= 0).any():
                 raise InputError(f"The mesh's {name} must hold two or more edges, in increasing order.")
@@ -36,14 +38,17 @@ class Mesh:
 
     @property
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The edges along easting, northing and upward."""
         return self.easting, self.northing, self.upward
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The numbers of cells along upward, northing and easting."""
         return len(self.upward) - 1, len(self.northing) - 1, len(self.easting) - 1
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return self.shape[0] * self.shape[1] * self.shape[2]
 
     @property
@@ -53,6 +58,7 @@ class Mesh:
 
     @property
     def volumes(self) -> np.ndarray:
+        """The volume of each cell in m³, in the shape of a model."""
         east, north, up = _spread([np.diff(edges) for edges in self.edges])
         return east * north * up
 
@@ -64,22 +70,25 @@ class Mesh:
         return np.stack(limits, axis=-1).reshape(-1, 6)
 
 
+MeshLike: TypeAlias = Mesh | tuple[np.ndarray, np.ndarray, np.ndarray]
+Topography: TypeAlias = float | Coordinates
+
+
 def _spread(axes: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     return axes[0], axes[1][:, None], axes[2][:, None, None]
 
 
-def station_array(coordinates: Any) -> np.ndarray:
-    """Checked coordinates as three rows."""
-    points = np.array(stations(coordinates)[0], dtype=np.float64)
-    if not points.size:
-        raise InputError("There are no stations.")
-    return points
+def as_mesh(mesh: Any) -> Mesh:
+    """A mesh as it is, or from the edges that `jaxinv.io.read_ubc_mesh` returns."""
+    if not (isinstance(mesh, Mesh) or (isinstance(mesh, tuple) and len(mesh) == 3)):
+        raise InputError("mesh must be a jaxinv.volume.Mesh, or the edges from jaxinv.io.read_ubc_mesh.")
+    return mesh if isinstance(mesh, Mesh) else Mesh(*mesh)
 
 
-def on_mesh(values: Any, mesh: Mesh, name: str) -> np.ndarray:
-    """One number, or one for each cell, as an array of the mesh's shape."""
+def on_mesh(values: Any, mesh: Mesh, name: str, default: float) -> np.ndarray:
+    """One number, or one for each cell, as an array of the mesh's shape. `default` fills None and masked cells."""
     try:
-        array = np.asarray(values, dtype=np.float64)
+        array = np.asarray(np.ma.asarray(default if values is None else values, np.float64).filled(default))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number or an array of numbers: {error}") from error
     if array.shape not in ((), mesh.shape, (mesh.size,)):
@@ -124,8 +133,17 @@ def ground_at(topography: np.ndarray, easting: np.ndarray, northing: np.ndarray,
 
 
 @convenient
-def below(mesh: Mesh, topography: Any) -> np.ndarray:
-    """The mask of cells whose centres lie under the ground: one height, or points (east, north, up) on it."""
+def below(mesh: MeshLike, topography: Topography) -> np.ndarray:
+    """The mask of cells whose centres lie under the ground.
+
+    Args:
+        mesh: The cells.
+        topography: One height, or points (easting, northing, upward) on the ground, in metres.
+
+    Returns:
+        Booleans in the shape of a model.
+    """
+    mesh = as_mesh(mesh)
     return mesh.centres[2] < surface(mesh, topography_array(topography))
 
 
@@ -136,8 +154,13 @@ def surface(mesh: Mesh, topography: np.ndarray) -> np.ndarray:
     return ground_at(topography, mesh.centres[0], mesh.centres[1], np.diff(mesh.easting).min() / 8)
 
 
+def column_of(mesh: Mesh, points: np.ndarray, side: Any = "right") -> list[np.ndarray]:
+    """The indices along easting and northing of the cells nearest to each point. `side` breaks ties."""
+    return [np.searchsorted(edges[1:-1], values, side) for edges, values in zip(mesh.edges[:2], points)]
+
+
 def require_overlap(mesh: Mesh, points: np.ndarray, what: str) -> None:
-    for name, edges, values in zip(NAMES, mesh.edges[:2], points):
+    for name, edges, values in zip(XYZ, mesh.edges[:2], points):
         if values.min() > edges[-1] or values.max() < edges[0]:
             raise InputError(
                 f"The {what} ({name} {values.min():.8g} to {values.max():.8g}) and the mesh ({edges[0]:.8g} "
@@ -157,7 +180,11 @@ def _grid_step(values: np.ndarray) -> float | None:
 
 @convenient
 def design_mesh(
-    coordinates: Any, *, topography: Any = None, cell: float | None = None, depth: float | None = None
+    coordinates: Stations,
+    *,
+    topography: Topography | None = None,
+    cell: float | None = None,
+    depth: float | None = None,
 ) -> Mesh:
     """A mesh for a survey: a core of equal cells under the stations, padding, and layers that thicken down.
 
@@ -165,16 +192,18 @@ def design_mesh(
     operator serve it.
 
     Args:
-        coordinates: (easting, northing, upward) of the stations, in metres.
+        coordinates: A survey, or (easting, northing, upward) of the stations in metres.
         topography: One height, or points (easting, northing, upward) on the ground. By default the ground
             passes through the stations.
         cell: The width of the core's cells. By default it follows the spacing of the stations.
         depth: How far the mesh reaches under the lowest ground. By default, a third of the survey's width.
+
+    Returns:
+        The mesh. Its top is the highest ground.
     """
     points = station_array(coordinates)
-    for name, value in (("cell", cell), ("depth", depth)):
-        if value is not None and not 0 < value < np.inf:
-            raise InputError(f"The mesh's {name} (--{name}) must be a positive length, not {value}.")
+    cell = None if cell is None else positive(cell, argument("cell"))
+    depth = None if depth is None else positive(depth, argument("depth"))
     extent = np.ptp(points[:2], axis=1)
     if extent.max() == 0:
         raise InputError("All stations lie at one place, so no mesh can be designed for them.")
@@ -188,7 +217,7 @@ def design_mesh(
     elif gridded:
         gridded = bool(np.allclose(np.array(steps) / cell, np.round(np.array(steps) / cell), rtol=1e-6))
     depth = depth or max(np.sqrt(extent.max() * max(extent.min(), extent.max() / 4)) / 3, 4 * widths.min())
-    check_memory(200 * np.prod(extent / widths + 9) * 10, "The mesh", "Pass a larger --cell.")
+    check_memory(200 * np.prod(extent / widths + 9) * 10, "The mesh", f"Pass a larger {argument('cell')}.")
 
     axes = []
     for values, span, width in zip(points, extent, widths):
@@ -201,11 +230,10 @@ def design_mesh(
     heights = surface(Mesh(axes[0], axes[1], np.array([0.0, 1.0])), ground)
     thickness = max(widths.min() / 2, np.ptp(heights) / 40)
     relief = heights.max() - thickness * np.arange(int(np.ceil(np.ptp(heights) / thickness)) + 1)
-    mesh = Mesh(
-        axes[0], axes[1], np.concatenate([relief, relief[-1] - _growing(thickness, 1.08, depth)])[::-1]
-    )
+    layers = np.concatenate([relief, relief[-1] - _growing(thickness, 1.08, depth)])
+    mesh = Mesh(axes[0], axes[1], layers[::-1])
     if mesh.size > 2e7:
-        warn(f"The mesh has {mesh.size:,} cells. A larger --cell would be much faster.")
+        warn(f"The mesh has {mesh.size:,} cells. A larger {argument('cell')} would be much faster.")
     return mesh
 
 

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxinv.core import types
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import floating, traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv_kernels import cells
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import EVEN, dot, pad
 from jaxinv_kernels.prisms import Prism
 
 
 @pytree
 class Operator:
-    """The field of a model on a mesh at a set of stations. Make one with `jaxinv.volume.operator`.
+    """The linear map from a model on a mesh to its field at a set of stations, as `operator` returns it.
 
     It is a pytree: pass it to a jitted function as an argument. Its methods work under jit, vmap and grad.
 
@@ -32,21 +33,42 @@ class Operator:
     method: str = static()
 
     @traceable
-    def forward(self, model: Any) -> Any:
-        """The data of a model, which has the shape of the mesh or is flat."""
+    def forward(self, model: types.ArrayLike) -> types.Array:
+        """The field of a model at the stations.
+
+        Args:
+            model: Density in kg/m³ or susceptibility in SI, in the shape of the mesh or flat.
+
+        Returns:
+            One value for each station, in mGal, Eötvös or nT.
+        """
         model = floating(model)
         if model.shape not in (self.active.shape, (self.active.size,)):
             raise InputError(f"The model has the shape {model.shape}, but the mesh has {self.active.shape}.")
         return _apply(self, "_forward", model.reshape(self.active.shape))
 
     @traceable
-    def adjoint(self, data: Any) -> Any:
-        """The transpose of `forward`: from one value for each station to the shape of the mesh."""
+    def adjoint(self, data: types.ArrayLike) -> types.Array:
+        """The transpose of `forward`.
+
+        Args:
+            data: One value for each station.
+
+        Returns:
+            An array in the shape of the mesh, zero in the air.
+        """
         return _apply(self, "_adjoint", self._checked(data))
 
     @traceable
-    def sensitivity(self, weights: Any) -> Any:
-        """For each cell, the norm over the stations of its field times `weights`, such as 1 / sigma."""
+    def sensitivity(self, weights: types.ArrayLike) -> types.Array:
+        """For each cell, the norm over the stations of its weighted field.
+
+        Args:
+            weights: One for each station, such as 1 / sigma.
+
+        Returns:
+            An array in the shape of the mesh, zero in the air.
+        """
         return jnp.sqrt(jnp.maximum(_apply(self, "_squares", self._checked(weights) ** 2), 0))
 
     def _checked(self, data: Any) -> Array:
@@ -113,7 +135,8 @@ class MatrixFree(Operator):
 
     def _forward(self, model: Array) -> Array:
         points, sources, field = self._parts(model.dtype)
-        strength = cells.padded(cells.spread(model) if model.dtype == jnp.float64 else model)
+        strength = cells.spread(model) if model.dtype == jnp.float64 else model
+        strength = pad(strength.ravel(), multiple=EVEN, fill=0)
 
         def add(_: None, point: Any) -> tuple[None, Array]:
             return None, dot(field(point, sources), strength)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.pytrees import pytree
-from jaxinv.volume._mesh import Mesh
+from jaxinv.volume._mesh import Mesh, column_of
 from jaxinv_kernels.arrays import dot
 
 
@@ -54,10 +54,7 @@ def penalty(mesh: Mesh, lengths: np.ndarray) -> Penalty:
 
 def depth_weights(mesh: Mesh, ground: np.ndarray, points: np.ndarray, decay: int) -> np.ndarray:
     """(depth + z₀) ** (−decay / 2), after Li and Oldenburg (1996). z₀ follows the height of the stations."""
-    column, row = (
-        np.clip(np.searchsorted(edges, values) - 1, 0, len(edges) - 2)
-        for edges, values in zip(mesh.edges[:2], points)
-    )
+    column, row = column_of(mesh, points, "left")
     clearance = max(float(np.median(points[2] - ground[row, column])), 0.0)
     width = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
     return (np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2) ** (-decay / 2)

@@ -2,7 +2,7 @@
 
 Without bounds, y = R⁻¹ Aᵀ λ with (A R⁻¹ Aᵀ + α) λ = data: N unknowns however many cells there are, and one
 Krylov space serves every α. Bounds and the compact norm act on each cell alone, so ADMM splits them off and
-repeats that solve about a moving centre. α is chosen anew in each step, so there is no outer loop over it.
+repeats that solve as its quadratic proximal step. α is chosen anew in each step, so there is no outer loop over it.
 """
 
 import time
@@ -19,8 +19,8 @@ from jaxinv.core.memory import memory_limit
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
-from jaxinv.minimize.admm import anderson_init, anderson_step
-from jaxinv.regularize.hybrid import Krylov, Rule
+from jaxinv.minimize.admm import admm_residual, anderson_init, anderson_step, soft_threshold
+from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
 from jaxinv.volume._operators import Operator, Stored
 from jaxinv.volume._penalty import Penalty
 from jaxinv_kernels.arrays import dot
@@ -42,9 +42,9 @@ class System:
         return self.rows * self.operator.forward(self.columns * y)
 
     @jax.jit
-    def lift(self, dual: Array, shift: float) -> Array:
-        """``(R + shift)⁻¹ Aᵀ dual``."""
-        return self.penalty.solve(self.columns * self.operator.adjoint(self.rows * dual), shift)
+    def to_model(self, coefficients: Array, shift: float) -> Array:
+        """``(R + shift)⁻¹ Aᵀ coefficients``."""
+        return self.penalty.solve(self.columns * self.operator.adjoint(self.rows * coefficients), shift)
 
     @jax.jit
     def centre(self, pull: Array, shift: float) -> Array:
@@ -56,18 +56,14 @@ class System:
         stored = self.operator
         fits = isinstance(stored, Stored) and 2.5 * stored.matrix.nbytes < memory_limit()
         if fits and stored.count <= _MOST_EXPLICIT:
-            return _covariance(self, shift)
-        return lambda dual: np.asarray(self.forward(self.lift(dual, shift)))
-
-
-def _covariance(system: System, shift: float) -> np.ndarray:
-    factor, rows = _whitened(system, shift)
-    if factor.device.platform == "cpu":  # NumPy sees that the product is symmetric, and halves the work
-        view = np.asarray(factor)
-        product = view @ view.T
-    else:
-        product = np.asarray(dot(factor, factor.T))
-    return np.outer(rows, rows) * product
+            factor, rows = _whitened(self, shift)
+            if (
+                factor.device.platform == "cpu"
+            ):  # NumPy sees that the product is symmetric, and halves the work
+                view = np.asarray(factor)
+                return np.outer(rows, rows) * (view @ view.T)
+            return np.outer(rows, rows) * np.asarray(dot(factor, factor.T))
+        return lambda coefficients: np.asarray(self.forward(self.to_model(coefficients, shift)))
 
 
 @jax.jit
@@ -86,20 +82,19 @@ def _whitened(system: System, shift: float) -> tuple[Array, Array]:
     return lax.map(whiten, matrix), system.rows * size
 
 
-class Outcome(NamedTuple):
+class Solution(NamedTuple):
     y: Array
     alpha: float
     misfit: float
-    steps: int
     status: Status
 
 
-def unconstrained(system: System, data: np.ndarray, rule: Rule) -> Outcome:
-    space = Krylov(system.covariance(0.0), len(data), rule)
-    y, dual, target = jnp.zeros_like(system.columns), np.zeros_like(data), data
-    for _ in range(8):  # more than once only to undo the rounding of a float32 matrix
+def unconstrained(system: System, data: np.ndarray, choice: ParameterChoice) -> Solution:
+    space = HybridLanczos(system.covariance(0.0), len(data), choice)
+    y, coefficients, target = jnp.zeros_like(system.columns), np.zeros_like(data), data
+    for _ in range(8):  # iterative refinement, which undoes the rounding of a float32 matrix
         new, alpha, status = space.solve(target)
-        y, dual = y + system.lift(new - dual, 0.0), new
+        y, coefficients = y + system.to_model(new - coefficients, 0.0), new
         residual = data - np.asarray(system.forward(y))
         defect = residual - (target - space.image)
         if status != Status.OK or np.linalg.norm(defect) <= 0.02 * np.linalg.norm(residual):
@@ -107,11 +102,11 @@ def unconstrained(system: System, data: np.ndarray, rule: Rule) -> Outcome:
         target = target + defect
     else:
         status = Status.NOT_CONVERGED
-    return Outcome(y, alpha, float(np.linalg.norm(residual)), space.products, status)
+    return Solution(y, alpha, float(np.linalg.norm(residual)), status)
 
 
 @pytree
-class Limits:
+class CellTerms:
     """What acts on each cell alone: bounds on y, and the slope of the compact norm."""
 
     lower: Array
@@ -119,39 +114,42 @@ class Limits:
     slope: Array
 
     @jax.jit
-    def nearest(self, y: Array, shift: float) -> Array:
-        return jnp.clip(y - jnp.clip(y, -self.slope / shift, self.slope / shift), self.lower, self.upper)
+    def proximal(self, y: Array, shift: float) -> Array:
+        return jnp.clip(soft_threshold(y, self.slope / shift), self.lower, self.upper)
 
 
 def constrained(
-    system: System, data: np.ndarray, rule: Rule, limits: Limits, start: Array, max_steps: int
-) -> Outcome:
+    system: System, data: np.ndarray, choice: ParameterChoice, terms: CellTerms, start: Array, max_steps: int
+) -> Solution:
     """ADMM in its Douglas-Rachford form. The result keeps the bounds exactly."""
     shift = 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
-    space = Krylov(system.covariance(shift), len(data), rule, complete=True)
+    space = HybridLanczos(system.covariance(shift), len(data), choice, complete=True)
+    target, alpha, status = data, np.inf, Status.OK
+
+    def quadratic(pull: Array) -> Array:
+        """The proximal map of the penalty under the constraint on the misfit, which sets α."""
+        nonlocal target, alpha, status
+        centre = system.centre(pull, shift)
+        target = data - np.asarray(system.forward(centre))
+        coefficients, alpha, status = space.solve(target)
+        return centre + system.to_model(coefficients, shift)
+
     x, memory, last, best, shown = start, anderson_init(start), np.inf, [np.inf], time.monotonic()
     for step in range(1, max_steps + 1):
-        z = limits.nearest(x, shift)
-        centre = system.centre(2 * z - x, shift)
-        target = data - np.asarray(system.forward(centre))
-        dual, alpha, status = space.solve(target)
-        change = centre + system.lift(dual, shift) - z
+        change = admm_residual(lambda y: terms.proximal(y, shift), quadratic, x)
         gap = float(norm(change))
         if step % 10 == 0 or status != Status.OK:
+            z = terms.proximal(x, shift)
             misfit = float(np.linalg.norm(data - np.asarray(system.forward(z))))
             wanted = np.linalg.norm(target - space.image)
             best.append(min(best[-1], misfit))
-            if status != Status.OK or (
-                gap * shift <= 0.01 * norm(z) and abs(misfit - wanted) <= 0.005 * wanted
-            ):
-                return Outcome(z, alpha, misfit, step, status)
+            settled = gap * shift <= 0.01 * norm(z) and abs(misfit - wanted) <= 0.005 * wanted
+            if settled or status != Status.OK:
+                return Solution(z, alpha, misfit, status)
             # A misfit that stays far too large and hardly falls is the sign of bounds that cannot be met.
-            if (
-                len(best) > 15
-                and best[-1] > 1.1 * wanted
-                and best[-11] - best[-1] < 0.05 * (best[-1] - wanted)
-            ):
-                return Outcome(z, alpha, best[-1], step, Status.INFEASIBLE)
+            stalled = len(best) > 15 and best[-11] - best[-1] < 0.05 * (best[-1] - wanted)
+            if stalled and best[-1] > 1.1 * wanted:
+                return Solution(z, alpha, best[-1], Status.INFEASIBLE)
             if time.monotonic() > shown + 5:
                 shown = time.monotonic()
                 log.info("Step %d: χ²/N = %.4g", step, misfit**2 / len(data))
@@ -159,4 +157,4 @@ def constrained(
             memory = anderson_init(start)
         last = gap
         memory, x = anderson_step(memory, x, change)
-    return Outcome(z, alpha, best[-1], max_steps, Status.NOT_CONVERGED)
+    return Solution(terms.proximal(x, shift), alpha, best[-1], Status.NOT_CONVERGED)

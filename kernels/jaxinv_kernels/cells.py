@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxinv_kernels.arrays import EVEN, pad
 from jaxinv_kernels.elementary import angle, log1p_ratio
 
 Terms = tuple[tuple[int, ...] | None, ...]
@@ -86,22 +87,17 @@ def tabulate(nodes: Sequence[Array], point: Sequence[Array], terms: Terms, weigh
 
 
 def unfused(function: Callable[..., Array], *arguments: Any) -> Array:
-    """``function(*arguments)`` in loops of its own: a branch is a wall to XLA's fusion."""
+    """``function(*arguments)`` in loops of its own. XLA does not fuse across a `cond`, whose test is a dummy."""
     result, first = jax.eval_shape(function, *arguments), jax.tree.leaves(arguments)[0]
     blank = functools.partial(jnp.full, result.shape, jnp.nan, result.dtype)
     return lax.cond(jnp.isnan(first.ravel()[0]), lambda *_: blank(), function, *arguments)
 
 
 def flat_grid(axes: Sequence[Array]) -> list[Array]:
-    """The coordinates of every point of the grid on `axes`, the first running fastest, `padded`."""
-    return [padded(grid, "edge") for grid in jnp.meshgrid(*axes[::-1], indexing="ij")[::-1]]
-
-
-def padded(values: Array, mode: str = "constant") -> Array:
-    """`values`, flat and with a length that threads can share evenly. Else XLA's CPU loops use no SIMD."""
-    return jnp.pad(values.ravel(), (0, -values.size % 48), mode)
+    """The coordinates of every point of the grid on `axes`, the first running fastest, padded for SIMD."""
+    return [pad(grid.ravel(), multiple=EVEN) for grid in jnp.meshgrid(*axes[::-1], indexing="ij")[::-1]]
 
 
 def unpadded(values: Array, shape: Sequence[int]) -> Array:
-    """The inverse of `padded`, along the last axis."""
+    """Cut the padding of `flat_grid` from the last axis, and give that axis this shape."""
     return values[..., : math.prod(shape)].reshape(*values.shape[:-1], *shape)

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from scipy.optimize import least_squares
 
-from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
-from jaxinv.bodies._files import read_bodies
+from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies, io
+from jaxinv.bodies._files import bodies_in
+from jaxinv.bodies._shapes import PROPERTIES, SHAPES
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 POINTS = np.random.default_rng(0).uniform([-1e3, -1e3, 0], [1e3, 1e3, 30], (200, 3)).T + [[5e5], [7e6], [0]]
@@ -68,6 +69,7 @@ def test_dipping_sheet_under_a_profile():
     ("options", "message"),
     [
         ({"fixed": {"depth": 1}}, "no 'depth' to fix"),
+        ({"fixed": {"1.radius": 1}, "shapes": ["prism", "vertical_cylinder"]}, "prism has no 'radius'"),
         ({"guess": {"depth": 1}}, "no 'depth' to guess"),
         ({"fixed": {"top": -50, "bottom": -10}}, "bottom exceeds top"),
         ({"field": "total"}, "inducing field"),
@@ -101,14 +103,23 @@ def test_interface_under_a_map():
 
 def test_tables_of_bodies(tmp_path):
     (path := tmp_path / "a.csv").write_text("x;y;z (km);radius;density (g/cm3)\n1;2;-0,5;100;0,3\n")
-    table = read_bodies(path)
-    assert table.shapes == ["sphere"]
-    assert table.rows() == [{"easting": 1, "northing": 2, "upward": -500, "radius": 100, "density": 300}]
+    shapes, rows = bodies_in(io.read_bodies(path))
+    assert shapes == ["sphere"]
+    assert rows == [{"easting": 1, "northing": 2, "upward": -500, "radius": 100, "density": 300}]
     path.write_text("shape,x,y,bottom,top,density\nVertical rod,0,0,-inf,-9999,5\n")
-    assert read_bodies(path).rows()[0] | {"bottom": -np.inf, "top": -9999} == read_bodies(path).rows()[0]
+    (row,) = bodies_in(io.read_bodies(path))[1]
+    assert row | {"bottom": -np.inf, "top": -9999} == row
+    path.write_text("x,y,z,mass\n0,0,-100,1e9\n")
+    assert bodies.forward(io.read_bodies(path), (0, 0, 0)).fields["g_z"] == pytest.approx(0.66743)
     path.write_text("shape,x,y,z\npoint,0,0,-1\ncube,0,0,-1\n")
     with pytest.raises(InputError, match="row 3: there is no shape 'cube'"):
-        read_bodies(path)
+        bodies.forward(io.read_bodies(path), POINTS)
+
+
+def test_the_reader_knows_the_columns_of_every_shape(tmp_path):
+    names = {*PROPERTIES, *(name for shape in SHAPES.values() for name in shape.columns)}
+    io.write_csv(tmp_path / "all.csv", {name: [1.0] for name in names})
+    assert io.read_bodies(tmp_path / "all.csv").columns.keys() == names
 
 
 @pytest.mark.slow

@@ -57,8 +57,9 @@ def test_total_field_of_induced_and_remanent_magnetization():
 
 def test_float32_keeps_its_digits_at_map_coordinates():
     shift = np.array([5e5, 7e6, 0])
-    found = bodies.prism_gravity(POINTS + shift[:, None], PRISMS + shift.repeat(2), jnp.float32(300))
+    found = bodies.prism_gravity(POINTS + shift[:, None], PRISMS + shift.repeat(2), jnp.full(2, 300.0))
     assert found.dtype == np.float32
+    assert bodies.prism_gravity(POINTS, PRISMS, jnp.float32(300)).dtype == np.float64
     np.testing.assert_allclose(found, bodies.prism_gravity(POINTS, PRISMS, 300), atol=1e-6)
 
 
@@ -80,14 +81,14 @@ def test_elementary_functions_match_numpy(x64):
     ("arguments", "options", "message"),
     [
         ((POINTS.T, "prism", PRISMS, 1), {}, "not rows of points"),
-        (((0, [1, 2], [1, 2, 3]), "prism", PRISMS, 1), {}, "do not match"),
+        (((0, [1, 2], [1, 2, 3]), "prism", PRISMS, 1), {}, "shapes differ"),
         (((0, 0, np.nan), "prism", PRISMS, 1), {}, "upward holds 1 NaN"),
         ((POINTS, "cube", PRISMS, 1), {}, "no shape 'cube'"),
         ((POINTS, "sphere", PRISMS, 1), {}, "row of 4 numbers"),
         ((POINTS, "sphere", [0, 0, -9, -1], 1), {}, "radius is negative"),
         ((POINTS, "prism", [0, 1, 0, 1, 90, 35], 1), {}, "depths are negative"),
         ((POINTS, "prism", PRISMS, [1, 2, 3]), {}, "2 bodies, but 3 values"),
-        ((POINTS, "prism", PRISMS, 1), {"field": "gz"}, "Choose from"),
+        ((POINTS, "prism", PRISMS, 1), {"field": "gz"}, "must be one of .*'g_z'"),
     ],
 )
 def test_bad_input_is_named(arguments, options, message):

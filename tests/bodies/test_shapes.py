@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxinv.bodies._shapes import SHAPES
-from jaxinv.bodies._terms import field_at
+from jaxinv.bodies.components import field_at
 
 pytestmark = pytest.mark.usefixtures("x64")
 

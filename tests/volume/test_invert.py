@@ -1,13 +1,16 @@
 """The inversion against dense solves of the same problem, a buried block, and two field surveys."""
 
+import chex
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
-from jaxinv.io.meshes.ubc import read_mesh
+from jaxinv.io.meshes.ubc import read_ubc_mesh
 from jaxinv.io.surveys.survey import read_points, read_survey
 from jaxinv.volume import Mesh, invert, operator
+from jaxinv.volume._solver import System
 
 EDGES = np.linspace(-700, 700, 15)
 MESH = Mesh(EDGES, EDGES, np.array([-700.0, -550, -400, -300, -200, -100, 0]))
@@ -95,11 +98,36 @@ def test_air_stays_empty():
     assert not result.model[-1].any() and result.active.sum() == 5 * 14 * 14 and result.misfit < 1.02
 
 
+def test_new_data_of_the_same_size_compile_nothing(monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(System, "forward", jax.jit(chex.assert_max_traces(System.forward.__wrapped__, n=1)))
+    assert run(VALUES).total == pytest.approx(-run(-VALUES).total)
+
+
+def test_masked_cells_of_a_bound_are_free():
+    assert distance(run(upper=np.ma.masked_all(MESH.shape)).model, run().model) == 0
+
+
+def test_degrees_are_refused_unless_they_are_called_metres():
+    degrees = (25 + POINTS[0] / 1e5, -30 + POINTS[1] / 1e5, 20 + np.arange(196.0))
+    with pytest.raises(InputError, match="longitudes and latitudes.*crs='local'"):
+        invert(degrees, VALUES, sigma=SIGMA, mesh=MESH)
+    with pytest.raises(InputError, match="No value lies between"):
+        invert(degrees, VALUES, sigma=SIGMA, mesh=MESH, crs="local", lower=10, upper=0)
+
+
+def test_doubtful_arguments_are_warned_of_in_python_terms():
+    with pytest.warns(JaxinvWarning, match=r"3 % of the spread\) is assumed. See sigma"):
+        assert run(sigma=None).data.sigma == pytest.approx(0.03 * VALUES.std())
+    with pytest.warns(JaxinvWarning, match="reference=0.3 is read as kg/m³"):
+        run(reference=0.3)
+
+
 def test_data_that_need_no_model_or_allow_none():
     with pytest.warns(JaxinvWarning, match="already fits"):
         result = run(sigma=10)
     assert result.status == Status.NO_ROOT and not result.model.any()
-    with pytest.raises(SolveError, match="within the bounds"):
+    with pytest.raises(SolveError, match="within the bounds.*misfit="):
         run(-VALUES, lower=0)
 
 
@@ -107,10 +135,11 @@ def test_data_that_need_no_model_or_allow_none():
     ("options", "message"),
     [
         ({"sigma": 0}, "sigma must be positive"),
-        ({"lower": 1, "upper": 0}, "No value lies between"),
+        ({"lower": 10, "upper": 0}, "No value lies between"),
         ({"topography": -900}, "above the ground"),
         ({"reference": np.zeros(5)}, "reference has the shape"),
         ({"mesh": Mesh(EDGES + 5e5, EDGES, EDGES)}, "do not overlap"),
+        ({"cell": 50}, "cannot go with mesh"),
         ({"length": -1}, "none negative"),
     ],
 )
@@ -121,7 +150,10 @@ def test_bad_input_is_named(options, message):
 
 @pytest.mark.slow
 def test_laguna_del_maule_is_a_light_body(data):
-    survey, mesh = read_survey(data / "gravity/LdM_grav_obs.grv"), read_mesh(data / "gravity/LdM_mesh.mesh")
+    survey, mesh = (
+        read_survey(data / "gravity/LdM_grav_obs.grv"),
+        Mesh(*read_ubc_mesh(data / "gravity/LdM_mesh.mesh")),
+    )
     ground = read_points(data / "gravity/LdM_topo.topo.xz", target=None).coordinates
     result = invert(survey.coordinates, survey.values, sigma=survey.sigma, mesh=mesh, topography=ground)
     predicted = bodies.prism_gravity(np.array(survey.coordinates)[:, ::12], mesh.prisms, result.model)
@@ -133,7 +165,10 @@ def test_laguna_del_maule_is_a_light_body(data):
 
 
 def test_raglan_is_fitted_to_its_errors(data):
-    survey, mesh = read_survey(data / "magnetic/raglan_obs.mag"), read_mesh(data / "magnetic/raglan_mesh.msh")
+    survey, mesh = (
+        read_survey(data / "magnetic/raglan_obs.mag"),
+        read_ubc_mesh(data / "magnetic/raglan_mesh.msh"),
+    )
     with pytest.warns(JaxinvWarning, match="17 station"):
         result = invert(
             survey.coordinates, survey.values, sigma=survey.sigma, mesh=mesh, inducing=(60_000, 83, -32)

@@ -9,33 +9,44 @@ from typing import Any
 
 import numpy as np
 
+from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.memory import check_memory
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
-from jaxinv.volume import Mesh
 
 AIR = -100.0
 """The customary value of a cell above the ground."""
 
 _AIR_VALUES = (AIR, -9999.0, -99999.0)
+_TO_SI = {"density": 1000.0, "susceptibility": 1.0}  # the files hold density in g/cm³
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _lines(path: Path | str) -> list[tuple[int, list[str]]]:
+def _lines(path: PathLike) -> list[tuple[int, list[str]]]:
     """The words of each line that holds more than a comment, with its number."""
-    content = re.sub(r"[!#].*", "", text.read_text(path))
+    content = re.sub(r"[!#].*", "", text.read_text(str(path)))
     content = re.sub(r"[ \t]*\*[ \t]*", "*", re.sub(r'[;"]|,(?=\s|$)', " ", content))
     return [(row, words) for row, line in enumerate(content.split("\n"), 1) if (words := line.split())]
 
 
-def _number(word: str, path: Path | str, row: int) -> float:
+def _number(word: str, path: PathLike, row: int) -> float:
     try:
         return text.to_float(word)
     except ValueError:
         raise InputError(f"{path}, row {row}: {word[:40]!r} is not a number.") from None
 
 
-def read_mesh(path: Path | str) -> Mesh:
-    """A tensor mesh: three counts, the top south-west corner, then the widths along east, north and down."""
+def read_ubc_mesh(path: PathLike) -> Edges:
+    """Read a UBC-GIF tensor mesh.
+
+    Args:
+        path: The file: three counts, the top south-west corner, then the widths along east, north and down.
+
+    Returns:
+        The increasing edges of the cells along easting, northing and upward, in metres. `jaxinv.volume` takes
+        them as a mesh, and ``volume.Mesh(*edges)`` gives their centres and volumes.
+    """
     lines = _lines(path)
     if lines and len(lines[0][1]) == 1 and lines[0][1][0].count(",") == 2:
         lines = [(row, " ".join(words).replace(",", " ").split()) for row, words in lines]
@@ -68,33 +79,43 @@ def read_mesh(path: Path | str) -> Mesh:
     east, north, down = (
         np.concatenate([[0], np.cumsum(part)]) for part in np.split(widths, np.cumsum(counts[:2], dtype=int))
     )
-    return Mesh(corner[0] + east, corner[1] + north, (corner[2] - down)[::-1])
+    return corner[0] + east, corner[1] + north, (corner[2] - down)[::-1]
 
 
-def write_mesh(path: Path, mesh: Mesh) -> None:
-    rows = [
-        " ".join(map(str, mesh.shape[::-1])),
-        " ".join(f"{value:.15g}" for value in (mesh.easting[0], mesh.northing[0], mesh.upward[-1])),
-    ]
-    for edges in (mesh.easting, mesh.northing, mesh.upward[::-1]):
-        rows.append(" ".join(f"{width:.12g}" for width in np.abs(np.diff(edges))))
+def write_mesh(path: Path, mesh: Edges) -> None:
+    """Write the mesh with these edges."""
+    axes = mesh[0], mesh[1], mesh[2][::-1]
+    rows = [" ".join(str(len(edges) - 1) for edges in axes), " ".join(f"{edges[0]:.15g}" for edges in axes)]
+    rows += [" ".join(f"{width:.12g}" for width in np.abs(np.diff(edges))) for edges in axes]
     path.write_text("\n".join(rows) + "\n", encoding="ascii")
 
 
-def read_model(path: Path | str, mesh: Mesh) -> np.ndarray:
-    """One value for each cell, in the file's unit and the mesh's shape. Cells in the air are NaN."""
-    lines = _lines(path)
-    values = np.array([_number(word, path, row) for row, words in lines for word in words])
-    if values.size != mesh.size:
-        raise InputError(f"{path} holds {values.size:,} values, but the mesh has {mesh.size:,} cells.")
+def read_ubc_model(path: PathLike, mesh: Edges, quantity: str) -> np.ma.MaskedArray:
+    """Read a UBC-GIF model of density or susceptibility.
+
+    Args:
+        path: The file, with one value for each cell, in g/cm³ or SI.
+        mesh: The edges from `read_ubc_mesh`, or a `jaxinv.volume.Mesh`.
+        quantity: "density" or "susceptibility".
+
+    Returns:
+        The model in kg/m³ or SI, along (upward, northing, easting). Cells in the air are masked.
+    """
+    one_of(quantity, _TO_SI, "quantity")
+    east, north, layers = (len(edges) - 1 for edges in getattr(mesh, "edges", mesh))
+    values = np.array([_number(word, path, row) for row, words in _lines(path) for word in words])
+    if values.size != (size := east * north * layers):
+        raise InputError(f"{path} holds {values.size:,} values, but the mesh has {size:,} cells.")
     values[np.isin(values, _AIR_VALUES)] = np.nan
-    layers, north, east = mesh.shape
-    return values.reshape(north, east, layers).transpose(2, 0, 1)[::-1]
+    model = values.reshape(north, east, layers).transpose(2, 0, 1)[::-1] * _TO_SI[quantity]
+    if (np.abs(model[np.isfinite(model)]) > 25_000).any():
+        raise InputError(f"{path} holds values above 25. A UBC model is in g/cm³, not in kg/m³.")
+    return np.ma.masked_array(model, np.isnan(model))
 
 
-def write_model(path: Path, model: np.ndarray) -> None:
-    """Write a model along (upward, northing, easting). NaN marks the air."""
-    values = np.where(np.isnan(model), AIR, model)[::-1].transpose(1, 2, 0).ravel()
+def write_model(path: Path, model: np.ndarray, quantity: str) -> None:
+    """Write a model in kg/m³ or SI, along (upward, northing, easting). NaN marks the air."""
+    values = np.nan_to_num(np.asarray(model) / _TO_SI[quantity], nan=AIR)[::-1].transpose(1, 2, 0).ravel()
     path.write_text("".join(map("{:.9g}\n".format, values.tolist())), encoding="ascii")
 
 

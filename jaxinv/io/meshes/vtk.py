@@ -1,27 +1,24 @@
 """Models as VTK rectilinear grids, for ParaView and PyVista."""
 
 import base64
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxinv.volume import Mesh
+from jaxinv.core.types import PathLike
 
 
-def write_vtr(path: Path, mesh: Mesh, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write arrays of the mesh's shape as cell data. The first is the one that a viewer shows."""
-    extent = " ".join(f"0 {count}" for count in mesh.shape[::-1])
+def write_vtr(path: PathLike, edges: Sequence[np.ndarray], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write arrays along (upward, northing, easting) as cell data. The first is the one that a viewer shows."""
+    extent = " ".join(f"0 {len(axis) - 1}" for axis in edges)
     root = ElementTree.Element(
         "VTKFile", type="RectilinearGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64"
     )
     grid = ElementTree.SubElement(root, "RectilinearGrid", WholeExtent=extent)
     piece = ElementTree.SubElement(grid, "Piece", Extent=extent)
     _add(ElementTree.SubElement(piece, "CellData", Scalars=next(iter(arrays))), arrays)
-    _add(
-        ElementTree.SubElement(piece, "Coordinates"), dict(zip(("easting", "northing", "upward"), mesh.edges))
-    )
+    _add(ElementTree.SubElement(piece, "Coordinates"), dict(zip(("easting", "northing", "upward"), edges)))
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 

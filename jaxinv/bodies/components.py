@@ -1,4 +1,4 @@
-"""The field of one body at one point, in the units and signs of the public functions."""
+"""The components of gravity and magnetic fields: their names, units and signs, and their value for one body."""
 
 import functools
 import itertools
@@ -29,12 +29,6 @@ GRAVITY = {
 MAGNETIC = ("b_e", "b_n", "b_u", "total")
 UNITS = {name: ("J/kg", "mGal", "Eötvös")[len(axes)] for name, axes in GRAVITY.items()}
 UNITS |= dict.fromkeys(MAGNETIC, "nT")
-
-
-def gravity_axes(field: str) -> tuple[int, ...]:
-    if not isinstance(field, str) or field not in GRAVITY:
-        raise InputError(f"There is no gravity field {field!r}. Choose from: {', '.join(GRAVITY)}.")
-    return GRAVITY[field]
 
 
 def gravity_scale(axes: tuple[int, ...]) -> float:
