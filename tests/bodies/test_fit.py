@@ -111,6 +111,8 @@ def test_tables_of_bodies(tmp_path):
     assert row | {"bottom": -np.inf, "top": -9999} == row
     path.write_text("x,y,z,mass\n0,0,-100,1e9\n")
     assert bodies.forward(io.read_bodies(path), (0, 0, 0)).fields["g_z"] == pytest.approx(0.66743)
+    path.write_text("x,y,z,Magnetization E (A·m²),magnetization_e_error\n0,0,-100,1e6,5\n")
+    assert bodies.forward(io.read_bodies(path), (0, 0, 0), field="b_e").fields["b_e"] == pytest.approx(-100)
     path.write_text("shape,x,y,z\npoint,0,0,-1\ncube,0,0,-1\n")
     with pytest.raises(InputError, match="row 3: there is no shape 'cube'"):
         bodies.forward(io.read_bodies(path), POINTS)

@@ -68,8 +68,10 @@ def read_bodies(path: PathLike, shape: str | None = None) -> BodyTable:
 
 
 def _find(table: Table, name: str) -> int | None:
+    # The table takes the "e" of magnetization_e for a unit, the Eötvös.
+    heads = ["_".join(label.words) + "_e" * (label.unit == units.unit("E")) for label in table.labels]
     for wanted in (name, _ALIASES.get(name)):
-        if found := [at for at, label in enumerate(table.labels) if "_".join(label.words) == wanted]:
+        if found := [at for at, head in enumerate(heads) if head == wanted]:
             return table.only(found, name, None)
     return None
 
