@@ -60,19 +60,36 @@ class Distribution:
 
     @staticmethod
     def normal(mean: ArrayLike, std: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
-        """The normal distribution exp(-(r - mean)² / 2 std²), cut off at r = 0."""
+        """The normal distribution exp(-(r - mean)² / 2 std²), cut off at r = 0.
+
+        Args:
+            mean, std: The radius at the peak and the standard deviation, both positive.
+            number: The count of particles.
+        """
         return _make("normal", number, mean=(mean, 0), std=(std, 0))
 
     @staticmethod
     def lognormal(median: ArrayLike, sigma: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
-        """The lognormal distribution with the number median radius `median` and geometric deviation `sigma` > 1."""
+        """The lognormal distribution with the number median radius `median` and geometric deviation `sigma` > 1.
+
+        Args:
+            median: A positive radius.
+            sigma: exp of the standard deviation of ln r.
+            number: The count of particles.
+        """
         return _make("lognormal", number, median=(median, 0), sigma=(sigma, 1))
 
     @staticmethod
     def junge(
         exponent: ArrayLike, smallest: ArrayLike = 0.1, largest: ArrayLike = 1.0, *, number: ArrayLike = 1.0
     ) -> "Distribution":
-        """Junge's power law r^-exponent from `smallest` to `largest`, and zero outside."""
+        """Junge's power law r^-exponent from `smallest` to `largest`, and zero outside.
+
+        Args:
+            exponent: Any real number.
+            smallest, largest: Positive radii.
+            number: The count of particles.
+        """
         limits = {"smallest": (smallest, 0), "largest": (largest, 0)}
         made = _make("power", number, exponent=(exponent, -np.inf), **limits)
         if not traced(smallest, largest) and np.any(np.less_equal(largest, smallest)):
@@ -83,7 +100,13 @@ class Distribution:
     def nukiyama_tanasawa(
         p: ArrayLike, b: ArrayLike, q: ArrayLike, *, number: ArrayLike = 1.0
     ) -> "Distribution":
-        """The Nukiyama-Tanasawa distribution r^p exp(-b r^q)."""
+        """The Nukiyama-Tanasawa distribution r^p exp(-b r^q).
+
+        Args:
+            p: Above -1.
+            b, q: Positive.
+            number: The count of particles.
+        """
         return _make("gamma", number, p=(p, -1), b=(b, 0), q=(q, 0))
 
     @staticmethod
@@ -91,24 +114,45 @@ class Distribution:
         """The Rosin-Rammler distribution exp(-b r^alpha).
 
         If that is to be the share of particles above r, use ``nukiyama_tanasawa(alpha - 1, b, alpha)``.
+
+        Args:
+            b, alpha: Positive.
+            number: The count of particles.
         """
         return _make("gamma", number, p=(0.0, -1), b=(b, 0), alpha=(alpha, 0))
 
     @staticmethod
     def khrgian_mazin(b: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
-        """The Khrgian-Mazin distribution r² exp(-b r), whose mean radius is 3 / b."""
+        """The Khrgian-Mazin distribution r² exp(-b r), whose mean radius is 3 / b.
+
+        Args:
+            b: Positive, per unit of radius.
+            number: The count of particles.
+        """
         return _make("gamma", number, p=(2.0, -1), b=(b, 0), q=(1.0, 0))
 
     @staticmethod
     def deirmendjian(
         alpha: ArrayLike, b: ArrayLike, gamma: ArrayLike, *, number: ArrayLike = 1.0
     ) -> "Distribution":
-        """Deirmendjian's modified gamma distribution of hazes and clouds, r^alpha exp(-b r^gamma)."""
+        """Deirmendjian's modified gamma distribution of hazes and clouds, r^alpha exp(-b r^gamma).
+
+        Args:
+            alpha: Above -1.
+            b, gamma: Positive.
+            number: The count of particles.
+        """
         return _make("gamma", number, alpha=(alpha, -1), b=(b, 0), gamma=(gamma, 0))
 
     @staticmethod
     def gamma(alpha: ArrayLike, beta: ArrayLike, *, number: ArrayLike = 1.0) -> "Distribution":
-        """The gamma distribution r^alpha exp(-r / beta)."""
+        """The gamma distribution r^alpha exp(-r / beta).
+
+        Args:
+            alpha: Above -1.
+            beta: A positive radius.
+            number: The count of particles.
+        """
         _require("beta", beta, above=0)
         return _make("gamma", number, alpha=(alpha, -1), b=(1 / _array(beta), 0), q=(1.0, 0))
 
@@ -116,7 +160,13 @@ class Distribution:
     def two_term(
         alpha: ArrayLike, beta: ArrayLike, share: ArrayLike, *, number: ArrayLike = 1.0
     ) -> "Distribution":
-        """The sum of two exponentials, share alpha exp(-alpha r) + (1 - share) beta exp(-beta r)."""
+        """The sum of two exponentials, share alpha exp(-alpha r) + (1 - share) beta exp(-beta r).
+
+        Args:
+            alpha, beta: Positive, per unit of radius.
+            share: Of the particles in the first term, from 0 to 1.
+            number: The count of particles.
+        """
         made = _make("two-term", number, alpha=(alpha, 0), beta=(beta, 0), share=(share, -np.inf))
         if not traced(share) and np.any(np.less(share, 0) | np.greater(share, 1)):
             raise InputError("share must lie between 0 and 1.")
