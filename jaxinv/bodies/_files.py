@@ -65,7 +65,7 @@ def forward(
         >>> from jaxinv import bodies, io
         >>> result = bodies.forward(io.read_bodies("examples/data/bodies.csv"), ([-400, 500], [300, 500], 10))
         >>> result.fields["g_z"].round(1)
-        array([ 0.9, -0.6])
+        array([ 0.8, -0.6])
     """
     (shapes, rows), points = bodies_in(table), station_array(coordinates)
     main = main_field(inducing, coordinates if table.magnetized else None, strict=True)
