@@ -4,7 +4,7 @@ import numpy as np
 
 from bench._harness import data_folder, figure, speedup, timed
 from jaxinv import traveltime
-from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.earth import read_speed_model
 
 DISTANCES = np.linspace(1, 95, 4096)
 EVERY = 32  # TauP takes one distance at a time, so it is timed on a sample
@@ -24,7 +24,7 @@ def main() -> None:
     for file in "ak135.tvel", "prem.nd":
         name, errors = file.partition(".")[0], []
         for wave, source in ("P", 0.0), ("S", 0.0), ("P", 100.0), ("S", 100.0):
-            model = read_model(data_folder() / "earth-models" / file, wave=wave)
+            model = read_speed_model(data_folder() / "earth-models" / file, wave=wave)
             first = not errors
             every = EVERY if first else 4 * EVERY
 

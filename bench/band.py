@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 from bench._harness import data_folder, figure, speedup, timed
 from jaxinv import traveltime
-from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.earth import read_speed_model
 
 ACCURACY = 1e-6
 
@@ -59,7 +59,7 @@ def adaptive(x: np.ndarray, majorant: np.ndarray, levels: np.ndarray) -> np.ndar
 
 
 def main() -> None:
-    model = read_model(data_folder() / "earth-models/prem.nd")
+    model = read_speed_model(data_folder() / "earth-models/prem.nd")
     radius = 6371.0
     (core,) = traveltime.waveguides(model.depth, model.velocity, radius=radius)
     levels = core.speed * (1 + np.geomspace(0.01, 2, 256))

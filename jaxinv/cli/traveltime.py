@@ -1,27 +1,37 @@
 """jaxinv traveltime: times from a model, a model from times, and the band of all models that fit."""
 
+import math
+import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli import _traveltime as shared
+from jaxinv import InputError
 from jaxinv.cli._columns import column
-from jaxinv.cli._options import Force, NoReport, Output
-from jaxinv.cli._traveltime import (
-    Depth,
-    Distance,
-    Flat,
-    Midpoints,
-    Radius,
-    Sigma,
-    Slowness,
-    Time,
-    Velocity,
-    Wave,
-    named,
-)
-from jaxinv.core.errors import InputError, SolveError, log, warn
+from jaxinv.cli._options import Force, NoReport, Output, log
+
+Wave = Annotated[
+    Literal["P", "S", "SKS"],
+    typer.Option(case_sensitive=False, help="SKS is S down to the fluid core and P within it."),
+]
+Radius = Annotated[float | None, typer.Option(metavar="KM", help="Radius of the sphere, such as 6371.")]
+Flat = Annotated[bool, typer.Option("--flat", help="Take the model as flat, whatever the file suggests.")]
+Midpoints = Annotated[bool, typer.Option("--midpoints", help="Join the midpoints of a table of layers.")]
+Depth = Annotated[str | None, column("--depth", "Depth, by name or by number from 1.")]
+Velocity = Annotated[str | None, column("--velocity", "Speed.")]
+Distance = Annotated[str | None, column("--distance", "Distance of each pick, by name or by number from 1.")]
+Time = Annotated[str | None, column("--time", "Travel time.")]
+Sigma = Annotated[
+    str | None, column("--sigma", "Standard error of the times; or one value, as in 0.1s; or none.")
+]
+Slowness = Annotated[str | None, column("--slowness", "dT/dX of each pick, which may then be on any branch.")]
+Distances = Annotated[
+    str | None,
+    typer.Option(metavar="LIST", help="As in 30,60 or 0:500:10km. Degrees on a sphere unless km is added."),
+]
+
+_MOST = 1_000_000
 
 
 def register(app: typer.Typer) -> None:
@@ -36,23 +46,33 @@ def register(app: typer.Typer) -> None:
     app.add_typer(group, name="traveltime")
 
 
-def _geometry(source: Any) -> dict[str, Any]:
-    return {
-        "geometry": "flat" if source.radius is None else "sphere",
-        "radius": source.radius,
-        "length_unit": source.unit or "that of the file",
-    }
+def _numbers(text: str, flag: str) -> list[float]:
+    """Parse values and ranges such as "1,2.5,10:90:5"."""
+    numbers: list[float] = []
+    for item in map(str.strip, text.split(",")):
+        try:
+            start, stop, step = map(float, item.split(":") if ":" in item else [item, item, "1"])
+        except ValueError:
+            start = stop = step = math.nan
+        if not (math.isfinite(start + stop + step) and step > 0 and stop >= start):
+            raise InputError(f"{flag}: {item!r} is neither a number nor START:STOP:STEP, as in 10:90:5.")
+        if (stop - start) / step > _MOST:
+            raise InputError(f"{flag}: {item} makes more than {_MOST:,} values. Take a longer step.")
+        numbers += [start + step * k for k in range(int((stop - start) / step + 1e-9) + 1)]
+    return numbers
+
+
+def _write(run: Any, result: Any, no_report: bool) -> None:
+    result.write_tables(run.path(""))
+    run.summary.update(result.summary())
+    if not no_report:
+        result.report(run.path("report.html"))
 
 
 def forward(
     file: Annotated[Path, typer.Argument(help="A model: .nd, .tvel, or a table of depth and speed.")],
     output: Output,
-    distances: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LIST", help="As in 30,60 or 0:500:10km. Degrees on a sphere unless km is added."
-        ),
-    ] = None,
+    distances: Distances = None,
     source_depth: Annotated[
         float | None, typer.Option(help="By default the source is at the surface.")
     ] = None,
@@ -79,89 +99,19 @@ def forward(
 
     jaxinv traveltime forward examples/data/crust.csv --distances 0:300:5 -o times
     """
-    import numpy as np
+    from jaxinv import io, traveltime
 
-    from jaxinv import traveltime
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.io.seismic.earth import read_model
-
-    with job(output, "traveltime forward", [file], force=force) as run:
-        model = read_model(
+    with io.job(output, "traveltime forward", [file], force=force) as run:
+        model = io.read_speed_model(
             file, wave=wave, radius=radius, flat=flat, midpoints=midpoints, depth=depth, velocity=velocity
         )
-        nodes = model.depth, model.velocity
-        fan = shared.fan(*nodes, model.radius, source_depth)
+        x: Any = None
         if distances is not None:
-            x = shared.distances(distances, model)
-        elif model.radius is not None and model.depth[-1] > 0.4 * model.radius:
-            x = np.arange(181.0)
-        else:
-            thickness = np.ptp(model.depth) * (1 if model.radius is None else np.degrees(1 / model.radius))
-            x = np.linspace(
-                0, float(f"{min(8 * thickness, np.inf if model.radius is None else 100):.1g}"), 201
-            )
-        found = traveltime.arrivals(
-            *nodes, x, radius=model.radius, source_depth=source_depth, count=count, diffracted=diffracted
-        )
-        unit = model.unit if model.radius is None else "deg"
-        names = np.array([kind.name.lower().replace("_", " ") for kind in traveltime.Kind], object)
-        listed = (found.kind != traveltime.Kind.NO_RAY) | (np.arange(count) == 0)
-        for name, rays, keep in ("arrivals.csv", found, listed), ("rays.csv", fan, fan.status == 0):
-            columns = {
-                named("distance", unit): rays.distance,
-                "time_s": rays.time,
-                named("slowness", unit and f"s_per_{unit}"): rays.slowness,
-                "tau_s": rays.tau,
-                named("turning_depth", model.unit): rays.turning_depth,
-                "kind": names[rays.kind],
-            }
-            write_csv(run.path(name), {key: values[keep] for key, values in columns.items()})
-        shadow = int(np.isnan(found.time[:, 0]).sum())
-        if shadow:
-            log.info("No ray arrives at %d of the %d distances.", shadow, x.size)
-        run.summary.update(
-            _geometry(model),
-            wave=wave,
-            model=model.form,
-            source_depth=float(model.depth[0]) if source_depth is None else source_depth,
-            distances=x.size,
-            no_ray=shadow,
-        )
-        if not no_report:
-            from jaxinv.traveltime import _report as report
-
-            report.forward(
-                run.path("report.html"),
-                run.summary,
-                run.warnings,
-                report.Frame(model.radius, model.unit),
-                nodes,
-                fan,
-                found,
-            )
-
-
-def _inverted(run: Any, picks: Any) -> Any:
-    from jaxinv import traveltime
-
-    result = traveltime.invert(
-        picks.distance, picks.time, sigma=picks.sigma, slowness=picks.slowness, radius=picks.radius
-    )
-    run.summary.update(
-        _geometry(picks),
-        picks=picks.time.size,
-        set_aside=int((~result.used).sum()),
-        rms_misfit=float(((picks.time - result.predicted)[result.used] ** 2).mean() ** 0.5),
-        noise=result.noise,
-        greatest_depth=float(result.depth[-1]),
-        waveguides=[
-            {"speed": speed, "top": top, "delay": delay}
-            for speed, top, delay in zip(
-                result.waveguide_speed, result.waveguide_depth, result.waveguide_delay
-            )
-        ],
-    )
-    return result
+            text, unit = re.split(r"(deg|km|m|)$", distances.strip())[:2]
+            x = _numbers(text, "--distances")
+            x = model.convert_distance(x, unit) if unit else x
+        curves = traveltime.forward(model, x, source_depth=source_depth, count=count, diffracted=diffracted)
+        _write(run, curves, no_report)
 
 
 def invert(
@@ -184,59 +134,16 @@ def invert(
 
     jaxinv traveltime invert examples/data/crust_picks.csv -o profile
     """
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.io.seismic.picks import read_picks
+    from jaxinv import io, traveltime
 
-    with job(output, "traveltime invert", [file], force=force) as run:
-        picks = read_picks(
+    with io.job(output, "traveltime invert", [file], force=force) as run:
+        picks = io.read_picks(
             file, radius=radius, flat=flat, distance=distance, time=time, sigma=sigma, slowness=slowness
         )
-        result = _inverted(run, picks)
-        length, along = picks.unit, picks.unit if picks.radius is None else "deg"
-        profile = {
-            named("depth", length): result.depth,
-            named("velocity", length and f"{length}_s"): result.velocity,
-            named("shallowest", length): result.shallowest,
-            named("deepest", length): result.deepest,
-        }
-        write_csv(run.path("profile.csv"), profile)
-        tau = {
-            named("slowness", along and f"s_per_{along}"): result.slowness,
-            named("distance", along): result.distance,
-            "tau_s": result.tau,
-            "tau_lower_s": result.tau_lower,
-            "tau_upper_s": result.tau_upper,
-        }
-        write_csv(run.path("tau.csv"), tau)
-        place = {named("distance", along): picks.distance}
-        write_csv(
-            run.path("residuals.csv"), _residuals(picks, place, result.predicted) | {"used": result.used}
-        )
-        log.info(
-            "The rays reach depth %.4g. Waveguides found: %d.", result.depth[-1], result.waveguide_speed.size
-        )
-        if not no_report:
-            from jaxinv.traveltime import _report as report
-
-            report.invert(
-                run.path("report.html"),
-                run.summary,
-                run.warnings,
-                report.Frame(picks.radius, picks.unit),
-                picks.distance,
-                picks.time,
-                result,
-            )
-
-
-def _residuals(picks: Any, place: dict[str, Any], predicted: Any) -> dict[str, Any]:
-    return {
-        "row": picks.rows,
-        **place,
-        "time_s": picks.time,
-        "predicted_s": predicted,
-        "residual_s": picks.time - predicted,
-    }
+        result = traveltime.invert(picks)
+        _write(run, result, no_report)
+        guides = result.waveguide_speed.size
+        log.info("The rays reach depth %.4g. Waveguides found: %d.", result.depth[-1], guides)
 
 
 def band(
@@ -273,98 +180,27 @@ def band(
 
     jaxinv traveltime band examples/data/crust.csv -o band
     """
-    import numpy as np
+    from jaxinv import io, traveltime
+    from jaxinv.io.seismic.picks import holds_picks
 
-    from jaxinv import traveltime
-    from jaxinv.io.output import job
-    from jaxinv.io.seismic.earth import read_model
-    from jaxinv.io.seismic.picks import holds_picks, read_picks
-
-    speeds = None if levels is None else shared.numbers(levels, "--levels")
-    least = None if floor is None else shared.numbers(floor, "--floor")
+    speeds = None if levels is None else _numbers(levels, "--levels")
+    least = None if floor is None else _numbers(floor, "--floor")
     if (time or distance or slowness) and (depth or velocity):
         raise InputError("Name the columns of a model or of picks, not of both.")
-    with job(output, "traveltime band", [file], force=force) as run:
-        source: Any
+    with io.job(output, "traveltime band", [file], force=force) as run:
         if time or distance or slowness or (not (depth or velocity) and holds_picks(file)):
-            source = read_picks(
+            source = io.read_picks(
                 file, radius=radius, flat=flat, distance=distance, time=time, sigma=sigma, slowness=slowness
             )
-            fitted = _inverted(run, source)
-            nodes, tops, solve = (fitted.depth, fitted.velocity), fitted.waveguide_speed.tolist(), fitted.band
-            warn(
-                "This band takes the fitted τ(p) as exact. For the effect of the picks' errors, see the "
-                "bounds of `jaxinv traveltime invert`."
-            )
         else:
-            source = read_model(
+            source = io.read_speed_model(
                 file, wave=wave, radius=radius, flat=flat, midpoints=midpoints, depth=depth, velocity=velocity
             )
-            nodes = source.depth, source.velocity
-            guides = traveltime.waveguides(*nodes, radius=source.radius)
-            tops = [guide.speed for guide in guides]
-            if source.form == "layers of constant speed" and guides:
-                warn("The table is read as a staircase. If it stands for a smooth profile, pass --midpoints.")
-            run.summary.update(
-                _geometry(source),
-                wave=wave,
-                model=source.form,
-                waveguides=[
-                    {"speed": g.speed, "top": g.top, "bottom": g.bottom, "delay": 2 * g.length / g.speed}
-                    for g in guides
-                ],
-            )
-
-            def solve(levels: Any, *, floor: Any) -> Any:
-                return traveltime.band(*nodes, levels, radius=source.radius, floor=floor)
-
-        flattened = (nodes[1] / np.maximum(1 - nodes[0] / (source.radius or np.inf), 1e-9))[
-            np.cumsum(nodes[1] == 0) == 0
-        ]
-        result = solve(
-            shared.levels(tops, flattened[0], flattened.max()) if speeds is None else speeds, floor=least
-        )
-        if np.isnan(result.deepest).all():
-            raise InputError(
-                f"No ray reaches any of these levels: the greatest speed is {flattened.max():.6g}."
-            )
-        if (result.gap > 1e-2).any():
-            raise SolveError(
-                f"The band is bracketed only to {np.nanmax(result.gap):.0%}. Smooth the model, or choose "
-                "levels further from the waveguides' speeds."
-            )
-        wide = np.flatnonzero(result.atoms)
-        spots = (
-            np.linspace(0, 1, profiles + 2)[1:-1] * wide.size
-            if wide.size > profiles
-            else np.arange(wide.size)
-        )
-        extremal = {int(k): result.profile(k) for k in wide[np.unique(spots.astype(int))]}
-        shared.write_band(run, result, extremal, source.unit)
-        run.summary.update(floor=least)
+        result = traveltime.band(source, speeds, floor=least, profiles=profiles)
+        _write(run, result, no_report)
         log.info("%s", result.note)
-        if wide.size:
-            log.info(
-                "The band is at most %.4g wide, at the speed %.5g.",
-                run.summary["greatest_width"],
-                run.summary["widest_at"],
-            )
-        if not no_report:
-            from jaxinv.traveltime import _report as report
-
-            # The Herglotz-Wiechert profile of picks lacks the waveguides' delays; any extremal one has them.
-            curve = result.profile(0) if "picks" in run.summary and tops else nodes
-            fan = shared.fan(curve[0], curve[1], source.radius) if np.ptp(curve[0]) else None
-            report.band(
-                run.path("report.html"),
-                run.summary,
-                run.warnings,
-                report.Frame(source.radius, source.unit),
-                nodes,
-                result,
-                extremal,
-                fan,
-            )
+        if run.summary["widest_at"]:
+            log.info("The band is at most %(greatest_width).4g wide, at speed %(widest_at).5g.", run.summary)
 
 
 def refraction(
@@ -392,58 +228,11 @@ def refraction(
 
     jaxinv traveltime refraction examples/data/line.sgt -o layers
     """
-    import numpy as np
+    from jaxinv import io, traveltime
 
-    from jaxinv import traveltime
-    from jaxinv.io.output import job, write_csv
-    from jaxinv.io.seismic.picks import read_breaks
-
-    with job(output, "traveltime refraction", [file], force=force) as run:
-        line = read_breaks(file, shot=shot, geophone=geophone, time=time, sigma=sigma)
-        result = traveltime.refraction(
-            line.shot,
-            line.geophone,
-            line.time,
-            sigma=line.sigma,
-            shot_elevation=line.shot_elevation,
-            geophone_elevation=line.geophone_elevation,
-            layers=layers,
-        )
-        count = result.velocity.size
-        table = {"layer": np.arange(1, count + 1)}
-        run.summary.update(picks=line.time.size, shots=np.unique(line.shot).size, layers=count)
-        for name, unit in (
-            ("velocity", line.unit and f"{line.unit}_s"),
-            ("thickness", line.unit),
-            ("depth", line.unit),
-            ("dip", "deg"),
-        ):
-            for key in name, f"{name}_std":
-                run.summary[key] = getattr(result, key)
-                table[named(key, unit)] = np.r_[run.summary[key], np.nan][:count]
-        write_csv(run.path("layers.csv"), table)
-        place = {named(name, line.unit): getattr(line, name) for name in ("shot", "geophone")}
-        write_csv(
-            run.path("residuals.csv"), _residuals(line, place, result.predicted) | {"layer": result.layer + 1}
-        )
-        run.summary.update(
-            length_unit=line.unit or "that of the file",
-            position=result.position,
-            datum=result.datum,
-            rms_misfit=result.rms,
-            scores=result.scores,
-            note=result.note,
-        )
+    with io.job(output, "traveltime refraction", [file], force=force) as run:
+        breaks = io.read_breaks(file, shot=shot, geophone=geophone, time=time, sigma=sigma)
+        result = traveltime.refraction(breaks, layers=layers)
+        _write(run, result, no_report)
         speeds = ", ".join(f"{v:.4g} ± {e:.2g}" for v, e in zip(result.velocity, result.velocity_std))
-        log.info("%d layer(s), of speed %s.\n%s", count, speeds, result.note)
-        if not no_report:
-            from jaxinv.traveltime import _report as report
-
-            report.refraction(
-                run.path("report.html"),
-                run.summary,
-                run.warnings,
-                report.Frame(None, line.unit),
-                line,
-                result,
-            )
+        log.info("%d layer(s), of speed %s.\n%s", result.velocity.size, speeds, result.note)

@@ -4,23 +4,25 @@ import enum
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.core.checks import all_positive, finite
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.status import Status
-from jaxinv.traveltime._profile import check_profile, check_radius, check_shapes, per_unit
+from jaxinv.core.types import Array, ArrayLike
+from jaxinv.traveltime import _profile
 from jaxinv_kernels import arrivals as kernel
-from jaxinv_kernels.arrays import bucket, in_cache_blocks
+from jaxinv_kernels.arrays import bucket, in_cache_blocks, pad
 from jaxinv_kernels.rays import cut, herglotz
+
+if TYPE_CHECKING:
+    from jaxinv.io.seismic.earth import SpeedModel
 
 
 class Kind(enum.IntEnum):
@@ -36,8 +38,10 @@ class Kind(enum.IntEnum):
 
 @pytree
 class Rays:
-    """Rays from the source to the surface. Where there is none, `kind` is NO_RAY, `status` is NO_ROOT
-    and what was to be computed is NaN."""
+    """Rays from the source to the surface.
+
+    Where there is none, `kind` is NO_RAY, `status` is NO_ROOT and what was to be computed is NaN.
+    """
 
     distance: Array
     time: Array
@@ -49,32 +53,58 @@ class Rays:
     kind: Array
     status: Array
 
+    _gaps = "distance", "time", "slowness", "tau", "turning_depth"  # `rays` and `arrivals` warn of their own
 
-@traceable
+
 def rays(
-    depth: ArrayLike,
-    velocity: ArrayLike,
-    slowness: ArrayLike,
+    depth: "ArrayLike | SpeedModel",
+    velocity: ArrayLike | None = None,
+    slowness: ArrayLike | None = None,
     *,
     radius: ArrayLike | None = None,
     source_depth: ArrayLike | None = None,
 ) -> Rays:
     """τ(p), X(p), T(p) and the turning depth of the rays that leave the source downward.
 
-    The speed is linear in depth between nodes; two nodes at one depth are a discontinuity, and a speed of
-    zero is a fluid that ends the model. Receivers lie at the first node, as does the source by default.
-    Units are any consistent ones. With a `radius` the model is a sphere, distance is in degrees and slowness
-    in time per degree. Leading axes of `depth`, `velocity` and `source_depth` are a batch of models, and come
-    first in the result. X and T have infinite derivatives where a ray turns exactly on a node.
+    Units are any consistent ones. Leading axes of `depth`, `velocity` and `source_depth` are a batch of models,
+    and come first in the result. X and T have infinite derivatives where a ray turns exactly on a node.
+
+    Args:
+        depth, velocity: Nodes between which the speed is linear in depth. Two at one depth are a discontinuity,
+            and a speed of zero is a fluid that ends the model. In place of both, pass a `SpeedModel`, as in
+            ``rays(model, slowness)``.
+        slowness: The ray parameters p: time per unit of length, or per degree on a sphere. By default up to
+            2048 that sample every branch of one model.
+        radius: That of the sphere, if the model is given as arrays. Without it they are flat.
+        source_depth: By default that of the first node, where the receivers lie.
+
+    Returns:
+        One ray for each slowness; on a sphere its distance is in degrees. A ray that does not exist is NaN,
+        of which a NumPy call warns.
+
+    Example:
+        >>> from jaxinv import traveltime
+        >>> traveltime.rays([0, 40], [5, 7], [1 / 5.5, 1 / 6]).turning_depth.round(3).tolist()
+        [10.0, 20.0]
     """
-    return _run(depth, velocity, slowness, "slowness", radius, source_depth, None, False)
+    depth, velocity, radius, at = _profile.unpack_model(depth, velocity, radius, slowness)
+    if sampled := at is None:
+        at = _default_slowness(*_profile.single_profile(depth, velocity, radius))
+    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, None, False)
+    if sampled and found.time.ndim == 1 and not traced(found):
+        return jax.tree.map(lambda x: x[found.status == Status.OK], found)
+    if where := _missing(found.time, found.slowness, "slownesses"):
+        warn(
+            f"No ray exists at {where}, so the result is NaN there. A ray with such a slowness cannot leave "
+            "the source, or does not turn within the model."
+        )
+    return found
 
 
-@traceable
 def arrivals(
-    depth: ArrayLike,
-    velocity: ArrayLike,
-    distance: ArrayLike,
+    depth: "ArrayLike | SpeedModel",
+    velocity: ArrayLike | None = None,
+    distance: ArrayLike | None = None,
     *,
     radius: ArrayLike | None = None,
     source_depth: ArrayLike | None = None,
@@ -83,61 +113,97 @@ def arrivals(
 ) -> Rays:
     """The first arrival at each distance, or with `count` that many earliest ones along a new last axis.
 
-    The model, units and batches are those of `rays`. Arrivals are direct, turning, totally reflected and head
-    waves. A shadow gives NO_RAY, unless `diffracted` lets a wave creep along the top of the slow zone that
-    casts it. Derivatives are those of the branch that arrives; at a crossover they are one-sided.
+    Arrivals are direct, turning, totally reflected and head waves. Derivatives are those of the branch that
+    arrives; at a crossover they are one-sided.
+
+    Args:
+        depth, velocity, radius, source_depth: The model or batch, as for `rays`. A `SpeedModel` is passed as in
+            ``arrivals(model, distance)``.
+        distance: In the unit of depth, or in degrees on a sphere. By default every degree for a whole planet,
+            and else 201 distances up to about eight times the thickness of the model.
+        count: How many arrivals to list at each distance, up to 256. Spare places are padded with NO_RAY.
+        diffracted: Fill each shadow with the wave that creeps along the top of the slow zone that casts it.
+
+    Returns:
+        The rays. In a shadow zone the kind is NO_RAY and the time is NaN, of which a NumPy call warns.
+
+    Example:
+        >>> from jaxinv import traveltime
+        >>> found = traveltime.arrivals([0, 35, 35], [6.0, 6.0, 8.0], [60, 300])
+        >>> found.time.round(2).tolist(), [traveltime.Kind(kind).name for kind in found.kind]
+        ([10.0, 45.22], ['DIRECT', 'HEAD'])
     """
     if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= 256):
         raise InputError(f"count must be a whole number from 1 to 256, not {count!r}.")
-    result = _run(depth, velocity, distance, "distance", radius, source_depth, int(count or 1), diffracted)
-    return result if count else jax.tree.map(lambda x: x[..., 0], result)
+    depth, velocity, radius, at = _profile.unpack_model(depth, velocity, radius, distance)
+    if at is None:
+        at = _default_distance(*_profile.single_profile(depth, velocity, radius)[::2])
+    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, int(count or 1), diffracted)
+    first = jax.tree.map(lambda x: x[..., 0], found)
+    if where := _missing(first.time, first.distance, "distances"):
+        remedy = "" if diffracted else f" To fill shadows, pass {argument('diffracted', True)}."
+        warn(
+            f"No ray arrives at {where}, so the time is NaN there. Such a distance lies in a shadow zone, or "
+            f"beyond the deepest ray of the model.{remedy}"
+        )
+    return found if count else first
 
 
-def _run(
-    depth: Any,
-    velocity: Any,
-    at: Any,
-    name: str,
-    radius: Any,
-    source: Any,
-    count: int | None,
-    diffracted: bool,
-) -> Rays:
-    inputs = depth, velocity, at, radius, source
+def _missing(time: Array, at: Array, what: str) -> str | None:
+    """Where a NumPy call found no ray, for its warning. A JAX call has only the status."""
+    if isinstance(time, jax.Array) or not (missing := np.isnan(time)).any():
+        return None
+    return f"{missing.sum()} of the {missing.size} {what} (first: {at[missing][0]:g})"
+
+
+def _default_slowness(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> np.ndarray:
+    """Slownesses spread evenly, and more that are spread evenly over the layers in which rays turn."""
+    solid = np.cumsum(velocity == 0) == 0
+    limit = (1 if radius is None else np.radians(radius - depth[solid])) / velocity[solid]
+    knots = np.unique(np.minimum.accumulate(np.maximum(limit, 0)))
+    near = np.interp(np.linspace(0, knots.size - 1, 512), np.arange(knots.size), knots)
+    return np.sort(np.r_[near, np.linspace(knots[0], knots[-1], 1536)])[::-1]
+
+
+def _default_distance(depth: np.ndarray, radius: float | None) -> np.ndarray:
+    if radius is not None and depth[-1] > 0.4 * radius:
+        return np.arange(181.0)
+    reach = 8 * np.ptp(depth) if radius is None else min(8 * np.ptp(depth) * np.degrees(1 / radius), 100)
+    return np.linspace(0, float(f"{reach:.1g}"), 201)
+
+
+@traceable
+def ray_tracing(
+    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, count: int | None, diffracted: bool
+) -> tuple[Rays]:
+    """The rays of slowness `at` or, with a `count`, the arrivals at the distances `at`.
+
+    They come in a tuple so that `traceable` does not take the status of a spare arrival for a failure.
+    """
+    inputs, name = (depth, velocity, at, radius, source), "slowness" if count is None else "distance"
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs)):
         depth, velocity, at = map(jnp.asarray, (depth, velocity, at))
-        check_shapes(depth.shape, velocity.shape)
+        _profile.check_shapes(depth.shape, velocity.shape)
         if not traced(inputs):
-            _check(*inputs[:3], name, radius, source)
-        return _compiled(depth, velocity, at, radius, source, count, diffracted)
+            _check(name, *inputs)
+        return (_compiled(depth, velocity, at, radius, source, count, diffracted),)
 
-    depth, velocity, at, radius, source = _check(depth, velocity, at, name, radius, source)
+    depth, velocity, at, radius, source = _check(name, *inputs)
     # Repeated last nodes and distances change nothing, and let other sizes use the same compiled code.
-    extra = bucket(depth.shape[-1], steps=2) - depth.shape[-1]
-    depth, velocity = (np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, extra)], "edge") for x in (depth, velocity))
+    depth, velocity = pad((depth, velocity), bucket(depth.shape[-1], steps=2), axis=-1)
     padded = np.resize(at, bucket(at.size, least=32 if count is None else 256))
     result = _compiled(depth, velocity, padded, radius, source, count, diffracted)
     axis = result.time.ndim - (1 if count is None else 2)
-
-    def trim(x: Any) -> np.ndarray:
-        kept = np.asarray(x).take(np.arange(at.size), axis)
-        return (
-            kept.reshape(*x.shape[:axis], *at.shape, *x.shape[axis + 1 :])
-            if kept.ndim > 1
-            else kept.reshape(at.shape)
-        )
-
-    return jax.tree.map(trim, result)
+    shape = *result.time.shape[:axis], *at.shape, *result.time.shape[axis + 1 :]
+    return (jax.tree.map(lambda x: np.asarray(x).take(np.arange(at.size), axis).reshape(shape), result),)
 
 
-def _check(depth: Any, velocity: Any, at: Any, name: str, radius: Any, source: Any) -> tuple[Any, ...]:
-    radius = check_radius(radius)
-    depth, velocity = check_profile(depth, velocity, radius)
-    at = finite(at, name)
-    if (at < 0).any():
-        raise InputError(f"{name} must not be negative, but holds {at.min():g}.")
-    if name == "distance" and radius is not None and (at > 180).any():
-        raise InputError(f"On a sphere, distance is in degrees from 0 to 180, but it reaches {at.max():g}.")
+def _check(name: str, depth: Any, velocity: Any, at: Any, radius: Any, source: Any) -> tuple[Any, ...]:
+    radius = _profile.check_radius(radius)
+    depth, velocity = _profile.check_profile(depth, velocity, radius)
+    at = all_positive(at, name, zero=True)
+    if name == "distance":
+        _profile.check_degrees(at, radius)
     source = depth[..., 0] if source is None else finite(source, "source_depth")
     try:
         np.broadcast_shapes(depth.shape[:-1], velocity.shape[:-1], source.shape)
@@ -155,19 +221,17 @@ def _check(depth: Any, velocity: Any, at: Any, name: str, radius: Any, source: A
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _compiled(
-    depth: Array, velocity: Array, at: Array, radius: Any, source: Any, count: int | None, diffracted: bool
+    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, count: int | None, diffracted: bool
 ) -> Rays:
     dtype = jnp.result_type(depth, velocity, at, float)
     source = depth[..., 0] if source is None else source
     depth, velocity, at, source = (jnp.asarray(x, dtype) for x in (depth, velocity, at, source))
     radius = None if radius is None else jnp.asarray(radius, dtype)
-    one: Callable[..., Rays] = functools.partial(_one, at.ravel(), radius, count, diffracted)
+    one: Callable[..., Rays] = functools.partial(_one_model, at.ravel(), radius, count, diffracted)
     batch = jnp.broadcast_shapes(depth.shape[:-1], velocity.shape[:-1], source.shape)
     if batch:
-        nodes = depth.shape[-1]
-        tables = (
-            jnp.broadcast_to(x, (*batch, nodes)).reshape(math.prod(batch), nodes) for x in (depth, velocity)
-        )
+        size, nodes = math.prod(batch), depth.shape[-1]
+        tables = (jnp.broadcast_to(x, (*batch, nodes)).reshape(size, nodes) for x in (depth, velocity))
         models = *tables, jnp.broadcast_to(source, batch).ravel()
         result = jax.lax.platform_dependent(
             models,
@@ -180,14 +244,8 @@ def _compiled(
     return jax.tree.map(lambda x: x.reshape(shape), result)
 
 
-def _one(
-    at: Array,
-    radius: Array | None,
-    count: int | None,
-    diffracted: bool,
-    depth: Array,
-    velocity: Array,
-    source: Array,
+def _one_model(
+    at: Any, radius: Any, count: int | None, diffracted: bool, depth: Any, velocity: Any, source: Any
 ) -> Rays:
     # A bad model or distance is replaced by a harmless one, so that no NaN reaches a shared gradient.
     numbers = jnp.isfinite(depth).all() & jnp.isfinite(velocity).all() & jnp.isfinite(source)
@@ -198,7 +256,7 @@ def _one(
     spare = jnp.linspace(0, 0.5 if radius is None else 0.5 * jax.lax.stop_gradient(radius), depth.size)
     depth, velocity = jnp.where(valid, depth, spare.astype(depth.dtype)), jnp.where(valid, velocity, 1)
     layers = cut(depth, velocity, jnp.where(valid, source, 0), None if radius is None else 1 / radius)
-    unit = per_unit(radius)
+    unit = _profile.per_unit(radius)
     given, at = at, jnp.where(at >= 0, jnp.where(jnp.isfinite(at), at, 0), 0)
     if count is None:
         distance, time, bottom, kind = in_cache_blocks(functools.partial(kernel.shoot, layers), at / unit)
@@ -212,7 +270,7 @@ def _one(
         int(Status.OK),
     ).astype(jnp.int32)
 
-    def shown(x: Array) -> Array:
+    def shown(x: Any) -> jax.Array:
         return jnp.where(status == Status.OK, x, jnp.nan)
 
     given = jnp.broadcast_to(given, time.shape)
@@ -231,19 +289,29 @@ def _one(
 def herglotz_wiechert(slowness: ArrayLike, distance: ArrayLike, *, radius: ArrayLike | None = None) -> Array:
     """The depth at which each ray of a surface source turns, from X(p) alone.
 
-    Rays are listed by decreasing slowness from the one that grazes the surface, and X is linear in p between
-    them. Units are those of `rays`. Below a waveguide this is the shallow edge of the band.
+    This is the integral of Herglotz (1907) and Wiechert (1910), in closed form for an X that is linear in p
+    between the rays.
+
+    Args:
+        slowness: Decreasing, from the ray that grazes the surface. Units are those of `rays`.
+        distance: Where each ray emerges.
+        radius: That of the sphere. Without it the model is flat.
+
+    Returns:
+        The true depths. Below a waveguide they are the shallow edge of the band.
     """
     if not traced(slowness, distance, radius):
-        check_radius(radius)
+        _profile.check_radius(radius)
         p, x = finite(slowness, "slowness", ndim=1), finite(distance, "distance", ndim=1)
         if p.size != x.size or not p.size or (p <= 0).any() or (np.diff(p) > 0).any():
             raise InputError("slowness must be positive, must not increase, and needs one distance each.")
     dtype = jnp.result_type(jnp.asarray(slowness), jnp.asarray(distance), float)
-    return _turning_depths(jnp.asarray(slowness, dtype), jnp.asarray(distance, dtype), radius)
+    rays = jnp.asarray(slowness, dtype), jnp.asarray(distance, dtype)
+    return turning_depths(*rays, rays[0], radius)
 
 
 @jax.jit
-def _turning_depths(slowness: Array, distance: Array, radius: Any) -> Array:
-    y = in_cache_blocks(jax.vmap(lambda p: herglotz(slowness, distance * per_unit(radius), p)), slowness)
+def turning_depths(slowness: Any, distance: Any, at: Any, radius: Any) -> jax.Array:
+    """The Herglotz-Wiechert depths of the slownesses `at`, from a polyline of rays."""
+    y = in_cache_blocks(jax.vmap(lambda p: herglotz(slowness, distance * _profile.per_unit(radius), p)), at)
     return y if radius is None else -radius * jnp.expm1(-y / radius)

@@ -1,30 +1,47 @@
 """Herglotz-Wiechert inversion of picks, with bounds on depth after Bessonova and others (1974)."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, warn
+from jaxinv.core.checks import finite, standard_errors
+from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
+from jaxinv.linalg.vectors import rms
 from jaxinv.traveltime import _picks
 from jaxinv.traveltime._band import Band, solve_band
-from jaxinv.traveltime._profile import check_radius, per_unit, relative_radius, unflatten
-from jaxinv.traveltime._waveguides import Guide, Outline
-from jaxinv_kernels.arrays import bucket, in_cache_blocks
-from jaxinv_kernels.rays import herglotz
+from jaxinv.traveltime._forward import turning_depths
+from jaxinv.traveltime._profile import (
+    check_degrees,
+    check_radius,
+    per_unit,
+    relative_radius,
+    unflatten,
+    unpack,
+)
+from jaxinv.traveltime._result import Result
+from jaxinv.traveltime._units import Arrays
+from jaxinv.traveltime._waveguides import Envelope, envelope_of_rays
+from jaxinv_kernels.arrays import bucket, pad
+
+if TYPE_CHECKING:
+    from jaxinv.io.seismic.picks import Picks
 
 _LEVELS = 400
-_REACH = 3.0  # standard errors on each side of τ
+_SIGMAS = 3.0  # the half-width of τ's corridor, in standard errors
 
 
 @pytree
-class Inversion:
-    """A profile from picks. The first nine arrays have one entry for each ray, by decreasing slowness."""
+class Inversion(Result):
+    """Speed against depth, with bounds, from travel times.
+
+    The first nine arrays have one entry for each ray, by decreasing slowness. `tau_lower` and `tau_upper` are
+    the corridor of τ(p) from which the bounds follow.
+    """
 
     depth: np.ndarray
     """The Herglotz-Wiechert depth. Below a waveguide it is the shallowest possible."""
@@ -49,12 +66,67 @@ class Inversion:
     noise: float
     """The standard error of a pick, as used."""
     status: np.ndarray
-    _outline: Outline = static(repr=False)
+    _envelope: Envelope = static()
+    pick_distance: np.ndarray | None = None
+    pick_time: np.ndarray | None = None
+    rows: np.ndarray | None = None
+    """Each pick's line in its file, or its place in the arrays, from 1."""
+    radius: float | None = static(default=None)
+    unit: str = static(default="")
+    """The unit of length; empty if it is not known."""
+
+    _shown = "depth", "velocity", "waveguide_speed", "noise", "radius", "status"
+    _dimensions = {
+        "ray": "depth velocity shallowest deepest slowness distance tau tau_lower tau_upper",
+        "waveguide": "waveguide_speed waveguide_depth waveguide_delay",
+        "pick": "pick_distance pick_time rows predicted used",
+        "": "noise status",
+    }
 
     @convenient
-    def band(self, levels: ArrayLike, *, floor: ArrayLike | None = None) -> Band:
-        """The band of all profiles that have the fitted τ(p) exactly. See `band`."""
-        return solve_band(self._outline, levels, floor)
+    def band(
+        self, levels: ArrayLike | None = None, *, floor: ArrayLike | None = None, profiles: int = 3
+    ) -> Band:
+        """The band of all profiles that have the fitted τ(p) exactly.
+
+        Args:
+            levels, floor, profiles: As for `traveltime.band`.
+
+        Returns:
+            The band. It leaves out the picks' errors, and warns of that.
+        """
+        warn(
+            "This band takes the fitted τ(p) as exact. For the effect of the picks' errors, see the bounds of "
+            f"{argument('the Inversion', flag='`jaxinv traveltime invert`')}."
+        )
+        result = solve_band(self._envelope, levels, floor, profiles, self.unit, **self._fit_facts())
+        return with_warnings(result, self.warnings)
+
+    def _fit_facts(self) -> dict[str, Any]:
+        arrays = self._arrays()
+        return {
+            "picks": arrays.used.size,
+            "set_aside": int((~arrays.used).sum()),
+            "rms_misfit": rms((arrays.pick_time - arrays.predicted)[arrays.used]),
+            "noise": float(arrays.noise),
+            "greatest_depth": float(arrays.depth[-1]),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """The main facts, which the command puts in summary.json."""
+        return self._geometry() | self._fit_facts() | {"waveguides": self._envelope.describe_guides()}
+
+    def _variables(self) -> dict[str, tuple[str, Any]]:
+        return super()._variables() | self._envelope.variables()
+
+    def _tables(self, arrays: Arrays) -> dict[str, Any]:
+        time = arrays.pick_time
+        picks = {"row": arrays.rows, "distance": arrays.pick_distance, "residual": time - arrays.predicted}
+        return {
+            "profile.csv": arrays.table("depth velocity shallowest deepest"),
+            "tau.csv": arrays.table("slowness distance tau tau_lower tau_upper"),
+            "residuals.csv": arrays.table("row distance time predicted residual used", time=time, **picks),
+        }
 
 
 def check_picks(distance: Any, time: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -63,38 +135,51 @@ def check_picks(distance: Any, time: Any, sigma: Any) -> tuple[np.ndarray, np.nd
         raise InputError(f"There are {x.size} distances but {t.size} times.")
     if not (t > 0).any() or (t < -0.05 * t.max()).any():
         raise InputError("Travel times must be positive. Subtract the origin time, and do not reduce them.")
-    if sigma is not None:
-        sigma = finite(sigma, "sigma")
-        if sigma.shape not in ((), x.shape) or (sigma <= 0).any():
-            raise InputError("sigma must be positive: one number, or one for each pick.")
-        sigma = np.broadcast_to(sigma, x.shape)
-    return x, t, sigma
+    return x, t, None if sigma is None else standard_errors(finite(sigma, "sigma"), x.shape)
 
 
 @convenient
 def invert(
-    distance: ArrayLike,
-    time: ArrayLike,
+    distance: "ArrayLike | Picks",
+    time: ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
     slowness: ArrayLike | None = None,
     radius: float | None = None,
 ) -> Inversion:
-    """Speed against depth from the travel times of a surface source.
+    """Speed against depth, with bounds, from the travel times of a surface source.
+
+    The profile is the Herglotz-Wiechert integral of a smooth fit to the picks. The bounds come from the τ
+    method of Bessonova and others (1974). Units are any consistent ones.
 
     Args:
-        distance, time: First arrivals, in any order. With `radius`, distances are in degrees.
+        distance, time: First arrivals, in any order; on a sphere, distances are in degrees. In place of all
+            the arguments, pass the `Picks` from `io.read_picks`.
         sigma: Their standard errors. Without it the scatter and the rounding of the times give one.
         slowness: dT/dX of each pick, if known. Picks may then lie on any branch.
         radius: The radius of the sphere. Without it the model is flat.
+
+    Returns:
+        The profile, its bounds, τ(p), the waveguides and the fit to each pick.
+
+    Example:
+        >>> from jaxinv import io, traveltime
+        >>> result = traveltime.invert(io.read_picks("examples/data/crust_picks.csv"))
+        >>> result.waveguide_speed.round().tolist()
+        [6.0]
+        >>> result.save("profile.nc")
+        >>> figure = traveltime.load("profile.nc").plot()
     """
+    arguments = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness, "radius": radius}
+    distance, time, sigma, slowness, radius, unit, rows = unpack(
+        "read_picks", **arguments, unit=None, rows=None
+    )
     radius = check_radius(radius)
-    x, t, sigma = check_picks(distance, time, sigma)
-    x = np.abs(x)
+    signed, t, sigma = check_picks(distance, time, sigma)
+    x = np.abs(signed)
     if (count := np.unique(x[x > 0]).size) < 4:
         raise InputError(f"The inversion needs picks at 4 or more distances, and has {count}.")
-    if radius is not None and x.max() > 180:
-        raise InputError(f"On a sphere, distance is in degrees from 0 to 180, but it reaches {x.max():g}.")
+    check_degrees(x, radius)
     if slowness is None:
         curve = _picks.from_first_arrivals(x, t, sigma)
     else:
@@ -107,39 +192,24 @@ def invert(
             )
         curve = _picks.from_rays(x, t, given, sigma)
 
-    unit = per_unit(radius)
-    line = curve.slowness, curve.distance * unit
+    scale = per_unit(radius)
     p, reach, error, jumps = _sample(curve)
     smooth = _tau(curve, p)
-    phi = np.maximum.accumulate(_herglotz(*line, p))
-    low, high = _corridor(curve, p, phi / unit, smooth, error)
-    tau = smooth + jumps
-    unseen = _unseen(curve, p, jumps)
-    shallow = _bounds(p / unit, low, high)[0]
+    line = pad((curve.slowness, curve.distance * scale), bucket(curve.slowness.size, steps=1, least=256))
+    phi = np.asarray(turning_depths(*line, pad(p, bucket(p.size, steps=1, least=1024)), None))
+    phi = np.maximum.accumulate(phi[: p.size])
+    low, high = _corridor(curve, p, phi / scale, smooth, error)
+    tau_lower, tau_upper = low + jumps - _unseen(curve, p, jumps), high + jumps
+    shallow = _bounds(p / scale, low, high)[0]
     deep = np.full(p.size, np.inf)
     if (sure := np.count_nonzero(p >= _surely_reached(curve))) > 1:
-        deep[:sure] = _bounds(*(v[:sure] for v in (p / unit, low + jumps - unseen, high + jumps)))[1]
+        deep[:sure] = _bounds(*(v[:sure] for v in (p / scale, tau_lower, tau_upper)))[1]
     depth = unflatten(phi, radius)
-    velocity = relative_radius(depth, radius) * unit / p
+    velocity = relative_radius(depth, radius) * scale / p
 
     gaps = np.flatnonzero(np.diff(jumps))
     delays = np.diff(jumps)[gaps]
-    none = np.empty(0)
-    guides = tuple(
-        Guide(p[k] / unit, delay * unit / (2 * p[k]), depth[k], depth[k], none, none)
-        for k, delay in zip(gaps, delays)
-    )
-    shape = Outline(
-        depth,
-        velocity,
-        p / unit,
-        radius,
-        guides,
-        tuple(gaps),
-        lambda q, _: _rate(line[0] / unit, line[1], q),
-        False,
-        (depth, velocity),
-    )
+    polyline = {"curve_slowness": curve.slowness, "curve_distance": curve.distance}
     for k, delay in zip(gaps, delays):
         warn(
             f"τ jumps by {delay:.3g} at depth {depth[k]:.4g}: a waveguide. Below it the profile is only "
@@ -163,17 +233,24 @@ def invert(
         deepest=unflatten(np.maximum(deep, phi), radius),
         slowness=p,
         distance=reach,
-        tau=tau,
-        tau_lower=low + jumps - unseen,
-        tau_upper=high + jumps,
-        waveguide_speed=unit / p[gaps],
+        tau=smooth + jumps,
+        tau_lower=tau_lower,
+        tau_upper=tau_upper,
+        waveguide_speed=scale / p[gaps],
         waveguide_depth=depth[gaps],
         waveguide_delay=delays,
         predicted=curve.predicted,
         used=curve.used,
         noise=curve.noise,
         status=np.array(Status.POOR_FIT if poor else Status.OK, np.int32),
-        _outline=shape,
+        _envelope=envelope_of_rays(
+            radius, depth=depth, velocity=velocity, slowness=p, delay=jumps, **polyline
+        ),
+        pick_distance=signed,
+        pick_time=t,
+        rows=np.arange(1, t.size + 1) if rows is None else rows,
+        radius=radius,
+        unit=unit or "",
     )
 
 
@@ -190,12 +267,8 @@ def _sample(curve: _picks.Curve) -> tuple[np.ndarray, ...]:
     past = (p[:, None] < guides) | (second[:, None] & (p[:, None] == guides))
     # Of the rays that share a slowness, the nearest; but the farthest just under a waveguide.
     at = -p * np.where(second, 1 - 1e-15, 1 + 1e-15)
-    return (
-        p,
-        np.interp(at, -line, curve.distance),
-        np.interp(at, -line, curve.error),
-        past @ curve.jump[curve.jump > 0],
-    )
+    distance, error = (np.interp(at, -line, values) for values in (curve.distance, curve.error))
+    return p, distance, error, past @ curve.jump[curve.jump > 0]
 
 
 def _tau(curve: _picks.Curve, p: np.ndarray) -> np.ndarray:
@@ -205,29 +278,6 @@ def _tau(curve: _picks.Curve, p: np.ndarray) -> np.ndarray:
     k = np.clip(np.searchsorted(-line, -p, "right") - 1, 0, line.size - 2)
     into = line[k] - p
     return total[k] + into * (x[k] + np.diff(x)[k] * into / np.maximum(-2 * np.diff(line)[k], 1e-300))
-
-
-@jax.jit
-def _depths(line: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
-    return in_cache_blocks(jax.vmap(lambda p: herglotz(line, x, p)), p)
-
-
-def _herglotz(line: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    padded = (
-        np.pad(v, (0, bucket(v.size, steps=1, least=n) - v.size), "edge")
-        for v, n in ((line, 256), (x, 256), (p, 1024))
-    )
-    return np.asarray(_depths(*padded))[: p.size]
-
-
-def _rate(line: np.ndarray, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """dΦ/d(-p²) of the polyline, in closed form."""
-    total = np.zeros_like(p)
-    for upper, lower, length in zip(line[:-1], line[1:], np.diff(x)):
-        first, second = (np.sqrt(np.maximum((q - p) * (q + p), 0)) for q in (upper, lower))
-        whole = (upper + lower) / np.where(second > 0, first + second, np.inf)
-        total += length * np.where(second > 0, whole, first / max(upper - lower, 1e-300))
-    return np.maximum(total, 0) / (2 * np.pi * p * p)
 
 
 def _corridor(
@@ -246,26 +296,27 @@ def _corridor(
         following = seen[min(np.searchsorted(-seen, -p[a], "right") + 1, seen.size - 1)]
         rest = np.arange(a + 1, p.size)
         half = np.interp(-(p[a] + p[rest]) / 2, -p, tau)
-        corner = (np.abs((tau[a] + tau[rest]) / 2 - half) <= _REACH * error[a]) | (p[rest] >= following)
+        corner = (np.abs((tau[a] + tau[rest]) / 2 - half) <= _SIGMAS * error[a]) | (p[rest] >= following)
         b = a + max(int(np.argmin(np.r_[corner, False])), 1)
         if p[b] < p[a]:
             share = np.sqrt((p[a] - p[a:b]) * (p[a] + p[a:b]) / ((p[a] - p[b]) * (p[a] + p[b])))
             extra = (above[-1, b] - above[a, b]) * share - (above[-1] - above[a])[a:b]
             bulge[a:b] = np.maximum(bulge[a:b], extra)
-    bulge[:-1] = np.maximum(bulge[:-1], bulge[1:])  # it opens as a square root, faster than the grid shows
-    own = _tau(curve, seen)
-    tangents = (own + (seen - p[:, None]) * curve.distance[curve.seen]).max(
-        1
-    )  # τ if the curve were straight between picks
-    return np.maximum(np.minimum(tau, tangents) - _REACH * error, 0), tau + bulge + _REACH * error
+    bulge[:-1] = np.maximum(bulge[:-1], bulge[1:])  # it grows as a square root, so round it up a node
+    # The Legendre transform of the picks alone: τ if the travel-time curve were straight between them.
+    tangents = (_tau(curve, seen) + (seen - p[:, None]) * curve.distance[curve.seen]).max(1)
+    return np.maximum(np.minimum(tau, tangents) - _SIGMAS * error, 0), tau + bulge + _SIGMAS * error
 
 
 def _surely_reached(curve: _picks.Curve) -> float:
-    """The least slowness that the picks prove some ray to have: that of a chord to the last one."""
+    """The least slowness that some ray must have, by the mean value theorem.
+
+    That is the least slope, within the errors, of a chord of the travel-time curve to the last pick.
+    """
     p, x = curve.slowness, curve.distance
     time = _tau(curve, p) + p * x
     nearer = x < x[-1]
-    slack = _REACH * (curve.error[-1] + curve.error[nearer])
+    slack = _SIGMAS * (curve.error[-1] + curve.error[nearer])
     return float(((time[-1] - time[nearer] + slack) / (x[-1] - x[nearer])).min(initial=p[0]))
 
 

@@ -9,60 +9,99 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError
-from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.precision import convenient, epsilon, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import Array, ArrayLike
 from jaxinv.traveltime._waveguides import SLOWEST
 from jaxinv_kernels import cauchy, exchange
 
 
-def _floats(**named: Any) -> list[Array]:
+def _floats(**named: Any) -> list[jax.Array]:
     """The arguments as arrays of one float type. None of them may be negative."""
     for name, value in named.items():
-        if not traced(value) and (finite(value, name) < 0).any():
-            raise InputError(f"{name} must not be negative.")
+        all_positive(value, name, zero=True)
     arrays = [jnp.asarray(value) for value in named.values()]
     return [array.astype(jnp.result_type(*arrays, float)) for array in arrays]
 
 
 @traceable
 def cauchy_g(a: ArrayLike, s: ArrayLike, x: ArrayLike) -> Array:
-    """g(a, x), the sum of a / (s + x) over the last axis of a and s. Infinite where s = x = 0."""
+    """The Cauchy transform g(a, x) of a waveguide's measure: the sum of a / (s + x).
+
+    Args:
+        a, s: Masses and positions of the atoms, along the last axis. Neither has a unit.
+        x: 1 - (u0/u)² for speeds u, from 0 to 1.
+
+    Returns:
+        g at each x. It is infinite where s = x = 0.
+    """
     return cauchy.g(*_floats(a=a, s=s, x=x))
 
 
 @traceable
 def cauchy_h(a: ArrayLike, s: ArrayLike, t: ArrayLike) -> Array:
-    """h(a, t), the sum of a (2/π) arctan(sqrt(s/t)) / sqrt(s). The speed t lies L h below its
-    Herglotz-Wiechert depth, and L h(a, 0) is the thickness of the waveguide."""
+    """The deepening h(a, t) that a waveguide causes: the sum of a (2/π) arctan(sqrt(s/t)) / sqrt(s).
+
+    Args:
+        a, s: Masses and positions of the atoms, along the last axis. Neither has a unit.
+        t: 1 - (u0/u)² for speeds u, from 0 to 1.
+
+    Returns:
+        h at each t. The speed lies L h below its Herglotz-Wiechert depth, and L h(a, 0) is the thickness of
+        the waveguide.
+    """
     return cauchy.h(*_floats(a=a, s=s, t=t))
 
 
 @traceable
 def majorant(a: ArrayLike, s: ArrayLike, x: ArrayLike, slope: ArrayLike) -> Array:
-    """M(x) = g(a, x) + (π/2) slope, for a profile whose waveguide is (a, s) and whose depth Y below it has
-    dY/dq = L slope at q = sqrt(x). At a jump in speed the slope is zero."""
+    """The bound M(x) = g(a, x) + (π/2) slope that a profile's travel times put on every g.
+
+    Args:
+        a, s: Masses and positions of the atoms, along the last axis. Neither has a unit.
+        x: 1 - (u0/u)² for speeds u, from 0 to 1.
+        slope: (dY/dq) / L at q = sqrt(x), for the depth Y under the waveguide. At a jump in speed it is zero.
+
+    Returns:
+        M at each x.
+    """
     return cauchy.majorant(*_floats(a=a, s=s, x=x, slope=slope))
 
 
 @traceable
 def admissible(a: ArrayLike, s: ArrayLike, x: ArrayLike, majorant: ArrayLike, *, rtol: float = 1e-9) -> Array:
-    """Whether the waveguide (a, s) continues to a profile with the given travel times: a adds up to 1,
-    and g <= M. M is linear between its samples at x, and the test then holds between them too."""
+    """Whether a waveguide continues to a profile with the given travel times.
+
+    Args:
+        a, s: Masses and positions of the atoms, along the last axis. Neither has a unit.
+        x, majorant: Samples of M. It is linear between them, and the test then holds between them too.
+        rtol: The relative tolerance of both conditions.
+
+    Returns:
+        For each measure, whether a adds up to 1 and g <= M.
+    """
     a, s, x, majorant = _floats(a=a, s=s, x=x, majorant=majorant)
-    rtol = max(rtol, 16 * float(jnp.finfo(a.dtype).eps))
+    rtol = max(rtol, 16 * epsilon(a))
     below = cauchy.excess(a[..., None, :], s[..., None, :], x, majorant) <= rtol
     return below & (jnp.abs(a.sum(-1) - 1) <= rtol) & (a >= 0).all(-1) & (s >= 0).all(-1)
 
 
 @traceable
 def measure_to_layers(a: ArrayLike, s: ArrayLike, speed: ArrayLike, length: ArrayLike) -> tuple[Array, Array]:
-    """Thickness and speed of the layers, in any order, of a waveguide under `speed` with L = `length`."""
+    """The layers of constant speed that make up the waveguide of a measure.
+
+    Args:
+        a, s: Masses and positions of the atoms, along the last axis. Neither has a unit.
+        speed: u0, the greatest speed above the waveguide.
+        length: L, in the unit of depth.
+
+    Returns:
+        The thickness and the speed of each layer. They may lie in any order.
+    """
     a, s, speed, length = _floats(a=a, s=s, speed=speed, length=length)
     return cauchy.to_layers(a, s, speed[..., None], length[..., None])
 
@@ -71,7 +110,15 @@ def measure_to_layers(a: ArrayLike, s: ArrayLike, speed: ArrayLike, length: Arra
 def layers_to_measure(
     thickness: ArrayLike, velocity: ArrayLike, speed: ArrayLike
 ) -> tuple[Array, Array, Array]:
-    """a, s and L of layers that lie under `speed` and are no faster."""
+    """The measure of a waveguide that is made of layers of constant speed.
+
+    Args:
+        thickness, velocity: Of the layers, along the last axis, in any consistent units.
+        speed: u0, the greatest speed above them. No layer may be faster.
+
+    Returns:
+        The masses a, their positions s, and the length L.
+    """
     thickness, velocity, speed = _floats(thickness=thickness, velocity=velocity, speed=speed)
     if not traced(velocity, speed) and ((velocity > speed[..., None]) | (velocity == 0)).any():
         raise InputError("The layers of a waveguide must have speeds above zero and no more than `speed`.")
@@ -80,8 +127,22 @@ def layers_to_measure(
 
 @convenient
 def universal_sequence(k: ArrayLike) -> np.ndarray:
-    """U_k for whole numbers k >= 1. At speeds from U_k u0 up, the deepest profile has at most k layers in its
-    waveguide. U_k = 1 / sqrt(1 - t_k), where sqrt(t_k) is the least positive root of Legendre's P_(2k+1)."""
+    """The speeds U_k u0 from which the deepest profile has at most k layers in its waveguide.
+
+    U_k = 1 / sqrt(1 - t_k), where sqrt(t_k) is the least positive root of Legendre's P_(2k+1) (Gerver and
+    Kudryavtseva, 1997).
+
+    Args:
+        k: Whole numbers from 1 up.
+
+    Returns:
+        The ratios U_k.
+
+    Example:
+        >>> from jaxinv import traveltime
+        >>> traveltime.universal_sequence([1, 2]).round(4).tolist()
+        [1.5811, 1.1867]
+    """
     order = finite(k, "k")
     if ((order < 1) | (order != np.round(order))).any():
         raise InputError("k must hold whole numbers from 1 up.")
@@ -129,9 +190,15 @@ class Widest:
 def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, rtol: float = 1e-6) -> Widest:
     """The greatest h(a, t) among measures with g <= M, for each t in (0, 1], in one batch.
 
-    M is linear between its samples at x; give a jump as two samples at one x. `value` is differentiable in
-    `majorant`, `x` and `t`: its gradient in M is the dual measure. `atoms` sizes the arrays; by the universal
-    sequence, 8 serve any majorant from t = 0.032 up. Float32 reaches a gap of about 1e-3.
+    Args:
+        x, majorant: Samples of M, which is linear between them. Give a jump as two samples at one x.
+        t: 1 - (u0/u)² for the speeds u of interest.
+        atoms: The size of the arrays. By the universal sequence, 8 serve any majorant from t = 0.032 up.
+        rtol: The relative gap to reach. Float32 reaches about 1e-3.
+
+    Returns:
+        The maximum with its measure and dual. Its `value` is differentiable in `majorant`, `x` and `t`, and
+        the gradient in M is the dual measure.
     """
     x, majorant, t = _floats(x=x, majorant=majorant, t=t)
     if x.ndim != 1 or x.shape != majorant.shape or not x.size or atoms < 1:
@@ -150,16 +217,16 @@ def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, r
         cells * x, cells, cells[0] * majorant, one, 1e-9 * one, SLOWEST * one, one[0] > 0
     )
     problem, fixed = jax.lax.stop_gradient((problem, levels[:, None]))
-    found = exchange.solve(
-        problem, fixed, jnp.full(levels.size, atoms), rtol / 100, rtol / 3, max(32, 4 * atoms)
-    )
+    limit = jnp.full(levels.size, atoms)
+    found = exchange.solve(problem, fixed, limit, rtol / 100, rtol / 3, max(32, 4 * atoms))
     touched = jnp.floor(found.position).astype(int)
     room = majorant[touched] - cauchy.g(found.a[:, None], found.s[:, None], x[touched])
+    # The second term is zero, and gives the value its gradient by the envelope theorem.
     value = cauchy.h(found.a, found.s, levels) + (found.b * (room - jax.lax.stop_gradient(room))).sum(-1)
     gap = jnp.maximum(1 - found.lower / found.upper, 0)
-    closed = gap <= max(rtol, 1e4 * float(jnp.finfo(x.dtype).eps))
-    status = jnp.where(
-        sound, jnp.where(closed, int(Status.OK), int(Status.NOT_CONVERGED)), int(Status.INFEASIBLE)
+    closed = gap <= max(rtol, 1e4 * epsilon(x))
+    status = jnp.select(
+        [~sound, ~closed], [int(Status.INFEASIBLE), int(Status.NOT_CONVERGED)], int(Status.OK)
     )
     value, gap = jnp.where(sound, value, jnp.nan), jnp.where(sound, gap, jnp.nan)
     a, s = found.a[:, :atoms], found.s[:, :atoms]

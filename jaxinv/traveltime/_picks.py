@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
 from jaxinv.core.errors import InputError
+from jaxinv.linalg.vectors import rms
 
 _KNOTS = 120
 _EVIDENCE = 25.0  # the fall in χ² that a jump must bring: five standard errors
@@ -38,10 +39,10 @@ def rounding(values: np.ndarray) -> float:
     return float(1e-8 * largest)
 
 
-class _Fit(NamedTuple):
+class _Weights(NamedTuple):
     weights: np.ndarray  # the fall of the slope in each interval, the last slope, then the delays
     misfit: float
-    freedom: float
+    freedom: float  # the effective number of parameters
 
 
 def _design(x: np.ndarray, knots: np.ndarray, gaps: list[int]) -> np.ndarray:
@@ -51,27 +52,26 @@ def _design(x: np.ndarray, knots: np.ndarray, gaps: list[int]) -> np.ndarray:
     """
     start, width = knots[:-1], np.diff(knots)
     into = np.clip(x[:, None] - start, 0, width)
-    ramps = np.minimum(x[:, None], knots[1:]) - np.where(
-        np.isin(np.arange(width.size), gaps), 0, into**2 / (2 * width)
-    )
+    rounded = np.where(np.isin(np.arange(width.size), gaps), 0, into**2 / (2 * width))
+    ramps = np.minimum(x[:, None], knots[1:]) - rounded
     return np.column_stack([ramps, x, x[:, None] > start[gaps]])
 
 
-def _solve(matrix: np.ndarray, data: np.ndarray, penalty: np.ndarray | None = None) -> _Fit:
+def _solve(matrix: np.ndarray, data: np.ndarray, penalty: np.ndarray | None = None) -> _Weights:
     stacked = matrix if penalty is None else np.vstack([matrix, penalty])
     scale = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
     right = np.pad(data, (0, len(stacked) - len(data)))
     weights = nnls(stacked / scale, right, maxiter=100 * scale.size)[0] / scale
-    freedom = (
-        (weights > 0).sum()
-        if penalty is None
-        else (np.linalg.qr(stacked[:, weights > 0])[0][: len(data)] ** 2).sum()
-    )
-    return _Fit(weights, float(((matrix @ weights - data) ** 2).sum()), float(freedom))
+    free = weights > 0
+    freedom = free.sum() if penalty is None else (np.linalg.qr(stacked[:, free])[0][: len(data)] ** 2).sum()
+    return _Weights(weights, float(((matrix @ weights - data) ** 2).sum()), float(freedom))
 
 
-class _Picks:
-    """Picks sorted by distance, and the least-squares problems on them."""
+class _ConcaveSpline:
+    """Regression of picks, sorted by distance, on a concave quadratic spline, by non-negative least squares.
+
+    A break is a step in time between two neighbouring distances, as across the shadow of a waveguide.
+    """
 
     def __init__(self, x: np.ndarray, t: np.ndarray, sigma: np.ndarray) -> None:
         self.x, self.t, self.sigma = x, t, sigma
@@ -98,20 +98,18 @@ class _Picks:
         knots, gaps = self.knots(breaks)
         reduced: Any = np.empty((0, knots.size + len(gaps) + 1))
         for part in np.array_split(np.arange(self.x.size), 1 + self.x.size // 20_000):
-            rows = (
-                np.column_stack([_design(self.x[part], knots, gaps), self.t[part]]) / self.sigma[part, None]
-            )
-            reduced = np.linalg.qr(np.vstack([reduced, rows]), mode="r")
+            rows = np.column_stack([_design(self.x[part], knots, gaps), self.t[part]])
+            reduced = np.linalg.qr(np.vstack([reduced, rows / self.sigma[part, None]]), mode="r")
         return reduced[:, :-1], reduced[:, -1]
 
-    def predict(self, breaks: list[int], fit: _Fit, x: np.ndarray) -> np.ndarray:
+    def predict(self, breaks: list[int], fit: _Weights, x: np.ndarray) -> np.ndarray:
         parts = np.array_split(x, 1 + x.size // 20_000)
         return np.concatenate([_design(part, *self.knots(breaks)) @ fit.weights for part in parts])
 
-    def variance(self, fit: _Fit) -> float:
+    def variance(self, fit: _Weights) -> float:
         return fit.misfit / max(self.x.size - fit.freedom, 1)
 
-    def find_breaks(self, least_variance: float) -> list[int]:
+    def find_breaks(self) -> list[int]:
         """Add delays one at a time, while each is significant."""
         breaks: list[int] = []
         fit = _solve(*self.system(breaks))
@@ -136,14 +134,17 @@ class _Picks:
             spare = self.x.size - best.freedom
             shadow = np.diff(self.places)[at] > 4 * np.median(np.diff(self.places)[max(at - 5, 0) : at + 6])
             evidence = _EVIDENCE_IN_SHADOW if shadow and free.size < 300 else _EVIDENCE
-            needed = evidence * max(self.variance(best) * (1 + 25 / max(spare, 1)), least_variance)
+            needed = evidence * max(self.variance(best) * (1 + 25 / max(spare, 1)), 1.0)
             if best.weights[-1] == 0 or fit.misfit - best.misfit < needed:
                 break
             breaks, fit = [*breaks, at], best
         return sorted(breaks)
 
-    def smooth(self, breaks: list[int]) -> _Fit:
-        """Penalize relative changes of curvature, which spares corners, by cross-validation."""
+    def smooth(self, breaks: list[int]) -> _Weights:
+        """A smoothing spline whose weight is chosen by generalized cross-validation.
+
+        The penalty is on changes of curvature, and is reweighted by the curvature so that corners survive.
+        """
         knots, gaps = self.knots(breaks)
         matrix, data = self.system(breaks)
         width = np.diff(knots)
@@ -157,21 +158,17 @@ class _Picks:
             fits = [_solve(matrix, data, alpha * unit * penalty) for alpha in np.geomspace(1e-8, 1e1, 19)]
             fit = min(fits, key=lambda f: f.misfit / max(self.x.size - 1.2 * f.freedom, 0.5) ** 2)
             bend = fit.weights[: width.size] / width
-            weight = 1 / (
-                bend[rows]
-                + bend[rows + 1]
-                + 0.2 * fit.weights[: width.size].sum() / knots[-1]
-                + 1e-9 * self.t.max() / knots[-1] ** 2
-            )
+            mean = fit.weights[: width.size].sum() / knots[-1]
+            weight = 1 / (bend[rows] + bend[rows + 1] + 0.2 * mean + 1e-9 * self.t.max() / knots[-1] ** 2)
         return fit
 
 
-def _blunders(picks: _Picks, breaks: list[int], least: float) -> np.ndarray:
+def _blunders(picks: _ConcaveSpline, breaks: list[int]) -> np.ndarray:
     """Picks that lie far from both the curve and their neighbours' residuals."""
     residual = (picks.t - picks.predict(breaks, _solve(*picks.system(breaks)), picks.x)) / picks.sigma
     window = np.lib.stride_tricks.sliding_window_view(np.pad(residual, 2, "reflect"), 5)
     apart = np.minimum(np.abs(residual - np.median(window, axis=1)), np.abs(residual))
-    spread = max(1.5 * np.median(np.abs(np.diff(residual))), np.quantile(np.abs(residual), 0.8), least)
+    spread = max(1.5 * np.median(np.abs(np.diff(residual))), np.quantile(np.abs(residual), 0.8), 1.0)
     return apart > max(8 * spread, 0.5 * apart.max())
 
 
@@ -181,9 +178,9 @@ def from_first_arrivals(x: np.ndarray, t: np.ndarray, sigma: np.ndarray | None) 
     stated = np.full(x.size, floor) if sigma is None else sigma
     order = np.lexsort((t, x))
     for attempt in range(12):
-        picks = _Picks(x[order], t[order], stated[order])
-        breaks = picks.find_breaks(1.0)
-        wrong = _blunders(picks, breaks, 1.0)
+        picks = _ConcaveSpline(x[order], t[order], stated[order])
+        breaks = picks.find_breaks()
+        wrong = _blunders(picks, breaks)
         if not wrong.any() or attempt == 11 or order.size - wrong.sum() < max(0.9 * x.size, 10):
             break
         order = order[~wrong]
@@ -210,7 +207,7 @@ def from_first_arrivals(x: np.ndarray, t: np.ndarray, sigma: np.ndarray | None) 
         np.insert(error, ends, error[ends]),
         np.insert(np.isin(knots, picks.places), ends, False),
         picks.predict(breaks, fit, x),
-        float(np.sqrt(np.mean(scaled**2))),
+        rms(scaled),
         float(misfit) if sigma is not None else 1.0,
         np.isin(np.arange(x.size), order),
     )
@@ -225,22 +222,15 @@ def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | N
     slowness, distance, error = p[order], x[order], stated[order]
     if distance[0] > 0:  # the ray that grazes the surface, with X linear in p up to it
         top = slowness[0] + 2 * tau[0] / distance[0]
-        slowness, distance, tau, error = (
-            np.r_[top, slowness],
-            np.r_[0, distance],
-            np.r_[0, tau],
-            np.r_[error[0], error],
-        )
+        slowness, distance = np.r_[top, slowness], np.r_[0, distance]
+        tau, error = np.r_[0, tau], np.r_[error[0], error]
 
     # Between two rays τ rises by the integral of X. Even thrice the greater X cannot explain a jump.
     fall, rise = -np.diff(slowness), np.diff(tau)
     far = np.maximum(distance[1:], distance[:-1])
     unexplained = rise - fall * (distance[1:] + distance[:-1]) / 2
-    misfit = 1.05 * float(
-        np.median(
-            np.abs(np.diff((t - p * x)[order]) - (rise - unexplained)[1 - x.size :]) / stated[order][1:]
-        )
-    )
+    scatter = np.abs(np.diff((t - p * x)[order]) - (rise - unexplained)[1 - x.size :])
+    misfit = 1.05 * float(np.median(scatter / stated[order][1:]))
     error = error * max(misfit, 1.0)
     gaps = np.flatnonzero(rise - 3 * fall * far > 5 * np.hypot(error[1:], error[:-1]))
     jump = np.zeros(slowness.size)
@@ -254,7 +244,7 @@ def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | N
         np.insert(error, gaps + 1, error[gaps + 1]),
         np.insert(np.ones(slowness.size, bool), gaps + 1, False),
         predicted,
-        float(np.sqrt(np.mean(error**2))),
+        rms(error),
         misfit if sigma is not None else 1.0,
         np.ones(x.size, bool),
     )

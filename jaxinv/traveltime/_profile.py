@@ -1,20 +1,58 @@
-"""Checks on a table of depth and speed, and the flattening of a sphere."""
+"""Arguments as arrays or as a reader's record, checks on a profile, and the flattening of a sphere."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError
 
 
+def is_record(value: Any) -> bool:
+    """Whether `value` is a record, such as `Picks`, and not an array."""
+    return dataclasses.is_dataclass(value)
+
+
+def unpack(reader: str, **arguments: Any) -> list[Any]:
+    """The `arguments` in order or, if the first is a record, its fields of the same names."""
+    (first, record), *rest = arguments.items()
+    if not is_record(record):
+        if rest[0][1] is None:
+            raise InputError(f"Pass {rest[0][0]} too, or in place of {first} the record from io.{reader}.")
+        return list(arguments.values())
+    kind = type(record).__name__
+    if not all(hasattr(record, name) for name in arguments):
+        raise InputError(f"This needs arrays or the record from io.{reader}, not {kind}.")
+    if given := [name for name, value in rest if value is not None]:
+        raise InputError(
+            f"{given[0]} comes from the {kind}. Leave it out here, and set it on reading the file."
+        )
+    return [getattr(record, name) for name in arguments]
+
+
+def unpack_model(depth: Any, velocity: Any, radius: Any, at: Any) -> list[Any]:
+    """The arguments of ``f(depth, velocity, at, radius=radius)``, also from the call ``f(model, at)``."""
+    if is_record(depth) and at is None:
+        velocity, at = None, velocity
+    return [*unpack("read_speed_model", depth=depth, velocity=velocity, radius=radius), at]
+
+
 def check_radius(radius: Any) -> float | None:
-    if radius is None:
-        return None
-    value = float(finite(radius, "radius", ndim=0))
-    if value <= 0:
-        raise InputError(f"radius must be positive, not {value:g}. Leave it out for a flat model.")
-    return value
+    return None if radius is None else positive(radius, "radius")
+
+
+def check_degrees(distance: np.ndarray, radius: float | None) -> None:
+    if radius is not None and (most := distance.max(initial=0)) > 180:
+        raise InputError(f"On a sphere, distance is in degrees from 0 to 180, but it reaches {most:g}.")
+
+
+def single_profile(depth: Any, velocity: Any, radius: Any) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """One checked model, for the functions that take no batch."""
+    radius = check_radius(radius)
+    return *check_profile(
+        finite(depth, "depth", ndim=1), finite(velocity, "velocity", ndim=1), radius
+    ), radius
 
 
 def check_profile(depth: Any, velocity: Any, radius: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -56,13 +94,19 @@ def per_unit(radius: Any) -> Any:
 
 
 def relative_radius(depth: Any, radius: float | None) -> np.ndarray:
+    """r / R, which is 1 in a flat model."""
     return np.ones_like(depth) if radius is None else np.maximum(1 - depth / radius, 0.0)
 
 
 def flatten(depth: Any, radius: float | None) -> np.ndarray:
-    """y = R ln(R / r)."""
+    """The earth-flattening transformation of depth, y = R ln(R / r)."""
     return depth if radius is None else -radius * np.log1p(-depth / radius)
 
 
 def unflatten(y: Any, radius: float | None) -> np.ndarray:
     return y if radius is None else -radius * np.expm1(-y / radius)
+
+
+def flattened_speed(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> np.ndarray:
+    """v R / r, kept finite at the centre."""
+    return velocity / np.maximum(relative_radius(depth, radius), 1e-9)

@@ -1,36 +1,47 @@
 """Plane layers from the first breaks of a refraction line."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError, SolveError, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
+from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv.traveltime._invert import check_picks
 from jaxinv.traveltime._picks import rounding
-from jaxinv_kernels.arrays import bucket
+from jaxinv.traveltime._profile import unpack
+from jaxinv.traveltime._result import Result
+from jaxinv.traveltime._units import Arrays
+from jaxinv_kernels.arrays import bucket, pad
 from jaxinv_kernels.rays import first_breaks
+
+if TYPE_CHECKING:
+    from jaxinv.io.seismic.picks import Breaks
 
 NOTE = (
     "First breaks cannot show a hidden layer: one that is slower than the layer above it, or too thin for "
     "its head wave to arrive first. If there is one, the depths below it are wrong by more than their errors."
 )
-_MOST = 5
+_MOST_LAYERS = 5
 _STARTS = 4
+_ESTIMATES = "velocity velocity_std thickness thickness_std depth depth_std dip dip_std"
 
 
 @pytree
-class Refraction:
-    """Layers from the top down; the last has no bottom. Errors are one standard deviation."""
+class Refraction(Result):
+    """Plane layers under a refraction line, from the top down.
+
+    The last has no bottom. Errors are one standard deviation.
+    """
 
     velocity: np.ndarray
     velocity_std: np.ndarray
@@ -57,6 +68,48 @@ class Refraction:
     not resolve so many."""
     status: np.ndarray
     note: str = static(default=NOTE)
+    shot: np.ndarray | None = None
+    """With `geophone`, `geophone_elevation` and `time`, the picks that were fitted."""
+    geophone: np.ndarray | None = None
+    geophone_elevation: np.ndarray | None = None
+    time: np.ndarray | None = None
+    rows: np.ndarray | None = None
+    """Each pick's line in its file, or its place in the arrays, from 1."""
+    unit: str = static(default="")
+    """The unit of length; empty if it is not known."""
+
+    _shown = "velocity", "depth", "dip", "rms", "status"
+    _dimensions = {
+        "layer_index": "velocity velocity_std",
+        "interface": "thickness thickness_std depth depth_std dip dip_std",
+        "pick": "shot geophone geophone_elevation time rows predicted layer",
+        "layer_count": "scores",
+        "": "position datum rms status",
+    }
+
+    def summary(self) -> dict[str, Any]:
+        """The main facts, which the command puts in summary.json."""
+        arrays = self._arrays()
+        return {
+            "picks": arrays.time.size,
+            "shots": np.unique(arrays.shot).size,
+            "layers": arrays.velocity.size,
+            **{
+                name: getattr(arrays, name).tolist() for name in f"{_ESTIMATES} position datum scores".split()
+            },
+            "length_unit": self._geometry()["length_unit"],
+            "rms_misfit": float(arrays.rms),
+            "note": self.note,
+        }
+
+    def _tables(self, arrays: Arrays) -> dict[str, Any]:
+        count = arrays.velocity.size
+        layers = {name: pad(getattr(arrays, name), count, fill=np.nan) for name in _ESTIMATES.split()}
+        picks = {"row": arrays.rows, "residual": arrays.time - arrays.predicted, "layer": arrays.layer + 1}
+        return {
+            "layers.csv": arrays.table(f"layer {_ESTIMATES}", layer=np.arange(1, count + 1), **layers),
+            "residuals.csv": arrays.table("row shot geophone time predicted residual layer", **picks),
+        }
 
 
 class _Line(NamedTuple):
@@ -75,8 +128,12 @@ class _Candidate(NamedTuple):
     misfit: float
     predicted: np.ndarray
     layer: np.ndarray
-    inverse: np.ndarray | None  # of the normal matrix; None if the picks do not determine the model
+    inverse: Any  # of the normal matrix; None if the picks do not determine the model
     converged: bool
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * self.layers - 1 + self.dips
 
 
 def _times(x: Array, layers: Array, line: _Line) -> Array:
@@ -119,9 +176,8 @@ def _starts(offset: np.ndarray, time: np.ndarray, layers: int, most: int) -> lis
     ranked = np.lexsort(((stt - slope * sxt - delay * st).sum(1), ~sound))
     starts = []
     for choice in ranked[np.unique(np.geomspace(1, max(sound.sum() // 2, 1), _STARTS).astype(int)) - 1]:
-        rise = np.clip(
-            -np.diff(np.log(np.maximum(slope[choice], 1e-3)), prepend=0), [-np.inf] + [0.05] * (layers - 1), 4
-        )
+        rise = -np.diff(np.log(np.maximum(slope[choice], 1e-3)), prepend=0)
+        rise = np.clip(rise, [-np.inf] + [0.05] * (layers - 1), 4)
         p = np.exp(-np.cumsum(rise))
         legs = 2 * np.sqrt(np.maximum(p[:-1] ** 2 - p[1:, None] ** 2, 0))
         thickness = np.maximum(np.linalg.solve(legs, delay[choice, 1:]), 1e-3)
@@ -139,27 +195,20 @@ def _candidate(line: _Line, count: int, layers: int, dips: int, starts: list[np.
         x, predicted, layer, jacobian, status = map(np.asarray, _fit(start, free, layers, line))
         misfit = float((((predicted - line.time) * line.weight) ** 2).sum())
         ways = np.array([np.bincount(layer[:count][side], minlength=most) for side in (forward, ~forward)])
-        seen = (
-            ways[:, 0].sum() >= 1
-            and (ways.sum(0)[1:layers] >= 3).all()
-            and (ways[:, 1 : dips + 1] >= 2).all()
-        )
+        seen = ways[:, 0].any() and (ways.sum(0)[1:layers] >= 3).all() and (ways[:, 1 : dips + 1] >= 2).all()
         inverse = None
         if seen and np.isfinite(misfit) and count > free.sum():
             _, values, vectors = np.linalg.svd(jacobian[:, free], full_matrices=False)
             if values[-1] > 1e-7 * values[0]:
                 inverse = np.zeros((x.size, x.size))
                 inverse[np.ix_(free, free)] = (vectors.T / values**2) @ vectors
-        found.append(
-            _Candidate(
-                layers, dips, x, misfit, predicted[:count], layer[:count], inverse, status == Status.OK
-            )
-        )
+        fit = x, misfit, predicted[:count], layer[:count]
+        found.append(_Candidate(layers, dips, *fit, inverse, status == Status.OK))
     return min(found, key=lambda c: (c.inverse is None, c.misfit))
 
 
 def _inflation(residual: np.ndarray, shot: np.ndarray, geophone: np.ndarray) -> float:
-    """By how much the correlation of neighbouring residuals of a shot inflates variances."""
+    """The variance inflation factor (1 + ρ) / (1 - ρ), for residuals that are AR(1) along each shot."""
     order = np.lexsort((geophone, shot))
     r, same = residual[order], np.diff(shot[order]) == 0
     lag = (r[1:] * r[:-1])[same].sum() / max((r * r).sum(), 1e-300)
@@ -169,9 +218,9 @@ def _inflation(residual: np.ndarray, shot: np.ndarray, geophone: np.ndarray) -> 
 
 @convenient
 def refraction(
-    shot: ArrayLike,
-    geophone: ArrayLike,
-    time: ArrayLike,
+    shot: "ArrayLike | Breaks",
+    geophone: ArrayLike | None = None,
+    time: ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
     shot_elevation: ArrayLike | None = None,
@@ -181,24 +230,33 @@ def refraction(
     """Speeds, thicknesses and dips of plane layers from first breaks, in any consistent units.
 
     Args:
-        shot, geophone: Positions along the line for each pick. For offsets alone, pass 0 as `shot`.
+        shot, geophone: Positions along the line for each pick. For offsets alone, pass 0 as `shot`. In place of
+            all the arguments but `layers`, pass the `Breaks` from `io.read_breaks`.
         time: First breaks.
         sigma: Their standard errors. Without it, or if the misfit exceeds it, the residuals set the errors.
         shot_elevation, geophone_elevation: Heights, positive up. Give both or neither.
         layers: The number of layers, with the half-space. By default the Bayesian information criterion
-            chooses from 1 to 5.
+            (Schwarz, 1978) chooses from 1 to 5.
+
+    Returns:
+        The layers with their standard errors, and the fit to each pick.
+
+    Example:
+        >>> from jaxinv import io, traveltime
+        >>> result = traveltime.refraction(io.read_breaks("examples/data/line.sgt"))
+        >>> result.velocity.round(-2).tolist(), result.dip.round().tolist()
+        ([600.0, 2400.0], [3.0])
     """
+    picks = {"shot": shot, "geophone": geophone, "time": time, "sigma": sigma, "unit": None, "rows": None}
+    heights = {"shot_elevation": shot_elevation, "geophone_elevation": geophone_elevation}
+    shot, geophone, time, sigma, unit, rows, *elevations = unpack("read_breaks", **picks, **heights)
     end, t, errors = check_picks(geophone, time, sigma)
-    if (shot_elevation is None) != (geophone_elevation is None):
+    if (elevations[0] is None) != (elevations[1] is None):
         raise InputError("Give the elevations of both the shots and the geophones, or of neither.")
     if layers is not None and not (isinstance(layers, int | np.integer) and 1 <= layers <= 8):
         raise InputError(f"layers must be a whole number from 1 to 8, not {layers!r}.")
     columns = []
-    for name, value in (
-        ("shot", shot),
-        ("shot_elevation", shot_elevation),
-        ("geophone_elevation", geophone_elevation),
-    ):
+    for name, value in zip(["shot", *heights], [shot, *elevations]):
         column = finite(0.0 if value is None else value, name)
         if column.shape not in ((), t.shape):
             raise InputError(f"{name} must be one number, or one for each of the {t.size} picks.")
@@ -211,15 +269,11 @@ def refraction(
     position, datum = (end.min() + end.max()) / 2, up_end.mean()
     length, duration = offset.max(), t.max()
     weight = duration / (np.full(t.size, max(rounding(t), 1e-6 * duration)) if errors is None else errors)
-    points = [
-        np.column_stack([x - position, datum - up]) / length for x, up in ((begin, up_begin), (end, up_end))
-    ]
-    take = np.minimum(np.arange(bucket(t.size, steps=1, least=256)), t.size - 1)
-    line = _Line(
-        points[0][take], points[1][take], t[take] / duration, np.pad(weight, (0, take.size - t.size))
-    )
+    points = (np.c_[x - position, datum - up] / length for x, up in ((begin, up_begin), (end, up_end)))
+    size = bucket(t.size, steps=1, least=256)
+    line = _Line._make([*pad((*points, t / duration), size), pad(weight, size, fill=0)])
     reversed_ = min((end > begin).sum(), (end < begin).sum()) >= 3
-    most = max(_MOST, layers or 0)
+    most = max(_MOST_LAYERS, layers or 0)
     candidates = []
     for n in [layers] if layers else range(1, most + 1):
         starts = _starts(offset / length, t / duration, n, most)
@@ -233,49 +287,45 @@ def refraction(
             "fewer layers."
         )
 
-    def unknowns(c: _Candidate) -> int:
-        return 2 * c.layers - 1 + c.dips
-
     def variance(c: _Candidate) -> float:
-        scatter = c.misfit / (t.size - unknowns(c))
+        """The reduced χ², at least 1, by which the covariance is scaled."""
+        scatter = c.misfit / (t.size - c.unknowns)
         return 1.0 if scatter < 1 else scatter * _inflation((c.predicted - t / duration) * weight, begin, end)
 
     def distinct(c: _Candidate) -> bool:
-        assert c.inverse is not None
+        """Whether the speed rises by over three standard errors at each interface."""
         return bool((c.x**2 > 9 * variance(c) * np.diag(c.inverse))[1 : c.layers].all())
 
     candidates = [c for c in candidates if layers or distinct(c)]
     common = min(map(variance, candidates))
     scores = np.full(most, np.inf)
     for c in candidates:
-        scores[c.layers - 1] = min(scores[c.layers - 1], c.misfit / common + unknowns(c) * np.log(t.size))
+        scores[c.layers - 1] = min(scores[c.layers - 1], c.misfit / common + c.unknowns * np.log(t.size))
     chosen = [c for c in candidates if c.layers == np.argmin(scores) + 1]
-    # Every dip that the picks determine is kept, significant or not, so that its doubt reaches the speeds.
-    best = max(
-        (c for c in chosen if c.misfit <= min(c.misfit for c in chosen) + common), key=lambda c: c.dips
-    )
+    # Every dip that the picks determine is kept, significant or not, so that the speeds' errors include it.
+    least = min(c.misfit for c in chosen)
+    best = max((c for c in chosen if c.misfit <= least + common), key=lambda c: c.dips)
 
-    assert best.inverse is not None
     n, covariance = best.layers, best.inverse * variance(best)
 
     def summed(first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.cumsum(np.eye(best.x.size)[first : first + size], axis=0)
-        return rows @ best.x, np.sqrt(np.diag(rows @ covariance @ rows.T))
+        sums = np.cumsum(np.eye(best.x.size)[first : first + size], axis=0)
+        return sums @ best.x, np.sqrt(np.diag(sums @ covariance @ sums.T))
 
-    (log_speed, relative), (depth, depth_std), (dip, dip_std) = (
-        summed(0, n),
-        summed(most, n - 1),
-        summed(2 * most - 1, n - 1),
-    )
+    log_speed, relative = summed(0, n)
+    depth, depth_std = summed(most, n - 1)
+    dip, dip_std = summed(2 * most - 1, n - 1)
     velocity = np.exp(log_speed) * length / duration
-    poor = errors is not None and best.misfit > 4 * (t.size - unknowns(best)) + 10
-    rms = float(np.sqrt(np.mean((best.predicted * duration - t) ** 2)))
-    poor = poor or rms > 0.1 * duration
+    poor = errors is not None and best.misfit > 4 * (t.size - best.unknowns) + 10
+    misfit = rms(best.predicted * duration - t)
+    poor = poor or misfit > 0.1 * duration
     if poor:
         warn(
-            f"Plane layers leave a misfit of {rms:.3g}, more than errors of picking explain. The error "
+            f"Plane layers leave a misfit of {misfit:.3g}, more than errors of picking explain. The error "
             "bars are widened to match."
         )
+    elif not best.converged:
+        warn("The fit of the layers did not converge. Check the picks, or ask for fewer layers.")
     if best.dips < n - 1:
         warn(
             f"Interface {best.dips + 1} was not shot both ways, so its dip is unknown and the speed under "
@@ -284,6 +334,7 @@ def refraction(
     ends = (np.array([end.min(), end.max()]) - position) / length
     if (np.diff(depth[:, None] + np.tan(dip)[:, None] * ends, axis=0) < 0).any():
         warn("Two interfaces cross under the line: a layer pinches out, or there are too many layers.")
+    status = Status.OK if best.converged else Status.NOT_CONVERGED
     return Refraction(
         velocity=velocity,
         velocity_std=velocity * relative,
@@ -297,9 +348,13 @@ def refraction(
         datum=float(datum),
         predicted=best.predicted * duration,
         layer=best.layer,
-        rms=rms,
+        rms=misfit,
         scores=scores - scores.min(),
-        status=np.array(
-            Status.POOR_FIT if poor else Status.OK if best.converged else Status.NOT_CONVERGED, np.int32
-        ),
+        status=np.array(Status.POOR_FIT if poor else status, np.int32),
+        shot=begin,
+        geophone=end,
+        geophone_elevation=up_end,
+        time=t,
+        rows=np.arange(1, t.size + 1) if rows is None else rows,
+        unit=unit or "",
     )

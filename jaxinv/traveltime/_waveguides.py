@@ -1,13 +1,17 @@
-"""What travel times fix about a profile with waveguides: the curve outside them, their sizes, and M."""
+"""What travel times fix about a profile with waveguides: its monotone envelope, their sizes, and M.
+
+The notation (u0, L, a, s, t, g, h, and the majorant M) is that of `_measures`.
+"""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxinv.core.memory import check_memory
-from jaxinv.traveltime._profile import flatten, relative_radius, unflatten
-from jaxinv_kernels.arrays import bucket
+from jaxinv.traveltime._profile import flatten, flattened_speed, per_unit, relative_radius, unflatten
+from jaxinv_kernels.arrays import bucket, pad
 from jaxinv_kernels.exchange import NODES, Problem
 
 _CLOSE = 1e-12  # relative differences of speed that are rounding
@@ -45,6 +49,10 @@ class Guide:
         )
         return np.where(t > 0, (2 / np.pi) * angles, 0.0)
 
+    def as_one_layer(self, s: float) -> "Guide":
+        """The waveguide with the same L and all its mass at `s`."""
+        return dataclasses.replace(self, s=np.array([s]), thickness=np.array([self.length / np.sqrt(s)]))
+
 
 def _summed(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, atoms: int) -> np.ndarray:
     """Evaluate a sum over atoms in pieces, so that a finely sampled model needs little memory."""
@@ -53,10 +61,10 @@ def _summed(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, atoms:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Outline:
-    """A profile without its waveguides: nodes along which the slowness never rises.
+class Envelope:
+    """The monotone envelope of a profile: its nodes outside the waveguides, along which slowness never rises.
 
-    A waveguide lies between two nodes of its own slowness. `rate(p, k)` is dY/d(-p²) within segment k.
+    A waveguide lies between two nodes of its own slowness. Slowness is per unit of length, on a sphere too.
     """
 
     depth: np.ndarray
@@ -65,37 +73,88 @@ class Outline:
     radius: float | None
     guides: tuple[Guide, ...]
     gaps: tuple[int, ...]  # the segment that stands for each waveguide
-    rate: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    smooth: bool  # whether `rate` is analytic within each segment
-    model: tuple[np.ndarray, np.ndarray]  # the nodes of the whole profile
+    source: dict[str, np.ndarray]  # the arguments that built it, which are all that a stored result keeps
 
-    def segment(self, p: np.ndarray) -> np.ndarray:
-        return np.clip(np.searchsorted(-self.slowness, -p) - 1, 0, self.slowness.size - 2)
+    @property
+    def from_rays(self) -> bool:
+        return "slowness" in self.source
+
+    @property
+    def model(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of the whole profile."""
+        return self.source["depth"], self.source["velocity"]
+
+    @property
+    def speeds(self) -> np.ndarray:
+        """The flattened speeds of the whole profile, down to any fluid."""
+        return flattened_speed(*self.model, self.radius)[np.cumsum(self.model[1] == 0) == 0]
+
+    @property
+    def u0(self) -> np.ndarray:
+        return np.array([1 / guide.slowness for guide in self.guides])
+
+    def describe_guides(self) -> list[dict[str, float]]:
+        """For a summary. Rays alone do not tell where a waveguide ends."""
+        return [
+            {"speed": 1 / guide.slowness, "top": guide.top, "delay": 2 * guide.length * guide.slowness}
+            | ({} if self.from_rays else {"bottom": guide.bottom})
+            for guide in self.guides
+        ]
+
+    def variables(self) -> dict[str, tuple[str, Any]]:
+        """`source`, for a Dataset."""
+        return {
+            f"model_{k}": ("knot" if k.startswith("curve") else "node", v) for k, v in self.source.items()
+        }
+
+    def rate(self, p: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """dY/d(-p²) within the segments k, in closed form. For a model it is analytic within each."""
+        if not self.from_rays:
+            dz, dv = np.diff(self.depth)[k], np.diff(self.velocity)[k]
+            return dz / (2 * p * p * (p * dv + dz / (self.radius or np.inf)))
+        scale, total = per_unit(self.radius), np.zeros_like(p)
+        line, x = self.source["curve_slowness"] / scale, self.source["curve_distance"] * scale
+        for upper, lower, length in zip(line[:-1], line[1:], np.diff(x)):
+            first, second = (np.sqrt(np.maximum((q - p) * (q + p), 0)) for q in (upper, lower))
+            whole = (upper + lower) / np.where(second > 0, first + second, np.inf)
+            total += length * np.where(second > 0, whole, first / max(upper - lower, 1e-300))
+        return np.maximum(total, 0) / (2 * np.pi * p * p)
 
     def reached(self, p: np.ndarray) -> np.ndarray:
         """The depth at which the slowness first falls to p."""
-        k = self.segment(p)
-        share = _crossing(
-            self.depth[k], self.velocity[k], self.depth[k + 1], self.velocity[k + 1], p, self.radius
-        )
-        return np.where(p >= self.slowness[0], self.depth[0], self.depth[k] + share * np.diff(self.depth)[k])
+        k = np.clip(np.searchsorted(-self.slowness, -p) - 1, 0, self.slowness.size - 2)
+        z, v = self.depth, self.velocity
+        share = _crossing(z[k], v[k], z[k + 1], v[k + 1], p, self.radius)
+        return np.where(p >= self.slowness[0], z[0], z[k] + share * np.diff(z)[k])
 
     def herglotz(self, p: np.ndarray) -> np.ndarray:
-        """Φ, flattened."""
+        """The flattened Herglotz-Wiechert depth Φ of the slowness p."""
         return flatten(self.reached(p), self.radius) - sum(guide.deepening(p) for guide in self.guides)
 
 
 def _crossing(
     z1: np.ndarray, v1: np.ndarray, z2: np.ndarray, v2: np.ndarray, p: np.ndarray, radius: float | None
 ) -> np.ndarray:
-    """How far from (z1, v1) to (z2, v2) the slowness is p."""
+    """The fraction of the way from node (z1, v1) to node (z2, v2) at which the slowness is p."""
     above, below = relative_radius(z1, radius) - p * v1, relative_radius(z2, radius) - p * v2
     return np.clip(above / np.where(above == below, 1, above - below), 0, 1)
 
 
-def outline(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> Outline:
+def envelope_of_rays(radius: float | None, **source: np.ndarray) -> Envelope:
+    """The envelope of a Herglotz-Wiechert profile, whose waveguides are known only by their jumps in τ.
+
+    `source` holds each ray's depth, velocity, slowness and delay (the sum of the jumps above it), and the
+    fitted polyline X(p) as curve_slowness and curve_distance.
+    """
+    z, p, jump = source["depth"], source["slowness"] / per_unit(radius), np.diff(source["delay"])
+    gaps, none = tuple(np.flatnonzero(jump).tolist()), np.empty(0)
+    guides = tuple(Guide(p[k], jump[k] / (2 * p[k]), z[k], z[k], none, none) for k in gaps)
+    return Envelope(z, source["velocity"], p, radius, guides, gaps, source)
+
+
+def envelope_of_model(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> Envelope:
     """Split a profile into its waveguides and the rest. What no ray returns from is left out."""
-    model = depth, velocity
+    source = {"depth": depth, "velocity": velocity}
     if (velocity == 0).any():
         depth, velocity = (x[: np.argmax(velocity == 0)] for x in (depth, velocity))
     slowness = relative_radius(depth, radius) / velocity
@@ -119,13 +178,7 @@ def outline(depth: np.ndarray, velocity: np.ndarray, radius: float | None) -> Ou
             inside = []
         nodes.append((depth[k], velocity[k], slowness[k] if slowness[k] < p * (1 - _CLOSE) else p))
     z, v, p = np.array(nodes if len(nodes) > 1 else nodes * 2).T
-    dz, dv = np.diff(z), np.diff(v)
-
-    def rate(p: np.ndarray, k: np.ndarray) -> np.ndarray:
-        closing = p * dv[k] + (0 if radius is None else dz[k] / radius)
-        return dz[k] / (2 * p * p * closing)
-
-    return Outline(z, v, p, radius, tuple(guides), tuple(gaps), rate, True, model)
+    return Envelope(z, v, p, radius, tuple(guides), tuple(gaps), source)
 
 
 def _guide(depth: np.ndarray, velocity: np.ndarray, p: float, radius: float | None) -> Guide:
@@ -139,9 +192,8 @@ def _guide(depth: np.ndarray, velocity: np.ndarray, p: float, radius: float | No
         # excess * velocity is linear in depth; its square root w is the variable of integration.
         low, high = np.sqrt(excess[[near, far]] * velocity[[near, far]])
         halvings = np.log2(high / max(low, 1e-6 * high))
-        contrast = abs(np.log2(velocity[far] / velocity[near])) + abs(
-            np.diff(flatten(depth[k : k + 2], radius))[0]
-        ) / (radius or np.inf)
+        extent = np.ptp(flatten(depth[k : k + 2], radius)) / (radius or np.inf)
+        contrast = abs(np.log2(velocity[far] / velocity[near])) + extent
         edges = np.linspace(0, 1, 2 + int(min(4 * 2**contrast - 4, 200)))
         edges = np.union1d(edges, 0.5 ** np.arange(1, int(halvings) + 1))
         f = (edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2).ravel()
@@ -156,16 +208,14 @@ def _guide(depth: np.ndarray, velocity: np.ndarray, p: float, radius: float | No
     return Guide(float(p), length, float(depth[0]), float(depth[-1]), all_s, all_thickness)
 
 
-def majorant(
-    shape: Outline, j: int, q: np.ndarray, k: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def majorant(envelope: Envelope, j: int, q: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, ...]:
     """x, weight and M of the joint condition at sqrt(t) = q under waveguide j, within segments k."""
-    own = shape.guides[j]
+    own = envelope.guides[j]
     p = own.slowness * np.sqrt((1 - q) * (1 + q))
-    x, weight = np.ones((2, len(shape.guides), *q.shape))
+    x, weight = np.ones((2, len(envelope.guides), *q.shape))
     weight[j + 1 :] = 0
-    bound = np.pi * q * own.slowness**2 / own.length * shape.rate(p, k)
-    for i, guide in enumerate(shape.guides[: j + 1]):
+    bound = np.pi * q * own.slowness**2 / own.length * envelope.rate(p, k)
+    for i, guide in enumerate(envelope.guides[: j + 1]):
         ratio = (own.slowness / guide.slowness) ** 2
         x[i] = guide.t(np.asarray(own.slowness)) + ratio * q * q
         if i < j:
@@ -174,41 +224,36 @@ def majorant(
     return x, weight, bound
 
 
-def problem(shape: Outline, most: np.ndarray | None) -> tuple[Problem, np.ndarray]:
+def problem(envelope: Envelope, most: np.ndarray | None) -> tuple[Problem, np.ndarray]:
     """The linear programme, and the slowness at the nodes of its cells. `most` is the greatest s."""
-    guides = shape.guides
-    cells = shape.slowness.size + 60 * len(guides)
-    check_memory(
-        8.0 * NODES.size * cells * 8 * len(guides),
-        f"A band with {len(guides)} waveguides",
-        "Smooth the model.",
-    )
+    guides = envelope.guides
+    cells = envelope.slowness.size + 60 * len(guides)
+    needed = 8.0 * NODES.size * cells * 8 * len(guides)
+    check_memory(needed, f"A band with {len(guides)} waveguides", "Smooth the model.")
     typical = np.array([(g.length / g.thickness.sum()) ** 2 if g.s.size else 1.0 for g in guides])
     least = np.minimum(1e-9, 1e-5 * typical)
     parts = []
     for j, guide in enumerate(guides):
-        stop = shape.gaps[j + 1] if j + 1 < len(guides) else shape.slowness.size - 1
-        knots = np.sqrt(guide.t(shape.slowness[shape.gaps[j] + 1 : stop + 1]))
+        stop = envelope.gaps[j + 1] if j + 1 < len(guides) else envelope.slowness.size - 1
+        knots = np.sqrt(guide.t(envelope.slowness[envelope.gaps[j] + 1 : stop + 1]))
         end = min(knots[-1], 1 - 1e-6)
         start = 0.3 * np.sqrt(least[j])
-        ladder = np.r_[
-            start * 1.35 ** np.arange(np.log(0.6 / start) / np.log(1.35)), 1 - 0.4 / 1.5 ** np.arange(32)
-        ]
+        rising = start * 1.35 ** np.arange(np.log(0.6 / start) / np.log(1.35))
+        ladder = np.r_[rising, 1 - 0.4 / 1.5 ** np.arange(32)]  # cells shrink geometrically towards 0 and 1
         edges = np.unique(np.minimum(np.r_[knots, ladder], end))
         edges = edges[np.r_[True, np.diff(edges) > 1e-13]]
         q = edges[:-1] + np.diff(edges) * NODES[:, None]
-        k = shape.gaps[j] + np.searchsorted(knots, q[3])
-        x, weight, bound = majorant(shape, j, q, k)
-        if not shape.smooth:
+        k = envelope.gaps[j] + np.searchsorted(knots, q[3])
+        x, weight, bound = majorant(envelope, j, q, k)
+        if envelope.from_rays:
             # Take M as linear between samples. At q = 0 it is a limit, for which a point close by stands.
-            ends = majorant(shape, j, np.maximum(edges, min(1e-4, end / 2)) * (1 - 1e-7), k)[2]
+            ends = majorant(envelope, j, np.maximum(edges, min(1e-4, end / 2)) * (1 - 1e-7), k)[2]
             ends = np.maximum(ends, 2 / SLOWEST)
             bound = ends[:-1] + np.diff(ends) * NODES[:, None]
         parts.append((x, weight, bound, guide.slowness * np.sqrt((1 - q) * (1 + q))))
     columns = [np.concatenate(part, axis=-1) for part in zip(*parts)]
     cells = columns[0].shape[-1]
-    take = np.minimum(np.arange(bucket(cells, steps=2, least=128 * len(guides))), cells - 1)
-    x, weight, bound, slowness = (column[..., take] for column in columns)
+    x, weight, bound, slowness = pad(columns, bucket(cells, steps=2, least=128 * len(guides)), axis=-1)
     for column in (x, weight, bound, slowness):
         column[..., cells:] = column[..., -1:, cells:]  # padding repeats the last point
     length = np.array([guide.length for guide in guides])
@@ -221,60 +266,50 @@ def on_cells(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Evaluate the polynomials that `values` (nodes, cells) define at positions along the cells."""
     cell = np.minimum(position.astype(int), values.shape[1] - 1)
     coefficients = np.linalg.solve(np.vander(2 * NODES - 1, increasing=True), values - values[0])
-    return values[0, cell] + np.polynomial.polynomial.polyval(
-        2 * (position - cell) - 1, coefficients[:, cell], False
-    )
+    z = 2 * (position - cell) - 1
+    return values[0, cell] + np.polynomial.polynomial.polyval(z, coefficients[:, cell], False)
 
 
-def rebuild(shape: Outline, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
+def rebuild(envelope: Envelope, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
     """The profile with other layers in its waveguides and the same τ(p), as nodes of depth and speed."""
-    radius, count = shape.radius, shape.depth.size
+    radius, count = envelope.radius, envelope.depth.size
 
     def locate(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        z, v = (np.interp(at, np.arange(count), x) for x in (shape.depth, shape.velocity))
+        """The new depth and speed, and the slowness, at fractional indices of the envelope's nodes."""
+        z, v = (np.interp(at, np.arange(count), x) for x in (envelope.depth, envelope.velocity))
         p = relative_radius(z, radius) / v
         whole = at == np.round(at)
-        p[whole] = shape.slowness[at[whole].astype(int)]
+        p[whole] = envelope.slowness[at[whole].astype(int)]
         shift = np.zeros_like(z)
-        for old, new, gap in zip(shape.guides, guides, shape.gaps):
+        for old, new, gap in zip(envelope.guides, guides, envelope.gaps):
             under = np.minimum(p, old.slowness * (1 - 2e-16))
-            change = np.where(
-                p < old.slowness * (1 - 1e-15),
-                new.deepening(under) - old.deepening(under),
-                new.thickness.sum() - old.thickness.sum(),
-            )
-            shift += np.where(at > gap, change, 0)
+            change = new.deepening(under) - old.deepening(under)
+            thickening = new.thickness.sum() - old.thickness.sum()
+            shift += np.where(at > gap, np.where(p < old.slowness * (1 - 1e-15), change, thickening), 0)
         if radius is None:
             return z + shift, v, p
         return z - (radius - z) * np.expm1(-shift / radius), v * np.exp(-shift / radius), p
 
     at = np.arange(count, dtype=float)
-    pending = np.setdiff1d(at[:-1], shape.gaps)
-    pending = pending[
-        (pending > min(shape.gaps, default=count)) & (np.diff(shape.slowness)[pending.astype(int)] < 0)
-    ]
+    # Under the first waveguide, halve each segment until it is straight within _SAMPLING.
+    pending = np.setdiff1d(np.flatnonzero(np.diff(envelope.slowness) < 0), envelope.gaps)
+    pending = pending[pending > min(envelope.gaps, default=count)].astype(float)
     for halving in range(1, 36):
         middle = pending + 0.5**halving
-        (z1, v1, _), (z, _, p), (z2, v2, _) = (
-            locate(pending),
-            locate(middle),
-            locate(pending + 0.5 ** (halving - 1)),
-        )
+        (z1, v1, _), (z, _, p), (z2, v2, _) = map(locate, (pending, middle, middle + 0.5**halving))
         error = np.abs(z1 + _crossing(z1, v1, z2, v2, p, radius) * (z2 - z1) - z)
-        split = (error > _SAMPLING * (z - shape.depth[0])) | (halving < 3)
+        split = (error > _SAMPLING * (z - envelope.depth[0])) | (halving < 3)
         at = np.r_[at, middle[split]]
         pending = np.r_[pending[split], middle[split]]
         if not pending.size:
             break
     at.sort()
     depth, velocity, _ = locate(at)
-    for guide, gap in reversed(list(zip(guides, shape.gaps))):
+    for guide, gap in reversed(list(zip(guides, envelope.gaps))):
         k = int(np.searchsorted(at, gap))
         edges = unflatten(flatten(depth[k], radius) + np.r_[0, np.cumsum(guide.thickness)], radius)
         z = np.r_[np.repeat(edges, 2)[1:-1], edges[-1]]
         u = np.r_[np.repeat(1 / np.sqrt(1 + guide.s), 2), 1] / guide.slowness
-        depth, velocity = (
-            np.insert(depth, k + 1, z),
-            np.insert(velocity, k + 1, u * relative_radius(z, radius)),
-        )
+        depth = np.insert(depth, k + 1, z)
+        velocity = np.insert(velocity, k + 1, u * relative_radius(z, radius))
     return np.maximum.accumulate(depth), velocity

@@ -100,7 +100,7 @@ def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array
 
 
 def _estimate(p: Array, x: Array, t: Array, target: Array) -> Array:
-    """The time at `target` within each interval of the table that holds it, else infinity."""
+    """The time at `target` in each interval that holds it, else infinity: cubic Hermite, limited by the tangents."""
     xa, xb, pa, pb, ta = x[:, :-1], x[:, 1:], p[:, :-1], p[:, 1:], t[:, :-1]
     inside = (xa <= target) != (xb <= target)
     span = jnp.where(xa == xb, 1, xb - xa)
@@ -156,9 +156,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnames=("count", "diffracted"))
-def arrive(
-    layers: Layers, distance: Array, count: int, diffracted: bool
-) -> tuple[Array, Array, Array, Array]:
+def arrive(layers: Layers, distance: Array, count: int, diffracted: bool) -> tuple[Array, ...]:
     """Time, slowness, deepest point and kind of the `count` earliest rays at each distance."""
     fan = branches(layers)
     fixed, fixed_fan = lax.stop_gradient((layers, fan))
@@ -178,16 +176,14 @@ def arrive(
         pair = jnp.minimum(j, steps - 1) + jnp.arange(2)[:, None]
         search = found & ~gliding
         ends = fixed_fan.first[k], fixed_fan.last[k]
-        root = _search(
-            fixed, last, ends, w[pair], jnp.where(search, x[k, pair], 0), lax.stop_gradient(target)
-        )
+        bracket = w[pair], jnp.where(search, x[k, pair], 0)
+        root = _search(fixed, last, ends, *bracket, lax.stop_gradient(target))
         root = _root(layers, last, target, jnp.where(search, root, 0))
         slowness = jnp.where(found, jnp.where(gliding, fan.glide_slowness[k], root), 0)
         # The time is stationary in p, so the error of the root enters squared.
         reached, time, bottom = trace(layers, slowness, last)
-        kind = jnp.where(
-            gliding, jnp.where(up[k] & (fan.glide[k] == HEAD), DIRECT, fan.glide[k]), fan.kind[k]
-        )
+        glide = jnp.where(up[k] & (fan.glide[k] == HEAD), DIRECT, fan.glide[k])
+        kind = jnp.where(gliding, glide, fan.kind[k])
         return time + slowness * (target - reached), slowness, bottom, jnp.where(found, kind, NONE)
 
     def earliest(target: Array) -> tuple[Array, Array]:

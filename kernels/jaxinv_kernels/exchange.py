@@ -1,5 +1,6 @@
 """The greatest h under g <= M: a linear programme with a continuum of unknowns and of constraints.
 
+This is an exchange (cutting-plane and column-generation) method for semi-infinite programmes.
 Each round solves it on a few points s and x by the simplex method, finds where the solution and its dual
 break their constraints between those points, and puts new points there. Every round yields a measure and a
 dual pair that are feasible everywhere, so the best of each bracket the answer however the search goes.
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.cauchy import kappa
 
 NODES = (1 - np.cos(np.pi * np.arange(8) / 7)) / 2
@@ -63,8 +65,7 @@ def interpolate(values: Array, position: Array) -> Array:
 def _peaks(values: Array) -> tuple[Array, Array, Array]:
     """The greatest value in each cell, its position, and whether it is a local maximum of the whole row."""
     cells = values.shape[-1]
-    matrix = _TO_POWERS.astype(values.dtype)
-    c = jnp.matmul(matrix, values - values[0], precision="highest")
+    c = dot(_TO_POWERS.astype(values.dtype), values - values[0])
 
     def improve(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Try evenly spaced probes, then Newton steps from the best point so far."""
@@ -76,11 +77,8 @@ def _peaks(values: Array) -> tuple[Array, Array, Array]:
         step = jnp.where(bend < 0, -slope / jnp.where(bend < 0, bend, -1), jnp.sign(slope) / _PROBES)
         ahead = jnp.clip(trial + jnp.clip(step, -2 / _PROBES, 2 / _PROBES), -1, 1)
         better = value > best
-        return (
-            jnp.where(better, trial, z),
-            jnp.maximum(value, best),
-            jnp.where(better | (k >= _PROBES), ahead, newton),
-        )
+        newton = jnp.where(better | (k >= _PROBES), ahead, newton)
+        return jnp.where(better, trial, z), jnp.maximum(value, best), newton
 
     left = jnp.full(cells, -1, values.dtype)
     z, best, _ = lax.fori_loop(0, _PROBES + 3, improve, (left, 0 * left, left))
@@ -111,9 +109,8 @@ def _simplex(matrix: Array, bound: Array, cost: Array, tolerance: Array) -> tupl
         inverse = 1 / safe[i]
         leaving = jnp.where(column == j, 1, table[i]) * inverse
         step = jnp.maximum(rhs[i], 0) * inverse
-        table = jnp.where(
-            (row == i)[:, None], leaving, jnp.where(column == j, 0, table) - entering[:, None] * leaving
-        )
+        table = jnp.where(column == j, 0, table) - entering[:, None] * leaving
+        table = jnp.where((row == i)[:, None], leaving, table)
         rhs = jnp.where(row == i, step, jnp.maximum(rhs - entering * step, -slack / 2))
         gain = jnp.where(column == j, 0, gain) - gain[j] * leaving
         basic, free = jnp.where(row == i, free[j], basic), jnp.where(column == j, basic[i], free)
@@ -241,10 +238,8 @@ def _solve(
         s, guide = atoms(s_at[0])
         xs, ws, ms, rooms = (interpolate(values, x_at[0]) for values in (x, weight, bound, room))
         xs, rooms = jnp.maximum(xs, 0), jnp.maximum(rooms, 0)
-        top = most[guide][:, None]
-        block = (
-            pick(ws, guide) * (top - s[:, None]) / ((s[:, None] + pick(xs, guide)) * (top + pick(xs, guide)))
-        )
+        top, own_x = most[guide][:, None], pick(xs, guide)
+        block = pick(ws, guide) * (top - s[:, None]) / ((s[:, None] + own_x) * (top + own_x))
         member = (guide == jnp.arange(guides)[:, None]).astype(dtype)
         matrix = jnp.concatenate([(block / ms).T, member])
         cost = (length[guide] * kappa(s, t[guide]) - rest[guide]) / scale
@@ -270,12 +265,11 @@ def _solve(
         # The dual: raise b0 until it is feasible for every s.
         used = _largest(dual[:size], half)
         b, xs, ws = scale * (dual[:size] / ms)[used], xs[:, used], ws[:, used]
-        profit = lax.fori_loop(
-            0,
-            (b > 0).sum(),
-            lambda k, total: total - (b[k] * ws[:, k, None]) / (s_nodes + xs[:, k, None]),
-            worth,
-        )
+
+        def charge(k: Array, total: Array) -> Array:
+            return total - (b[k] * ws[:, k, None]) / (s_nodes + xs[:, k, None])
+
+        profit = lax.fori_loop(0, (b > 0).sum(), charge, worth)
         paid = scale * dual[size:] + profit[-1, :, -1]
         s_peaks = _peaks((profit - paid[:, None]).reshape(NODES.size, -1) / scale)
         b0 = paid + scale * s_peaks[0].reshape(guides, -1).max(1)
@@ -283,13 +277,9 @@ def _solve(
         upper = b0.sum() + (b * ms[used]).sum()
 
         new = Solution(lower, upper, a, s, guide, b0, b, x_at[0, used])
-        better = [lower > best.lower, upper < best.upper]
-        best = Solution(
-            *(
-                jnp.where(better[side], now, old)
-                for side, now, old in zip((0, 1, 0, 0, 0, 1, 1, 1), new, best)
-            )
-        )
+        primal, tighter = lower > best.lower, upper < best.upper  # each side keeps its own best round
+        better = Solution(primal, tighter, primal, primal, primal, tighter, tighter, tighter)
+        best = jax.tree.map(jnp.where, better, new, best)
         s_at = _renew(s_at, *s_use, s_peaks, tolerance)
         x_at = _renew(x_at, *x_use, x_peaks, tolerance)
         return s_at, x_at, best, jnp.sqrt(best.upper * jnp.maximum(best.lower, 1e-4 * best.upper)), count + 1
@@ -318,15 +308,9 @@ def _solve(
 
     best = lax.while_loop(unfinished, one_round, (s_at, x_at, best, scale, jnp.zeros((), int)))[2]
     left = 1 - jnp.where(best.guide == jnp.arange(guides)[:, None], best.a, 0).sum(1)
-    a, s, guide = _merge(
-        jnp.append(best.a, jnp.maximum(left, 0)),
-        jnp.append(best.s, most),
-        jnp.append(best.guide, jnp.arange(guides)),
-        length,
-        t,
-        spare * best.upper,
-        limit,
-    )
+    a, s = jnp.append(best.a, jnp.maximum(left, 0)), jnp.append(best.s, most)
+    guide = jnp.append(best.guide, jnp.arange(guides))
+    a, s, guide = _merge(a, s, guide, length, t, spare * best.upper, limit)
     return best._replace(lower=(length[guide] * a * kappa(s, t[guide])).sum(), a=a, s=s, guide=guide)
 
 
@@ -350,6 +334,6 @@ def solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array,
         nothing = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), (t, shapes))
         return lax.scan(following, nothing, levels)[1]
 
-    # In step, every speed waits for the slowest. That pays only where the lanes are free.
+    # Under vmap every speed iterates until the last has converged, which pays only on a GPU.
     together = jax.jit(jax.vmap(one))
     return lax.platform_dependent((t, limit), cpu=in_turn, default=together)

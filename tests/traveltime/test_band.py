@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from jaxinv import traveltime
 from jaxinv.core.errors import InputError, JaxinvWarning
 from jaxinv.core.status import Status
-from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.earth import read_speed_model
 from tests.traveltime.references import NOTCH, STEP, TWO, fan, padded
 
 
@@ -48,7 +48,7 @@ def test_the_table_of_a_dense_linear_programme(model, levels, table):
 
 
 def test_the_outer_core_of_prem(data):
-    model = read_model(data / "earth-models/prem.nd")
+    model = read_speed_model(data / "earth-models/prem.nd")
     nodes = model.depth, model.velocity
     (core,) = traveltime.waveguides(*nodes, radius=model.radius)
     assert_allclose([core.top, core.bottom], [2891, 3966], atol=1)

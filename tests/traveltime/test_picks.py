@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from jaxinv import traveltime
 from jaxinv.core.errors import InputError, JaxinvWarning
-from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.earth import read_speed_model
 from jaxinv.io.seismic.picks import read_picks
 from tests.traveltime.references import NOTCH, fan, first_arrivals
 
@@ -82,7 +82,7 @@ def test_the_band_from_data_is_that_of_the_model():
 
 def test_the_lower_mantle_from_the_published_ak135_times(data):
     picks = read_picks(data / "earth-models/ak135_P_surface_source.csv")
-    model = read_model(data / "earth-models/ak135.tvel")
+    model = read_speed_model(data / "earth-models/ak135.tvel")
     found = traveltime.invert(picks.distance, picks.time, radius=picks.radius)
     depth = np.arange(800, 2601, 10)
     true = np.interp(depth, model.depth, model.velocity)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from jaxinv import traveltime
 from jaxinv.core.errors import InputError
 from jaxinv.core.status import Status
-from jaxinv.io.seismic.earth import read_model
+from jaxinv.io.seismic.earth import read_speed_model
 from jaxinv.traveltime import Kind
 from tests.traveltime.references import NOTCH, fan, first_arrivals, padded
 
@@ -115,7 +115,7 @@ def test_a_fluid_ends_the_shear_waves():
 
 @pytest.mark.parametrize("wave", ["P", "S"])
 def test_the_published_ak135_table(data, wave):
-    model = read_model(data / "earth-models/ak135.tvel", wave=wave)
+    model = read_speed_model(data / "earth-models/ak135.tvel", wave=wave)
     table = np.loadtxt(data / f"earth-models/ak135_{wave}_surface_source.csv", delimiter=",", skiprows=1)[:99]
     assert_allclose(spherical(model.depth, model.velocity, table[:, 0]).time, table[:, 1], atol=0.1)
 
@@ -127,7 +127,7 @@ def test_times_agree_with_taup(data, name, wave):
     from obspy.taup import TauPyModel
 
     taup = TauPyModel(name.partition(".")[0])
-    model = read_model(data / "earth-models" / name, wave=wave)
+    model = read_speed_model(data / "earth-models" / name, wave=wave)
     phases = [wave, wave.lower(), f"{wave}n", *(["PKP", "PKIKP"] if wave == "P" else [])]
     x = np.array([1, 8, 15, 18, 22, 27, 45, 70, 92, *([130, 150, 175] if wave == "P" else [])])
     for source in 0, 35, 500:

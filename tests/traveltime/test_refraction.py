@@ -50,7 +50,7 @@ def test_one_shot_warns_that_the_dip_is_unknown():
     assert_allclose([*found.velocity, *found.depth], [500, 1800, 8], rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::jaxinv._errors.JaxinvWarning")
+@pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")
 def test_field_picks(data):
     line = read_breaks(data / "seismic/refrapy_field_example_01.sgt")
     found = traveltime.refraction(line.shot, line.geophone, line.time)

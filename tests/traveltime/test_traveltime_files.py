@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxinv.core.errors import InputError, JaxinvWarning
-from jaxinv.io.seismic.earth import read_model
-from jaxinv.io.seismic.picks import read_breaks, read_picks
+from jaxinv import InputError, JaxinvWarning
+from jaxinv.io import read_breaks, read_picks, read_speed_model
 
 EXAMPLES = Path(__file__).parents[2] / "examples/data"
 CRUST = "0 5.8 3.2 2.6\n20 5.8 3.2 2.6\n20 6.5 3.8 2.9\n35 6.5 3.8 2.9\nmantle\n35 8 4.5 3.3\n"
@@ -37,7 +36,7 @@ def run(cli, tmp_path):
 
 
 def test_a_crust_is_not_a_planet(file):
-    model = read_model(file("crust.nd", CRUST), wave="S")
+    model = read_speed_model(file("crust.nd", CRUST), wave="S")
     assert model.radius is None
     assert_allclose([model.depth, model.velocity], [[0, 20, 20, 35, 35], [3.2, 3.2, 3.8, 3.8, 4.5]])
 
@@ -45,12 +44,12 @@ def test_a_crust_is_not_a_planet(file):
 def test_shear_waves_start_under_an_ocean(file):
     path = file("sea.tvel", "sea - P\nsea - S\n0 1.5 0 1\n3 1.5 0 1\n3 5 3 2\n9 6 4 3\n")
     with pytest.warns(JaxinvWarning, match="fluid"):
-        assert read_model(path, wave="S").depth.tolist() == [3, 9]
+        assert read_speed_model(path, wave="S").depth.tolist() == [3, 9]
 
 
 def test_tables_of_layers(file):
     path = file("layers.csv", "thickness_km,vp_m_s\n2,4000\n6,6000\n")
-    steps, joined = read_model(path), read_model(path, midpoints=True)
+    steps, joined = read_speed_model(path), read_speed_model(path, midpoints=True)
     assert_allclose([steps.depth, steps.velocity], [[0, 2, 2, 8], [4, 4, 6, 6]])
     assert_allclose([joined.depth, joined.velocity], [[0, 1, 5, 8], [4, 4, 6, 6]])
 
@@ -77,10 +76,10 @@ def test_first_breaks(file, name, content):
 @pytest.mark.parametrize(
     ("read", "name", "content", "message"),
     [
-        (read_model, "a.nd", CRUST + "30 8 4.5 3.3\n", "row 7.*out of order"),
-        (read_model, "a.nd", "0 5.8\n20 6\n", "row 1: expected depth"),
-        (read_model, "a.nd", "0 5800 3200\n20 6000 3300\n", "not in km/s"),
-        (read_model, "a.csv", "depth,vp\n0,5\n", "two or more rows"),
+        (read_speed_model, "a.nd", CRUST + "30 8 4.5 3.3\n", "row 7.*out of order"),
+        (read_speed_model, "a.nd", "0 5.8\n20 6\n", "row 1: expected depth"),
+        (read_speed_model, "a.nd", "0 5800 3200\n20 6000 3300\n", "not in km/s"),
+        (read_speed_model, "a.csv", "depth,vp\n0,5\n", "two or more rows"),
         (read_picks, "a.csv", "x,t,sigma\n1,1,0\n2,2,0.1\n", "must be positive"),
         (read_breaks, "a.sgt", SGT.replace("3 1 0.02", "4 1 0.02"), "row 9.*from 1 to 3"),
         (read_breaks, "a.sgt", SGT[:-15], "ends after 1 of its 2 picks"),

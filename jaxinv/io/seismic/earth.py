@@ -2,11 +2,13 @@
 
 import dataclasses
 import re
-from pathlib import Path
 
 import numpy as np
 
-from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.checks import finite, one_of
+from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables.table import Column, Table, read_table
@@ -17,15 +19,48 @@ _SPEEDS = {
     "S": ("vs", "s velocity", "s wave velocity", "svel", "vsv", "beta"),
 }
 _ANY_SPEED = ("velocity", "speed", "v", "vel", "скорость")
+_BOTTOM = ("bottom", "base", "bottom depth", "to")
+_NODES = "nodes, linear between"
 
 
-@dataclasses.dataclass(frozen=True)
-class Model:
+@dataclasses.dataclass(frozen=True, eq=False)
+class SpeedModel:
+    """The speed of one wave against depth, linear between nodes.
+
+    Attributes:
+        depth, velocity: The nodes from the top down. Two at one depth are a discontinuity.
+        radius: That of the sphere, or None for a flat model.
+        unit: The unit of length; empty if the file states none. Speeds are in that unit per second.
+        form: How the rows of the file became nodes.
+        wave: P, S or SKS.
+    """
+
     depth: np.ndarray
     velocity: np.ndarray
-    radius: float | None
-    unit: str  # of length; empty if the file states none
-    form: str  # how the rows became nodes
+    radius: float | None = None
+    unit: str = ""
+    form: str = _NODES
+    wave: str = "P"
+
+    __repr__ = short_repr
+
+    def convert_distance(self, distance: ArrayLike, unit: str) -> np.ndarray:
+        """Convert distances along the surface to those that `traveltime.arrivals` takes for this model.
+
+        Args:
+            distance: Any array of distances.
+            unit: Theirs: "deg", "km" or "m".
+
+        Returns:
+            Degrees on a sphere, and else the model's unit of length.
+        """
+        one_of(unit, ("deg", "km", "m"), "unit")
+        if unit == "deg" and self.radius is None:
+            raise InputError(f"Distances in degrees need a sphere, and this model is flat. {sphere_remedy()}")
+        if unit == "deg":
+            return finite(distance, "distance")
+        length = finite(distance, "distance") * metres(unit) / metres(self.unit or unit)
+        return length if self.radius is None else np.degrees(length / self.radius)
 
 
 @dataclasses.dataclass
@@ -34,12 +69,12 @@ class _Rows:
     speeds: np.ndarray  # (nodes, waves)
     rows: np.ndarray
     unit: str
-    form: str = "nodes, linear between"
+    form: str = _NODES
     radius: float | None = None  # if the file tells
 
 
-def read_model(
-    path: Path,
+def read_speed_model(
+    path: PathLike,
     *,
     wave: str = "P",
     radius: float | None = None,
@@ -47,15 +82,34 @@ def read_model(
     midpoints: bool = False,
     depth: str | None = None,
     velocity: str | None = None,
-) -> Model:
-    """Read the speeds of one wave: P, S, or SKS for S down to the fluid core and P within it."""
+) -> SpeedModel:
+    """Read speed against depth from TauP's .nd or .tvel, or from a table of nodes or of layers.
+
+    Args:
+        path: The file.
+        wave: "P", "S", or "SKS" for S down to the fluid core and P within it.
+        radius: That of the sphere, in km. By default a model is a sphere only if its file shows so.
+        flat: Take the model as flat, whatever the file suggests.
+        midpoints: Join the midpoints of a table of layers, instead of making a staircase.
+        depth, velocity: The columns of a table, by name or by number from "1". By default they are recognised.
+
+    Returns:
+        The model, which `traveltime.forward`, `arrivals`, `rays`, `waveguides` and `band` take.
+
+    Example:
+        >>> from jaxinv import io
+        >>> model = io.read_speed_model("examples/data/crust.csv")
+        >>> model.depth.size, model.unit, model.radius
+        (8, 'km', None)
+    """
+    one_of(wave, ("P", "S", "SKS"), "wave")
     if flat and radius is not None:
-        raise InputError("Pass --flat or --radius, not both.")
+        raise InputError(f"Pass {argument('flat', True)} or {argument('radius')}, not both.")
     waves = ("S", "P") if wave == "SKS" else (wave,)
     taup = text.suffix(path) in (".nd", ".tvel")
     found = _taup(path, waves) if taup else _table(read_table(path), waves, midpoints, depth, velocity)
     if midpoints and "midpoints" not in found.form:
-        raise InputError(f"--midpoints needs a table of layers, and {path} lists nodes.")
+        raise InputError(f"{argument('midpoints', True)} needs a table of layers, and {path} lists nodes.")
     z, speeds, rows = found.depth, found.speeds, found.rows
     if z.size < 2 or z[0] == z[-1] == z.max():
         raise InputError(f"{path} needs two or more rows at different depths.")
@@ -72,10 +126,7 @@ def read_model(
     if not solid.size or z[solid[0]] == z[-1]:
         raise InputError(f"{path}: the {waves[0]} speed is zero throughout.")
     if solid[0]:
-        warn(
-            f"{path}: a fluid lies on top, so sources and receivers are put under it, at depth "
-            f"{z[solid[0]]:g}."
-        )
+        warn(f"{path}: a fluid lies on top, so sources and receivers lie under it, at depth {z[solid[0]]:g}.")
     z, speeds = z[solid[0] :], speeds[solid[0] :]
     v = np.where(np.cumsum(speeds[:, 0] == 0) > 0, speeds[:, -1], speeds[:, 0])
 
@@ -86,32 +137,41 @@ def read_model(
         found.radius = found.radius and found.radius * scale
     if radius is None and not flat:
         radius = found.radius or _radius(path, z[-1], unit, taup)
-    log.info(
-        "%s: %d nodes to depth %g, %s.",
-        path,
-        z.size,
-        z[-1],
-        "flat" if radius is None else f"in a sphere of radius {radius:g}",
-    )
-    return Model(z, v, radius, unit, found.form)
+    geometry = "flat" if radius is None else f"in a sphere of radius {radius:g}"
+    log.info("%s: %d nodes to depth %g, %s.", path, z.size, z[-1], geometry)
+    return SpeedModel(z, v, radius, unit, found.form, wave)
 
 
-def _radius(path: Path, bottom: float, unit: str, taup: bool) -> float | None:
+def sphere_remedy() -> str:
+    return f"For the Earth, read it with {argument('radius', 6371)}."
+
+
+def warn_flat(path: PathLike, extent: str) -> None:
+    warn(f"{path} is taken as flat {extent}. {sphere_remedy()} If it is flat, pass {argument('flat', True)}.")
+
+
+def unit_remedy(column: str, unit: str) -> str:
+    """How the caller would state a column's unit."""
+    return argument(f"io.reading(units={{{column!r}: {unit!r}}})", flag=f"--unit {column!r}={unit}")
+
+
+def _radius(path: PathLike, bottom: float, unit: str, taup: bool) -> float | None:
     """The last depth is a radius only if it is the Earth's."""
     if unit in ("", "km") and abs(bottom - EARTH) < 10:
         return float(bottom)
     if taup and 100 < bottom < EARTH:
-        warn(
-            f"{path} ends at {bottom:g} km and is taken as the top of the Earth. For another body, pass "
-            "--radius."
-        )
+        remedy = f"For another body, pass {argument('radius')}."
+        warn(f"{path} ends at {bottom:g} km and is taken as the top of the Earth. {remedy}")
         return EARTH
     if unit == "km" and bottom > 100:
-        warn(
-            f"{path} is taken as flat down to {bottom:g} km. For the Earth, pass --radius 6371; else pass "
-            "--flat."
-        )
+        warn_flat(path, f"down to {bottom:g} km")
     return None
+
+
+def check_length(table: Table, column: str, symbol: str) -> str:
+    if symbol and (unit := units.unit(symbol)) and unit.dimension != "length":
+        raise InputError(f"{table.name}: {column!r} is in {symbol}, which is no length.")
+    return symbol
 
 
 def metres(symbol: str) -> float:
@@ -121,7 +181,7 @@ def metres(symbol: str) -> float:
     return unit.factor
 
 
-def _taup(path: Path, waves: tuple[str, ...]) -> _Rows:
+def _taup(path: PathLike, waves: tuple[str, ...]) -> _Rows:
     content = re.sub(r"(?s)/\*.*?\*/", lambda m: "\n" * m[0].count("\n"), text.read_text(path))
     values: list[list[float]] = []
     rows, names, radius = [], set(), None
@@ -142,9 +202,8 @@ def _taup(path: Path, waves: tuple[str, ...]) -> _Rows:
                 continue
             numbers = []
         if len(numbers) < 3 or not np.isfinite(numbers[:3]).all():
-            raise InputError(
-                f"{path}, row {row}: expected depth, P speed and S speed, but found {line.strip()[:40]!r}."
-            )
+            found = line.strip()[:40]
+            raise InputError(f"{path}, row {row}: expected depth, P speed and S speed, but found {found!r}.")
         values.append(numbers[:3])
         rows.append(row)
     table = np.array(values).reshape(-1, 3)
@@ -155,9 +214,8 @@ def _taup(path: Path, waves: tuple[str, ...]) -> _Rows:
     # it is the Earth cut short.
     if radius is None and names & {"innercore", "icocb", "iocb"} and not 5100 < bottom < EARTH - 10:
         radius = float(bottom)
-    return _Rows(
-        table[:, 0], table[:, [1 + (wave == "S") for wave in waves]], np.array(rows), "km", radius=radius
-    )
+    speeds = table[:, [1 + (wave == "S") for wave in waves]]
+    return _Rows(table[:, 0], speeds, np.array(rows), "km", radius=radius)
 
 
 def number_words(line: str) -> list[str]:
@@ -170,7 +228,9 @@ def _table(
     table: Table, waves: tuple[str, ...], midpoints: bool, depth: str | None, velocity: str | None
 ) -> _Rows:
     if velocity is not None and len(waves) > 1:
-        raise InputError("--wave SKS needs columns named vp and vs, and cannot be used with --velocity.")
+        raise InputError(
+            f"SKS needs columns named vp and vs, and cannot be used with {argument('velocity')}."
+        )
     kinds = {
         "top": ("top", "top depth", "depth top", "from"),
         "depth": ("depth", "z", "глубина"),
@@ -178,28 +238,23 @@ def _table(
         "radius": ("radius", "r"),
     }
     kind = next((kind for kind, names in kinds.items() if depth is None and table.matches(names)), "depth")
-    wanted = {"depth": Column(kinds[kind], "--depth", depth, position=0)}
+    wanted = {"depth": Column(kinds[kind], argument("depth"), depth, position=0)}
     for wave in waves:
         named = table.matches(_SPEEDS[wave]) or len(waves) > 1 or any(map(table.matches, _SPEEDS.values()))
-        wanted[f"{wave}_speed"] = Column(
-            _SPEEDS[wave] if named else _ANY_SPEED, "--velocity", velocity, position=1 + (wave == "S")
-        )
+        aliases = _SPEEDS[wave] if named else _ANY_SPEED
+        wanted[f"{wave}_speed"] = Column(aliases, argument("velocity"), velocity, position=1 + (wave == "S"))
     picked = table.take(**wanted)
     stated = [picked.units[f"{wave}_speed"] for wave in waves]
     own = [{"km/s": "km", "m/s": "m", "ms": "m", "ft/s": "ft"}.get(symbol or "", "") for symbol in stated]
     unit = picked.units["depth"] or own[0]
-    if unit and (length := units.unit(unit)) and length.dimension != "length":
-        raise InputError(f"{table.name}: {picked.names['depth']!r} is in {unit}, which is no length.")
+    check_length(table, picked.names["depth"], unit)
     z = picked["depth"]
     speeds = np.column_stack(
         [picked[f"{w}_speed"] * (metres(u) / metres(unit) if u else 1) for w, u in zip(waves, own)]
     )
     if unit and not own[0] and not 30 < speeds.max() * metres(unit) < 1e5:
-        name = picked.names[f"{waves[0]}_speed"]
-        raise InputError(
-            f"{table.name}: speeds up to {speeds.max():g} are unlikely to be in {unit}/s. Pass --unit "
-            f"{name!r}=km/s or m/s."
-        )
+        remedy = f"State their unit, as in {unit_remedy(picked.names[f'{waves[0]}_speed'], 'km/s')}."
+        raise InputError(f"{table.name}: speeds up to {speeds.max():g} are unlikely in {unit}/s. {remedy}")
     if kind == "radius":
         return _Rows(z.max() - z, speeds, picked.rows, unit, radius=float(z.max()))
     if kind == "depth":
@@ -211,17 +266,13 @@ def _table(
         if (z < 0).any():
             raise InputError(f"{table.name}, row {picked.rows[z < 0][0]}: the thickness is negative.")
         edges = np.r_[0, np.cumsum(z)]
-    elif (
-        at := table.find("bottom", Column(("bottom", "base", "bottom depth", "to"), required=False))
-    ) is None:
+    elif (at := table.find("bottom", Column(_BOTTOM, required=False))) is None:
         edges = np.r_[z, z[-1]]
     else:
         bottom = table.numbers(at, unit or None)
         if (apart := np.flatnonzero(~np.isclose(bottom[:-1], z[1:]))).size:
-            raise InputError(
-                f"{table.name}, row {picked.rows[apart[0] + 1]}: the layer does not start where the one "
-                "above ends."
-            )
+            row = picked.rows[apart[0] + 1]
+            raise InputError(f"{table.name}, row {row}: the layer does not start where the one above ends.")
         edges = np.r_[z, bottom[-1] if np.isfinite(bottom[-1]) else z[-1]]
     if midpoints:
         take = np.r_[0, np.arange(z.size), z.size - 1]

@@ -3,48 +3,62 @@
 import dataclasses
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.results import short_repr
+from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import units
-from jaxinv.io.seismic.earth import EARTH, metres, number_words
+from jaxinv.io.seismic.earth import EARTH, check_length, metres, number_words, unit_remedy, warn_flat
 from jaxinv.io.tables.table import ERROR_WORDS, Column, Selection, Table, read_table
 
 _ANGLES = ("delta", "gcarc", "degrees", "deg")
 _DISTANCE = ("distance", "dist", "offset", "range", "x", *_ANGLES, "расстояние")
 _TIME = ("time", "t", "tt", "traveltime", "travel time", "first break", "fb", "pick", "arrival", "время")
 _SHOT = ("shot x", "source x", "src x", "sx", "xs", "x shot", "x source", "shot position", "source position")
-_GEOPHONE = (
-    "geophone x",
-    "receiver x",
-    "rec x",
-    "gx",
-    "rx",
-    "xr",
-    "xg",
-    "x geophone",
-    "x receiver",
-    "geophone position",
-    "receiver position",
-)
+_SENSOR_NAMES = ("geophone x", "receiver x", "rec x", "gx", "rx", "xr", "xg", "x geophone", "x receiver")
+_GEOPHONE = (*_SENSOR_NAMES, "geophone position", "receiver position")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Picks:
-    distance: np.ndarray  # degrees on a sphere
+    """Travel times against distance from one source.
+
+    Attributes:
+        distance: In `unit`, or in degrees on a sphere.
+        time, sigma: Times and, if known, their standard errors, in seconds.
+        slowness: dT/dX of each pick, if known, in seconds per unit of `distance`.
+        radius: That of the sphere, or None for a flat medium.
+        unit: The unit of length; empty if the file states none.
+        rows: Each pick's line in the file, from 1.
+    """
+
+    distance: np.ndarray
     time: np.ndarray
     sigma: np.ndarray | None
     slowness: np.ndarray | None
     radius: float | None
-    unit: str  # of length; empty if the file states none
+    unit: str
     rows: np.ndarray
 
+    __repr__ = short_repr
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Breaks:
+    """The first breaks of a refraction line.
+
+    Attributes:
+        shot, geophone: Positions along the line for each pick. With offsets alone, the shots are at 0.
+        time, sigma: Times and, if known, their standard errors, in seconds.
+        shot_elevation, geophone_elevation: Heights, positive up, if known.
+        unit: The unit of length; empty if the file states none.
+        rows: Each pick's line in the file, from 1.
+    """
+
     shot: np.ndarray
     geophone: np.ndarray
     time: np.ndarray
@@ -54,18 +68,21 @@ class Breaks:
     unit: str
     rows: np.ndarray
 
+    __repr__ = short_repr
 
-def _timed(table: Table, time: str | None, sigma: str | None, position: int, **others: Column) -> Selection:
+
+def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: Column) -> Selection:
     """Take times in seconds, and their errors, which share the times' unit unless they state one."""
-    wanted = {**others, "time": Column(_TIME, "--time", time, "s", position=position)}
+    wanted = {**others, "time": Column(_TIME, argument("time"), time, "s", position=position)}
     level = None
-    if sigma is not None and (
-        m := re.fullmatch(r"(\d*\.\d+|\d+(?=\s*m?s)|\d+e-\d+)\s*(m?s)?", sigma.strip())
-    ):
+    if sigma is not None and not isinstance(sigma, str):
+        level = float(sigma)
+    elif m := re.fullmatch(r"(\d*\.\d+|\d+(?=\s*m?s)|\d+e-\d+)\s*(m?s)?", (sigma or "").strip()):
         level = float(m[1]) * (1e-3 if m[2] == "ms" else 1)
     elif sigma != "none":
+        aliases = (*sorted(ERROR_WORDS), "dt")
         wanted["sigma"] = Column(
-            (*sorted(ERROR_WORDS), "dt"), "--sigma", sigma, "s", required=False, position=position + 1
+            aliases, argument("sigma"), sigma, "s", required=False, position=position + 1
         )
     picked = table.take(**wanted)
     if level is not None:
@@ -73,66 +90,69 @@ def _timed(table: Table, time: str | None, sigma: str | None, position: int, **o
     elif "sigma" in picked and not picked.units["sigma"] and picked.units["time"]:
         picked["sigma"] = picked["sigma"] * table.factor(table.index(picked.names["time"]), "s")
     if "sigma" in picked and (picked["sigma"] <= 0).any():
-        row = picked.rows[picked["sigma"] <= 0][0]
+        row, remedy = picked.rows[picked["sigma"] <= 0][0], argument("sigma", "none")
         raise InputError(
-            f"{table.name}, row {row}: the error must be positive. To ignore the errors, pass --sigma none."
+            f"{table.name}, row {row}: the error must be positive. To ignore all, pass {remedy}."
         )
     return picked
 
 
-def _length(table: Table, picked: Selection, key: str) -> str:
-    symbol = picked.units[key] or ""
-    if symbol and (unit := units.unit(symbol)) and unit.dimension != "length":
-        raise InputError(f"{table.name}: {picked.names[key]!r} is in {symbol}, which is no length.")
-    return symbol
-
-
-def holds_picks(path: Path) -> bool:
-    """Whether a file has a column of times, and so is not a model."""
+def holds_picks(path: PathLike) -> bool:
+    """Whether the file at `path` has a column of times, and so is for `read_picks`, not `read_speed_model`."""
     return text.suffix(path) not in (".nd", ".tvel") and bool(read_table(path).matches(_TIME))
 
 
 def read_picks(
-    path: Path,
+    path: PathLike,
     *,
     radius: float | None = None,
     flat: bool = False,
     distance: str | None = None,
     time: str | None = None,
-    sigma: str | None = None,
+    sigma: str | float | None = None,
     slowness: str | None = None,
 ) -> Picks:
-    """Read distance, time and error. Degrees mean a sphere: the Earth, unless `radius` is given."""
+    """Read travel times against distance from a table, or the offsets and times of an .sgt file.
+
+    Args:
+        path: The file.
+        radius: That of the sphere, in km. Distances in degrees mean the Earth, unless it is given.
+        flat: Take distances of over 1000 km as flat, without a warning.
+        distance, time: Their columns, by name or by number from "1". By default they are recognised.
+        sigma: The column of standard errors; or one value, as a number of seconds or as in "5ms"; or "none".
+        slowness: The column of dT/dX, with which picks may lie on any branch.
+
+    Returns:
+        The picks, which `traveltime.invert` and `traveltime.band` take.
+
+    Example:
+        >>> from jaxinv import io
+        >>> io.read_picks("examples/data/crust_picks.csv").unit
+        'km'
+    """
     if text.suffix(path) == ".sgt":
         line = read_sgt(path)
-        return Picks(
-            np.abs(line.geophone - line.shot), line.time, line.sigma, None, None, line.unit, line.rows
-        )
+        offset = np.abs(line.geophone - line.shot)
+        return Picks(offset, line.time, line.sigma, None, None, line.unit, line.rows)
     table = read_table(path)
-    wanted = {"distance": Column(_DISTANCE, "--distance", distance, position=0)}
+    wanted = {"distance": Column(_DISTANCE, argument("distance"), distance, position=0)}
     if slowness is not None:
-        wanted["slowness"] = Column(("slowness",), "--slowness", slowness)
+        wanted["slowness"] = Column(("slowness",), argument("slowness"), slowness)
     picked = _timed(table, time, sigma, 1, **wanted)
     x, symbol = picked["distance"], picked.units["distance"]
     named = bool(set(units.words(picked.names["distance"])) & set(_ANGLES))
     if symbol in ("deg", "rad") or (not symbol and (named or radius is not None)):
         if flat:
             raise InputError(f"{path}: the distances are angles, so the model cannot be flat.")
-        scale, radius, unit = (
-            np.degrees(1) if symbol == "rad" else 1.0,
-            EARTH if radius is None else radius,
-            "km",
-        )
+        scale, unit = np.degrees(1) if symbol == "rad" else 1.0, "km"
+        radius = EARTH if radius is None else radius
         log.info("%s: distances are angles on a sphere of radius %g.", path, radius)
     else:
-        scale, unit = 1.0, _length(table, picked, "distance")
+        scale, unit = 1.0, check_length(table, picked.names["distance"], symbol or "")
         if radius is not None and radius > 0:
             scale, unit = np.degrees(metres(unit) / 1e3 / radius), "km"
         elif unit == "km" and np.abs(x).max() > 1000 and not flat:
-            warn(
-                f"{path} is taken as flat over {np.abs(x).max():g} km. For the Earth, pass --radius 6371; "
-                "else pass --flat."
-            )
+            warn_flat(path, f"over {np.abs(x).max():g} km")
     p = picked.get("slowness")
     if p is not None:
         at = table.index(picked.names["slowness"])
@@ -143,22 +163,30 @@ def read_picks(
         else:
             p = p / scale
     if (late := picked["time"] < -0.05 * np.abs(picked["time"]).max()).any():
-        raise InputError(
-            f"{path}, row {picked.rows[late][0]}: the time is negative. If that marks a missing pick, pass "
-            "--dummy."
-        )
+        row, remedy = picked.rows[late][0], argument("io.reading(dummies=...)", flag="--dummy")
+        raise InputError(f"{path}, row {row}: the time is negative. If that means no pick, use {remedy}.")
     return Picks(x * scale, picked["time"], picked.get("sigma"), p, radius, unit, picked.rows)
 
 
 def read_breaks(
-    path: Path,
+    path: PathLike,
     *,
     shot: str | None = None,
     geophone: str | None = None,
     time: str | None = None,
-    sigma: str | None = None,
+    sigma: str | float | None = None,
 ) -> Breaks:
-    """Read first breaks: positions of shot and geophone with optional elevations, or offsets alone."""
+    """Read the first breaks of a refraction line from pyGIMLi's .sgt format or from a table.
+
+    Args:
+        path: The file. A table has positions of shot and geophone with optional elevations, or offsets alone.
+        shot, geophone, time: Their columns, by name or by number from "1". By default they are recognised.
+        sigma: The column of standard errors; or one value, as a number of seconds or as in "5ms"; or "none".
+
+    Returns:
+        The first breaks, which `traveltime.refraction` takes. Traces that were not picked are left out, with
+        a warning.
+    """
     if text.suffix(path) == ".sgt":
         line = read_sgt(path)
         return dataclasses.replace(line, sigma=None) if sigma == "none" else line
@@ -176,47 +204,40 @@ def read_breaks(
         geophones = ("x", "position")
     if not table.has_header and len(table.names) > 2 and shot is None and time is None:
         raise InputError(
-            f"{path} has no header. Give the columns by number: --geophone and --time, and --shot unless "
-            "they are offsets."
+            f"{path} has no header. Give the columns by number: {argument('geophone')} and "
+            f"{argument('time')}, and {argument('shot')} unless they are offsets."
         )
     if shot is not None or (exactly(shots) and (geophone is not None or exactly(geophones))):
         wanted = {
-            "shot": Column(shots, "--shot", shot),
-            "geophone": Column(geophones, "--geophone", geophone),
+            "shot": Column(shots, argument("shot"), shot),
+            "geophone": Column(geophones, argument("geophone"), geophone),
         }
         for key, *names in ("shot", "source", "s"), ("geophone", "receiver", "g", "r"):
             heights = tuple(f"{name} {word}" for name in (key, *names) for word in ("z", "elevation", "elev"))
             if exactly(heights):
                 wanted[f"{key}_elevation"] = Column(heights)
     else:
-        wanted = {"geophone": Column(_DISTANCE, "--geophone", geophone, position=0)}
+        wanted = {"geophone": Column(_DISTANCE, argument("geophone"), geophone, position=0)}
     picked = _timed(table, time, sigma, 1 if len(wanted) == 1 else 2, **wanted)
-    stated = {key: _length(table, picked, key) for key in wanted}
+    stated = {key: check_length(table, picked.names[key], picked.units[key] or "") for key in wanted}
     unit = stated["geophone"] or stated.get("shot", "")
     for key, own in stated.items():
         picked[key] = picked[key] * (metres(own) / metres(unit) if own and unit else 1)
     end, begin = picked["geophone"], picked.get("shot", 0 * picked["geophone"])
     if "shot" not in wanted and (table.matches(("shot", "source", *_SHOT)) or np.unique(end).size < end.size):
         end = np.abs(end)  # the offsets of several shots say nothing of dip
-    if (
-        not picked.units["time"]
-        and unit in ("", "m", "ft")
-        and picked["time"].max() > 20
-        and np.abs(end - begin).max() < 15 * picked["time"].max()
-    ):
-        warn(
-            f"{path}: the times are read as seconds. If they are milliseconds, pass --unit "
-            f"{picked.names['time']!r}=ms."
-        )
+    latest = picked["time"].max()
+    too_slow = unit in ("", "m", "ft") and latest > 20 and np.abs(end - begin).max() < 15 * latest
+    if too_slow and not picked.units["time"]:
+        remedy = unit_remedy(picked.names["time"], "ms")
+        warn(f"{path}: the times are read as seconds. If they are milliseconds, use {remedy}.")
     ups = picked.get("shot_elevation"), picked.get("geophone_elevation")
     return _picked(path, Breaks(begin, end, picked["time"], picked.get("sigma"), *ups, unit, picked.rows))
 
 
-def _picked(path: Path, line: Breaks, valid: np.ndarray | None = None) -> Breaks:
+def _picked(path: PathLike, line: Breaks, valid: np.ndarray | bool = True) -> Breaks:
     """Drop the traces that were not picked, which programs mark with a time of zero or less."""
-    keep = ((line.time > 0) | ((line.time == 0) & (line.shot == line.geophone))) & (
-        True if valid is None else valid
-    )
+    keep = valid & ((line.time > 0) | ((line.time == 0) & (line.shot == line.geophone)))
     if not keep.any():
         raise InputError(f"{path} holds no valid pick with a positive time.")
     if not keep.all():
@@ -224,46 +245,37 @@ def _picked(path: Path, line: Breaks, valid: np.ndarray | None = None) -> Breaks
             f"{path}: dropped {(~keep).sum()} pick(s) marked invalid or without a positive time (first: "
             f"row {line.rows[~keep][0]})."
         )
-    return dataclasses.replace(
-        line, **{name: value[keep] for name, value in vars(line).items() if isinstance(value, np.ndarray)}
-    )
+    kept: Any = {name: value[keep] for name, value in vars(line).items() if isinstance(value, np.ndarray)}
+    return dataclasses.replace(line, **kept)
 
 
-def _block(
-    path: Path, lines: Iterator[tuple[int, str]], what: str, known: set[str]
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """A count, a comment that names the columns, and that many rows."""
+def _block(path: PathLike, lines: Iterator[tuple[int, str]], what: str, known: str) -> tuple[Any, ...]:
+    """The column names, values and line numbers of one block of an .sgt file.
+
+    A block is a count, a comment that names the columns, among them `known`, and that many rows.
+    """
     count, names, values, rows = None, [], [], []  # type: ignore[var-annotated]
     for row, line in lines:
         data, _, comment = line.partition("#")
         words = number_words(data)
         if not words:
             tokens = re.sub(r'[,;"]', " ", comment.lower()).split()
-            if (
-                count is not None
-                and not values
-                and tokens
-                and {token.split("/")[0] for token in tokens} & known
-            ):
-                names = (
-                    tokens if len(tokens[0].split("/")[0]) == 1 or tokens[0] in ("err", "valid") else names
-                )
+            stems = [token.split("/")[0] for token in tokens]
+            is_header = known in stems and (len(stems[0]) == 1 or tokens[0] in ("err", "valid"))
+            if is_header and count is not None and not values:
+                names = tokens
             continue
+        shown = repr(line.strip()[:40])
         if count is None:
-            if (
-                not re.fullmatch("[0-9]{1,9}", words[0])
-                or int(words[0]) == 0
-                or (len(words) > 1 and words[1][0].isdigit())
-            ):
-                raise InputError(
-                    f"{path}, row {row}: expected the number of {what}, but found {line.strip()[:40]!r}."
-                )
+            several = len(words) > 1 and words[1][0].isdigit()
+            if several or not re.fullmatch("[0-9]{1,9}", words[0]) or int(words[0]) == 0:
+                raise InputError(f"{path}, row {row}: expected the number of {what}, but found {shown}.")
             count = int(words[0])
             continue
         try:
             values.append([text.to_float(word) for word in words])
         except ValueError:
-            raise InputError(f"{path}, row {row}: {line.strip()[:40]!r} is not a row of numbers.") from None
+            raise InputError(f"{path}, row {row}: {shown} is not a row of numbers.") from None
         if len(words) != (width := len(names) or len(values[0])):
             raise InputError(
                 f"{path}, row {row}: expected {width} numbers for one of the {count} {what}, but found "
@@ -275,11 +287,11 @@ def _block(
     raise InputError(f"{path} ends after {len(values)} of its {count or 'unnumbered'} {what}.")
 
 
-def read_sgt(path: Path) -> Breaks:
+def read_sgt(path: PathLike) -> Breaks:
     """Read sensor positions in metres, then picks that name their shot and geophone by number from 1."""
     lines = enumerate(text.read_text(path).split("\n"), 1)
-    axes, points, at = _block(path, lines, "sensors", {"x"})
-    names, data, rows = _block(path, lines, "picks", {"t"})
+    axes, points, at = _block(path, lines, "sensors", "x")
+    names, data, rows = _block(path, lines, "picks", "t")
     for row, line in lines:  # a count of topography points may follow
         if words := number_words(line.partition("#")[0]):
             if len(words) > 1:
@@ -303,14 +315,10 @@ def read_sgt(path: Path) -> Breaks:
         for name, values in zip(names or ("s", "g", "t", "err"), data.T)
     }
     if missing := [name for name in "sgt" if name not in column]:
-        raise InputError(
-            f"{path}: the picks have no column {missing[0]!r}. Name them in a line such as '# s g t'."
-        )
+        raise InputError(f"{path}: the picks have no column {missing[0]!r}. Head them as in '# s g t'.")
     ends = np.array([column["s"], column["g"]])
     if (wrong := ~np.isin(ends, np.arange(1, x.size + 1)).all(0)).any():
-        raise InputError(
-            f"{path}, row {rows[wrong][0]}: s and g must be numbers of sensors, from 1 to {x.size}."
-        )
+        raise InputError(f"{path}, row {rows[wrong][0]}: s and g must be sensors from 1 to {x.size}.")
     s, g = ends.astype(int) - 1
     error = column.get("err")
     valid = (column.get("valid", 1) != 0) & np.isfinite(column["t"])

@@ -1,0 +1,164 @@
+"""The entry points that take a reader's record through the several steps of a command."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxinv.core.checks import finite
+from jaxinv.core.errors import InputError, SolveError, argument, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.types import ArrayLike
+from jaxinv.traveltime._band import Band, solve_band
+from jaxinv.traveltime._forward import Kind, Rays, arrivals, rays
+from jaxinv.traveltime._invert import Inversion, invert
+from jaxinv.traveltime._profile import is_record, single_profile, unpack_model
+from jaxinv.traveltime._result import Result
+from jaxinv.traveltime._units import Arrays
+from jaxinv.traveltime._waveguides import envelope_of_model
+
+if TYPE_CHECKING:
+    from jaxinv.io.seismic.earth import SpeedModel
+    from jaxinv.io.seismic.picks import Picks
+
+
+@pytree
+class Curves(Result):
+    """The travel-time curves of a model, as `forward` returns them.
+
+    Attributes:
+        depth, velocity: The nodes of the model.
+        arrivals: The earliest rays at each distance, of shape (distances, count).
+        rays: Rays that sample every branch.
+        radius: That of the sphere, or None for a flat model.
+        unit: The unit of length; empty if it is not known.
+    """
+
+    depth: np.ndarray
+    velocity: np.ndarray
+    arrivals: Rays
+    rays: Rays
+    radius: float | None = static()
+    unit: str = static()
+    _facts: tuple[tuple[str, Any], ...] = static()
+
+    _dimensions = {
+        "node": "depth velocity",
+        "receiver arrival": " ".join(f"arrivals.{name}" for name in Rays.__annotations__),
+        "ray": " ".join(f"rays.{name}" for name in Rays.__annotations__),
+    }
+
+    def summary(self) -> dict[str, Any]:
+        """The main facts, which the command puts in summary.json."""
+        first = self._arrays().arrivals_time[:, 0]
+        counts = {"distances": first.size, "no_ray": int(np.isnan(first).sum())}
+        return self._geometry() | dict(self._facts) | counts
+
+    def _tables(self, arrays: Arrays) -> dict[str, Any]:
+        kinds = np.array([kind.name.lower().replace("_", " ") for kind in Kind], object)
+        listed = arrays.arrivals_kind != Kind.NO_RAY
+        listed[:, 0] = True  # a shadow keeps one row
+        names, tables = "distance time slowness tau turning_depth kind", {}
+        for part, rows in ("arrivals", listed), ("rays", slice(None)):
+            columns = {name: getattr(arrays, f"{part}_{name}")[rows] for name in names.split()}
+            tables[f"{part}.csv"] = arrays.table(names, **columns | {"kind": kinds[columns["kind"]]})
+        return tables
+
+
+@convenient
+def forward(
+    model: "SpeedModel",
+    distance: ArrayLike | None = None,
+    *,
+    source_depth: float | None = None,
+    count: int = 1,
+    diffracted: bool = False,
+) -> Curves:
+    """The arrivals and the rays of one model together, with their picture, report and tables.
+
+    Args:
+        model: From `io.read_speed_model`, or ``io.SpeedModel(depth, velocity)``.
+        distance, source_depth, count, diffracted: As for `arrivals`.
+
+    Returns:
+        What ``jaxinv traveltime forward`` writes.
+
+    Example:
+        >>> from jaxinv import io, traveltime
+        >>> curves = traveltime.forward(io.read_speed_model("examples/data/crust.csv"), [20, 40])
+        >>> curves.arrivals.time[:, 0].round(2).tolist()
+        [3.97, 7.8]
+        >>> curves.report("times.html")
+    """
+    if not hasattr(model, "form"):
+        raise InputError("forward needs a SpeedModel. For arrays, pass io.SpeedModel(depth, velocity).")
+    depth, velocity, radius = single_profile(*unpack_model(model, None, None, None)[:3])
+    source = float(depth[0] if source_depth is None else finite(source_depth, "source_depth", ndim=0))
+    distance = None if distance is None else finite(distance, "distance").ravel()
+    found = arrivals(model, distance, source_depth=source, count=count or 1, diffracted=diffracted)
+    facts = ("wave", model.wave), ("model", model.form), ("source_depth", source)
+    return Curves(depth, velocity, found, rays(model, source_depth=source), radius, model.unit, facts)
+
+
+@convenient
+def band(
+    depth: "ArrayLike | SpeedModel | Picks | Inversion",
+    velocity: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
+    *,
+    radius: float | None = None,
+    floor: ArrayLike | None = None,
+    profiles: int = 3,
+) -> Band:
+    """The least and greatest depth at which any profile with the same travel times reaches each speed.
+
+    Sources and receivers are at the surface. The set of profiles is that of Gerver and Kudryavtseva (1997).
+
+    Args:
+        depth, velocity: Nodes of a model, as for `rays`. In place of both, pass a `SpeedModel`, `Picks` or
+            their `Inversion`, as in ``band(model, levels)``.
+        levels: Speeds. On a sphere they are flattened ones, v R / r. By default about 250, which are densest
+            just under each waveguide.
+        radius: The radius of the sphere, if the model is given as arrays. Without it they are flat.
+        floor: The least speed allowed in the waveguides, flattened like `levels`: one number, or one each.
+        profiles: How many of the deepest profiles the picture and the tables show.
+
+    Returns:
+        The band, in true depths. A level that no returning ray reaches gets NaN, the status NO_ROOT and a
+        warning.
+
+    Raises:
+        InputError: If rays reach none of the levels. A model given as arrays draws only the warning.
+        SolveError: If the deep edge is not bracketed within 1 %. Again, arrays draw only a warning.
+
+    Example:
+        >>> from jaxinv import io, traveltime
+        >>> band = traveltime.band(io.read_speed_model("examples/data/crust.csv"), [5.5, 6.1])
+        >>> band.depth.round(1).tolist(), (band.width > 3).tolist()
+        ([5.0, 22.0], [False, True])
+    """
+    source: Any = depth
+    if is_record(source) and hasattr(source, "time"):
+        source = invert(source)
+    depth, velocity, radius, levels = unpack_model(source, velocity, radius, levels)
+    if isinstance(source, Inversion):
+        result = source.band(levels, floor=floor, profiles=profiles)
+    else:
+        envelope = envelope_of_model(*single_profile(depth, velocity, radius))
+        if not is_record(source):
+            return solve_band(envelope, levels, floor, profiles)
+        if source.form == "layers of constant speed" and envelope.guides:
+            remedy = argument("midpoints", True)
+            warn(f"The table is read as a staircase. If it stands for a smooth profile, pass {remedy}.")
+        result = solve_band(
+            envelope, levels, floor, profiles, source.unit, wave=source.wave, model=source.form
+        )
+    if np.isnan(result.deepest).all():
+        fastest = result._envelope.speeds.max()
+        raise InputError(f"No ray reaches any of these levels: the greatest speed is {fastest:.6g}.")
+    if (result.gap > 1e-2).any():
+        raise SolveError(
+            f"The band is bracketed only to {np.nanmax(result.gap):.0%}. Smooth the model, or choose "
+            "levels further from the waveguides' speeds."
+        )
+    return result
