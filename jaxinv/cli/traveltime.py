@@ -23,15 +23,16 @@ Velocity = Annotated[str | None, column("--velocity", "Speed.")]
 Distance = Annotated[str | None, column("--distance", "Distance of each pick, by name or by number from 1.")]
 Time = Annotated[str | None, column("--time", "Travel time.")]
 Sigma = Annotated[
-    str | None, column("--sigma", "Standard error of the times; or one value, as in 0.1s; or none.")
+    str | None, column("--sigma", "Standard error of the times; one value, as in 0.1s; or none.")
 ]
 Slowness = Annotated[str | None, column("--slowness", "dT/dX of each pick, which may then be on any branch.")]
-Distances = Annotated[
-    str | None,
-    typer.Option(metavar="LIST", help="As in 30,60 or 0:500:10km. Degrees on a sphere unless km is added."),
-]
+
 
 _MOST = 1_000_000
+
+
+def _list(text: str) -> Any:
+    return typer.Option(metavar="LIST", help=text)
 
 
 def register(app: typer.Typer) -> None:
@@ -72,15 +73,11 @@ def _write(run: Any, result: Any, no_report: bool) -> None:
 def forward(
     file: Annotated[Path, typer.Argument(help="A model: .nd, .tvel, or a table of depth and speed.")],
     output: Output,
-    distances: Distances = None,
-    source_depth: Annotated[
-        float | None, typer.Option(help="By default the source is at the surface.")
-    ] = None,
-    count: Annotated[
-        int, typer.Option(min=1, max=256, help="List up to this many arrivals at each distance.")
-    ] = 1,
+    distances: Annotated[str | None, _list("As in 30,60 or 0:500:10km. On a sphere, deg by default.")] = None,
+    source_depth: Annotated[float | None, typer.Option(help="By default at the surface.")] = None,
+    count: Annotated[int, typer.Option(min=1, max=256, help="Most arrivals to list at each distance.")] = 1,
     diffracted: Annotated[
-        bool, typer.Option("--diffracted", help="Fill shadows with diffracted waves.")
+        bool, typer.Option("--diffracted", help="Let such waves fill the shadows.")
     ] = False,
     wave: Wave = "P",
     radius: Radius = None,
@@ -149,14 +146,8 @@ def invert(
 def band(
     file: Annotated[Path, typer.Argument(help="A model, as for forward, or picks, as for invert.")],
     output: Output,
-    levels: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="Speeds, as in 6.5,7:9:0.1; flattened (v R/r) on a sphere."),
-    ] = None,
-    floor: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="Least speed in the waveguides, likewise: one, or one each."),
-    ] = None,
+    levels: Annotated[str | None, _list("Speeds, as in 6.5,7:9:0.1; flattened (v R/r) on a sphere.")] = None,
+    floor: Annotated[str | None, _list("Least speed in the waveguides, likewise: one, or one each.")] = None,
     profiles: Annotated[int, typer.Option(min=0, help="Write the deepest profile of this many levels.")] = 3,
     wave: Wave = "P",
     radius: Radius = None,
@@ -204,16 +195,10 @@ def band(
 
 
 def refraction(
-    file: Annotated[
-        Path, typer.Argument(help="First breaks: .sgt, or a table of positions or offsets and times.")
-    ],
+    file: Annotated[Path, typer.Argument(help="An .sgt file, or a table of positions or offsets and times.")],
     output: Output,
-    layers: Annotated[
-        int | None, typer.Option(help="With the half-space. By default the data choose.")
-    ] = None,
-    shot: Annotated[
-        str | None, column("--shot", "Position of the shot, by name or by number from 1.")
-    ] = None,
+    layers: Annotated[int | None, typer.Option(help="With the half-space. Default: the data choose.")] = None,
+    shot: Annotated[str | None, column("--shot", "Shot position, by name or by number from 1.")] = None,
     geophone: Annotated[str | None, column("--geophone", "Position of the geophone, or its offset.")] = None,
     time: Time = None,
     sigma: Sigma = None,

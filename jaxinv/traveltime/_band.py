@@ -151,19 +151,17 @@ class Band(Result):
         """The main facts, which the command puts in summary.json."""
         width = np.ravel(np.asarray(self.width))
         widest = np.argmax(np.nan_to_num(width, nan=-1))
-        return (
-            self._geometry()
-            | dict(self._facts)
-            | {
-                "waveguides": self._envelope.describe_guides(),
-                "note": self.note,
-                "levels": width.size,
-                "greatest_width": float(width[widest]),
-                "widest_at": float(np.ravel(self.levels)[widest]) if width[widest] > 0 else None,
-                "greatest_gap": float(np.fmax.reduce(np.asarray(self.gap), None)),
-                "floor": self.floor,
-            }
-        )
+        return {
+            **self._geometry(),
+            **dict(self._facts),
+            "waveguides": self._envelope.describe_guides(),
+            "note": self.note,
+            "levels": width.size,
+            "greatest_width": float(width[widest]),
+            "widest_at": float(np.ravel(self.levels)[widest]) if width[widest] > 0 else None,
+            "greatest_gap": float(np.fmax.reduce(np.asarray(self.gap), None)),
+            "floor": self.floor,
+        }
 
     def _variables(self) -> dict[str, tuple[str, Any]]:
         return Result._variables(reshaped(self, (self.levels.size,))) | self._envelope.variables()
@@ -191,9 +189,8 @@ class Band(Result):
             records = (_certificate_record(arrays, k) for k in np.flatnonzero(arrays.atoms).tolist())
             tables["certificate.json"] = "[\n" + ",\n".join(records) + "\n]\n"
         if self._extremal:
-            level, z, v = np.hstack(
-                [(0 * z + arrays.levels[k], z, v) for k, (z, v) in self._extremal.items()]
-            )
+            nodes = [(0 * z + arrays.levels[k], z, v) for k, (z, v) in self._extremal.items()]
+            level, z, v = np.hstack(nodes)
             tables["profiles.csv"] = arrays.table("level depth velocity", level=level, depth=z, velocity=v)
         return tables
 
@@ -257,19 +254,15 @@ def _default_levels(envelope: Envelope) -> np.ndarray:
     return np.unique(np.minimum(np.concatenate([np.linspace(slowest, tops[0], 16), *below]), end))
 
 
-def solve_band(
-    envelope: Envelope, levels: Any, floor: Any, profiles: int, unit: str = "", **facts: Any
-) -> Band:
+def solve_band(envelope: Envelope, levels: Any, floor: Any, profiles: int, unit: str, **facts: Any) -> Band:
     """The band of an envelope. `facts` about its source go to the summary."""
     speeds = all_positive(finite(_default_levels(envelope) if levels is None else levels, "levels"), "levels")
     profiles = int(positive(profiles, "profiles", zero=True))
     p = 1 / speeds.ravel()
     reached = p >= envelope.slowness[-1] * (1 - 1e-12)
     if not reached.all():
-        warn(
-            f"{(~reached).sum()} level(s) exceed {1 / envelope.slowness[-1]:.6g}, the greatest speed that "
-            "rays reach; their depths are NaN."
-        )
+        count, fastest = (~reached).sum(), 1 / envelope.slowness[-1]
+        warn(f"{count} level(s) exceed {fastest:.6g}, the greatest speed that rays reach, and get NaN.")
     p = np.maximum(p, envelope.slowness[-1])
     guides = envelope.guides
     for guide in guides:  # a level that is u0 but for rounding lies on top of the waveguide
@@ -283,7 +276,9 @@ def solve_band(
 
     if guides:
         problem, slowness = _waveguides.problem(envelope, most)
-        _check_floor(problem, floor)
+        load = (problem.weight / (problem.most[:, None, None] + problem.x)).sum(0)  # all mass on the floor
+        if most is not None and (load > problem.bound * (1 + 1e-9)).any():
+            raise InputError(f"No profile with these travel times stays above {floor}. Lower the floor.")
         found = _solve(problem, t, np.where(bound > 0, bound, 2**30).astype(np.int32))
         spots = 1 / _waveguides.on_cells(slowness, found.position)
     else:
@@ -353,19 +348,11 @@ def _greatest_s(envelope: Envelope, floor: Any) -> np.ndarray | None:
         return None
     speeds, u0 = finite(floor, "floor"), envelope.u0
     if speeds.ndim > 1 or speeds.size not in (1, u0.size) or (speeds < 0).any():
-        raise InputError(
-            f"floor must be one speed, or one for each of the {u0.size} waveguide(s), and not negative."
-        )
+        raise InputError(f"floor must be one speed of 0 or more, or one for each of {u0.size} waveguide(s).")
     if (speeds >= u0).any():
         listed = ", ".join(f"{u:.6g}" for u in u0)
         raise InputError(f"The floor must be slower than the speed above each waveguide: {listed}.")
     return (u0 / np.maximum(speeds, u0 / np.sqrt(1 + SLOWEST))) ** 2 - 1 if speeds.any() else None
-
-
-def _check_floor(problem: exchange.Problem, floor: Any) -> None:
-    least = (problem.weight / (problem.most[:, None, None] + problem.x)).sum(0)
-    if not problem.unbounded and (least > problem.bound * (1 + 1e-9)).any():
-        raise InputError(f"No profile with these travel times stays above {floor}. Lower the floor.")
 
 
 def _empty(count: int, guides: int, width: int) -> Any:

@@ -146,13 +146,12 @@ def band(
     else:
         envelope = envelope_of_model(*single_profile(depth, velocity, radius))
         if not is_record(source):
-            return solve_band(envelope, levels, floor, profiles)
+            return solve_band(envelope, levels, floor, profiles, unit="")
         if source.form == "layers of constant speed" and envelope.guides:
             remedy = argument("midpoints", True)
             warn(f"The table is read as a staircase. If it stands for a smooth profile, pass {remedy}.")
-        result = solve_band(
-            envelope, levels, floor, profiles, source.unit, wave=source.wave, model=source.form
-        )
+        facts = {"wave": source.wave, "model": source.form}
+        result = solve_band(envelope, levels, floor, profiles, source.unit, **facts)
     if np.isnan(result.deepest).all():
         fastest = result._envelope.speeds.max()
         raise InputError(f"No ray reaches any of these levels: the greatest speed is {fastest:.6g}.")

@@ -213,9 +213,7 @@ def _check(name: str, depth: Any, velocity: Any, at: Any, radius: Any, source: A
             f"{source.shape} do not broadcast."
         ) from None
     if ((source < depth[..., 0]) | (source > depth[..., -1])).any():
-        raise InputError(
-            f"The source depth must lie within the model, from {depth.min():g} to {depth.max():g}."
-        )
+        raise InputError(f"The source must lie within the model, at {depth.min():g} to {depth.max():g}.")
     return depth, velocity, at, radius, source
 
 
@@ -233,11 +231,8 @@ def _compiled(
         size, nodes = math.prod(batch), depth.shape[-1]
         tables = (jnp.broadcast_to(x, (*batch, nodes)).reshape(size, nodes) for x in (depth, velocity))
         models = *tables, jnp.broadcast_to(source, batch).ravel()
-        result = jax.lax.platform_dependent(
-            models,
-            cpu=lambda models: jax.lax.map(lambda model: one(*model), models),
-            default=lambda models: jax.vmap(one)(*models),
-        )
+        in_turn = functools.partial(jax.lax.map, lambda model: one(*model))
+        result = jax.lax.platform_dependent(models, cpu=in_turn, default=lambda m: jax.vmap(one)(*m))
     else:
         result = one(depth, velocity, source)
     shape = (*batch, *at.shape, *([] if count is None else [count]))
@@ -269,20 +264,13 @@ def _one_model(
         [int(Status.NOT_FINITE), int(Status.INFEASIBLE), int(Status.NO_ROOT)],
         int(Status.OK),
     ).astype(jnp.int32)
-
-    def shown(x: Any) -> jax.Array:
-        return jnp.where(status == Status.OK, x, jnp.nan)
-
-    given = jnp.broadcast_to(given, time.shape)
-    return Rays(
-        distance=shown(distance) if count is None else given,
-        time=shown(time),
-        slowness=given if count is None else shown(slowness),
-        tau=shown(time - slowness * distance),
-        turning_depth=shown(bottom),
-        kind=jnp.where(status == Status.OK, kind, Kind.NO_RAY).astype(jnp.int32),
-        status=status,
+    found, given = status == Status.OK, jnp.broadcast_to(given, time.shape)
+    distance, time, slowness, tau, bottom = (
+        jnp.where(found, x, jnp.nan) for x in (distance, time, slowness, time - slowness * distance, bottom)
     )
+    distance, slowness = (distance, given) if count is None else (given, slowness)
+    kind = jnp.where(found, kind, Kind.NO_RAY).astype(jnp.int32)
+    return Rays(distance, time, slowness, tau, bottom, kind, status)
 
 
 @traceable

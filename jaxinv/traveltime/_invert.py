@@ -12,17 +12,9 @@ from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
-from jaxinv.traveltime import _picks
+from jaxinv.traveltime import _picks, _profile
 from jaxinv.traveltime._band import Band, solve_band
 from jaxinv.traveltime._forward import turning_depths
-from jaxinv.traveltime._profile import (
-    check_degrees,
-    check_radius,
-    per_unit,
-    relative_radius,
-    unflatten,
-    unpack,
-)
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
 from jaxinv.traveltime._waveguides import Envelope, envelope_of_rays
@@ -171,15 +163,15 @@ def invert(
         >>> figure = traveltime.load("profile.nc").plot()
     """
     arguments = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness, "radius": radius}
-    distance, time, sigma, slowness, radius, unit, rows = unpack(
+    distance, time, sigma, slowness, radius, unit, rows = _profile.unpack(
         "read_picks", **arguments, unit=None, rows=None
     )
-    radius = check_radius(radius)
+    radius = _profile.check_radius(radius)
     signed, t, sigma = check_picks(distance, time, sigma)
     x = np.abs(signed)
     if (count := np.unique(x[x > 0]).size) < 4:
         raise InputError(f"The inversion needs picks at 4 or more distances, and has {count}.")
-    check_degrees(x, radius)
+    _profile.check_degrees(x, radius)
     if slowness is None:
         curve = _picks.from_first_arrivals(x, t, sigma)
     else:
@@ -187,12 +179,10 @@ def invert(
         if given.size != x.size or (given <= 0).any():
             raise InputError("slowness must be positive, with one value for each pick.")
         if ((t - given * x) < -0.05 * t.max()).any():
-            raise InputError(
-                "time - slowness * distance is negative. The slowness must be in time per unit of distance."
-            )
+            raise InputError("τ = T - p X is negative. The slowness must be in time per unit of distance.")
         curve = _picks.from_rays(x, t, given, sigma)
 
-    scale = per_unit(radius)
+    scale = _profile.per_unit(radius)
     p, reach, error, jumps = _sample(curve)
     smooth = _tau(curve, p)
     line = pad((curve.slowness, curve.distance * scale), bucket(curve.slowness.size, steps=1, least=256))
@@ -204,8 +194,8 @@ def invert(
     deep = np.full(p.size, np.inf)
     if (sure := np.count_nonzero(p >= _surely_reached(curve))) > 1:
         deep[:sure] = _bounds(*(v[:sure] for v in (p / scale, tau_lower, tau_upper)))[1]
-    depth = unflatten(phi, radius)
-    velocity = relative_radius(depth, radius) * scale / p
+    depth = _profile.unflatten(phi, radius)
+    velocity = _profile.relative_radius(depth, radius) * scale / p
 
     gaps = np.flatnonzero(np.diff(jumps))
     delays = np.diff(jumps)[gaps]
@@ -229,8 +219,8 @@ def invert(
     return Inversion(
         depth=depth,
         velocity=velocity,
-        shallowest=unflatten(np.minimum(shallow, phi), radius),
-        deepest=unflatten(np.maximum(deep, phi), radius),
+        shallowest=_profile.unflatten(np.minimum(shallow, phi), radius),
+        deepest=_profile.unflatten(np.maximum(deep, phi), radius),
         slowness=p,
         distance=reach,
         tau=smooth + jumps,

@@ -212,10 +212,8 @@ def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, r
 
     # As g is convex, each sample is a cell of no width.
     one = jnp.ones(1, x.dtype)
-    cells = jnp.ones((1, exchange.NODES.size, x.size), x.dtype)
-    problem = exchange.Problem(
-        cells * x, cells, cells[0] * majorant, one, 1e-9 * one, SLOWEST * one, one[0] > 0
-    )
+    cells, least, most = jnp.ones((1, exchange.NODES.size, x.size), x.dtype), 1e-9 * one, SLOWEST * one
+    problem = exchange.Problem(cells * x, cells, cells[0] * majorant, one, least, most, one[0] > 0)
     problem, fixed = jax.lax.stop_gradient((problem, levels[:, None]))
     limit = jnp.full(levels.size, atoms)
     found = exchange.solve(problem, fixed, limit, rtol / 100, rtol / 3, max(32, 4 * atoms))

@@ -25,9 +25,7 @@ def unpack(reader: str, **arguments: Any) -> list[Any]:
     if not all(hasattr(record, name) for name in arguments):
         raise InputError(f"This needs arrays or the record from io.{reader}, not {kind}.")
     if given := [name for name, value in rest if value is not None]:
-        raise InputError(
-            f"{given[0]} comes from the {kind}. Leave it out here, and set it on reading the file."
-        )
+        raise InputError(f"{given[0]} comes from the {kind}. Leave it out, or set it in io.{reader}.")
     return [getattr(record, name) for name in arguments]
 
 
@@ -50,9 +48,8 @@ def check_degrees(distance: np.ndarray, radius: float | None) -> None:
 def single_profile(depth: Any, velocity: Any, radius: Any) -> tuple[np.ndarray, np.ndarray, float | None]:
     """One checked model, for the functions that take no batch."""
     radius = check_radius(radius)
-    return *check_profile(
-        finite(depth, "depth", ndim=1), finite(velocity, "velocity", ndim=1), radius
-    ), radius
+    nodes = finite(depth, "depth", ndim=1), finite(velocity, "velocity", ndim=1)
+    return *check_profile(*nodes, radius), radius
 
 
 def check_profile(depth: Any, velocity: Any, radius: float | None) -> tuple[np.ndarray, np.ndarray]:

@@ -33,9 +33,8 @@ def load(path: PathLike) -> Inversion | Band | Refraction | Curves:
     with open_result(path, *FORMAT) as dataset:
         values = {name: _hashable(value) for name, value in details_of(dataset).items()}
         for name, array in dataset.variables.items():
-            values[str(name)] = (
-                array.values.item() if array.dtype.kind == "f" and not array.ndim else array.values
-            )
+            is_number = array.dtype.kind == "f" and not array.ndim
+            values[str(name)] = array.values.item() if is_number else array.values
         if model := {name[6:]: value for name, value in values.items() if name.startswith("model_")}:
             build: Any = envelope_of_rays if "slowness" in model else envelope_of_model
             values["_envelope"] = build(**model, radius=values["radius"])

@@ -42,11 +42,8 @@ class Guide:
 
     def deepening(self, p: np.ndarray) -> np.ndarray:
         """L h: how far below the Herglotz-Wiechert depth this waveguide puts the slowness p."""
-        t = self.t(p)
-        root = np.sqrt(self.s)
-        angles = _summed(
-            lambda q: np.arctan2(root, q[:, None]) @ self.thickness, np.sqrt(np.abs(t)), root.size
-        )
+        t, root = self.t(p), np.sqrt(self.s)
+        angles = _summed(lambda q: np.arctan2(root, q[:, None]) @ self.thickness, np.sqrt(abs(t)), root.size)
         return np.where(t > 0, (2 / np.pi) * angles, 0.0)
 
     def as_one_layer(self, s: float) -> "Guide":
@@ -103,9 +100,7 @@ class Envelope:
 
     def variables(self) -> dict[str, tuple[str, Any]]:
         """`source`, for a Dataset."""
-        return {
-            f"model_{k}": ("knot" if k.startswith("curve") else "node", v) for k, v in self.source.items()
-        }
+        return {f"model_{k}": ("knot" if "curve" in k else "node", v) for k, v in self.source.items()}
 
     def rate(self, p: np.ndarray, k: np.ndarray) -> np.ndarray:
         """dY/d(-p²) within the segments k, in closed form. For a model it is analytic within each."""

@@ -321,6 +321,9 @@ def solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array,
     `size` points on each side serve up to about size / 4 atoms. At most `limit` atoms are returned.
     The search stops at the relative gap `target`; joining atoms may then add `spare`.
     """
+    import chex  # late, as only the band needs it
+
+    chex.assert_shape(t, (limit.size, problem.length.size))
 
     def one(level: tuple[Array, Array]) -> Solution:
         return _solve(problem, *level, target, spare, size)

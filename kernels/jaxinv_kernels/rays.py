@@ -36,9 +36,8 @@ def cut(depth: Array, speed: Array, source_depth: Array, curvature: Array | None
     parent = node - (node > host)
     inserted = node == host + 1
     between = speed[host] + gradient[host] * (source_depth - depth[host])
-    between = between + jax.lax.stop_gradient(
-        jnp.where(source_depth == depth[host + 1], speed[host + 1] - between, 0)
-    )
+    rounding = jnp.where(source_depth == depth[host + 1], speed[host + 1] - between, 0)
+    between += jax.lax.stop_gradient(rounding)
     depth = jnp.where(inserted, source_depth, depth[parent])
     speed = jnp.where(inserted, between, speed[parent])
     solid = jnp.cumsum(speed <= 0) == 0
@@ -46,9 +45,8 @@ def cut(depth: Array, speed: Array, source_depth: Array, curvature: Array | None
     rho = jnp.ones_like(depth) if curvature is None else 1 - curvature * depth
     rho = jnp.where(rho > 2 * jnp.finfo(rho.dtype).eps, rho, 0)
     limit = jnp.where(solid, rho / speed, jnp.inf)
-    return Layers(
-        depth, speed, rho, limit, gradient[parent[:-1]], jump[parent[:-1]], solid, host + 1, curvature
-    )
+    gradient, jump = gradient[parent[:-1]], jump[parent[:-1]]
+    return Layers(depth, speed, rho, limit, gradient, jump, solid, host + 1, curvature)
 
 
 def _series(x: Array, terms: int = 8) -> Array:
@@ -115,11 +113,8 @@ def crossing(
     e = z * crossed * mixed / jnp.where(straight, jnp.maximum(1 - m * n, eps), 1)
     outer = atanh_ratio(jnp.where(straight, g * e, m) ** 2)
     small = jnp.abs(x) < 0.01
-    slope = jnp.where(
-        small,
-        1 / 3 + x * (2 / 5 + x * (3 / 7 + x * 4 / 9)),
-        (1 / jnp.maximum(1 - x, eps) - ratio) / jnp.where(small, 1, 2 * x),
-    )
+    closed_form = (1 / jnp.maximum(1 - x, eps) - ratio) / jnp.where(small, 1, 2 * x)
+    slope = jnp.where(small, 1 / 3 + x * (2 / 5 + x * (3 / 7 + x * 4 / 9)), closed_form)  # of `_ratio`
     curved = (m * outer - n * ratio) / jnp.where(straight, 1, g)
     return distance, 2 * jnp.where(straight, e * outer + n * g * (p * z) ** 2 * slope, curved)
 
@@ -147,15 +142,10 @@ def trace(layers: Layers, p: Array, last: Array) -> tuple[Array, Array, Array]:
     def cross(total: tuple[Array, Array], k: Array) -> tuple[Array, Array]:
         ends = turns & (k == last)
         whole = (k < source) | (k < last)
-        x, t = crossing(
-            jnp.where(ends, low, jnp.where(whole, p, 0)),
-            jnp.where(ends, h, jnp.where(whole, thickness[k], 0)),
-            speed[k],
-            gradient[k],
-            jnp.where(ends | whole, rho[k], 1),
-            ends,
-            curvature,
-        )
+        slowness = jnp.where(ends, low, jnp.where(whole, p, 0))
+        height = jnp.where(ends, h, jnp.where(whole, thickness[k], 0))
+        rho1 = jnp.where(ends | whole, rho[k], 1)
+        x, t = crossing(slowness, height, speed[k], gradient[k], rho1, ends, curvature)
         passes = jnp.where(k < source, 1, 2)
         return total[0] + passes * x, total[1] + passes * t
 

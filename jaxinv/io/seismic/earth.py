@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -102,6 +103,7 @@ def read_speed_model(
         >>> model.depth.size, model.unit, model.radius
         (8, 'km', None)
     """
+    path = Path(path)
     one_of(wave, ("P", "S", "SKS"), "wave")
     if flat and radius is not None:
         raise InputError(f"Pass {argument('flat', True)} or {argument('radius')}, not both.")
@@ -146,16 +148,16 @@ def sphere_remedy() -> str:
     return f"For the Earth, read it with {argument('radius', 6371)}."
 
 
-def warn_flat(path: PathLike, extent: str) -> None:
+def warn_flat(path: Path, extent: str) -> None:
     warn(f"{path} is taken as flat {extent}. {sphere_remedy()} If it is flat, pass {argument('flat', True)}.")
 
 
 def unit_remedy(column: str, unit: str) -> str:
     """How the caller would state a column's unit."""
-    return argument(f"io.reading(units={{{column!r}: {unit!r}}})", flag=f"--unit {column!r}={unit}")
+    return text.hint("units", {column: unit}, flag=f"--unit {column!r}={unit}")
 
 
-def _radius(path: PathLike, bottom: float, unit: str, taup: bool) -> float | None:
+def _radius(path: Path, bottom: float, unit: str, taup: bool) -> float | None:
     """The last depth is a radius only if it is the Earth's."""
     if unit in ("", "km") and abs(bottom - EARTH) < 10:
         return float(bottom)
@@ -181,7 +183,7 @@ def metres(symbol: str) -> float:
     return unit.factor
 
 
-def _taup(path: PathLike, waves: tuple[str, ...]) -> _Rows:
+def _taup(path: Path, waves: tuple[str, ...]) -> _Rows:
     content = re.sub(r"(?s)/\*.*?\*/", lambda m: "\n" * m[0].count("\n"), text.read_text(path))
     values: list[list[float]] = []
     rows, names, radius = [], set(), None
@@ -228,9 +230,7 @@ def _table(
     table: Table, waves: tuple[str, ...], midpoints: bool, depth: str | None, velocity: str | None
 ) -> _Rows:
     if velocity is not None and len(waves) > 1:
-        raise InputError(
-            f"SKS needs columns named vp and vs, and cannot be used with {argument('velocity')}."
-        )
+        raise InputError(f"SKS needs columns named vp and vs. Leave out {argument('velocity')}.")
     kinds = {
         "top": ("top", "top depth", "depth top", "from"),
         "depth": ("depth", "z", "глубина"),
@@ -238,20 +238,19 @@ def _table(
         "radius": ("radius", "r"),
     }
     kind = next((kind for kind, names in kinds.items() if depth is None and table.matches(names)), "depth")
-    wanted = {"depth": Column(kinds[kind], argument("depth"), depth, position=0)}
+    wanted = {"depth": Column(kinds[kind], "--depth", depth, position=0)}
     for wave in waves:
         named = table.matches(_SPEEDS[wave]) or len(waves) > 1 or any(map(table.matches, _SPEEDS.values()))
         aliases = _SPEEDS[wave] if named else _ANY_SPEED
-        wanted[f"{wave}_speed"] = Column(aliases, argument("velocity"), velocity, position=1 + (wave == "S"))
+        wanted[f"{wave}_speed"] = Column(aliases, "--velocity", velocity, position=1 + (wave == "S"))
     picked = table.take(**wanted)
     stated = [picked.units[f"{wave}_speed"] for wave in waves]
     own = [{"km/s": "km", "m/s": "m", "ms": "m", "ft/s": "ft"}.get(symbol or "", "") for symbol in stated]
     unit = picked.units["depth"] or own[0]
     check_length(table, picked.names["depth"], unit)
     z = picked["depth"]
-    speeds = np.column_stack(
-        [picked[f"{w}_speed"] * (metres(u) / metres(unit) if u else 1) for w, u in zip(waves, own)]
-    )
+    factors = [metres(u) / metres(unit) if u else 1 for u in own]
+    speeds = np.column_stack([picked[f"{wave}_speed"] for wave in waves]) * factors
     if unit and not own[0] and not 30 < speeds.max() * metres(unit) < 1e5:
         remedy = f"State their unit, as in {unit_remedy(picked.names[f'{waves[0]}_speed'], 'km/s')}."
         raise InputError(f"{table.name}: speeds up to {speeds.max():g} are unlikely in {unit}/s. {remedy}")

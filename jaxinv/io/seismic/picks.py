@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Breaks:
 
 def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: Column) -> Selection:
     """Take times in seconds, and their errors, which share the times' unit unless they state one."""
-    wanted = {**others, "time": Column(_TIME, argument("time"), time, "s", position=position)}
+    wanted = {**others, "time": Column(_TIME, "--time", time, "s", position=position)}
     level = None
     if sigma is not None and not isinstance(sigma, str):
         level = float(sigma)
@@ -81,9 +82,7 @@ def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: 
         level = float(m[1]) * (1e-3 if m[2] == "ms" else 1)
     elif sigma != "none":
         aliases = (*sorted(ERROR_WORDS), "dt")
-        wanted["sigma"] = Column(
-            aliases, argument("sigma"), sigma, "s", required=False, position=position + 1
-        )
+        wanted["sigma"] = Column(aliases, "--sigma", sigma, "s", required=False, position=position + 1)
     picked = table.take(**wanted)
     if level is not None:
         picked["sigma"] = np.full(picked.rows.size, level)
@@ -91,15 +90,13 @@ def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: 
         picked["sigma"] = picked["sigma"] * table.factor(table.index(picked.names["time"]), "s")
     if "sigma" in picked and (picked["sigma"] <= 0).any():
         row, remedy = picked.rows[picked["sigma"] <= 0][0], argument("sigma", "none")
-        raise InputError(
-            f"{table.name}, row {row}: the error must be positive. To ignore all, pass {remedy}."
-        )
+        raise InputError(f"{table.name}, row {row}: errors must be positive. To ignore them, pass {remedy}.")
     return picked
 
 
 def holds_picks(path: PathLike) -> bool:
     """Whether the file at `path` has a column of times, and so is for `read_picks`, not `read_speed_model`."""
-    return text.suffix(path) not in (".nd", ".tvel") and bool(read_table(path).matches(_TIME))
+    return text.suffix(path := Path(path)) not in (".nd", ".tvel") and bool(read_table(path).matches(_TIME))
 
 
 def read_picks(
@@ -130,14 +127,14 @@ def read_picks(
         >>> io.read_picks("examples/data/crust_picks.csv").unit
         'km'
     """
-    if text.suffix(path) == ".sgt":
+    if text.suffix(path := Path(path)) == ".sgt":
         line = read_sgt(path)
         offset = np.abs(line.geophone - line.shot)
         return Picks(offset, line.time, line.sigma, None, None, line.unit, line.rows)
     table = read_table(path)
-    wanted = {"distance": Column(_DISTANCE, argument("distance"), distance, position=0)}
+    wanted = {"distance": Column(_DISTANCE, "--distance", distance, position=0)}
     if slowness is not None:
-        wanted["slowness"] = Column(("slowness",), argument("slowness"), slowness)
+        wanted["slowness"] = Column(("slowness",), "--slowness", slowness)
     picked = _timed(table, time, sigma, 1, **wanted)
     x, symbol = picked["distance"], picked.units["distance"]
     named = bool(set(units.words(picked.names["distance"])) & set(_ANGLES))
@@ -163,7 +160,7 @@ def read_picks(
         else:
             p = p / scale
     if (late := picked["time"] < -0.05 * np.abs(picked["time"]).max()).any():
-        row, remedy = picked.rows[late][0], argument("io.reading(dummies=...)", flag="--dummy")
+        row, remedy = picked.rows[late][0], text.hint("dummies", flag="--dummy")
         raise InputError(f"{path}, row {row}: the time is negative. If that means no pick, use {remedy}.")
     return Picks(x * scale, picked["time"], picked.get("sigma"), p, radius, unit, picked.rows)
 
@@ -187,7 +184,7 @@ def read_breaks(
         The first breaks, which `traveltime.refraction` takes. Traces that were not picked are left out, with
         a warning.
     """
-    if text.suffix(path) == ".sgt":
+    if text.suffix(path := Path(path)) == ".sgt":
         line = read_sgt(path)
         return dataclasses.replace(line, sigma=None) if sigma == "none" else line
     table = read_table(path)
@@ -208,16 +205,14 @@ def read_breaks(
             f"{argument('time')}, and {argument('shot')} unless they are offsets."
         )
     if shot is not None or (exactly(shots) and (geophone is not None or exactly(geophones))):
-        wanted = {
-            "shot": Column(shots, argument("shot"), shot),
-            "geophone": Column(geophones, argument("geophone"), geophone),
-        }
+        wanted = {"shot": Column(shots, "--shot", shot)}
+        wanted["geophone"] = Column(geophones, "--geophone", geophone)
         for key, *names in ("shot", "source", "s"), ("geophone", "receiver", "g", "r"):
             heights = tuple(f"{name} {word}" for name in (key, *names) for word in ("z", "elevation", "elev"))
             if exactly(heights):
                 wanted[f"{key}_elevation"] = Column(heights)
     else:
-        wanted = {"geophone": Column(_DISTANCE, argument("geophone"), geophone, position=0)}
+        wanted = {"geophone": Column(_DISTANCE, "--geophone", geophone, position=0)}
     picked = _timed(table, time, sigma, 1 if len(wanted) == 1 else 2, **wanted)
     stated = {key: check_length(table, picked.names[key], picked.units[key] or "") for key in wanted}
     unit = stated["geophone"] or stated.get("shot", "")
@@ -235,7 +230,7 @@ def read_breaks(
     return _picked(path, Breaks(begin, end, picked["time"], picked.get("sigma"), *ups, unit, picked.rows))
 
 
-def _picked(path: PathLike, line: Breaks, valid: np.ndarray | bool = True) -> Breaks:
+def _picked(path: Path, line: Breaks, valid: np.ndarray | bool = True) -> Breaks:
     """Drop the traces that were not picked, which programs mark with a time of zero or less."""
     keep = valid & ((line.time > 0) | ((line.time == 0) & (line.shot == line.geophone)))
     if not keep.any():
@@ -249,7 +244,7 @@ def _picked(path: PathLike, line: Breaks, valid: np.ndarray | bool = True) -> Br
     return dataclasses.replace(line, **kept)
 
 
-def _block(path: PathLike, lines: Iterator[tuple[int, str]], what: str, known: str) -> tuple[Any, ...]:
+def _block(path: Path, lines: Iterator[tuple[int, str]], what: str, known: str) -> tuple[Any, ...]:
     """The column names, values and line numbers of one block of an .sgt file.
 
     A block is a count, a comment that names the columns, among them `known`, and that many rows.
@@ -277,17 +272,14 @@ def _block(path: PathLike, lines: Iterator[tuple[int, str]], what: str, known: s
         except ValueError:
             raise InputError(f"{path}, row {row}: {shown} is not a row of numbers.") from None
         if len(words) != (width := len(names) or len(values[0])):
-            raise InputError(
-                f"{path}, row {row}: expected {width} numbers for one of the {count} {what}, but found "
-                f"{len(words)}."
-            )
+            raise InputError(f"{path}, row {row}: the {what} need {width} numbers each, not {len(words)}.")
         rows.append(row)
         if len(values) == count:
             return names, np.array(values), np.array(rows)
     raise InputError(f"{path} ends after {len(values)} of its {count or 'unnumbered'} {what}.")
 
 
-def read_sgt(path: PathLike) -> Breaks:
+def read_sgt(path: Path) -> Breaks:
     """Read sensor positions in metres, then picks that name their shot and geophone by number from 1."""
     lines = enumerate(text.read_text(path).split("\n"), 1)
     axes, points, at = _block(path, lines, "sensors", "x")
