@@ -75,7 +75,8 @@ def test_the_band_from_data_is_that_of_the_model():
     x, time, _ = fan(*NOTCH, p)
     with pytest.warns(JaxinvWarning, match="a waveguide"):
         found = traveltime.invert(x, time, slowness=p)
-    band = found.band([6.05, 6.5, 10])
+    with pytest.warns(JaxinvWarning, match="as exact"):
+        band = found.band([6.05, 6.5, 10])
     assert_allclose(band.shallowest, [13.728, 26.003, 98.419], atol=0.05)
     assert_allclose(band.deepest, [24.730, 32.702, 102.172], atol=0.1)
 

@@ -12,6 +12,8 @@ from tests.traveltime.references import NOTCH, fan, first_arrivals, padded
 
 EARTH = 6371.0
 
+pytestmark = pytest.mark.filterwarnings("ignore:No ray (arrives|exists)")
+
 
 def flat(depth, velocity, distance, **options):
     return traveltime.arrivals(depth, velocity, distance, count=4, **options)
