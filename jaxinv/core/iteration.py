@@ -10,6 +10,7 @@ from jax import Array
 from jaxinv.core.errors import InputError
 from jaxinv.core.pytrees import pytree, tree_where
 from jaxinv.core.status import Status
+from jaxinv.core.types import PyTree
 
 RUNNING = -1
 """The status of an iteration that has not ended. It never appears in a result."""
@@ -17,9 +18,14 @@ RUNNING = -1
 
 @pytree
 class History:
-    """The start and every iterate along a leading axis of ``max_steps + 1``. NaN after the last step."""
+    """The start and every iterate of a minimizer.
 
-    x: Any
+    Attributes:
+        x: The iterates, along a leading axis of ``max_steps + 1``. NaN after the last step.
+        value: The objective at each.
+    """
+
+    x: PyTree
     value: Array
 
 
@@ -35,7 +41,7 @@ class Result:
         history: A `History` if one was asked for, else None.
     """
 
-    x: Any
+    x: PyTree
     value: Array
     steps: Array
     status: Array
@@ -67,31 +73,31 @@ def iterate_with_memory(
     def usable(state: State) -> Array:
         return jnp.isfinite(state.value) & jnp.isfinite(state.x).all()
 
-    def record(trail: Any, count: Any, state: State) -> History | None:
+    def record(past: Any, count: Any, state: State) -> History | None:
         if not history:
             return None
-        return History(trail.x.at[count].set(state.x), trail.value.at[count].set(state.value))
+        return History(past.x.at[count].set(state.x), past.value.at[count].set(state.value))
 
     def advance(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
-        old, count, trail = carry
+        old, count, past = carry
         new = step(old)
         good = usable(new)
         x, value = tree_where(good, (new.x, new.value), (old.x, old.value))
         new = State(x, value, new.memory, as_status(jnp.where(good, new.status, Status.DIVERGED)))
-        return new, count + 1, record(trail, count + 1, new)
+        return new, count + 1, record(past, count + 1, new)
 
     def blank(like: Array) -> Array:
         return jnp.full((max_steps + 1, *like.shape), jnp.nan, like.dtype)
 
     start = start._replace(status=as_status(jnp.where(usable(start), start.status, Status.NOT_FINITE)))
-    trail = record(History(blank(start.x), blank(start.value)), 0, start) if history else None
-    last, steps, trail = jax.lax.while_loop(
+    past = record(History(blank(start.x), blank(start.value)), 0, start) if history else None
+    last, steps, past = jax.lax.while_loop(
         lambda carry: (carry[0].status == RUNNING) & (carry[1] < max_steps),
         advance,
-        (start, as_status(0), trail),
+        (start, as_status(0), past),
     )
     status = as_status(jnp.where(last.status == RUNNING, Status.NOT_CONVERGED, last.status))
-    return Result(last.x, last.value, steps, status, trail), last.memory
+    return Result(last.x, last.value, steps, status, past), last.memory
 
 
 def as_status(status: Any) -> Array:

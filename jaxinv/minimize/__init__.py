@@ -1,9 +1,8 @@
 """Minimizers as pure functions: one loop, one result type, derivatives through the optimality conditions."""
 
 from jaxinv.core.iteration import History, Result
-from jaxinv.minimize._linear_cg import linear_cg
+from jaxinv.minimize._linear_cg import linear_cg, projected_cg
 from jaxinv.minimize._multistart import multistart
-from jaxinv.minimize.bounded import projected_cg
 from jaxinv.minimize.derivative_free._direct_search import coordinate_descent, hooke_jeeves, nelder_mead
 from jaxinv.minimize.derivative_free._scalar import Bracket, bracket, golden_section, quadratic_interpolation
 from jaxinv.minimize.derivative_free._stochastic import genetic, random_search

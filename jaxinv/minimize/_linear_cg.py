@@ -1,52 +1,61 @@
-"""Conjugate gradients for a symmetric positive definite system."""
+"""Conjugate gradients for a symmetric positive definite system: plain, within bounds, or subject to equations."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.iteration import Result
+from jaxinv.core.iteration import History, Result, first_status
 from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.operators import Linear, as_linear
-from jaxinv.linalg.vectors import inner
+from jaxinv.linalg.vectors import inner, norm
+from jaxinv.minimize._objective import flat_bounds
+from jaxinv.minimize.bounded import active_bounds, bounded_cg, restricted
+from jaxinv_kernels.arrays import dot
 
 
-def as_preconditioner(preconditioner: Any, like: Array) -> Any:
-    """A function, a matrix or a diagonal shaped like the unknowns, as a pytree that can be called."""
-    if preconditioner is None:
-        return None
-    if not callable(preconditioner) and jnp.shape(preconditioner) == like.shape:
-        return Partial(jnp.multiply, stop_gradient(jnp.asarray(preconditioner, like.dtype)))
-    return stop_gradient(as_linear(preconditioner, like, "preconditioner"))
+class _System(NamedTuple):
+    """The checked arguments of a quadratic problem, in one dtype."""
 
+    apply: Linear
+    b: Array
+    precondition: Linear | None
+    start: Array | None
+    rtol: Any
 
-def linear_system(A: Any, b: Any, x0: Any) -> tuple[Any, Array, Array | None]:
-    """The arguments of a quadratic problem, checked and in one dtype."""
-    b = floating(b)
-    if not callable(A):
-        b = b.astype(jnp.result_type(b, floating(A)))
-        if b.ndim != 1 or jnp.shape(A) != (b.size, b.size):
-            raise InputError(
-                f"A must be square and b a vector to match; their shapes are {jnp.shape(A)} and {b.shape}."
-            )
-    start = None if x0 is None else stop_gradient(jnp.broadcast_to(jnp.asarray(x0, b.dtype), b.shape))
-    return as_linear(A, b), b, start
+    @classmethod
+    def of(cls, A: Any, b: Any, x0: Any, preconditioner: Any, rtol: float | None) -> "_System":
+        b = floating(b)
+        if not callable(A):
+            b = b.astype(jnp.result_type(b, floating(A)))
+            if b.ndim != 1 or jnp.shape(A) != (b.size, b.size):
+                raise InputError(f"A must be N×N and b hold N values, not {jnp.shape(A)} and {b.shape}.")
+        if preconditioner is not None:
+            if not callable(preconditioner) and jnp.shape(preconditioner) == b.shape:
+                preconditioner = Partial(jnp.multiply, jnp.asarray(preconditioner, b.dtype))
+            preconditioner = stop_gradient(as_linear(preconditioner, b, "preconditioner"))
+        start = None if x0 is None else stop_gradient(jnp.broadcast_to(jnp.asarray(x0, b.dtype), b.shape))
+        return cls(as_linear(A, b), b, preconditioner, start, epsilon(b) ** 0.75 if rtol is None else rtol)
+
+    def value(self, x: Array) -> Array:
+        return inner(x, self.apply(x) / 2 - self.b)
 
 
 @traceable
 def linear_cg(
-    A: Any,
-    b: Any,
+    A: ArrayLike | Linear,
+    b: ArrayLike,
     *,
-    x0: Any = None,
-    preconditioner: Any = None,
+    x0: ArrayLike | None = None,
+    preconditioner: ArrayLike | Linear | None = None,
     rtol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
@@ -63,18 +72,120 @@ def linear_cg(
         rtol: Stop at ``‖b - A x‖ ≤ rtol ‖b‖``. The default is 2e-12 in float64 and 6e-6 in float32.
         max_steps: By default ten times the number of unknowns.
         history: Keep every iterate.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
+
+    Example:
+        >>> from jaxinv import minimize
+        >>> minimize.linear_cg([[4.0, 1.0], [1.0, 3.0]], [6.0, 7.0]).x.round(6)
+        array([1., 2.])
     """
-    apply, b, start = linear_system(A, b, x0)
-    precondition = as_preconditioner(preconditioner, b)
-    tolerance = epsilon(b) ** 0.75 if rtol is None else rtol
-    limit = 10 * b.size if max_steps is None else max_steps
-    result = cg_solve(stop_gradient(apply), stop_gradient(b), start, precondition, tolerance, limit, history)
-    if not traced(apply, b):
+    system = _System.of(A, b, x0, preconditioner, rtol)
+    apply, rhs, precondition, start, tolerance = stop_gradient(system)
+    limit = 10 * rhs.size if max_steps is None else max_steps
+    result = cg_solve(apply, rhs, start, precondition, tolerance, limit, history)
+    return _with_derivatives(result, system, (-jnp.inf, jnp.inf), limit)
+
+
+@traceable
+def projected_cg(
+    A: ArrayLike | Linear,
+    b: ArrayLike,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    equalities: tuple[ArrayLike, ArrayLike] | None = None,
+    x0: ArrayLike | None = None,
+    preconditioner: ArrayLike | Linear | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+) -> Result:
+    """Minimize ``x·Ax/2 - b·x`` within bounds, or subject to ``C x = d``.
+
+    Derivatives hold the active bounds fixed. The status is INFEASIBLE if no x meets the constraints.
+
+    Args:
+        lower, upper: Bounds: one number, or shaped like `b`. Infinite entries are allowed.
+        equalities: The pair ``(C, d)``. Rows may repeat one another. It cannot be combined with bounds.
+        rtol: Stop once the projected gradient is this small beside `b` and ``A x``.
+        max_steps: A limit on the products with A; by default 50 times the number of unknowns.
+        A, b, x0, preconditioner, history: As for `linear_cg`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
+    """
+    system = _System.of(A, b, x0, preconditioner, rtol)
+    apply, rhs, precondition, start, tolerance = stop_gradient(system)
+    limit = 50 * rhs.size if max_steps is None else max_steps
+    if equalities is not None:
+        if lower is not None or upper is not None:
+            raise InputError("projected_cg takes bounds or equalities, not both.")
+        return _on_plane(system, equalities, limit, history)
+    low, high = (bound.reshape(rhs.shape) for bound in flat_bounds(lower, upper, rhs.ravel()))
+    floor, ceiling = stop_gradient((low, high))
+    result = bounded_cg(apply, rhs, floor, ceiling, start, precondition, tolerance, limit, history)
+    return _with_derivatives(result, system, (low, high), limit)
+
+
+def _with_derivatives(result: Result, system: _System, bounds: Any, max_steps: int) -> Result:
+    """Differentiate the minimum through ``A x = b`` in the free unknowns, with the active bounds held."""
+    if not traced(system.apply, system.b, bounds):
         return result
 
-    def inverse(jacobian: Linear, rhs: Array, parameters: Any) -> Array:
-        return cg_solve(jacobian, rhs, None, parameters[2], parameters[3], limit).x
+    def condition(x: Array, parameters: Any) -> Array:
+        system, free, held = parameters
+        return jnp.where(free, system.apply(jnp.where(free, x, held)) - system.b, 0)
 
-    apply, b = stop_gradient_unless(result.status <= Status.NOT_CONVERGED, (apply, b))
-    x = implicit(lambda x, p: p[0](x) - p[1], inverse, result.x, (apply, b, precondition, tolerance))
-    return dataclasses.replace(result, x=x, value=inner(x, apply(x) / 2 - b))
+    def inverse(jacobian: Linear, rhs: Array, parameters: Any) -> Array:
+        system, free, _ = parameters
+        precondition = restricted(system.precondition, free)
+        return cg_solve(jacobian, jnp.where(free, rhs, 0), None, precondition, system.rtol, max_steps).x
+
+    system, bounds = stop_gradient_unless(result.status <= Status.NOT_CONVERGED, (system, bounds))
+    free, held = active_bounds(result.x, *bounds)
+    x = jnp.where(free, implicit(condition, inverse, result.x, (system, free, held)), held)
+    return dataclasses.replace(result, x=x, value=system.value(x))
+
+
+def _on_plane(system: _System, equalities: tuple[Any, Any], max_steps: int, history: bool) -> Result:
+    """CG in the null space of C, differentiated through the Karush-Kuhn-Tucker equations."""
+    b, n = system.b, system.b.size
+    C = jnp.atleast_2d(jnp.asarray(equalities[0], b.dtype))
+    d = jnp.atleast_1d(jnp.asarray(equalities[1], b.dtype))
+    if b.ndim != 1 or C.shape != (d.size, n):
+        raise InputError(f"equalities need C of shape {(d.size, n)} and a vector d, but C is {C.shape}.")
+
+    def solve(system: _System, C: Array, d: Array, pseudo: Array, history: bool) -> tuple[Result, Array]:
+        """The run, and its minimum followed by the Lagrange multipliers."""
+        apply, b, precondition, x0, rtol = system
+
+        def project(v: Array) -> Array:
+            return v - dot(pseudo, dot(C, v))
+
+        base = dot(pseudo, d) + (0 if x0 is None else project(x0))
+        image = apply(base)
+        rhs = project(project(b - image))
+        # What rounding leaves outside the plane cannot be reduced, so it must not set the tolerance.
+        tolerance = rtol * jnp.maximum(norm(b), norm(image)) / jnp.maximum(norm(rhs), jnp.finfo(b.dtype).tiny)
+        smooth = project if precondition is None else lambda r: project(precondition(project(r)))
+        run = cg_solve(lambda v: project(apply(v)), rhs, None, smooth, tolerance, max_steps, history)
+        past = run.history and History(run.history.x + base, run.history.value + inner(base, image / 2 - b))
+        run = dataclasses.replace(run, x=run.x + base, history=past)
+        return run, jnp.concatenate([run.x, dot(b - apply(run.x), pseudo)])
+
+    def condition(both: Array, parts: Any) -> Array:
+        system, C, d, _ = parts
+        return jnp.concatenate([system.apply(both[:n]) - system.b + dot(both[n:], C), dot(C, both[:n]) - d])
+
+    def inverse(_: Linear, rhs: Array, parts: Any) -> Array:
+        return solve(parts[0]._replace(b=rhs[:n], start=None), parts[1], rhs[n:], parts[3], False)[1]
+
+    parts = (system, C, d, jnp.linalg.pinv(stop_gradient(C)))
+    result, both = solve(*stop_gradient((*parts, history)))
+    apart = norm(dot(C, result.x) - d) > epsilon(b) ** 0.5 * (norm(d) + norm(C) * norm(result.x))
+    status = first_status((apart, Status.INFEASIBLE), otherwise=result.status)
+    parts = stop_gradient_unless(status <= Status.NOT_CONVERGED, parts)
+    x = implicit(condition, inverse, both, parts)[:n]
+    return dataclasses.replace(result, x=x, value=parts[0].value(x), status=status)

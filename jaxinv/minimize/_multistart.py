@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jaxinv.core.iteration import Result
 from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.status import Status
+from jaxinv.core.types import PyTree
+from jaxinv.minimize._objective import Objective
 
 
 @traceable
 def multistart(
     method: Callable[..., Result],
-    function: Callable[[Any], Any],
-    starts: Any,
+    function: Objective,
+    starts: PyTree,
     *,
     keep_all: bool = False,
     **options: Any,
@@ -29,6 +31,10 @@ def multistart(
         function: Its objective, or its residuals.
         starts: The starts, along the first axis of an array or of every leaf of a pytree.
         keep_all: Return every run, in the order of `starts`, along the first axis of each field.
+        options: Passed to `method`.
+
+    Returns:
+        The result of the best run, or of all.
     """
     if isinstance(starts, list) and all(isinstance(item, int | float | list | tuple) for item in starts):
         starts = jnp.asarray(starts)

@@ -1,4 +1,4 @@
-"""Derivatives of a solution from the condition that it meets, never from the iterations that found it."""
+"""What the minimizers share: the user's problem in terms of one vector, and the derivatives of its minimum."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,23 +11,75 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.iteration import History, Result
+from jaxinv.core.iteration import History, Result, State, first_status, iterate
 from jaxinv.core.precision import epsilon, floating
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import PyTree
 from jaxinv.linalg.implicit import implicit, symmetric_inverse
 from jaxinv.linalg.operators import Linear, closure_convert
 from jaxinv.linalg.vectors import inner
+from jaxinv.minimize.bounded import active_bounds
+
+Objective = Callable[[PyTree], PyTree]
+"""A JAX function of the unknowns, which are an array or a pytree of arrays."""
 
 
-def flatten(x0: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """A start as one vector, and the way back. A list or tuple of plain numbers counts as an array."""
-    if isinstance(x0, list | tuple) and all(isinstance(item, int | float) for item in x0):
-        x0 = jnp.asarray(x0)
-    start, unravel = ravel_pytree(jax.tree.map(floating, x0))
-    if start.size == 0:
-        raise InputError("The start x0 is empty.")
-    return stop_gradient(start), unravel
+class FlatProblem:
+    """A user's objective, start and bounds, with the unknowns flattened to one vector.
+
+    Attributes:
+        function: What the iteration evaluates: the objective or, with `least_squares`, the residuals. Like
+            `start`, `low` and `high`, it has no derivative with respect to what the user's function closes over.
+        objective, bounds: The same with those derivatives, for `finish`.
+        unravel: Gives a vector the structure of the user's unknowns.
+    """
+
+    def __init__(
+        self, function: Objective, x0: Any, lower: Any = None, upper: Any = None, least_squares: bool = False
+    ) -> None:
+        if isinstance(x0, list | tuple) and all(isinstance(item, int | float) for item in x0):
+            x0 = jnp.asarray(x0)
+        start, self.unravel = ravel_pytree(jax.tree.map(floating, x0))
+        if start.size == 0:
+            raise InputError("The start x0 is empty.")
+        self.bounds = flat_bounds(lower, upper, start)
+        start, (self.low, self.high) = stop_gradient((start, self.bounds))
+        self.start = start if lower is None and upper is None else jnp.clip(start, self.low, self.high)
+
+        def flat(x: Array) -> Array:
+            value = function(self.unravel(x))
+            if least_squares:
+                return ravel_pytree(value)[0].astype(x.dtype)
+            if (value := jnp.asarray(value)).size != 1:
+                raise InputError(f"The objective must return one number, but its shape is {value.shape}.")
+            return value.reshape(()).astype(x.dtype)
+
+        converted = closure_convert(flat, start)
+        self.function = stop_gradient(converted)
+        self.objective = Partial(_half_square, converted) if least_squares else converted
+
+    def walled(self, x: Array) -> Array:
+        """`function`, with NaN read as infinity, so that searches turn back from outside its domain."""
+        return nan_as_infinity(self.function(x))
+
+    def solve(self, step: Callable[[State], State], first: State, max_steps: int, history: bool) -> Result:
+        """Iterate from `first`, unless the bounds cross, and `finish`."""
+        status = first_status(((self.low > self.high).any(), Status.INFEASIBLE), otherwise=first.status)
+        return self.finish(iterate(step, first._replace(status=status), max_steps, history))
+
+    def finish(self, result: Result) -> Result:
+        """Give a minimum its structure back, and its derivatives by the implicit function theorem."""
+        x, value, past = result.x, result.value, result.history
+        if traced(self.objective, self.bounds):
+            usable = result.status <= Status.NOT_CONVERGED
+            objective, bounds = stop_gradient_unless(usable, (self.objective, self.bounds))
+            free, held = active_bounds(x, *bounds)
+            moving = implicit(_stationary, symmetric_inverse, x, (objective, free, held))
+            x = jnp.where(usable, jnp.where(free, moving, held), x)
+            value = jnp.where(usable, objective(x), value)
+        past = past and History(jax.vmap(self.unravel)(past.x), past.value)
+        return dataclasses.replace(result, x=self.unravel(x), value=value, history=past)
 
 
 def flat_bounds(lower: Any, upper: Any, start: Array) -> tuple[Array, Array]:
@@ -42,44 +94,13 @@ def flat_bounds(lower: Any, upper: Any, start: Array) -> tuple[Array, Array]:
     return spread(lower, -jnp.inf), spread(upper, jnp.inf)
 
 
-def prepare(function: Callable[[Any], Any], x0: Any) -> tuple[Partial, Array, Callable[[Array], Any]]:
-    """A scalar objective as a hoisted function of one vector, the start as that vector, and the way back."""
-    start, unravel = flatten(x0)
-
-    def objective(x: Array) -> Array:
-        value = jnp.asarray(function(unravel(x)))
-        if value.size != 1:
-            raise InputError(f"The objective must return one number, but it returned shape {value.shape}.")
-        return value.reshape(()).astype(x.dtype)
-
-    return closure_convert(objective, start), start, unravel
+def nan_as_infinity(value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def half_square(residuals: Linear, x: Array) -> Array:
+def _half_square(residuals: Linear, x: Array) -> Array:
     misfit = residuals(x)
     return inner(misfit, misfit) / 2
-
-
-def conclude(
-    result: Result,
-    objective: Partial,
-    unravel: Callable[[Array], Any],
-    bounds: tuple[Array, Array] | None = None,
-) -> Result:
-    """Give a minimum its derivatives with respect to what `objective` closes over, and its structure back."""
-    x, value, trail = result.x, result.value, result.history
-    if traced(objective, bounds):
-        usable = (result.status == Status.OK) | (result.status == Status.NOT_CONVERGED)
-        objective, bounds = stop_gradient_unless(usable, (objective, bounds))
-        lower, upper = bounds or (-jnp.inf, jnp.inf)
-        free = (x > lower) & (x < upper)
-        held = jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, 0)).astype(x.dtype)
-        moving = implicit(_stationary, symmetric_inverse, x, (objective, free, held))
-        x = jnp.where(usable, jnp.where(free, moving, held), x)
-        value = jnp.where(usable, objective(x), value)
-    if trail is not None:
-        trail = History(jax.vmap(unravel)(trail.x), trail.value)
-    return dataclasses.replace(result, x=unravel(x), value=value, history=trail)
 
 
 def _stationary(x: Array, parameters: tuple[Partial, Array, Array]) -> Array:

@@ -1,82 +1,22 @@
-"""Conjugate gradients within bounds, or on the solutions of linear equations."""
+"""Conjugate gradients within bounds, and the pieces that other active-set methods share."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import Result, State, first_status, iterate
-from jaxinv.core.precision import epsilon, traceable
-from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced, tree_where
+from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
-from jaxinv.linalg.cg import cg_advance, cg_init, cg_solve
-from jaxinv.linalg.implicit import implicit
+from jaxinv.linalg.cg import cg_advance, cg_init
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, norm
-from jaxinv.minimize._linear_cg import as_preconditioner, linear_system
-from jaxinv.minimize._objective import flat_bounds
-from jaxinv_kernels.arrays import dot
 
 
-@traceable
-def projected_cg(
-    A: Any,
-    b: Any,
-    *,
-    lower: Any = None,
-    upper: Any = None,
-    equalities: tuple[Any, Any] | None = None,
-    x0: Any = None,
-    preconditioner: Any = None,
-    rtol: float | None = None,
-    max_steps: int | None = None,
-    history: bool = False,
-) -> Result:
-    """Minimize ``x·Ax/2 - b·x`` within bounds, or subject to ``C x = d``.
-
-    Derivatives hold the active bounds fixed. The status is INFEASIBLE if no x meets the constraints.
-
-    Args:
-        lower, upper: Bounds: one number, or shaped like `b`. Infinite entries are allowed.
-        equalities: The pair ``(C, d)``. Rows may repeat one another. It cannot be combined with bounds.
-        rtol: Stop once the projected gradient is this small beside `b` and ``A x``.
-        max_steps: A limit on the products with A; by default 50 times the number of unknowns.
-
-    The other arguments are those of `linear_cg`.
-    """
-    apply, b, start = linear_system(A, b, x0)
-    precondition = as_preconditioner(preconditioner, b)
-    tolerance = epsilon(b) ** 0.75 if rtol is None else rtol
-    limit = 50 * b.size if max_steps is None else max_steps
-    if equalities is not None:
-        if lower is not None or upper is not None:
-            raise InputError("projected_cg takes bounds or equalities, not both.")
-        return _on_plane(apply, b, equalities, start, precondition, tolerance, limit, history)
-    low, high = (bound.reshape(b.shape) for bound in flat_bounds(lower, upper, b.ravel()))
-    fixed, rhs, floor, ceiling = stop_gradient((apply, b, low, high))
-    result = bounded_cg(fixed, rhs, floor, ceiling, start, precondition, tolerance, limit, history)
-    if not traced(apply, b, low, high):
-        return result
-
-    def condition(x: Array, parameters: Any) -> Array:
-        apply, b, free, held = parameters[:4]
-        return jnp.where(free, apply(jnp.where(free, x, held)) - b, 0)
-
-    def inverse(jacobian: Linear, rhs: Array, parameters: Any) -> Array:
-        _, _, free, _, precondition, tolerance = parameters
-        return cg_solve(
-            jacobian, jnp.where(free, rhs, 0), None, restricted(precondition, free), tolerance, limit
-        ).x
-
-    apply, b, low, high = stop_gradient_unless(result.status <= Status.NOT_CONVERGED, (apply, b, low, high))
-    free = (result.x > low) & (result.x < high)
-    held = jnp.where(free, 0, jnp.where(result.x <= low, low, high))
-    x = implicit(condition, inverse, result.x, (apply, b, free, held, precondition, tolerance))
-    x = jnp.where(free, x, held)
-    return dataclasses.replace(result, x=x, value=inner(x, apply(x) / 2 - b))
+def active_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Which unknowns are free, and the bounds on which the others rest, with zero for the free ones."""
+    return (x > lower) & (x < upper), jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, 0))
 
 
 def restricted(precondition: Linear | None, free: Array) -> Linear:
@@ -120,7 +60,7 @@ def bounded_cg(
     product = apply(x)
     unit = jnp.maximum(norm(b), norm(product))
     unit = jnp.where(unit > 0, unit, 1)
-    zero = jnp.zeros((), b.dtype)
+    zero, crossed = jnp.zeros((), b.dtype), (lower > upper).any()
 
     def begin(x: Array, residual: Array, release: Any) -> tuple[Any, ...]:
         inside = (x > lower) & (x < upper)
@@ -132,9 +72,7 @@ def bounded_cg(
     def wrap(x: Array, residual: Array, memory: Any, singular: Any = False) -> State:
         remaining = norm(jnp.where(blocked(x, -residual, lower, upper), 0, residual))
         done = remaining <= rtol * jnp.maximum(norm(b / unit), norm(b / unit - residual))
-        status = first_status(
-            ((lower > upper).any(), Status.INFEASIBLE), (done, Status.OK), (singular, Status.SINGULAR)
-        )
+        status = first_status((crossed, Status.INFEASIBLE), (done, Status.OK), (singular, Status.SINGULAR))
         return State(x, -inner(x, b + unit * residual) / 2, (residual, memory), status)
 
     def step(state: State) -> State:
@@ -168,63 +106,3 @@ def bounded_cg(
 
     residual = (b - product) / unit
     return iterate(step, wrap(x, residual, begin(x, residual, True)), max_steps, history)
-
-
-def _on_plane(
-    apply: Any,
-    b: Array,
-    equalities: tuple[Any, Any],
-    x0: Array | None,
-    precondition: Any,
-    rtol: Any,
-    max_steps: int,
-    history: bool,
-) -> Result:
-    C = jnp.atleast_2d(jnp.asarray(equalities[0], b.dtype))
-    d = jnp.atleast_1d(jnp.asarray(equalities[1], b.dtype))
-    if b.ndim != 1 or C.shape != (d.size, b.size):
-        raise InputError(
-            f"equalities need C of shape {(d.size, b.size)} and a vector d, but C has shape {C.shape}."
-        )
-    n = b.size
-
-    def solve(
-        parts: Any, force: Array, target: Array, x0: Array | None, history: bool
-    ) -> tuple[Result, Array]:
-        """The minimum with `force` for b and `target` for d, and its multipliers."""
-        apply, _, C, _, pseudo, precondition, rtol = parts
-
-        def project(v: Array) -> Array:
-            return v - dot(pseudo, dot(C, v))
-
-        base = dot(pseudo, target) + (0 if x0 is None else project(x0))
-        pull = apply(base)
-        rhs = project(project(force - pull))
-        # What rounding leaves outside the plane cannot be reduced, so it must not set the tolerance.
-        tolerance = (
-            rtol * jnp.maximum(norm(force), norm(pull)) / jnp.maximum(norm(rhs), jnp.finfo(rhs.dtype).tiny)
-        )
-        smooth = project if precondition is None else lambda r: project(precondition(project(r)))
-        run = cg_solve(lambda v: project(apply(v)), rhs, None, smooth, tolerance, max_steps, history)
-        offset = inner(base, pull / 2 - force)
-        trail = run.history and dataclasses.replace(
-            run.history, x=run.history.x + base, value=run.history.value + offset
-        )
-        run = dataclasses.replace(run, x=run.x + base, value=run.value + offset, history=trail)
-        return run, dot(force - apply(run.x), pseudo)
-
-    def condition(both: Array, parts: Any) -> Array:
-        apply, b, C, d = parts[:4]
-        return jnp.concatenate([apply(both[:n]) - b + dot(both[n:], C), dot(C, both[:n]) - d])
-
-    def inverse(_: Linear, rhs: Array, parts: Any) -> Array:
-        run, multipliers = solve(parts, rhs[:n], rhs[n:], None, False)
-        return jnp.concatenate([run.x, multipliers])
-
-    parts = (apply, b, C, d, jnp.linalg.pinv(stop_gradient(C)), precondition, rtol)
-    result, multipliers = solve(stop_gradient(parts), stop_gradient(b), stop_gradient(d), x0, history)
-    apart = norm(dot(C, result.x) - d) > epsilon(b) ** 0.5 * (norm(d) + norm(C) * norm(result.x))
-    status = first_status((jax.lax.stop_gradient(apart), Status.INFEASIBLE), otherwise=result.status)
-    parts = stop_gradient_unless(status <= Status.NOT_CONVERGED, parts)
-    x = implicit(condition, inverse, jnp.concatenate([result.x, multipliers]), parts)[:n]
-    return dataclasses.replace(result, x=x, value=inner(x, parts[0](x) / 2 - parts[1]), status=status)

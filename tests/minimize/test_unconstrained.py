@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 
-from jaxinv import InputError, Status, minimize
+from jaxinv import InputError, JaxinvWarning, Status, minimize
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -68,7 +68,8 @@ def test_newton_converges_quadratically_and_kantorovich_linearly():
 
 
 def test_plain_newton_reports_a_maximum():
-    assert minimize.newton(himmelblau, [-0.3, -0.9], variant="plain").status == Status.SINGULAR
+    with pytest.warns(JaxinvWarning, match="a maximum"):
+        assert minimize.newton(himmelblau, [-0.3, -0.9], variant="plain").status == Status.SINGULAR
 
 
 def test_line_methods():

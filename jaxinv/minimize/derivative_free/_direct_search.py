@@ -1,18 +1,18 @@
 """Local methods that use values alone."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.iteration import Result, State, first_status
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import stop_gradient, tree_where
 from jaxinv.core.status import Status
-from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
-from jaxinv.minimize.derivative_free._scalar import line_minimum, walled
+from jaxinv.core.types import PyTree
+from jaxinv.minimize._objective import FlatProblem, Objective, flat_bounds, step_test
+from jaxinv.minimize.derivative_free._scalar import line_minimum
 
 
 def first_steps(step: Any, start: Array) -> Array:
@@ -25,95 +25,113 @@ def first_steps(step: Any, start: Array) -> Array:
 
 @traceable
 def coordinate_descent(
-    function: Callable[[Any], Any],
-    x0: Any,
+    function: Objective,
+    x0: PyTree,
     *,
-    step: Any = None,
+    step: PyTree = None,
     rtol: float | None = None,
     max_steps: int = 10_000,
     history: bool = False,
 ) -> Result:
-    """Minimize along each unknown in turn; one such sweep is a step. It suits weakly coupled unknowns.
+    """Minimize along each unknown in turn, which suits weakly coupled unknowns.
 
-    `step` is the first trial step: one number, or shaped like `x0`. The other arguments are those of `lbfgs`.
+    One sweep over all unknowns counts as a step.
+
+    Args:
+        step: The first trial step: one number, or shaped like `x0`.
+        function, x0, rtol, max_steps, history: As for `lbfgs`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    objective, start, unravel = prepare(function, x0)
-    fixed, steps = stop_gradient(objective), first_steps(step, start)
+    problem = FlatProblem(function, x0)
+    objective, start, steps = problem.function, problem.start, first_steps(step, problem.start)
     negligible = step_test(steps, rtol)
 
-    def along(x: Array, axis: Any) -> tuple[Array, Array]:
-        direction = jnp.zeros_like(x).at[axis[0]].set(1)
-        length, value = line_minimum(fixed, x, direction, axis[1])
-        return x + length * direction, jnp.stack(
-            [jnp.where(length == 0, axis[1] / 10, jnp.abs(length)), value]
-        )
+    def along(x: Array, axis: Any) -> Any:
+        direction, step = jnp.zeros_like(x).at[axis[0]].set(1), axis[1]
+        length, value = line_minimum(objective, x, direction, step)
+        return x + length * direction, (jnp.where(length == 0, step / 10, jnp.abs(length)), value)
 
     def sweep(state: State) -> State:
-        x, trail = jax.lax.scan(along, state.x, (jnp.arange(start.size), state.memory))
-        steps, values = trail.T
+        x, (steps, values) = jax.lax.scan(along, state.x, (jnp.arange(start.size), state.memory))
         steps = jnp.maximum(steps, steps.max() * 1e-6)
         return State(x, values.min(), steps, first_status((negligible(x - state.x, x), Status.OK)))
 
-    return conclude(iterate(sweep, State(start, fixed(start), steps), max_steps, history), objective, unravel)
+    return problem.solve(sweep, State(start, objective(start), steps), max_steps, history)
 
 
 @traceable
 def hooke_jeeves(
-    function: Callable[[Any], Any],
-    x0: Any,
+    function: Objective,
+    x0: PyTree,
     *,
-    step: Any = None,
+    step: PyTree = None,
     rtol: float | None = None,
     max_steps: int = 10_000,
     history: bool = False,
 ) -> Result:
-    """The pattern search of Hooke and Jeeves (1961): probe each unknown, then leap along what worked.
+    """Minimize by the pattern search of Hooke and Jeeves (1961).
 
-    `step` is the first probe: one number, or shaped like `x0`. It is halved whenever no probe descends,
-    until it is below `rtol` of each unknown. The other arguments are those of `lbfgs`.
+    It probes each unknown, then extrapolates along the moves that descended.
+
+    Args:
+        step: The first probe: one number, or shaped like `x0`. It is halved whenever no probe descends, until
+            it is below `rtol` of each unknown.
+        function, x0, rtol, max_steps, history: As for `lbfgs`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    objective, start, unravel = prepare(function, x0)
-    fixed, steps = walled(stop_gradient(objective)), first_steps(step, start)
+    problem = FlatProblem(function, x0)
+    objective, start, steps = problem.walled, problem.start, first_steps(step, problem.start)
     negligible = step_test(steps, rtol)
 
     def advance(state: State) -> State:
-        leap, steps = state.memory
+        pattern, steps = state.memory
 
         def probe(axis: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             x, value = best
             trials = jnp.stack([x.at[axis].add(steps[axis]), x.at[axis].add(-steps[axis])])
-            values = jax.vmap(fixed)(trials)
+            values = jax.vmap(objective)(trials)
             return tree_where(values.min() < value, (trials[values.argmin()], values.min()), best)
 
-        x, value = jax.lax.fori_loop(0, start.size, probe, (state.x + leap, fixed(state.x + leap)))
+        x, value = jax.lax.fori_loop(0, start.size, probe, (state.x + pattern, objective(state.x + pattern)))
         # A move of less than half a step is rounding, and would keep the step from shrinking.
         better = (value < state.value) & (jnp.abs(x - state.x) > steps / 2).any()
-        exhausted = ~better & (leap == 0).all()
+        exhausted = ~better & (pattern == 0).all()
         x, value = tree_where(better, (x, value), (state.x, state.value))
         status = first_status((exhausted & negligible(steps, x), Status.OK))
         return State(x, value, (x - state.x, jnp.where(exhausted, steps / 2, steps)), status)
 
-    first = State(start, fixed(start), (jnp.zeros_like(start), steps))
-    return conclude(iterate(advance, first, max_steps, history), objective, unravel)
+    first = State(start, objective(start), (jnp.zeros_like(start), steps))
+    return problem.solve(advance, first, max_steps, history)
 
 
 @traceable
 def nelder_mead(
-    function: Callable[[Any], Any],
-    x0: Any,
+    function: Objective,
+    x0: PyTree,
     *,
-    step: Any = None,
+    step: PyTree = None,
     rtol: float | None = None,
     max_steps: int = 10_000,
     history: bool = False,
 ) -> Result:
-    """The simplex method of Nelder and Mead (1965), with the coefficients of Gao and Han (2012).
+    """Minimize by the simplex method of Nelder and Mead (1965).
 
-    `step` gives the edges of the first simplex: one number, or shaped like `x0`. It stops once the simplex is
-    narrower than `rtol` of each unknown. The other arguments are those of `lbfgs`.
+    The coefficients are those of Gao and Han (2012). It stops once the simplex is narrower than `rtol` of
+    each unknown.
+
+    Args:
+        step: The edges of the first simplex: one number, or shaped like `x0`.
+        function, x0, rtol, max_steps, history: As for `lbfgs`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    objective, start, unravel = prepare(function, x0)
-    fixed, steps = walled(stop_gradient(objective)), first_steps(step, start)
+    problem = FlatProblem(function, x0)
+    objective, start, steps = problem.walled, problem.start, first_steps(step, problem.start)
     negligible, n = step_test(steps, rtol), max(start.size, 2)
     expand, contract, shrink = 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
 
@@ -127,23 +145,20 @@ def nelder_mead(
         points, values = state.memory
         centre = points[:-1].mean(axis=0)
         away = centre - points[-1]
-        mirror = fixed(centre + away)
-        factor = jnp.select([mirror < values[0], mirror < values[-1]], [expand, contract], -contract).astype(
-            away.dtype
-        )
-        other = fixed(centre + factor * away)
-        keep_mirror = (mirror < values[-2]) & ((mirror >= values[0]) | (mirror <= other))
-        point, value = tree_where(keep_mirror, (centre + away, mirror), (centre + factor * away, other))
+        reflected = objective(centre + away)
+        factor = jnp.select([reflected < values[0], reflected < values[-1]], [expand, contract], -contract)
+        trial = centre + factor.astype(away.dtype) * away
+        other = objective(trial)
+        keep_reflected = (reflected < values[-2]) & ((reflected >= values[0]) | (reflected <= other))
+        point, value = tree_where(keep_reflected, (centre + away, reflected), (trial, other))
 
         def shrunk() -> tuple[Array, Array]:
             closer = points[0] + shrink * (points - points[0])
-            return closer, jax.vmap(fixed)(closer)
+            return closer, jax.vmap(objective)(closer)
 
-        accept = keep_mirror | ((other <= mirror) & (other < values[-1]))
-        return wrap(
-            *jax.lax.cond(accept, lambda: (points.at[-1].set(point), values.at[-1].set(value)), shrunk)
-        )
+        accept = keep_reflected | ((other <= reflected) & (other < values[-1]))
+        replaced = points.at[-1].set(point), values.at[-1].set(value)
+        return wrap(*jax.lax.cond(accept, lambda: replaced, shrunk))
 
     simplex = jnp.vstack([start, start + jnp.diag(steps)])
-    run = iterate(advance, wrap(simplex, jax.vmap(fixed)(simplex)), max_steps, history)
-    return conclude(run, objective, unravel)
+    return problem.solve(advance, wrap(simplex, jax.vmap(objective)(simplex)), max_steps, history)

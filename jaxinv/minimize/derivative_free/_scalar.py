@@ -1,27 +1,32 @@
 """Functions of one variable."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.iteration import Result, State, first_status, iterate, iterate_with_memory
+from jaxinv.core.iteration import History, Result, State, first_status, iterate, iterate_with_memory
 from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import pytree, stop_gradient, tree_where
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import safe_divide
-from jaxinv.minimize._objective import conclude, prepare
+from jaxinv.minimize._objective import FlatProblem, Objective, nan_as_infinity
 
 _GOLDEN = (3 - 5**0.5) / 2  # the smaller part of a golden section
 
 
 @pytree
 class Bracket:
-    """An interval with a point `x` inside that is no higher than its ends, so that it holds a minimum."""
+    """An interval that holds a minimum.
+
+    Attributes:
+        lower, upper: Its ends.
+        x: A point inside, at which the function is no higher than at the ends.
+        status: A `jaxinv.Status` code.
+    """
 
     lower: Array
     x: Array
@@ -43,37 +48,27 @@ def find_bracket(function: Linear, x0: Array, step: Array, max_steps: int) -> Br
         ahead = x + 2 * (x - state.x)
         return wrap(state.x, x, value, ahead, function(ahead))
 
-    run, (behind, ahead, _) = iterate_with_memory(
-        advance, wrap(behind, x0, values[1], ahead, next_value), max_steps
-    )
+    first = wrap(behind, x0, values[1], ahead, next_value)
+    run, (behind, ahead, _) = iterate_with_memory(advance, first, max_steps)
     return Bracket(jnp.minimum(behind, ahead), run.x, jnp.maximum(behind, ahead), run.status)
 
 
-def shrink(
-    function: Linear,
-    lower: Array,
-    x: Array,
-    upper: Array,
-    rtol: Any,
-    max_steps: int,
-    history: bool,
-    parabolic: bool,
-) -> Result:
-    """Golden sections around x; if `parabolic`, the vertex through the three best points when safe."""
+def shrink(function: Linear, around: Bracket, rtol: Any, steps: int, history: bool, brent: bool) -> Result:
+    """Golden sections of a bracket; with `brent`, the vertex through the three best points when that is safe."""
+    lower, x, upper = around.lower, around.x, around.upper
     floor = rtol * (upper - lower)
 
     def wrap(points: Array, values: Array, lower: Array, upper: Array, moves: Any) -> State:
         done = upper - lower <= 4 * rtol * (jnp.abs(points[0]) + floor)
-        return State(
-            points[0], values[0], (points, values, lower, upper, moves), first_status((done, Status.OK))
-        )
+        memory = (points, values, lower, upper, moves)
+        return State(points[0], values[0], memory, first_status((done, Status.OK)))
 
     def advance(state: State) -> State:
         points, values, lower, upper, (last, older) = state.memory
         x, least = state.x, rtol * (jnp.abs(state.x) + floor)
         room = jnp.where(upper - x > x - lower, upper - x, lower - x)
         move = _GOLDEN * room
-        if parabolic:
+        if brent:
             (a, b), (fa, fb) = points[1:] - x, values[1:] - state.value
             vertex = safe_divide(a * a * fb - b * b * fa, 2 * (a * fb - b * fa), jnp.inf)
             safe = (x + vertex > lower + least) & (x + vertex < upper - least) & (jnp.abs(vertex) < older / 2)
@@ -89,78 +84,63 @@ def shrink(
 
     values = jnp.full(3, jnp.inf, x.dtype).at[0].set(function(x))
     first = wrap(jnp.full(3, x), values, lower, upper, (upper - lower, upper - lower))
-    return iterate(advance, first, max_steps, history)
+    return iterate(advance, first, steps, history)
 
 
-def walled(function: Linear) -> Linear:
-    """`function`, with NaN read as infinity, so that searches turn back from outside its domain."""
-
-    def call(x: Array) -> Array:
-        value = function(x)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
-
-    return call
+def _along(function: Linear, x: Array, direction: Any) -> Linear:
+    return lambda t: nan_as_infinity(function(x + t * direction))
 
 
 def line_minimum(function: Linear, x: Array, direction: Array, step: Array) -> tuple[Array, Array]:
     """The multiple of `direction` that minimizes `function` from x, and the value. `step` is a guess."""
-    along = walled(lambda t: function(x + t * direction))
+    along = _along(function, x, direction)
     found = find_bracket(along, jnp.zeros_like(step), step, 200)
-    run = shrink(along, found.lower, found.x, found.upper, epsilon(x) ** 0.5, 100, False, True)
+    run = shrink(along, found, epsilon(x) ** 0.5, 100, False, True)
     return run.x, jnp.where(found.status == Status.OK, run.value, -jnp.inf)
 
 
 @traceable
-def bracket(function: Callable[[Any], Any], x0: Any, *, step: Any = 1.0, max_steps: int = 100) -> Bracket:
-    """Walk downhill from `x0` in steps that double, until the function rises again.
+def bracket(function: Objective, x0: ArrayLike, *, step: ArrayLike = 1.0, max_steps: int = 100) -> Bracket:
+    """Find an interval around a minimum, by walking downhill in steps that double.
 
-    The status is NOT_CONVERGED if it never does. The points do not depend smoothly on the function,
-    and have no derivatives with respect to it; they move with `x0` and `step`.
+    Args:
+        function: Maps one number to one number.
+        x0: The start.
+        step: The first step.
+        max_steps: The status is NOT_CONVERGED if the function has not risen again after these.
+
+    Returns:
+        The interval. Its points move with `x0` and `step`, but have no derivatives with respect to `function`.
     """
-    x0 = floating(x0)
-    objective, _, _ = prepare(function, x0)
-    step = jnp.asarray(step, x0.dtype)
-    fixed, origin, unit = stop_gradient((objective, x0, step))
-    zero = jnp.zeros_like(x0)
-    found = find_bracket(walled(lambda t: fixed((origin + t * unit)[None])), zero, zero + 1, max_steps)
-    ends = x0 + step * found.lower, x0 + step * found.upper
-    return Bracket(jnp.minimum(*ends), x0 + step * found.x, jnp.maximum(*ends), found.status)
+    origin = floating(x0)
+    unit, zero = jnp.asarray(step, origin.dtype), jnp.zeros_like(origin)
+    problem = FlatProblem(function, origin)
+    along = _along(problem.function, problem.start, stop_gradient(unit))
+    found = find_bracket(along, zero, zero + 1, max_steps)
+    ends = origin + unit * found.lower, origin + unit * found.upper
+    return Bracket(jnp.minimum(*ends), origin + unit * found.x, jnp.maximum(*ends), found.status)
 
 
-def _on_interval(
-    function: Callable[[Any], Any],
-    lower: Any,
-    upper: Any,
-    rtol: Any,
-    max_steps: int,
-    history: bool,
-    parabolic: bool,
-) -> Result:
-    lower, upper = jnp.stack([floating(lower), floating(upper)])
-    objective, _, unravel = prepare(function, lower)
-    fixed, low, high = stop_gradient((objective, lower, upper))
-    scalar = walled(lambda t: fixed(t[None]))
-    tolerance = epsilon(low) ** 0.5 if rtol is None else rtol
-    run = shrink(scalar, low, low + _GOLDEN * (high - low), high, tolerance, max_steps, history, parabolic)
+def _on_interval(function: Objective, ends: Any, rtol: Any, steps: int, history: bool, brent: bool) -> Result:
+    ends = jnp.stack([floating(end) for end in ends])
+    problem, (low, high) = FlatProblem(function, ends[0], *ends), stop_gradient(ends)
+    scalar = _along(problem.function, jnp.zeros_like(problem.start), 1)
+    around = Bracket(low, low + _GOLDEN * (high - low), high, first_status())
+    run = shrink(scalar, around, epsilon(low) ** 0.5 if rtol is None else rtol, steps, history, brent)
     # The search only approaches a minimum at an end.
     points = jnp.stack([run.x, low, high])
     values = jax.lax.map(scalar, points)
     best = jnp.argmin(values)
-    run = dataclasses.replace(
-        run,
-        x=points[best][None],
-        value=values[best],
-        status=first_status((low > high, Status.INFEASIBLE), otherwise=run.status),
-        history=run.history and dataclasses.replace(run.history, x=run.history.x[:, None]),
-    )
-    return conclude(run, objective, unravel, (lower[None], upper[None]))
+    status = first_status((low > high, Status.INFEASIBLE), otherwise=run.status)
+    past = run.history and History(run.history.x[:, None], run.history.value)
+    return problem.finish(Result(points[best][None], values[best], run.steps, status, past))
 
 
 @traceable
 def golden_section(
-    function: Callable[[Any], Any],
-    lower: Any,
-    upper: Any,
+    function: Objective,
+    lower: ArrayLike,
+    upper: ArrayLike,
     *,
     rtol: float | None = None,
     max_steps: int = 200,
@@ -168,20 +148,36 @@ def golden_section(
 ) -> Result:
     """Minimize a function of one number on an interval, which each step shrinks by 0.618.
 
-    `rtol` is the relative width at which to stop; by default the square root of the machine precision.
+    Args:
+        function: Maps one number to one number.
+        lower, upper: The ends of the interval.
+        rtol: The relative width at which to stop; by default the square root of the machine precision.
+        max_steps, history: As for `lbfgs`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    return _on_interval(function, lower, upper, rtol, max_steps, history, False)
+    return _on_interval(function, (lower, upper), rtol, max_steps, history, False)
 
 
 @traceable
 def quadratic_interpolation(
-    function: Callable[[Any], Any],
-    lower: Any,
-    upper: Any,
+    function: Objective,
+    lower: ArrayLike,
+    upper: ArrayLike,
     *,
     rtol: float | None = None,
     max_steps: int = 200,
     history: bool = False,
 ) -> Result:
-    """Like `golden_section`, but step to the vertex of a parabola whenever that is safe (Brent, 1973)."""
-    return _on_interval(function, lower, upper, rtol, max_steps, history, True)
+    """Minimize a function of one number on an interval by Brent's method.
+
+    It steps to the vertex of a parabola whenever that is safe, and else takes a golden section (Brent, 1973).
+
+    Args:
+        function, lower, upper, rtol, max_steps, history: As for `golden_section`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
+    """
+    return _on_interval(function, (lower, upper), rtol, max_steps, history, True)

@@ -1,6 +1,5 @@
 """Random methods. Each draws from an explicit key, and evaluates its population as one batch."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,30 +7,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.iteration import Result, State, first_status
 from jaxinv.core.precision import epsilon, traceable
-from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
-from jaxinv.minimize._objective import conclude, flat_bounds, prepare, step_test
+from jaxinv.core.types import PyTree
+from jaxinv.minimize._objective import FlatProblem, Objective, step_test
 from jaxinv.minimize.derivative_free._direct_search import first_steps
-from jaxinv.minimize.derivative_free._scalar import walled
 
 
 @traceable
 def random_search(
-    function: Callable[[Any], Any],
-    x0: Any,
+    function: Objective,
+    x0: PyTree,
     *,
     key: Array,
-    step: Any = None,
-    lower: Any = None,
-    upper: Any = None,
+    step: PyTree = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     population: int = 32,
     rtol: float | None = None,
     max_steps: int = 10_000,
     history: bool = False,
 ) -> Result:
-    """Move to the best of a cloud of random trials. The cloud grows after a success and shrinks otherwise.
+    """Minimize by moving to the best of a cloud of random trials.
+
+    The cloud grows after a success and shrinks otherwise.
 
     Args:
         key: A `jax.random.key`.
@@ -39,37 +40,34 @@ def random_search(
         lower, upper: Bounds, like `step`.
         population: The trials in a step.
         rtol: Stop once the cloud is narrower than this fraction of each unknown.
+        function, x0, max_steps, history: As for `lbfgs`.
 
-    The other arguments are those of `lbfgs`.
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    objective, start, unravel = prepare(function, x0)
-    bounds = flat_bounds(lower, upper, start)
-    fixed, (low, high) = walled(stop_gradient(objective)), stop_gradient(bounds)
-    steps = first_steps(step, start)
+    problem = FlatProblem(function, x0, lower, upper)
+    objective, start, steps = problem.walled, problem.start, first_steps(step, problem.start)
     negligible = step_test(steps, rtol)
 
     def advance(state: State) -> State:
         key, steps = state.memory
         key, draw = jax.random.split(key)
-        trials = jnp.clip(
-            state.x + steps * jax.random.normal(draw, (population, start.size), start.dtype), low, high
-        )
-        values = jax.vmap(fixed)(trials)
+        cloud = steps * jax.random.normal(draw, (population, start.size), start.dtype)
+        trials = jnp.clip(state.x + cloud, problem.low, problem.high)
+        values = jax.vmap(objective)(trials)
         better = values.min() < state.value
         x, value = tree_where(better, (trials[values.argmin()], values.min()), (state.x, state.value))
         status = first_status((~better & negligible(steps, x), Status.OK))
         return State(x, value, (key, jnp.where(better, 1.5 * steps, 0.75 * steps)), status)
 
-    start = jnp.clip(start, low, high)
-    first = State(start, fixed(start), (key, steps), first_status(((low > high).any(), Status.INFEASIBLE)))
-    return conclude(iterate(advance, first, max_steps, history), objective, unravel, bounds)
+    return problem.solve(advance, State(start, objective(start), (key, steps)), max_steps, history)
 
 
 @traceable
 def genetic(
-    function: Callable[[Any], Any],
-    lower: Any,
-    upper: Any,
+    function: Objective,
+    lower: PyTree,
+    upper: PyTree,
     *,
     key: Array,
     population: int = 128,
@@ -93,12 +91,14 @@ def genetic(
         rtol: Stop once the population is narrower than this fraction of each unknown.
         max_steps: A limit on the generations.
         history: Keep the best individual of every generation.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
     if population < 4:
         raise InputError(f"population must be at least 4, not {population}.")
-    objective, start, unravel = prepare(function, lower)
-    bounds = flat_bounds(lower, upper, start)
-    fixed, (low, high) = walled(stop_gradient(objective)), stop_gradient(bounds)
+    problem = FlatProblem(function, lower, lower, upper)
+    objective, start, low, high = problem.walled, problem.start, problem.low, problem.high
     negligible, shape = step_test(high - low, rtol), (population, start.size)
 
     def uniform(key: Array, shape: tuple[int, ...], low: Any = 0.0, high: Any = 1.0) -> Array:
@@ -109,26 +109,23 @@ def genetic(
         points, values = points[best], values[best]
         level = values[-1] - values[0] <= 4 * epsilon(start) * jnp.abs(values[0])
         done = level | negligible(jnp.abs(points - points[0]).max(axis=0), points[0])
-        status = first_status(((low > high).any(), Status.INFEASIBLE), (done, Status.OK))
-        return State(points[0], values[0], (key, points, values), status)
+        return State(points[0], values[0], (key, points, values), first_status((done, Status.OK)))
 
     def breed(state: State) -> State:
         key, points, values = state.memory
         key, *keys = jax.random.split(key, 7)
         # The population is sorted, so the lower of two ranks wins a tournament.
         mother, father = points[jax.random.randint(keys[0], (2, 2, population), 0, population).min(axis=0)]
-        blend = uniform(keys[1], (population, 1), -1.0, 2.0) + uniform(keys[2], shape, -0.5, 0.5) * (
-            jnp.arange(population)[:, None] % 2
-        )
+        off_line = uniform(keys[2], shape, -0.5, 0.5) * (jnp.arange(population)[:, None] % 2)
+        blend = uniform(keys[1], (population, 1), -1.0, 2.0) + off_line
         gene = jax.random.randint(keys[3], (population, 1), 0, start.size) == jnp.arange(start.size)
         mutant = gene & (uniform(keys[4], (population, 1)) < mutation)
         children = jnp.where(mutant, uniform(keys[5], shape, low, high), mother + blend * (father - mother))
         children = jnp.clip(children, low, high)
         clone = (mother == father).all(axis=1) & ~mutant.any(axis=1)
-        scores = jnp.where(clone, jnp.inf, jax.vmap(fixed)(children))
+        scores = jnp.where(clone, jnp.inf, jax.vmap(objective)(children))
         return survivors(key, jnp.vstack([points, children]), jnp.concatenate([values, scores]))
 
     key, draw = jax.random.split(key)
     points = uniform(draw, shape, low, high)
-    run = iterate(breed, survivors(key, points, jax.vmap(fixed)(points)), max_steps, history)
-    return conclude(run, objective, unravel, bounds)
+    return problem.solve(breed, survivors(key, points, jax.vmap(objective)(points)), max_steps, history)

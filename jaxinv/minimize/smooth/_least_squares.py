@@ -1,37 +1,32 @@
 """Nonlinear least squares."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
-from jax.tree_util import Partial
 
-from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.iteration import Result, State, first_status
 from jaxinv.core.precision import epsilon, traceable
-from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
-from jaxinv.linalg.operators import closure_convert
+from jaxinv.core.types import PyTree
 from jaxinv.linalg.vectors import inner, safe_divide
-from jaxinv.minimize._objective import conclude, flat_bounds, flatten, half_square, step_test
+from jaxinv.minimize._objective import FlatProblem, Objective, step_test
 from jaxinv_kernels.arrays import dot
 
 
 @traceable
 def levenberg_marquardt(
-    residuals: Callable[[Any], Any],
-    x0: Any,
+    residuals: Objective,
+    x0: PyTree,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     rtol: float | None = None,
     max_steps: int = 200,
     history: bool = False,
 ) -> Result:
-    """Minimize ``‖residuals(x)‖² / 2``, which is also the result's `value`.
+    """Minimize a sum of squares by the Levenberg-Marquardt method, within optional bounds.
 
     The damping follows Nielsen (1999) and is scaled by the columns of the Jacobian, so the units of the
     unknowns do not matter. Each step evaluates the residuals and their Jacobian once. A trial point with a
@@ -45,22 +40,30 @@ def levenberg_marquardt(
             objective by less than its square. The default is the square root of the machine precision.
         max_steps: The status is NOT_CONVERGED if these do not suffice. Rejected steps count.
         history: Keep every iterate.
+
+    Returns:
+        The minimum `x`, its `value` ``‖residuals(x)‖² / 2``, the number of `steps` and a `status`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import numpy as np
+        >>> from jaxinv import minimize
+        >>> t = np.linspace(0, 4, 9)
+        >>> data = 3 * np.exp(-0.5 * t)
+        >>> minimize.levenberg_marquardt(lambda p: p[0] * jnp.exp(-p[1] * t) - data, [1.0, 1.0]).x.round(4)
+        array([3. , 0.5])
     """
-    start, unravel = flatten(x0)
-    bounds = flat_bounds(lower, upper, start)
-    low, high = stop_gradient(bounds)
-    start = jnp.clip(start, low, high)
-    misfit = closure_convert(lambda x: ravel_pytree(residuals(unravel(x)))[0].astype(x.dtype), start)
-    fixed = stop_gradient(misfit)
+    problem = FlatProblem(residuals, x0, lower, upper, least_squares=True)
+    start, low, high = problem.start, problem.low, problem.high
     negligible, eps = step_test(start, rtol), epsilon(start)
-    least_gain = eps if rtol is None else rtol**2
+    least_decrease = eps if rtol is None else rtol**2
 
     def model(x: Array) -> tuple[Array, Array, Array]:
-        jacobian, residual = jax.jacfwd(lambda x: (fixed(x),) * 2, has_aux=True)(x)
+        jacobian, residual = jax.jacfwd(lambda x: (problem.function(x),) * 2, has_aux=True)(x)
         return inner(residual, residual) / 2, dot(residual, jacobian), dot(jacobian.T, jacobian)
 
     def step(state: State) -> State:
-        gradient, curvature, columns, damping, growth, walled = state.memory
+        gradient, curvature, columns, damping, growth, at_edge = state.memory
         held = ((state.x <= low) & (gradient > 0)) | ((state.x >= high) & (gradient < 0))
         columns = jnp.maximum(columns / 2, jnp.diag(curvature))
         scale = jnp.where(held, 0, safe_divide(1, jnp.sqrt(columns)))
@@ -68,31 +71,25 @@ def levenberg_marquardt(
         direction = -scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * gradient)
         trial = jnp.clip(state.x + direction, low, high)
         move = trial - state.x
-        promised = -inner(move, gradient + dot(curvature, move) / 2)
+        predicted = -inner(move, gradient + dot(curvature, move) / 2)
         value, new_gradient, new_curvature = model(trial)
         finite = jnp.isfinite(value) & jnp.isfinite(new_curvature).all()
-        small = negligible(direction, state.x) | (-inner(direction, gradient) <= least_gain * state.value)
+        small = negligible(direction, state.x) | (-inner(direction, gradient) <= least_decrease * state.value)
         accept = finite & (value < state.value + jnp.where(small, 8 * eps * state.value, 0))
-        gain = jnp.clip(safe_divide(state.value - value, promised), 0, 1)
+        gain = jnp.clip(safe_divide(state.value - value, predicted), 0, 1)
         relaxed = jnp.maximum(damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3), 10 * eps)
         # Steps that are short only because longer ones leave the function's domain prove nothing.
-        walled = ~finite | (walled & (damping > 1))
+        at_edge = ~finite | (at_edge & (damping > 1))
         x, value, gradient, curvature, damping, growth = tree_where(
             accept,
             (trial, value, new_gradient, new_curvature, relaxed, jnp.full_like(growth, 2)),
             (state.x, state.value, gradient, curvature, damping * growth, 2 * growth),
         )
-        status = first_status(
-            (value == 0, Status.OK), (small & walled, Status.NOT_CONVERGED), (small, Status.OK)
-        )
-        return State(x, value, (gradient, curvature, columns, damping, growth, walled), status)
+        status = first_status(((value == 0) | (small & ~at_edge), Status.OK), (small, Status.NOT_CONVERGED))
+        return State(x, value, (gradient, curvature, columns, damping, growth, at_edge), status)
 
     value, gradient, curvature = model(start)
     damping, growth = jnp.asarray([1e-3, 2], start.dtype)
-    status = first_status(
-        ((low > high).any(), Status.INFEASIBLE), (~jnp.isfinite(curvature).all(), Status.NOT_FINITE)
-    )
-    first = State(
-        start, value, (gradient, curvature, jnp.diag(curvature), damping, growth, jnp.asarray(False)), status
-    )
-    return conclude(iterate(step, first, max_steps, history), Partial(half_square, misfit), unravel, bounds)
+    memory = (gradient, curvature, jnp.diag(curvature), damping, growth, jnp.asarray(False))
+    status = first_status((~jnp.isfinite(curvature).all(), Status.NOT_FINITE))
+    return problem.solve(step, State(start, value, memory, status), max_steps, history)

@@ -1,32 +1,38 @@
 """L-BFGS, and any other optax optimizer."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxinv.core.iteration import Result, State, first_status, iterate
+from jaxinv.core.iteration import Result, State, first_status
 from jaxinv.core.precision import epsilon, traceable
-from jaxinv.core.pytrees import stop_gradient, tree_where
+from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
+from jaxinv.core.types import PyTree
+from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, norm, safe_divide
-from jaxinv.minimize._objective import conclude, prepare, step_test
+from jaxinv.minimize._objective import FlatProblem, Objective, step_test
+
+if TYPE_CHECKING:
+    import optax
 
 
 @traceable
 def lbfgs(
-    function: Callable[[Any], Any],
-    x0: Any,
+    function: Objective,
+    x0: PyTree,
     *,
     memory: int = 10,
     rtol: float | None = None,
     max_steps: int = 500,
     history: bool = False,
 ) -> Result:
-    """Minimize a smooth function by L-BFGS with a Wolfe line search. The first method to try.
+    """Minimize a smooth function by L-BFGS with a Wolfe line search.
+
+    This is the first method to try (Liu and Nocedal, 1989).
 
     Args:
         function: Maps the unknowns to one number. It may return NaN or infinity outside its domain.
@@ -36,91 +42,111 @@ def lbfgs(
             The default is the square root of the machine precision.
         max_steps: The status is NOT_CONVERGED if these do not suffice.
         history: Keep every iterate.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`. `x` and `value` are differentiable
+        with respect to whatever `function` closes over.
+
+    Example:
+        >>> from jaxinv import minimize
+        >>> result = minimize.lbfgs(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [-1.2, 1.0])
+        >>> result.x.round(4)
+        array([1., 1.])
     """
     import optax
 
-    objective, start, unravel = prepare(function, x0)
-    fixed = stop_gradient(objective)
-    value, gradient = jax.value_and_grad(fixed)(start)
+    problem = FlatProblem(function, x0)
+    objective, start = problem.function, problem.start
+    value, gradient = jax.value_and_grad(objective)(start)
     unit = safe_divide(1, norm(gradient), 1)  # so that the line search does not see the objective's unit
     negligible, eps = step_test(start, rtol), epsilon(start)
     optimizer = optax.lbfgs(memory_size=memory)
-    blank = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), optimizer.init(start))
+    initial = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), optimizer.init(start))
 
     def scaled(x: Array) -> Array:
-        value = unit * fixed(x)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+        return unit * problem.walled(x)
 
     def step(state: State) -> State:
-        inside, slope, was_calm, had_failed = state.memory
+        opt_state, slope, was_stalled, had_failed = state.memory
         level = unit * state.value
-        move, inside = optimizer.update(slope, inside, state.x, value=level, grad=slope, value_fn=scaled)
-        inside = jax.tree.map(lambda new, old: new.astype(old.dtype), inside, blank)
-        search = inside[-1]
+        move, opt_state = _update(optimizer, scaled, state.x, level, slope, opt_state)
+        opt_state = jax.tree.map(lambda new, old: new.astype(old.dtype), opt_state, initial)
+        search = opt_state[-1]
         better = (search.value <= level + 100 * eps * jnp.abs(level)) & jnp.isfinite(search.grad).all()
         failed = ~better | ~(jnp.maximum(search.info.decrease_error, search.info.curvature_error) <= 0)
-        still = negligible(move, state.x) | (jnp.abs(inner(slope, move)) <= eps * jnp.abs(level))
-        calm = still | ~better
-        x, value, slope = tree_where(
-            better, (state.x + move, search.value / unit, search.grad), (state.x, state.value, slope)
-        )
+        short = negligible(move, state.x) | (jnp.abs(inner(slope, move)) <= eps * jnp.abs(level))
+        stalled = short | ~better
+        reached = state.x + move, search.value / unit, search.grad
+        x, value, slope = tree_where(better, reached, (state.x, state.value, slope))
         # A search also fails at a minimum, where rounding hides any further descent.
         flat = (norm(slope) <= eps**0.25) | (norm(slope * x) <= eps**0.33 * jnp.abs(level))
         status = first_status(
             ((slope == 0).all(), Status.OK),
-            (calm & was_calm & (flat | ~(failed | had_failed)), Status.OK),
-            (calm & was_calm & failed & had_failed, Status.NOT_CONVERGED),
+            (stalled & was_stalled & (flat | ~(failed | had_failed)), Status.OK),
+            (stalled & was_stalled & failed & had_failed, Status.NOT_CONVERGED),
         )
-        return State(x, value, (tree_where(failed & calm, blank, inside), slope, calm, failed), status)
+        opt_state = tree_where(failed & stalled, initial, opt_state)  # forget the curvature, and try again
+        return State(x, value, (opt_state, slope, stalled, failed), status)
 
     no = jnp.asarray(False)
-    status = first_status(
-        (~jnp.isfinite(gradient).all(), Status.NOT_FINITE), ((gradient == 0).all(), Status.OK)
-    )
-    first = State(start, value, (blank, unit * gradient, no, no), status)
-    return conclude(iterate(step, first, max_steps, history), objective, unravel)
+    finite, stationary = jnp.isfinite(gradient).all(), (gradient == 0).all()
+    status = first_status((~finite, Status.NOT_FINITE), (stationary, Status.OK))
+    first = State(start, value, (initial, unit * gradient, no, no), status)
+    return problem.solve(step, first, max_steps, history)
 
 
 @traceable
 def with_optax(
-    function: Callable[[Any], Any],
-    x0: Any,
-    optimizer: Any,
+    function: Objective,
+    x0: PyTree,
+    optimizer: "optax.GradientTransformation",
     *,
     rtol: float | None = None,
     max_steps: int = 1000,
     history: bool = False,
 ) -> Result:
-    """Minimize with any optax `optimizer`, such as ``optax.adam(0.01)``.
+    """Minimize with any optax optimizer.
 
-    It has converged once a step changes every unknown by less than `rtol` and the gradient has fallen to
-    ``sqrt(rtol)`` of its first size. The optimizer sees the unknowns with the structure of `x0`.
-    The other arguments are those of `lbfgs`.
+    Args:
+        optimizer: Such as ``optax.adam(0.01)``. It sees the unknowns with the structure of `x0`.
+        rtol: Stop once a step changes every unknown by less than this fraction and the gradient has fallen to
+            ``sqrt(rtol)`` of its first size.
+        function, x0, max_steps, history: As for `lbfgs`.
+
+    Returns:
+        The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
     import optax
 
-    objective, start, unravel = prepare(function, x0)
-    fixed = stop_gradient(objective)
+    problem = FlatProblem(function, x0)
+    objective, start, unravel = problem.function, problem.start, problem.unravel
     optimizer = optax.with_extra_args_support(optimizer)
-    value, gradient = jax.value_and_grad(fixed)(start)
+    value, gradient = jax.value_and_grad(objective)(start)
     negligible = step_test(start, rtol)
     flat = (epsilon(start) ** 0.5 if rtol is None else rtol) ** 0.5 * norm(gradient)
 
     def step(state: State) -> State:
-        inside, slope = state.memory
-        tree = unravel(slope)
-        updates, inside = optimizer.update(
-            tree,
-            inside,
-            unravel(state.x),
-            value=state.value,
-            grad=tree,
-            value_fn=lambda x: fixed(ravel_pytree(x)[0]),
-        )
-        move = ravel_pytree(updates)[0].astype(start.dtype)
-        value, slope = jax.value_and_grad(fixed)(state.x + move)
+        slope, opt_state = state.memory
+        move, opt_state = _update(optimizer, objective, state.x, state.value, slope, opt_state, unravel)
+        value, slope = jax.value_and_grad(objective)(state.x + move)
         done = negligible(move, state.x) & (norm(slope) <= flat)
-        return State(state.x + move, value, (inside, slope), first_status((done, Status.OK)))
+        return State(state.x + move, value, (slope, opt_state), first_status((done, Status.OK)))
 
-    first = State(start, value, (optimizer.init(unravel(start)), gradient))
-    return conclude(iterate(step, first, max_steps, history), objective, unravel)
+    first = State(start, value, (gradient, optimizer.init(unravel(start))))
+    return problem.solve(step, first, max_steps, history)
+
+
+def _update(
+    optimizer: Any,
+    function: Linear,
+    x: Array,
+    value: Array,
+    slope: Array,
+    opt_state: Any,
+    unravel: Any = None,
+) -> tuple[Array, Any]:
+    """The optimizer's step from x, as a vector, and its new state. It sees the unknowns through `unravel`."""
+    x, gradient = (x, slope) if unravel is None else (unravel(x), unravel(slope))
+    extras = {"value": value, "grad": gradient, "value_fn": lambda x: function(ravel_pytree(x)[0])}
+    updates, opt_state = optimizer.update(gradient, opt_state, x, **extras)
+    return ravel_pytree(updates)[0].astype(slope.dtype), opt_state
