@@ -1,15 +1,33 @@
 """jaxinv solve: any linear problem, from files of numbers."""
 
 import math
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli import _regularize as shared
-from jaxinv.cli._options import Force, NoReport, Output
-from jaxinv.core.errors import InputError, SolveError, log, warn
-from jaxinv.core.status import Status
+from jaxinv import InputError, JaxinvWarning, SolveError, Status
+from jaxinv.cli._options import Force, NoReport, Output, log
+
+Noise = Annotated[
+    float | None, typer.Option(metavar="NORM", help="The norm δ of the error of one set of data.")
+]
+OperatorError = Annotated[
+    float, typer.Option(metavar="NORM", help="A bound h on the norm of the operator's error.")
+]
+Alpha = Annotated[float | None, typer.Option(help="Use this regularization parameter, and no rule.")]
+Rule = Annotated[
+    Literal["discrepancy", "generalized", "incompatible", "gcv", "lcurve"],
+    typer.Option(help="How to choose α. gcv and lcurve need no noise level."),
+]
+Order = Annotated[int, typer.Option(min=0, max=2, help="Penalize the derivatives up to this order.")]
+Spacing = Annotated[float, typer.Option(help="The step between unknowns, for those derivatives.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME", help="Read only this column of DATA. Repeatable."),
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -28,12 +46,12 @@ def solve(
             metavar="VALUE|COLUMN", help="The standard error of a datum, or the column of DATA with it."
         ),
     ] = None,
-    noise: shared.Noise = None,
-    operator_error: shared.OperatorError = 0.0,
-    alpha: shared.Alpha = None,
-    rule: shared.Rule = "discrepancy",
-    order: shared.Order = 0,
-    spacing: shared.Spacing = 1.0,
+    noise: Noise = None,
+    operator_error: OperatorError = 0.0,
+    alpha: Alpha = None,
+    rule: Rule = "discrepancy",
+    order: Order = 0,
+    spacing: Spacing = 1.0,
     constraint: Annotated[
         str | None,
         typer.Option(metavar="NAME,...", help="nonnegative, increasing, decreasing, concave or convex."),
@@ -45,7 +63,7 @@ def solve(
         bool,
         typer.Option("--bounds", help="Add guaranteed limits on each unknown. Needs --lower and --upper."),
     ] = False,
-    column: shared.Columns = None,
+    column: Columns = None,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
@@ -59,108 +77,68 @@ def solve(
     """
     import numpy as np
 
-    from jaxinv.io.output import job
-    from jaxinv.io.tables.arrays import read_array
-    from jaxinv.regularize import tikhonov
+    from jaxinv import io, regularize
 
-    errors = _number_or_name(sigma)
-    options = shared.choices(
-        errors,
-        noise=noise,
-        operator_error=operator_error,
-        alpha=alpha,
-        rule=rule,
-        order=order,
-        spacing=spacing,
-    )
-    limits: dict[str, Any] = {"constraint": constraint, "lower": lower, "upper": upper}
-    if any(limit is not None and not math.isfinite(limit) for limit in (lower, upper)):
-        raise InputError("--lower and --upper must be finite. Leave one out for no bound on that side.")
+    try:
+        error, named = None if sigma is None else float(sigma), None
+    except ValueError:
+        error, named = None, sigma
+    levels: dict[str, Any] = {"sigma": error, "noise": noise, "operator_error": operator_error}
+    limits: dict[str, Any] = {"spacing": spacing, "constraint": constraint, "lower": lower, "upper": upper}
+    options = checked(**levels, alpha=alpha, rule=rule, order=order, **limits)
     if bounds and (lower is None or upper is None or (sigma is None and noise is None)):
         raise InputError("--bounds needs --lower, --upper, and --sigma or --noise.")
-    with job(output, "solve", [matrix, data, *([prior] if prior else [])], force=force) as run:
-        A = read_array(matrix).values
-        if A.ndim != 2:
-            raise InputError(f"{matrix} must hold a matrix, but its shape is {A.shape}.")
-        values, names, weights = _read_data(data, column, errors, len(A), matrix)
-        if errors is not None:
-            options["noise"] = len(A) ** 0.5 * (errors if weights is None else 1)
-        model = None if prior is None else read_array(prior).series()
-        if model is not None and model.shape != A.shape[1:]:
-            raise InputError(
-                f"{prior} must hold {A.shape[1]} values, one for each unknown, not {model.shape}."
-            )
-        log.info("Solving %d set(s) of %d data for %d unknowns", len(names), *A.shape)
-        fit = tikhonov(A, values, prior=model, weights=weights, **limits, **options)
-        run.summary.update(shared.account(fit, options | limits), data=len(A), unknowns=A.shape[1])
-        shared.check_cancellation(np.abs(fit.x) @ np.abs(A).T, values)
-        np.save(run.path("solution.npy"), fit.x)
-        table, band = np.asarray(fit.x), None
+    if bounds and order and operator_error:
+        raise InputError("With --bounds and --operator-error, --order must be 0: it changes the norm.")
+    with io.job(output, "solve", [matrix, data, *([prior] if prior else [])], force=force) as run:
+        A, numbers = io.read_array(matrix).values, io.read_array(data, column, sigma=named)
+        values = numbers.series(len(A))
+        if named:
+            options["sigma"] = levels["sigma"] = numbers.sigma
+        model = io.read_array(prior).vector(A.shape[-1]) if prior else None
+        log.info("Solving %d set(s) of %d data for %d unknowns", values.size // len(A), len(A), A.shape[-1])
+        fit, band = solved(regularize.tikhonov, A, values, prior=model, **options), None
+        run.summary.update(summary(fit, options, len(A)), data=len(A), unknowns=A.shape[1])
         if bounds:
-            levels = {"noise": options["noise"], "operator_error": operator_error * spacing**0.5}
-            band = _bounds(A, values, order, weights=weights, **levels, **limits)
-            table = np.stack([fit.x, band.lower, band.upper], axis=-2)
-            names = [name + part for name in names for part in ("", "_lower", "_upper")]
-        shared.write_columns(run.path("solution.csv"), names, table)
+            log.info("Bounding %d unknowns", A.shape[1])
+            band = solved(regularize.pointwise_bounds, A, values, Status.NOT_CONVERGED, **levels, **limits)
+        np.save(run.path("solution.npy"), fit.x)
+        more = {"lower": band.lower, "upper": band.upper} if band else {}
+        io.write_csv(run.path("solution.csv"), numbers.tabulate(fit.x, **more))
         if not no_report:
-            from jaxinv.report.linear import solve_report
-
-            page = solve_report(data.name, A, values, fit, band, run.summary["choices"], run.warnings)
-            page.write(run.path("report.html"))
+            page = {"title": f"Regularized solution of {data.name}", "facts": run.summary["choices"]}
+            fit.report(run.path("report.html"), data=values, predicted=fit.x @ A.T, bounds=band, **page)
 
 
-def _number_or_name(word: str | None) -> Any:
-    try:
-        return None if word is None else float(word)
-    except ValueError:
-        return word
+def checked(**options: Any) -> dict[str, Any]:
+    """The flags of a solve, after the checks that only a command line needs."""
+    for name, value in options.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"--{name.replace('_', '-')} must be finite, not {value:g}.")
+    if options["alpha"] is not None and options["rule"] != "discrepancy":
+        raise InputError("Give --alpha or --rule, not both.")
+    return options
 
 
-def _read_data(path: Path, columns: list[str] | None, errors: Any, count: int, matrix: Path) -> tuple:
-    """The sets of data as rows, their names, and the weights from a column of errors."""
-    from jaxinv.io.tables.arrays import read_array
-
-    numbers, weights = read_array(path, columns), None
-    if isinstance(errors, str):
-        if not numbers.names:
-            raise InputError(f"--sigma {errors} is no number, and {path} has no named columns.")
-        sigmas = read_array(path, [errors], flag="--sigma")
-        if (sigmas.values <= 0).any():
-            raise InputError(f"{path}: the errors in column {errors!r} must be positive.")
-        weights = 1 / sigmas.values[:, 0]
-        kept = [at for at, name in enumerate(numbers.names) if name != sigmas.names[0]]
-        if not kept:
-            raise InputError(f"{path}: {errors!r} cannot be both the data and their errors.")
-        numbers = numbers._replace(
-            values=numbers.values[:, kept], names=tuple(numbers.names[at] for at in kept)
-        )
-    values = numbers.series()
-    if values.ndim == 2 and values.shape[1] != count and not numbers.names:
-        values = values.T if values.shape[1] > 1 else values[:, 0]
-    if values.ndim > 2 or values.shape[-1] != count:
-        raise InputError(
-            f"{matrix} has {count} rows, so it needs {count} data, but {path} has shape "
-            f"{numbers.values.shape}."
-        )
-    return values, shared.labels(path, numbers.names, values, asked=bool(columns)), weights
+def solved(solver: Callable, first: Any, second: Any, worst: Status = Status.OK, **options: Any) -> Any:
+    """Call `solver`. If every status is beyond `worst`, its warning becomes the command's error."""
+    with warnings.catch_warnings(action="ignore", category=JaxinvWarning):
+        result = solver(first, second, **options)
+    if (result.status > worst).all():
+        raise SolveError(result.warnings[0])
+    for message in result.warnings:
+        warnings.warn(message, JaxinvWarning, stacklevel=1)
+    return result
 
 
-def _bounds(A: Any, data: Any, order: int, **options: Any) -> Any:
-    from jaxinv.regularize import pointwise_bounds
+def summary(fit: Any, options: dict[str, Any], count: int) -> dict[str, Any]:
+    """The entries of summary.json for sets of `count` data. It states a sigma as the noise that it stands for."""
+    import numpy as np
 
-    if order and options["operator_error"]:
-        raise InputError(
-            "With --bounds and --operator-error, --order must be 0: it changes the norm of that error."
-        )
-    log.info("Bounding %d unknowns", A.shape[1])
-    band = pointwise_bounds(A, data, **options)
-    if (band.status == Status.INFEASIBLE).all():
-        raise SolveError(f"There are no bounds: {Status.INFEASIBLE.advice}.")
-    for code in set(band.status.ravel()) - {Status.OK}:
-        loose = code == Status.NOT_CONVERGED
-        warn(
-            "Some bounds may be wider than they need be."
-            if loose
-            else f"Some bounds are missing: {Status(code).advice}."
-        )
-    return band
+    choices = {**options, "rule": options["rule"] if options["alpha"] is None else None}
+    if (sigma := choices.pop("sigma")) is not None:
+        choices["noise"] = count**0.5 * (1 if np.ndim(sigma) else sigma)
+    if fit.status.size == 1:
+        log.info("alpha %.6g, misfit %.6g", fit.alpha.item(), fit.misfit.item())
+    names = np.array([member.name for member in Status])[fit.status]
+    return {"choices": choices, "alpha": fit.alpha, "misfit": fit.misfit, "norm": fit.norm, "status": names}

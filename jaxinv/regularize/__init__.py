@@ -1,10 +1,10 @@
 """Regularized solutions of linear problems, differentiable through the choice of α."""
 
-from jaxinv.regularize._bounds import Bounds, pointwise_bounds
-from jaxinv.regularize._compacts import CompactSolution, extending_compacts, pseudo_solution, quasi_solution
+from jaxinv.regularize._bounds import pointwise_bounds
+from jaxinv.regularize._compacts import extending_compacts, pseudo_solution, quasi_solution
 from jaxinv.regularize._integral import differentiate, fredholm, volterra
 from jaxinv.regularize._lavrentiev import lavrentiev
-from jaxinv.regularize._results import Solution
+from jaxinv.regularize._results import Bounds, CompactSolution, Solution
 from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv.regularize._wavelets import cwt, haar, inverse_cwt, inverse_haar
 from jaxinv.regularize.deconvolution._deconvolve import deconvolve

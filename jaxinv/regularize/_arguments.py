@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,15 +12,20 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError
+from jaxinv.core.checks import all_positive, finite, one_of
+from jaxinv.core.errors import InputError, argument
 from jaxinv.core.precision import common_dtype, floating
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.threads import serial_blas
 from jaxinv.regularize._problem import Problem
+from jaxinv.regularize.parameter._rules import NOISE_RULES
 from jaxinv.regularize.solvers._polytope import SHAPES
 
+Operator = ArrayLike | Callable[[Array], Array]
+Constraint = str | Sequence[str] | tuple[ArrayLike | None, ArrayLike | None] | None
+Shape = int | Sequence[int] | None
 _VECTORS = ("data", "weights", "prior", "lower", "upper")
 _SCALARS = ("noise", "operator_error")
 
@@ -33,11 +38,8 @@ def numbers(values: Any, name: str) -> Array:
         if np.iscomplexobj(values):
             raise InputError(f"{name} is complex; stack its real and imaginary parts.")
         try:
-            values = (
-                np.ma.filled(values.astype(float), np.nan)
-                if np.ma.isMA(values)
-                else np.asarray(values, float)
-            )
+            values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
+            values = np.asarray(values, float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from error
     return floating(values)
@@ -48,7 +50,7 @@ def level(value: Any, name: str, dtype: Any) -> Array | None:
     if value is None:
         return None
     if not traced(value) and (np.asarray(value) < 0).any():
-        raise InputError(f"{name} must not be negative, but it is {np.min(np.asarray(value)):g}.")
+        raise InputError(f"{argument(name)} must not be negative, but it is {np.min(np.asarray(value)):g}.")
     return numbers(value, name).astype(dtype)
 
 
@@ -58,13 +60,35 @@ def operator_level(value: Any, dtype: Any) -> Array | None:
     return None if exact else level(value, "operator_error", dtype)
 
 
+def noise_of(sigma: Any, noise: Any, weights: Any, count: int) -> tuple[Any, Any]:
+    """The noise level and the weights of `count` data, from their standard errors if those are given."""
+    if sigma is None:
+        return noise, weights
+    if noise is not None or weights is not None:
+        other = argument("weights" if noise is None else "noise")
+        raise InputError(f"Give {argument('sigma')} or {other}, not both: the first implies the second.")
+    sigma = all_positive(sigma, argument("sigma"))
+    return (sigma * count**0.5, None) if sigma.ndim == 0 else (count**0.5, 1 / sigma)
+
+
+def check_levels(rule: str, noise: Any, alpha: Any, single: tuple[int, ...] | None) -> None:
+    """Refuse a rule that lacks its noise level, and standard errors passed as one.
+
+    `single` is the shape of the data if they are one set.
+    """
+    if alpha is None and noise is None and rule in NOISE_RULES:
+        raise InputError(
+            f"The {rule} rule needs the noise level. State it with {argument('sigma')} or {argument('noise')}. "
+            f"If it is unknown, pass {argument('rule', 'gcv')}, or set {argument('alpha')} yourself."
+        )
+    if single is not None and math.prod(single) > 1 and np.shape(noise) == single:
+        raise InputError("noise is the norm of the whole error, not one value for each datum. Use sigma.")
+
+
 def check_grid(order: int, spacing: Any, grid: tuple[int, ...]) -> None:
-    if order not in (0, 1, 2):
-        raise InputError(f"order must be 0, 1 or 2, not {order!r}.")
-    if np.shape(spacing) not in ((), (len(grid),)) or not (
-        traced(spacing) or (np.asarray(spacing) > 0).all()
-    ):
-        raise InputError(f"spacing must be one positive number, or one for each of the {len(grid)} axes.")
+    one_of(order, (0, 1, 2), "order")
+    if np.shape(all_positive(spacing, argument("spacing"))) not in ((), (len(grid),)):
+        raise InputError(f"spacing must be one number, or one for each of the {len(grid)} axes.")
 
 
 def constraints(constraint: Any, lower: Any, upper: Any) -> tuple[tuple[str, ...], Any, Any]:
@@ -74,9 +98,7 @@ def constraints(constraint: Any, lower: Any, upper: Any) -> tuple[tuple[str, ...
     parts = [constraint] if isinstance(constraint, str) or not np.iterable(constraint) else list(constraint)
     if len(parts) == 2 and not any(isinstance(part, str) for part in parts):
         if lower is not None or upper is not None:
-            raise InputError(
-                "Give the bounds as constraint=(lower, upper) or as lower= and upper=, not both."
-            )
+            raise InputError("Give constraint=(lower, upper), or lower= and upper=, not both.")
         return (), parts[0], parts[1]
     text = re.sub(r"non[-_ ]?neg(ative)?", "nonnegative", ",".join(map(str, parts)).lower())
     names = set(re.findall(r"[^-_+, ]+", text))
@@ -96,6 +118,7 @@ def build(
     A: Any,
     data: Any,
     *,
+    sigma: Any = None,
     noise: Any = None,
     operator_error: Any = 0.0,
     order: int = 0,
@@ -113,8 +136,7 @@ def build(
     data = numbers(data, "data").astype(dtype)
     if penalty is not None and order:
         raise InputError("Give order or penalty, not both.")
-    if not callable(A):
-        A = _matrix(A, "A", dtype)
+    A = _matrix(A, "A", dtype)
     if shape is None and callable(A):
         shape = data.shape[-1:] if prior is None or np.ndim(prior) == 0 else np.shape(prior)
     grid = tuple(int(size) for size in np.atleast_1d(A.shape[1:] if shape is None else shape))
@@ -125,19 +147,16 @@ def build(
             "first axes, one to a row."
         )
     if penalty is not None:
-        penalty = _operator(
-            penalty if callable(penalty) else _matrix(penalty, "penalty", dtype), "penalty", grid, dtype
-        )[0]
+        penalty = _operator(_matrix(penalty, "penalty", dtype), "penalty", grid, dtype)[0]
+    noise, weights = noise_of(sigma, noise, weights, math.prod(image))
     shapes, lower, upper = constraints(constraint, lower, upper)
     if shapes and (len(grid) > 1 or grid[0] < 3):
-        raise InputError(
-            f"The constraint {shapes[0]} needs at least 3 unknowns along one axis, not shape {grid}."
-        )
+        raise InputError(f"The constraint {shapes[0]} needs 3 or more unknowns along one axis, not {grid}.")
     check_grid(order, spacing, grid)
     problem = Problem(
         operator=A,
         data=_vector(data, "data", image, dtype),
-        weights=_vector(weights, "weights", image, dtype),
+        weights=_vector(weights, "weights" if sigma is None else "sigma", image, dtype),
         prior=_vector(prior, "prior", grid, dtype),
         penalty=penalty,
         spacing=jnp.broadcast_to(jnp.asarray(spacing, dtype), len(grid)),
@@ -150,22 +169,18 @@ def build(
         shapes=shapes,
     )
     low, high = problem.lower, problem.upper
-    if (
-        low is not None
-        and high is not None
-        and not traced(low, high)
-        and (np.asarray(low) > np.asarray(high)).any()
-    ):
+    if low is not None and high is not None and not traced(low, high) and np.greater(low, high).any():
         raise InputError("A lower bound lies above its upper bound.")
     return problem
 
 
-def _matrix(values: Any, name: str, dtype: Any) -> Array:
+def _matrix(values: Any, name: str, dtype: Any) -> Any:
+    """A checked matrix, or a function as it is."""
+    if callable(values):
+        return values
     matrix = numbers(values, name).astype(dtype)
     if matrix.ndim != 2 or matrix.size == 0:
-        raise InputError(
-            f"{name} must be a matrix or a function, but it is an array of shape {matrix.shape}."
-        )
+        raise InputError(f"{name} must be a matrix or a function, but its shape is {matrix.shape}.")
     if isinstance(values, np.ndarray):
         finite(values, name)
     return matrix
@@ -175,9 +190,7 @@ def _operator(operator: Any, name: str, grid: tuple[int, ...], dtype: Any) -> tu
     """The operator as a pytree, and the shape of its image."""
     if not callable(operator):
         if operator.shape[1] != math.prod(grid):
-            raise InputError(
-                f"{name} has {operator.shape[1]} columns, but there are {math.prod(grid)} unknowns."
-            )
+            raise InputError(f"{name} has {operator.shape[1]} columns for {math.prod(grid)} unknowns.")
         return operator, operator.shape[:1]
     unknowns = jax.ShapeDtypeStruct(grid, dtype)
     try:
@@ -190,7 +203,7 @@ def _operator(operator: Any, name: str, grid: tuple[int, ...], dtype: Any) -> tu
         ) from error
     if jnp.issubdtype(image.dtype, jnp.complexfloating):
         raise InputError(f"{name} returns complex values; stack their real and imaginary parts.")
-    if function is not operator and not traced(function, jnp.negative(0)):
+    if function is not operator and not traced(function, jnp.negative(0)):  # the latter is traced in a jit
         _check_linear(operator, name, grid, dtype)
     return function, image.shape
 
@@ -230,7 +243,7 @@ def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | 
         found = ", ".join(f"{name} {axes}" for name, axes in zip([*fields, "alpha"], leading) if axes)
         raise InputError(
             f"The leading axes do not match: {found}. noise is one norm for each row of data; "
-            "give the errors of single data as weights=1/sigma."
+            "give the errors of single data as sigma."
         ) from None
     if not batch:
         return function(problem, *levels)
@@ -262,9 +275,8 @@ def sanitized(problem: Problem) -> tuple[Problem, Array]:
     """
     changes, sound = {}, jnp.asarray(True)
     if problem.weights is not None:  # a datum without weight may be missing
-        problem = dataclasses.replace(
-            problem, data=jnp.where(jnp.isfinite(problem.data) | (problem.weights != 0), problem.data, 0)
-        )
+        missing = ~jnp.isfinite(problem.data) & (problem.weights == 0)
+        problem = dataclasses.replace(problem, data=jnp.where(missing, 0, problem.data))
     for name in (*_VECTORS, *_SCALARS, "operator", "penalty"):
         value = getattr(problem, name)
         if isinstance(value, Partial):

@@ -1,83 +1,89 @@
 """Solutions that need no α: the pseudo-solution, quasi-solutions on compact sets, and extending compacts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxinv.core.checks import all_positive
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import traceable
-from jaxinv.core.pytrees import pytree, stop_gradient, traced
+from jaxinv.core.pytrees import stop_gradient, tree_where
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import norm, safe_sqrt
-from jaxinv.regularize._arguments import build, over_batch, sanitized
+from jaxinv.regularize._arguments import Constraint, Operator, Shape, build, over_batch, sanitized
+from jaxinv.regularize._diagnosis import explain_failure, is_numpy_call
 from jaxinv.regularize._problem import Problem
-from jaxinv.regularize._results import Solution
+from jaxinv.regularize._results import CompactSolution, Solution
 from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv_kernels.arrays import dot
 
 
 @traceable
 def pseudo_solution(
-    A: Any, data: Any, *, prior: Any = None, weights: Any = None, shape: Any = None
+    A: Operator,
+    data: ArrayLike,
+    *,
+    prior: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    shape: Shape = None,
 ) -> Solution:
     """The normal pseudo-solution: of all least-squares solutions, the one nearest to `prior` (or to zero).
 
     Its ``misfit`` is the incompatibility measure μ, the least misfit that any x can reach. Singular values at
     the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured
-    data. Derivatives assume that the rank stays the same. The arguments are those of `tikhonov`.
+    data. Derivatives assume that the rank stays the same.
+
+    Args:
+        A, data, prior, weights, shape: As for `tikhonov`.
+
+    Returns:
+        The solution, with an `alpha` of zero.
     """
     return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
 
 
 @traceable
 def quasi_solution(
-    A: Any,
-    data: Any,
+    A: Operator,
+    data: ArrayLike,
     *,
-    constraint: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    weights: Any = None,
-    shape: Any = None,
+    constraint: Constraint = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    shape: Shape = None,
 ) -> Solution:
-    """The x of least misfit among those that meet the constraints. It needs neither α nor a noise level.
+    """The x of least misfit among those that meet the constraints, which needs neither α nor a noise level.
 
     It converges to the truth as the noise falls if the set is compact: bounded, and monotone, concave or
-    convex. With ``constraint="nonnegative"`` alone this is non-negative least squares. The arguments are
-    those of `tikhonov`.
+    convex. With ``constraint="nonnegative"`` alone this is non-negative least squares.
+
+    Args:
+        A, data, constraint, lower, upper, weights, shape: As for `tikhonov`.
+
+    Returns:
+        The solution, with an `alpha` of zero.
     """
     if constraint is None and lower is None and upper is None:
         raise InputError("A quasi-solution needs a constraint or bounds. Without any, use pseudo_solution.")
-    limits = {"constraint": constraint, "lower": lower, "upper": upper}
+    limits: dict = {"constraint": constraint, "lower": lower, "upper": upper}
     return tikhonov(A, data, alpha=0.0, weights=weights, shape=shape, method="direct", **limits)
-
-
-@pytree
-class CompactSolution:
-    """What `extending_compacts` returns.
-
-    Attributes:
-        x: The solution ``B v``, with the least ``‖v‖`` that fits the data.
-        radius: The first radius at which the ball of v holds a solution.
-        error: A proved bound on the distance from x to every other solution in that ball.
-        misfit: The weighted norm of ``A x - data``.
-        status: A `jaxinv.Status` code; INFEASIBLE if no radius fits the data.
-    """
-
-    x: Array
-    radius: Array
-    error: Array
-    misfit: Array
-    status: Array
 
 
 @traceable
 def extending_compacts(
-    A: Any, B: Any, data: Any, *, noise: Any, step: Any = 1.0, weights: Any = None
+    A: Operator,
+    B: ArrayLike,
+    data: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    step: ArrayLike = 1.0,
+    weights: ArrayLike | None = None,
 ) -> CompactSolution:
     """Solve for ``x = B v``, growing the ball ``‖v‖ ≤ step, 2 step, ...`` until the misfit reaches `noise`.
 
@@ -89,16 +95,22 @@ def extending_compacts(
         A: A matrix or a linear function.
         B: The smoothing matrix through which the solution is known to be represented.
         data: The measurements; many sets go along leading axes.
-        noise: δ, the norm of their weighted error. It must be positive.
+        sigma, noise: As for `tikhonov`; one is required, and must be positive.
         step: The growth of the radius.
         weights: One factor for each datum.
+
+    Returns:
+        The solution `x`, the final `radius`, the bound `error`, the `misfit` and a `status`.
     """
-    if jnp.ndim(B) != 2:
-        raise InputError(f"B must be a matrix, but its shape is {jnp.shape(B)}.")
-    if not traced(step) and not step > 0:
-        raise InputError(f"step must be positive, not {step}.")
-    problem = build(A, data, noise=noise, weights=weights, shape=jnp.shape(B)[0])
-    return _extend(problem, jnp.asarray(B, problem.data.dtype), jnp.asarray(step, problem.data.dtype))
+    if np.ndim(B) != 2:
+        raise InputError(f"B must be a matrix, but its shape is {np.shape(B)}.")
+    if sigma is None and noise is None:
+        raise InputError("Extending compacts need the noise level: sigma or noise.")
+    problem = build(A, data, sigma=sigma, noise=noise, weights=weights, shape=np.shape(B)[0])
+    result = _extend(problem, *(jnp.asarray(v, problem.data.dtype) for v in (B, all_positive(step, "step"))))
+    if is_numpy_call(result, A, B, data):
+        explain_failure(result, problem.data)
+    return result
 
 
 @jax.jit
@@ -132,7 +144,5 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
         (least.status == Status.NO_ROOT, Status.INFEASIBLE),
         otherwise=least.status,
     )
-    x, radius, error = (
-        jnp.where(status == Status.OK, value, jnp.nan) for value in (dot(B, v), radius, error)
-    )
+    x, radius, error = tree_where(status == Status.OK, (dot(B, v), radius, error), (jnp.nan,) * 3)
     return CompactSolution(x, radius, error, jnp.where(sound, least.misfit, jnp.nan), status)

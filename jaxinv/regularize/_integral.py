@@ -8,23 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import common_dtype, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.status import Status
-from jaxinv.regularize._arguments import numbers
+from jaxinv.core.types import ArrayLike
+from jaxinv.regularize._arguments import noise_of, numbers
+from jaxinv.regularize._diagnosis import explain_failure, is_numpy_call
 from jaxinv.regularize._results import Solution
 from jaxinv.regularize._tikhonov import tikhonov
+from jaxinv.regularize.parameter._rules import rule_name
 
+Kernel = Callable[[Array, Array], ArrayLike]
 _GAUSS_POINTS = 8
 
 
 @traceable
-def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
-    """The matrix of ``∫ K(x, s) z(s) ds`` from the first node to the last, or of z less that integral.
+def fredholm(kernel: Kernel, nodes: ArrayLike, *, points: ArrayLike | None = None, kind: int = 1) -> Array:
+    """The matrix of a Fredholm integral equation of the first or second kind.
 
+    The integral ``∫ K(x, s) z(s) ds`` runs from the first node to the last.
     z is taken as linear between the nodes, so the error falls as the square of their spacing. The kernel is
     never evaluated on a node: it may have a kink there, a jump, or a singularity as strong as ``1/√|x - s|``.
 
@@ -33,13 +38,28 @@ def fredholm(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = Non
         nodes: The increasing s at which z is sought.
         points: The x at which the data are given; the nodes by default.
         kind: 1 for ``∫ K z ds = u``; 2 for ``z - ∫ K z ds = u``, where the points are the nodes.
+
+    Returns:
+        A matrix with a row for each point and a column for each node.
+
+    Example:
+        >>> from jaxinv import regularize
+        >>> regularize.fredholm(lambda x, s: 1.0, [0.0, 1.0, 2.0], points=[0.5]).round(6)
+        array([[0.5, 1. , 0.5]])
     """
     return _matrix(kernel, nodes, points, kind, False)
 
 
 @traceable
-def volterra(kernel: Callable[[Any, Any], Any], nodes: Any, *, points: Any = None, kind: int = 1) -> Array:
-    """Like `fredholm`, but the integral ends at ``s = x``. The kernel is ignored for s beyond x."""
+def volterra(kernel: Kernel, nodes: ArrayLike, *, points: ArrayLike | None = None, kind: int = 1) -> Array:
+    """The matrix of a Volterra integral equation, whose integral ends at ``s = x``.
+
+    Args:
+        kernel, nodes, points, kind: As for `fredholm`. The kernel is ignored for s beyond x.
+
+    Returns:
+        A matrix with a row for each point and a column for each node.
+    """
     return _matrix(kernel, nodes, points, kind, True)
 
 
@@ -54,8 +74,7 @@ def _increasing(values: Any, name: str) -> Array:
 
 def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Array:
     nodes = _increasing(nodes, "nodes")
-    if kind not in (1, 2):
-        raise InputError(f"kind must be 1 or 2, not {kind!r}.")
+    one_of(kind, (1, 2), "kind")
     if kind == 2 and points is not None:
         raise InputError("An equation of the second kind is given at its nodes; leave points out.")
     x = (nodes if points is None else numbers(points, "points").ravel().astype(nodes.dtype))[:, None]
@@ -69,9 +88,8 @@ def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Ar
         # Cells that do not count are sampled where s < x, so that no NaN reaches a derivative.
         s = jnp.where(covered > 0, left + offset, jnp.where(x > nodes[0], (nodes[0] + x) / 2, left[0]))
         inside = jnp.where(covered > 0, x, jnp.where(x > nodes[0], x, nodes[-1]))
-        values = (
-            jnp.where(covered > 0, kernel(inside, s), 0) * covered * float(6 * root * (1 - root) * weight)
-        )
+        share = covered * float(6 * root * (1 - root) * weight)
+        values = jnp.where(covered > 0, kernel(inside, s), 0) * share
         to_left, to_right = to_left + values * (1 - offset / width), to_right + values * offset / width
     matrix = jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
     return matrix if kind == 1 else jnp.eye(nodes.size, dtype=matrix.dtype) - matrix
@@ -79,13 +97,14 @@ def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Ar
 
 @traceable
 def differentiate(
-    values: Any,
-    points: Any,
+    values: ArrayLike,
+    points: ArrayLike,
     *,
-    noise: Any = None,
-    alpha: Any = None,
+    sigma: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
     rule: str = "discrepancy",
-    weights: Any = None,
+    weights: ArrayLike | None = None,
 ) -> Solution:
     """The derivative of noisy samples: the smoothest one whose integral fits them.
 
@@ -95,22 +114,29 @@ def differentiate(
     Args:
         values: The samples; many series go along leading axes.
         points: Where they were taken, increasing, at any spacing.
-        noise, alpha, rule, weights: As for `tikhonov`. α multiplies the integral of the squared second
-            derivative of the fitted curve, with the range of the points taken as 1.
+        sigma, noise, alpha, rule, weights: As for `tikhonov`. α multiplies the integral of the squared
+            second derivative of the fitted curve, with the range of the points taken as 1.
+
+    Returns:
+        A solution whose `x` is the derivative at each point.
     """
-    points = _increasing(points, "points").astype(common_dtype(values, points))
-    if points.size < 3 or np.shape(values)[-1:] != points.shape:
+    nodes = _increasing(points, "points").astype(common_dtype(values, points))
+    samples, length = numbers(values, "values").astype(nodes.dtype), nodes[-1] - nodes[0]
+    if nodes.size < 3 or samples.shape[-1:] != nodes.shape:
         raise InputError(
             "values must end in one entry for each of at least 3 points; their shapes are "
-            f"{np.shape(values)} and {points.shape}."
+            f"{samples.shape} and {nodes.shape}."
         )
-    length = points[-1] - points[0]
-    steps, n = jnp.diff(points) / length, points.size
-    below = jnp.tri(n, n - 1, -1, dtype=points.dtype) * steps / 2
+    steps, n = jnp.diff(nodes) / length, nodes.size
+    below = jnp.tri(n, n - 1, -1, dtype=nodes.dtype) * steps / 2
     # The first unknown is the constant of integration, which is not penalized.
     A = jnp.pad(below, ((0, 0), (2, 0))) + jnp.pad(below, ((0, 0), (1, 1)))
-    L = jnp.diff(jnp.eye(n + 1, dtype=points.dtype)[1:], axis=0) / jnp.sqrt(steps)[:, None]
-    options = {"noise": noise, "alpha": alpha, "rule": rule, "weights": weights}
-    fit = tikhonov(A.at[:, 0].set(1), values, penalty=L, method="direct", **options)
+    L = jnp.diff(jnp.eye(n + 1, dtype=nodes.dtype)[1:], axis=0) / jnp.sqrt(steps)[:, None]
+    noise, weights = noise_of(sigma, noise, weights, n)
+    options: dict = {"noise": noise, "alpha": alpha, "rule": rule, "weights": weights}
+    fit = tikhonov(A.at[:, 0].set(1), samples, penalty=L, method="direct", **options)
     status = first_status((jnp.isinf(fit.alpha), Status.OK), otherwise=fit.status)
-    return dataclasses.replace(fit, x=fit.x[..., 1:] / length, status=status)
+    fit = dataclasses.replace(fit, x=fit.x[..., 1:] / length, status=status)
+    if is_numpy_call(fit, values, points):
+        explain_failure(fit, samples, rule_name(rule), noise)
+    return fit

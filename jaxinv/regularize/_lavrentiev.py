@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import finite
@@ -12,15 +13,19 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import norm
+from jaxinv.regularize._diagnosis import explain_failure, is_numpy_call
 from jaxinv.regularize._results import Solution
 from jaxinv_kernels.arrays import dot
 
 
 @traceable
-def lavrentiev(A: Any, data: Any, *, alpha: Any, weights: Any = None) -> Solution:
+def lavrentiev(
+    A: ArrayLike, data: ArrayLike, *, alpha: ArrayLike, weights: ArrayLike | None = None
+) -> Solution:
     """Solve ``(A + α diag(weights)) x = data`` by one Cholesky factorization.
 
     For a symmetric positive semi-definite A this regularizes without squaring the condition number.
@@ -31,27 +36,30 @@ def lavrentiev(A: Any, data: Any, *, alpha: Any, weights: Any = None) -> Solutio
         data: N values, or many such rows, which share the factor.
         alpha: The shift, one number that is not negative.
         weights: N factors of the shift, such as the variances of the data. Ones by default.
+
+    Returns:
+        The solution. Its `misfit` is the norm of ``A x - data``, and its `norm` that of x.
     """
-    if not any(isinstance(value, jax.Array) for value in (A, data)):
-        A = finite(A, "A")
-    A, data = floating(A), floating(data)
-    if A.ndim != 2 or A.shape[0] != A.shape[1] or data.shape[-1:] != A.shape[:1]:
-        raise InputError(
-            f"A must be N×N and data must end in N; their shapes are {A.shape} and {data.shape}."
-        )
-    if jnp.ndim(alpha) != 0 or jnp.shape(1 if weights is None else weights) not in ((), A.shape[:1]):
-        raise InputError(f"alpha must be one number, and weights must hold {len(A)} values.")
-    if not traced(alpha) and not alpha >= 0:
-        raise InputError(f"alpha must not be negative, but it is {alpha}.")
-    if not traced(A) and _lopsided(A):
+    matrix, rows = floating(finite(A, "A") if is_numpy_call(None, A, data) else A), floating(data)
+    if matrix.ndim != 2 or matrix.shape != rows.shape[-1:] * 2:
+        raise InputError(f"A must be N×N and data end in N, but they are {matrix.shape} and {rows.shape}.")
+    if np.ndim(alpha) != 0 or np.shape(1 if weights is None else weights) not in ((), matrix.shape[:1]):
+        raise InputError(f"alpha must be one number, and weights must hold {len(matrix)} values.")
+    if not traced(alpha) and not np.asarray(alpha) >= 0:
+        raise InputError(f"alpha must not be negative, but it is {alpha!s}.")
+    if not traced(matrix) and _asymmetric(matrix):
         raise InputError("Lavrentiev's method needs a symmetric matrix. Use tikhonov for any other.")
-    dtype = jnp.result_type(A, data)
-    scales = jnp.asarray(1 if weights is None else weights, dtype)
-    return _lavrentiev(A.astype(dtype), data.astype(dtype), jnp.asarray(alpha, dtype), scales)
+    arguments = matrix, rows, alpha, 1 if weights is None else weights
+    solution = _lavrentiev(*(jnp.asarray(value, jnp.result_type(matrix, rows)) for value in arguments))
+    if is_numpy_call(solution, A, data):
+        singular = "the shifted matrix is not positive definite; raise alpha, or use tikhonov"
+        explain_failure(solution, rows, singular=singular)
+    return solution
 
 
 @jax.jit
-def _lopsided(A: Array) -> Array:
+def _asymmetric(A: Array) -> Array:
+    """A test by one probe vector, which needs no transposed copy."""
     probe = jnp.cos(jnp.arange(len(A), dtype=A.dtype) ** 2)
     left, right = dot(probe, A), dot(A, probe)
     return norm(left - right) > epsilon(A) ** 0.4 * norm(A)

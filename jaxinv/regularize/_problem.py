@@ -42,10 +42,8 @@ class Problem:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        return (
-            self.zero + (-jnp.inf if self.lower is None else self.lower),
-            self.zero + (jnp.inf if self.upper is None else self.upper),
-        )
+        lower = -jnp.inf if self.lower is None else self.lower
+        return self.zero + lower, self.zero + (jnp.inf if self.upper is None else self.upper)
 
     @property
     def constrained(self) -> bool:

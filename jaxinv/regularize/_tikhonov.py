@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,22 +11,36 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import as_status, first_status
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import with_derivatives_of
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.roots import ABOVE, BELOW
-from jaxinv.regularize._arguments import build, level, numbers, on_one_thread, over_batch, sanitized
+from jaxinv.regularize._arguments import (
+    Constraint,
+    Operator,
+    Shape,
+    build,
+    check_levels,
+    level,
+    numbers,
+    on_one_thread,
+    over_batch,
+    sanitized,
+)
+from jaxinv.regularize._diagnosis import check_magnification, explain_failure, is_numpy_call
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize._results import Solution
 from jaxinv.regularize.parameter import _derivatives
-from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, misfit_of, solve_at
-from jaxinv.regularize.parameter._rules import NOISE_RULES, rule_name
+from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, solve_at
+from jaxinv.regularize.parameter._rules import rule_name
 from jaxinv.regularize.solvers._iterative import Iterative
 from jaxinv.regularize.solvers._spectrum import Spectrum
 
@@ -35,40 +50,47 @@ _LARGE_MATRIX = 3000  # unknowns above which a matrix is iterated on, unless one
 
 @traceable
 def tikhonov(
-    A: Any,
-    data: Any,
+    A: Operator,
+    data: ArrayLike,
     *,
-    noise: Any = None,
-    operator_error: Any = 0.0,
-    alpha: Any = None,
+    sigma: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    operator_error: ArrayLike = 0.0,
+    alpha: ArrayLike | None = None,
     rule: str = "discrepancy",
     order: int = 0,
-    constraint: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    prior: Any = None,
-    weights: Any = None,
-    spacing: Any = 1.0,
-    penalty: Any = None,
-    shape: Any = None,
+    constraint: Constraint = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    prior: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    spacing: ArrayLike = 1.0,
+    penalty: Operator | None = None,
+    shape: Shape = None,
     method: str = "auto",
-    preconditioner: Any = None,
-    guess: tuple[Any, Any] | None = None,
+    preconditioner: Callable[[Array, Array], Array] | None = None,
+    guess: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     rtol: float | None = None,
     max_steps: int | None = None,
 ) -> Solution:
-    """Minimize ``‖weights (A x - data)‖² + α ‖x - prior‖²``, with α given or chosen by a rule.
+    """Solve ``A x = data`` by Tikhonov regularization, with α given or chosen by a rule.
+
+    It minimizes ``‖weights (A x - data)‖² + α ‖x - prior‖²``. The rules are those of Yagola et al. (2014).
+    Any consistent units will do.
 
     The result has implicit derivatives with respect to every array argument, and to whatever A and `penalty`
     close over. Leading axes of `data`, `noise`, `operator_error`, `alpha`, `prior`, `weights` and the bounds
     make a batch that shares one factorization, so an array of α gives a whole path. Check ``.status``:
-    a failed solve does not raise.
+    a failed solve does not raise. With NumPy input it warns, and names the cause.
 
     Args:
         A: A matrix, or a linear function of the unknowns written with JAX. Its adjoint is found by
             transposition.
         data: The measurements. NaN is allowed where the weight is zero.
-        noise: δ, the norm of the weighted error of the data: ``σ √m`` for m errors of size σ.
+        sigma: The standard error of one datum: one number, or one for each datum. One number stands for
+            ``noise=sigma * √m`` with m data. Several stand for ``weights=1 / sigma, noise=√m``, so `misfit` is
+            then in standard errors.
+        noise: δ, the norm of the whole weighted error of one set of data, in place of `sigma`.
         operator_error: h, a bound on the norm of the error of the weighted A.
         alpha: Use this α and no rule.
         rule: "discrepancy" asks for a misfit of ``δ + h‖x‖``, which is Morozov's rule if h is 0.
@@ -93,59 +115,50 @@ def tikhonov(
         guess: A pair ``(x, alpha)`` to start from; either may be None.
         rtol: For "iterative": the relative residual at which CG stops. α is found to about its square root.
         max_steps: For "iterative": the limit on CG steps for each α.
+
+    Returns:
+        The solution `x`, its `alpha`, `misfit` and `norm`, and a `status`.
+
+    Example:
+        >>> from jaxinv import io, regularize
+        >>> A = io.read_array("examples/data/matrix.txt").values
+        >>> data = io.read_array("examples/data/readings.txt").series()
+        >>> regularize.tikhonov(A, data, sigma=0.01, order=1)
+        Solution(x=<30>, alpha=0.1131, misfit=0.06325, norm=3.548, status=OK)
     """
-    problem = build(
-        A,
-        data,
-        noise=noise,
-        operator_error=operator_error,
-        order=order,
-        constraint=constraint,
-        lower=lower,
-        upper=upper,
-        prior=prior,
-        weights=weights,
-        spacing=spacing,
-        penalty=penalty,
-        shape=shape,
-    )
+    errors: dict = {"sigma": sigma, "noise": noise, "operator_error": operator_error, "weights": weights}
+    limits: dict = {"constraint": constraint, "lower": lower, "upper": upper}
+    smoothing: dict = {"prior": prior, "order": order, "spacing": spacing, "penalty": penalty}
+    problem = build(A, data, shape=shape, **errors, **limits, **smoothing)
     dtype, n = problem.data.dtype, math.prod(problem.grid)
     rule = rule_name(rule)
-    check_levels(rule, noise, alpha, problem.data.shape[-1:] if problem.data.ndim == 1 else None)
+    check_levels(rule, problem.noise, alpha, problem.data.shape[-1:] if problem.data.ndim == 1 else None)
     x0, alpha0 = guess or (None, None)
     start = None if x0 is None else jnp.nan_to_num(numbers(x0, "guess").astype(dtype).reshape(n))
     iteration = None
     if not _direct(problem, method, preconditioner):
         if preconditioner is not None and not isinstance(preconditioner, Partial):
-            preconditioner = closure_convert(
-                preconditioner, jnp.zeros(problem.grid, dtype), jnp.ones((), dtype)
-            )
-        iteration = (
-            preconditioner,
-            jnp.asarray(epsilon(problem.data) ** 0.75 if rtol is None else rtol, dtype),
-        )
+            examples = problem.zero.reshape(problem.grid), jnp.ones((), dtype)
+            preconditioner = closure_convert(preconditioner, *examples)
+        rtol = epsilon(problem.data) ** 0.75 if rtol is None else rtol
+        iteration = preconditioner, jnp.asarray(rtol, dtype)
     steps = min(50 * n, 20_000) if max_steps is None else max_steps
     extras = stop_gradient(((start, level(alpha0, "guess", dtype)), iteration))
     small = iteration is None and n <= _SMALL_FUNCTION
-    return on_one_thread(small, solve_batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
-
-
-def check_levels(rule: str, noise: Any, alpha: Any, single: tuple[int, ...] | None) -> None:
-    """`single` is the shape of the data if they are one set."""
-    if alpha is None and noise is None and rule in NOISE_RULES:
-        raise InputError(f'The {rule} rule needs the noise level. Give noise, or alpha, or use rule="gcv".')
-    if single is not None and math.prod(single) > 1 and np.shape(noise) == single:
-        raise InputError(
-            "noise is the norm of the whole error, not one value for each datum. "
-            "For errors sigma, pass weights=1/sigma and noise=sqrt(number of data)."
-        )
+    solution = on_one_thread(small, _batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
+    # A solve from a guess is one trial of an outer iteration, which judges it by its status.
+    if guess is None and is_numpy_call(solution, A, data):
+        singular = "A and the penalty both ignore some direction of x; use a penalty that sees it"
+        explain_failure(solution, problem.data, rule, problem.noise, singular * (penalty is not None))
+        if not callable(A) and (alpha is None or np.size(alpha) == 1):  # a path of α spans bad ones too
+            check_magnification(solution, problem.data, lambda x: x @ np.abs(problem.operator).T)
+    return solution
 
 
 def _direct(problem: Problem, method: str, preconditioner: Any) -> bool:
     m, n = problem.data.shape[-1], math.prod(problem.grid)
     thin = problem.penalty is None and problem.order == 0 and not problem.constrained
-    if method not in ("auto", "direct", "iterative"):
-        raise InputError(f"method must be auto, direct or iterative, not {method!r}.")
+    one_of(method, ("auto", "direct", "iterative"), "method")
     if method == "iterative" and problem.shapes:
         raise InputError(f"The constraint {problem.shapes[0]} needs the direct method.")
     if method != "auto" or problem.shapes:
@@ -161,51 +174,44 @@ def _direct(problem: Problem, method: str, preconditioner: Any) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def solve_batch(
-    problem: Problem, alpha: Array | None, guess: Any, iteration: Any, rule: str, steps: int
-) -> Solution:
+def _batch(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
     return over_batch(lambda one, alpha: _solve(one, alpha, guess, iteration, rule, steps), problem, alpha)
 
 
-def _solve(
-    problem: Problem, alpha: Array | None, guess: Any, iteration: Any, rule: str, steps: int
-) -> Solution:
+def _solve(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
+    """Solve without derivatives, then attach them from the optimality conditions."""
     problem, sound = sanitized(problem)
     fixed = stop_gradient(problem)
-    solvers = (
-        Solvers.direct(fixed) if iteration is None else Solvers(*[Iterative.of(fixed, steps, *iteration)] * 2)
-    )
-    given = alpha is not None
-    if alpha is not None:
-        sound &= (alpha >= 0) & jnp.isfinite(alpha)
-        alpha = jnp.where((alpha >= 0) & jnp.isfinite(alpha), alpha, 1)
-        choice = Choice(
-            stop_gradient(alpha),
-            solve_at(fixed, solvers, stop_gradient(alpha), guess[0]),
-            as_status(Status.OK),
-        )
+    iterative = iteration and Iterative.of(fixed, steps, *iteration)
+    solvers = Solvers(iterative, iterative) if iteration else Solvers.direct(fixed)
+    solver, given = solvers.full, alpha is not None
+    if given:
+        valid = (alpha >= 0) & jnp.isfinite(alpha)
+        sound, alpha = sound & valid, jnp.where(valid, alpha, 1)
+        minimum = solve_at(fixed, solvers, stop_gradient(alpha), guess[0])
+        choice = Choice(stop_gradient(alpha), minimum, as_status(Status.OK))
     else:
         choice = choose(fixed, solvers, rule, guess)
-    fit, found = choice.fit, choice.status
+    found = choice.status
     status = first_status(
         (~sound, Status.NOT_FINITE),
         (fixed.count == 0, Status.TOO_FEW_DATA),
-        (fit.status != Status.OK, fit.status),
+        (choice.minimum.status != Status.OK, choice.minimum.status),
         ((found == ABOVE) | (found == BELOW), Status.NO_ROOT),
         otherwise=found,
     )
-    if not isinstance(solvers.full, Spectrum):
+    if not isinstance(solver, Spectrum):
         choice = jax.tree.map(jnp.nan_to_num, choice)
-    if alpha is None:
-        alpha = _derivatives.chosen_alpha(
-            problem, solvers, rule, choice, (status == Status.OK) & ~jnp.asarray(choice.pinned)
-        )
-    x = _derivatives.solution(problem, solvers.full, alpha, choice.fit)
-    if given and isinstance(solvers.full, Spectrum):
-        x += _derivatives.null_space_drift(problem, solvers.full, alpha, x)
-    misfit = (
-        misfit_of(fixed, solvers.full, choice.alpha, choice.fit.x) if choice.misfit is None else choice.misfit
-    )
+    if not given:
+        moves = (status == Status.OK) & ~jnp.asarray(choice.pinned)
+        alpha = _derivatives.chosen_alpha(problem, solvers, rule, choice, moves)
+    x, misfit = _derivatives.solution(problem, solver, alpha, choice.minimum), choice.misfit
+    if given and isinstance(solver, Spectrum):
+        x += _derivatives.null_space_drift(problem, solver, alpha, x)
+    if misfit is None and isinstance(solver, Spectrum):
+        misfit = solver.misfit(fixed, choice.alpha)
+    elif misfit is None:
+        misfit = norm(fixed.residual(choice.minimum.x))
     misfit = with_derivatives_of(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
     size = problem.size(x - problem.origin)
     return blank_failures(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)

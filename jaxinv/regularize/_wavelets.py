@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
+from jaxinv.core.checks import all_positive, one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import epsilon, traceable
-from jaxinv.core.pytrees import traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.minimize import linear_cg
 from jaxinv.regularize._arguments import numbers
 
@@ -41,10 +42,15 @@ def _lengths(signal: Array, levels: int | None) -> list[int]:
 
 
 @traceable
-def haar(signal: Any, *, levels: int | None = None) -> Array:
-    """The orthonormal Haar transform along the last axis: the smooth part, then details from coarse to fine.
+def haar(signal: ArrayLike, *, levels: int | None = None) -> Array:
+    """The orthonormal Haar wavelet transform along the last axis.
 
-    Any length will do; an odd sample passes to the next level as it is. By default all levels are taken.
+    Args:
+        signal: Samples of any length. An odd one out passes to the next level as it is.
+        levels: How often to halve the smooth part; by default until one sample is left.
+
+    Returns:
+        As many coefficients as samples: the smooth part, then the details from coarse to fine.
     """
     x = numbers(signal, "signal")
     for n in _lengths(x, levels):
@@ -54,8 +60,16 @@ def haar(signal: Any, *, levels: int | None = None) -> Array:
 
 
 @traceable
-def inverse_haar(coefficients: Any, *, levels: int | None = None) -> Array:
-    """The inverse of `haar` with the same `levels`."""
+def inverse_haar(coefficients: ArrayLike, *, levels: int | None = None) -> Array:
+    """The inverse of the Haar wavelet transform.
+
+    Args:
+        coefficients: What `haar` returned.
+        levels: What it was given.
+
+    Returns:
+        The signal.
+    """
     x = numbers(coefficients, "coefficients")
     for n in reversed(_lengths(x, levels)):
         smooth, odd, detail = x[..., : n // 2], x[..., n // 2 : n - n // 2], x[..., n - n // 2 : n]
@@ -65,10 +79,12 @@ def inverse_haar(coefficients: Any, *, levels: int | None = None) -> Array:
 
 
 @traceable
-def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
-    """``W(a, b) = ∫ f(t) conj ψ((t - b)/a) dt / √a`` at every sample b, with the signal zero beyond its ends.
+def cwt(
+    signal: ArrayLike, scales: ArrayLike, *, wavelet: str = "mexican-hat", spacing: ArrayLike = 1.0
+) -> Array:
+    """The continuous wavelet transform along the last axis.
 
-    The result has shape ``(..., scales, samples)``, and is complex for the Morlet wavelet.
+    It is ``W(a, b) = ∫ f(t) conj ψ((t - b)/a) dt / √a`` at every sample b, with f zero beyond its ends.
 
     Args:
         signal: Real samples along the last axis.
@@ -77,42 +93,47 @@ def cwt(signal: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any 
         wavelet: "haar" (1 on [0, ½), -1 on [½, 1)); "french-hat" (1 within ⅓, -½ out to 1); "wave"
             (``t exp(-t²/2)``); "mexican-hat" (``(1 - t²) exp(-t²/2)``); or "morlet" (``exp(6it - t²/2)``).
         spacing: The sample interval.
+
+    Returns:
+        An array of shape ``(..., scales, samples)``, which is complex for the Morlet wavelet.
     """
-    signal = numbers(signal, "signal")
-    _lengths(signal, None)
-    return _analyse(
-        _responses(signal.shape[-1], scales, wavelet, spacing, signal.dtype), signal, wavelet == "morlet"
-    )
+    x = numbers(signal, "signal")
+    _lengths(x, None)
+    return _analyse(_responses(x.shape[-1], scales, wavelet, spacing, x.dtype), x, wavelet == "morlet")
 
 
 @traceable
-def inverse_cwt(coefficients: Any, scales: Any, *, wavelet: str = "mexican-hat", spacing: Any = 1.0) -> Array:
-    """The real signal whose `cwt` is nearest to `coefficients` (measure ``da db / a²``, geometric scales).
+def inverse_cwt(
+    coefficients: ArrayLike, scales: ArrayLike, *, wavelet: str = "mexican-hat", spacing: ArrayLike = 1.0
+) -> Array:
+    """The real signal whose continuous wavelet transform is nearest to the given one.
 
+    Distance is in the measure ``da db / a²``, for scales in geometric progression.
     This is the exact inverse for the scales given. They should run from one sample to the length of the
-    signal: what no scale responds to cannot come back. The result is NaN if the iteration does not converge.
+    signal: what no scale responds to cannot come back.
+
+    Args:
+        coefficients: Shaped ``(..., scales, samples)``.
+        scales, wavelet, spacing: As for `cwt`.
+
+    Returns:
+        The signal; NaN if the iteration does not converge.
     """
-    coefficients = jnp.asarray(coefficients) * 1.0
-    if coefficients.ndim < 2 or coefficients.shape[-2] != np.size(scales):
-        raise InputError(
-            f"coefficients must have shape (..., {np.size(scales)}, samples), not {coefficients.shape}."
-        )
-    dtype = coefficients.real.dtype
-    responses = _responses(coefficients.shape[-1], scales, wavelet, spacing, dtype)
-    return _invert(
-        responses, coefficients, 1 / jnp.asarray(scales, dtype).reshape(-1, 1), wavelet == "morlet"
-    )
+    rows = jnp.asarray(coefficients) * 1.0
+    if rows.ndim < 2 or rows.shape[-2] != np.size(scales):
+        raise InputError(f"coefficients must have shape (..., {np.size(scales)}, samples), not {rows.shape}.")
+    responses = _responses(rows.shape[-1], scales, wavelet, spacing, rows.real.dtype)
+    measure = 1 / jnp.asarray(scales, rows.real.dtype).reshape(-1, 1)
+    return _invert(responses, rows, measure, wavelet == "morlet")
 
 
 def _responses(n: int, scales: Any, wavelet: str, spacing: Any, dtype: Any) -> Array:
     """The spectra of the wavelets, on an axis long enough that nothing wraps around."""
-    if wavelet not in _SMOOTH | _STEPPED:
-        raise InputError(f"Unknown wavelet {wavelet!r}. Choose from: {', '.join(_STEPPED | _SMOOTH)}.")
-    if not traced(scales, spacing) and not (
-        np.size(scales) and np.all(np.asarray(scales) > 0) and spacing > 0
-    ):
-        raise InputError("The scales and the spacing must be positive.")
-    a, spacing = jnp.asarray(scales, dtype).reshape(-1, 1), jnp.asarray(spacing, dtype)
+    one_of(wavelet, _STEPPED | _SMOOTH, "wavelet")
+    a = jnp.asarray(all_positive(scales, "scales"), dtype).reshape(np.size(scales), 1)
+    if not a.size:
+        raise InputError("There are no scales.")
+    spacing = jnp.asarray(all_positive(spacing, "spacing"), dtype)
     size = next_fast_len(2 * n, real=True)
     t, half = jnp.asarray(np.fft.fftfreq(size, 1 / size), dtype) * spacing / a, spacing / a / 2
     if wavelet in _SMOOTH:
@@ -123,9 +144,8 @@ def _responses(n: int, scales: Any, wavelet: str, spacing: Any, dtype: Any) -> A
 
 
 def _analyse(responses: Array, signal: Array, is_complex: bool) -> Array:
-    full = jnp.fft.ifft(responses * jnp.fft.fft(signal, responses.shape[-1])[..., None, :])[
-        ..., : signal.shape[-1]
-    ]
+    spectrum = jnp.fft.fft(signal, responses.shape[-1])[..., None, :]
+    full = jnp.fft.ifft(responses * spectrum)[..., : signal.shape[-1]]
     return full if is_complex else full.real
 
 

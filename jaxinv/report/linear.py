@@ -1,89 +1,90 @@
-"""The reports of jaxinv solve and jaxinv deconvolve."""
+"""The picture and the report of a result of `jaxinv.regularize`, drawn from its Dataset."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from xarray import Dataset
 
+from jaxinv.core.errors import InputError
+from jaxinv.core.results import details_of
 from jaxinv.core.status import Status
-from jaxinv.regularize import Bounds, Solution
+from jaxinv.core.types import PathLike
 from jaxinv.report.page import Page, figure
 
 _LISTED = 20
 _PIXELS = 1000
 
 
-def solve_report(
-    name: str,
-    A: np.ndarray,
-    data: np.ndarray,
-    fit: Solution,
-    band: Bounds | None,
-    choices: Mapping[str, Any],
-    warnings: Iterable[str],
-) -> Page:
-    page, at, which = _opening(f"Regularized solution of {name}", fit, choices, warnings)
-    x, data = np.asarray(fit.x)[at], data[at]
-    canvas, (left, middle, right) = figure(1, 3, height=3.4)
-    if band is not None:
-        left.fill_between(
-            range(x.size), band.lower[at], band.upper[at], alpha=0.25, label="guaranteed bounds"
-        )
-        left.legend()
-    left.plot(x, marker="." if x.size < 60 else "")
-    left.set(title="Solution", xlabel="unknown")
-    middle.plot(data, ".", color="0.5", label="data")
-    middle.plot(A @ x, label="predicted")
-    middle.set(title="Fit", xlabel="datum")
-    middle.legend()
-    right.plot(data - A @ x, ".")
-    right.axhline(0, color="0.5", linewidth=0.8)
-    right.set(title="Residuals", xlabel="datum")
-    page.figure(
-        canvas, f"{which}Residuals with a pattern mean that α is too large or that the model is wrong."
-    )
-    return page
+def plot(
+    result: Dataset, data: Any = None, predicted: Any = None, kernel: Any = None, bounds: Any = None
+) -> Figure:
+    """One row of panels for the first set of data that was solved."""
+    if predicted is not None and data is None:
+        raise InputError("predicted is drawn against the data; pass data too.")
+    batch = result.status.shape
+    at = np.unravel_index(_shown(result), batch)
+    band = result if bounds is None else bounds.to_xarray()
+    limits = [
+        band[name].values[at[len(at) - band.status.ndim :]] for name in ("lower", "upper") if name in band
+    ]
+    x = result.x.values[at] if "x" in result else limits[1] - limits[0]
+    name = "Solution" if "x" in result else "Bounds" if x.ndim == 1 else "Width of the bounds"
 
+    def one_set(values: Any) -> np.ndarray:
+        shape = x.shape if np.shape(values)[-x.ndim :] == x.shape else np.shape(values)[-1:]
+        return np.broadcast_to(values, batch + shape)[at]
 
-def deconvolve_report(
-    name: str,
-    data: np.ndarray,
-    kernel: np.ndarray,
-    fit: Solution,
-    choices: Mapping[str, Any],
-    warnings: Iterable[str],
-) -> Page:
-    page, at, which = _opening(f"Deconvolution of {name}", fit, choices, warnings)
-    panels = {"Data": data[at], "Solution": np.asarray(fit.x)[at], "Kernel": kernel}
-    canvas, axes = figure(1, 3, height=3.4, width_ratios=[3, 3, 2])
+    panels = {"Data": one_set(data)} if data is not None and predicted is None else {}
+    panels |= {name: x} if kernel is None else {name: x, "Kernel": np.asarray(kernel)}
+    canvas, (axes,) = figure(1, len(panels) + 2 * (predicted is not None), height=3.4, squeeze=False)
     for axis, (title, values) in zip(axes, panels.items()):
-        axis.set_title(title)
-        if values.ndim == 1:
-            axis.plot(np.arange(values.size) - (title == "Kernel") * (values.size // 2), values, linewidth=1)
-            axis.set_xlabel("sample")
+        axis.set_title(title + ", middle slice" * (values.ndim > 2))
+        if values.ndim > 1:
+            plane = values[tuple(size // 2 for size in values.shape[:-2])]
+            rows, columns = plane.shape
+            thinned = plane[:: -(-rows // _PIXELS), :: -(-columns // _PIXELS)]
+            image = axis.imshow(thinned, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), aspect="auto")
+            canvas.colorbar(image, ax=axis)
             continue
-        plane = values[len(values) // 2] if values.ndim == 3 else values
-        rows, columns = plane.shape
-        shown = plane[:: -(-rows // _PIXELS), :: -(-columns // _PIXELS)]
-        image = axis.imshow(shown, extent=(-0.5, columns - 0.5, rows - 0.5, -0.5), aspect="auto")
-        canvas.colorbar(image, ax=axis)
-    slices = "The middle slice of the first axis. " if kernel.ndim == 3 else ""
-    page.figure(canvas, f"{which}{slices}Within the kernel's reach of an edge, the solution is less certain.")
-    return page
+        places = np.arange(values.size) - (title == "Kernel") * (values.size // 2)
+        axis.set_xlabel("unknown" if title == name and kernel is None else "sample")
+        if limits and title == name:
+            axis.fill_between(places, *limits, alpha=0.25, label="guaranteed bounds")
+            axis.legend()
+        if title != "Bounds":
+            axis.plot(places, values, marker="." if values.size < 60 else "")
+    if predicted is not None:
+        (fit, residuals), data, predicted = axes[-2:], one_set(data).ravel(), one_set(predicted).ravel()
+        fit.plot(data, ".", color="0.5", label="data")
+        fit.plot(predicted, label="predicted")
+        fit.set(title="Fit", xlabel="datum")
+        fit.legend()
+        residuals.plot(data - predicted, ".")
+        residuals.axhline(0, color="0.5", linewidth=0.8)
+        residuals.set(title="Residuals", xlabel="datum")
+    return canvas
 
 
-def _opening(
-    title: str, fit: Solution, choices: Mapping[str, Any], warnings: Iterable[str]
-) -> tuple[Page, tuple[Any, ...], str]:
-    """The page with its tables, the index of the set of data to draw, and a sentence that names that set."""
-    page = Page(title, warnings)
-    page.facts(
-        {name.replace("_", " ").capitalize(): value for name, value in choices.items() if value is not None}
-    )
-    status, *fields = (np.ravel(field) for field in (fit.status, fit.alpha, fit.misfit, fit.norm))
-    rows = zip(range(1, _LISTED + 1), (Status(code).name for code in status), *fields)
-    page.table(["Set of data", "Status", "α", "Misfit", "Norm"], rows)
+def report(result: Dataset, path: PathLike, title: str, facts: Mapping[str, Any], **context: Any) -> None:
+    """Write the facts, a row for each of the first sets of data, and the `plot`."""
+    page, status = Page(title, details_of(result)["warnings"]), result.status.values.ravel()
+    page.facts({key.replace("_", " ").capitalize(): fact for key, fact in facts.items() if fact is not None})
+    names = [name for name in ("alpha", "radius", "error", "misfit", "norm") if name in result]
+    columns = [(Status(code).name for code in status), *(result[name].values.flat for name in names)]
+    header = ["Set of data", "Status", *("α" if name == "alpha" else name.capitalize() for name in names)]
+    page.table(header, zip(range(1, _LISTED + 1), *columns))
     if status.size > _LISTED:
-        page.text(f"summary.json lists all {status.size:,} sets.")
-    first = int(np.argmax(status == Status.OK))
-    return page, np.unravel_index(first, np.shape(fit.status)), f"Set {first + 1}. " * (status.size > 1)
+        page.text(f"These are the first {_LISTED} of {status.size:,} sets.")
+    caption = f"Set {_shown(result) + 1}. " * (status.size > 1)
+    if context.get("predicted") is not None:
+        caption += "Residuals with a pattern mean that α is too large or that the model is wrong. "
+    if context.get("kernel") is not None:
+        caption += "Within the kernel's reach of an edge, the solution is less certain."
+    page.figure(plot(result, **context), caption.strip() or title)
+    page.write(path)
+
+
+def _shown(result: Dataset) -> int:
+    return int(np.argmax(result.status.values.ravel() == Status.OK))

@@ -1,6 +1,6 @@
-import io
 import json
 import runpy
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from jaxinv import InputError, JaxinvWarning
+from jaxinv import InputError, JaxinvWarning, io, regularize
 from jaxinv.io.tables.arrays import read_array
 from tests.regularize import problems
 
@@ -37,6 +37,41 @@ def test_solve(cli):
     assert_allclose(x, problems.solution(A, DATA, summary()["alpha"]), atol=1e-9)
     assert_allclose(pd.read_csv("out/solution.csv").x, x, atol=1e-12)
     assert norm(A @ x - DATA) == pytest.approx(DELTA) and "<img" in Path("out/report.html").read_text()
+
+
+def test_python_gives_the_results_of_the_commands(cli):
+    assert cli("solve", "A.npy", "y.txt", "-o", "out", "--sigma", 0.01, "--no-report").code == 0
+    with pytest.warns(JaxinvWarning, match="magnified noise"):
+        fit = regularize.tikhonov(io.read_array("A.npy").values, io.read_array("y.txt").series(), sigma=0.01)
+    assert (fit.x == np.load("out/solution.npy")).all() and list(fit.warnings) == summary()["warnings"]
+
+    np.savetxt("y.txt", np.sin(np.arange(40) / 3))
+    np.savetxt("kernel.txt", [[1, 2, 4, 8, 3, 1]])
+    assert cli("deconvolve", "y.txt", "kernel.txt", "-o", "sharp", "--sigma", 0.01, "--no-report").code == 0
+    kernel = io.read_array("kernel.txt").kernel()
+    fit = regularize.deconvolve(io.read_array("y.txt").blurred(kernel), kernel, sigma=0.01)
+    assert (fit.x == np.load("sharp/solution.npy")).all() and not fit.warnings
+
+
+@pytest.mark.slow
+def test_bounds_follow_each_column(cli):
+    np.save("A.npy", np.eye(2))
+    np.save("y.npy", [[0.5, 0.5], [9, 9]])
+    run = cli("solve", "A.npy", "y.npy", "-o", "out", "--noise", 0.1, "--lower", 0, "--upper", 1, "--bounds")
+    assert run.code == 0 and run.err.count("Some bounds are missing") == 1
+    table = pd.read_csv("out/solution.csv")
+    assert_allclose(table[["x1_lower", "x1_upper"]], [[0.4, 0.6]] * 2, atol=1e-6)
+    assert table.x2_lower.isna().all()
+
+
+def test_a_table_of_solutions_takes_the_names_of_the_series():
+    Path("y.csv").write_text("a,sd,b\n1,0.1,2\n3,0.2,4\n5,0.3,6\n")
+    numbers = io.read_array("y.csv", sigma="sd")
+    with pytest.warns(JaxinvWarning, match="Each of the 2 columns.*pass columns"):
+        series = numbers.series(3)
+    table = numbers.tabulate(series, lower=series - 1)
+    assert list(table) == ["a", "a_lower", "b", "b_lower"] and table.b_lower.tolist() == [1, 3, 5]
+    assert numbers.sigma.tolist() == [0.1, 0.2, 0.3] and repr(numbers).startswith("Numbers(values=<3×2>")
 
 
 def test_understated_noise_is_warned_of(cli):
@@ -72,7 +107,7 @@ def test_named_columns_with_errors_and_one_that_fails(cli):
 )
 def test_bad_commands(cli, arguments, code, message):
     run = cli(*arguments.split(), "-o", "out")
-    assert run.code == code and message in run.err and not Path("out").exists()
+    assert run.code == code and run.err.count(message) == 1 and not Path("out").exists()
 
 
 def test_deconvolve(cli):
@@ -86,7 +121,7 @@ def test_deconvolve(cli):
 
 
 def npy(array):
-    np.save(stream := io.BytesIO(), array)
+    np.save(stream := BytesIO(), array)
     return stream.getvalue()
 
 

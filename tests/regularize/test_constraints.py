@@ -150,3 +150,19 @@ def test_extending_compacts_bound_their_error():
     ]
     farthest = -optimize.minimize(lambda v: -norm(B @ v - fit.x[0]), v, constraints=inside).fun
     assert farthest <= fit.error[0] < 1.6 * farthest
+
+
+@pytest.mark.slow
+def test_both_interior_point_methods_converge_at_any_noise_and_alpha():
+    rng, n = np.random.default_rng(0), 12
+    limits = {"constraint": "decreasing,concave", "lower": 0, "upper": 1}
+    for problem in problems.ALL * 2:
+        A = problem(n)[0]
+        truth = 1 - rng.uniform(0, 1, (60, 1)) * np.linspace(0, 1, n) ** rng.uniform(1, 4, (60, 1))
+        truth *= rng.uniform(0.3, 1.2, (60, 1)).clip(max=1)
+        sets = [noisy(A @ x, 10 ** rng.uniform(-6, -0.5), rng.integers(1e9)) for x in truth]
+        data, noise = map(np.array, zip(*sets))
+        fit = tikhonov(A, data, alpha=10 ** rng.uniform(-14, 3, 60) * norm(A, 2) ** 2, **limits)
+        band = pointwise_bounds(A, data[:20], noise=1.001 * noise[:20], **limits)
+        assert (fit.status == Status.OK).all() and (band.status == Status.OK).all()
+        assert (band.lower <= truth[:20]).all() and (truth[:20] <= band.upper).all()

@@ -10,23 +10,32 @@ import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxinv.core.checks import finite
+from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import as_status, first_status
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import common_dtype, epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient, traced
 from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import implicit, with_derivatives_of
 from jaxinv.linalg.vectors import inner, norm, safe_sqrt
-from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
-from jaxinv.regularize._arguments import check_grid, level, numbers, operator_level
+from jaxinv.minimize.roots import ABOVE, BELOW, find_root
+from jaxinv.regularize._arguments import (
+    check_grid,
+    check_levels,
+    level,
+    noise_of,
+    numbers,
+    operator_level,
+)
+from jaxinv.regularize._diagnosis import check_magnification, explain_failure, is_numpy_call
 from jaxinv.regularize._results import Solution
-from jaxinv.regularize._tikhonov import blank_failures, check_levels
+from jaxinv.regularize._tikhonov import blank_failures
 from jaxinv.regularize.deconvolution import _margin
 from jaxinv.regularize.parameter import _rules
 from jaxinv.regularize.parameter._choice import search_modes
-from jaxinv.regularize.parameter._derivatives import moving_root
+from jaxinv.regularize.parameter._derivatives import implicit_alpha
 from jaxinv.regularize.solvers._spectrum import Modes, span
 
 _SMALL, _LARGE = 2**16, 2**20  # samples beyond which the default tolerance is loosened
@@ -34,24 +43,26 @@ _SMALL, _LARGE = 2**16, 2**20  # samples beyond which the default tolerance is l
 
 @traceable
 def deconvolve(
-    data: Any,
-    kernel: Any,
+    data: ArrayLike,
+    kernel: ArrayLike,
     *,
-    noise: Any = None,
-    operator_error: Any = 0.0,
-    alpha: Any = None,
+    sigma: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    operator_error: ArrayLike = 0.0,
+    alpha: ArrayLike | None = None,
     rule: str = "discrepancy",
     order: int = 0,
-    spacing: Any = 1.0,
+    spacing: ArrayLike = 1.0,
     boundary: str = "free",
     rtol: float | None = None,
 ) -> Solution:
-    """Tikhonov's solution of ``kernel * x = data``, a discrete convolution. x is shaped like the data.
+    """Undo a discrete convolution, ``kernel * x = data``, by FFT and Tikhonov regularization.
 
     Args:
         data: The blurred samples on a regular grid. Axes before those of the kernel make a batch.
         kernel: The response to a unit sample, in 1, 2 or 3 dimensions, with its origin at index ``size // 2``
             of each axis. For an integral equation, multiply it by the cell size. It is not normalized.
+        sigma: The standard error of one sample: one number, which stands for ``noise=sigma * √samples``.
         boundary: "free" assumes nothing beyond the edges: the array is padded, and the padding is solved for,
             so nothing wraps around. "periodic" is for data that do wrap around.
         rtol: The tolerance of the iteration for a free boundary; x is accurate to a few times this. The
@@ -59,37 +70,54 @@ def deconvolve(
         noise, operator_error, alpha, rule, order, spacing: As for `tikhonov`. `operator_error` bounds the
             error of the kernel's spectrum. Under a free boundary, GCV, the L-curve and the least possible
             misfit are estimated from the tapered data.
+
+    Returns:
+        A solution whose `x` is shaped like the data. As with `tikhonov`, a failed solve does not raise.
+
+    Example:
+        >>> from jaxinv import io, regularize
+        >>> kernel = io.read_array("examples/data/blur.txt").kernel()
+        >>> image = io.read_array("examples/data/blurred.txt").blurred(kernel)
+        >>> sharp = regularize.deconvolve(image, kernel, sigma=0.005)
+        >>> sharp.x.shape, round(float(sharp.alpha), 5)
+        ((48, 62), 0.00131)
     """
     dtype = common_dtype(data, kernel)
     if isinstance(kernel, np.ndarray | list) and not traced(kernel) and not np.iscomplexobj(kernel):
         kernel = _trimmed(finite(kernel, "kernel"))
-    data, kernel = numbers(data, "data").astype(dtype), numbers(kernel, "kernel").astype(dtype)
-    if not 1 <= kernel.ndim <= min(3, data.ndim) or kernel.size == 0 or data.size == 0:
+    values, taps = numbers(data, "data").astype(dtype), numbers(kernel, "kernel").astype(dtype)
+    if not 1 <= taps.ndim <= min(3, values.ndim) or taps.size == 0 or values.size == 0:
         raise InputError(
             "The kernel must have 1, 2 or 3 axes and the data at least as many, none of them empty; "
-            f"their shapes are {kernel.shape} and {data.shape}."
+            f"their shapes are {taps.shape} and {values.shape}."
         )
-    if boundary not in ("free", "periodic"):
-        raise InputError(f"boundary must be free or periodic, not {boundary!r}.")
-    rule, grid = _rules.rule_name(rule), data.shape[-kernel.ndim :]
-    check_levels(rule, noise, alpha, grid if data.shape == grid else None)
+    one_of(boundary, ("free", "periodic"), "boundary")
+    rule, batch, grid = _rules.rule_name(rule), values.shape[: -taps.ndim], values.shape[-taps.ndim :]
+    samples = math.prod(grid)
+    noise, weights = noise_of(sigma, noise, None, samples)
+    if weights is not None:
+        raise InputError("deconvolve takes one sigma for all samples. For unequal errors, use tikhonov.")
+    check_levels(rule, noise, alpha, None if batch else grid)
     check_grid(order, spacing, grid)
-    padded = grid if boundary == "periodic" else tuple(map(_padded_size, grid, kernel.shape))
-    needed = 16 * data.size / math.prod(grid) * math.prod(padded) * dtype.itemsize
+    padded = grid if boundary == "periodic" else tuple(map(_padded_size, grid, taps.shape))
+    needed = 16 * math.prod(batch + padded) * dtype.itemsize
     check_memory(needed, "The deconvolution", "Split the data into overlapping tiles.")
     if rtol is None:
-        samples = math.prod(grid)
-        rtol = epsilon(data) ** 0.7 if samples <= _SMALL else 1e-4 if samples <= _LARGE else 3e-3
+        rtol = epsilon(values) ** 0.7 if samples <= _SMALL else 1e-4 if samples <= _LARGE else 3e-3
     levels = level(noise, "noise", dtype), operator_level(operator_error, dtype), level(alpha, "alpha", dtype)
     try:
-        np.broadcast_shapes(data.shape[: -kernel.ndim], *(item.shape for item in levels if item is not None))
+        whole = np.broadcast_shapes(batch, *(item.shape for item in levels if item is not None))
     except ValueError:
-        raise InputError(
-            "noise, operator_error and alpha must be single numbers or match the batch "
-            f"{data.shape[: -kernel.ndim]}."
-        ) from None
-    spacing = jnp.broadcast_to(jnp.asarray(spacing, dtype), kernel.ndim)
-    return _batch(data, kernel, levels, spacing, jnp.asarray(rtol, dtype), _Plan(grid, padded, rule, order))
+        raise InputError(f"noise, operator_error and alpha must fit the batch {batch}.") from None
+    steps = jnp.broadcast_to(jnp.asarray(spacing, dtype), taps.ndim)
+    plan = _Plan(whole, grid, padded, rule, order)
+    solution = _batch(values, taps, levels, steps, jnp.asarray(rtol, dtype), plan)
+    if is_numpy_call(solution, data, kernel):
+        sets = np.asarray(values).reshape(*batch, samples)
+        explain_failure(solution, sets, rule, noise)
+        if alpha is None or np.size(alpha) == 1:
+            check_magnification(solution, sets, lambda x: x * np.abs(taps).sum())
+    return solution
 
 
 def _padded_size(n: int, taps: int) -> int:
@@ -100,9 +128,8 @@ def _trimmed(kernel: np.ndarray) -> np.ndarray:
     """Without the outer taps that are zero to rounding, which would only widen the padding."""
     if kernel.size and not kernel.any():
         raise InputError("The kernel is zero everywhere.")
-    for axis, taps in enumerate(
-        np.nonzero(np.abs(kernel) > 1e-16 * np.abs(kernel).max()) if kernel.ndim * kernel.size else ()
-    ):
+    significant = np.abs(kernel) > 1e-16 * np.abs(kernel).max(initial=0)
+    for axis, taps in enumerate(np.nonzero(significant) if kernel.ndim * kernel.size else ()):
         middle = kernel.shape[axis] // 2
         reach = np.abs(taps - middle).max()
         kernel = kernel.take(range(max(middle - reach, 0), min(middle + reach + 1, kernel.shape[axis])), axis)
@@ -110,6 +137,9 @@ def _trimmed(kernel: np.ndarray) -> np.ndarray:
 
 
 class _Plan(NamedTuple):
+    """What is fixed when the solve is compiled."""
+
+    batch: tuple[int, ...]
     grid: tuple[int, ...]
     padded: tuple[int, ...]
     rule: str
@@ -142,7 +172,7 @@ class _Filter(NamedTuple):
         response = response / amplitude
         return cls(response, _square(response), stiffness, repeats, amplitude, amplitude**2 / spacing.prod())
 
-    def lost(self, alpha: Array) -> Array:
+    def residual_filter(self, alpha: Array) -> Array:
         """The filter from the data to the residual."""
         return alpha * self.stiffness / (self.gain + alpha * self.stiffness)
 
@@ -172,46 +202,37 @@ def _tapered(data: Array, plan: _Plan) -> Array:
 @functools.partial(jax.jit, static_argnums=5)
 def _batch(data: Array, kernel: Array, levels: Any, spacing: Array, rtol: Array, plan: _Plan) -> Solution:
     spectra = _Filter.of(jnp.nan_to_num(kernel, posinf=0, neginf=0), spacing, plan)
-    broken = first_status(
-        (~jnp.isfinite(kernel).all(), Status.NOT_FINITE), ((kernel == 0).all(), Status.SINGULAR), otherwise=0
-    )
-    batch = np.broadcast_shapes(data.shape[: -kernel.ndim], *(item.shape for item in jax.tree.leaves(levels)))
-
-    def solve(data: Array, levels: Any) -> Solution:
-        return _solve(spectra, broken, data, levels, rtol, plan)
-
-    for _ in batch:
+    finite, zero = jnp.isfinite(kernel).all(), (kernel == 0).all()
+    kernel_status = first_status((~finite, Status.NOT_FINITE), (zero, Status.SINGULAR), otherwise=Status.OK)
+    solve: Any = functools.partial(_solve, spectra, kernel_status, rtol, plan)
+    for _ in plan.batch:
         solve = jax.vmap(solve)
-    return solve(
-        jnp.broadcast_to(data, batch + plan.grid), jax.tree.map(lambda v: jnp.broadcast_to(v, batch), levels)
-    )
+    levels = jax.tree.map(lambda level: jnp.broadcast_to(level, plan.batch), levels)
+    return solve(jnp.broadcast_to(data, plan.batch + plan.grid), levels)
 
 
-def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Array, plan: _Plan) -> Solution:
+def _solve(spectra: _Filter, kernel_status: Array, rtol: Array, plan: _Plan, data: Array, levels: Any) -> Any:
     sound = jnp.isfinite(data).all()
     for value in jax.tree.leaves(levels):
         sound &= jnp.isfinite(value) & (value >= 0)
     data, (noise, h, alpha) = jax.tree.map(lambda value: jnp.where(sound, value, 1), (data, levels))
     if h is not None:
         h = h / jnp.sqrt(spectra.scale)  # it then multiplies the norm that Modes gives
+    found, filled, search = as_status(Status.OK), as_status(Status.OK), None
     if alpha is None:
-        relative, found, floor = _from_modes(spectra.modes(_tapered(data, plan)), noise, h, plan)
+        relative, found, search = _from_modes(spectra.modes(_tapered(data, plan)), noise, h, plan.rule)
     else:
-        relative, found = jnp.maximum(alpha / spectra.scale, epsilon(data) ** 2), as_status(Status.OK)
-    inner_status = as_status(Status.OK)
+        relative = jnp.maximum(alpha / spectra.scale, epsilon(data) ** 2)
     if plan.padded != plan.grid:
-        exact = (noise, h, floor) if alpha is None and plan.rule in _rules.NOISE_RULES else None
-        data, relative, found, inner_status = _with_margin(spectra, data, relative, found, exact, rtol, plan)
-    spectrum = jnp.fft.rfftn(data)
-    x = jnp.fft.irfftn(
-        spectrum * spectra.response.conj() / (spectra.gain + relative * spectra.stiffness), plan.padded
-    )
+        data, relative, found, filled = _with_margin(spectra, data, relative, found, search, rtol, plan)
+    spectrum = jnp.fft.rfftn(data) * spectra.response.conj() / (spectra.gain + relative * spectra.stiffness)
+    x = jnp.fft.irfftn(spectrum, plan.padded)
     misfit, size = spectra.modes(data).point(jnp.log(relative))
     status = first_status(
         (~sound, Status.NOT_FINITE),
-        (broken != 0, broken),
+        (kernel_status != Status.OK, kernel_status),
         ((found == ABOVE) | (found == BELOW), Status.NO_ROOT),
-        (inner_status != Status.OK, Status.NOT_CONVERGED),
+        (filled != Status.OK, Status.NOT_CONVERGED),
         otherwise=found,
     )
     x = x[tuple(slice(n) for n in plan.grid)] / spectra.amplitude
@@ -219,105 +240,78 @@ def _solve(spectra: _Filter, broken: Array, data: Array, levels: Any, rtol: Arra
     return blank_failures(Solution(x, alpha, misfit, size / jnp.sqrt(spectra.scale), status), found)
 
 
-def _from_modes(modes: Modes, noise: Any, h: Any, plan: _Plan) -> tuple[Array, Array, Any]:
-    """The relative α of the periodic problem, the status of its search, and the rule's floor."""
-    fixed, one, rule = stop_gradient(modes), jnp.ones((), modes.gain.dtype), plan.rule
-    low, high = span(one)
-    if rule in _rules.BLIND_RULES:
-        grid = jnp.arange(low, high / 2, 0.25 if modes.gain.size < _SMALL else 1.0, dtype=one.dtype)
-        root = _rules.best_minimum(
-            rule, lambda t: fixed.criterion(rule, t), grid, epsilon(one) ** 0.75, together=False
-        )
-        alpha = moving_root(
+def _from_modes(modes: Modes, noise: Any, h: Any, rule: str) -> tuple[Array, Array, Any]:
+    """The relative α of the periodic problem, and the status of its search.
+
+    For a noise rule the third value is that rule and the slope of its gap, from which `_with_margin` goes on.
+    """
+    fixed, one = stop_gradient(modes), jnp.ones((), modes.gain.dtype)
+    if rule in _rules.HEURISTIC_RULES:
+        root = fixed.heuristic_root(rule, 0.25 if modes.gain.size < _SMALL else 1.0, together=False)
+        alpha = implicit_alpha(
             lambda alpha, modes: _rules.slope(lambda t: modes.criterion(rule, t), jnp.log(alpha)),
-            jnp.exp(jnp.where(root.status == ABOVE, high, jnp.nan_to_num(root.t))),
+            jnp.exp(jnp.where(root.status == ABOVE, span(one)[1], jnp.nan_to_num(root.t))),
             root.status == Status.OK,
             modes,
         )
         return alpha, root.status, None
     floor = None
     if rule == "incompatible" and h is not None:
-        t = search_modes(
-            fixed, one, lambda a, p: _rules.excess(a * p.size, stop_gradient(h) * p.misfit), table=False
-        ).t
-        floor = modes.point(t).misfit + h * modes.point(t).size
+        least = modes.point(search_modes(fixed, one, _rules.floor_gap(stop_gradient(h)), table=False).t)
+        floor = least.misfit + h * least.size
     elif rule != "discrepancy":
         floor = safe_sqrt(jnp.where(modes.gain <= (100 * epsilon(one)) ** 2, modes.power, 0).sum())
-    levels = (noise, h, floor)
-    root = search_modes(fixed, one, lambda _, point: _gap(rule, point, stop_gradient(levels)), table=False)
-    alpha = moving_root(
-        lambda alpha, p: _shortfall(rule, p[0].point(jnp.log(alpha)), p[1]),
-        jnp.exp(root.t),
-        root.status == Status.OK,
-        (modes, levels),
-    )
-    return alpha, root.status, (floor, _rules_slope(fixed, root, rule, stop_gradient(levels)))
+    target = _rules.NoiseRule(rule, noise, h, floor)
+    gap = stop_gradient(target).gap
+    root = search_modes(fixed, one, gap, table=False)
+    alpha = implicit_alpha(_discrepancy, jnp.exp(root.t), root.status == Status.OK, (modes, target))
+    slope = jax.jvp(lambda t: gap(None, fixed.point(t)), (root.t,), (one,))[1]
+    return alpha, root.status, (target, slope)
 
 
-def _rules_slope(modes: Modes, root: Root, rule: str, levels: Any) -> Array:
-    return jax.jvp(lambda t: _gap(rule, modes.point(t), levels), (root.t,), (jnp.ones_like(root.t),))[1]
-
-
-def _allowed(rule: str, point: _rules.Point, levels: Any) -> Array:
-    noise, h, floor = levels
-    return _rules.allowed_misfit(rule, noise, h, point.size, floor)
-
-
-def _gap(rule: str, point: _rules.Point, levels: Any) -> Array:
-    return _rules.excess(point.misfit, _allowed(rule, point, levels))
-
-
-def _shortfall(rule: str, point: _rules.Point, levels: Any) -> Array:
-    return point.misfit - _allowed(rule, point, levels)
+def _discrepancy(alpha: Array, parameters: tuple[Modes, _rules.NoiseRule]) -> Array:
+    modes, target = parameters
+    return target.discrepancy(modes.point(jnp.log(alpha)))
 
 
 def _with_margin(
-    spectra: _Filter, data: Array, alpha: Array, found: Array, exact: Any, rtol: Array, plan: _Plan
+    spectra: _Filter, data: Array, alpha: Array, found: Array, search: Any, rtol: Array, plan: _Plan
 ) -> tuple[Array, Array, Array, Array]:
     """The data with their margin, α, and the statuses of the search and of the margin.
 
-    If `exact` holds the levels of a noise rule, the given α is only the start of the search.
+    With a `search` from `_from_modes`, the given α is only a start, and the rule is met on the measured data.
     """
     fixed, eps = stop_gradient(spectra), epsilon(data)
-    start = stop_gradient(alpha if exact is None else jnp.where(found == BELOW, eps**0.5, alpha))
-    strips = _margin.Strips.of(fixed.lost(jnp.minimum(start, 1)), plan.grid, plan.padded)
+    start = stop_gradient(alpha if search is None else jnp.where(found == BELOW, eps**0.5, alpha))
+    strips = _margin.Strips.of(fixed.residual_filter(jnp.minimum(start, 1)), plan.grid, plan.padded)
     filled = _margin.bridged(stop_gradient(data), plan.padded)
-    if exact is None:
-        filled, _, status = _margin.complete(fixed.lost(start), strips, filled, rtol)
+    if search is None:
+        filled, _, status = _margin.complete(fixed.residual_filter(start), strips, filled, rtol)
         return _completed(spectra, strips, data, filled, alpha, rtol), alpha, found, status
-    noise, h, (floor, slope) = exact
-    levels = (noise, h, floor)
+    target, slope = search
+    gap, find = stop_gradient(target).gap, functools.partial(find_root, first_slope=slope)
 
     def function(t: Array, carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        filled, residual, status = _margin.complete(fixed.lost(jnp.exp(t)), strips, carry[0], rtol)
+        filled, residual, status = _margin.complete(fixed.residual_filter(jnp.exp(t)), strips, carry[0], rtol)
         # d·Q d is the squared misfit plus α times the squared norm.
         size = safe_sqrt((-inner(filled, residual) - inner(residual, residual)) / jnp.exp(t))
-        value = _gap(plan.rule, _rules.Point(norm(residual), size), stop_gradient(levels))
+        value = gap(None, _rules.Point(norm(residual), size))
         return jnp.where((status == Status.OK) | (value < 0), value, jnp.nan), (filled, status)
 
     ends = (math.log(eps), span(data)[1])
-    root = find_root(
-        function, jnp.log(start), (filled, as_status(0)), ends, tolerance=100 * rtol, first_slope=slope
-    )
+    root = find(function, jnp.log(start), (filled, as_status(0)), ends, tolerance=100 * rtol)
     filled, status = root.carry
     # The margin hardly changes over what is left of the search, and with it fixed a step needs no FFT.
-    modes = fixed.modes(filled)
-    last = find_root(
-        lambda t, _: (_gap(plan.rule, modes.point(t), stop_gradient(levels)), None),
-        root.t,
-        None,
-        (root.t - 200 * rtol, root.t + 200 * rtol),
-        tolerance=rtol,
-        first_slope=slope,
-    )
+    modes, near = fixed.modes(filled), (root.t - 200 * rtol, root.t + 200 * rtol)
+    last = find(lambda t, _: (gap(None, modes.point(t)), None), root.t, None, near, tolerance=rtol)
 
     def condition(alpha: Array, parameters: Any) -> Array:
-        spectra, strips, data, filled, rtol, levels = parameters
+        spectra, strips, data, filled, rtol, target = parameters
         whole = _completed(spectra, strips, data, filled, alpha, rtol)
-        return _shortfall(plan.rule, spectra.modes(whole).point(jnp.log(alpha)), levels)
+        return _discrepancy(alpha, (spectra.modes(whole), target))
 
-    parameters = (spectra, strips, data, filled, rtol, levels)
-    alpha = moving_root(condition, jnp.exp(last.t), root.status == Status.OK, parameters)
+    parameters = (spectra, strips, data, filled, rtol, target)
+    alpha = implicit_alpha(condition, jnp.exp(last.t), root.status == Status.OK, parameters)
     return _completed(spectra, strips, data, filled, alpha, rtol), alpha, root.status, status
 
 
@@ -332,12 +326,12 @@ def _completed(
 
     def condition(margin: Array, parameters: Any) -> Array:
         spectra, _, data, alpha, _ = parameters
-        residual = _margin.filtered(spectra.lost(alpha), joined(margin, data))
+        residual = _margin.filtered(spectra.residual_filter(alpha), joined(margin, data))
         return jnp.where(_margin.outside(data.shape, margin.shape), residual, 0)
 
     def inverse(_: Any, rhs: Array, parameters: Any) -> Array:
         spectra, strips, _, alpha, rtol = parameters
-        return _margin.solve_margin(spectra.lost(alpha), strips, rhs, rtol)
+        return _margin.solve_margin(spectra.residual_filter(alpha), strips, rhs, rtol)
 
     parameters = (spectra, strips, data, alpha, rtol)
     return with_derivatives_of(joined, filled, implicit(condition, inverse, filled, parameters), data)

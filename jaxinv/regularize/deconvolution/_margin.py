@@ -1,8 +1,8 @@
 """The unmeasured margin around an array that is deconvolved by FFT.
 
 The periodic problem on a padded array has the value ``d·Q d``, where Q is the filter that gives its residual.
-The margin of d that minimizes this has no residual of its own. The periodic solution then fits the measured
-data alone, and assumes nothing about what lies beyond them.
+We take the padding of d as unknown and minimize over it by CG. The padding
+then has no residual, so the periodic solution fits the measured data alone and assumes nothing beyond them.
 """
 
 from typing import Any
@@ -114,7 +114,7 @@ def _along(strip: Array, axis: int) -> Array:
     return strip if strip.ndim == 1 else jnp.fft.rfftn(strip, axes=range(strip.ndim - 1))
 
 
-def relax(Q: Array, strips: Strips, first: CGState, limit: Any) -> tuple[CGState, Array]:
+def _margin_cg(Q: Array, strips: Strips, first: CGState, limit: Any) -> tuple[CGState, Array]:
     """CG in the margin, until the estimated excess of the quadratic form is at most ``limit(state)``."""
 
     def wrap(cg: CGState) -> State:
@@ -130,11 +130,11 @@ def relax(Q: Array, strips: Strips, first: CGState, limit: Any) -> tuple[CGState
 def complete(Q: Array, strips: Strips, padded: Array, rtol: Any) -> tuple[Array, Array, Array]:
     """`padded` with its best margin, the residual of the fit, and a status."""
     first = cg_init(lambda v: filtered(Q, v), jnp.zeros_like(padded), padded, strips)
-    last, status = relax(Q, strips, first, lambda cg: rtol**2 * jnp.abs(inner(cg.x, cg.residual)))
+    last, status = _margin_cg(Q, strips, first, lambda cg: rtol**2 * jnp.abs(inner(cg.x, cg.residual)))
     return last.x, last.residual, status
 
 
 def solve_margin(Q: Array, strips: Strips, rhs: Array, rtol: Any) -> Array:
     """Solve with Q restricted to the margin."""
     first = cg_init(lambda v: v, rhs, None, strips)
-    return relax(Q, strips, first, lambda _: rtol**2 * first.energy)[0].x
+    return _margin_cg(Q, strips, first, lambda _: rtol**2 * first.energy)[0].x

@@ -23,19 +23,18 @@ class Floor(NamedTuple):
     """The least of ``h‖x‖ + ‖A x - data‖``, where it is reached, and the unit residual there."""
 
     value: Array
-    fit: Minimum
+    minimum: Minimum
     direction: Array
-    status: Array
 
 
 def unconstrained(problem: Problem) -> Problem:
     return dataclasses.replace(problem, lower=None, upper=None, shapes=())
 
 
-def solution(problem: Problem, solver: Any, alpha: Array, fit: Minimum) -> Array:
-    """``fit.x`` as a function of the problem and of α."""
-    x = implicit(_stationary, _inverse, fit.x, (problem, alpha, fit.face, solver))
-    return x if fit.face is None else fit.face.place(problem, x)
+def solution(problem: Problem, solver: Any, alpha: Array, minimum: Minimum) -> Array:
+    """``minimum.x`` as a function of the problem and of α."""
+    x = implicit(_stationary, _inverse, minimum.x, (problem, alpha, minimum.face, solver))
+    return x if minimum.face is None else minimum.face.place(problem, x)
 
 
 def _stationary(x: Array, parameters: Any) -> Array:
@@ -54,15 +53,14 @@ def null_space_drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Arra
     """Zero, with the derivative that x has at α = 0 in the directions that the data do not see."""
 
     def drift(problem: Problem, spectrum: Spectrum, alpha: Array, x: Array) -> Array:
-        force = problem.stiffness(x - problem.origin) + problem.adjoint(
-            spectrum.multipliers(stop_gradient(problem))
-        )
-        return jnp.where(alpha == 0, -spectrum.unseen(force, spectrum.singular > 0), 0)
+        multipliers = spectrum.multipliers(stop_gradient(problem))
+        gradient = problem.stiffness(x - problem.origin) + problem.adjoint(multipliers)
+        return jnp.where(alpha == 0, -spectrum.null_space_solve(gradient, spectrum.singular > 0), 0)
 
     return with_derivatives_of(drift, jnp.zeros_like(x), problem, spectrum, *stop_gradient((alpha, x)))
 
 
-def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> Array:
+def implicit_alpha(condition: Any, alpha: Array, moves: Array, parameters: Any) -> Array:
     """α as the root of ``condition(alpha, parameters)``, or as a constant unless it `moves`."""
 
     def in_logs(t: Array, packed: Any) -> Array:
@@ -76,42 +74,43 @@ def moving_root(condition: Any, alpha: Array, moves: Array, parameters: Any) -> 
 
 def chosen_alpha(problem: Problem, solvers: Any, rule: str, choice: Any, moves: Array) -> Array:
     """``choice.alpha`` as a function of the problem."""
-    if rule in _rules.NOISE_RULES:
-        parameters = (problem, solvers.full, choice.fit, choice.floor)
-        return moving_root(functools.partial(_discrepancy, rule), choice.alpha, moves, parameters)
-    return moving_root(
-        functools.partial(_level, rule), choice.alpha, moves, (unconstrained(problem), solvers.free)
-    )
+    condition: Any = _discrepancy
+    parameters: Any = (problem, solvers.full, choice.minimum, choice.floor)
+    if rule not in _rules.NOISE_RULES:
+        condition, parameters = _criterion_slope, (unconstrained(problem), solvers.free)
+    return implicit_alpha(functools.partial(condition, rule), choice.alpha, moves, parameters)
 
 
 def _discrepancy(rule: str, alpha: Array, parameters: Any) -> Array:
-    problem, solver, fit, floor = parameters
-    x, least = solution(problem, solver, alpha, fit), None
+    problem, solver, minimum, floor = parameters
+    x, least = solution(problem, solver, alpha, minimum), None
     if floor is not None:
-        # A minimum moves as its objective does at the fixed minimizer, which follows only the bounds.
-        at = floor.fit.x if floor.fit.face is None else floor.fit.face.place(problem, floor.fit.x)
+        # The envelope theorem: differentiate the objective at the fixed minimizer, which follows only the bounds.
+        at, face, _ = floor.minimum
+        at = at if face is None else face.place(problem, at)
         objective = inner(floor.direction, problem.residual(at))
         if rule == "incompatible" and problem.operator_error is not None:
             objective += problem.operator_error * problem.size(at)
         least = floor.value + varying(objective)
-    allowed = _rules.allowed_misfit(rule, problem.noise, problem.operator_error, problem.size(x), least)
-    return norm(problem.residual(x)) - allowed
+    point = _rules.Point(norm(problem.residual(x)), problem.size(x))
+    return _rules.NoiseRule(rule, problem.noise, problem.operator_error, least).discrepancy(point)
 
 
-def _level(rule: str, alpha: Array, parameters: Any) -> Array:
+def _criterion_slope(rule: str, alpha: Array, parameters: Any) -> Array:
     problem, solver = parameters
-    fit = solver.solve(*stop_gradient((problem, alpha, problem.origin)))
-    return _rules.slope(
-        lambda t: criterion(rule, problem, solver, alpha * jnp.exp(t), fit), jnp.zeros_like(alpha)
-    )
+    minimum = solver.solve(*stop_gradient((problem, alpha, problem.origin)))
+    zero = jnp.zeros_like(alpha)
+    return _rules.slope(lambda t: criterion(rule, problem, solver, alpha * jnp.exp(t), minimum), zero)
 
 
-def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Minimum) -> tuple[Array, Array]:
+def criterion(
+    rule: str, problem: Problem, solver: Any, alpha: Array, minimum: Minimum
+) -> tuple[Array, Array]:
     """The terms of GCV or of the L-curve's curvature, from solves alone."""
-    x = solution(problem, solver, alpha, fit)
+    x = solution(problem, solver, alpha, minimum)
     misfit = inner(problem.residual(x), problem.residual(x))
 
-    def respond(rhs: Array) -> Array:
+    def hessian_solve(rhs: Array) -> Array:
         parameters = (problem, alpha, None, solver, rhs)
         start = _inverse(lambda v: v, stop_gradient(rhs), stop_gradient(parameters))
         return implicit(lambda v, p: p[0].hessian(p[1], v) - p[4], _inverse, start, parameters)
@@ -119,12 +118,11 @@ def criterion(rule: str, problem: Problem, solver: Any, alpha: Array, fit: Minim
     if rule == "lcurve":
         stiff = problem.stiffness(x - problem.origin)
         square = inner(stiff, x - problem.origin)
-        return _rules.lcurve(
-            safe_divide(alpha * square, misfit), safe_divide(2 * alpha * inner(stiff, respond(stiff)), square)
-        )
+        decay = safe_divide(2 * alpha * inner(stiff, hessian_solve(stiff)), square)
+        return _rules.lcurve(safe_divide(alpha * square, misfit), decay)
     if isinstance(solver, Spectrum):
         rows = problem.matrix()
     else:
         signs = jax.random.rademacher(jax.random.key(0), (_PROBES, problem.data.size), x.dtype)
         rows = jax.vmap(problem.adjoint)(signs) / _PROBES**0.5
-    return _rules.gcv(misfit, problem.count - inner(rows, jax.vmap(respond)(rows)))
+    return _rules.gcv(misfit, problem.count - inner(rows, jax.vmap(hessian_solve)(rows)))

@@ -1,4 +1,4 @@
-"""The rules for α, on any family of solutions. t is log α, less the log of a scale."""
+"""The rules for α, on any family of solutions. Searches run in ``t = log(α / scale)``."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,21 +10,22 @@ from jax import Array
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import safe_divide
 from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
 
 NOISE_RULES = ("discrepancy", "generalized", "incompatible")
-BLIND_RULES = ("gcv", "lcurve")
+HEURISTIC_RULES = ("gcv", "lcurve")
 
 Criterion = Callable[[Array], tuple[Array, Array]]
-"""Maps t to two terms. A blind rule minimizes the first less the second."""
+"""Maps t to two terms. A heuristic rule, which needs no noise level, minimizes the first less the second."""
 
 
 def rule_name(rule: str) -> str:
     name = str(rule).lower().replace("-", "").replace("_", "")
-    if name not in NOISE_RULES + BLIND_RULES:
-        raise InputError(f"Unknown rule {rule!r}. Choose from: {', '.join(NOISE_RULES + BLIND_RULES)}.")
+    if name not in NOISE_RULES + HEURISTIC_RULES:
+        raise InputError(f"Unknown rule {rule!r}. Choose from: {', '.join(NOISE_RULES + HEURISTIC_RULES)}.")
     return name
 
 
@@ -35,20 +36,42 @@ class Point(NamedTuple):
     size: Any  # the norm of x, which the operator's error multiplies
 
 
-def allowed_misfit(rule: str, noise: Any, operator_error: Array | None, size: Any, floor: Any) -> Array:
-    """The misfit that a rule asks for: (27.9), (27.3) or (28.8) of Yagola et al. (2014).
+@pytree
+class NoiseRule:
+    """A discrepancy principle: (27.9), (27.3) or (28.8) of Yagola et al. (2014).
 
     `floor` is the least of ``‖A x - data‖`` for the generalized rule, and of ``h‖x‖ + ‖A x - data‖`` for the
     incompatible one.
     """
-    error = noise if operator_error is None else noise + operator_error * size
-    if rule == "generalized":
-        return jnp.hypot(error, floor)
-    return error + noise + floor if rule == "incompatible" else error
+
+    name: str = static()
+    noise: Any
+    operator_error: Any
+    floor: Any
+
+    def allowed(self, point: Point) -> Array:
+        """The misfit that the rule asks of this solution."""
+        error = self.noise if self.operator_error is None else self.noise + self.operator_error * point.size
+        if self.name == "generalized":
+            return jnp.hypot(error, self.floor)
+        return error + self.noise + self.floor if self.name == "incompatible" else error
+
+    def gap(self, alpha: Any, point: Point) -> Array:
+        """The function whose root in α is searched for."""
+        return excess(point.misfit, self.allowed(point))
+
+    def discrepancy(self, point: Point) -> Array:
+        """A function with the same root, through which α is differentiated."""
+        return point.misfit - self.allowed(point)
+
+
+def floor_gap(h: Array) -> Callable[[Array, Point], Array]:
+    """Has its root at the least ``h‖x‖ + ‖A x - data‖``: the Tikhonov solution with ``α‖x‖ = h‖A x - data‖``."""
+    return lambda alpha, point: excess(alpha * point.size, h * point.misfit)
 
 
 def excess(actual: Array, allowed: Array) -> Array:
-    """Rises through zero where the two are equal, and is nearly linear in t."""
+    """``log(actual / allowed)``, kept finite. It is nearly linear in t, which suits the secant method."""
     tiny = jnp.finfo(actual.dtype).tiny
     return jnp.log(jnp.maximum(actual, tiny) / jnp.maximum(allowed, tiny)).clip(-80, 80)
 
@@ -76,7 +99,7 @@ def slope(criterion: Criterion, t: Array) -> Array:
     return first - second
 
 
-def best_minimum(rule: str, criterion: Criterion, grid: Array, tolerance: Any, *, together: bool) -> Root:
+def best_minimum(rule: str, criterion: Criterion, grid: Array, tolerance: Any, together: bool) -> Root:
     """The lowest local minimum inside `grid`. An end of the grid never counts as one."""
 
     def sample(t: Array) -> Any:
@@ -94,19 +117,12 @@ def best_minimum(rule: str, criterion: Criterion, grid: Array, tolerance: Any, *
     dips = jnp.where(moderate.any(), moderate, dips)
     best = jnp.argmin(jnp.where(dips, depth, jnp.inf))
     unit = jnp.where(dips.any(), slopes[best + 1] - slopes[best], jnp.nan)
+    ends, known = (grid[best], grid[best + 1]), (grid[best], slopes[best] / unit)
     root = find_root(
-        lambda t, _: (slope(criterion, t) / unit, None),
-        grid[best + 1],
-        None,
-        (grid[best], grid[best + 1]),
-        tolerance=tolerance,
-        known=(grid[best], slopes[best] / unit),
+        lambda t, _: (slope(criterion, t) / unit, None), ends[1], None, ends, tolerance=tolerance, known=known
     )
-    only_noise = (rule == "gcv") & (
-        values[-1] <= jnp.where(dips.any(), depth[best], jnp.nanmin(values)) + rounding.max()
-    )
+    lowest = jnp.where(dips.any(), depth[best], jnp.nanmin(values))
+    only_noise = (rule == "gcv") & (values[-1] <= lowest + rounding.max())  # the largest α is best
     found = (root.status == Status.OK) | (root.status == ABOVE)
-    status = first_status(
-        (only_noise, ABOVE), (~dips.any(), BELOW), (found, Status.OK), otherwise=Status.NOT_CONVERGED
-    )
-    return Root(root.t, None, status)
+    status = jnp.where(found, Status.OK, Status.NOT_CONVERGED)
+    return Root(root.t, None, first_status((only_noise, ABOVE), (~dips.any(), BELOW), otherwise=status))

@@ -15,19 +15,19 @@ from jaxinv_kernels.arrays import dot
 
 _PIVOTED = 128  # unknowns up to which a tableau stays in the cache
 _GROUP = 4  # tableaux that advance together on a CPU
-_SPLIT_STEPS = 100
+_ADMM_STEPS = 100
 
 
 def first_guess(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     """A point near the minimum of ``x·Hx/2 - b·x``, on or beyond the bounds that seem to be active."""
     scale = safe_divide(1, jnp.sqrt(jnp.diag(hessian)), 1)
     scaled = scale[:, None] * hessian * scale, scale * b, lower / scale, upper / scale
-    y = _small(*scaled) if b.size <= _PIVOTED else _split(*scaled)
+    y = _by_pivoting(*scaled) if b.size <= _PIVOTED else _by_admm(*scaled)
     return jnp.nan_to_num(jnp.where(y <= scaled[2], lower, jnp.where(y >= scaled[3], upper, scale * y)))
 
 
-def _split(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
-    """Douglas-Rachford splitting. With one Hessian for a batch, a step is one matrix product."""
+def _by_admm(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
+    """A fixed number of ADMM steps. With one Hessian for a batch, a step is one matrix product."""
 
     def inverse(shift: Any) -> Array:
         return cho_solve(cholesky(hessian, shift)[0], jnp.eye(b.size, dtype=b.dtype))
@@ -35,10 +35,8 @@ def _split(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     # The best shift is near the geometric mean of the eigenvalues' mean (1) and their harmonic mean.
     shift = 1.5 * jnp.sqrt(b.size / jnp.trace(inverse(epsilon(b) ** 0.4)))
     resolvent = inverse(shift)
-    pull = dot(b, resolvent)
-    return admm(
-        lambda x: jnp.clip(x, lower, upper), lambda x: pull + dot(x, shift * resolvent), pull, _SPLIT_STEPS
-    )
+    start, clip = dot(b, resolvent), functools.partial(jnp.clip, min=lower, max=upper)
+    return admm(clip, lambda x: start + dot(x, shift * resolvent), start, _ADMM_STEPS)
 
 
 def _pivot(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
@@ -77,9 +75,8 @@ def _exchange(tableau: _Tableau, lower: Array, upper: Array, unit: Array) -> tup
     k, best = jnp.argmax(score), score.max()
     going, fixing = best > (100 * eps * eps) ** 2, best >= 1
     at = (jnp.arange(x.size) == k) & going
-    row, pivot, change, side = (
-        a.at[k].get(mode="promise_in_bounds") for a in (matrix, pivots, jnp.where(free, wall, 0) - v, free)
-    )
+    moves = jnp.where(free, wall, 0) - v
+    row, pivot, change, side = (a.at[k].get(mode="promise_in_bounds") for a in (matrix, pivots, moves, free))
     reciprocal = jnp.where(going, 1 / pivot, 0)
     x = jnp.where(at & free, wall, jnp.where(free, x + jnp.where(fixing, 2 - best, 1) * (v - x), x))
     # The matrix is symmetric, but for the sign of the entries between a free and a fixed unknown.
@@ -92,12 +89,12 @@ def _exchange(tableau: _Tableau, lower: Array, upper: Array, unit: Array) -> tup
 
 
 @jax.custom_batching.custom_vmap
-def _small(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
+def _by_pivoting(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     return _pivot(hessian[None], b[None], lower[None], upper[None])[0]
 
 
-@_small.def_vmap
-def _small_batch(size: int, batched: list[bool], *problem: Array) -> tuple[Array, bool]:
+@_by_pivoting.def_vmap
+def _by_pivoting_batch(size: int, batched: list[bool], *problem: Array) -> tuple[Array, bool]:
     def in_groups(members: int) -> Array:
         def solve(rows: Array) -> Array:
             parts = zip(problem, batched)

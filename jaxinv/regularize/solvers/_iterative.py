@@ -42,14 +42,8 @@ class Iterative:
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace | None, rhs: Array) -> Array:
         keep = restricted(None, jnp.asarray(True) if face is None else face.free)
         smooth = self._precondition(problem, alpha) or keep
-        return cg_solve(
-            lambda v: keep(problem.hessian(alpha, v)),
-            keep(rhs),
-            None,
-            lambda r: keep(smooth(r)),
-            self.rtol,
-            self.max_steps,
-        ).x
+        options = (None, lambda r: keep(smooth(r)), self.rtol, self.max_steps)
+        return cg_solve(lambda v: keep(problem.hessian(alpha, v)), keep(rhs), *options).x
 
     def _precondition(self, problem: Problem, alpha: Array) -> Any:
         if self.preconditioner is None:

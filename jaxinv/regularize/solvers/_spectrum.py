@@ -14,6 +14,7 @@ from jaxinv.core.pytrees import pytree, tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.cholesky import rank_tolerance
 from jaxinv.linalg.vectors import inner, norm, safe_divide, safe_sqrt
+from jaxinv.minimize.roots import Root
 from jaxinv.regularize._problem import Minimum, Problem
 from jaxinv.regularize.parameter import _rules
 from jaxinv_kernels.arrays import dot
@@ -29,16 +30,17 @@ class Modes:
     outside: Any = 0.0  # the squared misfit that no mode can reach
     spare: Any = 0.0  # the number of data less the number of modes
     repeats: Any = 1.0  # how many modes each entry stands for
-    pull: Any = None  # the prior's share in the norm of x: see `point`
+    prior_overlap: Any = None  # for each mode, the cross term of prior and solution in the norm of x
     prior_square: Any = 0.0
     coefficients: Array | None = None  # the roots of `power`, if at hand: sums of their squares are faster
 
     def point(self, t: Array) -> _rules.Point:
+        """The misfit and the norm of the solution at t."""
         damped = jnp.exp(t) * self.stiffness
         response = 1 / (self.gain + damped)
         square = inner(self.power, self.stiffness * self.gain * response * response)
-        if self.pull is not None:
-            square += self.prior_square + 2 * inner(self.pull, response)
+        if self.prior_overlap is not None:
+            square += self.prior_square + 2 * inner(self.prior_overlap, response)
         if self.coefficients is None:
             misfit = inner(self.power, (damped * response) ** 2)
         else:
@@ -47,14 +49,19 @@ class Modes:
 
     def criterion(self, rule: str, t: Array) -> tuple[Array, Array]:
         damped = jnp.exp(t) * self.stiffness
-        lost, kept = damped / (self.gain + damped), self.gain / (self.gain + damped)
+        kept, lost = self.gain / (self.gain + damped), damped / (self.gain + damped)  # the filter factors
         misfit = inner(self.power, lost**2) + self.outside
         if rule == "gcv":
             return _rules.gcv(misfit, self.spare + (self.repeats * lost).sum())
         penalty = inner(self.power, lost * kept)
-        return _rules.lcurve(
-            safe_divide(penalty, misfit), safe_divide(2 * inner(self.power, lost**2 * kept), penalty)
-        )
+        decay = safe_divide(2 * inner(self.power, lost**2 * kept), penalty)
+        return _rules.lcurve(safe_divide(penalty, misfit), decay)
+
+    def heuristic_root(self, rule: str, step: float, *, together: bool) -> Root:
+        """The t that GCV or the L-curve chooses, from samples `step` apart that are evaluated `together` or in turn."""
+        low, high = span(self.gain)
+        grid, tolerance = jnp.arange(low, high / 2, step, dtype=self.gain.dtype), epsilon(self.gain) ** 0.75
+        return _rules.best_minimum(rule, lambda t: self.criterion(rule, t), grid, tolerance, together)
 
 
 def span(like: Array) -> tuple[float, float]:
@@ -100,17 +107,17 @@ class Spectrum:
         return rest, dot(rest, self.U)
 
     def modes(self, problem: Problem) -> Modes:
-        """Their norm of x is ``√scale`` times the true one."""
+        """The diagonal form of `problem`. Its norm of x is ``√scale`` times the true one."""
         rest, beta = self.coefficients(problem)
         tall = self.U.shape[0] > self.U.shape[1]
         outside = ((rest - dot(beta, self.U.T)) ** 2).sum() if tall else 0.0
-        pull, square = None, 0.0
+        overlap, square = None, 0.0
         if problem.prior is not None and problem.operator_error is not None:
             stiff = problem.stiffness(problem.prior)
-            pull = jnp.sqrt(self.scale) * dot(stiff, self.X) * self.singular * beta
+            overlap = jnp.sqrt(self.scale) * dot(stiff, self.X) * self.singular * beta
             square = self.scale * inner(stiff, problem.prior)  # type: ignore[assignment]
         spare = problem.count - beta.size
-        return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, pull, square, beta)
+        return Modes(self.singular**2, self.stiffness, beta**2, outside, spare, 1.0, overlap, square, beta)
 
     def solve(self, problem: Problem, alpha: Array, warm: Any = None) -> Minimum:
         filters = safe_divide(self.singular, self.singular**2 + alpha / self.scale * self.stiffness)
@@ -129,14 +136,13 @@ class Spectrum:
 
     def inverse(self, problem: Problem, alpha: Array, face: Any, rhs: Array) -> Array:
         """Solve with the Hessian. At α = 0 this leaves out what the data do not see."""
-        seen = dot(
-            self.X, safe_divide(dot(rhs, self.X), self.scale * self.singular**2 + alpha * self.stiffness)
-        )
+        eigenvalues = self.scale * self.singular**2 + alpha * self.stiffness
+        seen = dot(self.X, safe_divide(dot(rhs, self.X), eigenvalues))
         if self.X.shape[0] == self.X.shape[1]:
             return seen
-        return seen + safe_divide(self.unseen(rhs, True), alpha)
+        return seen + safe_divide(self.null_space_solve(rhs, True), alpha)
 
-    def unseen(self, rhs: Array, keep: Any) -> Array:
+    def null_space_solve(self, rhs: Array, keep: Any) -> Array:
         """Solve with ``Lᵀ L`` in the directions that are orthogonal to the modes in `keep`."""
         V = (self.whitener * self.X if self.whitener.ndim == 0 else dot(self.whitener, self.X)) * keep
         white = _divide(self.whitener, rhs, "T")
@@ -164,13 +170,12 @@ def tabulated_start(function: Any, like: Array) -> tuple[Array, tuple[Array, Arr
     index = jnp.clip((values < 0).sum(), 2, grid.size - 2)
     before, left, right, after = jax.lax.dynamic_slice_in_dim(values, index - 2, 4)
     # Newton's method on the cubic through these four, from the root of the chord.
-    bend, twist = (before + right) / 2 - left, (after - before) / 6 + (left - right) / 2
-    rise, share = right - left - bend - twist, safe_divide(-left, right - left)
+    quadratic, cubic = (before + right) / 2 - left, (after - before) / 6 + (left - right) / 2
+    linear, share = right - left - quadratic - cubic, safe_divide(-left, right - left)
     for _ in range(2):
-        value = left + share * (rise + share * (bend + share * twist))
-        share = jnp.clip(
-            share - safe_divide(value, rise + share * (2 * bend + 3 * share * twist)), 1e-3, 1 - 1e-3
-        )
+        value = left + share * (linear + share * (quadratic + share * cubic))
+        slope = linear + share * (2 * quadratic + 3 * share * cubic)
+        share = jnp.clip(share - safe_divide(value, slope), 1e-3, 1 - 1e-3)
     share = jnp.where(left >= 0, -2, jnp.where(right < 0, 3, share))
     nearer = (grid[index - 1], left), (grid[index], right)
     return grid[index - 1] + share, tree_where(share < 0.5, *nearer)
