@@ -1,24 +1,28 @@
 """8 depths by 32 dampings on 3,000 stations, beside a loop over Harmonica's equivalent sources."""
 
+import tempfile
 import warnings
 
 import numpy as np
 
 from bench._harness import Timing, figure, speedup, timed
-from jaxinv import fields
-from jaxinv.batch import _studies
-from jaxinv.fields import _synthetic
+from jaxinv import batch, fields, io
 from jaxinv.fields.validation import withhold
 
 
 def main():
     import harmonica
 
-    survey = _synthetic.survey(3000, 0)
-    coordinates, values = np.array(survey.coordinates), survey.values
+    made = fields.synthetic_survey(3000, 0)
+    coordinates, values = np.array(made.coordinates), made.values
+    with tempfile.TemporaryDirectory() as folder:
+        io.write_csv(
+            f"{folder}/a.csv", dict(zip(("easting", "northing", "height", "gravity"), [*coordinates, values]))
+        )
+        survey = io.read_survey(f"{folder}/a.csv")
     held = withhold(values.size, None, 0)
     depths, dampings = np.geomspace(500, 20e3, 8), np.geomspace(1e-6, 1, 32)
-    ours = timed(lambda: _studies.survey(coordinates, values, held, depths, dampings), repeats=1)
+    ours = timed(lambda: batch.sweep_survey(survey, depth=depths, damping=dampings).dataset, repeats=1)
 
     def score(depth, damping):
         model = harmonica.EquivalentSources(depth=depth, damping=damping)

@@ -76,15 +76,23 @@ class Domains(Rule):
 
 
 class Numerics(Rule):
-    """In a domain, only the modules of the `workflow` import io or report."""
+    """In a domain, only the modules of the `workflow` import io or report. Others may name a record as a type."""
 
     workflow = fields.ListField(subfield=fields.StringField())
 
     def breaches(self, graph):
-        for a, b in edges(graph):
-            free = any(fnmatch.fnmatch(a, f"jaxinv.*.{pattern}") for pattern in self.workflow)
-            if is_domain(a) and package(b) in ("io", "report") and not free:
-                yield f"{a} -> {b}"
+        nodes = list(syntax("jaxinv"))
+        guards = [
+            node
+            for *_, node in nodes
+            if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        ]
+        types = {statement for guard in guards for statement in guard.body}
+        for module, place, node in nodes:
+            for name in imported(node) if node not in types else ():
+                free = any(fnmatch.fnmatch(module, f"jaxinv.*.{pattern}") for pattern in self.workflow)
+                if is_domain(module) and package(name) in ("io", "report") and not free:
+                    yield f"{place}: {name}"
 
 
 class Private(Rule):

@@ -76,7 +76,7 @@ def sweep_survey(
     for name, tried in axes.items():
         if tried.size > 1 and best[name] in (tried.min(), tried.max()):
             warn(f"The best {name} is at an end of its range. Widen {argument(name)}.")
-    facts = {"field": survey.quantity, "stations": count, "withheld": int(held.sum())}
+    facts = {"field": survey.field_name, "stations": count, "withheld": int(held.sum())}
     return Sweep(
         result, tuple(axes), facts | {f"best_{name}": float(best[name]) for name in (*axes, "withheld_rms")}
     )
@@ -111,7 +111,7 @@ def sweep_linear(
         raise InputError(
             f"The sweep needs a matrix and one value for each of its rows, not the shapes {A.shape} and {data.shape}."
         )
-    options = {"order": order, "constraint": constraint}
+    options: dict[str, Any] = {"order": order, "constraint": constraint}
 
     def solve(alpha: Any = None, noise: Any = None) -> dict[str, Any]:
         found = jaxinv.regularize.tikhonov(

@@ -175,7 +175,8 @@ def _occam(
     predicted, slopes = model(heights)
     misfit = np.linalg.norm(data - predicted)
     for step in range(25):
-        linear = data - predicted + slopes @ (heights - level)
+        # With JAX data, a trial that fails reports its status and does not warn.
+        linear = jnp.asarray(data - predicted + slopes @ (heights - level))
         # The target misfit falls in stages, which keeps each step where the linearization holds.
         for target in dict.fromkeys(max(noise, share * misfit) for share in (0.1, 0.5, 0.9)):
             guess = heights - level, None
@@ -186,7 +187,7 @@ def _occam(
                 break
         else:
             break
-        alpha, move = float(solution.alpha), np.maximum(level + solution.x, low) - heights
+        alpha, move = float(solution.alpha), np.maximum(level + np.asarray(solution.x), low) - heights
         for _ in range(6):
             predicted, slopes = model(heights + move)
             if np.linalg.norm(data - predicted) < max(misfit, 1.1 * noise):

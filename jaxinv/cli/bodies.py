@@ -58,15 +58,10 @@ def forward(
     jaxinv bodies forward examples/data/bodies.csv --at examples/data/block-gravity.csv -o fields
     """
     from jaxinv import bodies, io
-    from jaxinv.io.surveys.observations import read_stations
 
     with io.job(output, "bodies forward", [file, at], force=force) as run:
-        table, points = (
-            io.read_bodies(file, shape),
-            io.read_points(at, target=None, east=east, north=north, up=up),
-        )
-        if inducing is None and table.magnetized and (stated := read_stations(at)[1]):
-            inducing = stated.intensity, stated.inclination, stated.declination
+        table = io.read_bodies(file, shape)
+        points = io.read_points(at, target=None, east=east, north=north, up=up)
         names = [word for text in field or () for word in text.split(",")]
         result = bodies.forward(table, points, field=names, inducing=inducing)
         io.write_csv(run.path("predicted.csv"), points.joined(**result.fields))

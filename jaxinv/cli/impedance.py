@@ -75,13 +75,11 @@ def impedance(
     jaxinv impedance examples/data/line.sgy --well examples/data/well.las --well-trace 1 -o impedance
     """
     from jaxinv import impedance, io
-    from jaxinv.io.seismic.las import is_las
-    from jaxinv.io.seismic.segy import is_segy
 
     def read(path: Path) -> Any:
-        if is_las(path):
+        if io.is_las(path):
             return io.read_las(path, sonic=sonic, density=density)
-        if path != file and not is_segy(path):
+        if path != file and not io.is_segy(path):
             return io.read_trend(path)
         return files.enter_context(io.open_segy(path, dt=dt, **grid))
 

@@ -125,7 +125,10 @@ def aerosol(
 
     axes = {"real": _values(real, "--real", even=True), "imag": _values(imag, "--imag", even=True)}
     with io.job(output, "sweep aerosol", [file], force=force) as run:
-        spectra = aerosol.prepare(io.read_spectra(file))
+        chosen = numbers(channels, "--channels")
+        spectra = aerosol.prepare(
+            io.read_spectra(file), channels=chosen, subtract_molecular=subtract_molecular
+        )
         _write(run, batch.sweep_aerosol(spectra, **axes, method=method, noise=noise), file, no_report)
 
 

@@ -172,14 +172,13 @@ def band(
     jaxinv traveltime band examples/data/crust.csv -o band
     """
     from jaxinv import io, traveltime
-    from jaxinv.io.seismic.picks import holds_picks
 
     speeds = None if levels is None else _numbers(levels, "--levels")
     least = None if floor is None else _numbers(floor, "--floor")
     if (time or distance or slowness) and (depth or velocity):
         raise InputError("Name the columns of a model or of picks, not of both.")
     with io.job(output, "traveltime band", [file], force=force) as run:
-        if time or distance or slowness or (not (depth or velocity) and holds_picks(file)):
+        if time or distance or slowness or (not (depth or velocity) and io.holds_picks(file)):
             source = io.read_picks(
                 file, radius=radius, flat=flat, distance=distance, time=time, sigma=sigma, slowness=slowness
             )

@@ -12,13 +12,11 @@ from jaxinv.core.precision import convenient, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.impedance import _plan
-from jaxinv.impedance._files import invert_segy
+from jaxinv.impedance._files import Segy, WellLog, invert_segy
 from jaxinv.impedance._result import Impedance
 from jaxinv.impedance._solve import Plan, solve_block
 from jaxinv.impedance._stream import background_source, stream, warn_of_bad_traces
 from jaxinv.impedance._wavelets import WaveletLike
-from jaxinv.io.seismic.las import WellLog
-from jaxinv.io.seismic.segy import Segy
 
 _SEGY_ONLY = ("ricker", "phase", "wavelet_length", "well", "well_trace", "top_time", "cutoff", "output")
 

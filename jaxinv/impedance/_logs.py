@@ -1,7 +1,7 @@
 """Well logs: from depth to two-way time, and their synthetic seismograms."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.impedance import _wavelets
 from jaxinv.impedance._synthetic import synthetic
 from jaxinv.impedance._wavelets import Wavelet, WaveletLike
-from jaxinv.io.seismic.las import WellLog
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxinv.io.seismic.las import WellLog
 
 
 @pytree
@@ -31,7 +32,7 @@ class TimeLog:
 
 @convenient
 def log_to_time(
-    depth: WellLog | ArrayLike,
+    depth: "WellLog | ArrayLike",
     velocity: ArrayLike | None = None,
     density: ArrayLike | None = None,
     dt: float | None = None,
@@ -58,10 +59,11 @@ def log_to_time(
         >>> round(float(log.time[1] - log.time[0]), 6)
         0.004
     """
-    if dt is None or (velocity is None) != isinstance(depth, WellLog):
+    if dt is None or (velocity is None) != dataclasses.is_dataclass(depth):
         raise InputError("Call log_to_time(log, dt=...), or log_to_time(depth, velocity, density, dt).")
-    if isinstance(depth, WellLog):
-        return log_to_time(depth.depth, depth.velocity, depth.density, dt, top_time=top_time)
+    if velocity is None:
+        log = cast("WellLog", depth)
+        return log_to_time(log.depth, log.velocity, log.density, dt, top_time=top_time)
     depth, dt = finite(depth, "depth", ndim=1), positive(dt, "dt")
     velocity = np.asarray(velocity, float)
     density = np.full(depth.shape, np.nan) if density is None else np.asarray(density, float)
@@ -109,7 +111,7 @@ def _filled(depth: np.ndarray, slowness: np.ndarray, density: np.ndarray) -> np.
     return np.where(known, density, gardner * np.exp(np.interp(depth, depth[known], smooth)))
 
 
-def well_facts(log: WellLog, timed: TimeLog) -> dict[str, Any]:
+def well_facts(log: "WellLog", timed: TimeLog) -> dict[str, Any]:
     """What summary.json says of a well."""
     spans = {"log_times": timed.time[[0, -1]], "log_depths": timed.depth[[0, -1]]}
     return {"well": log.well, "curves": log.curves, **spans}
@@ -171,7 +173,7 @@ class Seismogram:
 
 @convenient
 def seismogram(
-    log: WellLog,
+    log: "WellLog",
     wavelet: WaveletLike | None = None,
     *,
     dt: float = 0.002,

@@ -146,8 +146,7 @@ def tikhonov(
     extras = stop_gradient(((start, level(alpha0, "guess", dtype)), iteration))
     small = iteration is None and n <= _SMALL_FUNCTION
     solution = on_one_thread(small, _batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
-    # A solve from a guess is one trial of an outer iteration, which judges it by its status.
-    if guess is None and is_numpy_call(solution, A, data):
+    if is_numpy_call(solution, A, data):
         singular = "A and the penalty both ignore some direction of x; use a penalty that sees it"
         explain_failure(solution, problem.data, rule, problem.noise, singular * (penalty is not None))
         if not callable(A) and (alpha is None or np.size(alpha) == 1):  # a path of α spans bad ones too

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from jaxinv import InputError, fields
-from jaxinv.batch import _studies, _sweep, sweep
+from jaxinv import InputError, JaxinvWarning, aerosol, batch, fields, io
+from jaxinv.batch import _sweep, sweep
 from jaxinv.fields.validation import withhold
 from tests.fields.surveys import gravity, noisy, rms, stations
 
@@ -54,10 +54,21 @@ def test_four_devices_give_the_results_of_one():
 
 
 @pytest.mark.main
-def test_a_survey_sweep_equals_separate_fits():
+def test_a_survey_sweep_equals_separate_fits(tmp_path):
     at = np.array(stations(300))
     values, held = noisy(gravity(at))[0], withhold(300, None, 0)
-    result = _studies.survey(at, values, held, [500, 2000], np.geomspace(1e-6, 1, 7))
+    io.write_csv(tmp_path / "a.csv", dict(zip(("easting", "northing", "height", "gravity"), [*at, values])))
+    with pytest.warns(JaxinvWarning, match="best depth is at an end of its range. Widen depth"):
+        swept = batch.sweep_survey(
+            io.read_survey(tmp_path / "a.csv"), depth=[500, 2000], damping=np.geomspace(1e-6, 1, 7)
+        )
+    result = swept.to_xarray()
+    swept.report(tmp_path / "a.html")
+    assert repr(swept) == "Sweep(2 depth by 7 damping)" and "Widen depth" in (tmp_path / "a.html").read_text()
+    assert (
+        swept.facts["best_withheld_rms"] == swept.to_pandas().withheld_rms.min()
+        and len(swept.plot().axes) == 2
+    )
     for depth, damping in ((0, 0), (1, 2), (1, 6)):
         point = result.isel(depth=depth, damping=damping)
         parameters = fields.Parameters([float(point.depth)], [[1, 0]], float(point.damping) ** 0.5)
@@ -77,10 +88,33 @@ def test_the_command_sweeps_alpha(cli, tmp_path):
     )
     found = xr.load_dataset(tmp_path / "o" / "sweep.nc").x[1]
     np.testing.assert_allclose(found, np.linalg.solve(A.T @ A + 0.1 * np.eye(5), A.T @ np.arange(8.0)))
+    np.testing.assert_allclose(
+        found, batch.sweep_linear(A, np.arange(8.0), alpha=[0.01, 0.1, 1]).dataset.x[1]
+    )
     assert pd.read_csv(tmp_path / "o" / "sweep.csv").status.tolist() == ["OK"] * 3
     assert json.loads((tmp_path / "o" / "summary.json").read_text())["unknowns"] == 5
     result = cli("sweep", "linear", *files, "-o", tmp_path / "p", "--alpha", "1:2")
     assert result.code == 2 and "FIRST:LAST:COUNT" in result.err
+
+
+@pytest.mark.slow
+def test_the_aerosol_sweep_takes_the_chosen_channels(cli, examples):
+    file = "examples/data/photometer.csv"
+    spectra = io.read_spectra(file)
+    channels = np.round(1000 * np.median(spectra.wavelength, axis=0))[:4].tolist()
+    flags = ["--real", 1.45, "--imag", 0.01, "--method", "smooth", "--channels", ",".join(map(str, channels))]
+    assert cli("sweep", "aerosol", file, "-o", "out", "--no-report", *flags).code == 0
+    chosen = aerosol.retrieve(
+        aerosol.prepare(spectra, channels=channels), method="smooth", index=1.45 + 0.01j
+    )
+    assert pd.read_csv("out/sweep.csv").fine_volume[0] == pytest.approx(
+        np.nanmedian(chosen.fine_volume), rel=1e-3
+    )
+
+
+def test_points_that_fail_are_warned_of():
+    with pytest.warns(JaxinvWarning, match="NaN for value"):
+        sweep(lambda a: jnp.sqrt(a), {"a": [-1.0, 1.0]})
 
 
 @pytest.mark.parametrize(

@@ -85,9 +85,11 @@ def written(words):
     found = {}
     for path in sorted(target.iterdir()) if target.is_dir() else [target] * target.exists():
         if path.suffix == ".csv":
-            found[path.name] = path.read_text(encoding="utf-8").partition("\n")[0].split(",")
+            header = path.read_text(encoding="utf-8").partition("\n")[0].split(",")
+            found[path.name] = [name for name in header if not name.lstrip("-")[:1].isdigit()]
         elif path.suffix == ".json":
-            found[path.name] = list(json.loads(path.read_bytes()))
+            content = json.loads(path.read_bytes())
+            found[path.name] = list(content[0] if isinstance(content, list) else content)
         else:
             found[path.name] = sorted(xr.load_dataset(path).variables) if path.suffix == ".nc" else []
     return found

@@ -98,6 +98,7 @@ class Points:
         dropped: The numbers of the other rows, by cause.
         name: The file's name.
         crs: The map projection of `coordinates`.
+        field: The main field, if a UBC header states it.
     """
 
     coordinates: Coordinates
@@ -107,6 +108,7 @@ class Points:
     dropped: dict[str, int]
     name: str = "points"
     crs: pyproj.CRS | None = None
+    field: Field | None = None
 
     _shown = ("name", "rows")
     __repr__ = short_repr
@@ -225,7 +227,7 @@ def read_points(
     Returns:
         The points, for `jaxinv.fields.Model.predict_table`.
     """
-    table, _ = read_stations(Path(path))
+    table, field = read_stations(Path(path))
     model = projection.parse_crs(target) if target else None
     positions = find_positions(table, east, north, up, crs, local=model is None)
     stated = positions.crs
@@ -247,7 +249,7 @@ def read_points(
         if (wrong := np.flatnonzero(~np.isfinite(first + second))).size:
             raise InputError(f"{table.name}, row {table.rows[keep][wrong[0]]}: lies outside {model.name}.")
     coordinates = (first, second, positions.upward[keep])
-    return Points(coordinates, table.rows[keep], keep, table.frame(), dropped, Path(path).name, model)
+    return Points(coordinates, table.rows[keep], keep, table.frame(), dropped, Path(path).name, model, field)
 
 
 def _needed(table: Table, positions: Positions) -> dict[str, np.ndarray]:
