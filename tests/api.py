@@ -37,7 +37,7 @@ def page():
                 f"`{key.removeprefix(prefix)}`"
                 for key, member in public.items()
                 if key.startswith(prefix)
-                and inspect.isroutine(member)
+                and (inspect.isfunction(member) or inspect.ismethod(member))
                 and not hasattr(InversionResult, member.__name__)
             ]
             text += f" Methods: {', '.join(methods)}." if methods else ""
