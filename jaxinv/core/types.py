@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy.typing
 
@@ -16,5 +16,5 @@ Array: TypeAlias = "numpy.ndarray | jax.Array"
 Coordinates: TypeAlias = Sequence[ArrayLike] | numpy.ndarray
 """Easting, northing and upward in metres: three arrays that broadcast together."""
 PathLike: TypeAlias = str | os.PathLike[str]
-PyTree: TypeAlias = Any
-"""An array, or nested tuples, lists and dicts of arrays."""
+PyTree: TypeAlias = Annotated[Any, "PyTree"]
+"""An array, or nested tuples, lists and dicts of arrays. As in JAX itself, a type checker accepts anything."""

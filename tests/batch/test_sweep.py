@@ -43,11 +43,11 @@ def test_pieces_that_fit_memory_give_the_whole(monkeypatch):
     assert np.prod(pieces[0][0]) < 35
 
 
-def test_four_devices_give_the_results_of_one():
+def test_four_devices_give_the_results_of_one(tmp_path):
     code = (
         "import jax; from tests.batch.test_sweep import *; assert jax.device_count() == 4\n"
         "np.testing.assert_allclose(sweep(wave, GRID)['mean'], expected(), atol=1e-14)\n"
-        "test_a_survey_sweep_equals_separate_fits()"
+        f"import pathlib; test_a_survey_sweep_equals_separate_fits(pathlib.Path({str(tmp_path)!r}))"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True, timeout=300)

@@ -1,0 +1,30 @@
+"""On real surveys, Python gives what the command gives."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxinv import fields, io
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "columns"),
+    [("gravity/bushveld-gravity-2021.csv", {"value": "gravity"}), ("magnetic/osborne-magnetic.csv.xz", {})],
+    ids=["Bushveld", "Osborne"],
+)
+def test_the_command_and_python_agree(file, columns, data, cli, tmp_path):
+    run = cli(
+        "fit", data / file, "-o", tmp_path / "out", *(f"--{role}={name}" for role, name in columns.items())
+    )
+    assert run.code == 0, run.err
+    model = fields.fit(io.read_survey(data / file, **columns))
+    grid = model.grid()
+    for name in ("field", "std"):
+        np.testing.assert_array_equal(io.read_grid(tmp_path / "out/grid.nc", variable=name), grid[name])
+    written = pd.read_csv(tmp_path / "out/residuals.csv", float_precision="round_trip")
+    np.testing.assert_array_equal(written.residual, model.residuals().residual)
+    assert json.loads((tmp_path / "out/summary.json").read_bytes())["warnings"] == list(model.warnings)
+    assert fields.load(tmp_path / "out/model.nc").to_xarray().equals(model.to_xarray())
