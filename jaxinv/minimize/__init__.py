@@ -2,15 +2,18 @@
 
 from jaxinv.core.iteration import History, Result
 from jaxinv.minimize._linear_cg import linear_cg, projected_cg
-from jaxinv.minimize._multistart import multistart
-from jaxinv.minimize.derivative_free._direct_search import coordinate_descent, hooke_jeeves, nelder_mead
+from jaxinv.minimize._objective import multistart
+from jaxinv.minimize.derivative_free._direct_search import (
+    coordinate_descent,
+    genetic,
+    hooke_jeeves,
+    nelder_mead,
+    random_search,
+)
 from jaxinv.minimize.derivative_free._scalar import Bracket, bracket, golden_section, quadratic_interpolation
-from jaxinv.minimize.derivative_free._stochastic import genetic, random_search
 from jaxinv.minimize.smooth._conditional_gradient import conditional_gradient
-from jaxinv.minimize.smooth._descent import nonlinear_cg, steepest_descent
-from jaxinv.minimize.smooth._least_squares import levenberg_marquardt
-from jaxinv.minimize.smooth._newton import newton
-from jaxinv.minimize.smooth._optax import lbfgs, with_optax
+from jaxinv.minimize.smooth._descent import lbfgs, nonlinear_cg, steepest_descent, with_optax
+from jaxinv.minimize.smooth._newton import levenberg_marquardt, newton
 
 __all__ = [
     "Bracket",

@@ -1,4 +1,4 @@
-"""What the minimizers share: the user's problem in terms of one vector, and the derivatives of its minimum."""
+"""What the minimizers share: the user's problem as one vector, the derivatives of its minimum, and many starts."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import History, Result, State, first_status, iterate
-from jaxinv.core.precision import epsilon, floating
+from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import PyTree
@@ -116,3 +116,37 @@ def step_test(start: Array, rtol: float | None) -> Callable[[Array, Array], Arra
     tolerance = epsilon(start) ** 0.5 if rtol is None else rtol
     floor = tolerance**0.5 * jnp.where(start == 0, jnp.abs(start).max(), jnp.abs(start))
     return lambda step, x: (jnp.abs(step) <= tolerance * (jnp.abs(x) + floor)).all()
+
+
+@traceable
+def multistart(
+    method: Callable[..., Result],
+    function: Objective,
+    starts: PyTree,
+    *,
+    keep_all: bool = False,
+    **options: Any,
+) -> Result:
+    """Run ``method(function, x0, **options)`` from every start at once, and return the lowest minimum.
+
+    A run that did not converge wins only if it is clearly lower than all that did; its status then says so.
+
+    Args:
+        method: A minimizer of this package, such as `lbfgs` or `levenberg_marquardt`.
+        function: Its objective, or its residuals.
+        starts: The starts, along the first axis of an array or of every leaf of a pytree.
+        keep_all: Return every run, in the order of `starts`, along the first axis of each field.
+        options: Passed to `method`.
+
+    Returns:
+        The result of the best run, or of all.
+    """
+    if isinstance(starts, list) and all(isinstance(item, int | float | list | tuple) for item in starts):
+        starts = jnp.asarray(starts)
+    runs = jax.vmap(lambda x0: method(function, x0, **options))(jax.tree.map(floating, starts))
+    if keep_all:
+        return runs
+    value = jax.lax.stop_gradient(runs.value)
+    handicap = jnp.where(runs.status == Status.OK, 0, epsilon(value) ** 0.5 * jnp.abs(value))
+    best = jnp.argmin(jnp.where(jnp.isfinite(value), value + handicap, jnp.inf))
+    return jax.tree.map(lambda field: field[best], runs)

@@ -62,9 +62,9 @@ def find_root(
             jnp.where(usable, jnp.clip(secant, -stride, stride), blind),
         )
         level = jnp.abs(value) <= 4 * epsilon(start)
-        close = (usable & (jnp.abs(secant) <= resolution) & ~(jnp.abs(t - before) >= 1)) | (
-            right - left <= resolution + 2 * epsilon(start) * jnp.abs(t)
-        )
+        settled = usable & (jnp.abs(secant) <= resolution)
+        narrow = right - left <= resolution + 2 * epsilon(start) * jnp.abs(t)
+        close = (settled & ~(jnp.abs(t - before) >= 1)) | narrow
         status = first_status(
             (jnp.isnan(value), Status.NOT_CONVERGED),
             (close | (level & bracketed) | (value == 0) | (t + move == t), Status.OK),
@@ -72,26 +72,13 @@ def find_root(
             ((value < 0) & (t >= high), ABOVE),
             (count >= _MAX_STEPS, Status.NOT_CONVERGED),
         )
-        best = jnp.where(usable & (jnp.abs(secant) <= resolution), t + secant, t)
         moves = (jnp.where(bracketed, jnp.abs(move), jnp.inf), last_move)
-        return (
-            jnp.clip(t + move, low, high),
-            (t, value),
-            (left, right),
-            moves,
-            Root(best if loose or carry is None else t, carry, status),
-            count + 1,
-        )
+        root = Root(jnp.where(settled, t + secant, t) if loose or carry is None else t, carry, status)
+        return jnp.clip(t + move, low, high), (t, value), (left, right), moves, root, count + 1
 
     before, value = known or (jnp.nan * start, jnp.nan * start)
     bracket = jnp.where(value < 0, before, -infinity), jnp.where(value > 0, before, infinity)
     start = jnp.clip(start, low, high)
-    first = (
-        start,
-        (before, value),
-        bracket,
-        (infinity, infinity),
-        Root(start, carry, as_status(RUNNING)),
-        as_status(0),
-    )
+    root = Root(start, carry, as_status(RUNNING))
+    first = start, (before, value), bracket, (infinity, infinity), root, as_status(0)
     return jax.lax.while_loop(lambda state: state[4].status == RUNNING, step, first)[4]

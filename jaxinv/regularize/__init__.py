@@ -1,7 +1,6 @@
 """Regularized solutions of linear problems, differentiable through the choice of α."""
 
-from jaxinv.regularize._bounds import pointwise_bounds
-from jaxinv.regularize._compacts import extending_compacts, pseudo_solution, quasi_solution
+from jaxinv.regularize._compacts import extending_compacts, pointwise_bounds, pseudo_solution, quasi_solution
 from jaxinv.regularize._integral import differentiate, fredholm, volterra
 from jaxinv.regularize._lavrentiev import lavrentiev
 from jaxinv.regularize._results import Bounds, CompactSolution, Solution

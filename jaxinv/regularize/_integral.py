@@ -16,8 +16,7 @@ from jaxinv.core.pytrees import traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.regularize._arguments import noise_of, numbers
-from jaxinv.regularize._diagnosis import explain_failure, is_numpy_call
-from jaxinv.regularize._results import Solution
+from jaxinv.regularize._results import Solution, explain_failure, is_numpy_call
 from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv.regularize.parameter._rules import rule_name
 

@@ -17,8 +17,7 @@ from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import norm
-from jaxinv.regularize._diagnosis import explain_failure, is_numpy_call
-from jaxinv.regularize._results import Solution
+from jaxinv.regularize._results import Solution, explain_failure, is_numpy_call
 from jaxinv_kernels.arrays import dot
 
 

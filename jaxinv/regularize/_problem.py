@@ -69,10 +69,15 @@ class Problem:
         return self.forward(x) - self.target
 
     def roughness(self, x: Array) -> Array:
-        """``L x``."""
-        if self.penalty is None:
-            return sobolev(x.reshape(self.grid), self.spacing, self.order)
-        return self._apply(self.penalty, x)
+        """``L x``. By default its squared norm is the integral of the squares of x and its derivatives to `order`."""
+        if self.penalty is not None:
+            return self._apply(self.penalty, x)
+        x, spacing = x.reshape(self.grid), self.spacing
+        level, terms = [x], [x]
+        for _ in range(self.order):
+            level = [jnp.diff(term, axis=axis) / spacing[axis] for term in level for axis in range(x.ndim)]
+            terms += level
+        return jnp.sqrt(functools.reduce(jnp.multiply, spacing)) * jnp.concatenate([t.ravel() for t in terms])
 
     def stiffness(self, x: Array) -> Array:
         """``Lᵀ L x``."""
@@ -103,15 +108,6 @@ class Problem:
         if isinstance(operator, Partial):
             return operator(x.reshape(self.grid)).ravel().astype(x.dtype)
         return dot(x, operator.T)  # in this order, a batch keeps its rows contiguous
-
-
-def sobolev(x: Array, spacing: Array, order: int) -> Array:
-    """A vector whose squared norm is the integral of the squares of x and its derivatives up to `order`."""
-    level, terms = [x], [x]
-    for _ in range(order):
-        level = [jnp.diff(term, axis=axis) / spacing[axis] for term in level for axis in range(x.ndim)]
-        terms += level
-    return jnp.sqrt(functools.reduce(jnp.multiply, spacing)) * jnp.concatenate([t.ravel() for t in terms])
 
 
 class Minimum(NamedTuple):

@@ -23,24 +23,12 @@ from jaxinv.linalg.implicit import with_derivatives_of
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.roots import ABOVE, BELOW
-from jaxinv.regularize._arguments import (
-    Constraint,
-    Operator,
-    Shape,
-    build,
-    check_levels,
-    level,
-    numbers,
-    on_one_thread,
-    over_batch,
-    sanitized,
-)
-from jaxinv.regularize._diagnosis import check_magnification, explain_failure, is_numpy_call
+from jaxinv.regularize import _arguments
+from jaxinv.regularize._arguments import Constraint, Operator, Shape, check_levels, level, numbers, over_batch
 from jaxinv.regularize._problem import Problem
-from jaxinv.regularize._results import Solution
-from jaxinv.regularize.parameter import _derivatives
+from jaxinv.regularize._results import Solution, check_magnification, explain_failure, is_numpy_call
+from jaxinv.regularize.parameter import _derivatives, _rules
 from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, solve_at
-from jaxinv.regularize.parameter._rules import rule_name
 from jaxinv.regularize.solvers._iterative import Iterative
 from jaxinv.regularize.solvers._spectrum import Spectrum
 
@@ -129,9 +117,9 @@ def tikhonov(
     errors: dict = {"sigma": sigma, "noise": noise, "operator_error": operator_error, "weights": weights}
     limits: dict = {"constraint": constraint, "lower": lower, "upper": upper}
     smoothing: dict = {"prior": prior, "order": order, "spacing": spacing, "penalty": penalty}
-    problem = build(A, data, shape=shape, **errors, **limits, **smoothing)
+    problem = _arguments.build(A, data, shape=shape, **errors, **limits, **smoothing)
     dtype, n = problem.data.dtype, math.prod(problem.grid)
-    rule = rule_name(rule)
+    rule = _rules.rule_name(rule)
     check_levels(rule, problem.noise, alpha, problem.data.shape[-1:] if problem.data.ndim == 1 else None)
     x0, alpha0 = guess or (None, None)
     start = None if x0 is None else jnp.nan_to_num(numbers(x0, "guess").astype(dtype).reshape(n))
@@ -145,7 +133,8 @@ def tikhonov(
     steps = min(50 * n, 20_000) if max_steps is None else max_steps
     extras = stop_gradient(((start, level(alpha0, "guess", dtype)), iteration))
     small = iteration is None and n <= _SMALL_FUNCTION
-    solution = on_one_thread(small, _batch, problem, level(alpha, "alpha", dtype), *extras, rule, steps)
+    given = level(alpha, "alpha", dtype)
+    solution = _arguments.on_one_thread(small, _batch, problem, given, *extras, rule, steps)
     if is_numpy_call(solution, A, data):
         singular = "A and the penalty both ignore some direction of x; use a penalty that sees it"
         explain_failure(solution, problem.data, rule, problem.noise, singular * (penalty is not None))
@@ -179,7 +168,7 @@ def _batch(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, 
 
 def _solve(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
     """Solve without derivatives, then attach them from the optimality conditions."""
-    problem, sound = sanitized(problem)
+    problem, sound = _arguments.sanitized(problem)
     fixed = stop_gradient(problem)
     iterative = iteration and Iterative.of(fixed, steps, *iteration)
     solvers = Solvers(iterative, iterative) if iteration else Solvers.direct(fixed)

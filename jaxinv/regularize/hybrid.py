@@ -43,11 +43,7 @@ class HybridLanczos:
     """
 
     def __init__(
-        self,
-        K: Callable | np.ndarray,
-        size: int,
-        choice: ParameterChoice,
-        complete: bool = False,
+        self, K: Callable | np.ndarray, size: int, choice: ParameterChoice, complete: bool = False
     ) -> None:
         self._apply = K if callable(K) else K.__matmul__
         self._choice, self._used, self._first_size, self.products = choice, 0, 0, 0
@@ -93,9 +89,8 @@ class HybridLanczos:
                 self._factorize(alpha)
                 residual = self._invert(residual)
             if not self._extend(residual, min(steps, room - self._used)):
-                return (
-                    (coefficients, alpha, status) if self._used else (coefficients, np.nan, Status.NOT_FINITE)
-                )
+                break
+        return (coefficients, alpha, status) if self._used else (coefficients, np.nan, Status.NOT_FINITE)
 
     def _solve_projected(self, data: np.ndarray) -> tuple[np.ndarray, float, Status]:
         basis = self._basis[: self._used]
@@ -144,9 +139,8 @@ class HybridLanczos:
         """Thick restart: keep the leading Ritz vectors and the present solution."""
         used = self._used
         assert self._ritz_vectors is not None  # a complete basis never shrinks
-        mix = np.linalg.qr(
-            np.column_stack([self._ritz_vectors[:, -keep:], self._basis[:used] @ coefficients])
-        )[0].T
+        kept = np.column_stack([self._ritz_vectors[:, -keep:], self._basis[:used] @ coefficients])
+        mix = np.linalg.qr(kept)[0].T
         self._used = len(mix)
         for rows in (self._basis, self._images):
             rows[: len(mix)] = mix @ rows[:used]
@@ -175,7 +169,5 @@ class HybridLanczos:
 
 @jax.jit
 def _discrepancy(gains: jax.Array, power: jax.Array, noise: jax.Array) -> Root:
-    modes = Modes(gains, 1.0, power)
-    return search_modes(
-        modes, jnp.ones_like(gains[0]), lambda _, point: excess(point.misfit, noise), table=False
-    )
+    modes, one = Modes(gains, 1.0, power), jnp.ones_like(gains[0])
+    return search_modes(modes, one, lambda _, point: excess(point.misfit, noise), table=False)

@@ -26,9 +26,8 @@ def plot(
     batch = result.status.shape
     at = np.unravel_index(_shown(result), batch)
     band = result if bounds is None else bounds.to_xarray()
-    limits = [
-        band[name].values[at[len(at) - band.status.ndim :]] for name in ("lower", "upper") if name in band
-    ]
+    member = at[len(at) - band.status.ndim :]
+    limits = [band[name].values[member] for name in ("lower", "upper") if name in band]
     x = result.x.values[at] if "x" in result else limits[1] - limits[0]
     name = "Solution" if "x" in result else "Bounds" if x.ndim == 1 else "Width of the bounds"
 

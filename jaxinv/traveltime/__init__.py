@@ -1,7 +1,7 @@
 """Travel times in a medium whose speed depends on depth: rays, inversion, and the band of all that fits."""
 
 from jaxinv.traveltime._band import Band, waveguides
-from jaxinv.traveltime._files import Curves, band, forward
+from jaxinv.traveltime._files import Curves, band, forward, load
 from jaxinv.traveltime._forward import Kind, Rays, arrivals, herglotz_wiechert, rays
 from jaxinv.traveltime._invert import Inversion, invert
 from jaxinv.traveltime._measures import (
@@ -15,7 +15,6 @@ from jaxinv.traveltime._measures import (
     widest,
 )
 from jaxinv.traveltime._refraction import Refraction, refraction
-from jaxinv.traveltime._storage import load
 
 __all__ = [
     "Band",

@@ -16,7 +16,7 @@ from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.traveltime import _waveguides
 from jaxinv.traveltime._measures import atom_bound
-from jaxinv.traveltime._profile import single_profile, unflatten, unpack
+from jaxinv.traveltime._profile import flatten, single_profile, unflatten, unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
 from jaxinv.traveltime._waveguides import SLOWEST, Envelope
@@ -174,9 +174,8 @@ class Band(Result):
 
     def _tables(self, arrays: Arrays) -> dict[str, Any]:
         names = "level shallowest model_depth deepest width gap atoms atom_bound"
-        tables: dict[str, Any] = {
-            "band.csv": arrays.table(names, level=arrays.levels, model_depth=arrays.depth)
-        }
+        edges = arrays.table(names, level=arrays.levels, model_depth=arrays.depth)
+        tables: dict[str, Any] = {"band.csv": edges}
         if arrays.atoms.any():
             used = np.nonzero(arrays.layer_thickness)
             tables["layers.csv"] = arrays.table(
@@ -270,7 +269,8 @@ def solve_band(envelope: Envelope, levels: Any, floor: Any, profiles: int, unit:
     t = np.array([np.where(reached, guide.t(p), 0) for guide in guides]).reshape(len(guides), p.size).T
     below = (t > 0).any(1)
     most = _greatest_s(envelope, floor)
-    phi = envelope.herglotz(p)
+    deepening = sum(guide.deepening(p) for guide in guides)
+    phi = flatten(envelope.reached(p), envelope.radius) - deepening  # the Herglotz-Wiechert depth
     bound = np.zeros(p.size, np.int32)
     bound[below] = atom_bound(t[below, 0]) if len(guides) == 1 and most is None else -1
 
@@ -311,7 +311,7 @@ def solve_band(envelope: Envelope, levels: Any, floor: Any, profiles: int, unit:
         shallowest=true_depth(least),
         deepest=true_depth(np.maximum(found.lower, least)),
         gap=np.where(reached, gap, np.nan),
-        depth=true_depth(sum(guide.deepening(p) for guide in guides)),
+        depth=true_depth(deepening),
         atoms=(used & (np.take_along_axis(t, found.guide, 1) > 0)).sum(1),
         atom_bound=bound,
         layer_thickness=trim(length[found.guide] * found.a / np.sqrt(found.s), used, 0),

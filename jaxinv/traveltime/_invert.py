@@ -163,9 +163,8 @@ def invert(
         >>> figure = traveltime.load("profile.nc").plot()
     """
     arguments = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness, "radius": radius}
-    distance, time, sigma, slowness, radius, unit, rows = _profile.unpack(
-        "read_picks", **arguments, unit=None, rows=None
-    )
+    fields = _profile.unpack("read_picks", **arguments, unit=None, rows=None)
+    distance, time, sigma, slowness, radius, unit, rows = fields
     radius = _profile.check_radius(radius)
     signed, t, sigma = check_picks(distance, time, sigma)
     x = np.abs(signed)
@@ -199,6 +198,7 @@ def invert(
 
     gaps = np.flatnonzero(np.diff(jumps))
     delays = np.diff(jumps)[gaps]
+    profile = {"depth": depth, "velocity": velocity, "slowness": p, "delay": jumps}
     polyline = {"curve_slowness": curve.slowness, "curve_distance": curve.distance}
     for k, delay in zip(gaps, delays):
         warn(
@@ -233,9 +233,7 @@ def invert(
         used=curve.used,
         noise=curve.noise,
         status=np.array(Status.POOR_FIT if poor else Status.OK, np.int32),
-        _envelope=envelope_of_rays(
-            radius, depth=depth, velocity=velocity, slowness=p, delay=jumps, **polyline
-        ),
+        _envelope=envelope_of_rays(radius, **profile, **polyline),
         pick_distance=signed,
         pick_time=t,
         rows=np.arange(1, t.size + 1) if rows is None else rows,

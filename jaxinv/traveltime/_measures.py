@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError
+from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import convenient, epsilon, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.status import Status
@@ -223,10 +224,8 @@ def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, r
     value = cauchy.h(found.a, found.s, levels) + (found.b * (room - jax.lax.stop_gradient(room))).sum(-1)
     gap = jnp.maximum(1 - found.lower / found.upper, 0)
     closed = gap <= max(rtol, 1e4 * epsilon(x))
-    status = jnp.select(
-        [~sound, ~closed], [int(Status.INFEASIBLE), int(Status.NOT_CONVERGED)], int(Status.OK)
-    )
+    status = first_status((~sound, Status.INFEASIBLE), (~closed, Status.NOT_CONVERGED), otherwise=Status.OK)
     value, gap = jnp.where(sound, value, jnp.nan), jnp.where(sound, gap, jnp.nan)
     a, s = found.a[:, :atoms], found.s[:, :atoms]
-    result = Widest(value, gap, a, s, found.b0[:, 0], found.b, x[touched], status.astype(jnp.int32))
+    result = Widest(value, gap, a, s, found.b0[:, 0], found.b, x[touched], status)
     return jax.tree.map(lambda part: part.reshape((*t.shape, *part.shape[1:])), result)

@@ -30,6 +30,16 @@ class Curve:
     used: np.ndarray
 
 
+def _with_jumps(
+    gaps: Any, delays: np.ndarray, p: np.ndarray, x: np.ndarray, error: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes of a `Curve`. Each gap gains one at its far end, with the slowness of its near end."""
+    ends, jump = np.array(gaps, int) + 1, np.zeros(p.size)
+    jump[gaps] = delays
+    x, error = (np.insert(values, ends, values[ends]) for values in (x, error))
+    return np.insert(p, ends, p[gaps]), x, np.insert(jump, ends, 0), error, np.insert(seen, ends, False)
+
+
 def rounding(values: np.ndarray) -> float:
     """The standard error that comes of the last printed digit."""
     largest = np.abs(values).max()
@@ -197,20 +207,9 @@ def from_first_arrivals(x: np.ndarray, t: np.ndarray, sigma: np.ndarray | None) 
     scaled = picks.sigma * max(misfit, 1.0)
     error = np.bincount(np.maximum(np.searchsorted(picks.base, picks.x) - 1, 0), scaled**-2.0) ** -0.5
     error = np.interp(knots, picks.base, np.maximum(np.r_[error[0], error], np.r_[error, error[-1]]))
-    jump = np.zeros(knots.size)
-    jump[gaps] = delays
-    ends = np.array(gaps, int) + 1
-    return Curve(
-        np.insert(slope, ends, slope[gaps]),
-        np.insert(knots, ends, knots[ends]),
-        np.insert(jump, ends, 0),
-        np.insert(error, ends, error[ends]),
-        np.insert(np.isin(knots, picks.places), ends, False),
-        picks.predict(breaks, fit, x),
-        rms(scaled),
-        float(misfit) if sigma is not None else 1.0,
-        np.isin(np.arange(x.size), order),
-    )
+    nodes = _with_jumps(gaps, delays, slope, knots, error, np.isin(knots, picks.places))
+    predicted, used = picks.predict(breaks, fit, x), np.isin(np.arange(x.size), order)
+    return Curve(*nodes, predicted, rms(scaled), float(misfit) if sigma is not None else 1.0, used)
 
 
 def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | None) -> Curve:
@@ -233,18 +232,8 @@ def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | N
     misfit = 1.05 * float(np.median(scatter / stated[order][1:]))
     error = error * max(misfit, 1.0)
     gaps = np.flatnonzero(rise - 3 * fall * far > 5 * np.hypot(error[1:], error[:-1]))
-    jump = np.zeros(slowness.size)
-    jump[gaps] = (rise - fall * distance[1:])[gaps]
+    delays = (rise - fall * distance[1:])[gaps]
+    nodes = _with_jumps(gaps, delays, slowness, distance, error, np.ones(slowness.size, bool))
     predicted = np.empty(x.size)
     predicted[order] = tau[-x.size :] + (p * x)[order]
-    return Curve(
-        np.insert(slowness, gaps + 1, slowness[gaps]),
-        np.insert(distance, gaps + 1, distance[gaps + 1]),
-        np.insert(jump, gaps + 1, 0),
-        np.insert(error, gaps + 1, error[gaps + 1]),
-        np.insert(np.ones(slowness.size, bool), gaps + 1, False),
-        predicted,
-        rms(error),
-        misfit if sigma is not None else 1.0,
-        np.ones(x.size, bool),
-    )
+    return Curve(*nodes, predicted, rms(error), misfit if sigma is not None else 1.0, np.ones(x.size, bool))

@@ -89,14 +89,12 @@ class Refraction(Result):
 
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
-        arrays = self._arrays()
+        arrays, listed = self._arrays(), f"{_ESTIMATES} position datum scores".split()
         return {
             "picks": arrays.time.size,
             "shots": np.unique(arrays.shot).size,
             "layers": arrays.velocity.size,
-            **{
-                name: getattr(arrays, name).tolist() for name in f"{_ESTIMATES} position datum scores".split()
-            },
+            **{name: getattr(arrays, name).tolist() for name in listed},
             "length_unit": self._geometry()["length_unit"],
             "rms_misfit": float(arrays.rms),
             "note": self.note,

@@ -64,9 +64,8 @@ def _inversion(a: Arrays) -> Figure:
     speed = flattened_speed(a.depth, a.velocity, a.radius)
     bottom = min(1.2 * a.depth[-1], a.radius or np.inf) or 1.0
     edges = np.r_[a.shallowest, np.minimum(a.deepest, bottom)[::-1]]
-    profile.fill(
-        np.r_[speed, speed[::-1]] * relative_radius(edges, a.radius), edges, label="bounds", **_SHADE
-    )
+    speeds = np.r_[speed, speed[::-1]] * relative_radius(edges, a.radius)
+    profile.fill(speeds, edges, label="bounds", **_SHADE)
     profile.plot(a.velocity, a.depth, color=_BLUE, label="Herglotz-Wiechert")
     for depth in a.waveguide_depth:
         profile.axhline(depth, color=_ORANGE, linestyle="--", linewidth=1)

@@ -122,10 +122,6 @@ class Envelope:
         share = _crossing(z[k], v[k], z[k + 1], v[k + 1], p, self.radius)
         return np.where(p >= self.slowness[0], z[0], z[k] + share * np.diff(z)[k])
 
-    def herglotz(self, p: np.ndarray) -> np.ndarray:
-        """The flattened Herglotz-Wiechert depth Φ of the slowness p."""
-        return flatten(self.reached(p), self.radius) - sum(guide.deepening(p) for guide in self.guides)
-
 
 def _crossing(
     z1: np.ndarray, v1: np.ndarray, z2: np.ndarray, v2: np.ndarray, p: np.ndarray, radius: float | None

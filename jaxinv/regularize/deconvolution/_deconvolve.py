@@ -21,16 +21,8 @@ from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import implicit, with_derivatives_of
 from jaxinv.linalg.vectors import inner, norm, safe_sqrt
 from jaxinv.minimize.roots import ABOVE, BELOW, find_root
-from jaxinv.regularize._arguments import (
-    check_grid,
-    check_levels,
-    level,
-    noise_of,
-    numbers,
-    operator_level,
-)
-from jaxinv.regularize._diagnosis import check_magnification, explain_failure, is_numpy_call
-from jaxinv.regularize._results import Solution
+from jaxinv.regularize._arguments import check_grid, check_levels, level, noise_of, numbers, operator_level
+from jaxinv.regularize._results import Solution, check_magnification, explain_failure, is_numpy_call
 from jaxinv.regularize._tikhonov import blank_failures
 from jaxinv.regularize.deconvolution import _margin
 from jaxinv.regularize.parameter import _rules
@@ -163,10 +155,8 @@ class _Filter(NamedTuple):
         amplitude = stop_gradient(jnp.sqrt(_square(response).max()))
         amplitude = jnp.where(amplitude > 0, amplitude, 1)
         cycles = [*map(np.fft.fftfreq, plan.padded[:-1]), np.fft.rfftfreq(plan.padded[-1])]
-        omega2 = sum(
-            jnp.asarray(4 * np.sin(np.pi * f) ** 2, kernel.dtype) / step**2
-            for f, step in zip(np.ix_(*cycles), spacing)
-        )
+        symbols = (jnp.asarray(4 * np.sin(np.pi * f) ** 2, kernel.dtype) for f in np.ix_(*cycles))
+        omega2 = sum(symbol / step**2 for symbol, step in zip(symbols, spacing))  # of the discrete Laplacian
         stiffness = sum((omega2**power for power in range(1, plan.order + 1)), 1.0)
         repeats = jnp.asarray(np.where((cycles[-1] == 0) | (cycles[-1] == 0.5), 1, 2), kernel.dtype)
         response = response / amplitude
@@ -248,13 +238,12 @@ def _from_modes(modes: Modes, noise: Any, h: Any, rule: str) -> tuple[Array, Arr
     fixed, one = stop_gradient(modes), jnp.ones((), modes.gain.dtype)
     if rule in _rules.HEURISTIC_RULES:
         root = fixed.heuristic_root(rule, 0.25 if modes.gain.size < _SMALL else 1.0, together=False)
-        alpha = implicit_alpha(
-            lambda alpha, modes: _rules.slope(lambda t: modes.criterion(rule, t), jnp.log(alpha)),
-            jnp.exp(jnp.where(root.status == ABOVE, span(one)[1], jnp.nan_to_num(root.t))),
-            root.status == Status.OK,
-            modes,
-        )
-        return alpha, root.status, None
+        t = jnp.where(root.status == ABOVE, span(one)[1], jnp.nan_to_num(root.t))
+
+        def stationary(alpha: Array, modes: Modes) -> Array:
+            return _rules.slope(lambda t: modes.criterion(rule, t), jnp.log(alpha))
+
+        return implicit_alpha(stationary, jnp.exp(t), root.status == Status.OK, modes), root.status, None
     floor = None
     if rule == "incompatible" and h is not None:
         least = modes.point(search_modes(fixed, one, _rules.floor_gap(stop_gradient(h)), table=False).t)

@@ -1,7 +1,8 @@
-"""Dense problems within bounds, by a primal active-set method with a projected line search."""
+"""Dense problems within bounds: a cheap guess at the active ones, then a primal active-set method."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,16 @@ from jaxinv.core.iteration import State, first_status, iterate
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
-from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
+from jaxinv.linalg.cholesky import cho_solve, cholesky, cholesky_or_qr, damped_qr
 from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize.admm import admm
 from jaxinv.minimize.bounded import blocked, first_bound
 from jaxinv.regularize._problem import BoxFace, Minimum, Problem
-from jaxinv.regularize.solvers._guess import first_guess
 from jaxinv_kernels.arrays import dot
+
+_PIVOTED = 128  # unknowns up to which a tableau stays in the cache
+_GROUP = 4  # tableaux that advance together on a CPU
+_ADMM_STEPS = 100
 
 
 @pytree
@@ -55,9 +60,12 @@ class Box(DenseSystem):
     """The solver for bounds alone."""
 
     def guess(self, problem: Problem, alpha: Array) -> Array:
-        """A start that has nearly the right unknowns on their bounds."""
-        hessian = self.AtA + alpha * self.LtL
-        return first_guess(hessian, -problem.gradient(alpha, problem.zero), *problem.bounds)
+        """A start near the minimum, on or beyond the bounds that seem to be active."""
+        hessian, b = self.AtA + alpha * self.LtL, -problem.gradient(alpha, problem.zero)
+        scale, (lower, upper) = safe_divide(1, jnp.sqrt(jnp.diag(hessian)), 1), problem.bounds
+        scaled = scale[:, None] * hessian * scale, scale * b, lower / scale, upper / scale
+        y = _by_pivoting(*scaled) if b.size <= _PIVOTED else _by_admm(*scaled)
+        return jnp.nan_to_num(jnp.where(y <= scaled[2], lower, jnp.where(y >= scaled[3], upper, scale * y)))
 
     def solve(self, problem: Problem, alpha: Array, warm: Array) -> Minimum:
         x, status = member_by_member(_active_set, self, problem, alpha, warm)
@@ -128,3 +136,84 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
     first = State(x, inner(x, x), memory, first_status(((lower > upper).any(), Status.INFEASIBLE)))
     run = iterate(step, first, 30 * x.size + 100, False)
     return run.x, run.status
+
+
+def _by_admm(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
+    """Some ADMM steps on ``x·Hx/2 - b·x``. With one Hessian for a batch, a step is one matrix product."""
+
+    def inverse(shift: Any) -> Array:
+        return cho_solve(cholesky(hessian, shift)[0], jnp.eye(b.size, dtype=b.dtype))
+
+    # The best shift is near the geometric mean of the eigenvalues' mean (1) and their harmonic mean.
+    shift = 1.5 * jnp.sqrt(b.size / jnp.trace(inverse(epsilon(b) ** 0.4)))
+    resolvent = inverse(shift)
+    start, clip = dot(b, resolvent), functools.partial(jnp.clip, min=lower, max=upper)
+    return admm(clip, lambda x: start + dot(x, shift * resolvent), start, _ADMM_STEPS)
+
+
+def _pivot(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
+    """Free or fix one unknown a step, as Lawson and Hanson (1974) do, by exchanges in a tableau.
+
+    A step costs n² whatever the condition number. Every argument has a first axis of problems, which advance
+    together; one that has finished stands still, and so needs no mask on its tableau.
+    """
+    x = jnp.clip(jnp.zeros_like(b), lower, upper)
+    v = jax.vmap(dot)(hessian, x) - b
+    unit = safe_divide(epsilon(b), jnp.abs(v).max(axis=1))  # makes every gain smaller than 1
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        tableau, going = jax.vmap(_exchange)(state[0], lower, upper, unit)
+        return tableau, going.any(), state[2] + 1
+
+    first = _Tableau(hessian, jax.vmap(jnp.diag)(hessian), x, v, jnp.zeros(b.shape, bool))
+    return jax.lax.while_loop(lambda s: s[1] & (s[2] < 6 * b.shape[1]), step, (first, True, 0))[0].x
+
+
+class _Tableau(NamedTuple):
+    matrix: Array  # maps the gradient of the free unknowns and the values of the fixed ones to v
+    pivots: Array  # its diagonal
+    x: Array  # a feasible point
+    v: Array  # at the minimum on the face: the values of the free unknowns, and the gradient of the others
+    free: Array
+
+
+def _exchange(tableau: _Tableau, lower: Array, upper: Array, unit: Array) -> tuple[_Tableau, Array]:
+    matrix, pivots, x, v, free = tableau
+    eps, wall = epsilon(x), jnp.clip(v, lower, upper)
+    movable = ~free & jnp.where(v < 0, x < upper, x > lower) & (pivots > eps**0.75)
+    # The first free unknown to meet a bound on the way to v comes first, then the fixed one that gains most.
+    score = jnp.where(movable, (unit * v) ** 2 / pivots, 0)
+    score = jnp.where(free & (wall != v), 1 + (wall - v) / (x - v), score)
+    k, best = jnp.argmax(score), score.max()
+    going, fixing = best > (100 * eps * eps) ** 2, best >= 1
+    at = (jnp.arange(x.size) == k) & going
+    moves = jnp.where(free, wall, 0) - v
+    row, pivot, change, side = (a.at[k].get(mode="promise_in_bounds") for a in (matrix, pivots, moves, free))
+    reciprocal = jnp.where(going, 1 / pivot, 0)
+    x = jnp.where(at & free, wall, jnp.where(free, x + jnp.where(fixing, 2 - best, 1) * (v - x), x))
+    # The matrix is symmetric, but for the sign of the entries between a free and a fixed unknown.
+    column = jnp.where(at, 1, jnp.where(free == side, row, -row))
+    v = jnp.where(at, jnp.where(free, 0, x), v) + change * reciprocal * column
+    row = jnp.where(at, -1, row) * reciprocal
+    keep = 1 - at.astype(x.dtype)
+    matrix = keep[:, None] * keep * matrix - column[:, None] * row
+    return _Tableau(matrix, keep * pivots - column * row, x, v, free ^ at), going
+
+
+@jax.custom_batching.custom_vmap
+def _by_pivoting(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
+    return _pivot(hessian[None], b[None], lower[None], upper[None])[0]
+
+
+@_by_pivoting.def_vmap
+def _by_pivoting_batch(size: int, batched: list[bool], *problem: Array) -> tuple[Array, bool]:
+    def in_groups(members: int) -> Array:
+        def solve(rows: Array) -> Array:
+            parts = zip(problem, batched)
+            return _pivot(*(a[rows] if own else jnp.broadcast_to(a, (members, *a.shape)) for a, own in parts))
+
+        rows = jnp.minimum(jnp.arange(size + -size % members), size - 1).reshape(-1, members)
+        return jax.lax.map(solve, rows).reshape(rows.size, -1)[:size]
+
+    few, whole = functools.partial(in_groups, min(size, _GROUP)), functools.partial(in_groups, size)
+    return jax.lax.platform_dependent(cpu=few, default=whole), True
