@@ -10,17 +10,11 @@ from jaxinv import fields, io
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("file", "columns"),
-    [("gravity/bushveld-gravity-2021.csv", {"value": "gravity"}), ("magnetic/osborne-magnetic.csv.xz", {})],
-    ids=["Bushveld", "Osborne"],
-)
-def test_the_command_and_python_agree(file, columns, data, cli, tmp_path):
-    run = cli(
-        "fit", data / file, "-o", tmp_path / "out", *(f"--{role}={name}" for role, name in columns.items())
-    )
+@pytest.mark.parametrize("file", ["gravity/bushveld-gravity-2021.csv", "magnetic/osborne-magnetic.csv.xz"])
+def test_the_command_and_python_agree(file, data, cli, tmp_path):
+    run = cli("fit", data / file, "-o", tmp_path / "out")
     assert run.code == 0, run.err
-    model = fields.fit(io.read_survey(data / file, **columns))
+    model = fields.fit(io.read_survey(data / file))
     grid = model.grid()
     for name in ("field", "std"):
         np.testing.assert_array_equal(io.read_grid(tmp_path / "out/grid.nc", variable=name), grid[name])
