@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxinv.bodies._forward import gravity, magnetic, magnetize
 from jaxinv.bodies._result import Prediction
-from jaxinv.bodies._shapes import PROPERTIES, REMANENCE, SHAPES, VECTOR
+from jaxinv.bodies._shapes import PROPERTIES, REMANENCE, SHAPES, VECTOR, Row
 from jaxinv.bodies.anomaly import Stations, inducing_option, main_field, station_array
 from jaxinv.bodies.components import MAGNETIC, UNITS
 from jaxinv.core.checks import one_of
@@ -17,10 +17,8 @@ from jaxinv.core.precision import convenient
 if TYPE_CHECKING:
     from jaxinv.io.tables.bodies import BodyTable
 
-Rows = list[dict[str, float]]
 
-
-def bodies_in(table: "BodyTable") -> tuple[list[str], Rows]:
+def bodies_in(table: "BodyTable") -> tuple[list[str], list[Row]]:
     """The shape of each body, and its cells that are not blank. If no shape is named, the columns tell it."""
     shapes = table.shapes
     if shapes is None:
@@ -95,8 +93,8 @@ def forward(
     return Prediction(points, fields, {name: UNITS[name] for name in fields}, main, shapes, rows, table.name)
 
 
-def _magnetization(rows: Rows, labels: list[str], inducing: Any) -> np.ndarray:
-    """Rows of east, north and up: the sum of the induced, remanent and directly given parts."""
+def _magnetization(rows: list[Row], labels: list[str], inducing: Any) -> np.ndarray:
+    """list[Row] of east, north and up: the sum of the induced, remanent and directly given parts."""
     _require(rows, labels, "susceptibility", *VECTOR, "remanence")
     for label, row in zip(labels, rows):
         if row.get("remanence") and not row.keys() >= set(REMANENCE):
@@ -107,7 +105,7 @@ def _magnetization(rows: Rows, labels: list[str], inducing: Any) -> np.ndarray:
     return np.array(total) + np.array([given[name] for name in VECTOR])
 
 
-def _require(rows: Rows, labels: list[str], *names: str) -> None:
+def _require(rows: list[Row], labels: list[str], *names: str) -> None:
     for label, row in zip(labels, rows):
         if not row.keys() & names:
             raise InputError(f"{label}: the body has no {' or '.join(names)}.")

@@ -1,28 +1,31 @@
 """The position, size and property of a few bodies, with error bars."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxinv.bodies._files import bodies_in
 from jaxinv.bodies._forward import magnetize
 from jaxinv.bodies._result import Fit
-from jaxinv.bodies._search import Problem, linearize, search
-from jaxinv.bodies._shapes import AXES, PROPERTIES, SIZES, VECTOR, Shape, shape_called
+from jaxinv.bodies._shapes import AXES, PROPERTIES, SIZES, VECTOR, Row, Shape, shape_called
 from jaxinv.bodies._unknowns import Frame, Layout, random_body
 from jaxinv.bodies.anomaly import REGIONALS, Stations, inducing_option, prepare, regional_basis
-from jaxinv.bodies.components import GRAVITY, field_direction
+from jaxinv.bodies.components import GRAVITY, field_at, field_direction
 from jaxinv.core.errors import InputError, SolveError, log, warn
 from jaxinv.core.precision import convenient
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.threads import serial_blas
-from jaxinv_kernels.arrays import bucket, pad
+from jaxinv.minimize import Result, levenberg_marquardt, multistart
+from jaxinv_kernels.arrays import bucket, dot, einsum, pad
 
 if TYPE_CHECKING:
     from jaxinv.bodies._files import BodyTable
@@ -141,7 +144,7 @@ def fit(
     if undetermined := dict.fromkeys(name for (_, name), error in zip(labels, spread) if np.isinf(error)):
         warn(f"The data do not determine the {', '.join(undetermined)}. Fix what you know of the body.")
 
-    def by_body(numbers: np.ndarray) -> Iterator[dict[str, float]]:
+    def by_body(numbers: np.ndarray) -> Iterator[Row]:
         for body in (*range(len(layouts)), None):
             yield {name: float(number) for (at, name), number in zip(labels, numbers) if at == body}
 
@@ -167,9 +170,7 @@ def _physics(field: str, inducing: Any, remanent: bool) -> tuple[tuple[str, ...]
     return ("susceptibility",), np.array([magnetize(1.0, inducing=inducing)]), along
 
 
-def _per_body(
-    given: Any, shapes: list[Shape], properties: Any, frame: Frame, what: str
-) -> list[dict[str, float]]:
+def _per_body(given: Any, shapes: list[Shape], properties: Any, frame: Frame, what: str) -> list[Row]:
     """A checked mapping for each body, with positions in metres from the frame's origin."""
     shared = given is None or isinstance(given, Mapping)
     rows = _distribute(given or {}, len(shapes)) if shared else list(given)
@@ -190,7 +191,7 @@ def _per_body(
     return result
 
 
-def _distribute(given: Mapping[str, float], count: int) -> list[dict[str, float]]:
+def _distribute(given: Mapping[str, float], count: int) -> list[Row]:
     """One mapping for each body. A key such as "2.top" is for that body alone, and overrides "top"."""
     rows = [{key: value for key, value in given.items() if "." not in key} for _ in range(count)]
     for key in (key for key in given if "." in key):
@@ -201,9 +202,7 @@ def _distribute(given: Mapping[str, float], count: int) -> list[dict[str, float]
     return rows
 
 
-def _layout(
-    shape: Shape, held: dict[str, float], properties: Any, frame: Frame, profile: bool, field: str
-) -> Layout:
+def _layout(shape: Shape, held: Row, properties: Any, frame: Frame, profile: bool, field: str) -> Layout:
     """Decide what is unknown. What a profile cannot tell is added to `held`."""
     if shape.name in _THIN and not {"radius", *properties} & set(held):
         warn(
@@ -223,6 +222,72 @@ def _layout(
     return Layout(shape, frozenset(held) | ({"endless"} if endless else set()), on_line)
 
 
+@pytree
+class Problem:
+    """Variable projection: the properties and the regional are solved for at each geometry.
+
+    Stations are in metres from the frame's origin. A station of zero weight is padding.
+    """
+
+    points: Any
+    values: Any
+    weights: Any
+    trend: Any  # one row for each term of the regional field
+    frame: Frame
+    given: tuple[dict[str, Any], ...]  # the fixed columns of each body
+    sources: Any  # one row for each property of a body: the density or magnetization that one unit gives
+    known: Any  # the properties of all bodies, then the regional terms: NaN where unknown
+    along: Any  # the direction of a total-field anomaly
+    layouts: tuple[Layout, ...] = static()
+    field: str = static()
+
+    def geometry(self, x: Array) -> list[list[Array]]:
+        parts = jnp.split(x, np.cumsum([len(layout.slots) for layout in self.layouts])[:-1])
+        return [body.geometry(x, row, self.frame) for body, x, row in zip(self.layouts, parts, self.given)]
+
+    def responses(self, x: Array) -> Array:
+        """The field at the stations for one unit of each linear unknown, as rows."""
+        bodies = self.geometry(x)
+        rows: dict[int, Array] = {}
+        for shape in dict.fromkeys(layout.shape for layout in self.layouts):  # each kernel is compiled once
+            members = [at for at, layout in enumerate(self.layouts) if layout.shape == shape]
+            columns = [jnp.stack(column)[:, None, None] for column in zip(*(bodies[at] for at in members))]
+            unit = list(self.sources.T[..., None])
+            fields = field_at(shape, self.field, list(self.points), columns, unit, self.along)
+            rows |= dict(zip(members, fields))
+        return jnp.concatenate([*(rows[at] for at in range(len(bodies))), self.trend])
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """The weighted residuals of the best linear unknowns for this geometry, and those unknowns."""
+        rows, free = self.responses(x) * self.weights, jnp.isnan(self.known)
+        known = jnp.where(free, 0, self.known)
+        rest = self.values * self.weights - dot(known, rows)
+        # One scale for a body's properties, so that a component that has no field is not magnified.
+        count = len(self.layouts) * len(self.sources)
+        size = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=1)
+        own = size[:count].reshape(len(self.layouts), -1).max(axis=1).repeat(len(self.sources))
+        scale = free / (jnp.concatenate([own, size[count:]]) + 1e-150)
+        rows = rows * scale[:, None]
+        solution = jnp.linalg.solve(dot(rows, rows.T) + 1e-13 * jnp.eye(len(rows)), dot(rows, rest))
+        return rest - dot(solution, rows), known + scale * solution
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _search(problem: Problem, starts: Array, bounds: Array, max_steps: int) -> Result:
+    """A run of Levenberg-Marquardt from each start."""
+    options = {"lower": bounds[0], "upper": bounds[1], "rtol": 1e-5, "max_steps": max_steps}
+    return multistart(levenberg_marquardt, lambda x: problem.project(x)[0], starts, keep_all=True, **options)
+
+
+@jax.jit
+def _linearize(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The linear unknowns, the predicted data, and their Jacobian in x and then in the linear unknowns."""
+    slopes, rows = jax.jacfwd(lambda x: (problem.responses(x),) * 2, has_aux=True)(x)
+    linear = problem.project(x)[1]
+    geometric = einsum("k,knp->np", linear, slopes)
+    return linear, dot(linear, rows), jnp.hstack([geometric, rows.T])
+
+
 def _at_stations(problem: Problem, index: np.ndarray) -> Problem:
     """The problem at some of its stations, padded to a common size."""
     padded = pad(index, bucket(len(index), least=64))
@@ -232,7 +297,7 @@ def _at_stations(problem: Problem, index: np.ndarray) -> Problem:
 
 def _predict(whole: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count = len(whole.values)
-    linear, predicted, jacobian = jax.device_get(linearize(_at_stations(whole, np.arange(count)), x))
+    linear, predicted, jacobian = jax.device_get(_linearize(_at_stations(whole, np.arange(count)), x))
     return linear, np.array(predicted[:count]), jacobian[:count]
 
 
@@ -259,7 +324,7 @@ def _global_search(
     )
     least, stalled = np.inf, 0
     for attempt in range(4 * count + 2):
-        runs = jax.device_get(search(part, trials, bounds, 60))
+        runs = jax.device_get(_search(part, trials, bounds, 60))
         value = np.nan_to_num(runs.value, nan=np.inf)
         # A run that has converged is preferred to one that is lower only by rounding.
         best = int(np.argmin(value * np.where(runs.status == Status.OK, 1, 1 + 1e-6)))
@@ -277,18 +342,13 @@ def _global_search(
             body = (k + attempt) % count
             trials[k, ends[body] : ends[body + 1]] = draw(body, residuals if k % 3 else anomaly, False)
     if len(index) < len(whole.values):
-        run = jax.device_get(search(_at_stations(whole, np.arange(len(whole.values))), x[None], bounds, 300))
+        run = jax.device_get(_search(_at_stations(whole, np.arange(len(whole.values))), x[None], bounds, 300))
         x, status = run.x[0], Status(int(run.status[0]))
     return x, status
 
 
 def _propagate(
-    problem: Problem,
-    properties: Any,
-    x: np.ndarray,
-    linear: np.ndarray,
-    jacobian: np.ndarray,
-    variance: float,
+    whole: Problem, properties: Any, x: np.ndarray, linear: np.ndarray, jacobian: np.ndarray, variance: float
 ) -> tuple[list[tuple[int | None, str]], np.ndarray, np.ndarray, np.ndarray]:
     """Linear propagation of errors from the unknowns to the reported quantities, by an SVD of the Jacobian.
 
@@ -296,9 +356,9 @@ def _propagate(
     """
     labels: list[tuple[int | None, str]] = []
 
-    def quantities(unknowns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def quantities(unknowns: Array) -> tuple[Array, Array]:
         numbers, rest = [], list(unknowns[len(x) :])
-        for at, (layout, columns) in enumerate(zip(problem.layouts, problem.geometry(unknowns[: len(x)]))):
+        for at, (layout, columns) in enumerate(zip(whole.layouts, whole.geometry(unknowns[: len(x)]))):
             row = dict(zip(layout.shape.columns, columns)) | {name: rest.pop(0) for name in properties}
             if "endless" not in layout.fixed and (volume := layout.shape.volume(row)) is not None:
                 row["volume"] = volume
@@ -307,12 +367,12 @@ def _propagate(
             if "strike" in row and "strike" not in layout.fixed:
                 row["strike"] %= 360 if "dip" in row or layout.shape.name == "half_plane" else 180
             labels.extend((at, name) for name in row)
-            numbers += [value + problem.frame.offset(key) for key, value in row.items()]
+            numbers += [value + whole.frame.offset(key) for key, value in row.items()]
         return (jnp.stack(numbers + rest),) * 2
 
     differentiate = jax.jit(jax.jacfwd(quantities, has_aux=True))
     slopes, estimates = jax.device_get(differentiate(np.concatenate([x, linear])))
-    free = np.concatenate([np.ones(len(x), bool), np.isnan(problem.known)])
+    free = np.concatenate([np.ones(len(x), bool), np.isnan(whole.known)])
     size = np.linalg.norm(jacobian[:, free], axis=0)
     size = np.where(size > 0, size, 1)
     _, singular, directions = np.linalg.svd(jacobian[:, free] / size, full_matrices=False)

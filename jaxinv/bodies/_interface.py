@@ -127,17 +127,16 @@ def _edges(points: np.ndarray, profile: bool, cell: float | None) -> list[np.nda
     extent, count = np.ptp(points[:2], axis=1), points.shape[1]
     if not extent.max() > 0:
         raise InputError("All stations lie at one place, so they cannot give the relief of an interface.")
-    if cell is None:
-        cell = (
-            extent[0] / min(max(count - 1, 8), 150) if profile else np.sqrt(extent.prod() / min(count, 22**2))
-        )
+    if cell is None and profile:
+        cell = extent[0] / min(max(count - 1, 8), 150)
+    elif cell is None:
+        cell = np.sqrt(extent.prod() / min(count, 22**2))
     cell = positive(cell, argument("cell"))
     counts = np.ceil(extent / cell - 1e-9) + 3
     if (total := counts[0] if profile else counts.prod()) > _MOST_CELLS:
         raise InputError(f"{total:,.0f} cells exceed the limit of {_MOST_CELLS:,}. Raise {argument('cell')}.")
-    edges = [
-        (row.min() + row.max()) / 2 + cell * (np.arange(n + 1) - n / 2) for row, n in zip(points, counts)
-    ]
+    middles = (points.min(axis=1) + points.max(axis=1)) / 2
+    edges = [middle + cell * (np.arange(n + 1) - n / 2) for middle, n in zip(middles, counts)]
     return [edges[0], np.array([-1e3, 1e3]) * extent[0]] if profile else edges
 
 
@@ -177,12 +176,10 @@ def _occam(
     for step in range(25):
         # With JAX data, a trial that fails reports its status and does not warn.
         linear = jnp.asarray(data - predicted + slopes @ (heights - level))
+        guess, upper = (heights - level, None), high - level
         # The target misfit falls in stages, which keeps each step where the linearization holds.
         for target in dict.fromkeys(max(noise, share * misfit) for share in (0.1, 0.5, 0.9)):
-            guess = heights - level, None
-            solution = tikhonov(
-                slopes, linear, noise=target, penalty=penalty, upper=high - level, guess=guess
-            )
+            solution = tikhonov(slopes, linear, noise=target, penalty=penalty, upper=upper, guess=guess)
             if solution.status == Status.OK:
                 break
         else:

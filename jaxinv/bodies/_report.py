@@ -7,12 +7,11 @@ import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from jaxinv.bodies._shapes import SHAPES
+from jaxinv.bodies._shapes import SHAPES, Row
 from jaxinv.bodies._unknowns import Frame
 from jaxinv.bodies.components import UNITS
 from jaxinv.report.page import Page, figure
 
-Row = Mapping[str, float]
 _MOST_DRAWN = 50
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from jaxinv.core.errors import InputError
 from jaxinv_kernels import prisms, sections, solids
 
+Row = dict[str, float]  # the columns and properties of one body, by name
+
 AXES = {
     **dict.fromkeys(("easting", "west", "east", "end_easting"), 0),
     **dict.fromkeys(("northing", "south", "north", "end_northing"), 1),

@@ -71,7 +71,7 @@ def terrain(
     cells = np.array([np.searchsorted(edge, row) - 1 for edge, row in zip(edges, points)])
     nearest = np.clip(cells, 0, np.array(heights.shape[::-1])[:, None] - 1)
     inside = (cells == nearest).all(axis=0)
-    _check_cover(points, edges, inside, heights[nearest[1], nearest[0]], on_ground)
+    _check_cover(edges, inside, (heights[nearest[1], nearest[0]] - points[2])[inside], on_ground)
 
     centre = np.array([edges[0].mean(), edges[1].mean(), 0.0])
     edges, points = [edge - middle for edge, middle in zip(edges, centre)], points - centre[:, None]
@@ -112,15 +112,12 @@ def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np
     return edges, heights, rock
 
 
-def _check_cover(
-    points: np.ndarray, edges: Any, inside: np.ndarray, ground: np.ndarray, on_ground: bool
-) -> None:
+def _check_cover(edges: Any, inside: np.ndarray, buried: np.ndarray, on_ground: bool) -> None:
     if inside.size and not inside.any():
         spans = " and ".join(f"{edge[0]:.8g} to {edge[-1]:.8g}" for edge in edges)
         warn(f"No station lies over the elevation grid, which spans {spans}. Check its coordinate system.")
     elif not inside.all():
         warn(f"{(~inside).sum():,} station(s) lie beyond the elevation grid, so their terrain is incomplete.")
-    buried = (ground - points[2])[inside]
     if not on_ground and (buried > 1).any():
         warn(
             f"{(buried > 1).sum():,} station(s) lie up to {buried.max():.0f} m under the elevation grid. If they "

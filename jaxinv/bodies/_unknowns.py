@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.bodies._shapes import AXES, LIMITS, SIZES, Shape
+from jaxinv.bodies._shapes import AXES, LIMITS, SIZES, Row, Shape
 from jaxinv_kernels.elementary import cos_sin
 
 _RADIAN = 180 / np.pi
@@ -109,9 +109,7 @@ class Layout:
         return np.array([limits(name) for name in self.slots]).reshape(-1, 2).T
 
 
-def random_body(
-    rng: np.random.Generator, points: np.ndarray, anomaly: np.ndarray, frame: Frame
-) -> dict[str, float]:
+def random_body(rng: np.random.Generator, points: np.ndarray, anomaly: np.ndarray, frame: Frame) -> Row:
     """Every column of every shape, for a body under a station at which `anomaly` is strong."""
     strength = (np.abs(anomaly) / max(np.abs(anomaly).max(), 1e-300)) ** 3 + 1e-9
     east, north, ground = points[:, rng.choice(len(strength), p=strength / strength.sum())]

@@ -217,9 +217,8 @@ class AnomalyResult(InversionResult):
         for name, column in self.residuals().items():
             unit = "m" if name in XYZ else "" if name == "row" else UNITS[self.data.field]
             variables[f"station_{name}" if name in XYZ else name] = "station", column, unit
-        return labelled(
-            variables, coords, **self.summary(), **details, name=self.data.name, warnings=self.warnings
-        )
+        details |= {"name": self.data.name, "warnings": self.warnings}
+        return labelled(variables, coords, **self.summary(), **details)
 
     def _report(self, path: PathLike, title: str, facts: Any, caption: str, rows: Any = ()) -> None:
         """Write the facts, the `plot` with its caption, the table of `rows`, and the fit to the data."""

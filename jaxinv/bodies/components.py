@@ -16,6 +16,7 @@ from jaxinv.core.errors import InputError
 from jaxinv.core.pytrees import traced
 from jaxinv_kernels.elementary import cos_sin
 
+Arrays = Sequence[Array]
 G = 6.6743e-11  # both from CODATA 2018
 MU0 = 1.25663706212e-6
 NANOTESLA = 1e9 * MU0 / (4 * np.pi)
@@ -54,14 +55,7 @@ def field_direction(field: str, direction: Any) -> tuple[Array, ...] | None:
     return unit_vector(*(direction if traced(direction) else finite(direction, "direction")))
 
 
-def field_at(
-    shape: Shape,
-    field: str,
-    point: Sequence[Array],
-    body: Sequence[Array],
-    weight: Sequence[Array],
-    along: Any,
-) -> Any:
+def field_at(shape: Shape, field: str, point: Arrays, body: Arrays, weight: Arrays, along: Any) -> Any:
     """`weight` holds the density, or the three components of magnetization. All arrays broadcast."""
     kernel = shape.kernel(point, body)
     if field in GRAVITY:
@@ -76,9 +70,8 @@ def field_at(
         tensor[2, 2] = -tensor[0, 0] - tensor[1, 1] - inside
     singular = functools.reduce(operator.or_, map(kernel.singular, pairs))
     singular &= (weight[0] != 0) | (weight[1] != 0) | (weight[2] != 0)
-    b = [
-        sum(weight[j] * tensor[min(i, j), max(i, j)] for j in range(3)) + inside * weight[i] for i in range(3)
-    ]
+    tensor |= {(j, i): value for (i, j), value in tensor.items()}
+    b = [sum(weight[j] * tensor[i, j] for j in range(3)) + inside * weight[i] for i in range(3)]
     if field == "total":
         b = [sum(part * cosine for part, cosine in zip(b, along))]
     elif field != "b":

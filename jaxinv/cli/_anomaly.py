@@ -5,6 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
+
+def metres(text: str) -> typer.models.OptionInfo:
+    """The option for a length, with `text` as its help."""
+    return typer.Option(metavar="METRES", help=text)
+
+
 SurveyFile = Annotated[Path, typer.Argument(help="The anomaly: a table, or a UBC observation file.")]
 Inducing = Annotated[
     tuple[float, float, float] | None,
@@ -12,12 +18,10 @@ Inducing = Annotated[
 ]
 Error = Annotated[
     float | None,
-    typer.Option(
-        "--error", help="Standard error of all values, in mGal, nT or Eötvös. Overrides the file's."
-    ),
+    typer.Option(help="Standard error of all values, in mGal, nT or Eötvös. Overrides the file's."),
 ]
 Percent = Annotated[float, typer.Option(min=0, help="Add this percentage of each value to its error.")]
-Clearance = Annotated[float, typer.Option(metavar="METRES", help="Add this to the height of every station.")]
+Clearance = Annotated[float, metres("Add this to the height of every station.")]
 
 
 def reading_options(error: Any, inducing: Any, sigma: Any, kind: Any) -> dict[str, Any]:

@@ -6,10 +6,14 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxinv import InputError
-from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, reading_options
+from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, metres, reading_options
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
 from jaxinv.cli._options import Force, NoReport, Output, Seed
 
+_FIELDS = (
+    "potential, g_e, g_n, g_z, g_ee, g_nn, g_zz, g_en, g_ez, g_nz, b_e, b_n, b_u or total. "
+    "May be repeated. By default g_z, and total if there is a main field."
+)
 _SHAPES = (
     "point, dipole, sphere, prism, rod, vertical_rod, vertical_cylinder, infinite_rod, horizontal_cylinder, "
     "strip, half_plane, thin_sheet, thick_sheet"
@@ -31,14 +35,7 @@ def forward(
     file: Annotated[Path, typer.Argument(help="A table of bodies: shape, geometry and properties.")],
     at: Annotated[Path, typer.Option(metavar="POINTS", help="A table of points, or a UBC observation file.")],
     output: Output,
-    field: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="potential, g_e, g_n, g_z, g_ee, g_nn, g_zz, g_en, g_ez, g_nz, b_e, b_n, b_u or total. "
-            "May be repeated. By default g_z, and total if there is a main field.",
-        ),
-    ] = None,
+    field: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_FIELDS)] = None,
     shape: Annotated[
         str | None, typer.Option(metavar="NAME", help=f"If the table names none: {_SHAPES}.")
     ] = None,
@@ -98,15 +95,9 @@ def fit(
     contrast: Annotated[
         float | None, typer.Option(help="Interface: the density under it less that above, in kg/m³.")
     ] = None,
-    level: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Interface: its height where there is no anomaly.")
-    ] = None,
-    ceiling: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Interface: its greatest height.")
-    ] = None,
-    cell: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Interface: the width of its cells.")
-    ] = None,
+    level: Annotated[float | None, metres("Interface: its height where there is no anomaly.")] = None,
+    ceiling: Annotated[float | None, metres("Interface: its greatest height.")] = None,
+    cell: Annotated[float | None, metres("Interface: the width of its cells.")] = None,
     error: Error = None,
     percent: Percent = 0.0,
     clearance: Clearance = 0.0,
@@ -152,9 +143,8 @@ def fit(
             names = ("easting", "northing", "upward", "error")
             io.write_csv(run.path("interface.csv"), {name: getattr(result, name).ravel() for name in names})
             if len(result.upward) > 1:
-                io.write_grid(
-                    run.path("interface.nc"), result.to_xarray()[["upward", "error"]], crs=survey.crs
-                )
+                grid = result.to_xarray()[["upward", "error"]]
+                io.write_grid(run.path("interface.nc"), grid, crs=survey.crs)
         else:
             if guess:
                 data["guess"] = io.read_bodies(guess, *shapes)

@@ -5,9 +5,11 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, reading_options
+from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, metres, reading_options
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
 from jaxinv.cli._options import Force, NoReport, Output
+
+_GROUND = "The ground: a height, points (UBC or table) or a grid."
 
 
 def register(app: typer.Typer) -> None:
@@ -25,18 +27,10 @@ def volume(
         Path | None, typer.Option(metavar="FILE", help="UBC mesh. By default, one is designed.")
     ] = None,
     topography: Annotated[
-        str | None,
-        typer.Option(
-            "--topography",
-            "--topo",
-            metavar="HEIGHT|FILE",
-            help="The ground: a height, points (UBC or table) or a grid.",
-        ),
+        str | None, typer.Option("--topography", "--topo", metavar="HEIGHT|FILE", help=_GROUND)
     ] = None,
-    cell: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Cell width of a designed mesh.")
-    ] = None,
-    depth: Annotated[float | None, typer.Option(metavar="METRES", help="Depth of a designed mesh.")] = None,
+    cell: Annotated[float | None, metres("Cell width of a designed mesh.")] = None,
+    depth: Annotated[float | None, metres("Depth of a designed mesh.")] = None,
     inducing: Inducing = None,
     error: Error = None,
     percent: Percent = 0.0,
@@ -50,9 +44,7 @@ def volume(
     weighting: Annotated[
         Literal["depth", "sensitivity", "none"], typer.Option(help="What offsets the decay of the field.")
     ] = "depth",
-    length: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Distance over which the model is smooth.")
-    ] = None,
+    length: Annotated[float | None, metres("Distance over which the model is smooth.")] = None,
     compact: Annotated[
         float, typer.Option(metavar="STRENGTH", help="Gather the model into compact bodies; try 1.")
     ] = 0.0,
@@ -86,16 +78,10 @@ def volume(
     from jaxinv import io
     from jaxinv.volume import invert
 
-    settings: dict[str, Any] = {
-        "reference": reference,
-        "lower": lower,
-        "upper": upper,
-        "weighting": weighting,
-    }
-    settings |= {"length": length, "compact": compact, "misfit": misfit, "alpha": alpha}
-    named = [
-        Path(text) for text in (mesh, topography, reference, lower, upper) if text and Path(text).is_file()
-    ]
+    models = {"reference": reference, "lower": lower, "upper": upper}
+    settings: dict[str, Any] = {**models, "weighting": weighting, "length": length, "compact": compact}
+    settings |= {"misfit": misfit, "alpha": alpha}
+    named = [Path(text) for text in (mesh, topography, *models.values()) if text and Path(text).is_file()]
     with io.job(output, "volume", [file, *named], force=force) as run:
         options = reading_options(error, inducing, sigma, kind)
         survey = io.read_survey(file, east=east, north=north, up=up, value=value, crs=crs, **options)

@@ -20,6 +20,7 @@ from jaxinv.core.types import ArrayLike
 from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, as_mesh, on_mesh
 from jaxinv.volume._operators import Fourier, MatrixFree, Operator, Stored
 from jaxinv_kernels import cells
+from jaxinv_kernels.cells import Terms
 
 FIELDS = (*list(GRAVITY)[1:], *MAGNETIC)
 METHODS = ("auto", "stored", "matrix-free", "fft")
@@ -93,7 +94,7 @@ def build(
     return Stored(**common, matrix=_matrix(edges, local, weights, terms, np.dtype(dtype)))
 
 
-def terms_of(field: str, inducing: Any) -> tuple[cells.Terms, np.ndarray]:
+def terms_of(field: str, inducing: Any) -> tuple[Terms, np.ndarray]:
     """The derivatives of a cell's potential that make up `field`, and their weights."""
     one_of(field, FIELDS, "field")
     if field in GRAVITY:
@@ -131,13 +132,13 @@ def _planes(axes: Any) -> list[Array]:
     return [*cells.flat_grid(axes[:2]), axes[2][:, None]]
 
 
-def _row(edges: Any, point: Any, terms: cells.Terms, weights: Array) -> Array:
+def _row(edges: Any, point: Any, terms: Terms, weights: Array) -> Array:
     values = cells.tabulate(_planes(edges), point, terms, weights)
     return cells.difference(cells.unpadded(values, (len(edges[1]), len(edges[0]))))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, dtype: Any) -> Array:
+def _matrix(edges: Any, points: Any, weights: Array, terms: Terms, dtype: Any) -> Array:
     rows = lax.map(lambda point: _row(edges, point, terms, weights).astype(dtype), points)
     return rows.reshape(len(rows), -1)
 
@@ -150,7 +151,7 @@ def _window(mesh: Mesh) -> tuple[int, ...]:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms, window: Any) -> Array:
+def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: Terms, window: Any) -> Array:
     """`_matrix` in float32, with the exact kernel only in a window round each station."""
     sides, centres = [jnp.diff(edge) for edge in edges], [(edge[1:] + edge[:-1]) / 2 for edge in edges]
     reach = _NEAR * jnp.concatenate(sides).max()
@@ -163,9 +164,7 @@ def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: cells.Terms
         moments = functools.partial(cells.distant, terms=terms, weights=weights.astype(np.float32))
         far = cells.unfused(moments, narrow(x), narrow(sides))
         starts = [jnp.minimum((part <= -reach).sum(), len(part) - size) for part, size in zip(x, window)]
-        nodes = [
-            lax.dynamic_slice_in_dim(edge, at, size + 1) for edge, at, size in zip(edges, starts, window)
-        ]
+        nodes = [lax.dynamic_slice_in_dim(edge, at, n + 1) for edge, at, n in zip(edges, starts, window)]
         near = _row(nodes, point, terms, weights).astype(np.float32)
         far = cells.unpadded(far, (len(x[1]), len(x[0])))
         return cells.unfused(lambda near: lax.dynamic_update_slice(far, near, starts[::-1]), near)
@@ -202,7 +201,7 @@ def _find_grids(mesh: Mesh, points: np.ndarray) -> _Grids | str:
     return _Grids(np.array(origins), grid, nodes)
 
 
-def _fourier(mesh: Mesh, grids: _Grids, terms: cells.Terms, weights: np.ndarray, common: Any) -> Fourier:
+def _fourier(mesh: Mesh, grids: _Grids, terms: Terms, weights: np.ndarray, common: Any) -> Fourier:
     from scipy.fft import next_fast_len
 
     axes, padded = [], []
@@ -211,10 +210,9 @@ def _fourier(mesh: Mesh, grids: _Grids, terms: cells.Terms, weights: np.ndarray,
         padded.append(next_fast_len(count + reach, real=True))
         # The cells at every offset from a station, seen from the first one.
         axes.append(edges[0] - origins[:, None] + np.ptp(edges) / count * np.arange(-reach, count + 1))
-    shape, layers = (padded[1], padded[0]), mesh.shape[0]
-    check_memory(
-        16.0 * len(grids.origins) * layers * shape[0] * shape[1], "The FFT operator", "Use larger cells."
-    )
+    shape = padded[1], padded[0]
+    needed = 16.0 * len(grids.origins) * mesh.shape[0] * shape[0] * shape[1]
+    check_memory(needed, "The FFT operator", "Use larger cells.")
     spectra = _spectra(*axes, mesh.upward - grids.origins[:, 2:], weights, terms, shape)
     north, east = grids.nodes[1] + mesh.shape[1] - 1, grids.nodes[0] + mesh.shape[2] - 1
     places = np.ravel_multi_index((grids.grid, north, east), (len(grids.origins), *shape))
@@ -222,14 +220,11 @@ def _fourier(mesh: Mesh, grids: _Grids, terms: cells.Terms, weights: np.ndarray,
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
-def _spectra(
-    x: Array, y: Array, z: Array, weights: Array, terms: cells.Terms, shape: tuple[int, int]
-) -> Array:
+def _spectra(x: Array, y: Array, z: Array, weights: Array, terms: Terms, shape: tuple[int, int]) -> Array:
     def level(height: Array) -> Array:
         zero = jnp.zeros_like(height)[:, None, None]
-        nodes = cells.tabulate(
-            (x[:, None], y[..., None], zero), (zero, zero, zero - height[:, None, None]), terms, weights
-        )
+        point = zero, zero, zero - height[:, None, None]
+        nodes = cells.tabulate((x[:, None], y[..., None], zero), point, terms, weights)
         return jnp.diff(jnp.diff(nodes, axis=1), axis=2)[:, ::-1, ::-1]
 
     def layer(lower: Array, height: Array) -> tuple[Array, Array]:

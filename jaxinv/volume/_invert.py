@@ -16,7 +16,7 @@ from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.regularize.hybrid import ParameterChoice
-from jaxinv.volume import _mesh, _penalty, _solver
+from jaxinv.volume import _mesh, _solver
 from jaxinv.volume._build import build, terms_of
 from jaxinv.volume._files import model_from, topography_from
 from jaxinv.volume._mesh import Mesh, MeshLike, Topography, on_mesh
@@ -132,15 +132,14 @@ def invert(
     log.info(f"Inverting {len(values):,} data for {active.sum():,} cells ({operator.method} operator)")
     if weighting == "sensitivity":
         sensitivity = np.asarray(operator.sensitivity(jnp.asarray(1 / errors)))
-        weights = _penalty.sensitivity_weights(mesh, sensitivity, active)
+        weights = _sensitivity_weights(mesh, sensitivity, active)
     else:
-        weights = _penalty.depth_weights(mesh, ground, points, decay if weighting == "depth" else 0)
+        weights = _depth_weights(mesh, ground, points, decay if weighting == "depth" else 0)
     weights = weights / weights[active].max()
     root_volume = np.sqrt(mesh.volumes / mesh.volumes.min())
     scale = root_volume * weights
-    system = _solver.System(
-        operator, jnp.asarray(1 / errors), jnp.asarray(1 / scale), _penalty.penalty(mesh, lengths)
-    )
+    penalty = _solver.penalty(mesh, lengths)
+    system = _solver.System(operator, jnp.asarray(1 / errors), jnp.asarray(1 / scale), penalty)
     data = values / errors - (np.asarray(system.forward(reference * scale)) if reference.any() else 0)
     rounding = np.finfo(dtype if operator.method == "stored" else np.float64).eps
     choice = ParameterChoice(float(np.sqrt(misfit * len(data))), alpha, max(float(rounding) / 100, 1e-15))
@@ -153,9 +152,8 @@ def invert(
         limits = _solver.CellTerms(jnp.asarray(low), jnp.asarray(high), jnp.asarray(slope))
         solution = _solver.constrained(system, data, choice, limits, solution.y, max_steps)
         _require_fit(solution, len(data), misfit, bounded=bool(np.isfinite([lower, upper]).any()))
-    status = Status.OK
-    if np.isinf(solution.alpha):
-        status = Status.NO_ROOT
+    status = Status.NO_ROOT if np.isinf(solution.alpha) else Status.OK
+    if status == Status.NO_ROOT:
         warn("The reference model, within the bounds, already fits the data. Check the standard errors.")
     model = np.where(active, np.clip(reference + np.asarray(solution.y) / scale, lower, upper), 0.0)
     predicted = np.asarray(system.forward(model * scale)) * errors
@@ -180,12 +178,12 @@ def _ground(mesh: Mesh, points: np.ndarray, topography: Any, magnetic: bool) -> 
     # The ground is a staircase of cells. Where a step rises past a station, the station is really in the air.
     column, row = _mesh.column_of(mesh, points)
     layer = np.searchsorted(mesh.upward, points[2], "right") - 1
-    top = active.sum(axis=0)[row, column]
+    tops = active.sum(axis=0)
+    top = tops[row, column]
     within = np.all([(edges[0] < at) & (at < edges[-1]) for edges, at in zip(mesh.edges[:2], points)], axis=0)
     covered = within & (layer < top) & (layer >= 1)
     shallow = covered & ((top - layer <= 2) | (topography is None))
     if magnetic and shallow.any():
-        tops = active.sum(axis=0)
         np.minimum.at(tops, (row[shallow], column[shallow]), layer[shallow])
         active = np.arange(mesh.shape[0])[:, None, None] < tops
     if (buried := int((covered & ~shallow).sum())) > 0:
@@ -215,6 +213,20 @@ def _lengths(mesh: Mesh, length: Any) -> np.ndarray:
     if lengths.shape not in ((), (1,), (3,)) or (lengths < 0).any():
         raise InputError("length must be one distance, or one along each axis; none negative.")
     return np.broadcast_to(lengths, 3)
+
+
+def _depth_weights(mesh: Mesh, ground: np.ndarray, points: np.ndarray, decay: int) -> np.ndarray:
+    """(depth + z₀) ** (−decay / 2), after Li and Oldenburg (1996). z₀ follows the height of the stations."""
+    column, row = _mesh.column_of(mesh, points, "left")
+    clearance = max(float(np.median(points[2] - ground[row, column])), 0.0)
+    width = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
+    return (np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2) ** (-decay / 2)
+
+
+def _sensitivity_weights(mesh: Mesh, sensitivity: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The square root of the sensitivity per volume, after Li and Oldenburg (2000)."""
+    density = sensitivity / mesh.volumes
+    return np.sqrt(np.where(active, np.maximum(density / density.max(), 1e-8), 1.0))
 
 
 def _require_fit(solution: _solver.Solution, count: int, wanted: float, bounded: bool) -> None:

@@ -251,8 +251,6 @@ def _cell_for(points: np.ndarray) -> float:
     extent, tree = np.ptp(places, axis=0), KDTree(places)
     # Between lines, it is the gaps that count, and not the distance to the next reading.
     probes = places.min(axis=0) + extent * np.random.default_rng(0).random((2000, 2))
-    gaps = tree.query(probes)[0]
-    spacing = max(
-        np.median(tree.query(places[:: 1 + len(places) // 2000], k=2)[0][:, 1]), np.quantile(gaps, 0.5)
-    )
+    gaps, neighbours = tree.query(probes)[0], tree.query(places[:: 1 + len(places) // 2000], k=2)[0][:, 1]
+    spacing = max(np.median(neighbours), np.quantile(gaps, 0.5))
     return float(f"{np.clip(0.7 * spacing, extent.max() / 128, extent.max() / 16):.2g}")

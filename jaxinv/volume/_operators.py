@@ -116,9 +116,8 @@ class MatrixFree(Operator):
 
     def _parts(self, dtype: Any) -> tuple[Any, Any, Any]:
         """The stations, the sources along the mesh's axes, and the field of one source at one station."""
-        edges, points, weights = jax.tree.map(
-            lambda part: part.astype(dtype), (self.edges, self.points, self.weights)
-        )
+        arrays = self.edges, self.points, self.weights
+        edges, points, weights = jax.tree.map(lambda part: part.astype(dtype), arrays)
 
         def of_node(point: Any, node: Any) -> Array:
             return cells.tabulate(node, point, self.terms, weights)

@@ -154,27 +154,16 @@ def load(path: PathLike) -> Inversion:
         name, facts = "density" if "density" in stored else "susceptibility", details_of(stored)
         model, arrays = stored[name].values, {key: variable.values for key, variable in stored.items()}
         bounds = [stored[f"{key}_bounds"].values for key in XYZ]
-        data = Anomaly(
-            np.array([arrays.get(f"station_{key}", []) for key in XYZ]),
-            arrays.get("observed", NO_DATA.values),
-            arrays.get("sigma"),
-            arrays.get("row"),
-            facts.get("field", "" if name == "density" else "total"),
-            tuple(facts.get("inducing") or ()) or None,
-            stored["crs"].attrs["crs_wkt"] if "crs" in stored else None,
-            facts.get("name", NO_DATA.name),
-        )
+        crs = stored["crs"].attrs["crs_wkt"] if "crs" in stored else None
+        points = np.array([arrays.get(f"station_{key}", []) for key in XYZ])
+        observed, predicted = (arrays.get(key, NO_DATA.values) for key in ("observed", "predicted"))
+        field = facts.get("field", "" if name == "density" else "total")
+        inducing, survey = tuple(facts.get("inducing") or ()) or None, facts.get("name", NO_DATA.name)
+        data = Anomaly(points, observed, arrays.get("sigma"), arrays.get("row"), field, inducing, crs, survey)
         status = np.array(facts.get("status", Status.OK), np.int32)
-        result = Inversion(
-            np.nan_to_num(model),
-            ~np.isnan(model),
-            arrays.get("predicted", NO_DATA.values),
-            float(stored.attrs["chi_squared"]),
-            np.inf if status == Status.NO_ROOT else facts.get("alpha") or np.nan,
-            status,
-            Mesh(*(np.append(limits[:, 0], limits[-1, 1]) for limits in bounds)),
-            facts.get("operator", ""),
-            data,
-            facts.get("regional"),
-        )
+        alpha = np.inf if status == Status.NO_ROOT else facts.get("alpha") or np.nan
+        mesh = Mesh(*(np.append(limits[:, 0], limits[-1, 1]) for limits in bounds))
+        fit = predicted, float(stored.attrs["chi_squared"]), alpha, status
+        method, regional = facts.get("operator", ""), facts.get("regional")
+        result = Inversion(np.nan_to_num(model), ~np.isnan(model), *fit, mesh, method, data, regional)
         return with_warnings(result, facts.get("warnings", ()))

@@ -3,6 +3,10 @@
 Without bounds, y = R⁻¹ Aᵀ λ with (A R⁻¹ Aᵀ + α) λ = data: N unknowns however many cells there are, and one
 Krylov space serves every α. Bounds and the compact norm act on each cell alone, so ADMM splits them off and
 repeats that solve as its quadratic proximal step. α is chosen anew in each step, so there is no outer loop over it.
+
+With u = weight × (model − reference), the penalty is ∫ u² + Σ (length ∂u/∂axis)² dV. Its matrix is a Kronecker
+sum, so three small eigendecompositions invert it exactly. u is zero beyond the sides and the bottom, so the
+model does not pile up there. Cells in the air are free: smooth, but unseen.
 """
 
 import time
@@ -21,11 +25,49 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.admm import admm_residual, anderson_init, anderson_step, soft_threshold
 from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
+from jaxinv.volume._mesh import Mesh
 from jaxinv.volume._operators import Operator, Stored
-from jaxinv.volume._penalty import Penalty
 from jaxinv_kernels.arrays import dot
 
 _MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
+
+
+@pytree
+class Penalty:
+    """The matrix R of the penalty, for the variable y = sqrt(volume) × u, in which smallness is ‖y‖²."""
+
+    bases: tuple[Array, ...]  # eigenvectors along easting, northing and upward
+    eigenvalues: Array
+
+    def analyse(self, y: Array) -> Array:
+        """The coefficients of y in the eigenvectors."""
+        return _along_axes(y, *(basis.astype(y.dtype) for basis in self.bases))
+
+    def solve(self, y: Array, shift: float | Array) -> Array:
+        """``(R + shift)⁻¹ y``."""
+        return _along_axes(self.analyse(y) / (self.eigenvalues + shift), *(basis.T for basis in self.bases))
+
+
+def _along_axes(y: Array, east: Array, north: Array, up: Array) -> Array:
+    # Each product contracts the first axis and appends the new one, so none needs a transposed copy.
+    shape = y.shape
+    for basis in (up, north, east):
+        y = dot(y.reshape(len(basis), -1).T, basis)
+    return y.reshape(shape)
+
+
+def penalty(mesh: Mesh, lengths: np.ndarray) -> Penalty:
+    bases, values = [], []
+    for axis, (edges, length) in enumerate(zip(mesh.edges, lengths)):
+        widths = np.diff(edges)
+        outer = np.pad(widths, 1)
+        slopes = np.diff(np.diag(widths**-0.5), axis=0, prepend=0, append=0)
+        slopes = (slopes / np.sqrt((outer[1:] + outer[:-1]) / 2)[:, None])[: -1 if axis == 2 else None]
+        roughness, basis = np.linalg.eigh(slopes.T @ slopes)
+        bases.append(basis)
+        values.append(length**2 * np.maximum(roughness, 0))
+    total = 1 + values[0] + values[1][:, None] + values[2][:, None, None]
+    return Penalty(tuple(map(jnp.asarray, bases)), jnp.asarray(total))
 
 
 @pytree
@@ -57,10 +99,8 @@ class System:
         fits = isinstance(stored, Stored) and 2.5 * stored.matrix.nbytes < memory_limit()
         if fits and stored.count <= _MOST_EXPLICIT:
             factor, rows = _whitened(self, shift)
-            if (
-                factor.device.platform == "cpu"
-            ):  # NumPy sees that the product is symmetric, and halves the work
-                view = np.asarray(factor)
+            if factor.device.platform == "cpu":
+                view = np.asarray(factor)  # NumPy sees that the product is symmetric, and halves the work
                 return np.outer(rows, rows) * (view @ view.T)
             return np.outer(rows, rows) * np.asarray(dot(factor, factor.T))
         return lambda coefficients: np.asarray(self.forward(self.to_model(coefficients, shift)))
@@ -72,9 +112,8 @@ def _whitened(system: System, shift: float) -> tuple[Array, Array]:
     matrix = system.operator.matrix  # type: ignore[attr-defined]
     columns = jnp.where(system.operator.active, system.columns, 0)
     size = jnp.abs(columns.ravel() * matrix[0]).max() + 1e-30  # keeps the squares in the range of float32
-    scale, damping = (
-        part.astype(matrix.dtype) for part in (columns / size, (system.penalty.eigenvalues + shift) ** -0.5)
-    )
+    scale = (columns / size).astype(matrix.dtype)
+    damping = ((system.penalty.eigenvalues + shift) ** -0.5).astype(matrix.dtype)
 
     def whiten(row: Array) -> Array:
         return (damping * system.penalty.analyse(row.reshape(scale.shape) * scale)).ravel()

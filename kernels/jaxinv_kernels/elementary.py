@@ -51,9 +51,8 @@ def angle(x: Array, y: Array) -> Array:
     zero = jnp.zeros_like(small)
     turn = jnp.where(high, math.pi / 4, jnp.where(middle, math.pi / 8, zero))
     slope = jnp.where(high, 1, jnp.where(middle, math.tan(math.pi / 8), zero))
-    result = turn + _odd_series(
-        (small - slope * large) / jnp.where(large > 0, large + slope * small, 1), -1, 0.2
-    )
+    rest = (small - slope * large) / jnp.where(large > 0, large + slope * small, 1)
+    result = turn + _odd_series(rest, -1, 0.2)
     result = jnp.where(ay > ax, math.pi / 2 - result, result)
     result = jnp.where(x < 0, math.pi - result, result)
     return jnp.where(y < 0, -result, result)

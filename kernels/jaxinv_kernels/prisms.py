@@ -17,15 +17,9 @@ from jax import Array, lax
 
 from jaxinv_kernels.elementary import angle, log1p_ratio
 
-Ends = tuple[int, int, int]
-
 
 def _others(axis: int) -> tuple[int, int]:
     return (axis + 1) % 3, (axis + 2) % 3
-
-
-def _corner(ends: dict[int, int]) -> Ends:
-    return ends[0], ends[1], ends[2]
 
 
 class Prism:
@@ -92,7 +86,7 @@ class _Integrals:
             (i, j, k): jnp.sqrt(self._square[0][i] + self._square[1][j] + self._square[2][k])
             for i, j, k in itertools.product((0, 1), repeat=3)
         }
-        self._edges: dict[tuple[int, Ends], tuple[Array, Array]] = {}
+        self._edges: dict[frozenset[tuple[int, int]], tuple[Array, Array]] = {}
 
     def volume(self, axes: tuple[int, ...]) -> Array:
         if not axes:
@@ -123,36 +117,39 @@ class _Integrals:
         low, high = (self._edge_pull(3 - axis - across, {axis: end, across: k}, pull) for k in (0, 1))
         return (low - high) / self._unit
 
+    def _distance(self, corner: dict[int, int]) -> Array:
+        return self._r[corner[0], corner[1], corner[2]]
+
+    def _ends(self, along: int, at: dict[int, int]) -> list[Array]:
+        """The distances to the two ends of an edge."""
+        return [self._distance({**at, along: end}) for end in (0, 1)]
+
     def _edge_pull(self, along: int, at: dict[int, int], axis: int) -> Array:
         """The derivative of ∫ dl / R over an edge, along `axis`."""
-        first, last = (_corner({**at, along: end}) for end in (0, 1))
+        x, r = self._x[along], self._ends(along, at)
         if axis == along:
-            x, r = self._x[along], (self._r[first], self._r[last])
             return self._side[along] * (x[0] + x[1]) / (r[0] * r[1] * (r[0] + r[1]))
-        bisector = self._x[axis][at[axis]] * (1 / self._r[first] + 1 / self._r[last])
+        bisector = self._x[axis][at[axis]] * (1 / r[0] + 1 / r[1])
         return self._side[along] / self._edge(along, at)[1] * bisector
 
     def _edge(self, along: int, at: dict[int, int]) -> tuple[Array, Array]:
         """For the vectors A and B to the ends of an edge: |A| + |B| + length, and |A||B| + A·B."""
-        first, last = (_corner({**at, along: end}) for end in (0, 1))
-        if (along, first) not in self._edges:
+        key, r = frozenset(at.items()), self._ends(along, at)
+        if key not in self._edges:
             across = sum(self._square[axis][end] for axis, end in at.items())
-            product, dot = self._r[first] * self._r[last], self._x[along][0] * self._x[along][1]
+            product, dot = r[0] * r[1], self._x[along][0] * self._x[along][1]
             beside = dot < 0
             squares = across + self._square[along][0] + self._square[along][1]
             gap = jnp.where(beside, across * squares / (product + jnp.abs(dot)), product + dot)
-            self._edges[along, first] = self._r[first] + self._r[last] + self._side[along], gap + across
-        return self._edges[along, first]
+            self._edges[key] = r[0] + r[1] + self._side[along], gap + across
+        return self._edges[key]
 
     def _edge_step(self, axis: int, other: int, end: int) -> Array:
         """The change of ∫ dl / R between the lower and upper edge, along `axis`, of a face across `other`."""
         along = 3 - axis - other
         (sum0, gap0), (sum1, gap1) = (self._edge(along, {axis: k, other: end}) for k in (0, 1))
-        p, q = (
-            self._r[_corner({axis: 0, other: end, along: k})]
-            + self._r[_corner({axis: 1, other: end, along: k})]
-            for k in (0, 1)
-        )
+        low, high = (self._ends(along, {axis: k, other: end}) for k in (0, 1))
+        p, q = low[0] + high[0], low[1] + high[1]
         shift = -self._side[axis] * (self._x[axis][0] + self._x[axis][1])
         nearer = shift > 0
         sign = jnp.where(nearer, 1, -1)
@@ -168,16 +165,9 @@ class _Integrals:
         a, b = _others(axis)
         x, y, z = self._x[a], self._x[b], self._x[axis][end]
         area = self._side[a] * self._side[b]
-        r = {(i, j): self._r[_corner({axis: end, a: i, b: j})] for i in (0, 1) for j in (0, 1)}
-        first, second = (
-            (
-                self._edge(a, {axis: end, b: k})[1] * self._edge(b, {axis: end, a: k})[1]
-                - area * x[k] * y[k],
-                area * z * r[k, k],
-            )
-            for k in (0, 1)
-        )
-        real, imaginary = _times(first, second)
+        r = {(i, j): self._distance({axis: end, a: i, b: j}) for i in (0, 1) for j in (0, 1)}
+        gaps = [self._edge(a, {axis: end, b: k})[1] * self._edge(b, {axis: end, a: k})[1] for k in (0, 1)]
+        real, imaginary = _times(*((gaps[k] - area * x[k] * y[k], area * z * r[k, k]) for k in (0, 1)))
         over = (x[0] < 0) & (x[1] > 0) & (y[0] < 0) & (y[1] > 0)
         sign = jnp.where(z > 0 if end else z >= 0, 1, -1)
         if not near:
@@ -191,10 +181,9 @@ class _Integrals:
         """∫ dS / R over the lower or upper face across `axis`."""
         total = -self._x[axis][side] * self._solid_angle(axis, side)
         for other, end in itertools.product(_others(axis), (0, 1)):
-            length, gap = self._edge(3 - axis - other, {axis: side, other: end})
-            total += (
-                (2 * end - 1) * self._x[other][end] * log1p_ratio(self._side[3 - axis - other] * length, gap)
-            )
+            along = 3 - axis - other
+            length, gap = self._edge(along, {axis: side, other: end})
+            total += (2 * end - 1) * self._x[other][end] * log1p_ratio(self._side[along] * length, gap)
         return total
 
     def _face_step(self, axis: int) -> Array:

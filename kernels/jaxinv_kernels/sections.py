@@ -195,9 +195,8 @@ class ThickSheet(InfiniteRod):
         # Far away the sides cancel, and three Gauss nodes each way are exact to rounding.
         rule = [(-math.sqrt(0.15), 5 / 18), (0.0, 8 / 18), (math.sqrt(0.15), 5 / 18)]
         a, b, weight = np.array([(p, q + 0.5, v * w) for (p, v), (q, w) in itertools.product(rule, rule)]).T
-        u, z, width, height, shift = (
-            part[..., None] for part in (*self._x, self._width, self._height, self._shift)
-        )
+        section = *self._x, self._width, self._height, self._shift
+        u, z, width, height, shift = (part[..., None] for part in section)
         a, b, weight = (part.astype(u.dtype) for part in (a, b, weight))
         far = (weight * width * height * _line((u + a * width + b * shift, z - b * height), axes)).sum(-1)
         distant = lax.stop_gradient(self._square > (30 * (self._width + self._length)) ** 2) & ~self._endless

@@ -76,9 +76,8 @@ def read_ubc_mesh(path: PathLike) -> Edges:
         raise InputError(
             f"{path} declares {sum(counts):.0f} widths, but holds {len(widths)}. It is cut off, or an octree mesh."
         )
-    east, north, down = (
-        np.concatenate([[0], np.cumsum(part)]) for part in np.split(widths, np.cumsum(counts[:2], dtype=int))
-    )
+    parts = np.split(widths, np.cumsum(counts[:2], dtype=int))
+    east, north, down = (np.concatenate([[0], np.cumsum(part)]) for part in parts)
     return corner[0] + east, corner[1] + north, (corner[2] - down)[::-1]
 
 

@@ -62,9 +62,8 @@ def read_bodies(path: PathLike, shape: str | None = None) -> BodyTable:
     if (index := _find(table, "shape")) is not None:
         shapes = ["_".join(units.words(word)) or shape or "" for word in table.text(index)]
     labels = [f"{path}, row {row}" for row in table.rows]
-    return BodyTable(
-        Path(path).name, shapes, columns, labels, bool(columns.keys() & {*_MAGNETIC, *_DIRECTION})
-    )
+    magnetized = bool(columns.keys() & {*_MAGNETIC, *_DIRECTION})
+    return BodyTable(Path(path).name, shapes, columns, labels, magnetized)
 
 
 def _find(table: Table, name: str) -> int | None:
