@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import typer
+from typer import Argument, Option, Typer
 
 from jaxinv import SolveError, Status
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
@@ -11,8 +11,8 @@ from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
 _WAVENUMBERS = "Horizontal wavenumbers in radians per unit length, such as 0,0.03."
 
 
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(
+def register(app: Typer) -> None:
+    group = Typer(
         help="Layered media from waveforms, with an unknown source.\n\n"
         "Example:\n\njaxinv layered invert examples/data/records.csv -o layers",
         no_args_is_help=True,
@@ -24,19 +24,15 @@ def register(app: typer.Typer) -> None:
 
 
 def forward(
-    model: Annotated[Path, typer.Argument(help="A table with a row for each layer: velocity, thickness, a.")],
+    model: Annotated[Path, Argument(help="A table with a row for each layer: velocity, thickness, a.")],
     output: Output,
-    source_depth: Annotated[float, typer.Option(help="Depth of the source, inside the first layer.")],
-    wavenumbers: Annotated[str, typer.Option(metavar="K,K,...", help=_WAVENUMBERS)],
-    dt: Annotated[float, typer.Option(help="Sampling interval.")] = 0.002,
-    samples: Annotated[int, typer.Option(min=2, max=1_000_000, help="Length of the records.")] = 1024,
-    ricker: Annotated[float, typer.Option(metavar="HZ", help="Peak frequency of the source.")] = 25.0,
-    wavelet: Annotated[
-        Path | None, typer.Option(help="A table of the source's times and amplitudes.")
-    ] = None,
-    noise: Annotated[
-        float, typer.Option(min=0, help="Noise to add, as a fraction of each record's RMS.")
-    ] = 0,
+    source_depth: Annotated[float, Option(help="Depth of the source, inside the first layer.")],
+    wavenumbers: Annotated[str, Option(metavar="K,K,...", help=_WAVENUMBERS)],
+    dt: Annotated[float, Option(help="Sampling interval.")] = 0.002,
+    samples: Annotated[int, Option(min=2, max=1_000_000, help="Length of the records.")] = 1024,
+    ricker: Annotated[float, Option(metavar="HZ", help="Peak frequency of the source.")] = 25.0,
+    wavelet: Annotated[Path | None, Option(help="A table of the source's times and amplitudes.")] = None,
+    noise: Annotated[float, Option(min=0, help="Noise to add, as a fraction of each record's RMS.")] = 0,
     seed: Seed = 0,
     force: Force = False,
     no_report: NoReport = False,
@@ -64,26 +60,24 @@ def forward(
 
 
 def invert(
-    file: Annotated[Path, typer.Argument(help="Records or a shot gather: a table, a .npy array or SEG-Y.")],
+    file: Annotated[Path, Argument(help="Records or a shot gather: a table, a .npy array or SEG-Y.")],
     output: Output,
     wavenumbers: Annotated[
-        str | None, typer.Option(metavar="K,K,...", help=_WAVENUMBERS + " [default: the file's, or chosen]")
+        str | None, Option(metavar="K,K,...", help=_WAVENUMBERS + " [default: the file's, or chosen]")
     ] = None,
-    dt: Annotated[
-        float | None, typer.Option(help="Sampling interval, if the file does not state it.")
-    ] = None,
+    dt: Annotated[float | None, Option(help="Sampling interval, if the file does not state it.")] = None,
     offsets: Annotated[
-        str | None, typer.Option(metavar="FIRST,STEP", help="The file is a gather with these offsets.")
+        str | None, Option(metavar="FIRST,STEP", help="The file is a gather with these offsets.")
     ] = None,
-    source: Annotated[Literal["point", "line"], typer.Option(help="The source of a gather.")] = "point",
+    source: Annotated[Literal["point", "line"], Option(help="The source of a gather.")] = "point",
     layers: Annotated[
-        int | None, typer.Option(help="Number of layers, with the half-space. [default: from the data]")
+        int | None, Option(help="Number of layers, with the half-space. [default: from the data]")
     ] = None,
     noise: Annotated[
-        str | None, typer.Option(metavar="STD,...", help="Noise of the records. [default: measured]")
+        str | None, Option(metavar="STD,...", help="Noise of the records. [default: measured]")
     ] = None,
-    effort: Annotated[float, typer.Option(help="Scales how long the search may go on.")] = 1.0,
-    keep_failed: Annotated[bool, typer.Option("--keep-failed", help="Write a failed fit too.")] = False,
+    effort: Annotated[float, Option(help="Scales how long the search may go on.")] = 1.0,
+    keep_failed: Annotated[bool, Option("--keep-failed", help="Write a failed fit too.")] = False,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:

@@ -2,12 +2,11 @@
 
 from jaxinv.impedance._elastic import Elastic, Interface, critical_angle, elastic, normal_incidence, snell
 from jaxinv.impedance._invert import invert, solve
-from jaxinv.impedance._logs import Seismogram, TimeLog, log_to_time, seismogram
+from jaxinv.impedance._logs import Seismogram, TimeLog, background, log_to_time, seismogram
 from jaxinv.impedance._plan import plan
 from jaxinv.impedance._result import Impedance, load
 from jaxinv.impedance._solve import Plan
-from jaxinv.impedance._synthetic import background, synthetic
-from jaxinv.impedance._wavelets import Tie, Wavelet, ricker, statistical_wavelet, well_wavelet
+from jaxinv.impedance._wavelets import Tie, Wavelet, ricker, statistical_wavelet, synthetic, well_wavelet
 
 __all__ = [
     "Elastic",

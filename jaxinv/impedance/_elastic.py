@@ -107,15 +107,11 @@ def elastic(
 
 def _lame_pair(given: dict[str, Array]) -> tuple[Array, Array]:
     """λ and μ. Each constant but Young's modulus is one linear equation ``a λ + b μ = c``."""
-    young = given.get("young")
-    rows: list[tuple[Any, Any, Any]] = [
-        (*weights, given[name])
-        for name, weights in {"bulk": (1, 2 / 3), "shear": (0, 1), "lame": (1, 0), "wave": (1, 2)}.items()
-        if name in given
-    ]
+    weights = {"bulk": (1, 2 / 3), "shear": (0, 1), "lame": (1, 0), "wave": (1, 2)}
+    rows: list[tuple[Any, Any, Any]] = [(*weights[name], given[name]) for name in weights if name in given]
     if "poisson" in given:
         rows.append((1 - 2 * given["poisson"], -2 * given["poisson"], 0))
-    if young is not None:
+    if (young := given.get("young")) is not None:
         ((name, other),) = [item for item in given.items() if item[0] != "young"]
         if name == "shear":
             rows.append((young - 3 * other, 0, other * (2 * other - young)))

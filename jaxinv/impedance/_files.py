@@ -12,13 +12,11 @@ from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.files import replacing
 from jaxinv.core.results import plain
 from jaxinv.impedance import _plan
-from jaxinv.impedance._logs import TimeLog, log_to_time, stated_wavelet, well_facts
-from jaxinv.impedance._plan import Read
-from jaxinv.impedance._prior import field_noise
+from jaxinv.impedance._logs import TimeLog, background, log_to_time, stated_wavelet, well_facts
+from jaxinv.impedance._plan import Read, field_noise
 from jaxinv.impedance._result import Impedance, middle_line
-from jaxinv.impedance._stream import background_source, stream
-from jaxinv.impedance._synthetic import background, synthetic
-from jaxinv.impedance._wavelets import Wavelet, statistical_wavelet, well_wavelet
+from jaxinv.impedance._stream import Background, background_source, stream
+from jaxinv.impedance._wavelets import Wavelet, statistical_wavelet, synthetic, well_wavelet
 from jaxinv.io.seismic.las import WellLog, unit_argument
 from jaxinv.io.seismic.segy import Segy, open_segy
 
@@ -78,7 +76,7 @@ def invert_segy(file: Segy, given: Any) -> Impedance:
     return dataclasses.replace(kept, grid=grid, _summary=json.dumps(plain(checked.summary | facts)))
 
 
-def _background(source: Any, file: Segy, cutoff: float) -> Read | np.ndarray | None:
+def _background(source: Any, file: Segy, cutoff: float) -> Background:
     """One background for all traces, or a function that reads that of each."""
     if isinstance(source, Segy):
         return _matching(source, file)
@@ -127,7 +125,7 @@ def _wavelet(
         kind = "ricker" if given.ricker else "file" if hasattr(given.wavelet, "offsets") else "given"
     facts.update(wavelet=kind, reflectivity=given.reflectivity)
     if kind == "well":
-        wavelet, facts["well_correlation"] = _tied(file, well, given.well_trace or 0, length)
+        wavelet, facts["well_correlation"] = _tie_at_well(file, well, given.well_trace or 0, length)
         return wavelet
     if wavelet is None:
         wavelet = statistical_wavelet(sample, file.dt, samples=min(length, file.samples), phase=given.phase)
@@ -147,7 +145,7 @@ def _wavelet(
     return wavelet
 
 
-def _tied(file: Segy, well: TimeLog | None, number: int, length: int) -> tuple[Wavelet, float]:
+def _tie_at_well(file: Segy, well: TimeLog | None, number: int, length: int) -> tuple[Wavelet, float]:
     """The wavelet at the well beside the trace `number`, from 1, and the correlation of the tie."""
     name = argument("well_trace")
     if well is None or not 1 <= number <= file.count:

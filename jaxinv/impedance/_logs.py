@@ -1,19 +1,19 @@
-"""Well logs: from depth to two-way time, and their synthetic seismograms."""
+"""Well logs: from depth to two-way time, their low frequencies, and their synthetic seismograms."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from scipy import fft
 
-from jaxinv.core.checks import finite, positive
+from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError, argument, recorded, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.impedance import _wavelets
-from jaxinv.impedance._synthetic import synthetic
-from jaxinv.impedance._wavelets import Wavelet, WaveletLike
+from jaxinv.impedance._wavelets import Wavelet, WaveletLike, synthetic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +82,7 @@ def log_to_time(
     if gaps.max() > max(5 * np.median(gaps), np.median(velocity[known]) * dt / 2):
         warn(f"Velocity was interpolated over {gaps.max():.4g} m below {depth[known][gaps.argmax()]:.5g} m.")
     slowness = np.interp(depth, depth[known], 1 / velocity[known])
-    logarithm = np.log(_filled(depth, slowness, density) / slowness)
+    logarithm = np.log(_filled_density(depth, slowness, density) / slowness)
 
     # The first reading is often spoiled by the casing, so the median of the first 20 m stands for it.
     overburden = 2 * max(depth[0], 0) * np.median(slowness[depth <= depth[0] + 20])
@@ -98,7 +98,7 @@ def log_to_time(
     return TimeLog(samples, np.exp(mean), np.interp(samples, time, depth))
 
 
-def _filled(depth: np.ndarray, slowness: np.ndarray, density: np.ndarray) -> np.ndarray:
+def _filled_density(depth: np.ndarray, slowness: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Density with its gaps filled. The fill meets the log at each end of a gap, so it adds no reflector."""
     gardner, known = 310 * slowness**-0.25, np.isfinite(density)
     if known.mean() < 0.99:
@@ -109,6 +109,24 @@ def _filled(depth: np.ndarray, slowness: np.ndarray, density: np.ndarray) -> np.
     window = np.ones(min(33, excess.size))
     smooth = np.convolve(excess, window, "same") / np.convolve(np.ones(excess.size), window, "same")
     return np.where(known, density, gardner * np.exp(np.interp(depth, depth[known], smooth)))
+
+
+@convenient
+def background(impedance: ArrayLike, dt: float, *, cutoff: float = 6.0) -> np.ndarray:
+    """The low frequencies of an impedance, as a background model.
+
+    Args:
+        impedance: In any unit. Time runs along the last axis.
+        dt: The sampling interval in s.
+        cutoff: The corner, in Hz, of the zero-phase Butterworth filter that is applied to ln Z.
+
+    Returns:
+        A smooth impedance of the same shape and unit.
+    """
+    values = np.atleast_1d(all_positive(impedance, "impedance"))
+    frequency = np.arange(values.shape[-1]) / (2 * values.shape[-1] * positive(dt, "dt"))
+    passed = 1 / (1 + (frequency / positive(cutoff, "cutoff")) ** 4)
+    return np.exp(fft.idct(fft.dct(np.log(values)) * passed))
 
 
 def well_facts(log: "WellLog", timed: TimeLog) -> dict[str, Any]:

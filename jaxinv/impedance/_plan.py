@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, optimize, signal
 
 from jaxinv.core.checks import positive
 from jaxinv.core.errors import InputError, argument, warn
@@ -13,15 +13,15 @@ from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike
 from jaxinv.impedance import _solve
-from jaxinv.impedance._prior import Prior, fit_prior, response
 from jaxinv.impedance._solve import Blocky, Plan
-from jaxinv.impedance._synthetic import operator
-from jaxinv.impedance._wavelets import Wavelet, WaveletLike, as_wavelet, between_samples
+from jaxinv.impedance._wavelets import Wavelet, WaveletLike, as_wavelet, between_samples, operator
 from jaxinv.linalg.vectors import rms
 
 Read = Callable[[Any], np.ndarray]  # from trace numbers, as a slice or an array, to rows
 SAMPLE = 256  # traces that choose the parameters
 LATERAL_GAIN = 4.0  # neighbours share their signal but not their noise, so smoothing lets α fall this much
+_LEAST_NOISE = 0.01  # of the traces' RMS, when the level is estimated
+_KEPT = 0.05  # the share of the prior variance that remains at the frequencies of the background
 _TRIED = 16  # traces on which each blocky α is tried
 _NEGLIGIBLE = 1e-3  # components whose signal is below this fraction of their noise, in power, are dropped
 _TOLERANCE = 0.02  # of ADMM's steps, over the RMS jump; by then the error against the truth has settled
@@ -89,6 +89,77 @@ def sample_rows(read: Read, count: int) -> np.ndarray:
 def implied_reflectivity(traces: np.ndarray, wavelet: Wavelet, dt: float) -> float:
     """The RMS of the white reflectivity that would give these traces their amplitude."""
     return rms(np.asarray(traces, float)) / float(np.linalg.norm(between_samples(wavelet, dt)))
+
+
+class Prior(NamedTuple):
+    """The noise level and the spectrum of ln Z. Frequencies are in cycles per sample."""
+
+    noise: float
+    level: float
+    corner: float
+    lowcut: float
+
+    def spectrum(self, frequency: np.ndarray) -> np.ndarray:
+        """Of ln Z less the background: a W₂¹ prior, without what the background already holds."""
+        open_share = (frequency**4 / (frequency**4 + self.lowcut**4 + 1e-300)) ** 2 if self.lowcut else 1.0
+        return self.level / (1 + (frequency / self.corner) ** 2) * (_KEPT + (1 - _KEPT) * open_share)
+
+
+def response(kernel: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """The power gain from ln Z to the trace."""
+    spectrum = np.abs(np.fft.rfft(kernel, max(8192, 2 * kernel.size))) ** 2
+    return np.interp(frequency, np.linspace(0, 0.5, spectrum.size), spectrum) * np.sin(np.pi * frequency) ** 2
+
+
+def _power(traces: np.ndarray) -> np.ndarray:
+    window = signal.windows.tukey(traces.shape[1] + 2, 0.3)[1:-1]
+    return np.mean(np.abs(np.fft.rfft(traces * window)) ** 2, axis=0)[1:] / (window @ window)
+
+
+def field_noise(traces: np.ndarray) -> float:
+    """The noise to assume with a statistical wavelet, which takes any spectrum for signal.
+
+    It is the floor of the spectrum, but at least a fifth of the RMS: processing filters the floor away.
+    """
+    power = _power(traces)
+    floor = min(part.mean() for part in np.array_split(power, 6))
+    return float(np.sqrt(max(floor, 0.2**2 * power.mean())))
+
+
+def fit_prior(residual: np.ndarray, kernel: np.ndarray, trend: np.ndarray, noise: float | None) -> Prior:
+    """Maximize Whittle's likelihood. `residual` is the traces less the synthetic of `trend`, which is ln Z₀."""
+    samples = residual.shape[1]
+    power = _power(residual)
+    scale = max(power.mean(), 1e-300)
+    frequency = np.fft.rfftfreq(samples)[1:]
+    gain, lowcut = response(kernel, frequency), _lowcut(trend, kernel)
+    least = np.log(_LEAST_NOISE if noise is None else noise / np.sqrt(scale))
+
+    def prior(x: np.ndarray) -> Prior:
+        shape = Prior(np.exp(x[0]) * np.sqrt(scale), 1.0, np.exp(x[2]), lowcut)
+        return shape._replace(level=np.exp(x[1]) * scale / np.mean(gain * shape.spectrum(frequency)))
+
+    def deviance(x: np.ndarray) -> float:
+        trial = prior(x)
+        # The floor keeps spectral leakage outside the wavelet's band from being fitted as signal.
+        expected = gain * trial.spectrum(frequency) + max(trial.noise**2, _LEAST_NOISE**2 * scale)
+        return float(np.mean(np.log(expected / scale) + power / expected))
+
+    bounds = [(least, 0.5 if noise is None else least), (-9, 1.5), (np.log(max(lowcut, 0.005)), 0)]
+    start = [max(least, -2) if noise is None else least, 0, np.log(max(lowcut, 0.03))]
+    return prior(optimize.minimize(deviance, start, method="L-BFGS-B", bounds=bounds).x)
+
+
+def _lowcut(trend: np.ndarray, kernel: np.ndarray) -> float:
+    """The top of the background's band, but not inside the wavelet's."""
+    slope = np.diff(trend, axis=-1)
+    if not slope.any():
+        return 0.0
+    # White reflectivity that is cut off at f has an RMS frequency near f / 2.
+    top = 2 * np.sqrt(np.mean(np.diff(slope, axis=-1) ** 2) / np.mean(slope**2)) / (2 * np.pi)
+    frequency = np.linspace(0, 0.5, 1000)
+    gain = response(kernel, frequency)
+    return float(min(top, frequency[np.argmax(gain > 0.03 * gain.max())]))
 
 
 @convenient
@@ -159,7 +230,7 @@ def plan(
     if not blocky:
         return smooth
     tried = spread(rows.size, _TRIED)
-    return _blocky(smooth, forward, prior, response(kernel, frequency), residual[tried], trend[tried], alpha)
+    return _blocky(smooth, forward, prior, residual[tried] @ basis, trend[tried], alpha)
 
 
 def _scaled(wavelet: Wavelet, implied: float, reflectivity: float | None) -> Wavelet:
@@ -178,36 +249,32 @@ def _scaled(wavelet: Wavelet, implied: float, reflectivity: float | None) -> Wav
 
 
 def _blocky(
-    smooth: Plan,
-    forward: np.ndarray,
-    prior: Prior,
-    gain: np.ndarray,
-    residual: np.ndarray,
-    trend: np.ndarray,
-    alpha: float | None,
+    smooth: Plan, forward: np.ndarray, prior: Prior, found: np.ndarray, trend: np.ndarray, alpha: float | None
 ) -> Plan:
-    """The plan with a total-variation penalty, whose weight minimizes Stein's unbiased risk estimate."""
+    """The plan with a total-variation penalty, whose weight minimizes Stein's unbiased risk estimate.
+
+    `found` holds the coefficients, in the plan's basis, of the traces that each weight is tried on.
+    """
     size, basis = forward.shape[1], np.asarray(smooth.basis)
     margin = (size - len(basis)) // 2
-    reduced, found = basis.T @ forward, residual @ basis
+    inside = slice(margin, -margin)
+    reduced = basis.T @ forward
     frequency = np.arange(size) / (2 * size)
     spectrum = prior.spectrum(frequency)
     # Below the band of the traces, the Gaussian prior still ties the blocks to the background.
-    clear = gain * spectrum / prior.noise**2
+    clear = response(between_samples(smooth.wavelet, smooth.dt), frequency) * spectrum / prior.noise**2
     low = max(frequency[np.argmax(clear >= min(0.1, clear.max() / 10))], frequency[1])
     tie = prior.noise**2 / spectrum / (1 + (frequency / low) ** 4)
     hessian = reduced.T @ reduced + fft.idctn(np.diag(tie), norm="ortho")
     difference = np.diff(np.eye(size), axis=0)
     roughness = -np.diff(difference, axis=0, prepend=0, append=0)
     jump = np.sqrt(np.mean(spectrum * (2 * np.sin(np.pi * frequency)) ** 2))
-    unit = prior.noise**2 / jump
 
     def prepared(weight: float) -> Plan:
         rho = weight / jump
         factor = linalg.cho_factor(hessian + rho * roughness)
         solved = linalg.cho_solve(factor, np.hstack([reduced.T, rho * difference.T])).T
         inverse, lift = solved[: len(reduced)], solved[len(reduced) :]
-        inside = slice(margin, -margin)
         terms: Any = np.diff(inverse), np.diff(lift), lift[:, inside], weight / rho, _TOLERANCE * jump, margin
         return dataclasses.replace(smooth, alpha=weight, inverse=inverse[:, inside], blocky=Blocky(*terms))  # type: ignore[arg-type]
 
@@ -216,16 +283,15 @@ def _blocky(
     best, least = smooth, np.inf
     repeated = np.arange(_TRIED) % len(found)  # one shape, so that it compiles once
     found, trend = found[repeated], trend[repeated]
-    for weight in unit * 2.0 ** np.arange(0, 14):
+    for weight in prior.noise**2 / jump * 2.0 ** np.arange(14):
         trial = prepared(weight)
         assert trial.blocky is not None
         extra, sparse, _ = _solve.jumps(trial.blocky, found.astype(np.float32), trend.astype(np.float32))
         change = (found @ trial.inverse + np.asarray(extra)) @ smooth.trend
-        outside = np.asarray(sparse, float).copy()
-        outside[:, margin:-margin] = 0
+        outside = np.array(sparse, float)
+        outside[:, inside] = 0
         change += np.cumsum(np.pad(outside, ((0, 0), (1, 0))), axis=1) @ reduced.T
-        active = np.asarray(sparse) != 0
-        risk = np.sum((found - change) ** 2) / prior.noise**2 + 2 * active.sum()
+        risk = np.sum((found - change) ** 2) / prior.noise**2 + 2 * np.count_nonzero(sparse)
         if risk < least:
             best, least = trial, risk
         elif weight > 3 * best.alpha:

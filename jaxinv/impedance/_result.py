@@ -10,8 +10,7 @@ from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import InversionResult, details_of, labelled, with_warnings
 from jaxinv.core.types import Array, PathLike
 from jaxinv.impedance._plan import reader
-from jaxinv.impedance._synthetic import synthetic
-from jaxinv.impedance._wavelets import Wavelet
+from jaxinv.impedance._wavelets import Wavelet, synthetic
 from jaxinv.io import netcdf
 from jaxinv.linalg.vectors import rms
 

@@ -51,6 +51,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
+@jax.jit
 def components(plan: Plan, traces: Array, background: Array | None) -> tuple[Array, Array, Array]:
     """The coefficients, in the plan's basis, of each trace less the background's synthetic; ln of that; a status."""
     ones = jnp.ones(traces.shape[-1], traces.dtype)
@@ -78,7 +79,8 @@ def finish(
 @jax.jit
 def solve_block(plan: Plan, traces: Array, background: Array | None) -> tuple[Array, Array]:
     plan = cast(plan, traces.dtype)
-    return finish(plan, *components(plan, traces, background), background is None)
+    coefficients, trend, status = components(plan, traces, background)
+    return finish(plan, coefficients, trend, status, background is None)
 
 
 @jax.jit

@@ -18,6 +18,7 @@ from jaxinv.impedance._plan import Read
 from jaxinv.impedance._solve import Plan
 from jaxinv_kernels.arrays import bucket, pad
 
+Background = Read | np.ndarray | None  # a reader of each trace's, one row for all, or none
 _BLOCK = 2**20  # samples in a block of separate traces
 _HALO = 6  # lateral lengths that a tile looks past its edge
 
@@ -29,11 +30,7 @@ def background_source(background: np.ndarray) -> Read | np.ndarray:
 
 
 def stream(
-    plan: Plan,
-    grid: np.ndarray,
-    read: Read,
-    background: Read | np.ndarray | None,
-    write: Callable[[Any, np.ndarray], None],
+    plan: Plan, grid: np.ndarray, read: Read, background: Background, write: Callable[[Any, np.ndarray], None]
 ) -> np.ndarray:
     """Invert every trace, and return their statuses. `grid` places their numbers on the map, -1 in holes."""
     count, dtype = int(grid.max()) + 1, read(slice(0, 1)).dtype
@@ -104,16 +101,13 @@ def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, 
         terms = np.zeros((tile.size, plan.basis.shape[1]), plan.basis.dtype)
         status = np.full(tile.size, Status.TOO_FEW_DATA, np.int32)
         for part in np.split(places, range(size, places.size, size)):
-            block = _components(plan, *load(tile.flat[part], size))
+            block = _solve.components(plan, *load(tile.flat[part], size))
             terms[part], status[part] = (np.asarray(block[k])[: part.size] for k in (0, 2))
         live = (status == Status.OK).reshape(shape)
         terms = np.asarray(_smoothed(plan, terms.reshape(*shape, -1), live)).reshape(terms.shape)
         for part in np.split(wanted, range(size, wanted.size, size)):
             traces, trend = load(tile.flat[part], size)
             yield tile.flat[part], part.size, _finish(plan, pad(terms[part], size), traces, trend)
-
-
-_components = jax.jit(_solve.components)
 
 
 @jax.jit

@@ -1,13 +1,18 @@
-"""Wavelets that know their own time zero, so that their length decides neither timing nor amplitude."""
+"""The convolutional model and its wavelets.
+
+A wavelet knows its own time zero, so that its length decides neither timing nor amplitude.
+"""
 
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import signal, special
+from scipy import fft, signal, special
 
 from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.types import Array, ArrayLike
 from jaxinv_kernels.wavelets import REACH, Sampled, centre, resampling
@@ -63,6 +68,43 @@ def between_samples(wavelet: Wavelet, dt: float) -> Any:
         raise InputError(f"The wavelet spans {2 * half:,} samples. Is its time in the traces' unit?")
     matrix = resampling(wavelet.times, wavelet.dt, (np.arange(-half, half) + 0.5) * dt, dt)
     return matrix.astype(np.result_type(wavelet.values.dtype, np.float32)) @ wavelet.values
+
+
+@traceable
+def synthetic(impedance: ArrayLike, wavelet: WaveletLike, *, dt: float | None = None) -> jax.Array:
+    """Traces from impedance in two-way time: the wavelet convolved with ½ d ln Z / dt.
+
+    A rise in impedance gives the wavelet with its own sign, centred between the two samples.
+
+    Args:
+        impedance: In any unit. Time runs along the last axis.
+        wavelet: A `Wavelet`, which is resampled to `dt`, or an array at the traces' step with time zero in its middle.
+        dt: The sampling interval in s, if it is not the wavelet's.
+
+    Returns:
+        Traces of the impedance's shape.
+    """
+    all_positive(impedance, "impedance")
+    impedance = jnp.asarray(impedance)
+    if impedance.ndim == 0 or impedance.shape[-1] < 2:
+        raise InputError("The impedance needs at least two time samples on its last axis.")
+    logarithm = jnp.log(impedance)
+    return _convolve(logarithm, jnp.asarray(between_samples(*as_wavelet(wavelet, dt)), logarithm.dtype))
+
+
+@jax.jit
+def _convolve(logarithm: jax.Array, kernel: jax.Array) -> jax.Array:
+    samples, first = logarithm.shape[-1], kernel.size // 2 - 1
+    size = fft.next_fast_len(samples + kernel.size, real=True)
+    spectrum = jnp.fft.rfft(jnp.diff(logarithm) / 2, size) * jnp.fft.rfft(kernel, size)
+    return jnp.fft.irfft(spectrum, size)[..., first : first + samples]
+
+
+def operator(kernel: np.ndarray, samples: int, margin: int) -> np.ndarray:
+    """The matrix of `synthetic` for ln Z, which may run `margin` samples past each end of the trace."""
+    lag = np.arange(samples)[:, None] - np.arange(-margin, samples + margin - 1) - 1 + kernel.size // 2
+    reflections = np.where((lag >= 0) & (lag < kernel.size), kernel[np.clip(lag, 0, kernel.size - 1)] / 2, 0)
+    return -np.diff(reflections, axis=1, prepend=0, append=0)
 
 
 @convenient

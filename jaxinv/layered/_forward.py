@@ -5,18 +5,43 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import finite, positive
-from jaxinv.core.errors import InputError
-from jaxinv.core.precision import traceable
+from jaxinv.core.checks import all_positive, finite, positive
+from jaxinv.core.errors import InputError, argument
+from jaxinv.core.precision import convenient, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike
-from jaxinv.layered._medium import check_medium, contrast
+from jaxinv.layered._result import Seismogram
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import bucket
+from jaxinv_kernels.wavelets import Sampled, resampling
 
 _FILTER_REACH = 160  # samples; the anti-alias filter has died out by then
+
+
+def check_medium(velocity: Any, thickness: Any, ratio: Any, source_depth: Any) -> None:
+    """Refuse a medium that cannot exist. Only the shapes of traced values are checked."""
+    named = {"velocity": velocity, "thickness": thickness, "ratio": ratio, "source_depth": source_depth}
+    counts = [np.shape(value)[-1] if np.ndim(value) else -1 for value in (velocity, thickness, ratio)]
+    if counts[0] < 1 or counts[1:] != [counts[0] - 1] * 2:
+        raise InputError(
+            "n layers need n velocities, n - 1 thicknesses and n - 1 ratios (the last layer is a "
+            f"half-space), but the shapes are {np.shape(velocity)}, {np.shape(thickness)} and "
+            f"{np.shape(ratio)}."
+        )
+    if traced(velocity, thickness, ratio, source_depth):
+        return
+    for name, value in named.items():
+        all_positive(value, name, zero=name == "source_depth")
+    if counts[1] and np.any(np.asarray(source_depth) >= np.asarray(thickness)[..., 0]):
+        raise InputError("The source must lie in the first layer: source_depth must be below thickness[0].")
+
+
+def contrast(velocity: Any, ratio: Any) -> Any:
+    """Romanov's d_k = c_{k+1} a_k / (c_k a_{k+1}), from the ratios a_{k+1} / a_k."""
+    return velocity[..., 1:] / (velocity[..., :-1] * ratio)
 
 
 @traceable
@@ -98,3 +123,54 @@ def transfer(
     reflection = reflectivity.stack(gamma, delay[:, None, None], contrast(velocity, ratio)[:, None, None])
     below = delay[0] - source if delay.size else 0.0
     return velocity[0] * jnp.exp(-s * source) * reflectivity.surface(s, gamma[0], reflection, source, below)
+
+
+@convenient
+def seismogram(
+    layers: tuple[ArrayLike, ArrayLike, ArrayLike],
+    source_depth: float,
+    wavelet: Sampled,
+    wavenumbers: ArrayLike,
+    *,
+    dt: float = 0.002,
+    samples: int = 1024,
+    noise: float = 0.0,
+    seed: int = 0,
+) -> Seismogram:
+    """The synthetic records of one medium with their pictures, as `jaxinv layered forward` makes them.
+
+    Args:
+        layers: The velocities, thicknesses and ratios of `forward`, as `io.read_layers` gives them.
+        source_depth: Inside the first layer.
+        wavelet: From `io.read_wavelet` or `impedance.ricker`. It is resampled, and delayed if it begins
+            before time zero.
+        wavenumbers: In radians per unit length.
+        dt: The sampling interval.
+        samples: The length of the records.
+        noise: White noise to add, as a fraction of each record's RMS.
+        seed: Of that noise.
+
+    Returns:
+        The records with the medium and the wavelet. It has `plot`, `report`, `tables` and `to_xarray`.
+
+    Example:
+        >>> from jaxinv import impedance, io, layered
+        >>> layers = io.read_layers("examples/data/layers.csv")
+        >>> layered.seismogram(layers, 30, impedance.ricker(25, 0.002), [0, 0.04]).records.shape
+        (2, 1024)
+    """
+    if not hasattr(wavelet, "start"):
+        raise InputError("wavelet must come from io.read_wavelet or impedance.ricker. forward takes arrays.")
+    velocity, thickness, ratio = (finite(part, "layers", ndim=1) for part in layers)
+    time, pulse = positive(dt, argument("dt")) * np.arange(samples), np.zeros(samples)
+    own = max(wavelet.start, 0) + wavelet.dt * np.arange(len(wavelet.values))
+    early = time[time <= own[-1] + dt / 2]
+    pulse[: early.size] = resampling(own, wavelet.dt, early, dt) @ wavelet.values
+    records = np.asarray(forward(velocity, thickness, ratio, source_depth, pulse, dt, wavenumbers))
+    if source_depth / velocity[0] > time[-1]:
+        remedy = f"Raise {argument('samples')} or {argument('dt')}."
+        raise InputError(f"The record ends before the direct wave arrives. {remedy}")
+    level = positive(noise, argument("noise"), zero=True) * np.sqrt(np.mean(records**2, axis=1))
+    records += level[:, None] * np.random.default_rng(abs(seed)).standard_normal(records.shape)
+    numbers = np.ravel(wavenumbers).astype(float)
+    return Seismogram(velocity, thickness, ratio, source_depth, pulse, records, numbers, dt, level)

@@ -11,12 +11,11 @@ from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.layered import _files, _project, _records
-from jaxinv.layered._fits import Fitter, Trial
+from jaxinv.layered import _project, _records
 from jaxinv.layered._forward import forward
 from jaxinv.layered._records import INDEPENDENT, TOO_SHORT, Records
 from jaxinv.layered._result import Inversion
-from jaxinv.layered._search import Search
+from jaxinv.layered._search import Fitter, Search, Trial
 
 if TYPE_CHECKING:
     from jaxinv.io.seismic.waveforms import Waveforms
@@ -68,7 +67,7 @@ def invert(
         >>> layered.invert(io.read_waveforms("examples/data/records.csv")).velocity.round(-2).tolist()
         [1800.0, 2300.0, 2000.0, 2700.0]
     """
-    *arrays, start = _files.as_records(records, dt, wavenumbers, source)
+    *arrays, start = _records.as_records(records, dt, wavenumbers, source)
     values, dt, numbers = _records.checked(*arrays)
     log.info("Inverting %d records of %d samples", *values.shape)
     if layers is not None and (int(layers) != layers or layers < 1):
@@ -79,7 +78,7 @@ def invert(
         raise InputError(f"{TOO_SHORT}: it ends within two periods of the direct wave. Use a longer record.")
 
     most = _MOST_LAYERS if layers is None else max(int(layers) + 2, 6)
-    search = Search(Fitter(prepared), most)
+    search = Search(prepared, most)
     search.run(lambda fit: _may_stop(fit, prepared), _FITS * effort)
     fit = search.best()
     kind = _residual_kind(fit, prepared)
@@ -89,7 +88,7 @@ def invert(
     if kind is not None and not (kind == "white" and prepared.trusted):
         # The noise was misjudged, so choose the layers again at its true level.
         prepared = _rescaled(prepared, fit, kind)
-        search = Search(Fitter(prepared), most)
+        search = Search(prepared, most)
         search.resume(fit, lambda fit: _residual_kind(fit, prepared) is not None, _FITS * effort)
         fit = search.best()
         if kind == "small" and _is_steady(fit, prepared, 0.0):
@@ -104,12 +103,12 @@ def invert(
         fit = search.force(int(layers))
     good = kind is not None and _residual_kind(fit, prepared) is not None
     if good:
-        fit = _polished(search.fitter, fit)
-    result = _result(search.fitter, fit, values, dt, start, good)
+        fit = _polished(search, fit)
+    result = _result(search, fit, values, dt, start, good)
     if good:
         _warn_of_doubts(result, kind, favoured)
         return result
-    message = _failure(search.fitter, fit, result, favoured if kind else None)
+    message = _failure(search, fit, result, favoured if kind else None)
     if strict:
         raise SolveError(message)
     warn(message)
@@ -205,11 +204,8 @@ def _result(fitter: Fitter, fit: Trial, values: np.ndarray, dt: float, start: fl
     """The medium in the caller's units, with errors from the Gauss-Newton covariance."""
     records, size = fitter.records, fit.x.size
     linear, slopes, coupling = _project.linearize(*fitter.pack(fit.x, fit.start, fit.taps, fitter.everything))
-    slopes, coupling, taps = (
-        np.asarray(slopes)[:size],
-        np.asarray(coupling)[:size],
-        np.asarray(linear.wavelet),
-    )
+    slopes, coupling = np.asarray(slopes)[:size], np.asarray(coupling)[:size]
+    taps = np.asarray(linear.wavelet)
     power = np.sum(fit.residual**2) / (len(values) * records.count)
     variance = max(power, 1.0) / INDEPENDENT
     # The unit prior on each logarithm leaves an error of 100 % on what the records do not constrain.

@@ -65,7 +65,7 @@ def _response(terms: Array, problem: Problem) -> Array:
     return reflectivity.surface(s, gamma[0], reflection, time[0], time[1])
 
 
-def _spread(x: Array, problem: Problem) -> Array:
+def _per_frequency(x: Array, problem: Problem) -> Array:
     """One copy of the medium for each record and frequency."""
     terms = _unpack(x, problem.layers).astype(complex)
     return jnp.broadcast_to(terms[..., None, None], (*terms.shape, *problem.shaping.shape))
@@ -88,19 +88,17 @@ def _project(response: Array, problem: Problem) -> Linear:
     return Linear(model, wavelet, design, factor, pulse)
 
 
-def _linearize(x: Array, problem: Problem) -> tuple[Linear, Array, Array]:
+@jax.jit
+def linearize(x: Array, problem: Problem) -> tuple[Linear, Array, Array]:
     """The fit, Kaufman's Jacobian (a row for each unknown), and minus the derivative of the best wavelet."""
     # Each frequency depends on its own copy of the medium, so one reverse pass gives every derivative.
-    response, pull = jax.vjp(lambda terms: _response(terms, problem), _spread(x, problem))
+    response, pull = jax.vjp(lambda terms: _response(terms, problem), _per_frequency(x, problem))
     fit = _project(response, problem)
     slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, problem.weight.size, WRAP)
     chain = jax.jacfwd(_unpack)(x, problem.layers).reshape(x.size, x.size)
     slopes = dot(chain.T, (slopes * problem.weight).reshape(x.size, -1))
     coupling = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
     return fit, slopes - dot(coupling, fit.design), coupling
-
-
-linearize = jax.jit(_linearize)
 
 
 @jax.jit
@@ -122,19 +120,15 @@ def refine(x: Array, free: Array, problem: Problem, rtol: float) -> Array:
 
     @misfit.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        fit, slopes, _ = _linearize(primals[0], problem)
+        fit, slopes, _ = linearize(primals[0], problem)
         return weighted(fit.model), dot(tangents[0].ravel(), slopes)
 
     def residuals(move: Array) -> tuple[Array, ...]:
         trial = x + free * move
-        return misfit(trial), contrasts(trial, problem.layers), move / 2
+        prior = jnp.stack([jnp.diff(trial[:, 0]), trial[1:, 2]]) * (jnp.arange(1, len(x)) < problem.layers)
+        return misfit(trial), prior / SPREAD, move / 2
 
     return x + free * levenberg_marquardt(residuals, jnp.zeros_like(x), max_steps=8, rtol=rtol).x
-
-
-def contrasts(x: Array, layers: Array) -> Array:
-    """The prior's residuals."""
-    return jnp.stack([jnp.diff(x[:, 0]), x[1:, 2]]) * (jnp.arange(1, len(x)) < layers) / SPREAD
 
 
 @jax.jit
@@ -144,7 +138,7 @@ def echoes(x: Array, problem: Problem, pulse: Array) -> tuple[Array, Array]:
     There is one change for each of `SPEED_STEPS` with η = 0, but for the step 1 it is the change per unit η.
     """
     # A faint interface at no delay: its derivative carries the path down and up, with all multiples.
-    terms = _spread(x, problem).at[1, problem.layers].set(0.0)
+    terms = _per_frequency(x, problem).at[1, problem.layers].set(0.0)
     nudge = jnp.zeros_like(terms).at[2, problem.layers].set(2.0)
     path = jax.jvp(lambda terms: _response(terms, problem), (terms,), (nudge,))[1] * pulse
     cutoff = jnp.exp(x[problem.layers - 1, 0]) * problem.wavenumbers[:, None]

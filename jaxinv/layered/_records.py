@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from jaxinv.core.checks import all_positive, finite, positive
-from jaxinv.core.errors import InputError
-from jaxinv.layered._medium import check_squares
+from jaxinv.core.errors import InputError, argument
+from jaxinv.layered._gather import transform_gather
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import bucket
 
@@ -40,6 +40,30 @@ class Records:
         return self.excess is None
 
 
+def as_records(read: Any, dt: float | None, wavenumbers: Any, source: str) -> tuple[Any, Any, Any, float]:
+    """Records that begin no later than the shot, their step, their wavenumbers and their start."""
+    if not hasattr(read, "offsets"):
+        if dt is None or wavenumbers is None or source != "point":
+            remedy = "For a gather's source, see transform_gather."
+            raise InputError(f"An array needs dt and wavenumbers. {remedy}")
+        return read, dt, wavenumbers, 0.0
+    if dt not in (None, read.dt):
+        raise InputError(f"The waveforms' step is {read.dt:g}. To change it, pass dt when you read them.")
+    if read.start > read.dt * read.values.shape[-1]:
+        raise InputError(f"The waveforms start at t = {read.start:g}. Their times must count from the shot.")
+    late = max(round(read.start / read.dt), 0)
+    values = np.pad(read.values, ((0, 0), (late, 0)))
+    numbers = read.wavenumbers if wavenumbers is None else wavenumbers
+    if read.offsets is not None:
+        values, numbers = transform_gather(values, read.offsets, read.dt, wavenumbers=numbers, source=source)
+    elif numbers is None:
+        raise InputError(
+            f"The file does not say what its waveforms are. Give {argument('wavenumbers')} for records, read a "
+            f"gather with {argument('offsets')}, or head the columns like 'lambda=0.03' or 'offset=25'."
+        )
+    return values, read.dt, numbers, read.start - late * read.dt
+
+
 def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float, np.ndarray]:
     """The arguments of `invert` as arrays, or the reason why they cannot be inverted."""
     values = np.atleast_2d(finite(records, "records"))
@@ -56,16 +80,28 @@ def checked(records: Any, dt: Any, wavenumbers: Any) -> tuple[np.ndarray, float,
     return values, positive(dt, "dt"), numbers
 
 
+def check_squares(wavenumbers: np.ndarray, remedy: str = "") -> None:
+    """Refuse wavenumbers among which λ² takes only one value."""
+    if not np.ptp(wavenumbers**2) > 1e-9 * np.max(wavenumbers**2):
+        listed = ", ".join(f"{value:g}" for value in wavenumbers)
+        raise InputError(
+            f"Records at two different values of λ² are needed, but the wavenumbers ({listed}) give only one. "
+            f"With equal λ² the records repeat each other, and the layers cannot be told from the source.{remedy}"
+        )
+
+
 def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) -> Records:
     """Measure the records, and resample them to the band that holds signal."""
-    samples = values.shape[1]
+    rows, samples = values.shape
     taper = signal.windows.tukey(samples, 0.4)
     taper[: samples // 2] = 1
     power = np.abs(np.fft.rfft(values * taper, 2 * samples)) ** 2 / (taper @ taper)
     frequency = np.linspace(0, 1, power.shape[1])  # in fractions of Nyquist
     smooth = ndimage.uniform_filter1d(power, max(samples // 12, 24), axis=1)
     smooth = np.maximum(smooth, 1e-12 * smooth.max(axis=1, keepdims=True))
-    level = _white_level(values, smooth) if noise is None else _given(noise, len(values))
+    level = _white_level(values, smooth) if noise is None else all_positive(noise, "noise", zero=True)
+    if level.shape not in ((), (1,), (rows,)):
+        raise InputError(f"noise must be one standard deviation, or one for each of the {rows} records.")
     for index in np.flatnonzero(smooth.max(axis=1) < 6 * level**2):
         raise InputError(_dead(index, wavenumbers, "it holds nothing above its noise"))
     level = np.maximum(level, _ACCURACY * np.abs(values).max(axis=1))
@@ -81,16 +117,14 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
     trusted = noise is not None or bool(np.all(before < 2.5 * level))
     excess = None if trusted else np.maximum(before / level, 1)
     level = level if excess is None else level * excess
-    size = bucket(int(samples * min(top, 2.6 * dominant) / 0.62), steps=2, least=64)
+    size = bucket(min(int(samples * min(top, 2.6 * dominant) / 0.62), samples), steps=2, least=64)
     stretch = max(samples / size, 1.0)
-    if stretch == 1:
-        size = bucket(samples, steps=2, least=64)
     length = min(samples, size)
     lowpass = reflectivity.lowpass(2 * length, 1, CORNER, WIDTH)
     spectrum = np.fft.rfft(values, 2 * samples)[:, : length + 1] * lowpass
     gain = np.sqrt(stretch / INDEPENDENT) / level
     count = length - _EDGE
-    filtered = np.zeros((len(values), size))
+    filtered = np.zeros((rows, size))
     filtered[:, :count] = np.fft.irfft(spectrum)[:, :count] * gain[:, None] / stretch
 
     period = 2 / (dominant * stretch)
@@ -116,13 +150,6 @@ def _before_arrival(values: np.ndarray, period: float) -> np.ndarray:
     size = np.mean(np.abs(values) / np.abs(values).max(axis=1, keepdims=True), axis=0)
     count = int(np.argmax(size > 0.25 * size.max()) - 0.9 * period)
     return np.sqrt(np.mean(values[:, :count] ** 2, axis=1)) if count >= 4 else np.zeros(len(values))
-
-
-def _given(noise: Any, count: int) -> np.ndarray:
-    level = all_positive(noise, "noise", zero=True)
-    if level.shape not in ((), (1,), (count,)):
-        raise InputError(f"noise must be one standard deviation, or one for each of the {count} records.")
-    return np.broadcast_to(level, count)
 
 
 def _dead(index: Any, wavenumbers: np.ndarray, cause: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxinv import InputError, JaxinvWarning, Status, impedance, io, layered
-from jaxinv.layered._files import as_records
+from jaxinv.layered._records import as_records
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "data"
 STORED = Path(__file__).parent / "stored" / "inversion-1.nc"

@@ -112,9 +112,8 @@ def _parse(path: Path) -> Any:
     content = text.read_text(path)
     if not re.search(r"(?im)^\s*~(A|Log_Data)", content) or not re.search(r"(?im)^\s*~(C|Log_Def)", content):
         raise InputError(f"{path} is not a LAS well log: it lacks the ~Curve or the ~ASCII section.")
-    content = "\n".join(
-        re.sub(r"^~\w", lambda mark: mark[0].upper(), line.strip()) for line in content.split("\n")
-    )
+    content = "\n".join(line.strip() for line in content.split("\n"))
+    content = re.sub(r"(?m)^~\w", lambda mark: mark[0].upper(), content)
     _check_rows(content, path)
     quiet = logging.getLogger("lasio")
     level = quiet.level

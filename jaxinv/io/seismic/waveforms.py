@@ -87,8 +87,8 @@ def _waveforms(path: Path, dt: float | None) -> Waveforms:
     columns = list(labels) or [at for at in range(len(table.names)) if at != clock]
     if not columns:
         raise InputError(f"{path} holds no waveform beside its times.")
-    values = np.array([_whole(table, at) for at in columns])
-    step, start = (dt or 0.0, 0.0) if clock is None else _regular(table, clock, dt)
+    values = np.array([_complete(table, at) for at in columns])
+    step, start = (dt or 0.0, 0.0) if clock is None else _step_and_start(table, clock, dt)
     if not labels:
         return Waveforms(values, step, start)
     try:
@@ -100,19 +100,17 @@ def _waveforms(path: Path, dt: float | None) -> Waveforms:
     return Waveforms(values, step, start, wavenumbers=numbers)
 
 
-def _whole(table: Table, column: int, unit: str | None = None, rows: slice = slice(None)) -> np.ndarray:
+def _complete(table: Table, column: int, unit: str | None = None, rows: slice = slice(None)) -> np.ndarray:
     """A column in which no value may be missing, since dropping a row would shift the rest."""
     values = table.numbers(column, unit)[rows]
-    for index in np.flatnonzero(~np.isfinite(values)):
-        raise InputError(
-            f"{table.name}: {table.names[column]!r} has no value in row {table.rows[rows][index]}."
-        )
+    for row in np.asarray(table.rows[rows])[~np.isfinite(values)]:
+        raise InputError(f"{table.name}: {table.names[column]!r} has no value in row {row}.")
     return values
 
 
-def _regular(table: Table, column: int, dt: float | None = None) -> tuple[float, float]:
+def _step_and_start(table: Table, column: int, dt: float | None = None) -> tuple[float, float]:
     """The step and the start of a column of evenly spaced times."""
-    time = _whole(table, column, "s")
+    time = _complete(table, column, "s")
     step = (time[-1] - time[0]) / max(time.size - 1, 1)
     if not step > 0:
         raise InputError(f"{table.name}: the times in {table.names[column]!r} must rise.")
@@ -140,17 +138,17 @@ def read_wavelet(path: PathLike, dt: float, *, causal: bool = False) -> Waveform
     """
     table, dt = read_table(Path(path)), positive(dt, argument("dt"))
     if len(table.names) == 1:
-        values = _whole(table, 0)
+        values = _complete(table, 0)
         return Waveforms(values, dt, 0.0 if causal else -centre(values) * dt)
     clock, amplitude = table.find("time", _TIME), table.find("amplitude", _AMPLITUDE)
     assert clock is not None and amplitude is not None
-    step, start = _regular(table, clock)
+    step, start = _step_and_start(table, clock)
     if step > 50 * dt:
         raise InputError(
             f"{path} has a time step of {step:g} s, against {dt:g} s in the traces. If its times are in "
             f"milliseconds, say so with {unit_argument(str(clock + 1), 'ms')}."
         )
-    values = _whole(table, amplitude)
+    values = _complete(table, amplitude)
     peak = start + step * np.argmax(np.abs(values))
     if causal and start < 0:
         warn(f"{path} begins before time 0, so it was delayed by {-start:g}.")
@@ -176,14 +174,14 @@ def read_layers(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if {table.unit(speed), table.unit(height)} in ({None, unit} for unit in ("km/s", "km", "ft/s", "ft")):
         remedy = unit_argument("COLUMN", "UNIT")
         raise InputError(f"{path} states the unit of only one of velocity and thickness. Add {remedy}.")
-    velocity, thickness = _whole(table, speed, "m/s"), _whole(table, height, "m", slice(0, -1))
+    velocity, thickness = _complete(table, speed, "m/s"), _complete(table, height, "m", slice(0, -1))
     if (column := table.find("a", Column(("a",), required=False, position=2))) is not None:
-        a = _whole(table, column)
+        a = _complete(table, column)
         for index in np.flatnonzero(a <= 0):
             raise InputError(f"{path}: a must be positive, not {a[index]:g} in row {table.rows[index]}.")
         return velocity, thickness, a[1:] / a[:-1]
     if (column := table.find("ratio", Column(("ratio",), required=False))) is not None:
-        return velocity, thickness, _whole(table, column, rows=slice(1, None))
+        return velocity, thickness, _complete(table, column, rows=slice(1, None))
     warn(f"{path} has no column 'a' or 'ratio', so a is the same in every layer.")
     return velocity, thickness, np.ones(thickness.size)
 
