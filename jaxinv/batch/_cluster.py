@@ -55,17 +55,11 @@ def connect(scheduler: str | None, workers: int, device: str) -> Iterator[Any]:
             local = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
             each = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
             gpus = [] if device == "cpu" else visible_gpus()
-            specification = {
-                number: {
-                    "cls": distributed.Nanny,
-                    "options": {**each, "env": variables, "preload": [__name__]},
-                }
-                for number, variables in enumerate(environments(workers, gpus))
-            }
+            options = [{**each, "env": env, "preload": [__name__]} for env in environments(workers, gpus)]
+            nannies = {at: {"cls": distributed.Nanny, "options": own} for at, own in enumerate(options)}
             head = {"cls": distributed.Scheduler, "options": {**local, "port": 0}}
-            address = stack.enter_context(
-                distributed.SpecCluster(specification, head, silence_logs=logging.CRITICAL)
-            )
+            cluster = distributed.SpecCluster(nannies, head, silence_logs=logging.CRITICAL)
+            address = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(address, timeout=10, set_as_default=False))
         except (OSError, ValueError) as error:
@@ -89,7 +83,7 @@ def run_on(client: Any, jobs: Sequence[Job], settings: Settings) -> Iterator[Out
             while waiting and len(running) < room:
                 job = waiting.popleft()
                 key = f"jaxinv-{settings.run}-{job.name}-{alone}-{next(serial)}"
-                running[client.submit(_task, _Sealed(job, settings), key=key)] = job
+                running[client.submit(_task, _Opaque(job, settings), key=key)] = job
             with client.as_current(), contextlib.suppress(TimeoutError):  # then look for new workers
                 distributed.wait(list(running), timeout=5, return_when="FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
@@ -98,7 +92,7 @@ def run_on(client: Any, jobs: Sequence[Job], settings: Settings) -> Iterator[Out
                     yield future.result()
                 except distributed.KilledWorker:
                     if alone:
-                        yield Outcome(job, "failed", message="It killed each worker; is memory short?")
+                        yield Outcome(job, "failed", "It killed each worker; is memory short?")
                     else:  # dask blames all the jobs that a dead worker held
                         suspects.append(job)
                 except Exception as error:
@@ -106,17 +100,15 @@ def run_on(client: Any, jobs: Sequence[Job], settings: Settings) -> Iterator[Out
                         raise InputError(
                             "The scheduler was lost. Run the same command again to resume."
                         ) from error
-                    yield Outcome(
-                        job, "failed", message=f"The worker failed: {type(error).__name__}: {error}"
-                    )
+                    yield Outcome(job, "failed", f"The worker failed: {type(error).__name__}: {error}")
 
 
-class _Sealed:
+class _Opaque:
     """Hides a task's arguments from dask, which would search them for keys and rebuild their dataclasses."""
 
     def __init__(self, job: Job, settings: Settings) -> None:
         self.job, self.settings = job, settings
 
 
-def _task(sealed: _Sealed) -> Outcome:
-    return execute(sealed.job, sealed.settings)
+def _task(arguments: _Opaque) -> Outcome:
+    return execute(arguments.job, arguments.settings)

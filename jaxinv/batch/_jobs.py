@@ -42,10 +42,8 @@ class Job:
 
     def paths(self) -> list[Path]:
         """Each input and option as the path that it may be."""
-        words = (
-            word.partition("=")[2] if word.startswith("--") else word
-            for word in (*self.inputs, *self.options)
-        )
+        given = (*self.inputs, *self.options)
+        words = (word.partition("=")[2] if word.startswith("--") else word for word in given)
         return [Path(os.path.abspath(os.path.join(self.base, word))) for word in words if word]
 
 
@@ -61,7 +59,7 @@ def collect(
             output = _lookup(command, options, commands, argument("command")).output
             files = _expand(source, Path.cwd(), out)
             jobs += [Job("", command, (file,), tuple(options), os.getcwd(), output) for file in files]
-    return _name(list(dict.fromkeys(jobs)))
+    return _assign_names(list(dict.fromkeys(jobs)))
 
 
 def _lookup(command: str, options: Sequence[str], commands: Mapping[str, Command], where: str) -> Command:
@@ -73,9 +71,8 @@ def _lookup(command: str, options: Sequence[str], commands: Mapping[str, Command
             raise InputError(f"{where}: {flag} belongs to the batch, not to its jobs.")
         if flag.startswith("--") and flag not in commands[command].flags:
             near = difflib.get_close_matches(flag, commands[command].flags, 1)
-            raise InputError(
-                f"{where}: {command} has no option {flag}." + "".join(f" Is it {n}?" for n in near)
-            )
+            suggestion = f" Is it {near[0]}?" if near else ""
+            raise InputError(f"{where}: {command} has no option {flag}.{suggestion}")
     return commands[command]
 
 
@@ -92,9 +89,8 @@ def _expand(source: str, base: Path, out: Path) -> list[str]:
         found = [source]
     else:
         pattern = os.path.join(glob.escape(source), "*") if (base / source).is_dir() else source
-        found = sorted(
-            f for f in glob.glob(pattern, root_dir=base, recursive=True) if _is_data(str(base / f))
-        )
+        matches = glob.glob(pattern, root_dir=base, recursive=True)
+        found = sorted(file for file in matches if _is_data(str(base / file)))
         if (base / source).resolve() == out:
             raise InputError(f"{source} holds the inputs, so -o must name another folder.")
         found = [file for file in found if not (base / file).resolve().is_relative_to(out)]
@@ -122,7 +118,7 @@ def _manifest(
         merged = {"command": command, **defaults, **entry}
         kind, name = (_words(merged.get(key, ""), f"{where}, {key}", out)[0] for key in ("command", "name"))
         known = _lookup(kind, (), commands, where)
-        # A default that only some commands have is for those commands; one that none has is a slip.
+        # A default that only some commands have is for those commands; one that none has is a typo.
         inherited = {
             flag: value
             for flag, value in _options(defaults, where).items()
@@ -131,10 +127,10 @@ def _manifest(
         words = _flags(inherited | _options(entry, where), known, where, out)
         words += [*_words(merged.get("args", []), f"{where}, args", out), *options]
         _lookup(kind, words, commands, where)
-        output = known.output and _safe(str(merged.get("output", known.output)))
+        output = known.output and _safe_name(str(merged.get("output", known.output)))
         inputs = _words(merged.get("input", []), f"{where}, input", out)
         groups = [tuple(inputs)]
-        if len(inputs) == 1 and _is_many(inputs[0], base):
+        if len(inputs) == 1 and _is_folder_or_glob(inputs[0], base):
             groups = [(file,) for file in _expand(inputs[0], base, out)]
         for group in groups:
             label = f"{name}-{_stem(group[0])}" if name and group != tuple(inputs) else name
@@ -142,10 +138,9 @@ def _manifest(
     return jobs
 
 
-def _is_many(source: str, base: Path) -> bool:
-    return os.path.isdir(base / source) or (
-        bool(re.search(r"[*?\[]", source)) and not os.path.isfile(base / source)
-    )
+def _is_folder_or_glob(source: str, base: Path) -> bool:
+    is_glob = bool(re.search(r"[*?\[]", source)) and not os.path.isfile(base / source)
+    return is_glob or os.path.isdir(base / source)
 
 
 def _options(entry: dict[str, Any], where: str) -> dict[str, Any]:
@@ -165,11 +160,9 @@ def _flags(options: dict[str, Any], command: Command, where: str, out: Path) -> 
                 words += [] if value else [opposite]
             elif value or flag not in command.flags:
                 words.append(flag)
-        elif flag in command.repeated:
-            for item in value if isinstance(value, list) else [value]:
-                words += [flag, *_words(item, f"{where}, {flag}", out)]
         else:
-            words += [flag, *_words(value, f"{where}, {flag}", out)]
+            for item in value if flag in command.repeated and isinstance(value, list) else [value]:
+                words += [flag, *_words(item, f"{where}, {flag}", out)]
     return words
 
 
@@ -185,26 +178,20 @@ def _stem(file: str) -> str:
     return name[: name.lower().rfind(text.suffix(name))] or name
 
 
-def _safe(name: str) -> str:
+def _safe_name(name: str) -> str:
     """A name for a folder on any system."""
     plain = re.sub(r'[\x00-\x1f\ud800-\udfff/\\:*?"<>|]+', "-", name).strip(". -")
     return plain.encode()[:200].decode(errors="ignore") or "job"
 
 
-def _name(jobs: list[Job]) -> list[Job]:
+def _assign_names(jobs: list[Job]) -> list[Job]:
     """Name each job after its input, as briefly as keeps the names apart."""
     choices = []
     for job in jobs:
         file = job.inputs[0] if job.inputs else job.command
-        parent = os.path.basename(os.path.dirname(file))
-        names = [
-            _stem(file),
-            os.path.basename(file),
-            f"{parent}-{_stem(file)}",
-            file,
-            f"{_stem(file)}-{job.command}",
-        ]
-        choices.append([_safe(name) for name in ([job.name] * len(names) if job.name else names)])
+        parent, stem = os.path.basename(os.path.dirname(file)), _stem(file)
+        names = [stem, os.path.basename(file), f"{parent}-{stem}", file, f"{stem}-{job.command}"]
+        choices.append([_safe_name(name) for name in ([job.name] * len(names) if job.name else names)])
     counts = collections.Counter(name for names in choices for name in {name.casefold() for name in names})
     named = []
     for job, names in zip(jobs, choices):

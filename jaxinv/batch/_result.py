@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxinv.batch import _sweep_report
+from jaxinv.batch._sweep_report import picture, scalar_outputs
 from jaxinv.core.results import InversionResult
 from jaxinv.core.status import Status
 from jaxinv.core.types import PathLike
-from jaxinv.report.page import Figure
+from jaxinv.report.page import Figure, Page
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -36,18 +36,21 @@ class Sweep(InversionResult):
 
     def to_pandas(self) -> pd.DataFrame:
         """The content of sweep.csv: a row for each point, with the outputs that are one number there."""
-        scalars = [
-            name for name, array in self.dataset.data_vars.items() if array.ndim == len(self.parameters)
-        ]
+        scalars = scalar_outputs(self.dataset, self.parameters)
         table = self.dataset[scalars].to_dataframe(self.parameters).reset_index()
-        return (
-            table.assign(status=[Status(code).name for code in table.status]) if "status" in table else table
-        )
+        if "status" in table:
+            table["status"] = [Status(code).name for code in table.status]
+        return table
 
     def plot(self) -> Figure:
         """Each output that is one number at each point, over the parameters."""
-        return _sweep_report.picture(self.dataset, self.parameters)
+        return picture(self.dataset, self.parameters)
 
     def report(self, path: PathLike, *, title: str = "Sweep") -> None:
         """Write a self-contained HTML page with the facts, the warnings and the plot to `path`."""
-        _sweep_report.report(self.dataset, self.parameters, title, self.facts, self.warnings).write(path)
+        page = Page(title, self.warnings)
+        axes = {name: self.dataset[name] for name in self.parameters}
+        ranges = {f"Values of {k}": f"{v.size}, from {v.min():.4g} to {v.max():.4g}" for k, v in axes.items()}
+        page.facts(ranges | {key.replace("_", " ").capitalize(): value for key, value in self.facts.items()})
+        page.figure(self.plot(), "Each output over the parameters. A gap is a point that failed.")
+        page.write(path)

@@ -3,17 +3,17 @@
 import collections
 import contextlib
 import importlib
-import json
 import os
 import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 from jaxinv.batch import _cluster
 from jaxinv.batch._jobs import Command, Job, collect, stages
-from jaxinv.batch._store import Outcome, Settings, execute, finished
+from jaxinv.batch._store import Outcome, Settings, execute, finished, read_json
 from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.files import locked, sweep
 from jaxinv.core.types import PathLike
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STARTED = ".started"
+_FIXED_COLUMNS = ("job", "status", "resumed", "command", "input", "seconds", "warnings", "message")
 
 
 def run(
@@ -64,10 +65,7 @@ def run(
     settings = Settings(Path(output).resolve(), program.run_captured, device, force)
     jobs = collect(names, command, [str(word) for word in options], settings.out, commands)
     outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0)
-    statuses = [outcome.status for outcome in outcomes]
-    log.info(
-        "%d done, %d kept from an earlier run, %d failed.", *map(statuses.count, ("done", "kept", "failed"))
-    )
+    log.info("%(done)d done, %(kept)d kept from an earlier run, %(failed)d failed.", _totals(outcomes))
     import pandas as pd
 
     return pd.DataFrame(map(_row, outcomes))
@@ -83,7 +81,7 @@ def run_batch(
 ) -> list[Outcome]:
     """Run what is not finished, and write jobs.csv, report.html and summary.json. Outcomes follow `jobs`."""
     out, groups = settings.out, stages(jobs, settings.out)
-    _claim(out, settings.force)
+    _prepare_folder(out, settings.force)
     outcomes: dict[str, Outcome] = {}
     with locked(out) as held, contextlib.ExitStack() as stack:
         if held is False:
@@ -94,31 +92,27 @@ def run_batch(
             left = []
             for job, needs in group:
                 if lacking := sorted(name for name in needs if outcomes[name].status == "failed"):
-                    outcomes[job.name] = Outcome(
-                        job, "failed", message=f"It needs {lacking[0]}, which failed."
-                    )
+                    outcomes[job.name] = Outcome(job, "failed", f"It needs {lacking[0]}, which failed.")
                 elif outcome := finished(job, settings):
                     outcomes[job.name] = outcome
                 else:
                     left.append(job)
             if left and client is None and (scheduler or workers):
-                client = stack.enter_context(
-                    _cluster.connect(scheduler, min(workers, len(jobs)), settings.device)
-                )
+                cluster = _cluster.connect(scheduler, min(workers, len(jobs)), settings.device)
+                client = stack.enter_context(cluster)
             stream = _cluster.run_on(client, left, settings) if client else _run_here(left, settings)
-            _follow(stream, outcomes, len(jobs))
+            _log_progress(stream, outcomes, len(jobs))
         stack.close()
         ordered = [outcomes[job.name] for job in jobs]
         _write_table(ordered, settings, sources)
     return ordered
 
 
-def _claim(out: Path, force: bool) -> None:
+def _prepare_folder(out: Path, force: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; -o needs a folder.")
     out.mkdir(parents=True, exist_ok=True)
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        force |= json.loads((out / "summary.json").read_bytes())["command"] == "batch"
+    force |= read_json(out / "summary.json").get("command") == "batch"
     force |= any(out.glob("*/job.json"))  # a batch that was killed while it replaced its table
     for name in ("summary.json", "jobs.csv", "report.html"):
         if (out / name).exists() and not force:
@@ -140,33 +134,56 @@ def _run_here(jobs: list[Job], settings: Settings) -> Iterator[Outcome]:
     shutil.rmtree(marks, ignore_errors=True)
 
 
-def _follow(stream: Iterable[Outcome], outcomes: dict[str, Outcome], total: int) -> None:
+def _log_progress(stream: Iterable[Outcome], outcomes: dict[str, Outcome], total: int) -> None:
     start = time.perf_counter()
     for count, outcome in enumerate(stream, 1):
         outcomes[outcome.job.name] = outcome
         left = (time.perf_counter() - start) / count * (total - len(outcomes))
-        news = (
-            f"failed: {outcome.message}" if outcome.status == "failed" else f"done in {outcome.seconds:.1f} s"
-        )
+        failed = outcome.status == "failed"
+        news = f"failed: {outcome.message}" if failed else f"done in {outcome.seconds:.1f} s"
         rest = f" (about {left / 60:.0f} min left)" if count > 2 and left > 90 else ""
         log.info("[%d/%d] %s %s%s", len(outcomes), total, outcome.job.name, news, rest)
+
+
+def _totals(outcomes: list[Outcome]) -> dict[str, int]:
+    counts = collections.Counter(outcome.status for outcome in outcomes)
+    return {"jobs": len(outcomes), **{status: counts[status] for status in ("done", "kept", "failed")}}
 
 
 def _write_table(outcomes: list[Outcome], settings: Settings, sources: Sequence[str]) -> None:
     import pandas as pd
 
-    from jaxinv.batch import _report as report
-
-    rows = [_row(outcome) for outcome in outcomes]
-    counts = collections.Counter(outcome.status for outcome in outcomes)
-    totals = {"jobs": len(rows), **{status: counts[status] for status in ("done", "kept", "failed")}}
+    failures = {outcome.job.name: outcome.message for outcome in outcomes if outcome.status == "failed"}
     with output.job(settings.out, "batch", [Path(source) for source in sources], force=True) as run:
-        run.summary |= {
-            **totals,
-            "failures": {o.job.name: o.message for o in outcomes if o.status == "failed"},
-        }
-        output.write_csv(run.path("jobs.csv"), pd.DataFrame(rows, dtype=object))
-        report.write(run.path("report.html"), totals, rows, {o.job.name for o in outcomes if o.report})
+        run.summary.update(_totals(outcomes), failures=failures)
+        output.write_csv(run.path("jobs.csv"), pd.DataFrame(map(_row, outcomes), dtype=object))
+        _write_report(run.path("report.html"), outcomes)
+
+
+def _write_report(path: Path, outcomes: list[Outcome]) -> None:
+    """Failures first, then a table for each command. The first column links to each job's own report."""
+    from jaxinv.report.page import Link, Page
+
+    def table(heading: str, columns: Sequence[str], rows: list[dict[str, Any]]) -> None:
+        cells = ([links.get(row["job"], row["job"]), *map(row.get, columns[1:])] for row in rows)
+        page.heading(heading)
+        page.table([name.replace("_", " ") for name in columns], cells)
+
+    rows, total = [_row(outcome) for outcome in outcomes], _totals(outcomes)
+    links = {o.job.name: Link(o.job.name, f"./{quote(o.job.name)}/report.html") for o in outcomes if o.report}
+    failed = [row for row in rows if row["status"] == "failed"]
+    page = Page("Batch", [f"{len(failed)} of {len(rows)} jobs failed."] if failed else [])
+    page.facts({"Jobs": total["jobs"], "Run now": total["done"], "Kept from an earlier run": total["kept"]})
+    if failed:
+        table("Failed", ("job", "command", "input", "message"), failed)
+    good = [row for row in rows if row["status"] != "failed"]
+    for command in dict.fromkeys(row["command"] for row in good):
+        group = [row for row in good if row["command"] == command]
+        figures = list(dict.fromkeys(key for row in group for key in row if key not in _FIXED_COLUMNS))
+        notes = ("warnings", "message") if any(row["warnings"] for row in group) else ()
+        table(f"jaxinv {command}", ("job", "input", *figures[:6], "seconds", *notes), group)
+    page.text("jobs.csv holds every column. Each job's folder holds its outputs, and its log in job.json.")
+    page.write(path)
 
 
 def _row(outcome: Outcome) -> dict[str, Any]:

@@ -40,8 +40,8 @@ class Settings:
 class Outcome:
     job: Job
     status: str  # "done", "kept" from an earlier run, or "failed"
-    seconds: float = 0.0
     message: str = ""  # the error, or the first warning
+    seconds: float = 0.0
     warnings: int = 0
     figures: dict[str, float] = dataclasses.field(default_factory=dict)  # from its summary.json
     report: bool = False
@@ -59,7 +59,8 @@ def fingerprint(job: Job) -> str:
     return digest.hexdigest()
 
 
-def _json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file; empty if the file is missing or damaged."""
     with contextlib.suppress(OSError, ValueError):
         if isinstance(content := json.loads(path.read_bytes()), dict):
             return content
@@ -69,7 +70,7 @@ def _json(path: Path) -> dict[str, Any]:
 def finished(job: Job, settings: Settings) -> Outcome | None:
     """The outcome of `job` if its folder holds the whole result of these very inputs and options."""
     folder = settings.out / job.name
-    record = _json(folder / RECORD)
+    record = read_json(folder / RECORD)
     ours = record.get("run") == settings.run
     with contextlib.suppress(OSError, KeyError, TypeError):
         whole = all((folder / name).exists() for name in record["files"])
@@ -79,15 +80,11 @@ def finished(job: Job, settings: Settings) -> Outcome | None:
 
 
 def _outcome(job: Job, folder: Path, record: dict[str, Any], status: str) -> Outcome:
-    summary = _json(folder / "summary.json")
-    figures = {
-        key: value for key, value in summary.items() if type(value) in (int, float) and key != "seconds"
-    }
-    warnings = record["warnings"]
+    summary = read_json(folder / "summary.json")
+    figures = {key: value for key, value in summary.items() if type(value) in (int, float)}
+    warnings, has_report = record["warnings"], "report.html" in record["files"]
     message = warnings[0] if warnings else ""
-    return Outcome(
-        job, status, record["seconds"], message, len(warnings), figures, "report.html" in record["files"]
-    )
+    return Outcome(job, status, message, record["seconds"], len(warnings), figures, has_report)
 
 
 def execute(job: Job, settings: Settings) -> Outcome:
@@ -96,38 +93,31 @@ def execute(job: Job, settings: Settings) -> Outcome:
         try:
             return finished(job, settings) or _execute(job, settings)
         except OSError as error:
-            return Outcome(job, "failed", message=str(error))
+            return Outcome(job, "failed", str(error))
 
 
 def _execute(job: Job, settings: Settings) -> Outcome:
     folder = settings.out / job.name
     if not settings.out.is_dir():
-        return Outcome(
-            job, "failed", message=f"The worker cannot see {settings.out}: workers must share its disk."
-        )
-    earlier = _json(folder / RECORD)
+        return Outcome(job, "failed", f"The worker cannot see {settings.out}: workers must share its disk.")
+    earlier = read_json(folder / RECORD)
     if folder.exists() and not (folder.is_dir() and (earlier or settings.force or not any(folder.iterdir()))):
-        return Outcome(
-            job, "failed", message=f"{folder} exists, and is no batch's. Move it, or pass --force."
-        )
-    start, mark = time.perf_counter(), fingerprint(job)
+        return Outcome(job, "failed", f"{folder} exists, and is no batch's. Move it, or pass --force.")
+    start, digest = time.perf_counter(), fingerprint(job)
     with staging(settings.out) as work, contextlib.chdir(job.base):
         new = work / job.name
-        device = (
-            []
-            if any(word.partition("=")[0] == "--device" for word in job.options)
-            else ["--device", settings.device]
-        )
+        own_device = any(word.partition("=")[0] == "--device" for word in job.options)
+        device = [] if own_device else ["--device", settings.device]
         code, printed = settings.runner([*job.arguments, *device, "-o", str(new / job.output)])
         printed = printed.replace(str(new), str(folder))
         seconds = round(time.perf_counter() - start, 3)
         if code:
             message = printed.rpartition("Error: ")[2].strip() or f"It ended with exit code {code}."
-            return Outcome(job, "failed", seconds, " ".join(message.split())[-1000:])
+            return Outcome(job, "failed", " ".join(message.split())[-1000:], seconds)
         new.mkdir(exist_ok=True)
         record = {
             "arguments": job.arguments,
-            "fingerprint": mark,
+            "fingerprint": digest,
             "run": settings.run,
             "seconds": seconds,
             "files": sorted(os.listdir(new)),

@@ -19,14 +19,7 @@ if TYPE_CHECKING:
     from jaxinv.io.aeronet import Spectra
     from jaxinv.io.surveys.survey import Survey
 
-_MEDIANS = (
-    "fine_volume",
-    "coarse_volume",
-    "fine_effective_radius",
-    "fine_optical_depth",
-    "misfit",
-    "dv_dlnr",
-)
+_MEDIAN = ("fine_volume", "coarse_volume", "fine_effective_radius", "fine_optical_depth", "misfit", "dv_dlnr")
 
 
 @convenient
@@ -66,9 +59,8 @@ def sweep_survey(
         damping=np.geomspace(1e-6, 1, 32) if damping is None else damping,
     )
     log.info("Sweeping %d depths by %d dampings on %d stations", *map(len, axes.values()), count)
-    result = _checked(
-        sweep(layer_scorer(survey.coordinates, survey.values, held, axes["damping"], survey.sigma), axes)
-    )
+    score = layer_scorer(survey.coordinates, survey.values, held, axes["damping"], survey.sigma)
+    result = _checked(sweep(score, axes))
     result["depth"].attrs["units"] = "m"
     for name in ("withheld_rms", "fitted_rms") if survey.unit else ():
         result[name].attrs["units"] = survey.unit
@@ -77,9 +69,8 @@ def sweep_survey(
         if tried.size > 1 and best[name] in (tried.min(), tried.max()):
             warn(f"The best {name} is at an end of its range. Widen {argument(name)}.")
     facts = {"field": survey.field_name, "stations": count, "withheld": int(held.sum())}
-    return Sweep(
-        result, tuple(axes), facts | {f"best_{name}": float(best[name]) for name in (*axes, "withheld_rms")}
-    )
+    optimum = {f"best_{name}": float(best[name]) for name in (*axes, "withheld_rms")}
+    return Sweep(result, tuple(axes), facts | optimum)
 
 
 @convenient
@@ -114,9 +105,8 @@ def sweep_linear(
     options: dict[str, Any] = {"order": order, "constraint": constraint}
 
     def solve(alpha: Any = None, noise: Any = None) -> dict[str, Any]:
-        found = jaxinv.regularize.tikhonov(
-            A, data, alpha=alpha, noise=noise if alpha is None else None, **options
-        )
+        target = noise if alpha is None else None
+        found = jaxinv.regularize.tikhonov(A, data, alpha=alpha, noise=target, **options)
         result = {"x": found.x, "misfit": found.misfit, "norm": found.norm, "status": found.status}
         if alpha is None:
             result["alpha"] = found.alpha
@@ -158,7 +148,7 @@ def sweep_aerosol(
 
     def medians(real: Array, imag: Array) -> dict[str, Any]:
         found = jaxinv.aerosol.retrieve(*data, method=method, noise=errors, index=real + 1j * imag)
-        result = {name: jnp.nanmedian(getattr(found, name), axis=0) for name in _MEDIANS}
+        result = {name: jnp.nanmedian(getattr(found, name), axis=0) for name in _MEDIAN}
         share = (found.status == Status.OK).sum() / (found.status != Status.TOO_FEW_DATA).sum()
         return {**result, "share_ok": share, "radius": found.radius}
 

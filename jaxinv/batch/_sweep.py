@@ -79,7 +79,7 @@ def sweep(
     def dataset(fixed: dict[str, Any]) -> xr.Dataset:
         if remaining := [name for name in looped if name not in fixed]:
             parts = [dataset({**fixed, remaining[0]: value}) for value in looped[remaining[0]]]
-            return xr.concat([_filled(part, parts) for part in parts], remaining[0], data_vars="all")
+            return xr.concat([_fill_missing(part, parts) for part in parts], remaining[0], data_vars="all")
         variables = {}
         for name, values in _evaluate(function, fixed, mapped, memory_gb).items():
             count = values.ndim - len(mapped)
@@ -99,10 +99,8 @@ def sweep(
             result.coords[name] = values
         else:
             result.coords[name] = np.arange(len(values))
-            result.coords[f"{name}_values"] = (
-                (name, *(f"{name}_axis{i}" for i in range(values.ndim - 1))),
-                values,
-            )
+            own = [f"{name}_axis{axis}" for axis in range(values.ndim - 1)]
+            result.coords[f"{name}_values"] = (name, *own), values
     codes = result["status"].values if "status" in result else np.zeros(0)
     if np.isin(codes, list(Status)).all() and (message := failure(codes, "The sweep")):
         warn(message)
@@ -126,7 +124,7 @@ def _axis(name: str, values: Any, static: bool) -> np.ndarray | list:
     return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
-def _filled(part: Any, parts: list) -> Any:
+def _fill_missing(part: Any, parts: list) -> Any:
     """NaN for the outputs that only other values of a static parameter give."""
     absent = {name: other[name] * np.nan for other in parts for name in other.data_vars if name not in part}
     return part.assign(absent)
@@ -135,7 +133,7 @@ def _filled(part: Any, parts: list) -> Any:
 def _evaluate(
     function: Callable[..., Any], fixed: dict[str, Any], axes: dict[str, Any], memory_gb: float | None
 ) -> dict[str, np.ndarray]:
-    names, sizes = tuple(axes), [len(values) for values in axes.values()]
+    sizes = [len(values) for values in axes.values()]
     first = {name: values[0] for name, values in axes.items()}
     # Arrays that the function closes over become arguments, and stay out of the compiled code.
     if isinstance(function, Partial) and not fixed:
@@ -145,7 +143,7 @@ def _evaluate(
             call = closure_convert(lambda point: _named(function(**fixed, **point)), first)
     if not axes:
         return jax.tree.map(np.array, call({}))
-    outputs = jax.eval_shape(_at, call, first)
+    outputs = jax.eval_shape(_call_at, call, first)
     if not outputs:
         raise InputError("The function returns no arrays.")
     needed = math.prod(sizes) * sum(output.size * output.dtype.itemsize for output in outputs.values())
@@ -156,20 +154,17 @@ def _evaluate(
         piece, compiled = _plan(call, axes, memory_gb)
     results = {name: np.empty((*sizes, *output.shape), output.dtype) for name, output in outputs.items()}
     corners = list(itertools.product(*(range(0, size, step) for size, step in zip(sizes, piece))))
-    told = time.monotonic()
+    last_log = time.monotonic()
     for done, corner in enumerate(corners):
-        if time.monotonic() > told + 10:
+        if time.monotonic() > last_log + 10:
             log.info("Piece %d of %d", done + 1, len(corners))
-            told = time.monotonic()
-        rows = [
-            np.minimum(np.arange(at, at + step), size - 1) for at, step, size in zip(corner, piece, sizes)
-        ]
-        part = compiled(call, [axes[name][row] for name, row in zip(names, rows)])
+            last_log = time.monotonic()
         into = tuple(slice(at, at + step) for at, step in zip(corner, piece))
-        for name, values in part.items():
-            results[name][into] = np.asarray(values)[
-                tuple(slice(size - at) for at, size in zip(corner, sizes))
-            ]
+        # A piece at the edge is padded with the last value, so that all pieces share one compilation.
+        rows = [np.minimum(np.arange(span.start, span.stop), size - 1) for span, size in zip(into, sizes)]
+        unpadded = tuple(slice(size - at) for at, size in zip(corner, sizes))
+        for name, values in compiled(call, [axis[row] for axis, row in zip(axes.values(), rows)]).items():
+            results[name][into] = np.asarray(values)[unpadded]
     return results
 
 
@@ -177,9 +172,8 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
     """The largest piece whose compiled code fits the memory, shrinking the first parameters first."""
     devices = _devices()
     room = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    budget = (
-        1e9 * memory_gb if memory_gb else room / 2 if room else min(_CPU_PIECE, memory_limit() / 2 / devices)
-    )
+    default = room / 2 if room else min(_CPU_PIECE, memory_limit() / 2 / devices)
+    budget = 1e9 * memory_gb if memory_gb else default
     sizes = [len(values) for values in axes.values()]
     # The devices share the first parameter that keeps most of them busy.
     shared = next(at for at, size in enumerate(sizes) if min(size, devices) == min(max(sizes), devices))
@@ -206,7 +200,7 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
 def _piece(call: Partial, values: list, names: tuple[str, ...], shared: int) -> dict[str, jax.Array]:
     def nest(call: Partial, order: list[int], values: list, point: dict) -> Any:
         if not order:
-            return _at(call, point)
+            return _call_at(call, point)
 
         def inner(value: Any) -> Any:
             return nest(call, order[1:], values, {**point, names[order[0]]: value})
@@ -229,7 +223,7 @@ def _would_deadlock(call: Partial, point: dict) -> bool:
     """CPU devices share one pool of threads, in which XLA's batched factorizations and FFTs wait for each other."""
     if _devices() == 1 or jax.default_backend() != "cpu":
         return False
-    return re.search(r"@lapack|stablehlo\.fft", jax.jit(_at).lower(call, point).as_text()) is not None
+    return re.search(r"@lapack|stablehlo\.fft", jax.jit(_call_at).lower(call, point).as_text()) is not None
 
 
 def _devices() -> int:
@@ -241,7 +235,7 @@ def _one_device() -> Any:
     return contextlib.nullcontext() if _devices() == 1 else jax.default_device(jax.local_devices()[0])
 
 
-def _at(call: Partial, point: dict) -> dict[str, Any]:
+def _call_at(call: Partial, point: dict) -> dict[str, Any]:
     return call(point)
 
 

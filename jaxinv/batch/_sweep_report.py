@@ -1,6 +1,6 @@
 """Pictures of a sweep."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,22 +8,13 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from jaxinv.core.errors import InputError
-from jaxinv.report.page import Page, figure, label
+from jaxinv.report.page import figure, label
 
 _CURVES = 10
 
 
-def report(
-    result: Any, parameters: Sequence[str], title: str, facts: Mapping[str, Any], warnings: Iterable[str]
-) -> Page:
-    page = Page(title, warnings)
-    ranges = {
-        f"Values of {name}": f"{result[name].size}, from {result[name].min():.4g} to {result[name].max():.4g}"
-        for name in parameters
-    }
-    page.facts(ranges | {key.replace("_", " ").capitalize(): value for key, value in facts.items()})
-    page.figure(picture(result, parameters), "Each output over the parameters. A gap is a point that failed.")
-    return page
+def scalar_outputs(result: Any, parameters: Sequence[str]) -> list[str]:
+    return [name for name, array in result.data_vars.items() if array.ndim == len(parameters)]
 
 
 def picture(result: Any, parameters: Sequence[str]) -> Figure:
@@ -33,30 +24,29 @@ def picture(result: Any, parameters: Sequence[str]) -> Figure:
     """
     along, *others = sorted(parameters, key=lambda name: -result.sizes[name])
     held = {name: result.sizes[name] // 2 for name in others[1:]}
-    names = [
-        name for name, array in result.data_vars.items() if array.ndim == len(parameters) and name != "status"
-    ]
+    names = [name for name in scalar_outputs(result, parameters) if name != "status"]
     if not names:
         raise InputError("To plot a sweep, the function must return at least one single number.")
     columns = min(len(names), 2 if len(names) in (2, 4) else 3)
     canvas, panels = figure(-(-len(names) // columns), columns, height=3.6, squeeze=False)
     part = result.isel(held).sortby(along)
-    family = (
-        np.unique(np.linspace(0, part.sizes[others[0]] - 1, _CURVES).round().astype(int)) if others else [0]
-    )
+    count = part.sizes[others[0]] if others else 1
+    family = np.unique(np.linspace(0, count - 1, _CURVES).round().astype(int))
     x = part[along].values
     x = [_text(value) for value in x] if x.dtype.kind not in "iuf" else x
     for axes, name in zip(panels.flat, names):
-        imaginary = part[name].dtype.kind == "c"
-        values = abs(part[name]) if imaginary else part[name].astype(float)
+        is_complex = part[name].dtype.kind == "c"
+        values = abs(part[name]) if is_complex else part[name].astype(float)
         for at, colour in zip(family, colormaps["viridis"](np.linspace(0, 0.9, len(family)))):
             curve = values.isel({others[0]: at}) if others else values
             text = _text(curve[others[0]].item()) if others else None
             axes.plot(x, curve.values, ".-" if len(x) <= 50 else "-", color=colour, label=text)
-        axes.set(xlabel=_title(part[along]), ylabel=("modulus of " if imaginary else "") + _title(part[name]))
-        if _wide(np.asarray(x), 20):
+        axes.set(
+            xlabel=_title(part[along]), ylabel=("modulus of " if is_complex else "") + _title(part[name])
+        )
+        if _needs_log_scale(np.asarray(x), 20):
             axes.set_xscale("log")
-        if _wide(values.values, 10):
+        if _needs_log_scale(values.values, 10):
             axes.set_yscale("log")
     for axes in panels.flat[len(names) :]:
         axes.remove()
@@ -68,7 +58,7 @@ def picture(result: Any, parameters: Sequence[str]) -> Figure:
     return canvas
 
 
-def _wide(values: np.ndarray, ratio: float) -> bool:
+def _needs_log_scale(values: np.ndarray, ratio: float) -> bool:
     finite = values[np.isfinite(values)] if values.dtype.kind in "iuf" else values[:0]
     return bool(finite.size and finite.min() > 0 and finite.max() > ratio * finite.min())
 

@@ -98,15 +98,11 @@ def run_captured(arguments: Sequence[str]) -> tuple[int, str]:
     return code, printed.getvalue()
 
 
-def use_compile_cache() -> None:
-    """Keep compiled code between runs. JAX reads these settings when it is imported."""
+def _run(arguments: Sequence[str] | None) -> int:
+    # Keep compiled code between runs. JAX reads these settings when it is imported.
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(base, "jaxinv"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _run(arguments: Sequence[str] | None) -> int:
-    use_compile_cache()
     try:
         command_line()(args=arguments, prog_name="jaxinv")
     except SystemExit as stop:
@@ -127,20 +123,13 @@ def _explain(error: Exception) -> tuple[int, str]:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return 2, f"The disk is full or over its quota ({error.strerror}). Earlier outputs are unchanged."
         return 2, f"{error.filename}: {error.strerror}." if error.filename and error.strerror else str(error)
-    if isinstance(error, MemoryError) or any(
-        words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")
-    ):
-        return (
-            2,
-            "The job ran out of memory. Make it smaller, or set JAXINV_MEMORY_GB to what is really free.",
-        )
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+        remedy = "Make it smaller, or set JAXINV_MEMORY_GB to what is really free."
+        return 2, f"The job ran out of memory. {remedy}"
     frames = traceback.extract_tb(error.__traceback__)
     ours = [frame for frame in frames if frame.filename.startswith(str(Path(__file__).parents[1]))] or frames
-    return 3, (
-        f"This is a fault in jaxinv: {type(error).__name__} at "
-        f"{Path(ours[-1].filename).name}:{ours[-1].lineno}: "
-        f"{str(error)[:500]}. Set JAXINV_DEBUG=1 for the details."
-    )
+    fault = f"{type(error).__name__} at {Path(ours[-1].filename).name}:{ours[-1].lineno}: {str(error)[:500]}"
+    return 3, f"This is a fault in jaxinv: {fault}. Set JAXINV_DEBUG=1 for the details."
 
 
 @contextlib.contextmanager

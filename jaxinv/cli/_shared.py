@@ -13,18 +13,12 @@ import typer
 from jaxinv import InputError
 from jaxinv.cli._device import Device, on_device
 
-_READING = {
-    "dummy": Annotated[
-        list[str] | None, typer.Option(metavar="VALUE", help="A further mark of missing values. Repeatable.")
-    ],
-    "unit": Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN=UNIT", help="A column's unit, as in z=ft. Repeatable.")
-    ],
-    "decimal": Annotated[Literal["point", "comma"] | None, typer.Option(help="The input's decimal mark.")],
-    "encoding": Annotated[
-        str | None, typer.Option(metavar="NAME", help="The input's encoding, as in cp1251.")
-    ],
-    "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook to read.")],
+_READING: dict[str, tuple[Any, str | None, str]] = {  # the type, metavar and help of each flag
+    "dummy": (list[str], "VALUE", "A further mark of missing values. Repeatable."),
+    "unit": (list[str], "COLUMN=UNIT", "A column's unit, as in z=ft. Repeatable."),
+    "decimal": (Literal["point", "comma"], None, "The input's decimal mark."),
+    "encoding": (str, "NAME", "The input's encoding, as in cp1251."),
+    "sheet": (str, "NAME", "The sheet of a workbook to read."),
 }
 
 
@@ -58,33 +52,24 @@ def _extended(function: Callable[..., Any]) -> Callable[..., Any]:
     if "device" in taken:
         return function
     reads = any(_holds_path(parameter.annotation) and "output" not in _flags(parameter) for parameter in own)
-    shared = {name: kind for name, kind in _READING.items() if reads and name not in taken} | {
-        "device": Device
+    shared: dict[str, Any] = {
+        name: Annotated[kind | None, typer.Option(f"--{name}", metavar=metavar, help=text)]
+        for name, (kind, metavar, text) in _READING.items()
+        if reads and name not in taken
     }
-    added = [
-        inspect.Parameter(
-            f"shared_{name}",
-            inspect.Parameter.KEYWORD_ONLY,
-            default="auto" if name == "device" else None,
-            annotation=_named(kind, name),
-        )
-        for name, kind in shared.items()
-    ]
+    keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    added = [keyword(f"shared_{name}", default=None, annotation=kind) for name, kind in shared.items()]
+    added.append(keyword("shared_device", default="auto", annotation=Device))
 
     @functools.wraps(function)
     def command(**arguments: Any) -> Any:
         given = {name: arguments.pop(f"shared_{name}") for name in shared}
-        with _hints(given), on_device(given["device"]):
+        with _hints(given), on_device(arguments.pop("shared_device")):
             return function(**arguments)
 
     command.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *added]}
     return command
-
-
-def _named(kind: Any, name: str) -> Any:
-    base, info = typing.get_args(kind)
-    return Annotated[base, typer.Option(f"--{name}", metavar=info.metavar, help=info.help)]
 
 
 def _hints(given: dict[str, Any]) -> contextlib.AbstractContextManager[None]:

@@ -126,9 +126,8 @@ def aerosol(
     axes = {"real": _values(real, "--real", even=True), "imag": _values(imag, "--imag", even=True)}
     with io.job(output, "sweep aerosol", [file], force=force) as run:
         chosen = numbers(channels, "--channels")
-        spectra = aerosol.prepare(
-            io.read_spectra(file), channels=chosen, subtract_molecular=subtract_molecular
-        )
+        spectra = io.read_spectra(file)
+        spectra = aerosol.prepare(spectra, channels=chosen, subtract_molecular=subtract_molecular)
         _write(run, batch.sweep_aerosol(spectra, **axes, method=method, noise=noise), file, no_report)
 
 
@@ -153,8 +152,7 @@ def _write(run: Any, result: Any, file: Path, no_report: bool) -> None:
 
     io.write_netcdf(run.path("sweep.nc"), result.to_xarray())
     io.write_csv(run.path("sweep.csv"), result.to_pandas())
-    run.summary.update(
-        result.facts, parameters={name: result.dataset[name].values for name in result.parameters}
-    )
+    parameters = {name: result.dataset[name].values for name in result.parameters}
+    run.summary.update(result.facts, parameters=parameters)
     if not no_report:
         result.report(run.path("report.html"), title=f"Sweep: {file.name}")

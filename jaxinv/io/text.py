@@ -11,7 +11,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,14 +23,9 @@ MAX_EXPANSION = 200  # survey tables compress 4 to 20 times
 FREE_EXPANSION_BYTES = 256_000_000  # up to this size a file may expand by any factor
 MAX_LINE_CHARACTERS = 4_000_000
 
+_Errors = tuple[type[Exception], ...]
 ARCHIVE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError, OSError)
 _COMPRESSED = (".gz", ".xz", ".bz2", ".zip")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BINARY = {
     b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls); save it as .xlsx or CSV",
     b"\x89HDF": "a netCDF or HDF5 file, not text",
@@ -142,23 +137,29 @@ def require_file(path: Path | str) -> None:
         raise InputError(f"{path} holds {size / 1e9:.3g} GB; the limit is {MAX_FILE_BYTES / 1e9:g} GB.")
 
 
-def read_bytes(path: Path | str, *, unzip: bool = True) -> bytes:
+@contextlib.contextmanager
+def refuse_errors(fault: str, kinds: _Errors = (Exception,), remedy: str = "") -> Iterator[None]:
+    """Turn the errors of a library that reads a file into an `InputError`: "fault (error). remedy"."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds as error:
+        raise InputError(f"{fault} ({error}). {remedy}".rstrip()) from error
+
+
+def read_bytes(path: Path | str) -> bytes:
     """The content of a file, with gzip, xz, bzip2 or a zip of one file undone. Workbooks stay as they are."""
     require_file(path)
     with open(path, "rb") as file:
-        data = _drain(file, MAX_FILE_BYTES, path)
+        data = _read_limited(file, MAX_FILE_BYTES, path)
     limit = expansion_limit(len(data))
-    try:
+    with refuse_errors(f"{path} is a damaged, cut-off or encrypted archive", ARCHIVE_ERRORS):
         for _ in range(3):
-            stream = _opened(data, path, unzip)
-            if stream is None:
+            if (stream := _decompressor(data, path)) is None:
                 break
             with stream:
-                data = _drain(stream, limit, path)
-    except InputError:
-        raise
-    except ARCHIVE_ERRORS as error:
-        raise InputError(f"{path} is a damaged, cut-off or encrypted archive ({error}).") from error
+                data = _read_limited(stream, limit, path)
     return data
 
 
@@ -175,17 +176,17 @@ def members(archive: zipfile.ZipFile) -> list[str]:
 
 def read_member(archive: zipfile.ZipFile, name: str, limit: int, path: Path | str) -> bytes:
     with archive.open(name) as stream:
-        return _drain(stream, limit, path)
+        return _read_limited(stream, limit, path)
 
 
-def _opened(data: bytes, path: Path | str, unzip: bool) -> Any:
+def _decompressor(data: bytes, path: Path | str) -> Any:
     if data.startswith(b"\x1f\x8b"):
         return gzip.open(io.BytesIO(data))
     if data.startswith(b"\xfd7zXZ\x00"):
         return lzma.open(io.BytesIO(data))
     if re.match(rb"BZh\d1AY&SY", data):
         return bz2.open(io.BytesIO(data))
-    if not (unzip and data.startswith((b"PK\x03\x04", b"PK\x05\x06"))):
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None
     archive = zipfile.ZipFile(io.BytesIO(data))
     names = members(archive)
@@ -198,15 +199,14 @@ def _opened(data: bytes, path: Path | str, unzip: bool) -> Any:
     return archive.open(names[0])
 
 
-def _drain(stream: IO[bytes], limit: int, path: Path | str) -> bytes:
+def _read_limited(stream: IO[bytes], limit: int, path: Path | str) -> bytes:
     pieces, size = [], 0
     while piece := stream.read(1 << 23):
         pieces.append(piece)
         size += len(piece)
         if size > limit:
-            raise InputError(
-                f"{path} expands past the limit of {limit / 1e6:,.0f} MB. If it is data, unpack it first."
-            )
+            remedy = "If it is data, unpack it first."
+            raise InputError(f"{path} expands past the limit of {limit / 1e6:,.0f} MB. {remedy}")
     return b"".join(pieces)
 
 
@@ -215,7 +215,7 @@ def decode(data: bytes, name: str) -> str:
     for magic, what in _BINARY.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {what}.")
-    encoding = hints().encoding or _marked_encoding(data)
+    encoding = hints().encoding or _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -225,7 +225,7 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(
                 f"{name} is not valid {encoding} text. Name its encoding with {hint('encoding')}."
             ) from error
-        text = data.decode(_code_page(data), errors="replace")
+        text = data.decode(_guess_code_page(data), errors="replace")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.endswith(("\x1a", "\x00", "\x1a\n")):  # DOS's end-of-file mark, and padding
@@ -238,21 +238,23 @@ def decode(data: bytes, name: str) -> str:
             text = text.replace(odd, plain)
     if not text or text.isspace():
         raise InputError(f"{name} is empty.")
-    _check_lines(text, name)
+    _check_line_lengths(text, name)
     return text
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BOMS:
-        if data.startswith(mark):
-            return encoding
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, told by a byte order mark or by zeros in every other byte."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) / 8 and min(even, odd) <= max(even, odd) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
-def _code_page(data: bytes) -> str:
+def _guess_code_page(data: bytes) -> str:
     """Cyrillic words are runs of high bytes; Western accents stand among ASCII letters."""
     high = b"\n".join(line for line in data[:1_000_000].splitlines() if not line.isascii())[:20_000]
     runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", high)))
@@ -267,7 +269,7 @@ def _code_page(data: bytes) -> str:
     return max(("cp1251", "cp866", "koi8-r"), key=likeness)
 
 
-def _check_lines(text: str, name: str) -> None:
+def _check_line_lengths(text: str, name: str) -> None:
     start = 0
     while start + MAX_LINE_CHARACTERS < len(text):
         end = text.rfind("\n", start, start + MAX_LINE_CHARACTERS + 1)

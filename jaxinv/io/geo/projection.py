@@ -76,12 +76,9 @@ def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second:
 def geographic(crs: pyproj.CRS | None) -> pyproj.CRS:
     """The longitudes and latitudes that go with `crs`, in degrees from Greenwich. WGS 84 if it is unknown."""
     base = crs.geodetic_crs if crs is not None else None
-    usual = base is not None and base.prime_meridian is not None and base.prime_meridian.longitude == 0
-    return (
-        base
-        if base is not None and usual and base.axis_info[0].unit_name == "degree"
-        else parse_crs("EPSG:4326")
-    )
+    if base is None or base.prime_meridian is None or base.prime_meridian.longitude != 0:
+        return parse_crs("EPSG:4326")
+    return base if base.axis_info[0].unit_name == "degree" else parse_crs("EPSG:4326")
 
 
 def centre(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, float]:
@@ -93,7 +90,7 @@ def centre(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, f
     angle = np.arctan2(middle[1], middle[0])
     east = np.array([-np.sin(angle), np.cos(angle), 0.0])
     tangents = np.stack([east, np.cross(middle, east)])
-    offsets = tangents @ vectors  # the mean leans to where stations crowd; the middle of their box does not
+    offsets = tangents @ vectors  # dense stations bias the mean, so move to the centre of their bounding box
     middle = middle + (offsets.min(axis=1) + offsets.max(axis=1)) / 2 @ tangents
     middle = middle / np.linalg.norm(middle)
     radius = np.arccos(np.clip((middle @ vectors).min(), -1, 1))

@@ -20,11 +20,11 @@ class Label(NamedTuple):
     stated: str  # the text in brackets, in a units row or from --unit, known or not
 
 
-_METRE = "m metre metres meter meters м"
+_GRAVITY_UNIT = "micrometrespersecondsquared micrometerspersecondsquared"
 _DEGREE = "° degree degrees dega dd decimaldegrees degreeseast degreesnorth degreeswest degreessouth"
 _SPELLINGS = {
     "length": {
-        "m": (1.0, _METRE + " masl mamsl mahd"),
+        "m": (1.0, "m metre metres meter meters м masl mamsl mahd"),
         "km": (1e3, "kilometre kilometres kilometer kilometers км"),
         "cm": (1e-2, "см"),
         "mm": (1e-3, "мм"),
@@ -43,10 +43,7 @@ _SPELLINGS = {
         "mGal": (1.0, "mgals milligal milligals мгал"),
         "µGal": (1e-3, "microgal microgals мкгал"),
         "Gal": (1e3, "gals cm/s2 cms-2 гал"),
-        "µm/s²": (
-            0.1,
-            "gu ums-2 um/s/s um/sec2 micrometrespersecondsquared micrometerspersecondsquared мкм/с2",
-        ),
+        "µm/s²": (0.1, _GRAVITY_UNIT + " gu ums-2 um/s/s um/sec2 мкм/с2"),
         "mm/s²": (100.0, "mms-2"),
         "nm/s²": (1e-4, "nms-2"),
         "m/s²": (1e5, "ms-2 m/s/s м/с2"),
@@ -101,15 +98,14 @@ _UNMISTAKABLE = ("ft", "feet", "km", "mgal", "ugal", "μgal", "microgal", "nt")
 _GLUED = re.compile(
     r"([xyzh]|elev|elevation|height|alt|depth|east|easting|north|northing|g|grav)(km|ft|[mu]gal)"
 )
+_SCALED = re.compile(r"(?:1e|10\^?)\(?(-\d\d?)\)?[\s*x×]*(\D.*)")  # "1e-5 m/s2"
 _BRACKETS = re.compile(r"[(\[{]([^(\[{]*?)[)\]}]")
 
 
 def unit(text: str) -> Unit | None:
     """The unit that `text` spells, if it is known."""
     text = re.sub(r"(?i)^in\s+|\s+(a\.?m?\.?s\.?l\.?|msl|above\b.*)$", "", text.strip(" ()[]{}"))
-    if scaled := re.fullmatch(
-        r"(?:1e|10\^?)\(?(-\d\d?)\)?[\s*x×]*(\D.*)", unicodedata.normalize("NFKC", text)
-    ):
+    if scaled := _SCALED.fullmatch(unicodedata.normalize("NFKC", text)):
         base = _UNITS.get(_key(scaled[2]))
         return base and Unit(text, base.dimension, base.factor * 10.0 ** int(scaled[1]))
     return _UNITS.get(_key(text)) or _UNITS.get(_key(re.sub(r"(?i)[\s_]per[\s_]", "/", text)))
@@ -143,10 +139,7 @@ def _from_name(name: str) -> Label:
     if len(parts) == 1 and (glued := _GLUED.fullmatch(parts[0])):
         parts = glued.groups()
     for at, part in enumerate(parts[1:], 1):  # "elev_ft_navd88"
-        if (
-            part in _UNMISTAKABLE
-            and not {"per", "s"} & {*parts[at - 1 : at + 2]}
-            and not parts[at - 1].isdigit()
-        ):
+        compound = {"per", "s"} & {*parts[at - 1 : at + 2]}
+        if part in _UNMISTAKABLE and not compound and not parts[at - 1].isdigit():
             return Label(parts[:at] + parts[at + 1 :], unit(part), "")
     return Label(parts, None, stated)

@@ -24,6 +24,8 @@ from jaxinv.io.tables import cells
 
 FORMATS = {".nc": "netCDF", ".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".grd": "Surfer", ".asc": "ESRI ASCII"}
 _KEPT_ATTRIBUTES = ("long_name", "kind", "quantity", "inclination", "declination", "height")
+_Variable = tuple[rasters.Raster, list[str], dict, dict]  # values, axes' units, scalar coords, attributes
+_BOUNDS = ("bnds", "bounds")  # the endings of the variables that hold the edges of cells
 _AXES = {
     "X": ("x", "easting", "east", "lon", "long", "longitude", "projection_x_coordinate"),
     "Y": ("y", "northing", "north", "lat", "latitude", "projection_y_coordinate"),
@@ -61,7 +63,7 @@ def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = 
         raster = _read_text(data, name)
     if crs is not None:
         raster = raster._replace(crs=None if crs.lower() == projection.LOCAL else projection.parse_crs(crs))
-    elif (found := raster.crs or rasters.sidecar_crs(Path(path))) is not None:
+    elif (found := raster.crs or rasters.sidecar_crs(path)) is not None:
         raster = raster._replace(crs=projection.parse_crs(found) if not found.is_engineering else None)
     for axis in raster[:2]:
         steps = np.diff(axis)
@@ -76,19 +78,13 @@ def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = 
         raise InputError(f"{name} holds only blank cells.")
     stated = text.hints().units.get(raster.name, raster.units)
     attrs = {**attrs, "units": stated} if stated else attrs
-    coordinates = _coordinates(raster, axis_units, name, settled=crs is not None)
+    coordinates = _coordinates(raster, axis_units, name, crs_given=crs is not None)
     return xr.DataArray(values, {**extras, **coordinates}, ("northing", "easting"), raster.name, attrs)
 
 
 def grid_crs(grid: xr.DataArray | xr.Dataset) -> pyproj.CRS | None:
     """The CRS of the eastings and northings of a grid from `read_grid`."""
     return pyproj.CRS.from_wkt(grid.coords["crs"].attrs["crs_wkt"]) if "crs" in grid.coords else None
-
-
-def check_format(path: Path) -> None:
-    """Refuse an output name whose extension is no grid format. Call it before long work."""
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"{path.name}: a grid's name must end in one of {', '.join(FORMATS)}.")
 
 
 def write_grid(
@@ -103,23 +99,20 @@ def write_grid(
         crs: By default the one that the grid carries.
     """
     path = Path(path)
-    check_format(path)
+    if (kind := FORMATS.get(path.suffix.lower())) is None:
+        raise InputError(f"{path.name}: a grid's name must end in one of {', '.join(FORMATS)}.")
     dataset = grid.to_dataset(name=grid.name or "field") if isinstance(grid, xr.DataArray) else grid.copy()
     system = pyproj.CRS.from_user_input(crs) if crs else grid_crs(dataset)
     unit = "m"
     if "file_x" in dataset.coords:
         wkt, unit = dataset["file_x"].attrs["crs_wkt"], dataset["file_x"].attrs["units"]
         system = pyproj.CRS.from_wkt(wkt) if wkt else None
-        if path.suffix.lower() == ".nc" or system is not None:
-            dataset = dataset.assign_coords(
-                easting=dataset["file_x"].values, northing=dataset["file_y"].values
-            )
-    dataset = dataset.drop_vars(["crs", "file_x", "file_y"], errors="ignore").transpose(
-        ..., "northing", "easting"
-    )
-    kind = FORMATS[path.suffix.lower()]
+        if kind == "netCDF" or system is not None:
+            dataset = dataset.assign_coords(easting=dataset.file_x.values, northing=dataset.file_y.values)
+    dataset = dataset.drop_vars(["crs", "file_x", "file_y"], errors="ignore")
+    dataset = dataset.transpose(..., "northing", "easting")
     if kind == "netCDF":
-        write_netcdf(path, _cf(dataset, system, unit))
+        write_netcdf(path, _with_cf_attributes(dataset, system, unit))
         return
     x, y = (dataset[axis].values.astype(np.float64) for axis in ("easting", "northing"))
     bands = [
@@ -138,14 +131,11 @@ def write_grid(
             (rasters.write_surfer if kind == "Surfer" else rasters.write_esri)(new, bands[0])
 
 
-def _cf(dataset: xr.Dataset, crs: pyproj.CRS | None, unit: str) -> xr.Dataset:
+def _with_cf_attributes(dataset: xr.Dataset, crs: pyproj.CRS | None, unit: str) -> xr.Dataset:
     degrees = crs is not None and crs.is_geographic
     for dimension, axis, angle in (("easting", "X", "longitude"), ("northing", "Y", "latitude")):
-        attrs = {
-            "standard_name": f"projection_{axis.lower()}_coordinate",
-            "long_name": dimension,
-            "units": unit,
-        }
+        standard = f"projection_{axis.lower()}_coordinate"
+        attrs = {"standard_name": standard, "long_name": dimension, "units": unit}
         if degrees:
             attrs = {"standard_name": angle, "long_name": angle, "units": f"degrees_{dimension[:-3]}"}
         values = dataset[dimension].values.astype(np.float64)
@@ -185,10 +175,8 @@ def _axis_of(dataset: xr.Dataset, dimension: Any) -> str | None:
     return stated if stated in _AXES else next((axis for axis in _AXES if names & set(_AXES[axis])), None)
 
 
-def _read_netcdf(
-    data: bytes, name: str, variable: str | None
-) -> tuple[rasters.Raster, list[str], dict, dict]:
-    try:
+def _read_netcdf(data: bytes, name: str, variable: str | None) -> _Variable:
+    with text.refuse_errors(f"{name} is a damaged or cut-off netCDF file"):  # the back ends raise many kinds
         # The netCDF library reads zeros past the end of a cut-off classic file; SciPy refuses it.
         if data[:4] in (b"CDF\x01", b"CDF\x02"):
             opened = xr.open_dataset(io.BytesIO(data), engine="scipy", decode_times=False)
@@ -199,19 +187,11 @@ def _read_netcdf(
             opened = xr.open_dataset(store, decode_times=False, create_default_indexes=False)
         with opened as dataset:
             return _from_dataset(dataset, name, variable)
-    except InputError:
-        raise
-    except Exception as error:  # the back ends raise many kinds on damaged bytes
-        raise InputError(f"{name} is a damaged or cut-off netCDF file ({error}).") from error
 
 
-def _from_dataset(
-    dataset: xr.Dataset, name: str, variable: str | None
-) -> tuple[rasters.Raster, list[str], dict, dict]:
-    planes = [str(key) for key, array in dataset.data_vars.items() if array.squeeze().ndim == 2]
-    planes = [
-        key for key in planes if dataset[key].dtype.kind in "fiu" and not key.endswith(("bnds", "bounds"))
-    ]
+def _from_dataset(dataset: xr.Dataset, name: str, variable: str | None) -> _Variable:
+    numeric = {str(key): array for key, array in dataset.data_vars.items() if array.dtype.kind in "fiu"}
+    planes = [key for key in numeric if numeric[key].squeeze().ndim == 2 and not key.endswith(_BOUNDS)]
     if not planes:
         raise InputError(f"{name} holds no two-dimensional variable.")
     if variable is None:
@@ -233,9 +213,8 @@ def _from_dataset(
     stated = [str(a.attrs.get("units") or (units.label(str(a.name)).unit or [""])[0]) for a in (x, y)]
     if str(x.name).lower().startswith("lon"):
         stated = ["deg", "deg"]
-    mapping = dataset.variables.get(
-        array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping", "crs")
-    )
+    mapping_name = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping", "crs")
+    mapping = dataset.variables.get(mapping_name)
     try:
         crs = None if mapping is None else pyproj.CRS.from_cf(mapping.attrs)
     except (pyproj.exceptions.ProjError, KeyError):
@@ -248,18 +227,14 @@ def _from_dataset(
         if key in ("upward", "height") and coordinate.ndim == 0
     }
     east, north, values = (part.values.astype(np.float64) for part in (x, y, array))
-    return (
-        rasters.Raster(east, north, values, crs, variable, str(array.attrs.get("units", ""))),
-        stated,
-        extras,
-        attrs,
-    )
+    raster = rasters.Raster(east, north, values, crs, variable, str(array.attrs.get("units", "")))
+    return raster, stated, extras, attrs
 
 
-def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, settled: bool) -> dict[str, Any]:
+def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, crs_given: bool) -> dict[str, Any]:
     x, y, crs = raster.x, raster.y, raster.crs
     unit = units.unit(stated[0]) if stated[0] else None
-    if stated[0] and unit is None and not settled:
+    if stated[0] and unit is None and not crs_given:
         raise InputError(f"{name}: the unit {stated[0]!r} of its axes is not known. Pass {argument('crs')}.")
     if unit and unit.dimension == "angle" and crs is None:
         crs = projection.geographic(None)
@@ -269,7 +244,7 @@ def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, settle
     else:
         # Cells this small are rare in metres and usual in degrees.
         small = x.min() >= -180 and x.max() <= 360 and np.abs(y).max() <= 90
-        if small and max(np.ptp(x) / x.size, np.ptp(y) / y.size) < 0.25 and not (unit or crs or settled):
+        if small and max(np.ptp(x) / x.size, np.ptp(y) / y.size) < 0.25 and not (unit or crs or crs_given):
             raise InputError(
                 f"{name}: its coordinates could be degrees or metres. "
                 f"Pass {argument('crs', 'EPSG:4326')} or {argument('crs', 'local')}."
@@ -296,9 +271,10 @@ def _plate_carree(lon: np.ndarray, lat: np.ndarray, name: str) -> tuple[np.ndarr
     middle = np.radians((lat[0] + lat[-1]) / 2)
     if (error := np.abs(np.cos(np.radians(lat)) / np.cos(middle) - 1).max()) > 0.02:
         warn(f"{name} is in degrees: east-west distances are off by up to {error:.0%}. Project it first.")
-    shape = pyproj.Geod(ellps="WGS84")
-    squeeze = 1 - shape.es * np.sin(middle) ** 2
-    meridian, parallel = shape.a * (1 - shape.es) / squeeze**1.5, shape.a * np.cos(middle) / squeeze**0.5
+    ellipsoid = pyproj.Geod(ellps="WGS84")
+    squeeze = 1 - ellipsoid.es * np.sin(middle) ** 2
+    meridian = ellipsoid.a * (1 - ellipsoid.es) / squeeze**1.5
+    parallel = ellipsoid.a * np.cos(middle) / squeeze**0.5
     lon0, lat0 = (lon[0] + lon[-1]) / 2, np.degrees(middle)
     true_at = np.degrees(np.arccos(min(parallel / meridian, 1.0)))
     plate = pyproj.CRS.from_proj4(f"+proj=eqc +R={meridian} +lat_ts={true_at} +lon_0={lon0} +lat_0={lat0}")

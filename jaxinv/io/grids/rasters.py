@@ -14,6 +14,7 @@ from jaxinv.io import text
 
 MAX_CELLS = 400_000_000
 _SURFER_BLANK = 1.70141e38
+_ESRI_ENTRY = re.compile(r"(?i)\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata\w*)[ \t]+(\S+)")
 
 
 class Raster(NamedTuple):
@@ -76,14 +77,10 @@ def read_surfer_binary(data: bytes, name: str) -> Raster:
             return _surfer6(header, np.frombuffer(data, "<f4", (len(data) - 56) // 4, 56), name)
         sections: dict[bytes, int] = {}
         offset = 0
-        while (
-            b"DATA" not in sections or b"GRID" not in sections
-        ):  # fault lines may follow, with their own DATA
+        while not {b"DATA", b"GRID"} <= sections.keys():  # fault lines may follow, with their own DATA
             tag, size = struct.unpack_from("<4sI", data, offset)
             sections[tag], offset = offset + 8, offset + 8 + size
-        rows, columns, west, south, dx, dy, _, _, _, blank = struct.unpack_from(
-            "<2i8d", data, sections[b"GRID"]
-        )
+        rows, columns, west, south, dx, dy, *_, blank = struct.unpack_from("<2i8d", data, sections[b"GRID"])
     except struct.error:
         raise InputError(f"{name} is a damaged or cut-off Surfer grid.") from None
     shape = check_shape(rows, columns, name)
@@ -96,24 +93,17 @@ def read_surfer_binary(data: bytes, name: str) -> Raster:
 def read_esri(content: str, name: str) -> Raster:
     header: dict[str, float] = {}
     end = 0
-    entry = re.compile(
-        r"\s*(ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|d[xy]|nodata\w*)[ \t]+(\S+)", re.I
-    )
-    while match := entry.match(content, end):
-        (header[match[1].lower().removesuffix("_value")],) = _numbers(
-            match[2], name, content.count("\n", 0, match.end()) + 1
-        )
+    while match := _ESRI_ENTRY.match(content, end):
+        row = content.count("\n", 0, match.end()) + 1
+        (header[match[1].lower().removesuffix("_value")],) = _numbers(match[2], name, row)
         end = match.end()
     try:
         shape = check_shape(header["nrows"], header["ncols"], name)
         axes = []
         for axis, count in zip("yx", shape):
             step = header[f"d{axis}"] if f"d{axis}" in header else header["cellsize"]
-            first = (
-                header[f"{axis}llcenter"]
-                if f"{axis}llcenter" in header
-                else header[f"{axis}llcorner"] + step / 2
-            )
+            centre = f"{axis}llcenter"
+            first = header[centre] if centre in header else header[f"{axis}llcorner"] + step / 2
             axes.append(first + step * np.arange(count))
     except KeyError as error:
         raise InputError(f"{name}: the ESRI header has no {error}.") from None
@@ -124,28 +114,22 @@ def read_esri(content: str, name: str) -> Raster:
 
 def read_geotiff(data: bytes, name: str, band: str | None) -> Raster:
     rasterio = optional("rasterio", "geotiff")
-    try:
-        with warnings.catch_warnings(), rasterio.MemoryFile(data) as memory:
-            warnings.simplefilter("ignore")
-            with memory.open(driver="GTiff") as source:
-                check_shape(source.height, source.width, name)
-                at = _band([str(d or k + 1) for k, d in enumerate(source.descriptions)], band, name)
-                raw = source.read(at + 1, masked=True).astype(np.float64).filled(np.nan)
-                values = raw * source.scales[at] + source.offsets[at]
-                step, crs = source.transform, source.crs and pyproj.CRS.from_wkt(source.crs.to_wkt())
-                label = (source.descriptions[at] or "field", source.units[at] or "")
-    except InputError:
-        raise
-    except Exception as error:  # GDAL's errors share no base class
-        raise InputError(f"{name} is a damaged GeoTIFF file ({error}).") from error
+    damaged = text.refuse_errors(f"{name} is a damaged GeoTIFF file")  # GDAL's errors share no base class
+    with damaged, warnings.catch_warnings(), rasterio.MemoryFile(data) as memory:
+        warnings.simplefilter("ignore")
+        with memory.open(driver="GTiff") as source:
+            check_shape(source.height, source.width, name)
+            at = _band([str(d or k + 1) for k, d in enumerate(source.descriptions)], band, name)
+            raw = source.read(at + 1, masked=True).astype(np.float64).filled(np.nan)
+            values = raw * source.scales[at] + source.offsets[at]
+            step, crs = source.transform, source.crs and pyproj.CRS.from_wkt(source.crs.to_wkt())
+            label = (source.descriptions[at] or "field", source.units[at] or "")
     if step.is_identity or step.b or step.d:
         raise InputError(
             f"{name} is rotated or has no coordinates. Make it north-up, for example with gdalwarp."
         )
-    x, y = (
-        step.c + step.a * (np.arange(values.shape[1]) + 0.5),
-        step.f + step.e * (np.arange(len(values)) + 0.5),
-    )
+    x = step.c + step.a * (np.arange(values.shape[1]) + 0.5)
+    y = step.f + step.e * (np.arange(len(values)) + 0.5)
     return Raster(x, y, values, crs or None, *label)
 
 
@@ -215,18 +199,13 @@ def write_esri(path: Path, raster: Raster) -> None:
 def write_geotiff(path: Path, bands: list[Raster]) -> None:
     rasterio = optional("rasterio", "geotiff")
     first, dx, dy = _ascending(bands[0], path)
-    profile = {
-        "width": first.x.size,
-        "height": first.y.size,
-        "count": len(bands),
-        "crs": None if first.crs is None else first.crs.to_wkt(),
-        "transform": rasterio.Affine(dx, 0, first.x[0] - dx / 2, 0, -dy, first.y[-1] + dy / 2),
-    }
+    crs = None if first.crs is None else first.crs.to_wkt()
+    transform = rasterio.Affine(dx, 0, first.x[0] - dx / 2, 0, -dy, first.y[-1] + dy / 2)
+    size = {"width": first.x.size, "height": first.y.size, "count": len(bands)}
+    storage = {"driver": "GTiff", "dtype": "float64", "nodata": np.nan, "compress": "deflate"}
     # GDAL only logs a failed write, so the file is built in memory and written by Python, which raises.
     with rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff", dtype="float64", nodata=np.nan, compress="deflate", **profile
-        ) as target:
+        with memory.open(crs=crs, transform=transform, **size, **storage) as target:
             for number, band in enumerate(bands, 1):
                 target.write(_ascending(band, path)[0].values[::-1], number)
                 target.set_band_description(number, band.name)

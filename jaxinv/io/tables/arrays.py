@@ -178,11 +178,9 @@ def _column(table: Table, at: int) -> np.ndarray:
 
 def _without_row_numbers(table: Table) -> list[int]:
     """The columns, less the unnamed first one in which pandas and R count the rows."""
-    columns = list(range(len(table.names)))
-    unnamed = table.has_header and table.names[0] == "1"
-    if unnamed and len(columns) > 1 and (np.diff(table.numbers(0)) == 1).all():
-        return columns[1:]
-    return columns
+    unnamed = table.has_header and table.names[0] == "1" and len(table.names) > 1
+    first = 1 if unnamed and (np.diff(table.numbers(0)) == 1).all() else 0
+    return list(range(first, len(table.names)))
 
 
 def _from_npy(content: bytes, path: Path) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Cells as numbers: decimal marks, digit groups, Fortran exponents, angles and dummies."""
+"""A line as cells, and cells as numbers: decimal marks, digit groups, Fortran exponents, angles and dummies."""
 
+import csv
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
@@ -8,6 +9,10 @@ import numpy as np
 
 from jaxinv.io.text import hint
 
+SEP = "\x1f"  # between the cells of a row; `text.decode` lets neither of these through
+BREAK = "\x1e"  # a line break inside a cell
+RULE = re.compile(r"[\s,;|+\x1f\"]*|(?=.*[=_-]{3})[\s,;|+:\x1f=_-]*")  # empty, or a line drawn under a header
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 BLANKS = frozenset(
     ("", "nan", "-nan", "na", "n/a", "#n/a", "n.a.", "<na>", "null", "none", "-", "--", "–", "—", "?", ".")
     + ("inf", "-inf", "+inf", "#div/0!", "#value!", "#num!", "#н/д", "1.#qnan", "-1.#ind")
@@ -16,30 +21,41 @@ BLANKS = frozenset(
 _EXPONENT = r"(?:[eEdD][+-]?\d{1,4})?"
 NUMBER = re.compile(rf"[+\-–]?(?:\d+(?:\.\d*|,\d+)?|[.,]\d+){_EXPONENT}", re.ASCII)
 GROUPED = re.compile(r"[+\-–]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
-_EITHER = re.compile(r"[+\-–]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # "1,234": a fraction or a thousand
+_AMBIGUOUS = re.compile(r"[+\-–]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # "1,234": a fraction or a thousand
 _PART = r"(\d{1,3}(?:[.,]\d+)?)"
 ANGLE = re.compile(
     rf"([NSEW+-]?) ?{_PART}(?:(?:[°º:] ?| ){_PART}(?:(?:['′’:] ?| ){_PART})?)?[°º'′’\"″”]{{0,2}} ?([NSEW]?)",
     re.ASCII | re.IGNORECASE,
 )
-_SHAPE = str.maketrans("23456789", "1" * 8)  # many numbers, few shapes
+_SHAPE = str.maketrans("23456789", "1" * 8)  # so that each pattern of digits is tested only once
 _TO_PYTHON = str.maketrans({"d": "e", "D": "e", "–": "-", ",": "."})
-_NINES = [sign + ending for sign in ("-9999", "-99999", "-999999", "-9999999", "-99999999", "-999999999")
-          for ending in ("", ".9", ".99", ".999", ".9999")]  # fmt: skip
+_NINES = ["-" + "9" * digits + end for digits in range(4, 10) for end in ("", ".9", ".99", ".999", ".9999")]
 _DUMMIES = np.array([*map(float, _NINES), -999.25])
 _SUSPECTS = (-999.0, -999.9, -999.99, -999.999, -32767.0, -32768.0)
-HIGH_SUSPECTS = (
-    9999.0,
-    9999.9,
-    9999.99,
-    99999.0,
-    99999.9,
-    99999.99,
-    999999.0,
-    999999.9,
-    999999.99,
-    9999999.0,
-)
+HIGH_SUSPECTS = (9999, 9999.9, 9999.99, 99999, 99999.9, 99999.99, 999999, 999999.9, 999999.99, 9999999)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line or delimiter == SEP:
+        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+    if delimiter == " ":
+        return [bare or quoted.replace('""', '"').strip() for quoted, bare in _WORD.findall(line)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return line.split(delimiter)
+
+
+def trimmed(row: list[str]) -> list[str]:
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def datum(cell: str) -> bool:
+    """Whether a cell is a number or marks a missing one."""
+    return numeric(cell) or cell.casefold() in BLANKS
 
 
 def numeric(cell: str) -> bool:
@@ -50,7 +66,7 @@ def marks(cells: Iterable[str]) -> tuple[set[str], set[str]]:
     """The marks that these cells prove to be decimal, and those that they prove to group digits."""
     decimal, grouping = set(), set()
     for cell in {cell.translate(_SHAPE) for cell in cells}:
-        if _EITHER.fullmatch(cell):
+        if _AMBIGUOUS.fullmatch(cell):
             continue
         if NUMBER.fullmatch(cell):
             decimal |= {mark for mark in ".," if mark in cell}
@@ -85,13 +101,11 @@ def parse(
     for index, cell in enumerate(cells):
         if cell.casefold() in blanks:
             continue
-        if (either := _EITHER.fullmatch(cell)) and not fraction[either[1]]:
-            if fraction[either[1]] is None:
-                refuse(
-                    index,
-                    f"may be a fraction or a thousand. Pass {hint('decimal', 'point')} or {hint('decimal', 'comma')}",
-                )
-            cell = cell.replace(either[1], "")
+        if (ambiguous := _AMBIGUOUS.fullmatch(cell)) and not fraction[ambiguous[1]]:
+            if fraction[ambiguous[1]] is None:
+                remedy = f"Pass {hint('decimal', 'point')} or {hint('decimal', 'comma')}"
+                refuse(index, f"may be a fraction or a thousand. {remedy}")
+            cell = cell.replace(ambiguous[1], "")
         elif not NUMBER.fullmatch(cell):
             if grouped := GROUPED.fullmatch(cell):
                 cell = cell.replace(grouped[1], "")

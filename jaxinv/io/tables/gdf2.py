@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxinv.core.errors import InputError, warn
 from jaxinv.io import text
-from jaxinv.io.tables import cells
+from jaxinv.io.tables.cells import NUMBER, SEP
 from jaxinv.io.tables.layout import MAX_COLUMNS, Layout
-from jaxinv.io.tables.rows import SEP
 
 
 class _Field(NamedTuple):
@@ -48,7 +47,7 @@ def read_package(path: Path) -> Layout | None:
 
 def read_zipped(data: bytes, name: str) -> Layout | None:
     """The table of a zipped package, or None if the zip holds none."""
-    try:
+    with text.refuse_errors(f"{name} is a damaged, cut-off or encrypted archive", text.ARCHIVE_ERRORS):
         archive = zipfile.ZipFile(io.BytesIO(data))
         found = [[m for m in text.members(archive) if m.lower().endswith(end)] for end in (".dfn", ".dat")]
         if not found[0]:
@@ -57,13 +56,8 @@ def read_zipped(data: bytes, name: str) -> Layout | None:
             raise InputError(
                 f"{name} must hold one .dfn and one .dat file. Unpack it, and name the one to read."
             )
-        parts = [
-            text.read_member(archive, names[0], text.expansion_limit(len(data)), name) for names in found
-        ]
-    except InputError:
-        raise
-    except text.ARCHIVE_ERRORS as error:
-        raise InputError(f"{name} is a damaged, cut-off or encrypted archive ({error}).") from error
+        limit = text.expansion_limit(len(data))
+        parts = [text.read_member(archive, names[0], limit, name) for names in found]
     return _layout(text.decode(parts[0], name), text.decode(parts[1], name), name)
 
 
@@ -90,9 +84,8 @@ def _fields(definitions: str, name: str) -> tuple[dict[str, list[_Field]], str]:
                 raise InputError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}.")
             details = (extra.get(key, "") for key in ("UNIT", "NULL", "NAME"))
             field = _Field(match[1], int(match[4] or 1), match[3].upper() in "ALX", *details)
-            fields += (
-                [field._replace(name=f"{field.name}[{at}]") for at in range(count)] if count > 1 else [field]
-            )
+            names = [f"{field.name}[{at}]" for at in range(count)] if count > 1 else [field.name]
+            fields += [field._replace(name=each) for each in names]
     kinds = [kind for kind in types if kind not in ("COMM", "PROJ", "TRNS") and types[kind]]
     if not kinds:
         raise InputError(f"{name}: its .dfn file defines no data record.")
@@ -122,10 +115,10 @@ def _layout(definitions: str, records: str, name: str) -> Layout:
         return row + [""] * (len(fields) - len(row)) if len(row) >= needed else None
 
     def fits(row: list[str] | None) -> bool:
-        checks = (f.is_text or not cell or cells.NUMBER.fullmatch(cell) for f, cell in zip(fields, row or []))
+        checks = (f.is_text or not cell or NUMBER.fullmatch(cell) for f, cell in zip(fields, row or []))
         return row is not None and all(checks)
 
-    # Many files do not keep the widths that they declare, so blanks come first where they give every field.
+    # Many files do not keep the widths that they declare, so splitting at blanks wins a tie.
     sample = [line for _, line in numbered[: -1 or None : max(1, len(numbered) // 100)]] or [numbered[0][1]]
     if not needed:
         raise InputError(f"{name}: its .dfn file defines no column of numbers.")
@@ -142,7 +135,5 @@ def _layout(definitions: str, records: str, name: str) -> Layout:
             raise InputError(f"{name}, row {row}: does not hold the {len(fields)} fields of the .dfn file.")
     layout.rows = np.array([row for row, _ in numbered[: len(layout.lines)]])
     layout.descriptions = {at: field.description for at, field in enumerate(fields) if field.description}
-    layout.nulls = {
-        at: text.to_float(f.null) for at, f in enumerate(fields) if cells.NUMBER.fullmatch(f.null)
-    }
+    layout.nulls = {at: text.to_float(f.null) for at, f in enumerate(fields) if NUMBER.fullmatch(f.null)}
     return layout

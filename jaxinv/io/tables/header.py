@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from jaxinv.core.errors import InputError, warn
 from jaxinv.io.geo import units
-from jaxinv.io.tables import cells
-from jaxinv.io.tables.rows import BREAK, RULE, datum, split, trimmed
+from jaxinv.io.tables.cells import BLANKS, BREAK, RULE, datum, numeric, split, trimmed
 
+Shape = tuple[int, list[int]]  # the number of cells in a row, and the columns that hold numbers
 _USUAL = frozenset(
     ("x", "y", "z", "g", "h", "t", "lon", "long", "longitude", "lat", "latitude", "east", "easting", "north")
     + ("northing", "upward", "height", "elevation", "elev", "alt", "altitude", "depth", "time", "distance")
@@ -43,17 +43,15 @@ def plain_header(lines: list[str]) -> int:
 def is_numbered(rows: list[list[str]], numbers: list[int]) -> bool:
     """Whether the first row is a header such as "date,440,500,675"."""
     first, rest = rows[0], [row for row in rows[1:] if row]
-    if (
-        rest
-        and sum(first[at][:1].isalpha() and not datum(first[at]) for at in numbers if at < len(first)) > 1
-    ):
+    words = sum(first[at][:1].isalpha() and not datum(first[at]) for at in numbers if at < len(first))
+    if rest and words > 1:
         return not datum(first[0])
     return (
         bool(rest and first)
-        and first[0].casefold() not in cells.BLANKS
+        and first[0].casefold() not in BLANKS
         and not any(map(str.isdigit, first[0]))
         and all(any(map(str.isdigit, row[0])) for row in rest)
-        and all(cell.isdigit() or not cells.numeric(cell) for cell in first[1:])
+        and all(cell.isdigit() or not numeric(cell) for cell in first[1:])
     )
 
 
@@ -74,16 +72,11 @@ def _header_cells(line: str, delimiter: str, width: int) -> list[str]:
 def _is_units(row: list[str]) -> bool:
     filled = [cell for cell in row if cell.strip("-") not in ("", "1")]  # both say that there is no unit
     known = [cell for cell in filled if units.unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell)]
-    return bool(known) and 2 * len(known) >= len(filled) and not any(map(cells.numeric, filled))
+    return bool(known) and 2 * len(known) >= len(filled) and not any(map(numeric, filled))
 
 
 def find_header(
-    lines: list[str],
-    above: list[int],
-    comments: list[int],
-    delimiter: str,
-    shape: tuple[int, list[int]],
-    name: str,
+    lines: list[str], above: list[int], comments: list[int], delimiter: str, shape: Shape, name: str
 ) -> Header:
     """Choose among the plain lines `above` the first row of numbers and the `comments` there, by index."""
     width, numbers = shape
@@ -99,14 +92,14 @@ def find_header(
         for index, row in rows.items()
         if (len(row) == width or (len(row) > width > 1 and delimiter != " "))
         and 2 * sum(map(bool, row)) >= len(row)
-        and (not any(map(cells.numeric, row)) or (index in above[-1:] and not datum(row[0])))
+        and (not any(map(numeric, row)) or (index in above[-1:] and not datum(row[0])))
     ]
     fits = [index for index in fits if index == fits[0] or not _is_units(rows[index])]
     # Prose can have as many words as the table has columns, so familiar names count first.
     known = {index: _familiar(rows[index]) for index in fits}
     fits = [index for index in fits if known[index] >= 0.5 or index in plain or index in list(rows)[-3:]]
     if not fits:
-        return _none(lines, above, delimiter, width, name)
+        return _headerless(lines, above, delimiter, width, name)
     chosen = max(fits, key=lambda index: (known[index] > 0.5, index in plain, known[index], index))
     names = [cell.replace(BREAK, " ") or str(at + 1) for at, cell in enumerate(rows[chosen])]
     stated: list[str] = []
@@ -114,8 +107,11 @@ def find_header(
     for index in [index for index in rows if index > chosen]:
         row = rows[index]
         if not stated and _is_units(row) and (index in plain or len(row) in (width, len(numbers))):
-            stated, end = _aligned(row, len(names), delimiter, numbers, f"{name}, row {index + 1}"), index
-        elif index in plain and not any(map(cells.numeric, row)):
+            stated, end = (
+                _units_by_column(row, len(names), delimiter, numbers, f"{name}, row {index + 1}"),
+                index,
+            )
+        elif index in plain and not any(map(numeric, row)):
             if chosen in plain:
                 warn(f"{name}, row {index + 1}: holds no number, and is taken as part of the header.")
             end = index
@@ -124,7 +120,7 @@ def find_header(
     return Header(names, stated, "row" if chosen in plain else "comment", end)
 
 
-def _none(lines: list[str], above: list[int], delimiter: str, width: int, name: str) -> Header:
+def _headerless(lines: list[str], above: list[int], delimiter: str, width: int, name: str) -> Header:
     # Lines of several numbers above the data are faulty rows, which must not be passed over as titles.
     row: list[str] = []
     end = -1
@@ -132,7 +128,7 @@ def _none(lines: list[str], above: list[int], delimiter: str, width: int, name: 
         row = trimmed(split(lines[end], delimiter)) if end >= 0 else []
         if not (row and datum(row[0]) and 2 * sum(map(datum, row)) >= len(row) and (row[1:] or width == 1)):
             break
-    wordy = len(row) > 1 and not any(map(cells.numeric, row))
+    wordy = len(row) > 1 and not any(map(numeric, row))
     if wordy and delimiter != " " and all(row) and width > 1:
         hint = " If commas are also its decimal marks, save it with semicolons." if delimiter == "," else ""
         raise InputError(
@@ -141,7 +137,7 @@ def _none(lines: list[str], above: list[int], delimiter: str, width: int, name: 
     return Header([str(at + 1) for at in range(width)], [], "none", end, " ".join(row) if wordy else "")
 
 
-def _aligned(row: list[str], width: int, delimiter: str, numbers: list[int], where: str) -> list[str]:
+def _units_by_column(row: list[str], width: int, delimiter: str, numbers: list[int], where: str) -> list[str]:
     if delimiter != " " or len(row) == width:
         return (row + [""] * width)[:width]
     if len(row) != len(numbers):

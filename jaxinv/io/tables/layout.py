@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxinv.core.errors import InputError, warn
 from jaxinv.io.geo import units
-from jaxinv.io.tables import cells, header
-from jaxinv.io.tables.rows import BREAK, RULE, SEP, datum, split, trimmed
+from jaxinv.io.tables import header
+from jaxinv.io.tables.cells import ANGLE, BREAK, NUMBER, RULE, SEP, datum, numeric, split, trimmed
 
 MAX_COLUMNS = 50_000
 _COMMENT = ("#", "/", "%", "!")
 _MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
-_NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_DELIMITER_NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
 @dataclasses.dataclass
@@ -38,11 +38,8 @@ class Layout:
 
 def _is_comment(line: str) -> bool:
     start = line.lstrip(' \t"')
-    return start.startswith(_COMMENT) and start[:8].casefold().split(",")[0][:4] not in (
-        "#n/a",
-        "#div",
-        "#val",
-    )
+    excel_error = start[:4].casefold().startswith(("#n/a", "#div", "#val"))
+    return start.startswith(_COMMENT) and not excel_error
 
 
 def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) -> Layout:
@@ -62,9 +59,8 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
     delimiter = delimiter or _delimiter(sample, lines[keep[0]])
     width, numbers = _shape([split(line, delimiter) for line in sample], name)
 
-    start = next(
-        (at for at, index in enumerate(keep) if _is_data(split(lines[index], delimiter), numbers)), 0
-    )
+    is_data = (_is_data(split(lines[index], delimiter), numbers) for index in keep)
+    start = next((at for at, found in enumerate(is_data) if found), 0)
     headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
     if start > 1 and width > 1 and set(split(lines[keep[start - 1]], delimiter)) - {""} == {"-"}:
         start -= 1
@@ -88,7 +84,7 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
             layout.dropped[cause] = len(hidden)
             warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1}).")
     if markers:
-        _add_lines(layout, markers)
+        _add_line_column(layout, markers)
     return layout
 
 
@@ -98,9 +94,8 @@ def _join_quoted(lines: list[str]) -> None:
         line = lines[index]
         if line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line):
             for end in range(index + 1, min(index + 20, len(lines))):
-                if any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t") and _is_row(
-                    lines[end]
-                ):
+                as_wide = any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t")
+                if as_wide and _is_row(lines[end]):
                     break  # the next row, so the quote is a stray one
                 if lines[end].count('"') % 2:
                     if re.match(r'([^"]|"")*"([,;\t]|$)', lines[end]):
@@ -110,7 +105,7 @@ def _join_quoted(lines: list[str]) -> None:
 
 def _is_row(line: str) -> bool:
     """Whether numbers come before any quote in `line`."""
-    return sum(map(cells.numeric, re.split(r"\s*[,;\t]\s*", line.partition('"')[0]))) >= 2
+    return sum(map(numeric, re.split(r"\s*[,;\t]\s*", line.partition('"')[0]))) >= 2
 
 
 def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
@@ -137,7 +132,7 @@ def _delimiter(sample: list[str], first: str) -> str:
     """The delimiter that puts most digits into numbers, in rows of equal length."""
 
     def score(delimiter: str) -> float:
-        test = cells.NUMBER.fullmatch if delimiter == " " else cells.numeric
+        test = NUMBER.fullmatch if delimiter == " " else numeric
         digits: collections.Counter[int] = collections.Counter()
         for line in sample:
             row = split(line, delimiter)
@@ -150,13 +145,13 @@ def _delimiter(sample: list[str], first: str) -> str:
     scores = {mark: score(mark) for mark in [*present, " "]}
     best = max(scores, key=lambda mark: scores[mark])
     if best == "," and scores[" "] >= scores[","]:  # "12,5": two columns, or one with a decimal comma
-        headed = not any(map(cells.numeric, split(first, ",")))
+        headed = not any(map(numeric, split(first, ",")))
         if ("," not in first and headed) or any(re.search(r",0\d|^\s*-0,", line) for line in sample):
             return ";"
     if best == " ":  # spaces inside names and dates can look like columns of numbers
         for mark in present:
             counts = {len(split(line, mark)) for line in [first, *sample]}
-            if len(counts) == 1 and scores[mark] and not any(map(cells.numeric, split(first, mark))):
+            if len(counts) == 1 and scores[mark] and not any(map(numeric, split(first, mark))):
                 named = len(split(first, " ")) == len(split(sample[0], " "))
                 return " " if named and mark == "," else mark
     return best
@@ -164,34 +159,31 @@ def _delimiter(sample: list[str], first: str) -> str:
 
 def _shape(sample: list[list[str]], name: str) -> tuple[int, list[int]]:
     """The usual number of cells in a row, and the columns that hold numbers."""
-    rows = [row for row in sample if any(cells.numeric(c) or cells.ANGLE.fullmatch(c) for c in row[:200])]
+    rows = [row for row in sample if any(numeric(c) or ANGLE.fullmatch(c) for c in row[:200])]
     if not rows:
         raise InputError(f"{name} holds no rows of numbers.")
     weights: collections.Counter[int] = collections.Counter()
     for row in rows:
-        weights[len(row)] += 1 + sum(map(cells.numeric, row[:200]))
+        weights[len(row)] += 1 + sum(map(numeric, row[:200]))
     width = weights.most_common(1)[0][0]
     if width > MAX_COLUMNS:
         raise InputError(f"{name} has {width:,} columns; the limit is {MAX_COLUMNS:,}.")
-    columns = list(zip(*(row for row in rows if len(row) == width)))
-    numbers = [
-        at
-        for at, column in enumerate(columns)
-        if any(map(cells.numeric, column)) and 2 * sum(map(datum, column)) >= len(column)
-    ]
-    return max(len(trimmed(row)) for row in rows if len(row) == width), numbers
+    rows = [row for row in rows if len(row) == width]
+    columns = zip(*rows)
+    mostly_data = [any(map(numeric, cells)) and 2 * sum(map(datum, cells)) >= len(cells) for cells in columns]
+    return max(len(trimmed(row)) for row in rows), np.flatnonzero(mostly_data).tolist()
 
 
 def _is_data(row: list[str], numbers: list[int]) -> bool:
     present = [row[at] for at in numbers if at < len(row) and row[at]]
-    found = sum(map(cells.numeric, present))
+    found = sum(map(numeric, present))
     return found > 0 and 2 * len(present) > len(numbers) and 2 * sum(map(datum, present)) > len(present)
 
 
 def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -> None:
     """Put `SEP` between cells, and mend, drop or refuse the rows that have another length."""
     delimiter, width, source = layout.delimiter, len(layout.names), layout.lines
-    while source and len(source) > 1 and _is_footer(split(source[-1], delimiter), numbers):
+    while len(source) > 1 and _is_footer(split(source[-1], delimiter), numbers):
         warn(f"{name}, row {layout.rows[len(source) - 1]}: the text below the table is left out.")
         source.pop()
     whole = "\n".join(source)
@@ -220,7 +212,7 @@ def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -
         elif len(row) < needed or any(row[width:]):
             raise InputError(
                 f"{name}, row {layout.rows[at]}: {len(trimmed(row))} cell(s) where the table has {width}, "
-                f"split at {_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
+                f"split at {_DELIMITER_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
             )
         lines[at] = SEP.join((row + [""] * width)[:width])
     if cut:
@@ -235,13 +227,13 @@ def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -
 def _is_footer(row: list[str], numbers: list[int]) -> bool:
     if row and re.fullmatch(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего", row[0]):
         return True
-    return len(numbers) > 1 and not any(cells.numeric(row[at]) for at in numbers if at < len(row))
+    return len(numbers) > 1 and not any(numeric(row[at]) for at in numbers if at < len(row))
 
 
 def _last_number_is_cut(lines: list[str]) -> bool:
     """Whether a file with no final line end stops inside a number, judged by the rows before."""
     *before, last = (line.rpartition(SEP)[2].strip() for line in lines[-200:] or [""])
-    if len(before) < 5 or not all(map(cells.NUMBER.fullmatch, before)):
+    if len(before) < 5 or not all(map(NUMBER.fullmatch, before)):
         return False
     if re.fullmatch(r"[+-]|[+-]?[\d.,]+[eEdD][+-]?", last):
         return True
@@ -258,7 +250,7 @@ def _looks_like_row(line: str, layout: Layout, numbers: list[int]) -> bool:
     return len(row) == len(layout.names) and _is_data(row, numbers) and all(datum(row[at]) for at in numbers)
 
 
-def _add_lines(layout: Layout, markers: dict[int, str]) -> None:
+def _add_line_column(layout: Layout, markers: dict[int, str]) -> None:
     if any(units.words(name) == ("line",) for name in layout.names):
         return
     labels = [SEP, *(SEP + label for label in markers.values())]

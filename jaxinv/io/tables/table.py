@@ -25,14 +25,14 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells, gdf2, xlsx
+from jaxinv.io.tables.cells import BREAK, SEP
 from jaxinv.io.tables.layout import Layout, find_layout
-from jaxinv.io.tables.rows import BREAK, SEP
 
 _ERROR_WORDS = "sigma std stdev stddev sd err error errors uncertainty unc accuracy acc"
 ERROR_WORDS = frozenset(_ERROR_WORDS.split())
 # From pandas 3.1 the default parser rounds correctly, and this option is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
-_DECLARED = re.compile(
+_DECLARED_DUMMY = re.compile(
     r"(?i)\b(?:dummy|dummies|null|no[ _-]?data|(?:missing|fill)(?=[ _-]?(?:value|data)|\s*=))"
     r"(?:[ _-]?(?:values?|data))?\s*(?:is|are|[:=,;]|\s)\s*"
     r"(-?\d+(?:\.\d*)?(?:[ed][+-]?\d+)?)[\s,;.]*(?:$|[,;)])"
@@ -79,8 +79,11 @@ class Table:
         self._body = ("\n".join(layout.lines) + "\n").encode("utf-8", "replace")
         step = max(1, len(layout.lines) * len(self.names) // (5000 if b"," in self._body else 300))
         sample = [cell.strip() for line in layout.lines[::step] for cell in line.split(SEP)]
-        self._fraction = _fractions(sample, layout.delimiter)
-        declared = [*text.hints().dummies, *(m[1] for c in self.comments for m in _DECLARED.finditer(c))]
+        self._fraction = _decimal_marks(sample, layout.delimiter)
+        declared = [
+            *text.hints().dummies,
+            *(m[1] for c in self.comments for m in _DECLARED_DUMMY.finditer(c)),
+        ]
         self._blanks = cells.BLANKS | {word.strip().casefold() for word in text.hints().dummies}
         self._dummies = [text.to_float(word) for word in declared if cells.NUMBER.fullmatch(word)]
         stated = layout.units + [""] * (len(self.names) - len(layout.units))
@@ -135,23 +138,16 @@ class Table:
         ]
         long = {key for key in keys if len(key) >= 4 or key in ERROR_WORDS}
         barred = frozenset() if keys & ERROR_WORDS else ERROR_WORDS
-        return exact or [
-            at
-            for at, label in enumerate(self.labels)
-            if long & set(label.words) and not barred & set(label.words)
-        ]
+        words = [set(label.words) for label in self.labels]
+        return exact or [at for at, own in enumerate(words) if long & own and not barred & own]
 
     def find(self, what: str, column: Column) -> int | None:
         """The index of a wanted column; None if it is absent and not required. `what` is for messages."""
         if column.given is not None:
             return self.index(column.given, column.flag)
         found = self.matches(column.aliases)
-        if (
-            not found
-            and self._positional
-            and column.position is not None
-            and column.position < len(self.names)
-        ):
+        by_position = self._positional and not found
+        if by_position and column.position is not None and column.position < len(self.names):
             if self._title:
                 warn(f"{self.name}: {self._title!r} does not fit the columns, so they are taken in order.")
             return column.position
@@ -222,21 +218,17 @@ class Table:
             if twin := next((other for other in found if found[other] == index), None):
                 flags = " or ".join(argument(flag) for flag in (wanted[twin].flag, column.flag) if flag)
                 remedy = f" Name another with {flags}." if flags else ""
-                raise InputError(
-                    f"{self.name}: {self.names[index]!r} cannot be both {twin} and {key}.{remedy}"
-                )
+                clash = f"{self.names[index]!r} cannot be both {twin} and {key}"
+                raise InputError(f"{self.name}: {clash}.{remedy}")
             found[key] = index
-        arrays = {
-            key: self.text(at) if wanted[key].text else self.numbers(at, wanted[key].unit)
-            for key, at in found.items()
-        }
-        for key, array in list(arrays.items()):
-            optional = not wanted[key].required and wanted[key].given is None
-            if optional and not wanted[key].text and np.isnan(array).all():
+        arrays = {}
+        for key, at in list(found.items()):
+            column = wanted[key]
+            arrays[key] = self.text(at) if column.text else self.numbers(at, column.unit)
+            if not (column.required or column.text) and column.given is None and np.isnan(arrays[key]).all():
                 del arrays[key], found[key]
-        keep, dropped = self.complete(
-            {self.names[found[k]]: a for k, a in arrays.items() if not wanted[k].text}
-        )
+        numeric = {self.names[at]: arrays[key] for key, at in found.items() if not wanted[key].text}
+        keep, dropped = self.complete(numeric)
         selection = Selection({key: array[keep] for key, array in arrays.items()})
         selection.rows, selection.kept, selection.dropped = self.rows[keep], np.flatnonzero(keep), dropped
         selection.names = {key: self.names[at] for key, at in found.items()}
@@ -320,7 +312,7 @@ class Table:
         return 1.0
 
 
-def _fractions(sample: list[str], delimiter: str) -> dict[str, bool | None]:
+def _decimal_marks(sample: list[str], delimiter: str) -> dict[str, bool | None]:
     """For each mark, whether "1.234" or "1,234" is a fraction in this file; None if it cannot be told."""
     if (said := text.hints().decimal) is not None:
         return {".": said == "point", ",": said == "comma"}

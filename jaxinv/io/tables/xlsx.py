@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxinv.core.errors import InputError
 from jaxinv.io import text
-from jaxinv.io.tables.rows import BREAK, SEP
+from jaxinv.io.tables.cells import BREAK, SEP
 
 _CONTROLS = str.maketrans({"\n": BREAK, "\r": "", SEP: " ", "\x00": "", "\u2212": "-", "\u00a0": " "})
 
@@ -16,28 +16,24 @@ def read_lines(data: bytes, name: str) -> list[str]:
     """The rows of the one sheet that holds a table, or of the one that --sheet names."""
     import openpyxl
 
-    try:
+    # openpyxl passes on whatever its XML and zip layers raise.
+    with text.refuse_errors(f"{name} is not a workbook that can be read", remedy="Save it as CSV."):
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
         if size > (limit := text.expansion_limit(len(data))):
             raise InputError(f"{name} expands past the limit of {limit / 1e6:,.0f} MB. Save it as CSV.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet = _choose(book.worksheets, name)
+            sheet = _choose_sheet(book.worksheets, name)
             sheet.reset_dimensions()  # some writers state a wrong size
-            rows = [SEP.join(map(_cell, row)) for row in sheet.iter_rows(values_only=True)]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its XML and zip layers raise
-        raise InputError(f"{name} is not a workbook that can be read ({error}). Save it as CSV.") from error
-    width = max((row.rstrip(SEP).count(SEP) for row in rows), default=0)
+            rows = [SEP.join(map(_cell, row)).rstrip(SEP) for row in sheet.iter_rows(values_only=True)]
+    width = max((row.count(SEP) for row in rows), default=0)
     if width * len(rows) > text.FREE_EXPANSION_BYTES:
         raise InputError(f"{name} spans {len(rows):,} rows by {width + 1:,} columns, past the limit.")
-    rows = [row.rstrip(SEP) for row in rows]
     return [row and row + SEP * (width - row.count(SEP)) for row in rows] + [""]
 
 
-def _choose(sheets: list[Any], name: str) -> Any:
+def _choose_sheet(sheets: list[Any], name: str) -> Any:
     titles = ", ".join(repr(sheet.title) for sheet in sheets)
     if (wanted := text.hints().sheet) is not None:
         for sheet in sheets:
@@ -63,5 +59,7 @@ def _holds_table(sheet: Any) -> bool:
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         plain = repr(value)
-        return plain + "0" if plain[-4:-3] == "." and "e" not in plain else plain  # 1.234 is no thousand
+        return (
+            plain + "0" if plain[-4:-3] == "." and "e" not in plain else plain
+        )  # lest 1.234 be read as 1234
     return "" if value is None else str(value).translate(_CONTROLS)
