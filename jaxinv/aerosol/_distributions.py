@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtr, xlogy
 
-from jaxinv.aerosol._checks import common_shape
+from jaxinv.aerosol._optics import common_shape
 from jaxinv.core import types
 from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxinv.aerosol._checks import LEAST_CHANNELS, LONGEST
-from jaxinv.aerosol._optics import molecular_optical_depth
+from jaxinv.aerosol._optics import LONGEST, molecular_optical_depth
+from jaxinv.aerosol._spectrum import LEAST_CHANNELS
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import not_traceable

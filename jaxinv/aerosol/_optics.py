@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.aerosol._checks import check_index, check_wavelength, common_shape
 from jaxinv.core.checks import all_positive, finite, finite_or_traced
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import traceable
@@ -16,7 +15,9 @@ from jaxinv.core.types import Array, ArrayLike
 from jaxinv_kernels import mie as kernel
 from jaxinv_kernels.arrays import array_module, bucket, einsum, pad
 
-_NARROW, _WIDE = 16, 16384
+SHORTEST, LONGEST = 0.15, 100.0
+"""The wavelengths, in µm, outside which a number must be in another unit."""
+_NARROW, _WIDE = 16, 16384  # the two numbers of spheres for which the kernel is compiled
 
 
 @pytree
@@ -85,9 +86,9 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
     wide = _WIDE if jax.default_backend() == "cpu" else bucket(count, steps=1, least=_WIDE)
     # A few spheres that are far larger than the rest would hold up a whole block of the kernel.
     few = count <= _NARROW or size[0] > 1000 + 4 * size[_NARROW]
-    starts = [0, *range(_NARROW if few else wide, count, wide)]
+    bounds = [0, *range(_NARROW if few else wide, count, wide), count]
     pieces = []
-    for start, stop in zip(starts, [*starts[1:], count]):
+    for start, stop in zip(bounds, bounds[1:]):
         length = _NARROW if few and start == 0 else wide
         piece = pad(index[start:stop], length, fill=1.5), pad(size[start:stop], length, fill=0)
         with jax.enable_x64(True):
@@ -96,7 +97,7 @@ def _in_pieces(m: np.ndarray, x: np.ndarray) -> Efficiencies:
 
     def join(*parts: Array) -> Any:
         values = np.empty(count)
-        for start, stop, part in zip(starts, [*starts[1:], count], parts):
+        for start, stop, part in zip(bounds, bounds[1:], parts):
             values[order[start:stop]] = np.asarray(part)[: stop - start]
         return values.reshape(x.shape)[()]
 
@@ -248,3 +249,33 @@ def optical_depth(radius: ArrayLike, volume: ArrayLike, wavelength: ArrayLike, m
         return (matrix * volume).sum(-1)
     common_shape(distributions=volume[..., 0], indices=matrix[..., 0, 0])
     return einsum("...wr,...r->...w", matrix, volume)
+
+
+def check_index(m: Any) -> None:
+    """Like the other checks, this passes traced values, which cannot be looked at."""
+    if traced(m):
+        return
+    try:
+        index = np.asarray(m, dtype=complex)
+    except (TypeError, ValueError):
+        raise InputError(f"The refractive index must be a number such as 1.5+0.01j, not {m!r}.") from None
+    if (wrong := index[~np.isfinite(index) | (index.real < 0) | (index == 0)]).size:
+        raise InputError(f"The refractive index must be finite, not zero, with Re m >= 0: {wrong[0]}.")
+
+
+def check_wavelength(wavelength: Any) -> Any:
+    if traced(values := finite_or_traced(wavelength, "wavelength")):
+        return values
+    if np.any(values > LONGEST):
+        raise InputError(f"Wavelengths are in µm; {values.max():g} looks like nanometres. Divide by 1000.")
+    if np.any(values < SHORTEST):
+        raise InputError(f"Wavelengths are in micrometres, from {SHORTEST} up, but one is {values.min():g}.")
+    return values
+
+
+def common_shape(**arrays: Any) -> tuple[int, ...]:
+    shapes = {name: jnp.asarray(a).shape if traced(a) else np.shape(a) for name, a in arrays.items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise InputError(f"These shapes do not broadcast together: {shapes}.") from None

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxinv.aerosol import _spectrum
-from jaxinv.aerosol._checks import check_index, check_wavelength
 from jaxinv.aerosol._files import origin_of, prepare
-from jaxinv.aerosol._optics import integrate, namespace
+from jaxinv.aerosol._optics import check_index, check_wavelength, integrate, namespace
 from jaxinv.aerosol._result import Retrieval, with_origin
 from jaxinv.core.checks import finite, one_of, positive
 from jaxinv.core.errors import InputError, argument, log, warn
@@ -167,9 +166,7 @@ def retrieval(
     smoothing = xp.asarray(smoothing, dtype)
     if xp is np:
         check_memory(24 * len(values) * (3 * bins + 2 * channels + 30), "The retrieval", "Split the archive.")
-    groups: list = [slice(None)]
-    if len(sets) > 1:
-        groups = [np.flatnonzero(group == at) for at in range(len(sets))]
+    groups: list = [np.flatnonzero(group == at) for at in range(len(sets))] if len(sets) > 1 else [np.s_[:]]
     solve = _solve if xp is jnp else _solve_archive
     parts = [solve(tables, s, _rows((values, noise), g), smoothing, method) for s, g in zip(sets, groups)]
     result = parts[0]

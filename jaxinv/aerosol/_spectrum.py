@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxinv.aerosol._checks import LEAST_CHANNELS
 from jaxinv.aerosol._result import Properties, Retrieval
 from jaxinv.core.status import Status
 from jaxinv.linalg.operators import Linear
@@ -22,6 +21,7 @@ from jaxinv.minimize import levenberg_marquardt
 from jaxinv.regularize import lavrentiev, tikhonov
 from jaxinv_kernels.arrays import dot
 
+LEAST_CHANNELS = 3
 POOR_MISFIT = 3.0
 
 # Means and standard deviations of the logarithms of: the total volume over its first guess; coarse over fine
@@ -174,12 +174,12 @@ def _bimodal(log_radius: Array, modes: Array) -> Array:
 def _fit_modes(grid: Grid, forward: Linear, data: Array, total: Array, start: Array) -> tuple:
     """Levenberg-Marquardt under the prior: the distribution, its modes, a status, and the Jacobians of both."""
 
-    def residuals(z: Array) -> Array:
-        return jnp.concatenate([forward(_bimodal(grid.log_radius, _modes(z, total))) - data, z])
-
     def state(z: Array) -> tuple[Array, Array]:
         modes = _modes(z, total)
         return _bimodal(grid.log_radius, modes), modes
+
+    def residuals(z: Array) -> Array:
+        return jnp.concatenate([forward(state(z)[0]) - data, z])
 
     fit = levenberg_marquardt(residuals, start, rtol=max(1e-5, float(jnp.finfo(data.dtype).eps) ** 0.5))
     return *state(fit.x), fit.status, jax.jacfwd(state)(fit.x)

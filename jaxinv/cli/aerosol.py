@@ -51,7 +51,7 @@ def aerosol(
     except ValueError:
         raise InputError(f"--index must be a complex number such as 1.5+0.01i, not {index!r}.") from None
     options: dict[str, Any] = {"index_std": index_std, "split": split, "smoothing": smoothing, "bins": bins}
-    kept = None if channels is None else numbers(channels, "--channels")
+    kept = numbers(channels, "--channels")
     with io.job(output, "aerosol", [file], force=force) as run:
         spectra = aerosol.prepare(io.read_spectra(file), channels=kept, subtract_molecular=subtract_molecular)
         result = aerosol.retrieve(spectra, method=method, noise=noise, index=m, **options)

@@ -32,6 +32,7 @@ _BARE = re.compile(
     r"(?i)((?:(?:date|time|datetime|id|site)?[,;\t ]){0,3})((?:\d+(?:\.\d+)?(?:[,;\t ]+|$)){3,})"
 )
 _HEADER = re.compile(r"(?i)date_?\(dd[:-]mm[:-]y+\)|^\W*month\W+aod_")
+_Roles = dict[str, dict[float, int]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -118,21 +119,17 @@ def read_aeronet_table(path: PathLike) -> Table:
     return parse_table("\n".join([""] * header + lines[header:]), str(path))
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
-
-
 def _named(table: Table, aliases: tuple[str, ...]) -> list[int]:
     return [at for at, label in enumerate(table.labels) if " ".join(label.words) in aliases]
 
 
-def _channel_columns(table: Table) -> dict[str, dict[float, int]]:
+def _channel_columns(table: Table) -> _Roles:
     """Columns by wavelength in µm, for the roles "depth", "total", "noise" and "exact"."""
-    roles: dict[str, dict[float, int]] = {}
+    roles: _Roles = {}
     for at, name in enumerate(table.names if table.has_header else ()):
         if not (match := _CHANNEL.fullmatch(name.strip().casefold())):
             continue
-        words, number = _words(f"{match[1]} {match[4]}"), text.to_float(match[2])
+        words, number = " ".join(re.findall(r"[^\W_]+", f"{match[1]} {match[4]}")), text.to_float(match[2])
         rest = " ".join(word for word in words.split() if word not in ERROR_WORDS)
         if words in ("exact wavelengths of aod um", "exact wavelengths of aod μm"):
             role = "exact"
@@ -178,9 +175,7 @@ def _noise(table: Table, column: int, depth: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(depth), values, np.nan)
 
 
-def _wide(
-    table: Table, roles: dict[str, dict[float, int]], time: np.ndarray | None, labels: dict[str, np.ndarray]
-) -> Spectra:
+def _wide(table: Table, roles: _Roles, time: np.ndarray | None, labels: dict[str, np.ndarray]) -> Spectra:
     columns = roles.get("depth") or roles["total"]
     depth = np.column_stack([_numbers(table, at) for at in columns.values()])
     channels = np.array(list(columns))
@@ -192,10 +187,8 @@ def _wide(
         if (at := roles.get("exact", {}).get(channel)) is not None:
             exact = _numbers(table, at)
             if np.any(wrong := np.abs(exact / channel - 1) > 0.1):
-                raise InputError(
-                    f"{table.name}, row {table.rows[wrong][0]}, column {table.names[at]!r}: "
-                    f"{exact[wrong][0]:g} is not near {channel:g} µm."
-                )
+                where = f"{table.name}, row {table.rows[wrong][0]}, column {table.names[at]!r}"
+                raise InputError(f"{where}: {exact[wrong][0]:g} is not near {channel:g} µm.")
             if (known := np.isfinite(exact)).any():
                 wavelength[:, place] = np.where(known, exact, np.sort(exact[known])[known.sum() // 2])
         if errors and channel not in errors:

@@ -26,7 +26,9 @@ def read_coefficients(path: str, degree: int | None, epoch: float | None) -> tup
     if first is None:
         raise InputError(f"{path} is not an ICGEM model: no line starts with gfc and a degree and order.")
     start = end.end() if end else first.start()
-    header = _header(content[:start])
+    head = re.split(r"(?im)^[ \t]*begin_of_head.*$", content[:start])[-1]
+    pairs = (words for line in head.split("\n") if len(words := line.split()) >= 2)
+    header = {re.sub(r".*(?=gravity_constant$)", "", words[0].lower()): words[1] for words in pairs}
     gm, radius, stated = (_positive(header, k, path) for k in ("gravity_constant", "radius", "max_degree"))
     if header.get("product_type", "gravity_field").lower() != "gravity_field":
         raise InputError(f"{path} holds {header['product_type']}, not a gravity_field.")
@@ -54,12 +56,6 @@ def read_coefficients(path: str, degree: int | None, epoch: float | None) -> tup
         reader.values[0, 0, 0] += 1
     coefficients = _normalized(reader.values, header.get("norm", "fully_normalized").lower(), path)
     return coefficients, gm, radius, header.get("modelname", Path(path).stem)
-
-
-def _header(head: str) -> dict[str, str]:
-    lines = re.split(r"(?im)^[ \t]*begin_of_head.*$", head)[-1].split("\n")
-    pairs = (words for line in lines if len(words := line.split()) >= 2)
-    return {re.sub(r".*(?=gravity_constant$)", "", words[0].lower()): words[1] for words in pairs}
 
 
 def _positive(header: dict[str, str], key: str, path: str) -> float:

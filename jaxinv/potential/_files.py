@@ -1,7 +1,6 @@
 """From the records of files (stations, meshes and global models) to the arguments of a recovery."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -91,13 +90,6 @@ def _grid(model: GravityModel, ellipsoid: Any) -> np.ndarray:
     lon, lat = np.meshgrid(np.arange(2 * rows) * 180 / rows, (np.arange(rows) + 0.5) * 180 / rows - 90)
     shape = (float(model.radius), 0) if ellipsoid is None else axes(ellipsoid)
     return cartesian(lon.ravel(), lat.ravel(), 0.0, shape)
-
-
-def rotation_rate(omega: float | None, period: float | None) -> float | None:
-    """In rad/s, from either that or a period in hours."""
-    if omega is not None and period is not None:
-        raise InputError(f"{argument('period')} cannot be combined with {argument('omega')}.")
-    return omega if period is None else 2 * math.pi / (3600 * positive(period, argument("period")))
 
 
 def normal_field(gm: Any, omega: Any, ellipsoid: Any, center: Any) -> NormalField:

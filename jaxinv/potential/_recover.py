@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import one_of
+from jaxinv.core.checks import one_of, positive
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import to_numpy, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.potential._arrays import cast, over_batch
-from jaxinv.potential._files import NO_FILE, Body, EllipsoidLike, from_record, normal_field, rotation_rate
+from jaxinv.potential._files import NO_FILE, Body, EllipsoidLike, from_record, normal_field
 from jaxinv.potential._iteration import SLOW_KRYLOV, Problem, solve_modulus
 from jaxinv.potential._normal import NormalField
 from jaxinv.potential._result import Recovery
@@ -89,12 +89,15 @@ def recover(
     one_of(method, ("auto", "neumann", "newton"), "method")
     if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}.")
-    omega, origin = rotation_rate(omega, period), NO_FILE
+    if period is not None:
+        if omega is not None:
+            raise InputError(f"{argument('period')} cannot be combined with {argument('omega')}.")
+        omega = 2 * np.pi / (3600 * positive(period, argument("period")))
     if gravity is None:
         points, normal, origin = from_record(points, gm, omega, ellipsoid, center)
         gravity = points.gravity
     else:
-        normal = normal_field(gm, 0.0 if omega is None else omega, ellipsoid, center)
+        normal, origin = normal_field(gm, 0.0 if omega is None else omega, ellipsoid, center), NO_FILE
         if normal.omega == 0 and (isinstance(ellipsoid, str) or hasattr(ellipsoid, "flattening")):
             warn("The ellipsoid gives only the shape, and omega is 0. If the body rotates, pass omega too.")
     ready, dtype = prepared(points, faces, solver, degree), precision(gravity)

@@ -11,10 +11,11 @@ from jaxinv.core.pytrees import pytree, static, to_numpy
 from jaxinv.core.results import InversionResult, details_of, labelled, plain, with_warnings
 from jaxinv.core.types import Array, ArrayLike, PathLike
 from jaxinv.io.netcdf import open_result, save_result
-from jaxinv.potential import _storage
 from jaxinv.potential._arrays import cast, positions
 from jaxinv.potential._files import NO_FILE, Origin
+from jaxinv.potential._mesh.shape import Mesh
 from jaxinv.potential._normal import NormalField
+from jaxinv.potential._smooth.shape import StarShaped
 from jaxinv.potential._surface import Layer
 from jaxinv_kernels.arrays import array_module
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _KIND, _VERSION = "potential", 1
 _FIELDS = ("status", "gm", "history", "steps", "newton_steps", "tilt", "unresolved")
+_STATE = ("boundary_values", "sources")
 _UNITS = {"gm": "m3/s2", "history": "m/s2", "tilt": "degree"}
 
 
@@ -126,9 +128,8 @@ class Recovery(InversionResult):
             **{f"g{axis}": (found["gravity"][..., at], "m/s2") for at, axis in enumerate("xyz")},
             **{name: (found[name], "m2/s2") for name in ("potential", "disturbing_potential")},
             "height_anomaly": (found["height_anomaly"], "m"),
-            **{
-                name: (3600 * found["deflection"][..., at], "arcsec") for at, name in enumerate(("xi", "eta"))
-            },
+            "xi": (3600 * found["deflection"][..., 0], "arcsec"),
+            "eta": (3600 * found["deflection"][..., 1], "arcsec"),
         }
 
     @functools.cached_property
@@ -192,9 +193,8 @@ class Recovery(InversionResult):
         """Write a self-contained HTML page with the facts, the maps and the convergence history to `path`."""
         from jaxinv.potential import _report
 
-        facts = self._first().summary() | {
-            "data_sets": np.size(self.status) if np.ndim(self.status) else None
-        }
+        facts = self._first().summary()
+        facts["data_sets"] = np.size(self.status) if np.ndim(self.status) else None
         _report.report(self._origin.name, facts, self.plot(), self.warnings).write(path)
 
     def _first(self) -> "Recovery":
@@ -203,8 +203,21 @@ class Recovery(InversionResult):
 
     def save(self, path: PathLike) -> None:
         """Store the result with its surface and its layer in the netCDF file `path`, which `load` opens."""
-        parts = self._layer, self._normal, self._base, self._data, self._solver, self._origin
-        stored = _storage.encode(*parts, self.warnings)
+        # The surface is stored as it was given, and its geometry is worked out again on loading, without matrices.
+        shape, origin = self._layer._shape, self._origin
+        series = getattr(shape, "series", None)
+        variables = {
+            "points": ("point axis", shape.points.reshape(-1, 3), "m"),
+            "faces": ("face corner", getattr(shape, "given_faces", None), ""),
+            "measured_gravity": ("station", self._data, "m/s2"),
+            "model_potential": ("station", origin.potential, "m2/s2"),
+        }
+        for name, values in zip(_STATE, self._layer._state):
+            own = [f"{name}_{axis}" for axis in range(np.ndim(values) - np.ndim(self.status))]
+            variables[name] = " ".join(own), values, ""
+        details: dict = {"normal": vars(self._normal), "base": vars(self._base), "solver": self._solver}
+        details |= {"warnings": self.warnings, "degree": shape.degree, "series": series}
+        stored = labelled(variables, name=origin.name, facts=origin.facts, **details)
         save_result(path, self.to_xarray().assign(stored).assign_attrs(stored.attrs), _KIND, _VERSION)
 
 
@@ -219,5 +232,18 @@ def load(path: PathLike) -> Recovery:
         The recovery in NumPy arrays, with its warnings. It evaluates the field anywhere, as it did before.
     """
     with open_result(path, _KIND, _VERSION) as dataset:
-        fields = [dataset[name].values for name in _FIELDS] + _storage.decode(dataset)
-        return with_warnings(Recovery(*fields), details_of(dataset)["warnings"])
+        details, arrays = details_of(dataset), {name: array.values for name, array in dataset.items()}
+        if "faces" in arrays:
+            shape: Mesh | StarShaped = Mesh(arrays["points"], arrays["faces"])
+        else:
+            shape = StarShaped(arrays["points"], details["degree"], dense=not details["series"])
+        layer = Layer(arrays["status"], tuple(arrays[name] for name in _STATE), shape)
+        normal, base = (_normal(**details[key]) for key in ("normal", "base"))
+        origin = Origin(details["name"], details["facts"], arrays.get("model_potential"))
+        fields: list = [arrays[name] for name in _FIELDS]
+        fields += [layer, normal, base, arrays["measured_gravity"], details["solver"], origin]
+        return with_warnings(Recovery(*fields), details["warnings"])
+
+
+def _normal(gm: float, omega: float, ellipsoid: Any, center: Any) -> NormalField:
+    return NormalField(gm, omega, ellipsoid and tuple(ellipsoid), tuple(center))

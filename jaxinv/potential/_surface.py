@@ -6,16 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxinv.core import types
 from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError, argument
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import concrete, convenient, epsilon, floating, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.status import Status, require
-from jaxinv.core.types import ArrayLike
+from jaxinv.core.types import Array, ArrayLike
 from jaxinv.potential import _solvers
 from jaxinv.potential._arrays import cast, over_batch, positions
 from jaxinv.potential._files import Body, geometry_of
@@ -70,7 +68,7 @@ class Surface:
         flat = data.reshape(*data.shape[: -len(leading)], stations.size // 3)
         return flat, stations.reshape(-1, 3), resample
 
-    def _tolerance(self, rtol: float | None, like: Array) -> float:
+    def _tolerance(self, rtol: float | None, like: jax.Array) -> float:
         if rtol is not None and not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1, not {rtol}.")
         return max(rtol or (1e-6 if self.kind == "mesh" else 1e-9), 30 * epsilon(like))
@@ -147,11 +145,11 @@ class Layer:
     limit from outside. Their results start with the axes of the batch, which are those of `status`.
     """
 
-    status: types.Array
+    status: Array
     _state: Any
     _shape: Shape = static()
 
-    def _field(self, points: Any) -> Array:
+    def _field(self, points: Any) -> jax.Array:
         points = positions(points)
         flat, batch = points.reshape(-1, 3), jnp.shape(self.status)
         shape, on_surface = (*batch, *points.shape[:-1], 4), self._state[0]
@@ -161,22 +159,21 @@ class Layer:
         return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape)
 
     @traceable
-    def potential(self, points: ArrayLike) -> types.Array:
+    def potential(self, points: ArrayLike) -> Array:
         """The potential at `points`, in the unit of the normal derivative times metres."""
         return self._field(points)[..., 0]
 
     @traceable
-    def gradient(self, points: ArrayLike) -> types.Array:
+    def gradient(self, points: ArrayLike) -> Array:
         """The potential's x, y and z derivatives at `points`, along the last axis."""
         return self._field(points)[..., 1:]
 
 
-def resampled(resample: Any, data: Any) -> tuple[Array, Array, Array]:
+def resampled(resample: Any, data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """One data set at the nodes, the share of it that is too fine for them, and whether it is finite."""
     xp = array_module(data)
     usable = xp.isfinite(data).all()
-    values, unresolved = resample(xp.where(usable, data, 0))
-    return values, unresolved, usable
+    return *resample(xp.where(usable, data, 0)), usable
 
 
 @jax.jit

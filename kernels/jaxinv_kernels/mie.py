@@ -28,6 +28,7 @@ MAX_INNER_SIZE = 1e7
 _SEGMENT = 256
 _CHECKPOINTS = int(1.01 * MAX_SIZE) // _SEGMENT + 2
 
+_Pair = tuple[Array, Array]
 _Triple = tuple[Array, Array, Array]
 
 
@@ -46,17 +47,17 @@ def _with_derivatives(real: Array, imag: Array, x: Array) -> Array:
 
 
 @efficiencies.defjvp
-def _first_derivatives(primals: _Triple, tangents: _Triple) -> tuple[Array, Array]:
+def _first_derivatives(primals: _Triple, tangents: _Triple) -> _Pair:
     table = _with_derivatives(*primals)
     changes = [table[..., 1 + i, :] * tangent[..., None] for i, tangent in enumerate(tangents)]
     return table[..., 0, :], changes[0] + changes[1] + changes[2]
 
 
 @_with_derivatives.defjvp
-def _second_derivatives(primals: _Triple, tangents: _Triple) -> tuple[Array, Array]:
+def _second_derivatives(primals: _Triple, tangents: _Triple) -> _Pair:
     """Forward mode along each argument, so that what depends on the tangents can be transposed."""
 
-    def along(unit: Array) -> tuple[Array, Array]:
+    def along(unit: Array) -> _Pair:
         direction = tuple(jnp.full_like(primal, unit[i]) for i, primal in enumerate(primals))
         return jax.jvp(functools.partial(_table, True), primals, direction)
 
@@ -159,9 +160,8 @@ def _block(derivatives: bool, scratch: tuple, spheres: _Triple) -> tuple[tuple, 
         stored, _ = lax.fori_loop(jnp.int32(0), length, fill, (state[0], _get(checkpoints, segment)))
 
         def add(j: Array, series: tuple) -> tuple:
-            ratios = _get(stored, j)
             n = (first + j).astype(x.dtype)
-            return _add_order(n, ratios, series, spheres, over_m, over_x, n <= terms, derivatives)
+            return _add_order(n, _get(stored, j), series, spheres, over_m, over_x, n <= terms)
 
         return stored, lax.fori_loop(jnp.int32(0), length, add, state[1])
 
@@ -193,14 +193,7 @@ def _first_psi(x: Array, sine: Array, cosine: Array) -> Array:
 
 
 def _add_order(
-    n: Array,
-    ratios: _Triple,
-    series: tuple,
-    spheres: _Triple,
-    over_m: tuple[Array, Array],
-    over_x: Array,
-    active: Array,
-    derivatives: bool,
+    n: Array, ratios: _Triple, series: tuple, spheres: _Triple, over_m: _Pair, over_x: Array, active: Array
 ) -> tuple:
     """Add order n to the sums. Values use real arithmetic, which compiles to vector instructions."""
     (psi_before, psi, chi_before, chi), before, sums = series
@@ -230,7 +223,7 @@ def _add_order(
     coefficients = [now]
     forward = neighbours * dot(before[0], now) + pair * dot(now[:2], now[2:])
     terms = [(odd * dot(now, now), odd * (absorbed[0] + absorbed[1]), forward)]
-    if derivatives:
+    if len(sums) > 1:  # further rows hold the derivatives
         m, w, r = lax.complex(real, imag), lax.complex(*over_m), lax.complex(ratios[0], ratios[1])
         u = lax.complex(*u_a)
         slope = 1 - 2 * step * w * r + r * r  # of r with respect to mx

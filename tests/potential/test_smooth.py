@@ -13,7 +13,7 @@ from jaxinv import InputError, JaxinvWarning, SolveError, Status
 from jaxinv.io.tables.stations import cartesian
 from jaxinv.potential import neumann, read_gfc, recover, surface
 from jaxinv.potential._files import normal_field
-from jaxinv.potential._smooth.coverage import coverage
+from jaxinv.potential._smooth.shape import coverage
 
 MASSES = buried(0.55)
 POINTS = hilly(grid(24))

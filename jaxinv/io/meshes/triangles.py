@@ -158,11 +158,10 @@ def _ply(data: bytes, name: str) -> TriangleMesh:
         tables[kind] = dict(zip(properties, zip(*rows)))
     if not order and body.left():
         raise InputError(f"{name} holds more numbers than its header announces.")
-    vertex, face = tables.get("vertex", {}), tables.get("face", {})
+    extra, face = _numbers(tables.get("vertex", {})), tables.get("face", {})
     polygons = face.get("vertex_indices") or face.get("vertex_index")
-    if not {"x", "y", "z"} <= _numbers(vertex).keys() or not polygons or not isinstance(polygons[0], list):
+    if not {"x", "y", "z"} <= extra.keys() or not polygons or not isinstance(polygons[0], list):
         raise InputError(f"{name} is no mesh: it needs vertices with x, y, z and faces with vertex_indices.")
-    extra = _numbers(vertex)
     vertices = np.column_stack([extra.pop(axis) for axis in "xyz"])
     faces, owners = _triangles(vertices, [[int(index) for index in polygon] for polygon in polygons], name)
     of_faces = {key: column[owners] for key, column in _numbers(face).items()}

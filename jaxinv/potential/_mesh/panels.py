@@ -88,15 +88,12 @@ class Panels:
             return dot(self.matrix, density)
         return self._sum(_flux, self.flux_pairs(), self.near_flux, density) + self.diagonal * density
 
-    def potential(self, density: Array) -> Array:
-        """At the vertices."""
-        if self.potential_matrix is not None:
-            return dot(self.potential_matrix, density)
-        return self._sum(_potential, self.potential_pairs(), self.near_potential, density)
-
     def respond(self, density: Array) -> Response:
-        # The flux gives the normal derivative, jump included; the potential on the surface gives the rest.
-        potential = self.potential(density)
+        if self.potential_matrix is not None:
+            potential = dot(self.potential_matrix, density)
+        else:
+            potential = self._sum(_potential, self.potential_pairs(), self.near_potential, density)
+        # The flux gives the normal derivative, jump included; the potential at the vertices gives the rest.
         along = (self.slopes * potential[self.faces][:, None]).sum(0)
         mass = dot(self.areas, density) / (4 * np.pi)
         return Response(potential, along - self.normals * self.flux(density), density, mass)

@@ -43,8 +43,7 @@ def close_pairs(centres: np.ndarray, reach: np.ndarray, tree: KDTree) -> tuple[n
         rows = members[found["i"]]
         keep = found["v"] <= reach[rows]
         pairs.append(np.stack([rows[keep], found["j"][keep]]))
-    first, second = np.concatenate(pairs, axis=1)
-    return first, second
+    return tuple(np.concatenate(pairs, axis=1))
 
 
 def closed(points: np.ndarray, faces: np.ndarray) -> ClosedMesh:
@@ -83,7 +82,13 @@ def closed(points: np.ndarray, faces: np.ndarray) -> ClosedMesh:
     if (sign < 0).any():
         log.info("Turned %d of %d faces to face outwards", (sign < 0).sum(), count)
     turned = np.where(sign[:, None] < 0, mesh.faces[:, ::-1], mesh.faces)
-    _check_cavities(mesh.vertices[turned], part, face_rows)
+    corners = mesh.vertices[turned]
+    for first in np.unique(part, return_index=True)[1]:
+        if winding(corners[part != part[first]], corners[first].mean(0)) > 0.5:
+            raise InputError(
+                f"The part of the mesh with face {face_rows[first]} {_COUNTING} lies inside another. Keep "
+                "only the outer surface."
+            )
     return ClosedMesh(vertices, turned, vertex_rows, face_rows)
 
 
@@ -147,12 +152,3 @@ def _crossing(mesh: ClosedMesh, normals: np.ndarray) -> tuple[int, int] | None:
     sides = _inner(np.cross(rays, np.roll(rays, -1, axis=1)), normals[j, None])
     found = np.flatnonzero((sides >= -1e-12 * radii[j, None] ** 2).all(1))
     return (i[found[0]], j[found[0]]) if found.size else None
-
-
-def _check_cavities(corners: np.ndarray, part: np.ndarray, face_rows: np.ndarray) -> None:
-    for first in np.unique(part, return_index=True)[1]:
-        if winding(corners[part != part[first]], corners[first].mean(0)) > 0.5:
-            raise InputError(
-                f"The part of the mesh with face {face_rows[first]} {_COUNTING} lies inside another. Keep "
-                "only the outer surface."
-            )
