@@ -47,7 +47,7 @@ class Sweep(InversionResult):
         return picture(self.dataset, self.parameters)
 
     def report(self, path: PathLike, *, title: str = "Sweep") -> None:
-        """Write a self-contained HTML page with the facts, the warnings and the plot to `path`."""
+        """Write a self-contained HTML page with the facts, the warnings and the plot to `path`, headed `title`."""
         page = Page(title, self.warnings)
         axes = {name: self.dataset[name] for name in self.parameters}
         ranges = {f"Values of {k}": f"{v.size}, from {v.min():.4g} to {v.max():.4g}" for k, v in axes.items()}

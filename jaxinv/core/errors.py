@@ -78,8 +78,7 @@ def argument(name: str, value: object = None, *, flag: str | None = None) -> str
     `name` is the argument's or the flag's. `flag` is the command's whole wording, where that does not follow from
     the name and the value.
     """
-    name = name.removeprefix("--")
+    bare = name.removeprefix("--").replace("-", "_") if name.startswith("--") else name
     if not IN_COMMAND.get():
-        name = name.replace("-", "_")
-        return name if value is None else f"{name}={value!r}"
-    return flag or "--" + name.replace("_", "-") + ("" if value is None or value is True else f" {value}")
+        return bare + "=" * (bare != name) if value is None else f"{bare}={value!r}"
+    return flag or "--" + bare.replace("_", "-") + ("" if value is None or value is True else f" {value}")

@@ -51,7 +51,9 @@ def traceable(function: Callable[P, T]) -> Callable[P, T]:
         arrays = [leaf for leaf in jax.tree.leaves((args, kwargs)) if isinstance(leaf, jax.Array)]
         if any(_is_float(array) and array.size > 1 for array in arrays):
             return function(*args, **kwargs)
-        if arrays and not any(map(_is_double, jax.tree.leaves((args, kwargs), _is_list))):
+        # Beside a traced number, a NumPy number is a constant of the caller's model, not data.
+        least, leaves = 1 + traced(arrays), jax.tree.leaves((args, kwargs), _is_list) if arrays else ()
+        if arrays and not any(_is_double(leaf, least) for leaf in leaves):
             return function(*args, **kwargs)
         if traced(arrays) and not jax.enable_x64.value:
             warn(
@@ -75,11 +77,11 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list) and len(value) > 1 and all(isinstance(item, int | float) for item in value)
 
 
-def _is_double(leaf: Any) -> bool:
-    """Whether `leaf` holds several numbers outside JAX, in more precision than float32."""
+def _is_double(leaf: Any, least: int) -> bool:
+    """Whether `leaf` holds at `least` so many numbers outside JAX, in more precision than float32."""
     if isinstance(leaf, jax.Array) or not hasattr(leaf, "__array__"):
         return _is_list(leaf)
-    return np.size(leaf) > 1 and np.asarray(leaf).dtype in (np.float64, np.complex128, np.int64)
+    return np.size(leaf) >= least and np.asarray(leaf).dtype in (np.float64, np.complex128, np.int64)
 
 
 def _widened(leaf: Any) -> Any:

@@ -1,9 +1,12 @@
 """netCDF files, and results stored in them."""
 
 import contextlib
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.files import replacing
@@ -34,7 +37,17 @@ def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
 
 def save_result(path: PathLike, dataset: "xr.Dataset", kind: str, version: int) -> None:
     """Store a result, marked with its kind and format version. An older file is replaced only by a whole one."""
-    write_netcdf(path, dataset.assign_attrs(format=f"jaxinv {kind}", format_version=version))
+    marks = {"format": f"jaxinv {kind}", "format_version": version, "crc32": _checksum(dataset)}
+    write_netcdf(path, dataset.assign_attrs(marks))
+
+
+def _checksum(dataset: "xr.Dataset") -> str:
+    """Of the numbers and the details. netCDF itself would read damaged numbers without a word."""
+    total = zlib.crc32(dataset.attrs.get("details", "").encode())
+    for name in sorted(map(str, dataset.variables)):
+        if (values := dataset[name].values).dtype.kind in "biuf":
+            total = zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), total)
+    return f"{total:08x}"
 
 
 @contextlib.contextmanager
@@ -42,7 +55,7 @@ def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = Fal
     """Yield what `save_result` stored, in memory. Any error in decoding it becomes one that names the file.
 
     Args:
-        path: The file, or a folder of results that holds it as model.nc.
+        path: The file, or a folder of results that holds it as model.nc or as its one netCDF file.
         kind: What it must hold.
         version: The newest format version that can be read.
         unmarked: Accept a file that has a version but does not state its kind.
@@ -50,7 +63,8 @@ def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = Fal
     import netCDF4
     import xarray as xr
 
-    path = Path(path, "model.nc") if Path(path).is_dir() else Path(path)
+    if (path := Path(path)).is_dir():
+        path = inside[0] if len(inside := list(path.glob("*.nc"))) == 1 else path / "model.nc"
     require_file(path)
     data = path.read_bytes()
     try:
@@ -58,13 +72,16 @@ def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = Fal
             raise InputError(f"This is not a netCDF file, so it holds no jaxinv {kind}.")
         with xr.open_dataset(xr.backends.NetCDF4DataStore(netCDF4.Dataset("result", memory=data))) as dataset:
             dataset.load()
-        found = dataset.attrs.get("format", f"jaxinv {kind}" if unmarked else None)
-        if found != f"jaxinv {kind}" or "format_version" not in dataset.attrs:
-            raise InputError(f"This is not a jaxinv {kind}" + (f", but a {found}." if found else "."))
+        if (found := dataset.attrs.get("format", f"jaxinv {kind}")) != f"jaxinv {kind}":
+            raise InputError(f"This is not a jaxinv {kind}, but a {found}.")
+        if "format_version" not in dataset.attrs or not (unmarked or "format" in dataset.attrs):
+            raise InputError(f"This is not a jaxinv {kind}, as a command or the method save writes it.")
         if (stored := dataset.attrs["format_version"]) > version:
             raise InputError(f"Its format version {stored} is newer than {version}. Upgrade jaxinv.")
+        if "crc32" in dataset.attrs and dataset.attrs["crc32"] != _checksum(dataset):
+            raise InputError("It is damaged or was changed: its numbers do not match its checksum.")
         yield dataset
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except Exception as error:  # the netCDF library raises many kinds on damaged bytes
-        raise InputError(f"{path} is damaged or cut off ({error}).") from error
+        raise InputError(f"{path} is damaged or cut off ({str(error)[:120]}).") from error

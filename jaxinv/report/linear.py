@@ -38,6 +38,9 @@ def plot(
     panels = {"Data": one_set(data)} if data is not None and predicted is None else {}
     panels |= {name: x} if kernel is None else {name: x, "Kernel": np.asarray(kernel)}
     canvas, (axes,) = figure(1, len(panels) + 2 * (predicted is not None), height=3.4, squeeze=False)
+    which = f"Number {_shown(result) + 1} of {result.status.size}. " * (result.status.size > 1)
+    status = Status(int(result.status.values[at]))
+    canvas.suptitle(which + f"{status.name}: {status.advice}." * (status != Status.OK))
     for axis, (title, values) in zip(axes, panels.items()):
         axis.set_title(title + ", middle slice" * (values.ndim > 2))
         if values.ndim > 1:

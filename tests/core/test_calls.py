@@ -131,3 +131,7 @@ def test_columns_named_as_degrees_are_refused():
     table = pd.DataFrame({"longitude": [0.0, 20, 5], "latitude": [0.0, 3, 10]})
     with pytest.raises(InputError, match="longitudes and latitudes"):
         checks.check_metres((table.longitude, table.latitude, 0), "")
+
+
+def test_one_jax_number_leaves_a_numpy_number_in_float64():
+    assert scaled(DATA[1], jnp.float32(2)) == 2 * DATA[1]

@@ -272,9 +272,9 @@ def test_columns_by_alias_flag_and_position():
         "depth": "Top Depth",
         "v": "VP",
     }
-    with pytest.raises(InputError, match="any of 'vp', 'VP'.*with speed"):
+    with pytest.raises(InputError, match="any of 'vp', 'VP'.*with speed="):
         table("depth,vp,VP\n1,2,3\n").take(**wanted)
-    with pytest.raises(InputError, match="columns are 'a', 'b'.*with depth"):
+    with pytest.raises(InputError, match="columns are 'a', 'b'.*with depth="):
         table("a,b\n1,2\n").take(**wanted)
     with pytest.warns(JaxinvWarning, match="taken in order"):
         table("P speed depth\n1 2\n").take(**wanted)

@@ -83,6 +83,13 @@ def test_a_jax_call_is_silent_and_new_data_do_not_trace_again():
     assert fit.status == Status.OK and len(jax.tree.leaves(fit)) == 5 and titles(fit.plot()) == ["Solution"]
 
 
+def test_a_picture_names_its_member_and_its_failure():
+    A, truth = problems.shaw(8)
+    assert regularize.tikhonov(A, A @ truth, alpha=[0.1, 1, 10]).plot().get_suptitle() == "Number 1 of 3. "
+    with pytest.warns(JaxinvWarning):
+        assert "NOT_FINITE" in regularize.tikhonov(A, np.nan * truth, alpha=1.0).plot().get_suptitle()
+
+
 def test_a_batch_draws_its_first_solution(tmp_path):
     with pytest.warns(JaxinvWarning, match="2 of 4 sets.*In set 1, the least possible misfit is 1,"):
         fit = regularize.tikhonov(TALL, [3.0, 4, 1], noise=[0.5, 2, 5, 6])

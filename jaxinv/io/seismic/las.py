@@ -49,7 +49,11 @@ class WellLog:
 
 
 def is_las(path: PathLike) -> bool:
-    """Whether the name, or else the first section mark, says LAS."""
+    """Whether the file at `path` is a LAS log.
+
+    Returns:
+        True if its name, or else its first section mark, says so.
+    """
     if text.suffix(Path(path)) == ".las":
         return True
     with open(path, "rb") as file:

@@ -95,7 +95,11 @@ def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: 
 
 
 def holds_picks(path: PathLike) -> bool:
-    """Whether the file at `path` has a column of times, and so is for `read_picks`, not `read_speed_model`."""
+    """Whether the file at `path` is for `read_picks`, and not for `read_speed_model`.
+
+    Returns:
+        True if it has a column of times.
+    """
     return text.suffix(path := Path(path)) not in (".nd", ".tvel") and bool(read_table(path).matches(_TIME))
 
 

@@ -63,7 +63,7 @@ class Segy:
             return np.asarray(handle.attributes(byte)[:], np.int64)
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
-        """Traces as float32, for a slice or an array of trace numbers from 0."""
+        """Traces as float32, for `rows`: a slice or an array of trace numbers from 0."""
         if self.values is not None:
             return self.values[rows]
         if isinstance(rows, slice):
@@ -102,7 +102,7 @@ class Segy:
 
     @contextlib.contextmanager
     def copy(self, path: PathLike) -> Iterator[Callable[[slice | np.ndarray, np.ndarray], None]]:
-        """Yield ``write(rows, traces)`` for a file with the same headers. Integers become IEEE floats."""
+        """Yield ``write(rows, traces)`` for a file at `path` with the same headers. Integers become floats."""
         width = _SAMPLE_BYTES[self._format] * self.samples
         with open(self.path, "rb") as source, open(path, "wb") as target:
             head = bytearray(source.read(3600 + 3200 * self._handle.ext_headers))
@@ -126,7 +126,11 @@ def _scale(words: np.ndarray) -> np.ndarray:
 
 
 def is_segy(path: PathLike) -> bool:
-    """Whether the name, or else the binary header, says SEG-Y."""
+    """Whether the file at `path` is SEG-Y.
+
+    Returns:
+        True if its name, or else its binary header, says so.
+    """
     return Path(path).suffix.lower() in (".sgy", ".segy", ".seg") or _endian(path) is not None
 
 
