@@ -2,25 +2,23 @@
 
 from typing import Annotated
 
-import typer
+from typer import Option, Typer
 
 from jaxinv.cli._options import Force, NoReport, Output, Seed, log
-from jaxinv.cli.fit import write_results
+from jaxinv.cli.fit import Control, write_results
 
 
-def register(app: typer.Typer) -> None:
+def register(app: Typer) -> None:
     app.command()(demo)
 
 
 def demo(
     output: Output,
-    stations: Annotated[int, typer.Option(min=50, help="The number of stations.")] = 6000,
+    stations: Annotated[int, Option(min=50, help="The number of stations.")] = 6000,
     noise: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="MIN MAX", help="The range of RMS misfit, in mGal.")
+        tuple[float, float] | None, Option(metavar="MIN MAX", help="The range of RMS misfit, in mGal.")
     ] = None,
-    control: Annotated[
-        bool, typer.Option("--control", help="Check on control points of types I and II.")
-    ] = False,
+    control: Control = False,
     seed: Seed = 0,
     no_report: NoReport = False,
     force: Force = False,

@@ -3,30 +3,23 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import typer
+from typer import Argument, Option, Typer
 
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
-from jaxinv.cli._options import (
-    Direction,
-    Force,
-    Magnetization,
-    NoReport,
-    Output,
-    Quantities,
-    log,
-    names,
-    numbers,
-)
+from jaxinv.cli import _options as options
+from jaxinv.cli._options import log
+
+Control = Annotated[bool, Option("--control", help="Check on control points of types I and II.")]
 
 
-def register(app: typer.Typer) -> None:
+def register(app: Typer) -> None:
     app.command()(fit)
 
 
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="SURVEY", help="A table of stations, or UBC observations.")],
-    output: Output,
+    file: Annotated[Path, Argument(metavar="SURVEY", help="A table of stations, or UBC observations.")],
+    output: options.Output,
     east: columns.East = None,
     north: columns.North = None,
     up: columns.Up = None,
@@ -37,58 +30,52 @@ def fit(
     kind: columns.Kind = None,
     reduce: Annotated[
         Literal["none", "disturbance", "bouguer"] | None,
-        typer.Option(help="The gravity to fit. [default: disturbance if the values are absolute]"),
+        Option(help="The gravity to fit. [default: disturbance if the values are absolute]"),
     ] = None,
-    density: Annotated[float, typer.Option(help="Of the Bouguer reduction, in kg/m³.")] = 2670.0,
+    density: Annotated[float, Option(help="Of the Bouguer reduction, in kg/m³.")] = 2670.0,
     terrain: Annotated[
-        Path | None, typer.Option(metavar="GRID", help="Elevations: subtract their attraction, not a slab's.")
+        Path | None, Option(metavar="GRID", help="Elevations: subtract their attraction, not a slab's.")
     ] = None,
-    no_gradients: Annotated[
-        bool, typer.Option("--no-gradients", help="Ignore columns such as g_zz.")
-    ] = False,
-    direction: Direction = None,
-    magnetization: Magnetization = None,
+    no_gradients: Annotated[bool, Option("--no-gradients", help="Ignore columns such as g_zz.")] = False,
+    direction: options.Direction = None,
+    magnetization: options.Magnetization = None,
     noise: Annotated[
         tuple[float, float] | None,
-        typer.Option(
-            metavar="MIN MAX", help="Average the trial solutions whose RMS misfit is in this range."
-        ),
+        Option(metavar="MIN MAX", help="Average the trial solutions whose RMS misfit is in this range."),
     ] = None,
-    noise_std: Annotated[float | None, typer.Option(help="Fix the noise that adds to --sigma.")] = None,
+    noise_std: Annotated[float | None, Option(help="Fix the noise that adds to --sigma.")] = None,
     depths: Annotated[
-        str | None, typer.Option(metavar="M,M,...", help="Fix the planes' depths below the lowest station.")
+        str | None, Option(metavar="M,M,...", help="Fix the planes' depths below the lowest station.")
     ] = None,
     weights: Annotated[
-        str | None, typer.Option(metavar="S,D,...", help="Fix each plane's simple and double layer.")
+        str | None, Option(metavar="S,D,...", help="Fix each plane's simple and double layer.")
     ] = None,
     regularizer: Annotated[
-        Literal["lavrentiev", "cholesky"], typer.Option(help="How the matrix is regularized.")
+        Literal["lavrentiev", "cholesky"], Option(help="How the matrix is regularized.")
     ] = "lavrentiev",
-    control: Annotated[
-        bool, typer.Option("--control", help="Check on control points of types I and II.")
-    ] = False,
+    control: Control = False,
     average: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Length of averages along lines; 0 for none.")
+        float | None, Option(metavar="METRES", help="Length of averages along lines; 0 for none.")
     ] = None,
     solver: Annotated[
-        Literal["auto", "dense", "fast"], typer.Option(help="auto is dense up to 8,192 points.")
+        Literal["auto", "dense", "fast"], Option(help="auto is dense up to 8,192 points.")
     ] = "auto",
     precision: Annotated[
-        Literal["double", "mixed"], typer.Option(help="mixed works in float32 and refines to float64.")
+        Literal["double", "mixed"], Option(help="mixed works in float32 and refines to float64.")
     ] = "double",
-    quantity: Quantities = None,
+    quantity: options.Quantities = None,
     spacing: Annotated[
-        float | None, typer.Option(help="Of the grid, in metres. [default: half the stations']")
+        float | None, Option(help="Of the grid, in metres. [default: half the stations']")
     ] = None,
     height: Annotated[
-        float | None, typer.Option(help="Of the grid, in metres. [default: the highest station's]")
+        float | None, Option(help="Of the grid, in metres. [default: the highest station's]")
     ] = None,
     max_distance: Annotated[
-        float | None, typer.Option(help="Blank the cells farther than this from a station.")
+        float | None, Option(help="Blank the cells farther than this from a station.")
     ] = None,
-    no_grid: Annotated[bool, typer.Option("--no-grid", help="Do not write grid.nc.")] = False,
-    no_report: NoReport = False,
-    force: Force = False,
+    no_grid: Annotated[bool, Option("--no-grid", help="Do not write grid.nc.")] = False,
+    no_report: options.NoReport = False,
+    force: options.Force = False,
 ) -> None:
     """Fit a gravity or magnetic survey, and grid it with standard errors.
 
@@ -113,11 +100,11 @@ def fit(
         survey = fields.reduce(survey, reduce, density=density, terrain=terrain)
         magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization}
         layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance}
-        fields.check_grid(survey, names(quantity), **layout, **magnetic)
+        fields.check_grid(survey, options.names(quantity), **layout, **magnetic)
         model = fields.fit(
             survey,
-            depths=numbers(depths, "--depths"),
-            weights=numbers(weights, "--weights"),
+            depths=options.numbers(depths, "--depths"),
+            weights=options.numbers(weights, "--weights"),
             noise=noise_std,
             misfit=noise,
             regularizer=regularizer,
@@ -127,7 +114,7 @@ def fit(
             precision=precision,
             **magnetic,
         )
-        grid = None if no_grid else model.grid(names(quantity), height=height, **layout)
+        grid = None if no_grid else model.grid(options.names(quantity), height=height, **layout)
         write_results(run, model, grid, report=not no_report)
 
 

@@ -3,41 +3,32 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-import typer
+from typer import Argument, Option, Typer
 
 from jaxinv import InputError
 from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, log, names
 
 
-def register(app: typer.Typer) -> None:
+def register(app: Typer) -> None:
     app.command()(transform)
 
 
 def transform(
-    file: Annotated[
-        Path, typer.Argument(metavar="GRID", help="A netCDF, GeoTIFF, Surfer or ESRI ASCII grid.")
-    ],
+    file: Annotated[Path, Argument(metavar="GRID", help="A netCDF, GeoTIFF, Surfer or ESRI ASCII grid.")],
     output: Output,
     quantity: Quantities = None,
-    upward: Annotated[float, typer.Option(help="Metres by which to continue up; negative for down.")] = 0.0,
+    upward: Annotated[float, Option(help="Metres by which to continue up; negative for down.")] = 0.0,
     direction: Direction = None,
     magnetization: Magnetization = None,
     noise: Annotated[
-        float | None, typer.Option(help="Standard error of a node, in the grid's unit; 0 for no filter.")
+        float | None, Option(help="Standard error of a node, in the grid's unit; 0 for no filter.")
     ] = None,
     cutoff: Annotated[
-        float | None,
-        typer.Option(help="Wavelength in metres that the filter halves. [default: from the spectrum]"),
+        float | None, Option(help="Wavelength in metres that the filter halves. [default: from the spectrum]")
     ] = None,
-    variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The variable or band to read.")
-    ] = None,
-    crs: Annotated[
-        str | None, typer.Option("--crs", help="The grid's CRS, as in EPSG:4326, or local.")
-    ] = None,
-    form: Annotated[
-        Literal["nc", "tif", "grd", "asc"], typer.Option("--format", help="Of the output.")
-    ] = "nc",
+    variable: Annotated[str | None, Option(metavar="NAME", help="The variable or band to read.")] = None,
+    crs: Annotated[str | None, Option("--crs", help="The grid's CRS, as in EPSG:4326, or local.")] = None,
+    form: Annotated[Literal["nc", "tif", "grd", "asc"], Option("--format", help="Of the output.")] = "nc",
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:

@@ -12,7 +12,6 @@ from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import PathLike
-from jaxinv.fields._reduce import BOUGUER_DENSITY, disturbance, is_absolute, slab
 from jaxinv.fields.derived._quantities import UNITS
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells
@@ -23,6 +22,8 @@ if TYPE_CHECKING:
 
     from jaxinv.io.surveys.survey import Survey
 
+BOUGUER_DENSITY = 2670.0
+_SLAB = 2 * np.pi * 6.6743e-11 * 1e5  # mGal for each metre of a slab of 1 kg/m³
 _REMEDY = "For longitudes and latitudes pass crs='EPSG:4326', and for metres crs='local'."
 
 
@@ -76,7 +77,7 @@ def reduce(
         raise InputError(f"{argument('density')} must be in kg/m³, such as 2670, not {density:g}.")
 
     values, height, notes = survey.values, survey.coordinates[2], []
-    absolute = is_absolute(values)
+    absolute = _is_absolute(values)
     method, name = method or ("disturbance" if absolute else "none"), "gravity disturbance"
     if method == "none":
         name = "absolute gravity" if absolute else survey.kind or "field"
@@ -99,16 +100,34 @@ def reduce(
             remedy = argument("gradients='none' to read_survey", flag="--no-gradients")
             raise InputError(f"A Bouguer reduction would leave the gradients unreduced. Pass {remedy}.")
         if terrain is None:
-            attraction, name = slab(height, density), "Bouguer anomaly"
+            attraction, name = _SLAB * density * height, "Bouguer anomaly"
             note = f"A slab of {density:g} kg/m³ from sea level to each station was subtracted: the {name}."
         else:
             (attraction, note), name = _topography(survey, terrain, density), "complete Bouguer anomaly"
         values, notes = values - attraction, [*notes, note]
     for note in notes:
         log.info("%s", note)
-    return dataclasses.replace(
-        survey, values=values, reduction=method, field_name=name, notes=(*survey.notes, *notes)
-    )
+    all_notes = (*survey.notes, *notes)
+    return dataclasses.replace(survey, values=values, reduction=method, field_name=name, notes=all_notes)
+
+
+def _is_absolute(values: np.ndarray) -> bool:
+    """Whether values in mGal are the whole of the Earth's gravity, not an anomaly."""
+    return bool(9.6e5 < np.median(values) < 9.9e5)
+
+
+def disturbance(gravity: np.ndarray, latitude: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Gravity less that of the WGS84 ellipsoid at the same point, in mGal.
+
+    With heights above sea level instead of the ellipsoid, this is the free-air anomaly.
+    """
+    import boule
+
+    def normal(height: np.ndarray) -> np.ndarray:
+        return np.asarray(boule.WGS84.normal_gravity((None, latitude, height)))
+
+    above = np.maximum(height, 0)  # the closed form holds outside the ellipsoid; continue it linearly inside
+    return gravity - normal(above) - (height - above) * (normal(above + 1) - normal(above))
 
 
 def _topography(survey: "Survey", grid: Any, density: float) -> tuple[np.ndarray, str]:
@@ -155,7 +174,7 @@ def check_values(values: np.ndarray, heights: Any, kind: str | None) -> None:
                 f"{found.size} of the {name} look like marks of missing data, such as {found[0]:g}, but were "
                 "fitted as they are. Leave those stations out."
             )
-    if kind != "magnetic" and not traced(values) and values.size and is_absolute(values):
+    if kind != "magnetic" and not traced(values) and values.size and _is_absolute(values):
         warn(
             "The values look like absolute gravity, which is not harmonic, but were fitted as they are. "
             "Subtract normal gravity first, or fit a survey from jaxinv.io.read_survey, which does so."

@@ -15,15 +15,13 @@ from jaxinv.core.pytrees import traced
 from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
 from jaxinv.core.types import ArrayLike, Coordinates
-from jaxinv.fields import _arguments, _files, _grid, _likelihood
+from jaxinv.fields import _arguments, _files, _grid, _likelihood, _lines
 from jaxinv.fields._posterior import Metadata, Readings, check_precision
 from jaxinv.fields._result import Model
 from jaxinv.fields.covariance._prior import Data, Parameters, constant, errors, place
 from jaxinv.fields.derived import _quantities
-from jaxinv.fields.lines import _averages, _geometry
-from jaxinv.fields.solvers import _dense, _trials
+from jaxinv.fields.solvers import _dense, _system
 from jaxinv.fields.solvers._fast import Solver
-from jaxinv.fields.solvers._system import DENSE_LIMIT, System, choose_solver
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -149,13 +147,17 @@ def fit(
             )
         check_precision(coordinates, values, sigma, gradients, parameters, depths, weights, noise)
         return _fit_traced(origin, data, fixed, metadata)
-    options = _trials.Options(_arguments.misfit(misfit, data, kinds), regularizer, precision)
+    options = _system.Options(
+        _arguments.misfit(misfit, data, kinds), regularizer, precision, average, control
+    )
     with jax.enable_x64(True), concrete():
-        if lines is None and len(kinds) == 1 and fixed.level_error is None:
-            data, metadata = _with_lines(data, metadata)
-        data, mean = _centred(data, np)
+        detect = lines is None and len(kinds) == 1 and fixed.level_error is None
+        if detect and (found := _lines.detect(*data.stations[:2])) is not None:
+            log.info("Found %d lines in the geometry", found.max() + 1)
+            data = Data(data.stations._replace(line=found), data.values)
+            metadata = metadata._replace(lines=tuple(range(1, found.max() + 2)))
         readings = Readings(data, np.arange(len(data.values)), given, up.size)
-        model = _fit_concrete(origin, readings, mean, fixed, metadata, options, average, control)
+        model = _fit_concrete(origin, readings, fixed, metadata, options)
     object.__setattr__(model, "_survey", survey)
     return with_warnings(model, survey.warnings if survey else ())
 
@@ -187,15 +189,6 @@ def _kind_and_direction(survey: "Survey", direction: Any) -> tuple[str | None, A
     if direction is None and survey.field:
         direction = survey.field.inclination, survey.field.declination
     return survey.kind if survey.reduction in (None, "none") else "gravity", direction
-
-
-def _with_lines(data: Data, metadata: Metadata) -> tuple[Data, Metadata]:
-    found = _geometry.detect(data.stations.east, data.stations.north)
-    if found is None:
-        return data, metadata
-    log.info("Found %d lines in the geometry", found.max() + 1)
-    labels = tuple(range(1, found.max() + 2))
-    return Data(data.stations._replace(line=found), data.values), metadata._replace(lines=labels)
 
 
 def _centred(data: Data, xp: Any) -> tuple[Data, Any]:
@@ -233,7 +226,9 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
     values = jnp.where(known, data.values, jnp.nan)
     prior = place(fixed, stations.up, metadata.kinds)
     movable = traced(stations, fixed)
-    if metadata.solver == "fast" or (metadata.solver == "auto" and count > DENSE_LIMIT and not movable):
+    if metadata.solver == "fast" or (
+        metadata.solver == "auto" and count > _system.DENSE_LIMIT and not movable
+    ):
         if movable or dtype != np.float64:
             raise InputError("The fast solver is traceable in the values alone, and needs jax.enable_x64.")
         metadata = metadata._replace(solver="fast")
@@ -250,20 +245,14 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
 
 
 def _fit_concrete(
-    origin: Any,
-    readings: Readings,
-    mean: np.ndarray,
-    fixed: Parameters,
-    metadata: Metadata,
-    options: _trials.Options,
-    length: float | None,
-    control: bool,
+    origin: Any, readings: Readings, fixed: Parameters, metadata: Metadata, options: _system.Options
 ) -> Model:
-    data, facts = readings.data, {}
+    data, mean = _centred(readings.data, np)
+    readings, length, facts = readings._replace(data=data), options.average, {}
     if length is not None and not (length >= 0 and (metadata.lines or length == 0)):
         raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
-    if metadata.lines and (length := _averages.default_length(data.stations) if length is None else length):
-        stations, values, row = _averages.average(*data, length)
+    if metadata.lines and (length := _lines.default_length(data.stations) if length is None else length):
+        stations, values, row = _lines.average(*data, length)
         data, readings, facts = Data(stations, values), readings._replace(row=row), {"average_length": length}
         log.info(f"Averaged {row.size:,} readings over {length:.3g} m along lines: {len(values):,} points")
     stations, count = data.stations, len(data.values)
@@ -276,11 +265,10 @@ def _fit_concrete(
             f"The survey is {extent / 1e3:,.0f} km across and the model's Earth is flat. Gridding is unharmed, but "
             f"derived quantities err by over 3 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
         )
-    metadata = metadata._replace(solver=choose_solver(metadata.solver, count))
+    metadata = metadata._replace(solver=_system.choose_solver(metadata.solver, count))
     if automatic:
         log.info("Choosing the planes and the noise")
-        least = _LEAST_NOISE[metadata.solver]
-        chosen = _likelihood.choose(stations, data.values, metadata.kinds, fixed, least)
+        chosen = _likelihood.choose(data, metadata.kinds, fixed, _LEAST_NOISE[metadata.solver])
     else:
         chosen = _completed(fixed)
     log.info("Solving for %s points (%s)", f"{count:,}", metadata.solver)
@@ -288,16 +276,16 @@ def _fit_concrete(
         prior = place(chosen, stations.up, metadata.kinds)
         if metadata.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
-        system = System(prior, data, metadata.solver, options.precision)
-        coefficients, status = _trials.solve(system, readings.data, options)
+        system = _system.System(prior, data, metadata.solver, options.precision)
+        coefficients, status = _system.solve(system, readings.data, options)
         if fixed.noise is not None or attempt == 3 or Status.SINGULAR not in status:
             break
         chosen = dataclasses.replace(chosen, noise=10 * chosen.noise)
         warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
     facts |= system.facts
-    if control:
-        facts |= _trials.control(system, mean[0], options)
+    if options.control:
+        facts |= _system.control(system, mean[0], options)
     if len(metadata.kinds) == 1:
         noise, level = np.ravel(chosen.noise)[0], np.ravel(chosen.level_error)[0]
         chosen = dataclasses.replace(chosen, noise=noise, level_error=level)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.fields import _lines
 from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._prior import Parameters, Prior, Stations, matrix
-from jaxinv.fields.lines import _geometry
+from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
 from jaxinv.linalg.cholesky import cholesky, whiten
 from jaxinv.linalg.threads import serial_blas
 from jaxinv.minimize.host_lbfgs import host_lbfgs
@@ -43,16 +43,14 @@ class _Batch(NamedTuple):
     withheld: Any  # whether the patches are stretches of withheld lines
 
 
-def choose(
-    stations: Stations, values: np.ndarray, kinds: tuple[str, ...], given: Parameters, least_noise: float
-) -> Parameters:
-    """Fill in the fields of `given` that are None. The columns of `values` have their means removed.
+def choose(data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: float) -> Parameters:
+    """Fill in the fields of `given` that are None. The columns of `data` have their means removed.
 
     The noise that it chooses is at least `least_noise` times the spread of the values.
     """
-    values = values[:, :_COLUMNS]
-    flown = _geometry.dense_along(stations)
-    start, low, high, size = _ranges(stations, values, kinds, given, least_noise, flown)
+    stations, values = data = Data(data.stations, data.values[:, :_COLUMNS])
+    flown = _lines.dense_along(stations)
+    start, low, high, size = _ranges(data, kinds, given, least_noise, flown)
     shapes = [np.shape(field) for field in dataclasses.astuple(start)]
 
     def flat(fields: Any) -> np.ndarray:
@@ -65,13 +63,12 @@ def choose(
     frame = np.array([stations.up.min(), stations.up.mean(), size**2])
     basis, penalty = np.eye(free.size), np.full(free.size, _PENALTY)
     if flown:
-        patches = _geometry.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
-        batches = _batches(stations, values, *patches, withheld=True)
+        patches = _lines.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
+        batches = _batches(data, *patches, withheld=True)
         basis, penalty = _power_law(len(start.depths), len(kinds))
     else:
         # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
-        kept = np.flatnonzero(~_geometry.off_line(stations))
-        batches = _blocks(stations.take(kept), values[kept])
+        batches = _blocks(data.take(np.flatnonzero(~_lines.off_line(stations))))
     used = basis[free].any(axis=0)
     basis, penalty = basis[free][:, used], penalty[used]
 
@@ -106,14 +103,10 @@ def choose(
 
 
 def _ranges(
-    stations: Stations,
-    values: np.ndarray,
-    kinds: tuple[str, ...],
-    given: Parameters,
-    least_noise: float,
-    flown: bool,
+    data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: float, flown: bool
 ) -> tuple[Parameters, Any, Any, float]:
     """The start, the lower and upper limits of each field, and the size of the field."""
+    stations, values = data
     first = stations.kind == stations.kind.min()
     near = _patches.spacing(stations.east[first], stations.north[first])
     extent = max(np.ptp(stations.east), np.ptp(stations.north))
@@ -160,20 +153,19 @@ def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -
         depths[plane] = depths.max()
 
 
-def _blocks(stations: Stations, values: np.ndarray) -> list[_Batch]:
+def _blocks(data: Data) -> list[_Batch]:
     """All coarse patches and a sample of the fine ones, weighted to stand for the rest."""
-    ordered = _patches.order(stations.east, stations.north, _BLOCK)
+    ordered = _patches.order(data.stations.east, data.stations.north, _BLOCK)
     sizes = np.bincount(ordered.scale)
     kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
     by_scale = [ordered.blocks[ordered.scale == scale] for scale in range(kept.size)]
-    weight = np.concatenate([_patches.sample(ordered.xy, values, *pair) for pair in zip(by_scale, kept)])
+    weight = np.concatenate([_patches.sample(ordered.xy, data.values, *pair) for pair in zip(by_scale, kept)])
     index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
-    return _batches(stations, values, index, weight[weight > 0] * len(index) / sizes.sum(), withheld=False)
+    return _batches(data, index, weight[weight > 0] * len(index) / sizes.sum(), withheld=False)
 
 
-def _batches(
-    stations: Stations, values: np.ndarray, index: np.ndarray, weight: np.ndarray, withheld: bool
-) -> list[_Batch]:
+def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) -> list[_Batch]:
+    stations, values = data
     index = pad(index, multiple=_STEP * _STEPS, fill=-1).reshape(-1, _STEPS, _STEP, _BLOCK + _GIVEN)
     weight = pad(weight, multiple=_STEP * _STEPS, fill=0).reshape(index.shape[:3])
     return [

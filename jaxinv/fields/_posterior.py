@@ -14,16 +14,7 @@ from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.types import Array
 from jaxinv.fields.covariance import _sums
 from jaxinv.fields.covariance._local import Neighbourhoods
-from jaxinv.fields.covariance._prior import (
-    Data,
-    Kernel,
-    Parameters,
-    Prior,
-    constant,
-    errors,
-    place,
-    response,
-)
+from jaxinv.fields.covariance._prior import Data, Kernel, Parameters, Prior, constant, errors, place, response
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
@@ -76,23 +67,16 @@ class Posterior:
         """The height of the highest plane, in metres. The model holds only above it."""
         return self._origin[2] + self._prior.planes.level.max()
 
-    def _expected(
-        self, coordinates: Any, quantity: str, direction: Any = None, magnetization: Any = None
-    ) -> Any:
+    def _expected(self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None)) -> Any:
         def work(points: Any, operators: list[Operator]) -> Any:
             parts = [self._linear(operator, points) for operator in operators]
             result = _quantities.combine(quantity, *parts)
             return result if self._metadata.columns else result[:, 0]
 
-        return self._at(work, coordinates, quantity, direction, magnetization)
+        return self._at(work, coordinates, quantity, directions)
 
     def _deviation(
-        self,
-        coordinates: Any,
-        quantity: str,
-        direction: Any = None,
-        magnetization: Any = None,
-        noise: bool = False,
+        self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None), noise: bool = False
     ) -> Any:
         if noise and quantity not in ("field", "g_z"):
             option = argument("noise", True, flag="--with-noise")
@@ -112,7 +96,7 @@ class Posterior:
             result = sum(slope**2 * variance[:, None] for slope, variance in zip(slopes, variances)) ** 0.5
             return result if self._metadata.columns else result[:, 0]
 
-        return self._at(work, coordinates, quantity, direction, magnetization)
+        return self._at(work, coordinates, quantity, directions)
 
     @property
     def _prior(self) -> Prior:
@@ -133,12 +117,12 @@ class Posterior:
         with concrete():
             return _dense.factor_covariance(self._prior, self._data.stations.padded()[0])
 
-    def _at(self, work: Any, coordinates: Any, quantity: str, direction: Any, magnetization: Any) -> Any:
+    def _at(self, work: Any, coordinates: Any, quantity: str, directions: tuple[Any, Any]) -> Any:
         """Check the arguments, run `work` on flat points about the origin, and shape its result."""
         metadata = self._metadata
         _quantities.check(quantity, metadata.kind)
         turn = metadata.convergence if metadata.true_north else 0.0
-        field, sources = _quantities.directions(direction, magnetization, turn)
+        field, sources = _quantities.directions(*directions, turn)
         directions = field or metadata.direction, sources or metadata.magnetization
         operators = _quantities.operators(quantity, *directions)
         axes = coordinate_axes(coordinates)

@@ -88,11 +88,11 @@ def maps(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
     canvas, axes = figure(1 if grid is None else 2, 2, height=4.6, sharex=True, sharey=True)
     dots = {"s": float(np.clip(3e4 / shown.size, 0.6, 30)), "linewidths": 0, "rasterized": True}
     observed, residual, last = residuals.observed[shown], residuals.residual[shown], axes.flat[-1]
-    drawn = axes.flat[0].scatter(*places[:, shown], c=observed, **_range(observed), **dots)
-    _finish(axes.flat[0], drawn, f"Stations: {model._metadata.field_name}", unit)
+    drawn = axes.flat[0].scatter(*places[:, shown], c=observed, **_colour_limits(observed), **dots)
+    _annotate(axes.flat[0], drawn, f"Stations: {model._metadata.field_name}", unit)
     reach = np.percentile(np.abs(residuals.residual[first]), 99) or 1.0
     drawn = last.scatter(*places[:, shown], c=residual, cmap="RdBu_r", vmin=-reach, vmax=reach, **dots)
-    _finish(last, drawn, "Residuals", unit)
+    _annotate(last, drawn, "Residuals", unit)
     if (flagged := np.flatnonzero(residuals.suspect)).size:
         circled = places[:, flagged[:: -(-flagged.size // 400)]]
         last.scatter(*circled, s=28, facecolors="none", edgecolors="k", linewidths=0.5, label="suspect")
@@ -109,7 +109,7 @@ def _measured_unit(residuals: Any, unit: str) -> str:
     return unit if residuals.quantity[0] == "field" else "E"
 
 
-def _range(values: np.ndarray) -> dict[str, Any]:
+def _colour_limits(values: np.ndarray) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     return dict(zip(("vmin", "vmax"), np.percentile(known, [0.5, 99.5]))) if known.size else {}
 
@@ -118,11 +118,11 @@ def _image(axis: Any, grid: Any, name: str, title: str) -> None:
     half = np.array([-0.5, 0.5]) * grid.attrs["spacing"]
     extent = np.r_[grid.easting.values[[0, -1]] + half, grid.northing.values[[0, -1]] + half] / 1000
     values, colours = grid[name].values, "magma" if name == "std" else "viridis"
-    drawn = axis.imshow(values, origin="lower", extent=extent, cmap=colours, **_range(values))
-    _finish(axis, drawn, title, grid[name].attrs["units"])
+    drawn = axis.imshow(values, origin="lower", extent=extent, cmap=colours, **_colour_limits(values))
+    _annotate(axis, drawn, title, grid[name].attrs["units"])
 
 
-def _finish(axis: Any, drawn: Any, title: str, unit: str) -> None:
+def _annotate(axis: Any, drawn: Any, title: str, unit: str) -> None:
     axis.set(title=label(title), xlabel="Easting (km)", ylabel="Northing (km)", aspect="equal")
     axis.figure.colorbar(drawn, ax=axis, label=unit, shrink=0.85, extend="both")
 

@@ -3,19 +3,17 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import ndimage
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import convenient
 from jaxinv.core.results import short_repr
-from jaxinv.fields import _likelihood
+from jaxinv.fields import _likelihood, _lines
 from jaxinv.fields._posterior import Posterior, Readings
 from jaxinv.fields.covariance._local import MAD, THRESHOLD
 from jaxinv.fields.covariance._prior import UNSET, Data, Parameters, constant, place
-from jaxinv.fields.lines import _geometry
-from jaxinv.fields.solvers import _dense, _trials
+from jaxinv.fields.solvers import _dense, _system
 
 _LEAST_SPREAD = 0.5  # a robust spread of the scores below this means that outliers set the noise
 _SPIKE = 8.0  # local standard deviations, for one reading inside an average
@@ -68,10 +66,9 @@ def residuals(model: Posterior) -> Residuals:
     every = np.arange(len(values))
     readings = model._readings or Readings(model._data, every, every, every.size)
     at, observed = readings.data.stations, readings.data.values[:, 0]
-    levels = _trials.level_errors(prior, stations, coefficients[:, 0])
-    residual = observed - _trials.predicted(prior, stations, coefficients, at)
-    left_out, variance = _leave_one_out(model, model.parameters)
-    score = left_out / np.sqrt(variance)
+    levels = _system.level_errors(prior, stations, coefficients[:, 0])
+    residual = observed - _system.predicted(prior, stations, coefficients, at)
+    left_out, score = _leave_one_out(model, model.parameters)
     suspect = _suspects(model, score)[readings.row]
     if observed.size > len(values):
         suspect |= _spikes(readings.data, residual)
@@ -95,12 +92,15 @@ def residuals(model: Posterior) -> Residuals:
 
 
 def _leave_one_out(model: Posterior, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Each value minus its prediction from the others, and that over its standard error."""
     stations, values = model._data
-    prior = place(parameters, stations.up, model._metadata.kinds)
     if model._metadata.solver != "dense" or parameters is not model.parameters:
-        return model._nearby.leave_one_out(prior, values[:, 0])
-    residual, variance = jax.device_get(_dense.leave_one_out(model._upper, stations.padded(values)[1][:, 0]))
-    return residual[: len(values)], variance[: len(values)]
+        prior = place(parameters, stations.up, model._metadata.kinds)
+        residual, variance = model._nearby.leave_one_out(prior, values[:, 0])
+    else:
+        padded = _dense.leave_one_out(model._upper, stations.padded(values)[1][:, 0])
+        residual, variance = (np.asarray(part)[: len(values)] for part in padded)
+    return residual, residual / np.sqrt(variance)
 
 
 def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
@@ -108,15 +108,14 @@ def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
     (stations, values), prior = model._data, model._prior
     for _ in range(3):
         scale = MAD * float(np.median(np.abs(score)))
-        if scale >= _LEAST_SPREAD or len(values) < 100 or _geometry.dense_along(stations):
+        if scale >= _LEAST_SPREAD or len(values) < 100 or _lines.dense_along(stations):
             break
         kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
         if kept.size == len(values):
             break
-        chosen = _likelihood.choose(stations.take(kept), values[kept], prior.kinds, UNSET, 1e-3)
+        chosen = _likelihood.choose(model._data.take(kept), prior.kinds, UNSET, 1e-3)
         prior = place(chosen, stations.up, prior.kinds)
-        left_out, variance = _leave_one_out(model, chosen)
-        score = left_out / np.sqrt(variance)
+        score = _leave_one_out(model, chosen)[1]
     scale = max(MAD * float(np.median(np.abs(score))), _LEAST_SPREAD)
     return model._nearby.suspects(prior, values[:, 0], score, scale)
 
@@ -124,7 +123,7 @@ def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
 def _spikes(readings: Data, residual: np.ndarray) -> np.ndarray:
     """Readings whose residual jumps away from those beside them on their line."""
     stations = readings.stations
-    order = np.lexsort((_geometry.positions(stations)[0], stations.line))
+    order = np.lexsort((_lines.positions(stations)[0], stations.line))
     along, line = residual[order], stations.line[order]
     steps = np.abs(np.diff(along, append=along[-1]))
     rough = np.maximum(ndimage.median_filter(steps, 21), np.percentile(steps, 75))

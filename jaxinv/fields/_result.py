@@ -106,7 +106,7 @@ class Model(Posterior, InversionResult):
         Returns:
             The quantity, in the shape of the coordinates. Columns of values give a last axis.
         """
-        return self._expected(self._on_map(coordinates, crs), quantity, direction, magnetization)
+        return self._expected(self._on_map(coordinates, crs), quantity, (direction, magnetization))
 
     @self_checked
     def standard_error(
@@ -132,7 +132,7 @@ class Model(Posterior, InversionResult):
             The error in the quantity's unit. It is NaN, with a warning, for "potential" and "pseudo_gravity",
             which are known only up to a constant.
         """
-        return self._deviation(self._on_map(coordinates, crs), quantity, direction, magnetization, noise)
+        return self._deviation(self._on_map(coordinates, crs), quantity, (direction, magnetization), noise)
 
     def predict_table(
         self,
@@ -164,7 +164,7 @@ class Model(Posterior, InversionResult):
             )
         for cause, count in points.dropped.items():
             warn(f"{count} rows were left blank: {cause}.")
-        asked = (points.coordinates, quantity, direction, magnetization)
+        asked = (points.coordinates, quantity, (direction, magnetization))
         table = points.joined(predicted=self._expected(*asked), std=self._deviation(*asked, noise))
         what = self.field_name if quantity == "field" else f"{quantity} of the {self.field_name}"
         unit = _quantities.unit(quantity, self._metadata.kind)
@@ -293,16 +293,10 @@ class Model(Posterior, InversionResult):
 
         model = jax.tree.map(member, self)
         require(status := np.ravel(model.status)[0], "The fit")
-        return Model(
-            model.parameters,
-            status,
-            model._origin,
-            model._data.first_column(),
-            model._mean[:1],
-            model._coefficients[:, :1],
-            model._readings and model._readings._replace(data=model._readings.data.first_column()),
-            model._metadata._replace(columns=False),
-        )
+        readings = model._readings and model._readings._replace(data=model._readings.data.first_column())
+        column = model._data.first_column(), model._mean[:1], model._coefficients[:, :1]
+        metadata = model._metadata._replace(columns=False)
+        return Model(model.parameters, status, model._origin, *column, readings, metadata)
 
 
 @not_traceable

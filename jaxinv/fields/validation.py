@@ -13,7 +13,7 @@ from jaxinv.core.errors import InputError, argument
 from jaxinv.core.memory import check_memory
 from jaxinv.core.status import Status
 from jaxinv.fields import _arguments
-from jaxinv.fields.covariance import _prior
+from jaxinv.fields.covariance._prior import Data, Parameters, cross, place, signal
 from jaxinv.fields.derived._quantities import operator
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv.linalg.krylov import shifted_solves
@@ -40,45 +40,38 @@ def layer_scorer(coordinates: Any, values: Any, held: np.ndarray, dampings: Any,
     """
     check_memory(28.0 * (~held).sum() ** 2, "This sweep", "Thin the survey, or let jaxinv fit choose.")
     data = _arguments.survey(coordinates, values, sigma, False, None)[1]
-    fitted, others = (data.stations.take(np.flatnonzero(rows)) for rows in (~held, held))
-    values = data.values[:, 0] - data.values[~held, 0].mean()
-    scale = (
-        np.ones(len(fitted.up)) if sigma is None else np.sqrt(np.median(fitted.variance) / fitted.variance)
-    )
+    centred = Data(data.stations, data.values[:, 0] - data.values[~held, 0].mean())
+    fitted, withheld = (centred.take(np.flatnonzero(rows)) for rows in (~held, held))
+    variance = fitted.stations.variance
+    scale = np.ones(variance.size) if sigma is None else np.sqrt(np.median(variance) / variance)
     low, high = np.log([np.min(dampings), np.max(dampings)])
     count = max(1, math.ceil((high - low) / (2 * math.log(_REACH))))
     anchors = np.exp(low + (high - low) * (np.arange(count) + 0.5) / count)
-    return Partial(_score, fitted, others, values[~held], values[held], scale, anchors)
+    return Partial(_score, fitted, withheld, scale, anchors)
 
 
 def _score(
-    fitted: Any,
-    others: Any,
-    values: Array,
-    withheld: Array,
-    scale: Array,
-    anchors: Array,
-    depth: Array,
-    damping: Array,
+    fitted: Data, withheld: Data, scale: Array, anchors: Array, depth: Array, damping: Array
 ) -> dict[str, Array]:
     """Only the small last step depends on the damping, so a sweep shares all the rest among its dampings."""
-    parameters = _prior.Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
-    prior = _prior.place(parameters, fitted.up, ("field",))
-    matrix = scale[:, None] * _prior.signal(prior, fitted) * scale
+    parameters = Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
+    prior = place(parameters, fitted.stations.up, ("field",))
+    matrix = scale[:, None] * signal(prior, fitted.stations) * scale
 
     def near(anchor: Array) -> tuple[Array, Array]:
         # With B = (A + anchor)⁻¹ and s = 1 / (damping - anchor), the solution is s (B + s)⁻¹ B b.
         upper, status = cholesky(matrix, anchor)
         shift = 1 / jnp.where(damping == anchor, 1e-14 * anchor, damping - anchor)
-        start = cho_solve(upper, scale * values)
+        start = cho_solve(upper, scale * fitted.values)
         rows, left = shifted_solves(lambda v: cho_solve(upper, v), start, shift[None], _STEPS)
         unfinished = (status == Status.OK) & ~(left[0] < 1e-4)
         return shift * rows[0], jnp.where(unfinished, Status.NOT_CONVERGED, status)
 
     nearest = jnp.argmin(jnp.abs(jnp.log(anchors / damping)))
     solution, status = (choices[nearest] for choices in jax.lax.map(near, anchors))
-    predicted = dot(_prior.cross(prior, operator("field"), fitted, others.points), scale * solution)
-    errors = {"withheld_rms": predicted - withheld, "fitted_rms": damping * solution / scale}
+    covariance = cross(prior, operator("field"), fitted.stations, withheld.stations.points)
+    predicted = dot(covariance, scale * solution)
+    errors = {"withheld_rms": predicted - withheld.values, "fitted_rms": damping * solution / scale}
     good = status == Status.OK
     scores = {name: jnp.where(good, jnp.sqrt((e**2).mean()), jnp.nan) for name, e in errors.items()}
     return {**scores, "status": status}

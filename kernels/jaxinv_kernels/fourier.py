@@ -41,9 +41,8 @@ def _extend_rows(grid: Array, periodic: bool) -> Array:
     """`periodic` tells whether each row already is."""
     added = padded_length(len(grid)) - len(grid)
     middle = jnp.zeros((added % 2, grid.shape[1]), grid.dtype)
-    return jnp.concatenate(
-        [grid, _beyond(grid[::-1], added // 2, periodic), middle, _beyond(grid, added // 2, periodic)[::-1]]
-    )
+    after, before = (_beyond(rows, added // 2, periodic) for rows in (grid[::-1], grid))
+    return jnp.concatenate([grid, after, middle, before[::-1]])
 
 
 def _beyond(grid: Array, count: int, periodic: bool) -> Array:
@@ -54,9 +53,8 @@ def _beyond(grid: Array, count: int, periodic: bool) -> Array:
     along = 2 * np.pi * jnp.fft.rfftfreq(edge.size, dtype=grid.dtype)
     rows = jnp.fft.irfft(jnp.fft.rfft(edge) * jnp.exp(-along * distance / 3))[:, :width]
     mirrored = 2 * grid[0] - grid[1 : near + 1]
-    rows = rows.at[:near].add(
-        jnp.cos(np.pi / 2 * distance[:near] / (near + 1)) ** 2 * (mirrored - rows[:near])
-    )
+    taper = jnp.cos(np.pi / 2 * distance[:near] / (near + 1)) ** 2
+    rows = rows.at[:near].add(taper * (mirrored - rows[:near]))
     return rows * jnp.cos(np.pi / 2 * distance / (count + 1)) ** 2
 
 

@@ -8,7 +8,7 @@ import pyproj
 import pytest
 import xarray as xr
 
-from jaxinv.fields import _reduce
+from jaxinv.fields._files import disturbance
 from jaxinv.io.grids.grid import write_grid
 from tests.fields.surveys import error, gravity, interior, magnetic, noisy, rms, stations
 
@@ -80,7 +80,7 @@ def test_bouguer_reductions_remove_a_plateau(cli, tmp_path, how):
 
 
 def test_normal_gravity_goes_on_below_the_ellipsoid():
-    low, high = _reduce.disturbance(np.full(2, 98e4), np.full(2, 31.5), np.array([-400.0, 0]))
+    low, high = disturbance(np.full(2, 98e4), np.full(2, 31.5), np.array([-400.0, 0]))
     assert high - low == pytest.approx(400 * 0.3086, rel=1e-3)
 
 

@@ -66,8 +66,7 @@ class Neighbourhoods:
     def variance(self, prior: Prior, wanted: Operator, points: Any) -> np.ndarray:
         """The variance of a quantity at `points`."""
         xy = np.stack(points[:2], axis=1)
-        owner = np.empty(len(self._xy) + 1, int)
-        owner[self.blocks] = np.arange(len(self.blocks))[:, None]
+        owner = self._by_station(np.arange(len(self.blocks))[:, None])
         block = owner[self._pools[0][self._trees[0].query(xy, workers=-1)[1]]]
         by_block = np.lexsort((_patches.morton(*_patches.lattice(*xy.T).T), block))
         counts = _patches.runs(block[by_block])[1]

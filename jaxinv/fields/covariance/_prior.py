@@ -176,5 +176,8 @@ class Data(NamedTuple):
     stations: Stations
     values: Any
 
+    def take(self, index: np.ndarray) -> "Data":
+        return Data(self.stations.take(index), self.values[index])
+
     def first_column(self) -> "Data":
         return Data(self.stations, self.values[:, :1])

@@ -39,17 +39,14 @@ def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     if weights.shape[1] == 1:
         sums = pairwise_sum(lambda a, b: kernel(a, b[0]) * b[1], targets, (sources, weights[:, 0]), unroll=4)
         return sums[:, None]
-    rows = max(2**22 // len(weights), 16)
-    return in_blocks(
-        lambda block: dot(kernel([axis[:, None] for axis in block], sources), weights), targets, rows
-    )
+    most = max(2**22 // len(weights), 16)
+    return in_blocks(lambda rows: dot(kernel([a[:, None] for a in rows], sources), weights), targets, most)
 
 
 @jax.jit
-def _shared(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
-    return spread(
-        lambda common, part: direct(common[0], part, *common[1:]), (kernel, sources, weights), targets
-    )
+def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
+    common = (kernel, sources, weights)
+    return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)
 
 
 def blocks(function: Any, points: Any, most: int) -> np.ndarray:
@@ -63,11 +60,11 @@ def blocks(function: Any, points: Any, most: int) -> np.ndarray:
 def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int) -> tuple[np.ndarray, ...]:
     """Some rows spread over the targets, `first` among them; the exact sums there, and their terms' norms."""
     rows = np.r_[first, np.random.default_rng(0).integers(targets[0].size, size=_SAMPLE - 1)]
-    return rows, *jax.device_get(_few(kernel, [axis[rows] for axis in targets], sources, weights))
+    return rows, *jax.device_get(_exact_sums(kernel, [axis[rows] for axis in targets], sources, weights))
 
 
 @jax.jit
-def _few(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> tuple[Array, Array]:
+def _exact_sums(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> tuple[Array, Array]:
     def one(point: Any) -> tuple[Array, Array]:
         row = kernel(point, sources)[None]
         return dot(row, weights)[0], dot(row**2, weights**2)[0] ** 0.5
@@ -107,7 +104,7 @@ def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any) -> Any:
         if traced(weights):
             return direct(kernel, targets, sources, weights)
         common = jax.device_put((sources, weights))
-        return blocks(lambda block: _shared(kernel, block, *common), targets, 16_384)
+        return blocks(lambda block: _direct_on_devices(kernel, block, *common), targets, 16_384)
     targets, sources = jax.tree.map(np.asarray, (targets, sources))
     if traced(weights):
         parts = plan(kernel, targets, sources, STRICT)

@@ -77,21 +77,19 @@ def directions(
     field: Any, magnetization: Any, convergence: float = 0.0
 ) -> tuple[Direction | None, Direction | None]:
     """Validate both directions, and turn them from true north to a grid north `convergence` degrees east of it."""
-    field = _direction(field, "direction", convergence)
-    return field, _direction(magnetization, "magnetization", convergence)
+    field = _direction(field, argument("direction"), convergence)
+    return field, _direction(magnetization, argument("magnetization"), convergence)
 
 
-def _direction(angles: Sequence[float] | None, name: str, convergence: float) -> Direction | None:
+def _direction(angles: Sequence[float] | None, option: str, convergence: float) -> Direction | None:
     if angles is None:
         return None
     try:
         inclination, declination = map(float, angles)
     except (TypeError, ValueError):
-        raise InputError(
-            f"{argument(name)} must be two numbers: the inclination and the declination."
-        ) from None
+        raise InputError(f"{option} must be two numbers: the inclination and the declination.") from None
     if not (abs(inclination) <= 90 and abs(declination) <= 360):
-        raise InputError(f"{argument(name)} needs an inclination within ±90° and a declination within ±360°.")
+        raise InputError(f"{option} needs an inclination within ±90° and a declination within ±360°.")
     return inclination, (declination - convergence + 180) % 360 - 180 if convergence else declination
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import InputError
-from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import fourier
 
@@ -60,13 +59,6 @@ def _apply(spectrum: Spectrum, shape: tuple[int, ...], series: Any, *numbers: An
     northward, eastward = spectrum.plane[1:] / spectrum.steps
     result += jnp.where(power == 1, (ahead - behind).real * northward + (ahead + behind).imag * eastward, 0)
     return result + (constant + slope * upward) * fourier.plane(spectrum.plane, shape)
-
-
-def parts(
-    spectrum: Spectrum, shape: tuple[int, ...], name: str, directions: tuple, *settings: Any
-) -> list[Array]:
-    """The quantity itself if it is linear, else the three derivatives from which it is combined."""
-    return [apply(spectrum, shape, part, *settings) for part in _quantities.operators(name, *directions)]
 
 
 def radial_power(spectrum: Spectrum, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -30,13 +30,26 @@ _LEAST = 8  # nodes along each axis
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What to derive, once checked. See `transform`."""
+    """What to derive. See `transform`."""
 
     names: list[str]
     upward: Any
-    directions: tuple
+    directions: tuple[Any, Any]
     noise: float | None
     cutoff: Any
+
+    def checked(self, kind: str | None) -> "Request":
+        for name in self.names:
+            _quantities.check(name, kind)
+        if not traced(self.upward):
+            finite(self.upward, argument("upward"), ndim=0)
+        if self.noise is not None and self.cutoff is not None:
+            raise InputError(f"Give either {argument('noise')} or {argument('cutoff')}, not both.")
+        if self.noise is not None:
+            positive(self.noise, argument("noise"), zero=True)
+        if self.cutoff is not None and not traced(self.cutoff):
+            positive(self.cutoff, f"{argument('cutoff')}, a wavelength in metres,")
+        return dataclasses.replace(self, directions=_quantities.directions(*self.directions))
 
 
 @pytree
@@ -141,16 +154,15 @@ def transform(
         >>> print(f"{fields.transform(gravity, upward=800, spacing=100).max():.1f}")
         1.0
     """
-    names = _quantities.listed(quantity)
+    request = Request(_quantities.listed(quantity), upward, (direction, magnetization), noise, cutoff)
     if hasattr(grid, "dims"):
         if spacing is not None:
             raise InputError("A DataArray has its own coordinates; leave out spacing.")
-        result: Any = _transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff).grid
+        result: Any = _transform_labelled(grid, request).grid
     else:
         if spacing is None:
             raise InputError("A plain array needs spacing=(northward step, eastward step) in metres.")
-        request = _request(names, None, upward, direction, magnetization, noise, cutoff)
-        result = transform_array(grid, spacing, upward, cutoff, request=request).values
+        result = transform_array(grid, spacing, upward, cutoff, request=request.checked(None)).values
     return result[quantity] if isinstance(quantity, str) else result
 
 
@@ -182,26 +194,10 @@ def transform_grid(
     """
     grid, factor = in_usual_unit(grid)
     noise = noise and noise * factor
+    request = Request(_quantities.listed(quantities), upward, (direction, magnetization), noise, cutoff)
     with recording() as messages:
-        names = _quantities.listed(quantities)
-        result = _transform_labelled(grid, names, upward, direction, magnetization, noise, cutoff)
+        result = _transform_labelled(grid, request)
     return dataclasses.replace(result, warnings=tuple(messages))
-
-
-def _request(
-    names: list[str], kind: Any, upward: Any, direction: Any, magnetization: Any, noise: Any, cutoff: Any
-) -> Request:
-    for name in names:
-        _quantities.check(name, kind)
-    if not traced(upward):
-        finite(upward, argument("upward"), ndim=0)
-    if noise is not None and cutoff is not None:
-        raise InputError(f"Give either {argument('noise')} or {argument('cutoff')}, not both.")
-    if noise is not None:
-        positive(noise, argument("noise"), zero=True)
-    if cutoff is not None and not traced(cutoff):
-        positive(cutoff, f"{argument('cutoff')}, a wavelength in metres,")
-    return Request(names, upward, _quantities.directions(direction, magnetization), noise, cutoff)
 
 
 @traceable
@@ -220,9 +216,12 @@ def transform_array(grid: Any, spacing: Any, upward: Any, cutoff: Any, *, reques
         raise InputError("A grid with holes must be passed as a NumPy array or a DataArray.")
     spectrum = _spectral.analyse(grid, jnp.broadcast_to(jnp.asarray(spacing, grid.dtype), (2,)))
     corner = None if cutoff is None else 2 * np.pi / cutoff
-    settings = (request.directions, upward, corner)
-    parts = {name: _spectral.parts(spectrum, grid.shape, name, *settings) for name in request.names}
-    return Derived({name: _quantities.combine(name, *parts[name]) for name in parts})
+    results = {}
+    for name in request.names:
+        operators = _quantities.operators(name, *request.directions)
+        parts = [_spectral.apply(spectrum, grid.shape, part, upward, corner) for part in operators]
+        results[name] = _quantities.combine(name, *parts)
+    return Derived(results)
 
 
 def _axes(grid: Any) -> dict[Any, np.ndarray]:
@@ -242,9 +241,7 @@ def _axes(grid: Any) -> dict[Any, np.ndarray]:
     return axes
 
 
-def _transform_labelled(
-    grid: Any, names: list[str], upward: Any, direction: Any, magnetization: Any, noise: Any, cutoff: Any
-) -> GridTransform:
+def _transform_labelled(grid: Any, request: Request) -> GridTransform:
     import xarray as xr
 
     if not isinstance(grid, xr.DataArray):
@@ -260,13 +257,14 @@ def _transform_labelled(
         )
     unit = str(grid.attrs.get("units", ""))
     kind = {"mgal": "gravity", "nt": "magnetic"}.get(unit.lower())
-    if kind is None and unit and (needy := set(names) & set(_FIXED_UNIT)):
+    if kind is None and unit and (needy := set(request.names) & set(_FIXED_UNIT)):
         raise InputError(f"{min(needy)} needs a grid in mGal or nT, but this one is in {unit}.")
     if not unit and grid.attrs.get("kind") in ("gravity", "magnetic"):
         kind = grid.attrs["kind"]
-    if direction is None and {"inclination", "declination"} <= set(grid.attrs):
+    if request.directions[0] is None and {"inclination", "declination"} <= set(grid.attrs):
         direction = grid.attrs["inclination"], grid.attrs["declination"]
-    request = _request(names, kind, upward, direction, magnetization, noise, cutoff)
+        request = dataclasses.replace(request, directions=(direction, request.directions[1]))
+    request, upward = request.checked(kind), request.upward
     with jax.enable_x64(True):
         derived = _derive(values, [north, east], request)
 
@@ -332,7 +330,8 @@ def _derive(values: np.ndarray, axes: list[np.ndarray], request: Request) -> Der
     results, cutoffs = {}, {}
     for name in request.names:
         used = None if automatic and upward >= 0 and name not in _AMPLIFYING else corner
-        parts = _spectral.parts(spectrum, grid.shape, name, request.directions, upward, used)
+        operators = _quantities.operators(name, *request.directions)
+        parts = [_spectral.apply(spectrum, grid.shape, part, upward, used) for part in operators]
         if not all(np.isfinite(part).all() for part in parts):
             raise InputError(
                 f"Continuing {-upward:g} m down overflows. Go less deep, or use a longer cutoff."

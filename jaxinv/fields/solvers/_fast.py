@@ -118,7 +118,7 @@ class Solver:
     ) -> tuple[CGState, Status]:
         history: list[tuple[float, float]] = []
         shown = time.monotonic()
-        for _ in range(_STEPS):
+        for step in range(1, _STEPS + 1):
             scaled = np.asarray(state.residual) / noise
             residual, now = max(rms(scaled), np.abs(scaled).max() / 20), time.monotonic()
             self.facts["residual"] = rms(scaled)
@@ -127,13 +127,11 @@ class Solver:
             if residual <= _RESIDUAL:
                 return state, Status.OK
             history.append((now, np.log(residual)))
-            if now > shown + 2 and len(history) > 3:
-                then, earlier = history[len(history) // 2 - 1]
+            if now > shown + 2 and step > 3:
+                then, earlier = history[step // 2 - 1]
                 rate = max(earlier - np.log(residual), 0.1) / (now - then)
                 left = np.log(residual / _RESIDUAL) / rate
-                log.info(
-                    f"Step {len(history)}: residual {residual:.3g} of the noise, about {left:.0f} s left"
-                )
+                log.info(f"Step {step}: residual {residual:.3g} of the noise, about {left:.0f} s left")
                 shown = now
             state = _advance(state, apply(state.direction), precondition)
             self.facts["iterations"] += 1

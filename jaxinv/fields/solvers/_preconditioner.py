@@ -4,7 +4,6 @@ The error that a whole line shares reaches beyond any patch, so it is added exac
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,13 +43,10 @@ class Preconditioner:
         return result - self._sparse(jnp.append(dot(self.coupling, sums), 0)[self.line])
 
     def _sparse(self, vector: Array) -> Array:
-        def part(_: Any, patches: Any) -> Array:
-            return jax.lax.map(
-                lambda one: dot(dot(one[0].astype(vector.dtype), one[1]), one[0].astype(vector.dtype)),
-                patches,
-            )
+        def patch(one: tuple[Array, Array]) -> Array:
+            return dot(dot(one[0].astype(vector.dtype), one[1]), one[0].astype(vector.dtype))
 
-        parts = spread(part, None, (self.rows, vector[self.index]))
+        parts = spread(lambda _, patches: jax.lax.map(patch, patches), None, (self.rows, vector[self.index]))
         return jnp.zeros_like(vector).at[self.index].add(parts) / self.scale**2
 
 

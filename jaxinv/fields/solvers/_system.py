@@ -1,16 +1,38 @@
-"""One survey's linear system, behind either solver."""
+"""One survey's linear system, behind either solver.
+
+It is solved by the procedures of Yagola et al. (2014): two regularizers, averaged trial solutions and control points.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxinv.core.errors import log
+from jaxinv.core.errors import InputError, SolveError, log
 from jaxinv.core.memory import memory_limit
-from jaxinv.fields.covariance._prior import Data, Prior
+from jaxinv.core.status import require
+from jaxinv.fields.covariance import _sums
+from jaxinv.fields.covariance._prior import Data, Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields.solvers import _dense, _fast
+from jaxinv.linalg.vectors import rms
 
 DENSE_LIMIT = 8192
+
+
+class Options(NamedTuple):
+    """The arguments of `fit` that say how to solve."""
+
+    misfit: tuple[float, float] | None
+    regularizer: str
+    precision: str
+    average: float | None
+    control: bool
+
+
+class _Trial(NamedTuple):
+    coefficients: np.ndarray
+    predicted: np.ndarray  # at the readings
+    misfit: float
 
 
 def choose_solver(solver: str, count: int) -> str:
@@ -50,3 +72,114 @@ class System:
         if not self._mixed:
             coefficients, status = _dense.solve(prior, *padded)
         return np.array(coefficients)[: variance.size], np.array(status)
+
+
+def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and their statuses."""
+    if options.misfit is None:
+        coefficients, _, status = _regularized(system, 1.0, options.regularizer)
+        return coefficients, status
+    return _averaged(system, readings, options).coefficients, np.zeros(1, np.int32)
+
+
+def level_errors(prior: Prior, stations: Stations, coefficients: np.ndarray) -> np.ndarray:
+    """The constant error of each line, and a last zero for readings that are on none."""
+    weighted = np.asarray(prior.level)[stations.kind] * coefficients
+    return np.append(np.bincount(stations.line + 1, weighted)[1:], 0)
+
+
+def predicted(prior: Prior, stations: Stations, coefficients: np.ndarray, at: Stations) -> np.ndarray:
+    """What the model gives for other readings of the same lines, for one column of `coefficients`."""
+    levels = np.zeros(max(stations.line.max(), at.line.max()) + 2)
+    levels[: stations.line.max() + 1] = level_errors(prior, stations, coefficients[:, 0])[:-1]
+    padded, weights = stations.padded(coefficients)
+    layers = _sums.evaluate(Kernel(prior.planes, prior.kinds), at.points, padded.points, weights)[:, 0]
+    return layers + levels[at.line] + constant(at) * prior.offset * (constant(stations) @ coefficients[:, 0])
+
+
+def _regularized(system: System, alpha: float, regularizer: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coefficients, the values that they give, and statuses, with the errors' variances times `alpha`."""
+    (stations, values), prior = system.data, system.prior
+    shift, scale = alpha * np.asarray(errors(prior, stations)), 1.0
+    if regularizer == "cholesky":
+        # On a unit diagonal, (D + βI) + (1 - β)(A - D) is (1 - β) A + 2βI.
+        own = diagonal(prior, stations)
+        ratio = np.median(shift / own)
+        shift, scale = shift / np.median(shift) * ratio * own, 1 + ratio / 2
+    coefficients, status = system.solve(shift)
+    return scale * coefficients, scale * (values - shift[:, None] * coefficients), status
+
+
+def _averaged(system: System, readings: Data, options: Options) -> _Trial:
+    """Rescale solutions for several α, average those whose misfit is in range, and rescale again."""
+    assert options.misfit is not None
+    (least, most), observed = options.misfit, readings.values[:, 0]
+    trials: dict[float, _Trial] = {}
+
+    def rescaled(coefficients: np.ndarray, fitted: np.ndarray) -> _Trial:
+        factor = observed @ fitted / (fitted @ fitted or 1.0)
+        return _Trial(factor * coefficients, factor * fitted, rms(observed - factor * fitted))
+
+    def attempt(exponent: float) -> bool:
+        coefficients, fitted, status = _regularized(system, 10**exponent, options.regularizer)
+        if not trials:
+            require(status, "The fit")
+        if status.any():
+            return False
+        if len(fitted) != observed.size:
+            fitted = predicted(system.prior, system.data.stations, coefficients, readings.stations)[:, None]
+        trials[exponent] = rescaled(coefficients, fitted[:, 0])
+        log.info("Trial %d: misfit %.4g", len(trials), trials[exponent].misfit)
+        return True
+
+    attempt(0.0)
+    for share in (0.5, 0.3, 0.7):
+        target, band = least + share * (most - least), 0.19 * (most - least)
+        while len(trials) < 25 and all(abs(trial.misfit - target) > band for trial in trials.values()):
+            exponent = _next_exponent(sorted(trials), [trials[key].misfit for key in sorted(trials)], target)
+            if exponent in trials or abs(exponent) > 12 or not attempt(exponent):
+                break
+    if not (kept := [trial for trial in trials.values() if least <= trial.misfit <= most]):
+        nearest = min((trial.misfit for trial in trials.values()), key=lambda misfit: abs(misfit - least))
+        raise SolveError(
+            f"No solution has an RMS misfit between {least:g} and {most:g}; the nearest is {nearest:.4g}. "
+            "Widen the range, or leave it out to let the data choose."
+        )
+    mean = rescaled(*(np.mean(part, axis=0) for part in list(zip(*kept))[:2]))
+    if mean.misfit < least:  # a mean fits better than its parts, so it can leave the range
+        mean, kept = kept[0], kept[:1]
+    system.facts["trials_averaged"] = len(kept)
+    return mean
+
+
+def _next_exponent(exponents: list[float], misfits: list[float], target: float) -> float:
+    """Where the misfit, which rises with α, should meet the target."""
+    above = int(np.searchsorted(np.maximum.accumulate(misfits), target))
+    if above in (0, len(misfits)):
+        return exponents[0] - 1 if above == 0 else exponents[-1] + 1
+    share = np.log(target / misfits[above - 1]) / np.log(misfits[above] / misfits[above - 1])
+    return float(exponents[above - 1] + np.clip(share, 0.1, 0.9) * (exponents[above] - exponents[above - 1]))
+
+
+def control(system: System, mean: float, options: Options) -> dict[str, Any]:
+    """RMS misfits without the fifth of the stations of least |value|, then without the worst tenth of those."""
+    stations, values = system.data
+    facts: dict[str, Any] = {}
+    if values.shape[1] > 1 or len(system.prior.kinds) > 1 or len(values) < 10:
+        raise InputError("Control points need one column of values, no gradients and at least 10 stations.")
+    withheld = np.argsort(np.abs(values[:, 0] + mean), kind="stable")[: len(values) // 5]
+    for name in ("I", "II"):
+        log.info("Fitting without %d control points of type %s", withheld.size, name)
+        kept = np.setdiff1d(np.arange(len(values)), withheld)
+        data = system.data.take(kept)
+        part = System(system.prior, data, system.solver, options.precision)
+        coefficients, status = solve(part, data, options)
+        require(status, "The fit without control points")
+        residuals = values[:, 0] - predicted(system.prior, data.stations, coefficients, stations)
+        facts |= {
+            f"control_{name}_points": withheld.size,
+            f"control_{name}_rms_fitted": rms(residuals[kept]),
+            f"control_{name}_rms_withheld": rms(residuals[withheld]),
+        }
+        withheld = withheld[np.argsort(-np.abs(residuals[withheld]))[: max(withheld.size // 10, 1)]]
+    return facts

@@ -39,8 +39,7 @@ def _head(content: str) -> list[tuple[int, list[float]]]:
     """The first four lines that hold more than a comment, as their indices and leading numbers."""
     head = []
     for index, line in enumerate(content[:20_000].split("\n")):
-        words = re.split("[!#]", line)[0].replace(", ", " ").split()
-        if words:
+        if words := re.split("[!#]", line)[0].replace(", ", " ").split():
             numbers = itertools.takewhile(cells.NUMBER.fullmatch, words)
             head.append((index, list(map(text.to_float, numbers))))
     return head[:4]

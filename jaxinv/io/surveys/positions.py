@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pyproj
@@ -12,7 +11,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.projection import LOCAL, Pair
 from jaxinv.io.surveys import roles
-from jaxinv.io.surveys.roles import option
+from jaxinv.io.surveys.roles import cite, option
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -26,13 +25,6 @@ class Positions:
     upward: np.ndarray
     crs: pyproj.CRS | None  # what --crs says; in metres if it is projected
     columns: dict[str, int]
-
-
-class Located(NamedTuple):
-    plane: Pair
-    degrees: Pair | None
-    crs: pyproj.CRS | None
-    note: str
 
 
 def find_positions(
@@ -49,7 +41,7 @@ def find_positions(
     if degrees and not plane and (said_local or roles.dimension(table, degrees[0]) == "length"):
         plane, degrees = degrees, None
     columns = dict(zip(("east", "north"), plane or ())) | dict(zip(("longitude", "latitude"), degrees or ()))
-    metres = angles = None
+    metres = None
     if plane:
         scale = projection.metres_per_unit(system) if system is not None and system.is_projected else 1.0
         east_unit, north_unit = (table.unit(at) if roles.dimension(table, at) else None for at in plane)
@@ -61,8 +53,7 @@ def find_positions(
         metres = (x, y) if east_unit or north_unit else (x * scale, y * scale)
         if not (degrees or east_unit or north_unit or crs or local):
             _refuse_if_degrees(table, plane, metres)
-    if degrees:
-        angles = _angles(table, degrees)
+    angles = _angles(table, degrees) if degrees else None
     upward = _heights(table, up, columns)
     if system is not None and system.is_projected:
         system = projection.in_metres(system)
@@ -74,7 +65,7 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     found = {role: roles.named(table, role) for role in ("east", "north", "longitude", "latitude")}
     for flat, round_ in (("east", "longitude"), ("north", "latitude")):
         angular = [at for at in found[flat] if roles.dimension(table, at) == "angle" or at in found[round_]]
-        found[round_] = [at for at in found[round_] or angular if not _is_part(table, at)]
+        found[round_] = [at for at in found[round_] or angular if not _is_angle_part(table, at)]
         found[flat] = [at for at in found[flat] if at not in angular]
     plain = {role: roles.plainest(table, indices, role) for role, indices in found.items()}
     degrees = plain["longitude"] + plain["latitude"]
@@ -93,7 +84,9 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
         angular_pair = bool(plain["longitude"] or plain["latitude"])
     keys = ("longitude", "latitude") if angular_pair else ("east", "north")
     if first is None:
-        first = table.only(plain[keys[0]], "easting or longitude", option("east") + _also(table))
+        every = argument("east='1', north='2', up='3', value='4'", flag="--east 1 --north 2 --up 3 --value 4")
+        hint = "" if table.has_header else f", and the others likewise: {every}"
+        first = table.only(plain[keys[0]], "easting or longitude", option("east") + hint)
     if second is None:
         second = table.only(plain[keys[1]], "northing or latitude", option("north"))
     assert first is not None and second is not None
@@ -106,15 +99,10 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     return [first, second], degrees or None
 
 
-def _is_part(table: Table, index: int) -> bool:
+def _is_angle_part(table: Table, index: int) -> bool:
     """Whether a column holds the minutes, seconds or hemisphere of an angle."""
     words = units.words(table.names[index])
     return not {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"}.isdisjoint(words)
-
-
-def _also(table: Table) -> str:
-    numbered = argument("east='1', north='2', up='3', value='4'", flag="--east 1 --north 2 --up 3 --value 4")
-    return "" if table.has_header else f", and the others likewise: {numbered}"
 
 
 def unit_option(unit: str) -> str:
@@ -154,7 +142,7 @@ def _angle(table: Table, index: int, negative: str) -> np.ndarray:
             return np.where(sides == letters[1], -np.abs(values), values)
     spelled = {*units.words(table.names[index]), *units.words(table.labels[index].stated)}
     if spelled & {negative, negative[0], f"deg{negative[0]}"} and not (values < 0).any():
-        warn(f"{table.name}: {table.names[index]!r} is taken as degrees {negative}, so its sign is changed.")
+        warn(f"{cite(table, index)} is taken as degrees {negative}, so its sign is changed.")
         return -values
     return values
 
@@ -191,8 +179,8 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
     if up is not None:
         index = table.index(up, option("up"))
     else:
-        found = [at for at in roles.heights(table) if at not in columns.values() and table.is_numeric(at)]
-        found = found or [at for at in roles.heights(table) if at not in columns.values()]
+        found = [at for at in roles.heights(table) if at not in columns.values()]
+        found = [at for at in found if table.is_numeric(at)] or found
         if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
             found = found[:1]
         remedy = option("up") + ("" if found else f", or give one for all, as in {option('up', '120m')}")
@@ -200,44 +188,42 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
         assert chosen is not None
         index = chosen
         if roles.is_ground(table, index):
-            warn(
-                f"{table.name}: {table.names[index]!r} is taken as the height of the sensor. See {option('up')}."
-            )
+            warn(f"{cite(table, index)} is taken as the height of the sensor. See {option('up')}.")
     if index in columns.values():
-        raise InputError(
-            f"{table.name}: {table.names[index]!r} cannot be both a height and a position. See {option('up')}."
-        )
+        raise InputError(f"{cite(table, index)} cannot be both a height and a position. See {option('up')}.")
     columns["up"] = index
     upward = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
     if {"depth", "глубина"} & set(table.labels[index].words):
-        warn(f"{table.name}: {table.names[index]!r} is taken as positive down, so its sign is changed.")
+        warn(f"{cite(table, index)} is taken as positive down, so its sign is changed.")
         return -upward
     return upward
 
 
-def locate(plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None) -> Located:
-    """Choose the map of a survey whose coordinates are all present."""
+def locate(
+    plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None
+) -> tuple[Pair, Pair | None, pyproj.CRS | None, str]:
+    """Choose the map of a survey whose coordinates are all present.
+
+    Returns its metres, its degrees, the map's CRS, and a note for the report.
+    """
     projected = crs if crs is not None and crs.is_projected else None
-    datum = projection.geographic(crs)
+    datum, remedy = projection.geographic(crs), f"Check {option('crs')}."
     if crs is not None and degrees is not None and projected is None:
         degrees = projection.transform(crs, datum, *degrees)
     if plane is not None and projected is not None:
         degrees = projection.transform(projected, datum, *plane) if degrees is None else degrees
         if not np.isfinite(degrees).all():
-            raise InputError(
-                f"The coordinates lie outside the range of {projected.name}. Check {option('crs')}."
-            )
+            raise InputError(f"The coordinates lie outside the range of {projected.name}. {remedy}")
         if projection.points_east_and_north(projected):
-            return Located(plane, degrees, projected, "")
+            return plane, degrees, projected, ""
     elif plane is not None and degrees is None:
-        return Located(plane, None, None, "")
+        return plane, None, None, ""
     elif plane is not None and degrees is not None:
         if found := projection.identify(plane, degrees):
-            note = f"The file's two kinds of coordinates agree in {found.name}."
-            return Located(plane, degrees, found, note)
+            return plane, degrees, found, f"The file's two kinds of coordinates agree in {found.name}."
         if projection.consistent(plane, degrees):
             note = f"The file's eastings and northings have no CRS; {option('crs')} names it."
-            return Located(plane, degrees, None, note)
+            return plane, degrees, None, note
         warn(
             "The eastings and northings are no map of the longitudes and latitudes in metres; those are used."
         )
@@ -246,6 +232,5 @@ def locate(plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None) -> 
         projected = projection.automatic(*degrees)
     plane = projection.transform(datum, projected, *degrees)
     if not np.isfinite(plane).all():
-        raise InputError(f"The stations lie outside the range of {projected.name}. Check {option('crs')}.")
-    note = f"Coordinates were projected to {projection.describe(projected)}."
-    return Located(plane, degrees, projected, note)
+        raise InputError(f"The stations lie outside the range of {projected.name}. {remedy}")
+    return plane, degrees, projected, f"Coordinates were projected to {projection.describe(projected)}."

@@ -13,6 +13,11 @@ def option(name: str, value: str | None = None) -> str:
     return argument(name, value) if value else argument(f"{name}=", flag=f"--{name}")
 
 
+def cite(table: Table, index: int) -> str:
+    """A file and one of its columns, to open a message."""
+    return f"{table.name}: {table.names[index]!r}"
+
+
 def _set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
@@ -149,14 +154,9 @@ def gradients(table: Table) -> tuple[dict[str, list[int]], list[int]]:
 
 def values(table: Table, free: Iterable[int], wanted: str | None) -> list[int]:
     """Candidates for the measured field among the `free` columns, of the `wanted` kind if one is given."""
-    found = [
-        at
-        for at in free
-        if (kind(table, at) or _words(table, at) & _GENERIC)
-        and dimension(table, at) in (None, *_KINDS)
-        and not (_is_error(table, at) or gradient(table, at))
-        and table.is_numeric(at)
-    ]
+    found = [at for at in free if kind(table, at) or _words(table, at) & _GENERIC]
+    found = [at for at in found if dimension(table, at) in (None, *_KINDS) and not _is_error(table, at)]
+    found = [at for at in found if not gradient(table, at) and table.is_numeric(at)]
     found = [at for at in found if wanted is None or kind(table, at) in (wanted, None)]
     found = [at for at in found if kind(table, at) or not _words(table, at) & _BOOKKEEPING]
     found = [at for at in found if dimension(table, at) or table.labels[at].words[-1] not in _BOOKKEEPING]
@@ -171,31 +171,19 @@ def leftovers(table: Table, free: Iterable[int]) -> list[int]:
     """Columns of numbers that their names do not rule out as the measured field."""
     barred = _BOOKKEEPING | _CORRECTIONS | _ABOVE_GROUND | _GROUND | {"depth", "igrf"}
     taken = {at for role in _NAMES for at in named(table, role)}
-    return [
-        at
-        for at in free
-        if not (at in taken or _words(table, at) & barred or _is_error(table, at) or gradient(table, at))
-        and dimension(table, at) is None
-        and not _key(table, at).isdigit()
-        and table.is_numeric(at)
-    ]
+    found = [at for at in free if at not in taken and not _words(table, at) & barred]
+    found = [at for at in found if not (_is_error(table, at) or gradient(table, at) or dimension(table, at))]
+    return [at for at in found if not _key(table, at).isdigit() and table.is_numeric(at)]
 
 
 def sigmas(table: Table, free: Iterable[int], value: int) -> list[int]:
     """Candidates for the standard error of the column `value`."""
     own = set(table.labels[value].words)
     allowed = ERROR_WORDS | _GENERIC | own | {"σ", "standard", "deviation", "dev", "noise", "of", "1", "g"}
-    allowed |= _set("погрешность ошибка ско") | _set(
-        "gravity grav" if kind(table, value) == "gravity" else ""
-    )
-    found = [
-        at
-        for at in free
-        if _is_error(table, at)
-        and set(table.labels[at].words) <= allowed
-        and dimension(table, at)
-        in (None, dimension(table, value) or kind(table, value) or dimension(table, at))
-        and dimension(table, at) not in ("length", "angle")
-        and table.is_numeric(at)
-    ]
+    allowed |= _set("погрешность ошибка ско")
+    allowed |= _set("gravity grav" if kind(table, value) == "gravity" else "")
+    expected = dimension(table, value) or kind(table, value)
+    found = [at for at in free if _is_error(table, at) and set(table.labels[at].words) <= allowed]
+    found = [at for at in found if not expected or dimension(table, at) in (None, expected)]
+    found = [at for at in found if dimension(table, at) not in ("length", "angle") and table.is_numeric(at)]
     return [at for at in found if own & set(table.labels[at].words)] or found

@@ -16,7 +16,7 @@ from jaxinv.io.geo import projection, units
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.observations import Field, read_stations
 from jaxinv.io.surveys.positions import Positions, find_positions, locate, unit_option
-from jaxinv.io.surveys.roles import option
+from jaxinv.io.surveys.roles import cite, option
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -178,7 +178,7 @@ def read_survey(
 
         plane, degrees = (p and (p[0][keep], p[1][keep]) for p in (positions.plane, positions.degrees))
         if plane and degrees and not np.isfinite(degrees).all():
-            degrees = _fill(plane, degrees)
+            degrees = _fill_degrees(plane, degrees)
         plane, degrees, system, note = locate(plane, degrees, positions.crs)
         convergence = projection.convergence(system, *degrees) if system is not None and degrees else 0.0
     measured = {name: at for name, at in columns.items() if name.startswith("g_") and not gradients}
@@ -258,7 +258,7 @@ def _needed(table: Table, positions: Positions) -> dict[str, np.ndarray]:
     return {table.names[at]: arrays[key] for key, at in positions.columns.items() if key in arrays}
 
 
-def _fill(plane: projection.Pair, degrees: projection.Pair) -> projection.Pair | None:
+def _fill_degrees(plane: projection.Pair, degrees: projection.Pair) -> projection.Pair | None:
     """Supply the few missing longitudes and latitudes from an affine map of the rows that have both."""
     known = np.isfinite(degrees).all(axis=0)
     if known.mean() < 0.5:
@@ -280,7 +280,7 @@ def _columns(
         if name is not None and (role == "value" or name.lower() != "none"):
             index = table.index(name, option(role))
             if role != "line" and (twin := next((key for key, at in columns.items() if at == index), None)):
-                raise InputError(f"{table.name}: {table.names[index]!r} cannot be both {twin} and {role}.")
+                raise InputError(f"{cite(table, index)} cannot be both {twin} and {role}.")
             columns[role] = index
 
     def free() -> list[int]:
@@ -298,7 +298,7 @@ def _columns(
         found = roles.values(table, free(), kind) or roles.values(table, free(), None)
         found = found or gradients.get("g_zz") or [at for group in gradients.values() for at in group]
         if not found and len(found := roles.leftovers(table, free())) == 1:
-            warn(f"{table.name}: {table.names[found[0]]!r}, the only column left, is taken as the value.")
+            warn(f"{cite(table, found[0])}, the only column left, is taken as the value.")
         choose("value", found, "measured value", option("value"))
     if given["sigma"] is None:
         found = roles.sigmas(table, free(), columns["value"])
@@ -321,10 +321,10 @@ def _kind(
 ) -> str | None:
     stated = roles.dimension(table, index)
     if stated == "gradient" and not component:
-        raise InputError(f"{table.name}: {table.names[index]!r} is a gradient. Head it g_zz, g_ez and so on.")
+        raise InputError(f"{cite(table, index)} is a gradient. Head it g_zz, g_ez and so on.")
     if given and stated in _UNITS and stated != given:
         raise InputError(
-            f"{table.name}: {table.names[index]!r} is in {table.unit(index)}, but {option('kind', given)} was given."
+            f"{cite(table, index)} is in {table.unit(index)}, but {option('kind', given)} was given."
         )
     named = "gravity" if component else roles.kind(table, index)
     return given or named or ("gravity" if _absolute(values, 1.0) or _absolute(values, 0.1) else None)
@@ -359,12 +359,10 @@ def _sigma(
         return None
     index = columns["sigma"]
     if "%" in table.names[index] or "%" in table.labels[index].stated:
-        raise InputError(
-            f"{table.name}: {table.names[index]!r} is a percentage. Give errors in the values' unit."
-        )
+        raise InputError(f"{cite(table, index)} is a percentage. Give errors in the values' unit.")
     errors = table.numbers(index, unit) if roles.dimension(table, index) else table.numbers(index) * factor
     if not (errors[used] > 0).any() and not (errors[used] < 0).any():
-        warn(f"{table.name}: {table.names[index]!r} holds only zeros or dummies, so it is not used.")
+        warn(f"{cite(table, index)} holds only zeros or dummies, so it is not used.")
         del columns["sigma"]
         return None
     if (wrong := np.flatnonzero((errors <= 0) & used)).size:

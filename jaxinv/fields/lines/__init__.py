@@ -1,1 +1,0 @@
-"""Line data, such as flight lines: their geometry, and averages along them."""
