@@ -94,7 +94,6 @@ def potential(
     reading |= {"height": height, "radius": radius, "length_unit": length_unit, "gravity_unit": gravity_unit}
     with io.job(output, "potential", [path for path in (file, mesh, at) if path], force=force) as run:
         if synthetic:
-            io.Stations.unit_factors(length_unit, gravity_unit)  # refuse a bad unit even if no table needs it
             body = io.read_gfc(file, degree=model_degree, epoch=epoch)
         else:
             body = io.read_stations(file, mesh=mesh, ellipsoid=shape, **reading)

@@ -148,15 +148,6 @@ def test_gravity_in_a_mesh(saved):
             read_stations(path, **options)
 
 
-@pytest.mark.parametrize(
-    ("dimension", "unit"), [("length", "nonsense"), ("length", "mGal"), ("gravity", "km")]
-)
-def test_command_refuses_a_bad_unit_with_a_model(cli, tmp_path, dimension, unit):
-    run = cli("potential", SAMPLES / "planet.gfc", f"--{dimension}-unit", unit, "-o", tmp_path / "out")
-    assert run.code == 2 and f"--{dimension}-unit {unit} is not a unit of {dimension}" in run.err
-    assert not (tmp_path / "out").exists()
-
-
 def assert_written(result, folder):
     table = pd.read_csv(folder / "potential.csv")
     pd.testing.assert_frame_equal(result.table(), table, rtol=1e-9, atol=1e-9)

@@ -48,11 +48,6 @@ class Stations:
     _shown = ("name", "points", "gravity", "faces")
     __repr__ = short_repr
 
-    @staticmethod
-    def unit_factors(length_unit: str, gravity_unit: str) -> tuple[float, float]:
-        """The sizes of `length_unit` in metres and of `gravity_unit` in m/s². Any other unit is refused."""
-        return _factor(length_unit, "length"), 1e-5 * _factor(gravity_unit, "gravity")
-
 
 def read_stations(
     path: PathLike,
@@ -91,7 +86,7 @@ def read_stations(
     path = str(path)
     for key in columns:
         one_of(key, ["value", *_ALIASES], "A column's role")
-    metres, to_si = Stations.unit_factors(length_unit, gravity_unit)
+    metres, to_si = _factor(length_unit, "length"), 1e-5 * _factor(gravity_unit, "gravity")
     if text.suffix(path) in (".ply", ".obj"):
         if mesh is not None:
             raise InputError(f"{argument('mesh')} goes with a table of gravity, not with {path}.")
