@@ -23,7 +23,7 @@ from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.threads import serial_blas
+from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.minimize import Result, levenberg_marquardt, multistart
 from jaxinv_kernels.arrays import bucket, dot, einsum, pad
 

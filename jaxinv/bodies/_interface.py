@@ -18,7 +18,7 @@ from jaxinv.core.precision import convenient
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.threads import serial_blas
+from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.regularize import tikhonov
 from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.prisms import Prism

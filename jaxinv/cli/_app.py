@@ -7,7 +7,6 @@ import importlib
 import io
 import logging
 import os
-import pkgutil
 import signal
 import sys
 import threading
@@ -50,9 +49,15 @@ def build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_root)
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        if not module.name.startswith("_"):
-            importlib.import_module(f"jaxinv.cli.{module.name}").register(app)
+    for name in (file.stem for file in sorted(Path(__file__).parent.glob("[!_]*.py"))):
+        module = importlib.import_module(f"jaxinv.cli.{name}")
+        if hasattr(module, "COMMANDS"):
+            group = typer.Typer(help=module.__doc__, no_args_is_help=True, rich_markup_mode=None)
+            app.add_typer(group, name=name)
+            for command in module.COMMANDS:
+                group.command()(command)
+        else:
+            app.command(context_settings=getattr(module, "SETTINGS", None))(getattr(module, name))
     extend(app)
     return app
 

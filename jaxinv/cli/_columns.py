@@ -3,8 +3,7 @@
 --encoding, --decimal, --sheet, --dummy and --unit are added to every command that reads a file.
 """
 
-import enum
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -12,11 +11,6 @@ import typer
 def column(flag: str, text: str) -> Any:
     """The option that names a column, for use in ``Annotated[str | None, column(...)]``."""
     return typer.Option(flag, metavar="COLUMN", help=text)
-
-
-class FieldKind(enum.StrEnum):
-    gravity = "gravity"
-    magnetic = "magnetic"
 
 
 East = Annotated[str | None, column("--east", "Easting or longitude, by name or by number from 1.")]
@@ -32,5 +26,6 @@ Crs = Annotated[
     ),
 ]
 Kind = Annotated[
-    FieldKind | None, typer.Option("--kind", help="What was measured, if the file does not tell.")
+    Literal["gravity", "magnetic"] | None,
+    typer.Option("--kind", help="What was measured, if the file does not tell."),
 ]

@@ -9,10 +9,6 @@ from jaxinv import InputError
 from jaxinv.cli._options import Force, NoReport, Output, numbers
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(aerosol)
-
-
 def aerosol(
     file: Annotated[Path, typer.Argument(help="An AERONET Version 3 file, or a table of optical depths.")],
     output: Output,

@@ -1,4 +1,9 @@
-"""jaxinv bodies forward | fit: the fields of simple bodies, and bodies from their fields."""
+"""Gravity and magnetic fields of simple bodies, and fits of bodies to data.
+
+\b
+Example:
+jaxinv bodies fit examples/data/block-gravity.csv --shape sphere --fix density=500 -o sphere
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -6,9 +11,20 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxinv import InputError
-from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, metres, reading_options
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
-from jaxinv.cli._options import Force, NoReport, Output, Seed
+from jaxinv.cli._options import (
+    Clearance,
+    Error,
+    Force,
+    Inducing,
+    NoReport,
+    Output,
+    Percent,
+    Seed,
+    SurveyFile,
+    metres,
+    reading_options,
+)
 
 _FIELDS = (
     "potential, g_e, g_n, g_z, g_ee, g_nn, g_zz, g_en, g_ez, g_nz, b_e, b_n, b_u or total. "
@@ -18,17 +34,6 @@ _SHAPES = (
     "point, dipole, sphere, prism, rod, vertical_rod, vertical_cylinder, infinite_rod, horizontal_cylinder, "
     "strip, half_plane, thin_sheet, thick_sheet"
 )
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-    group.command()(forward)
-    group.command()(fit)
-    text = (
-        "Gravity and magnetic fields of simple bodies, and fits of bodies to data.\n\n\b\nExample:\n"
-        "jaxinv bodies fit examples/data/block-gravity.csv --shape sphere --fix density=500 -o sphere"
-    )
-    app.add_typer(group, name="bodies", help=text)
 
 
 def forward(
@@ -165,3 +170,6 @@ def _setting(text: str) -> tuple[str, float]:
         return name.strip(), float(number)
     except ValueError:
         raise InputError(f"--fix {text}: write NAME=VALUE, or BODY.NAME=VALUE for one body.") from None
+
+
+COMMANDS = forward, fit

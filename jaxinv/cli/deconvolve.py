@@ -9,10 +9,6 @@ from jaxinv.cli import solve
 from jaxinv.cli._options import Force, NoReport, Output, log
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(deconvolve)
-
-
 def deconvolve(
     data: Annotated[Path, typer.Argument(help="The blurred series, image or volume, as .npy or text.")],
     kernel: Annotated[

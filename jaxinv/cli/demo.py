@@ -2,14 +2,10 @@
 
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Option
 
 from jaxinv.cli._options import Force, NoReport, Output, Seed, log
 from jaxinv.cli.fit import Control, write_results
-
-
-def register(app: Typer) -> None:
-    app.command()(demo)
 
 
 def demo(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
@@ -11,10 +11,6 @@ from jaxinv.cli import _options as options
 from jaxinv.cli._options import log
 
 Control = Annotated[bool, Option("--control", help="Check on control points of types I and II.")]
-
-
-def register(app: Typer) -> None:
-    app.command()(fit)
 
 
 def fit(
@@ -93,7 +89,7 @@ def fit(
     with io.job(output, "fit", [file, *filter(None, [terrain])], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
         roles["gradients"] = "none" if no_gradients else None
-        survey = io.read_survey(file, **roles, crs=crs, kind=kind and kind.value)
+        survey = io.read_survey(file, **roles, crs=crs, kind=kind)
         log.info("Read %s stations from %s", f"{survey.values.size:,}", file.name)
         for cause, count in survey.dropped.items():
             log.info("Dropped %d rows: %s", count, cause)

@@ -5,14 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from jaxinv import InputError
 from jaxinv.cli._options import Force, NoReport, Output, Seed
-
-
-def register(app: Typer) -> None:
-    app.command()(impedance)
 
 
 def impedance(

@@ -6,11 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxinv import system_info
-from jaxinv.cli._device import FALLBACK, Device, choose
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(info)
+from jaxinv.cli._shared import FALLBACK, Device, choose
 
 
 def info(

@@ -1,26 +1,19 @@
-"""jaxinv layered: records of a layered medium, and the medium and source from records."""
+"""Layered media from waveforms, with an unknown source.
+
+Example:
+
+jaxinv layered invert examples/data/records.csv -o layers
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from jaxinv import SolveError, Status
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
 
 _WAVENUMBERS = "Horizontal wavenumbers in radians per unit length, such as 0,0.03."
-
-
-def register(app: Typer) -> None:
-    group = Typer(
-        help="Layered media from waveforms, with an unknown source.\n\n"
-        "Example:\n\njaxinv layered invert examples/data/records.csv -o layers",
-        no_args_is_help=True,
-        rich_markup_mode=None,
-    )
-    group.command()(forward)
-    group.command()(invert)
-    app.add_typer(group, name="layered")
 
 
 def forward(
@@ -110,3 +103,6 @@ def _write(run: Any, result: Any, no_report: bool) -> None:
         io.write_csv(run.path(f"{name}.csv"), table)
     if not no_report:
         result.report(run.path("report.html"))
+
+
+COMMANDS = forward, invert

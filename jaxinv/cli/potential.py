@@ -11,10 +11,6 @@ from jaxinv.cli._columns import column
 from jaxinv.cli._options import Force, NoReport, Output, log
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(potential)
-
-
 def potential(
     file: Annotated[
         Path,

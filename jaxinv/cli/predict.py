@@ -10,10 +10,6 @@ from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import QUANTITY_NAMES, Direction, Force, Magnetization, OutputFile
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(predict)
-
-
 def predict(
     file: Annotated[Path, typer.Argument(metavar="MODEL", help="The model.nc that jaxinv fit wrote.")],
     at: Annotated[Path, typer.Option("--at", metavar="POINTS", help="A table of points.")],

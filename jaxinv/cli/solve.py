@@ -30,10 +30,6 @@ Columns = Annotated[
 ]
 
 
-def register(app: typer.Typer) -> None:
-    app.command()(solve)
-
-
 def solve(
     matrix: Annotated[Path, typer.Argument(help="The matrix, a row for each datum, as .npy or text.")],
     data: Annotated[

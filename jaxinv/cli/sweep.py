@@ -1,4 +1,11 @@
-"""jaxinv sweep: one problem solved on a grid of parameters."""
+"""Solve one problem on a grid of parameters, on all local devices.
+
+Give values as a list, 1,2,5, or as FIRST:LAST:COUNT. Writes sweep.nc, sweep.csv, summary.json and report.html.
+
+\b
+Example:
+jaxinv sweep survey examples/data/survey.csv -o swept --depth 200:5000:6 --damping 1e-6:1:13
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,22 +15,6 @@ import typer
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
-
-_HELP = """Solve one problem on a grid of parameters, on all local devices.
-
-Give values as a list, 1,2,5, or as FIRST:LAST:COUNT. Writes sweep.nc, sweep.csv, summary.json and report.html.
-
-\b
-Example:
-jaxinv sweep survey examples/data/survey.csv -o swept --depth 200:5000:6 --damping 1e-6:1:13
-"""
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(help=_HELP, no_args_is_help=True, rich_markup_mode=None)
-    for command in (survey, linear, aerosol):
-        group.command()(command)
-    app.add_typer(group, name="sweep")
 
 
 def _option(text: str) -> Any:
@@ -65,7 +56,7 @@ def survey(
     depths, dampings = _values(depth, "--depth"), _values(damping, "--damping")
     with io.job(output, "sweep survey", [file], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
-        data = fields.reduce(io.read_survey(file, **roles, crs=crs, kind=kind and kind.value), reduce)
+        data = fields.reduce(io.read_survey(file, **roles, crs=crs, kind=kind), reduce)
         run.summary.update(data.summary(), reduction=data.reduction, seed=seed)
         _write(run, batch.sweep_survey(data, depth=depths, damping=dampings, seed=seed), file, no_report)
 
@@ -156,3 +147,6 @@ def _write(run: Any, result: Any, file: Path, no_report: bool) -> None:
     run.summary.update(result.facts, parameters=parameters)
     if not no_report:
         result.report(run.path("report.html"), title=f"Sweep: {file.name}")
+
+
+COMMANDS = survey, linear, aerosol

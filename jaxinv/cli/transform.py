@@ -3,14 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from jaxinv import InputError
 from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, log, names
-
-
-def register(app: Typer) -> None:
-    app.command()(transform)
 
 
 def transform(

@@ -1,4 +1,9 @@
-"""jaxinv traveltime: times from a model, a model from times, and the band of all models that fit."""
+"""Seismic travel times where speed depends on depth alone.
+
+Example:
+
+jaxinv traveltime band examples/data/crust.csv -o band
+"""
 
 import math
 import re
@@ -33,18 +38,6 @@ _MOST = 1_000_000
 
 def _list(text: str) -> Any:
     return typer.Option(metavar="LIST", help=text)
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(
-        help="Seismic travel times where speed depends on depth alone.\n\n"
-        "Example:\n\njaxinv traveltime band examples/data/crust.csv -o band",
-        no_args_is_help=True,
-        rich_markup_mode=None,
-    )
-    for command in forward, invert, band, refraction:
-        group.command()(command)
-    app.add_typer(group, name="traveltime")
 
 
 def _numbers(text: str, flag: str) -> list[float]:
@@ -220,3 +213,6 @@ def refraction(
         _write(run, result, no_report)
         speeds = ", ".join(f"{v:.4g} ± {e:.2g}" for v, e in zip(result.velocity, result.velocity_std))
         log.info("%d layer(s), of speed %s.\n%s", result.velocity.size, speeds, result.note)
+
+
+COMMANDS = forward, invert, band, refraction

@@ -5,15 +5,21 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli._anomaly import Clearance, Error, Inducing, Percent, SurveyFile, metres, reading_options
 from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
-from jaxinv.cli._options import Force, NoReport, Output
+from jaxinv.cli._options import (
+    Clearance,
+    Error,
+    Force,
+    Inducing,
+    NoReport,
+    Output,
+    Percent,
+    SurveyFile,
+    metres,
+    reading_options,
+)
 
 _GROUND = "The ground: a height, points (UBC or table) or a grid."
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(volume)
 
 
 def _model(text: str) -> Any:

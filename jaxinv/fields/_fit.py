@@ -15,11 +15,12 @@ from jaxinv.core.pytrees import traced
 from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
 from jaxinv.core.types import ArrayLike, Coordinates
-from jaxinv.fields import _arguments, _files, _grid, _likelihood, _lines
+from jaxinv.fields import _arguments, _files, _grid, _likelihood
 from jaxinv.fields._posterior import Metadata, Readings, check_precision
 from jaxinv.fields._result import Model
 from jaxinv.fields.covariance._prior import Data, Parameters, constant, errors, place
 from jaxinv.fields.derived import _quantities
+from jaxinv.fields.lines import _averages, _geometry
 from jaxinv.fields.solvers import _dense, _system
 from jaxinv.fields.solvers._fast import Solver
 
@@ -152,7 +153,7 @@ def fit(
     )
     with jax.enable_x64(True), concrete():
         detect = lines is None and len(kinds) == 1 and fixed.level_error is None
-        if detect and (found := _lines.detect(*data.stations[:2])) is not None:
+        if detect and (found := _geometry.detect(*data.stations[:2])) is not None:
             log.info("Found %d lines in the geometry", found.max() + 1)
             data = Data(data.stations._replace(line=found), data.values)
             metadata = metadata._replace(lines=tuple(range(1, found.max() + 2)))
@@ -251,8 +252,8 @@ def _fit_concrete(
     readings, length, facts = readings._replace(data=data), options.average, {}
     if length is not None and not (length >= 0 and (metadata.lines or length == 0)):
         raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
-    if metadata.lines and (length := _lines.default_length(data.stations) if length is None else length):
-        stations, values, row = _lines.average(*data, length)
+    if metadata.lines and (length := _averages.default_length(data.stations) if length is None else length):
+        stations, values, row = _averages.average(*data, length)
         data, readings, facts = Data(stations, values), readings._replace(row=row), {"average_length": length}
         log.info(f"Averaged {row.size:,} readings over {length:.3g} m along lines: {len(values):,} points")
     stations, count = data.stations, len(data.values)

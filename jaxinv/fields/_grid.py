@@ -7,9 +7,9 @@ from scipy.spatial import cKDTree
 
 from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.memory import check_memory
-from jaxinv.fields import _lines
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.derived import _quantities
+from jaxinv.fields.lines import _geometry
 
 _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
 _NEIGHBOUR = 8  # the distance to this neighbour measures the density of stations
@@ -61,7 +61,7 @@ def grid(model: Posterior, names: list[str], spacing: Any, height: Any, max_dist
     nodes = np.stack(np.meshgrid(east, north), axis=-1)
     distance, nearest = tree.query(nodes, workers=-1)
     if max_distance is None:
-        between = _lines.separation(*stations[:2], stations.line) if metadata.lines else np.inf
+        between = _geometry.separation(*stations[:2], stations.line) if metadata.lines else np.inf
         limit = 1.5 * np.maximum(reach[nearest], max(usual, spacing / 2, between if between < np.inf else 0))
     near = distance <= (limit if max_distance is None else max_distance)
     points = (*nodes[near].T, height)

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.fields import _lines
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cholesky, whiten
-from jaxinv.linalg.threads import serial_blas
+from jaxinv.fields.lines import _geometry
+from jaxinv.linalg.cholesky import cholesky, serial_blas, whiten
 from jaxinv.minimize.host_lbfgs import host_lbfgs
 from jaxinv_kernels.arrays import dot, pad
 from jaxinv_kernels.layers import Planes
@@ -49,7 +48,7 @@ def choose(data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: f
     The noise that it chooses is at least `least_noise` times the spread of the values.
     """
     stations, values = data = Data(data.stations, data.values[:, :_COLUMNS])
-    flown = _lines.dense_along(stations)
+    flown = _geometry.dense_along(stations)
     start, low, high, size = _ranges(data, kinds, given, least_noise, flown)
     shapes = [np.shape(field) for field in dataclasses.astuple(start)]
 
@@ -63,12 +62,12 @@ def choose(data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: f
     frame = np.array([stations.up.min(), stations.up.mean(), size**2])
     basis, penalty = np.eye(free.size), np.full(free.size, _PENALTY)
     if flown:
-        patches = _lines.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
+        patches = _geometry.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
         batches = _batches(data, *patches, withheld=True)
         basis, penalty = _power_law(len(start.depths), len(kinds))
     else:
         # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
-        batches = _blocks(data.take(np.flatnonzero(~_lines.off_line(stations))))
+        batches = _blocks(data.take(np.flatnonzero(~_geometry.off_line(stations))))
     used = basis[free].any(axis=0)
     basis, penalty = basis[free][:, used], penalty[used]
 

@@ -9,10 +9,11 @@ from scipy import ndimage
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import convenient
 from jaxinv.core.results import short_repr
-from jaxinv.fields import _likelihood, _lines
+from jaxinv.fields import _likelihood
 from jaxinv.fields._posterior import Posterior, Readings
 from jaxinv.fields.covariance._local import MAD, THRESHOLD
 from jaxinv.fields.covariance._prior import UNSET, Data, Parameters, constant, place
+from jaxinv.fields.lines import _geometry
 from jaxinv.fields.solvers import _dense, _system
 
 _LEAST_SPREAD = 0.5  # a robust spread of the scores below this means that outliers set the noise
@@ -108,7 +109,7 @@ def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
     (stations, values), prior = model._data, model._prior
     for _ in range(3):
         scale = MAD * float(np.median(np.abs(score)))
-        if scale >= _LEAST_SPREAD or len(values) < 100 or _lines.dense_along(stations):
+        if scale >= _LEAST_SPREAD or len(values) < 100 or _geometry.dense_along(stations):
             break
         kept = np.flatnonzero(~model._nearby.suspects(prior, values[:, 0], score, scale))
         if kept.size == len(values):
@@ -123,7 +124,7 @@ def _suspects(model: Posterior, score: np.ndarray) -> np.ndarray:
 def _spikes(readings: Data, residual: np.ndarray) -> np.ndarray:
     """Readings whose residual jumps away from those beside them on their line."""
     stations = readings.stations
-    order = np.lexsort((_lines.positions(stations)[0], stations.line))
+    order = np.lexsort((_geometry.positions(stations)[0], stations.line))
     along, line = residual[order], stations.line[order]
     steps = np.abs(np.diff(along, append=along[-1]))
     rough = np.maximum(ndimage.median_filter(steps, 21), np.percentile(steps, 75))

@@ -90,7 +90,7 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else str(value)
+    return value.item() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 def _checksum(arrays: dict[str, np.ndarray], text: str) -> str:

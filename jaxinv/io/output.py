@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SUMMARY = "summary.json"
+_TEXT: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
 _SPECIAL = re.compile(r'[,"\n\r]|\0 *[=+@\t-]')
 _HARMLESS = re.compile(r" *[+-](?:[\d.,][\d., ]*(?:[eEdD][+-]?\d+)?|inf)?")  # signed numbers, however spelled
 
@@ -84,9 +85,9 @@ def job(
             "versions": _versions(),
         }
         text = json.dumps(plain(record), indent=2, ensure_ascii=False)
-        (folder / _SUMMARY).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+        (folder / _SUMMARY).write_text(text + "\n", **_TEXT)
         with uninterrupted():
-            _publish(folder, directory, names, inputs, force)
+            _publish(folder, directory, names, {Path(path).resolve() for path in inputs}, force)
     log.info("Wrote %s to %s", ", ".join([*names, _SUMMARY]), directory)
 
 
@@ -129,10 +130,7 @@ def write_csv(path: PathLike, columns: "Mapping[str, ArrayLike] | pd.DataFrame")
     import pandas as pd
 
     frame = pd.DataFrame(columns)
-    with (
-        replacing(path) as new,
-        open(new, "w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-    ):
+    with replacing(path) as new, new.open("w", **_TEXT) as file:
         file.write(",".join(_text_cell(str(name)) for name in frame.columns) + "\n")
         for start in range(0, len(frame), 50_000):
             cells = [_cells(column) for _, column in frame.iloc[start : start + 50_000].items()]
@@ -180,13 +178,10 @@ def _refuse_to_replace(path: Path, force: bool) -> None:
         raise InputError(f"{path} exists. Pass --force to replace it.")
 
 
-def _publish(
-    folder: Path, directory: Path, names: list[str], inputs: Sequence[PathLike], force: bool
-) -> None:
+def _publish(folder: Path, directory: Path, names: list[str], kept: set[Path], force: bool) -> None:
     if not directory.exists():
         os.rename(folder, directory)
         return
-    kept = {Path(path).resolve() for path in inputs}
     for name in names:
         if (directory / name).resolve() in kept:
             raise InputError(f"The output {directory / name} would replace an input. Choose another folder.")

@@ -1,5 +1,6 @@
 """Triangular factors of positive definite matrices, and solves with them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,3 +58,19 @@ def cholesky_or_qr(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.
     upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
     return jax.lax.cond(sound, lambda: upper, by_qr)
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the library that JAX calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def serial_blas() -> Any:
+    """A context for batches of small factorizations, which BLAS threads slow a hundredfold on a busy machine.
+
+    Wait for the results inside it.
+    """
+    return _blas().limit(limits=1, user_api="blas")

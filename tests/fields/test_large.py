@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from jaxinv import SolveError
-from jaxinv.fields import Parameters, _arguments, _lines, fit
+from jaxinv.fields import Parameters, _arguments, fit
 from jaxinv.fields.covariance import _sums
+from jaxinv.fields.lines import _geometry
 from jaxinv.fields.solvers import _fast
 from tests.fields.surveys import error, flown, gravity, interior, magnetic, misplaced, noisy, rms, stations
 
@@ -86,8 +87,8 @@ def test_lines_are_found_averaged_and_levelled():
 
 
 def test_scattered_and_gridded_stations_are_not_taken_for_lines():
-    assert _lines.detect(*stations(2000)[:2]) is None
-    assert _lines.detect(*flown(60, 60)[0][:2]) is None
+    assert _geometry.detect(*stations(2000)[:2]) is None
+    assert _geometry.detect(*flown(60, 60)[0][:2]) is None
 
 
 @pytest.mark.slow
@@ -103,9 +104,9 @@ def test_readings_off_their_line_are_found_at_any_heading(angle):
     at, values, lines, wrong = misplaced()
     turned = (at[0] + 1j * at[1]) * np.exp(1j * np.radians(angle))
     stations = _arguments.survey((turned.real, turned.imag, at[2]), values, None, lines, None)[1].stations
-    assert set(np.flatnonzero(_lines.off_line(stations))) == set(wrong)
+    assert set(np.flatnonzero(_geometry.off_line(stations))) == set(wrong)
     shuffled = stations._replace(line=np.random.default_rng(0).permutation(stations.line))
-    assert not _lines.off_line(shuffled).any()
+    assert not _geometry.off_line(shuffled).any()
 
 
 @pytest.mark.slow

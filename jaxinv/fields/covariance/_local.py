@@ -16,8 +16,7 @@ from scipy.spatial import cKDTree
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, matrix, signal, variance
 from jaxinv.fields.derived._quantities import Operator
-from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
-from jaxinv.linalg.threads import serial_blas
+from jaxinv.linalg.cholesky import cho_solve, cholesky, serial_blas, whiten
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
 

@@ -15,8 +15,7 @@ from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cholesky
-from jaxinv.linalg.threads import serial_blas
+from jaxinv.linalg.cholesky import cholesky, serial_blas
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each, spread
 

@@ -78,7 +78,7 @@ def _find(table: Table, name: str) -> int | None:
 def _numbers(table: Table, index: int, name: str) -> np.ndarray:
     """A column in SI and degrees. Unlike a reading, it may be infinite, and -9999 is just a depth."""
     unit = _UNITS.get(name)
-    values = table._values(index, angles=unit == "deg") * (table.factor(index, unit) if unit else 1)
+    values = table.parse(index, angles=unit == "deg") * (table.factor(index, unit) if unit else 1)
     for at, word in enumerate(table.text(index)):
         if (size := _INFINITE.get(word.strip("'+- ").casefold())) is not None:
             values[at] = -size if "-" in word else size

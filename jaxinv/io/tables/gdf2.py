@@ -21,7 +21,6 @@ class _Field(NamedTuple):
     is_text: bool
     unit: str
     null: str
-    description: str
 
 
 def partner(path: Path, extension: str) -> Path | None:
@@ -82,7 +81,7 @@ def _fields(definitions: str, name: str) -> tuple[dict[str, list[_Field]], str]:
             count = int(match[2] or 1)
             if len(fields) + count > MAX_COLUMNS:
                 raise InputError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}.")
-            details = (extra.get(key, "") for key in ("UNIT", "NULL", "NAME"))
+            details = (extra.get(key, "") for key in ("UNIT", "NULL"))
             field = _Field(match[1], int(match[4] or 1), match[3].upper() in "ALX", *details)
             names = [f"{field.name}[{at}]" for at in range(count)] if count > 1 else [field.name]
             fields += [field._replace(name=each) for each in names]
@@ -134,6 +133,5 @@ def _layout(definitions: str, records: str, name: str) -> Layout:
         else:
             raise InputError(f"{name}, row {row}: does not hold the {len(fields)} fields of the .dfn file.")
     layout.rows = np.array([row for row, _ in numbered[: len(layout.lines)]])
-    layout.descriptions = {at: field.description for at, field in enumerate(fields) if field.description}
     layout.nulls = {at: text.to_float(f.null) for at, f in enumerate(fields) if NUMBER.fullmatch(f.null)}
     return layout

@@ -32,7 +32,6 @@ class Layout:
     delimiter: str = SEP
     comments: list[str] = dataclasses.field(default_factory=list)
     nulls: dict[int, float] = dataclasses.field(default_factory=dict)
-    descriptions: dict[int, str] = dataclasses.field(default_factory=dict)
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)
 
 

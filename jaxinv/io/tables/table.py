@@ -72,7 +72,6 @@ class Table:
         self.has_header = layout.header != "none"
         self.comments = tuple(layout.comments)  # the lines above the data
         self.dropped = dict(layout.dropped)
-        self.descriptions = layout.descriptions
         self._positional = layout.header != "row"
         self._title = layout.title[:60]
         self._nulls = layout.nulls
@@ -175,7 +174,7 @@ class Table:
     ) -> np.ndarray:
         """A column as float64, in `unit`, with NaN for dummies. Text in it is an error that names the row."""
         index = self.index(column)
-        values = self._values(index, angles=unit == "deg")
+        values = self.parse(index, angles=unit == "deg")
         declared = [*self._dummies, *([self._nulls[index]] if index in self._nulls else [])]
         values[cells.dummies(values, declared, suspects)] = np.nan
         return values if unit is None else values * self.factor(index, unit)
@@ -200,7 +199,7 @@ class Table:
 
     def matrix(self) -> np.ndarray:
         """All columns as one array of rows by columns. A missing value is an error; -9999 is a number."""
-        values = np.column_stack([self._values(at, angles=False) for at in range(len(self.names))])
+        values = np.column_stack([self.parse(at, angles=False) for at in range(len(self.names))])
         missing = ~np.isfinite(values) | np.isin(values, self._dummies)
         if missing.any():
             row, column = np.argwhere(missing)[0]
@@ -278,7 +277,8 @@ class Table:
             return frame.map(lambda cell: cell.strip().replace(BREAK, "\n")).astype(object)
         return frame
 
-    def _values(self, index: int, *, angles: bool) -> np.ndarray:
+    def parse(self, index: int, *, angles: bool) -> np.ndarray:
+        """A column as float64, with no unit converted and no number taken for a dummy."""
         series = self._parsed[index]
         if series.dtype.kind in "iu" or (series.dtype.kind == "f" and self._fraction["."]):
             return series.to_numpy(dtype=np.float64, copy=True)

@@ -1,0 +1,1 @@
+"""Line data, such as flight lines: their geometry, and averages along them."""
