@@ -46,7 +46,7 @@ def _checksum(dataset: "xr.Dataset") -> str:
     total = zlib.crc32(dataset.attrs.get("details", "").encode())
     for name in sorted(map(str, dataset.variables)):
         if (values := dataset[name].values).dtype.kind in "biuf":
-            total = zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")), total)
+            total = zlib.crc32(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data, total)
     return f"{total:08x}"
 
 

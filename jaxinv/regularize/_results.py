@@ -17,6 +17,7 @@ from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.status import Status
 from jaxinv.core.types import PathLike
+from jaxinv.linalg.cholesky import serial_blas
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -171,7 +172,9 @@ def check_magnification(solution: Solution, data: Any, gain: Callable[[np.ndarra
     """Warn of a solution that fits its data by cancellation. ``gain(|x|)`` are its data if nothing cancelled."""
     x = np.asarray(solution.x).reshape(solution.status.size, -1)
     x, data = (v[:: 1 + len(v) // _SAMPLED] for v in (x, np.asarray(data).reshape(-1, data.shape[-1])))
-    if np.nansum(gain(np.abs(x)) ** 2) / len(x) > 1e4 * np.nansum(data**2) / len(data) > 0:
+    with serial_blas():  # BLAS threads would go on spinning, and slow the caller's next solve by a third
+        rows = [np.einsum("ij,ij->i", v, v) for v in (gain(np.abs(x)), data)]
+    if np.nansum(rows[0]) / len(x) > 1e4 * np.nansum(rows[1]) / len(data) > 0:
         warn(
             "The solution is over 100 times larger than the data call for, so it is probably magnified "
             "noise. Is the stated noise, or α, too small?"
