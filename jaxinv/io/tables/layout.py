@@ -37,8 +37,8 @@ class Layout:
 
 def _is_comment(line: str) -> bool:
     start = line.lstrip(' \t"')
-    excel_error = start[:4].casefold().startswith(("#n/a", "#div", "#val"))
-    return start.startswith(_COMMENT) and not excel_error
+    # Excel's error values start as comments do.
+    return start.startswith(_COMMENT) and start[:4].casefold() not in ("#n/a", "#div", "#val")
 
 
 def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) -> Layout:
