@@ -78,7 +78,7 @@ def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = Fal
             raise InputError(f"This is not a jaxinv {kind}, as a command or the method save writes it.")
         if (stored := dataset.attrs["format_version"]) > version:
             raise InputError(f"Its format version {stored} is newer than {version}. Upgrade jaxinv.")
-        if "crc32" in dataset.attrs and dataset.attrs["crc32"] != _checksum(dataset):
+        if "crc32" in dataset.attrs and dataset.attrs.pop("crc32") != _checksum(dataset):
             raise InputError("It is damaged or was changed: its numbers do not match its checksum.")
         yield dataset
     except InputError as error:
