@@ -19,6 +19,9 @@ def test_the_command_and_python_agree(file, data, cli, tmp_path):
     for name in ("field", "std"):
         np.testing.assert_array_equal(io.read_grid(tmp_path / "out/grid.nc", variable=name), grid[name])
     written = pd.read_csv(tmp_path / "out/residuals.csv", float_precision="round_trip")
-    np.testing.assert_array_equal(written.residual, model.residuals().residual)
+    np.testing.assert_array_equal(written.residual, model.tables()["residuals"]["residual"])
+    np.testing.assert_allclose(
+        written.residual, model.residuals().residual, atol=1e-5
+    )  # the table is rounded
     assert json.loads((tmp_path / "out/summary.json").read_bytes())["warnings"] == list(model.warnings)
     assert fields.load(tmp_path / "out/model.nc").to_xarray().equals(model.to_xarray())
