@@ -5,6 +5,7 @@ To record a release, run ``python -m tests.released.record tests/released/VERSIO
 
 import contextlib
 import dataclasses
+import enum
 import importlib
 import inspect
 import json
@@ -24,6 +25,8 @@ from jaxinv.cli._app import command_line
 def signature(item):
     """The parameters in order: 'x' is required, 'x=' has a default, and those after '*' are keywords only."""
     words = []
+    if isinstance(item, enum.EnumType):  # its signature is Python's own, and changes with the version
+        return ""
     with contextlib.suppress(TypeError, ValueError):
         for name, parameter in inspect.signature(item).parameters.items():
             if parameter.kind == parameter.KEYWORD_ONLY and "*" not in words:
