@@ -53,23 +53,15 @@ def metres(text: str) -> typer.models.OptionInfo:
 
 
 SurveyFile = Annotated[Path, typer.Argument(help="The anomaly: a table, or a UBC observation file.")]
-
-
 Inducing = Annotated[
     tuple[float, float, float] | None,
     typer.Option(metavar="NT INC DEC", help="The main field, for magnetic data. A UBC file holds its own."),
 ]
-
-
 Error = Annotated[
     float | None,
     typer.Option(help="Standard error of all values, in mGal, nT or Eötvös. Overrides the file's."),
 ]
-
-
 Percent = Annotated[float, typer.Option(min=0, help="Add this percentage of each value to its error.")]
-
-
 Clearance = Annotated[float, metres("Add this to the height of every station.")]
 
 

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from jaxinv import InputError
+from jaxinv.cli._device import FALLBACK, Device, choose
 from jaxinv.cli._options import Output, log
-from jaxinv.cli._shared import FALLBACK, Device, choose
 
 SETTINGS = {"ignore_unknown_options": True}  # they are the jobs' options
 

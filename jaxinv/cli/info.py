@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxinv import system_info
-from jaxinv.cli._shared import FALLBACK, Device, choose
+from jaxinv.cli._device import FALLBACK, Device, choose
 
 
 def info(
