@@ -73,9 +73,8 @@ def coordinate_axes(coordinates: Any) -> list[Any]:
     try:
         shape = np.broadcast_shapes(*(axis.shape for axis in axes))
     except ValueError:
-        raise InputError(
-            f"The coordinates' shapes differ: {', '.join(str(a.shape) for a in axes)}."
-        ) from None
+        shapes = ", ".join(str(axis.shape) for axis in axes)
+        raise InputError(f"The coordinates' shapes differ: {shapes}.") from None
     return [array_module(axis).broadcast_to(axis, shape) for axis in axes]
 
 

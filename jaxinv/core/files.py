@@ -70,7 +70,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"{path} is a folder, a device or a pipe. Give the name of an ordinary file.")
     with staging(path.parent) as folder:
         yield folder / path.name
-        for name in sorted(os.listdir(folder), key=lambda name: name == path.name):  # side files first
+        move_into_place(folder, path)
+
+
+def move_into_place(folder: Path, path: Path) -> None:
+    """Move the staged file for `path` out of `folder`, after its side files, such as a .prj."""
+    with uninterrupted():
+        for name in sorted(os.listdir(folder), key=lambda name: name == path.name):
             os.replace(folder / name, path.parent / name)
 
 

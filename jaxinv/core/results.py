@@ -106,11 +106,9 @@ def _fault(result: Any, name: str) -> str | None:
     status = getattr(result, "status", None)
     if isinstance(status, np.ndarray | np.integer | int) and (message := failure(status, name)):
         return message
-    return (
-        f"{name} returned NaN. Check its input for missing or impossible values."
-        if _has_nan(result)
-        else None
-    )
+    if _has_nan(result):
+        return f"{name} returned NaN. Check its input for missing or impossible values."
+    return None
 
 
 def _has_nan(value: Any) -> bool:

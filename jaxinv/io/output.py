@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxinv import __version__
 from jaxinv.core.errors import IN_COMMAND, InputError, JaxinvWarning, log, recording, setting
-from jaxinv.core.files import replacing, staging, uninterrupted
+from jaxinv.core.files import move_into_place, replacing, staging, uninterrupted
 from jaxinv.core.results import plain
 from jaxinv.core.types import ArrayLike, PathLike
 
@@ -111,12 +111,9 @@ def single_file(path: PathLike, *, force: bool = False) -> Iterator[Path]:
     with staging(path.absolute().parent) as folder:
         with _collect([]):
             yield folder / path.name
-        names = sorted(os.listdir(folder), key=lambda name: name == path.name)  # side files first
-        for name in names:
+        for name in os.listdir(folder):
             _refuse_to_replace(path.parent / name, force)
-        with uninterrupted():
-            for name in names:
-                os.replace(folder / name, path.parent / name)
+        move_into_place(folder, path)
     log.info("Wrote %s", path)
 
 

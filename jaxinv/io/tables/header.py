@@ -107,10 +107,8 @@ def find_header(
     for index in [index for index in rows if index > chosen]:
         row = rows[index]
         if not stated and _is_units(row) and (index in plain or len(row) in (width, len(numbers))):
-            stated, end = (
-                _units_by_column(row, len(names), delimiter, numbers, f"{name}, row {index + 1}"),
-                index,
-            )
+            stated = _units_by_column(row, len(names), delimiter, numbers, f"{name}, row {index + 1}")
+            end = index
         elif index in plain and not any(map(numeric, row)):
             if chosen in plain:
                 warn(f"{name}, row {index + 1}: holds no number, and is taken as part of the header.")

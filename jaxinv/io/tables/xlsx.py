@@ -59,7 +59,6 @@ def _holds_table(sheet: Any) -> bool:
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         plain = repr(value)
-        return (
-            plain + "0" if plain[-4:-3] == "." and "e" not in plain else plain
-        )  # lest 1.234 be read as 1234
+        # 1.234 could be read as 1234, but 1.2340 cannot.
+        return plain + "0" if plain[-4:-3] == "." and "e" not in plain else plain
     return "" if value is None else str(value).translate(_CONTROLS)
