@@ -240,3 +240,30 @@ def test_real_surveys(data, name, flags, count, first, kind):
     survey = read_survey(data / name, **flags)
     assert (survey.values.size, survey.kind, survey.dropped) == (count, kind, {})
     assert (survey.coordinates[2][0], survey.values[0]) == pytest.approx(first)
+
+
+@pytest.mark.parametrize("role", ["east", "north", "up", "value", "sigma", "line"])
+def test_a_missing_column_is_named_as_the_caller_typed_it(write, tmp_path, role):
+    path = write("easting;northing;height;gravity")
+    with pytest.raises(InputError, match=f"no column for {role}='absent'\\."):
+        read_survey(path, **{role: "absent"})
+    with pytest.raises(InputError, match=f"no column for --{role} absent\\."), job(tmp_path / "out", "fit"):
+        read_survey(path, **{role: "absent"})
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["10", "007", "-3"], [10, -3]),
+        (["10.0", "7", "3,0"], [10, 3]),
+        (["10", "L7", "3"], [10, 3]),
+        (["10.1", "7", "10.10"], ["10.1", "10.10"]),
+        (["10", "7", "T3"], ["10", "T3"]),
+    ],
+)
+def test_line_labels_are_integers_where_all_that_are_kept_are(write, labels, expected):
+    rows = [(500_000 + at, 7_000_000, 100, value, labels[at]) for at, value in enumerate([5, "", 6])]
+    with pytest.warns(JaxinvWarning, match="dropped 1 row"):
+        survey = read_survey(write("easting;northing;height;gravity;line", rows))
+    assert survey.lines.tolist() == expected
+    assert survey.lines.dtype.kind == np.array(expected).dtype.kind

@@ -346,3 +346,12 @@ def test_a_units_row_may_state_no_unit(tmp_path, row):
     (tmp_path / "t.csv").write_text(f"speed,width,ratio\n{row}\n" + "1.5,2.5,3.5\n" * 4)
     table = read_table(tmp_path / "t.csv")
     assert list(table.names) == ["speed", "width", "ratio"] and table.rows.tolist() == [3, 4, 5, 6]
+
+
+def test_points_between_semicolons_that_could_mark_thousands_are_warned_of():
+    content = "x;y\n1.000;600\n2.500;700\n"
+    with pytest.warns(JaxinvWarning, match=r"1\.000 is taken as a fraction.*decimal='comma'"):
+        assert table(content).numbers("x").tolist() == [1.0, 2.5]
+    with text.reading(decimal="comma"):
+        assert table(content).numbers("x").tolist() == [1000.0, 2500.0]
+    assert table(content + "0.125;800\n").numbers("x").tolist() == [1.0, 2.5, 0.125]

@@ -11,7 +11,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.projection import LOCAL, Pair
 from jaxinv.io.surveys import roles
-from jaxinv.io.surveys.roles import cite, option
+from jaxinv.io.surveys.roles import cite
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -73,12 +73,11 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     if east is None and north is None and degrees:
         paired = len(plain["east"]) == len(plain["north"]) == 1 and plain["east"] != plain["north"]
         return (plain["east"] + plain["north"] if paired else None), degrees
-    first = None if east is None else table.index(east, option("east"))
-    second = None if north is None else table.index(north, option("north"))
+    first = None if east is None else table.index(east, "--east")
+    second = None if north is None else table.index(north, "--north")
     if first in found["latitude"] or second in found["longitude"]:
-        raise InputError(
-            f"{table.name}: {option('east')} takes the longitude and {option('north')} the latitude; they are swapped."
-        )
+        rule = f"{argument('--east')} takes the longitude and {argument('--north')} the latitude"
+        raise InputError(f"{table.name}: {rule}; they are swapped.")
     angular_pair = first in found["longitude"] or second in found["latitude"]
     if east is None and north is None and not (plain["east"] and plain["north"]):
         angular_pair = bool(plain["longitude"] or plain["latitude"])
@@ -86,9 +85,9 @@ def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int]
     if first is None:
         every = argument("east='1', north='2', up='3', value='4'", flag="--east 1 --north 2 --up 3 --value 4")
         hint = "" if table.has_header else f", and the others likewise: {every}"
-        first = table.only(plain[keys[0]], "easting or longitude", option("east") + hint)
+        first = table.only(plain[keys[0]], "easting or longitude", argument("--east") + hint)
     if second is None:
-        second = table.only(plain[keys[1]], "northing or latitude", option("north"))
+        second = table.only(plain[keys[1]], "northing or latitude", argument("--north"))
     assert first is not None and second is not None
     if first == second:
         raise InputError(
@@ -119,8 +118,8 @@ def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
     if spelled and max(np.ptp(x), np.ptp(y)) >= max(np.abs(x).min(), np.abs(y).min()):
         return
     raise InputError(
-        f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {option('crs', 'EPSG:4326')} "
-        f"for longitude and latitude, {option('crs', LOCAL)} for metres, or {unit_option('km')} for kilometres."
+        f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {argument('crs', 'EPSG:4326')} "
+        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, or {unit_option('km')} for kilometres."
     )
 
 
@@ -163,8 +162,8 @@ def _angles(table: Table, columns: list[int]) -> Pair:
         if (wrong := np.flatnonzero(np.abs(values) > limit)).size:
             raise InputError(
                 f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[at]!r}: "
-                f"{values[wrong[0]]:.10g} is beyond {limit} degrees. Check {option('east')} and "
-                f"{option('north')}, or pass {option('crs', LOCAL)} if these are metres."
+                f"{values[wrong[0]]:.10g} is beyond {limit} degrees. Check {argument('--east')} and "
+                f"{argument('--north')}, or pass {argument('crs', LOCAL)} if these are metres."
             )
     lost = (longitude == 0) & (latitude == 0)  # what a receiver logs without a fix
     if 0 < lost.mean() < 0.5 and not (np.hypot((longitude + 180) % 360 - 180, latitude)[~lost] < 5).any():
@@ -177,20 +176,22 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
     if constant and up not in table.names and (unit := units.unit(constant[2])):
         return np.full(len(table), float(constant[1]) * unit.factor)
     if up is not None:
-        index = table.index(up, option("up"))
+        index = table.index(up, "--up")
     else:
         found = [at for at in roles.heights(table) if at not in columns.values()]
         found = [at for at in found if table.is_numeric(at)] or found
         if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
             found = found[:1]
-        remedy = option("up") + ("" if found else f", or give one for all, as in {option('up', '120m')}")
-        chosen = table.only(found, "height", remedy)
+        hint = "" if found else f", or give one for all, as in {argument('up', '120m')}"
+        chosen = table.only(found, "height", argument("--up") + hint)
         assert chosen is not None
         index = chosen
         if roles.is_ground(table, index):
-            warn(f"{cite(table, index)} is taken as the height of the sensor. See {option('up')}.")
+            warn(f"{cite(table, index)} is taken as the height of the sensor. See {argument('--up')}.")
     if index in columns.values():
-        raise InputError(f"{cite(table, index)} cannot be both a height and a position. See {option('up')}.")
+        raise InputError(
+            f"{cite(table, index)} cannot be both a height and a position. See {argument('--up')}."
+        )
     columns["up"] = index
     upward = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
     if {"depth", "глубина"} & set(table.labels[index].words):
@@ -207,7 +208,7 @@ def locate(
     Returns its metres, its degrees, the map's CRS, and a note for the report.
     """
     projected = crs if crs is not None and crs.is_projected else None
-    datum, remedy = projection.geographic(crs), f"Check {option('crs')}."
+    datum, remedy = projection.geographic(crs), f"Check {argument('--crs')}."
     if crs is not None and degrees is not None and projected is None:
         degrees = projection.transform(crs, datum, *degrees)
     if plane is not None and projected is not None:
@@ -222,7 +223,7 @@ def locate(
         if found := projection.identify(plane, degrees):
             return plane, degrees, found, f"The file's two kinds of coordinates agree in {found.name}."
         if projection.consistent(plane, degrees):
-            note = f"The file's eastings and northings have no CRS; {option('crs')} names it."
+            note = f"The file's eastings and northings have no CRS; {argument('--crs')} names it."
             return plane, degrees, None, note
         warn(
             "The eastings and northings are no map of the longitudes and latitudes in metres; those are used."

@@ -3,14 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from jaxinv.core.errors import argument
 from jaxinv.io.geo import units
 from jaxinv.io.tables.table import ERROR_WORDS, Table
-
-
-def option(name: str, value: str | None = None) -> str:
-    """An option of the readers as the caller would type it: ``east=`` in Python, ``--east`` in a command."""
-    return argument(name, value) if value else argument(f"{name}=", flag=f"--{name}")
 
 
 def cite(table: Table, index: int) -> str:

@@ -9,14 +9,14 @@ import pandas as pd
 import pyproj
 
 from jaxinv.core.checks import one_of
-from jaxinv.core.errors import InputError, recording, warn
+from jaxinv.core.errors import InputError, argument, recording, warn
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io.geo import projection, units
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.observations import Field, read_stations
 from jaxinv.io.surveys.positions import Positions, find_positions, locate, unit_option
-from jaxinv.io.surveys.roles import cite, option
+from jaxinv.io.surveys.roles import cite
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
@@ -186,7 +186,7 @@ def read_survey(
         coordinates=(*plane, positions.upward[keep]),
         values=values[keep] * factor,
         sigma=None if errors is None else errors[keep],
-        lines=_labels(table.text(columns["line"])[keep]) if "line" in columns else None,
+        lines=table.identifiers(columns["line"], keep) if "line" in columns else None,
         longitude=degrees[0] if degrees else None,
         latitude=degrees[1] if degrees else None,
         crs=system,
@@ -240,7 +240,7 @@ def read_points(
     if model is None and not positions.plane:
         raise InputError(
             f"{table.name} gives longitudes and latitudes, but the model has no CRS. "
-            f"Give eastings and northings, or fit again with {option('crs')}."
+            f"Give eastings and northings, or fit again with {argument('--crs')}."
         )
     if model is not None and (planar or not positions.plane):
         source = stated if planar == bool(positions.plane) else None
@@ -278,7 +278,7 @@ def _columns(
     columns = dict(taken)
     for role, name in given.items():
         if name is not None and (role == "value" or name.lower() != "none"):
-            index = table.index(name, option(role))
+            index = table.index(name, f"--{role}")
             if role != "line" and (twin := next((key for key, at in columns.items() if at == index), None)):
                 raise InputError(f"{cite(table, index)} cannot be both {twin} and {role}.")
             columns[role] = index
@@ -292,17 +292,18 @@ def _columns(
 
     gradients, unclear = roles.gradients(table)
     if given["line"] is None:
-        remedy = f"{option('line')}, or pass {option('line', 'none')}"
+        remedy = f"{argument('--line')}, or pass {argument('line', 'none')}"
         choose("line", roles.named(table, "line"), "line", remedy)
     if "value" not in columns:
         found = roles.values(table, free(), kind) or roles.values(table, free(), None)
         found = found or gradients.get("g_zz") or [at for group in gradients.values() for at in group]
         if not found and len(found := roles.leftovers(table, free())) == 1:
             warn(f"{cite(table, found[0])}, the only column left, is taken as the value.")
-        choose("value", found, "measured value", option("value"))
+        choose("value", found, "measured value", argument("--value"))
     if given["sigma"] is None:
         found = roles.sigmas(table, free(), columns["value"])
-        choose("sigma", found, "standard error", f"{option('sigma')}, or pass {option('sigma', 'none')}")
+        remedy = f"{argument('--sigma')}, or pass {argument('sigma', 'none')}"
+        choose("sigma", found, "standard error", remedy)
     if names := [at for at in roles.named(table, "station") if at in free()]:
         columns["station"] = names[0]
     for name, found in gradients.items():
@@ -324,7 +325,7 @@ def _kind(
         raise InputError(f"{cite(table, index)} is a gradient. Head it g_zz, g_ez and so on.")
     if given and stated in _UNITS and stated != given:
         raise InputError(
-            f"{cite(table, index)} is in {table.unit(index)}, but {option('kind', given)} was given."
+            f"{cite(table, index)} is in {table.unit(index)}, but {argument('kind', given)} was given."
         )
     named = "gravity" if component else roles.kind(table, index)
     return given or named or ("gravity" if _absolute(values, 1.0) or _absolute(values, 0.1) else None)
@@ -368,16 +369,6 @@ def _sigma(
     if (wrong := np.flatnonzero((errors <= 0) & used)).size:
         raise InputError(
             f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[index]!r}: a standard error must "
-            f"be positive, not {errors[wrong[0]]:g}. Correct it, or pass {option('sigma', 'none')}."
+            f"be positive, not {errors[wrong[0]]:g}. Correct it, or pass {argument('sigma', 'none')}."
         )
     return errors
-
-
-def _labels(lines: np.ndarray) -> np.ndarray:
-    codes, names = pd.factorize(lines)
-    try:
-        numbers = np.array([float(name.replace(",", ".")) for name in names])
-    except ValueError:
-        return names.astype(str)[codes]
-    whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
-    return (numbers.astype(np.int64) if whole else names.astype(str))[codes]

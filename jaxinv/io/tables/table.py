@@ -78,11 +78,8 @@ class Table:
         self._body = ("\n".join(layout.lines) + "\n").encode("utf-8", "replace")
         step = max(1, len(layout.lines) * len(self.names) // (5000 if b"," in self._body else 300))
         sample = [cell.strip() for line in layout.lines[::step] for cell in line.split(SEP)]
-        self._fraction = _decimal_marks(sample, layout.delimiter)
-        declared = [
-            *text.hints().dummies,
-            *(m[1] for c in self.comments for m in _DECLARED_DUMMY.finditer(c)),
-        ]
+        self._fraction = _decimal_marks(sample, layout.delimiter, name)
+        declared = [*text.hints().dummies, *(d for c in self.comments for d in _DECLARED_DUMMY.findall(c))]
         self._blanks = cells.BLANKS | {word.strip().casefold() for word in text.hints().dummies}
         self._dummies = [text.to_float(word) for word in declared if cells.NUMBER.fullmatch(word)]
         stated = layout.units + [""] * (len(self.names) - len(layout.units))
@@ -192,6 +189,18 @@ class Table:
         """A column as the file spells it: an array of str objects."""
         index = self.index(column)
         return self._strings([index])[index].to_numpy(dtype=object)
+
+    def identifiers(self, index: int, keep: np.ndarray) -> np.ndarray:
+        """The rows `keep` of a column of labels: integers if every one is, else strings."""
+        if self._parsed[index].dtype == np.int64:  # which saves reading the table again as text
+            return self._parsed[index].to_numpy()[keep]
+        codes, names = pd.factorize(self.text(index)[keep])
+        try:
+            numbers = np.array([float(name.replace(",", ".")) for name in names])
+        except ValueError:
+            return names.astype(str)[codes]
+        whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+        return (numbers.astype(np.int64) if whole else names.astype(str))[codes]
 
     def frame(self) -> pd.DataFrame:
         """Every column as the file spells it, to pass through to an output."""
@@ -312,7 +321,7 @@ class Table:
         return 1.0
 
 
-def _decimal_marks(sample: list[str], delimiter: str) -> dict[str, bool | None]:
+def _decimal_marks(sample: list[str], delimiter: str, name: str) -> dict[str, bool | None]:
     """For each mark, whether "1.234" or "1,234" is a fraction in this file; None if it cannot be told."""
     if (said := text.hints().decimal) is not None:
         return {".": said == "point", ",": said == "comma"}
@@ -323,6 +332,9 @@ def _decimal_marks(sample: list[str], delimiter: str) -> dict[str, bool | None]:
         return {".": True if "." in decimal else None, ",": True}
     if "." in decimal:
         return {".": True, ",": False if delimiter == "," else None}
+    if delimiter == ";" and (cell := next((c for c in sample if "." in c and cells.numeric(c)), None)):
+        remedy = f"If its point marks thousands, pass {text.hint('decimal', 'comma')}."
+        warn(f"{name}: {cell} is taken as a fraction. {remedy}")
     return {".": True, ",": True if delimiter == ";" else None}
 
 
