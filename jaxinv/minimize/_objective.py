@@ -32,6 +32,7 @@ class FlatProblem:
         function: What the iteration evaluates: the objective or, with `least_squares`, the residuals. Like
             `start`, `low` and `high`, it has no derivative with respect to what the user's function closes over.
         objective, bounds: The same with those derivatives, for `finish`.
+        x0, start: The user's start as a vector, and the nearest point within the bounds.
         unravel: Gives a vector the structure of the user's unknowns.
     """
 
@@ -44,8 +45,8 @@ class FlatProblem:
         if start.size == 0:
             raise InputError("The start x0 is empty.")
         self.bounds = flat_bounds(lower, upper, start)
-        start, (self.low, self.high) = stop_gradient((start, self.bounds))
-        self.start = start if lower is None and upper is None else jnp.clip(start, self.low, self.high)
+        self.x0, (self.low, self.high) = stop_gradient((start, self.bounds))
+        self.start = self.x0 if lower is None and upper is None else jnp.clip(self.x0, self.low, self.high)
 
         def flat(x: Array) -> Array:
             value = function(self.unravel(x))
@@ -55,7 +56,7 @@ class FlatProblem:
                 raise InputError(f"The objective must return one number, but its shape is {value.shape}.")
             return value.reshape(()).astype(x.dtype)
 
-        converted = closure_convert(flat, start)
+        converted = closure_convert(flat, self.x0)
         self.function = stop_gradient(converted)
         self.objective = Partial(_half_square, converted) if least_squares else converted
 

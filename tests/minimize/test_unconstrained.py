@@ -153,3 +153,15 @@ def test_bad_arguments():
         minimize.lbfgs(lambda x: x, np.ones(2))
     with pytest.raises(InputError, match="3 entries"):
         minimize.levenberg_marquardt(rosenbrock_residuals, np.ones(2), lower=np.ones(3))
+
+
+def test_a_bound_beside_the_start_does_not_shrink_the_cloud():
+    run = minimize.random_search(
+        lambda x: ((x - 2) ** 2).sum(), [0.0, 1.0], lower=1e-9, key=jax.random.key(0)
+    )
+    assert run.status == Status.OK and run.x == pytest.approx([2, 2], abs=1e-3)
+
+
+def test_newton_does_not_advise_the_variant_in_use():
+    with pytest.warns(JaxinvWarning, match=r"Try another x0\.$"):
+        minimize.newton(lambda x: x[0] ** 2 - x[1] ** 2, [1.0, 0.0])

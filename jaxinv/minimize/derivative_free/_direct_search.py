@@ -195,7 +195,7 @@ def random_search(
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
     problem = FlatProblem(function, x0, lower, upper)
-    objective, start, steps = problem.walled, problem.start, _first_steps(step, problem.start)
+    objective, start, steps = problem.walled, problem.start, _first_steps(step, problem.x0)
     negligible = step_test(steps, rtol)
 
     def advance(state: State) -> State:

@@ -75,7 +75,8 @@ def newton(
     first = State(start, objective(start), curvature(start) if variant == "kantorovich" else None)
     result = problem.solve(step, first, max_steps, history)
     if not traced(result) and result.status == Status.SINGULAR:
-        warn("newton met a saddle, a maximum or a singular Hessian. Try another x0, or variant='damped'.")
+        damped = "" if variant == "damped" else ", or variant='damped'"
+        warn(f"newton met a saddle, a maximum or a singular Hessian. Try another x0{damped}.")
     return result
 
 
