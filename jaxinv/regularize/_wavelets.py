@@ -130,7 +130,7 @@ def inverse_cwt(
 def _responses(n: int, scales: Any, wavelet: str, spacing: Any, dtype: Any) -> Array:
     """The spectra of the wavelets, on an axis long enough that nothing wraps around."""
     one_of(wavelet, _STEPPED | _SMOOTH, "wavelet")
-    a = jnp.asarray(all_positive(scales, "scales"), dtype).reshape(np.size(scales), 1)
+    a = jnp.asarray(all_positive(scales, "scales"), dtype).reshape(-1, 1)
     if not a.size:
         raise InputError("There are no scales.")
     spacing = jnp.asarray(all_positive(spacing, "spacing"), dtype)

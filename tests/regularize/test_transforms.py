@@ -1,5 +1,6 @@
 """Deconvolution, integral equations, differentiation and wavelets."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -104,3 +105,10 @@ def test_wavelets_against_quadrature_and_back(wavelet):
         expected, abs=2e-3 if wavelet in ("haar", "french-hat") else 1e-8
     )
     assert_allclose(regularize.inverse_cwt(transform, scales, wavelet=wavelet, spacing=0.05), f(t), atol=1e-6)
+
+
+def test_scales_may_be_a_list_of_traced_numbers():
+    def slope(pack):
+        return jax.grad(lambda a: regularize.cwt(jnp.arange(8.0), pack([a, 2 * a])).sum())(2.0)
+
+    assert slope(list) == pytest.approx(float(slope(jnp.stack))) == pytest.approx(35.81225, rel=1e-5)
