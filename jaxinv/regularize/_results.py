@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SAMPLED = 64  # sets of a batch that are searched for magnified noise; so few cost next to nothing
+_SEARCHED = 64  # the largest solutions of a batch are searched for magnified noise; so few cost little
 
 
 def _pictures() -> Any:
@@ -170,11 +170,14 @@ def explain_failure(result: Any, data: Any, rule: str = "", noise: Any = None, s
 
 def check_magnification(solution: Solution, data: Any, gain: Callable[[np.ndarray], np.ndarray]) -> None:
     """Warn of a solution that fits its data by cancellation. ``gain(|x|)`` are its data if nothing cancelled."""
-    x = np.asarray(solution.x).reshape(solution.status.size, -1)
-    x, data = (v[:: 1 + len(v) // _SAMPLED] for v in (x, np.asarray(data).reshape(-1, data.shape[-1])))
+    if not (count := solution.status.size):
+        return
+    largest = np.argpartition(-np.ravel(solution.norm), min(_SEARCHED, count) - 1)[:_SEARCHED]
+    data = np.broadcast_to(data, (*solution.status.shape, data.shape[-1]))
+    x, data = (np.asarray(v).reshape(count, -1)[largest] for v in (solution.x, data))
     with serial_blas():  # BLAS threads would go on spinning, and slow the caller's next solve by a third
-        rows = [np.einsum("ij,ij->i", v, v) for v in (gain(np.abs(x)), data)]
-    if np.nansum(rows[0]) / len(x) > 1e4 * np.nansum(rows[1]) / len(data) > 0:
+        uncancelled, measured = (np.nansum(np.einsum("ij,ij->i", v, v)) for v in (gain(np.abs(x)), data))
+    if uncancelled > 1e4 * measured > 0:
         warn(
             "The solution is over 100 times larger than the data call for, so it is probably magnified "
             "noise. Is the stated noise, or α, too small?"

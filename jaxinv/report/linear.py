@@ -32,8 +32,9 @@ def plot(
     name = "Solution" if "x" in result else "Bounds" if x.ndim == 1 else "Width of the bounds"
 
     def one_set(values: Any) -> np.ndarray:
-        shape = x.shape if np.shape(values)[-x.ndim :] == x.shape else np.shape(values)[-1:]
-        return np.broadcast_to(values, batch + shape)[at]
+        shape = np.shape(values)
+        own = x.shape if shape[-x.ndim :] == x.shape else shape[len(batch) :] or shape[-1:]
+        return np.broadcast_to(values, batch + own)[at]
 
     panels = {"Data": one_set(data)} if data is not None and predicted is None else {}
     panels |= {name: x} if kernel is None else {name: x, "Kernel": np.asarray(kernel)}

@@ -126,3 +126,18 @@ def test_every_result_shows_itself(result, title, dims, tmp_path):
     result.report(str(tmp_path / "page.html"), title="A <b>")
     page = (tmp_path / "page.html").read_text()
     assert "<img" in page and "A &lt;b&gt;" in page and "<td>OK</td>" in page
+
+
+def test_one_magnified_set_is_found_in_a_large_batch():
+    noise = np.where(np.arange(200) == 101, DELTA / 10, DELTA)
+    with pytest.warns(JaxinvWarning, match="magnified noise"):
+        regularize.tikhonov(A, DATA, noise=noise)
+
+
+def test_an_empty_batch_has_no_solutions():
+    assert regularize.tikhonov(TALL, np.zeros((0, 3)), alpha=1.0).x.shape == (0, 2)
+
+
+def test_data_of_another_shape_than_the_unknowns_are_drawn():
+    figure = regularize.Solution(CUBE[0], ONE, ONE, ONE, OK).plot(data=CUBE[0, :2, :3])
+    assert_array_equal(figure.axes[0].images[0].get_array(), CUBE[0, :2, :3])
