@@ -88,11 +88,13 @@ def solve(
         raise InputError("With --bounds and --operator-error, --order must be 0: it changes the norm.")
     with io.job(output, "solve", [matrix, data, *([prior] if prior else [])], force=force) as run:
         A, numbers = io.read_array(matrix).values, io.read_array(data, column, sigma=named)
+        if A.ndim != 2:
+            raise InputError(f"{matrix} must hold a matrix, but its shape is {A.shape}.")
         values = numbers.series(len(A))
         if named:
             options["sigma"] = levels["sigma"] = numbers.sigma
-        model = io.read_array(prior).vector(A.shape[-1]) if prior else None
-        log.info("Solving %d set(s) of %d data for %d unknowns", values.size // len(A), len(A), A.shape[-1])
+        model = io.read_array(prior).vector(A.shape[1]) if prior else None
+        log.info("Solving %d set(s) of %d data for %d unknowns", values.size // len(A), *A.shape)
         fit, band = solved(regularize.tikhonov, A, values, prior=model, **options), None
         run.summary.update(summary(fit, options, len(A)), data=len(A), unknowns=A.shape[1])
         if bounds:

@@ -22,6 +22,7 @@ DATA, DELTA = problems.noisy(A @ TRUTH, 1e-2)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", np.asfortranarray(A))
+    np.save("vector.npy", DATA)
     np.save("flat.npy", np.ones_like(A))
     np.savetxt("y.txt", DATA)
     np.savetxt("short.txt", [0.2, 0.5, 0.3])
@@ -96,6 +97,7 @@ def test_named_columns_with_errors_and_one_that_fails(cli):
         ("solve A.npy y.txt --sigma 1 --noise 1", 2, "not both"),
         ("solve A.npy y.txt --noise nan", 2, "--noise must be finite"),
         ("solve A.npy y.txt --sigma sd", 2, "no named columns"),
+        ("solve vector.npy y.txt --noise 1", 2, "vector.npy must hold a matrix"),
         ("solve A.npy short.txt --noise 1", 2, "needs 32 data"),
         ("solve A.npy y.txt --noise 1 --prior short.txt", 2, "must hold 32 values"),
         ("solve A.npy y.txt --noise 1 --bounds", 2, "needs --lower"),
