@@ -43,9 +43,8 @@ def _implicit_jvp(condition: Any, inverse: Any, primals: Any, tangents: Any) -> 
     }
 
     def moved(changed: dict[int, Array]) -> Array:
-        return condition(
-            solution, jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return condition(solution, jax.tree.unflatten(structure, merged))
 
     _, push = jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))
     _, jacobian = jax.linearize(lambda x: condition(x, parameters), solution)

@@ -57,25 +57,23 @@ def gmres(apply: Linear, b: Array, rtol: Any, cycles: Any = 1) -> tuple[Array, A
     size, most = norm(b), min(_BASIS, b.size)
 
     def extend(state: Any) -> Any:
-        k, length, basis, upper, turns = state
+        k, basis, upper, turns = state
         basis, column, rest = _arnoldi_step(basis, k, apply(basis[k]))
         column = dot(turns, column)  # Givens rotations keep the Hessenberg matrix triangular
         pivot = jnp.hypot(column[k], rest)
         c, s = safe_divide(column[k], pivot, 1), safe_divide(rest, pivot)
-        turns = (
-            turns.at[k].set(c * turns[k] + s * turns[k + 1]).at[k + 1].set(c * turns[k + 1] - s * turns[k])
-        )
+        this, following = turns[k], turns[k + 1]
+        turns = turns.at[k].set(c * this + s * following).at[k + 1].set(c * following - s * this)
         upper = upper.at[:, k].set(column.at[k].set(pivot))
-        return k + 1, length, basis, upper, turns
+        return k + 1, basis, upper, turns
 
     def cycle(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, x, residual = state
         length, eye = norm(residual), jnp.eye(most + 1, dtype=b.dtype)
         basis = jnp.zeros((most + 1, b.size), b.dtype).at[0].set(safe_divide(residual, length))
-        k, _, basis, upper, turns = lax.while_loop(
-            lambda s: (s[0] < most) & (s[1] * jnp.abs(s[4][s[0], 0]) > rtol),
-            extend,
-            (jnp.int32(0), length, basis, eye, eye),
+        first = jnp.int32(0), basis, eye, eye
+        k, basis, upper, turns = lax.while_loop(
+            lambda s: (s[0] < most) & (length * jnp.abs(s[3][s[0], 0]) > rtol), extend, first
         )
         reached = jnp.where(jnp.arange(most + 1) < k, length * turns[:, 0], 0)
         x = x + dot(jax.scipy.linalg.solve_triangular(upper, reached), basis)

@@ -25,9 +25,8 @@ def closure_convert(function: Callable[..., Any], *examples: Any) -> Partial:
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
 
     def call(constants: list[Array], *arguments: Any) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-        )
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, outputs)
 
     return Partial(call, [jnp.asarray(constant) for constant in closed.consts])
 
@@ -40,7 +39,5 @@ def as_linear(operator: Any, like: Array, name: str = "A") -> Partial:
         return closure_convert(operator, like)
     matrix = floating(operator)
     if matrix.ndim != 2 or matrix.shape[1] != like.shape[0]:
-        raise InputError(
-            f"{name} must be a matrix with {like.shape[0]} columns, but its shape is {matrix.shape}."
-        )
+        raise InputError(f"{name} must be a matrix with {len(like)} columns, not of shape {matrix.shape}.")
     return Partial(dot, matrix.astype(like.dtype))

@@ -13,8 +13,7 @@ def inner(a: Array, b: Array) -> Array:
 
 def norm(a: Array) -> Array:
     """The Euclidean norm of all entries, with a zero derivative at zero."""
-    square = inner(a, a)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return safe_sqrt(inner(a, a))
 
 
 def safe_divide(a: Any, b: Any, otherwise: Any = 0) -> Array:

@@ -15,6 +15,7 @@ BELOW, ABOVE = -2, -3
 """The function is still positive at the lower end of the span, or still negative at the upper end."""
 
 _MAX_STEPS = 100
+_STRIDE = 4.0
 
 
 class Root(NamedTuple):
@@ -32,10 +33,9 @@ def find_root(
     tolerance: Any,
     known: tuple[Array, Array] | None = None,
     first_slope: Any = jnp.nan,
-    stride: float = 4.0,
     loose: bool = False,
 ) -> Root:
-    """Secant steps of at most `stride`, with bisection once they stall inside a bracket.
+    """Secant steps of limited length, with bisection once they stall inside a bracket.
 
     ``function(t, carry)`` returns its value and a new carry, such as a solution to start from; a NaN value
     ends the search. It is traced once. The carry returned belongs to t. To begin well, give another point
@@ -55,11 +55,11 @@ def find_root(
         usable = (slope > 0) & jnp.isfinite(slope)
         bracketed = jnp.isfinite(right - left)
         inside = usable & (t + secant > left) & (t + secant < right) & (jnp.abs(secant) < older_move / 2)
-        blind = -jnp.sign(value) * jnp.where(jnp.isnan(before), stride / 4, stride)
+        blind = -jnp.sign(value) * jnp.where(jnp.isnan(before), _STRIDE / 4, _STRIDE)
         move = jnp.where(
             bracketed,
             jnp.where(inside, secant, (left + right) / 2 - t),
-            jnp.where(usable, jnp.clip(secant, -stride, stride), blind),
+            jnp.where(usable, jnp.clip(secant, -_STRIDE, _STRIDE), blind),
         )
         level = jnp.abs(value) <= 4 * epsilon(start)
         settled = usable & (jnp.abs(secant) <= resolution)

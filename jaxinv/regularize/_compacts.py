@@ -1,4 +1,4 @@
-"""What needs no α: the pseudo-solution and, on compact sets, quasi-solutions and bounds on their error."""
+"""Solutions on compact sets, which need no α, and bounds on their error."""
 
 import jax
 import jax.numpy as jnp
@@ -23,30 +23,6 @@ from jaxinv.regularize._tikhonov import tikhonov
 from jaxinv.regularize.solvers._box import member_by_member
 from jaxinv.regularize.solvers._polytope import inequalities
 from jaxinv_kernels.arrays import dot
-
-
-@traceable
-def pseudo_solution(
-    A: Operator,
-    data: ArrayLike,
-    *,
-    prior: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    shape: Shape = None,
-) -> Solution:
-    """The normal pseudo-solution: of all least-squares solutions, the one nearest to `prior` (or to zero).
-
-    Its ``misfit`` is the incompatibility measure μ, the least misfit that any x can reach. Singular values at
-    the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured
-    data. Derivatives assume that the rank stays the same.
-
-    Args:
-        A, data, prior, weights, shape: As for `tikhonov`.
-
-    Returns:
-        The solution, with an `alpha` of zero.
-    """
-    return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
 
 
 @traceable

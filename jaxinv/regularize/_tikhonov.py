@@ -1,4 +1,4 @@
-"""Tikhonov regularization."""
+"""Tikhonov regularization, and the pseudo-solution that is its limit as α falls to zero."""
 
 import functools
 import math
@@ -141,6 +141,30 @@ def tikhonov(
         if not callable(A) and (alpha is None or np.size(alpha) == 1):  # a path of α spans bad ones too
             check_magnification(solution, problem.data, lambda x: x @ np.abs(problem.operator).T)
     return solution
+
+
+@traceable
+def pseudo_solution(
+    A: Operator,
+    data: ArrayLike,
+    *,
+    prior: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    shape: Shape = None,
+) -> Solution:
+    """The normal pseudo-solution: of all least-squares solutions, the one nearest to `prior` (or to zero).
+
+    Its ``misfit`` is the incompatibility measure μ, the least misfit that any x can reach. Singular values at
+    the level of rounding count as zero. It is unstable for an ill-posed problem: use `tikhonov` on measured
+    data. Derivatives assume that the rank stays the same.
+
+    Args:
+        A, data, prior, weights, shape: As for `tikhonov`.
+
+    Returns:
+        The solution, with an `alpha` of zero.
+    """
+    return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
 
 
 def _direct(problem: Problem, method: str, preconditioner: Any) -> bool:
