@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxinv.core.errors import InputError, argument
+from jaxinv.core.errors import InputError
 from jaxinv.io import text
 
 _RESERVED = ("jobs.csv", "report.html", "summary.json")
@@ -56,7 +56,7 @@ def collect(
         if source.lower().endswith(".toml") and not os.path.isdir(source):
             jobs += _manifest(Path(source), command, options, out, commands)
         else:
-            output = _lookup(command, options, commands, argument("command")).output
+            output = _lookup(command, options, commands, "--command").output
             files = _expand(source, Path.cwd(), out)
             jobs += [Job("", command, (file,), tuple(options), os.getcwd(), output) for file in files]
     return _assign_names(list(dict.fromkeys(jobs)))

@@ -14,7 +14,7 @@ from urllib.parse import quote
 from jaxinv.batch import _cluster
 from jaxinv.batch._jobs import Command, Job, collect, stages
 from jaxinv.batch._store import Outcome, Settings, execute, finished, read_json
-from jaxinv.core.errors import InputError, argument, log
+from jaxinv.core.errors import InputError, log
 from jaxinv.core.files import locked, sweep
 from jaxinv.core.types import PathLike
 from jaxinv.io import output
@@ -39,7 +39,8 @@ def run(
 ) -> "pd.DataFrame":
     """Run a command on many files, or the jobs of a manifest, and resume where an earlier run stopped.
 
-    A job that fails does not raise or stop the others: the table gives its cause.
+    A job that fails does not raise or stop the others: the table gives its cause. Jobs are command lines, so
+    messages name arguments as `jaxinv batch` spells them: --force for `force`, and -o for `output`.
 
     Args:
         sources: Folders, files, globs or TOML manifests.
@@ -55,15 +56,15 @@ def run(
         The content of jobs.csv, with a row for each job. Its "status" is "ok" or "failed".
     """
     if workers and scheduler:
-        raise InputError(
-            f"Pass {argument('workers')} or {argument('scheduler')}, not both: a scheduler brings its own workers."
-        )
+        raise InputError("Pass --workers or --scheduler, not both: a scheduler brings its own workers.")
     # A job is a command line. The commands lie above this package, so they are loaded by name.
-    program = importlib.import_module("jaxinv.cli._app")
+    program, devices = map(importlib.import_module, ("jaxinv.cli._app", "jaxinv.cli._device"))
     commands = {name: Command(*facts) for name, facts in program.job_commands().items()}
     names = [os.fspath(name) for name in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     settings = Settings(Path(output).resolve(), program.run_captured, device, force)
     jobs = collect(names, command, [str(word) for word in options], settings.out, commands)
+    if not (workers or scheduler) and devices.choose(device).platform == "cpu" and device == "auto":
+        log.info(devices.FALLBACK)
     outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0)
     log.info("%(done)d done, %(kept)d kept from an earlier run, %(failed)d failed.", _totals(outcomes))
     import pandas as pd
@@ -116,9 +117,7 @@ def _prepare_folder(out: Path, force: bool) -> None:
     force |= any(out.glob("*/job.json"))  # a batch that was killed while it replaced its table
     for name in ("summary.json", "jobs.csv", "report.html"):
         if (out / name).exists() and not force:
-            raise InputError(
-                f"{out / name} exists, and is no batch's. Pass {argument('force', True)} to replace it."
-            )
+            raise InputError(f"{out / name} exists, and is no batch's. Pass --force to replace it.")
 
 
 def _run_here(jobs: list[Job], settings: Settings) -> Iterator[Outcome]:

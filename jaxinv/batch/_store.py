@@ -13,7 +13,6 @@ from typing import Any
 
 from jaxinv import __version__
 from jaxinv.batch._jobs import Job
-from jaxinv.core.errors import argument
 from jaxinv.core.files import staging, uninterrupted
 from jaxinv.io import text
 from jaxinv.io.tables import gdf2
@@ -103,9 +102,7 @@ def _execute(job: Job, settings: Settings) -> Outcome:
         return Outcome(job, "failed", f"The worker cannot see {settings.out}: workers must share its disk.")
     earlier = read_json(folder / RECORD)
     if folder.exists() and not (folder.is_dir() and (earlier or settings.force or not any(folder.iterdir()))):
-        return Outcome(
-            job, "failed", f"{folder} exists, and is no batch's. Move it, or pass {argument('force', True)}."
-        )
+        return Outcome(job, "failed", f"{folder} exists, and is no batch's. Move it, or pass --force.")
     start, digest = time.perf_counter(), fingerprint(job)
     with staging(settings.out) as work, contextlib.chdir(job.base):
         new = work / job.name

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from jaxinv import InputError
-from jaxinv.cli._device import FALLBACK, Device, choose
-from jaxinv.cli._options import Output, log
+from jaxinv.cli._device import Device
+from jaxinv.cli._options import Output
 
 SETTINGS = {"ignore_unknown_options": True}  # they are the jobs' options
 
@@ -44,8 +44,6 @@ def batch(
     first = next((at for at, word in enumerate(sources) if word.startswith("-")), len(sources))
     if not first:
         raise InputError(f"Name the folder, files or manifest before the jobs' options ({sources[0]}).")
-    if not (workers or scheduler) and choose(device).platform == "cpu" and device == "auto":
-        log.info(FALLBACK)
     where = {"workers": workers, "scheduler": scheduler, "device": device}
     jobs = run(sources[:first], output, command=command, options=sources[first:], force=force, **where)
     if (jobs.status == "failed").any():

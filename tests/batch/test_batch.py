@@ -194,3 +194,22 @@ def test_dask_matches_a_local_run_though_workers_die(tmp_path):
     assert statuses(remote) == statuses(local)
     assert [outcome.figures for outcome in remote.values()] == [outcome.figures for outcome in local.values()]
     assert not list(tmp_path.glob("remote/.jaxinv*"))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["nothing"], "Error: nothing matches no data file."),
+        (["examples/data/survey.csv", "--command", "fi"], "Error: --command: 'fi' is not one of"),
+        (["nothing", "--workers", "1", "--scheduler", "x"], "Error: Pass --workers or --scheduler"),
+    ],
+)
+def test_a_refusal_is_the_only_message_and_names_flags(cli, examples, words, message):
+    result = cli("batch", *words, "-o", "out")
+    assert result.code == 2 and result.err.startswith(message)
+
+
+def test_a_foreign_table_is_refused_with_the_flag(cli, examples):
+    Path("out").mkdir()
+    Path("out/jobs.csv").touch()
+    assert "Pass --force" in cli("batch", "examples/data/survey.csv", "-o", "out").err
