@@ -34,7 +34,7 @@ class Model(Posterior, InversionResult):
     """An equivalent layer that `fit` made: one field, harmonic above its planes, with its standard error.
 
     Of several columns of values, or of a batch from `jax.vmap`, `plot`, `report`, `describe` and `tables` show
-    the first.
+    the first, with a warning. Of a model from `load` they count and show the fitted points, not the readings.
 
     Attributes:
         parameters: The depths, weights and noise. Pass them to `fit` to solve again without choosing.
@@ -205,8 +205,9 @@ class Model(Posterior, InversionResult):
         """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines"."""
         from jaxinv.fields import _tables
 
-        found = self._first._residuals
-        readings = {"residuals": _tables.readings(self._first, found, self._survey)}
+        first = self._first
+        found = first._residuals
+        readings = {"residuals": _tables.readings(first, found, self._survey)}
         return readings | ({"lines": _tables.lines(found)} if found.lines else {})
 
     def describe(self, grid: "xr.Dataset | None" = None) -> dict[str, Any]:
@@ -235,8 +236,10 @@ class Model(Posterior, InversionResult):
         """
         from jaxinv.fields._report import maps
 
-        return maps(self._first, self._first._residuals, self._drawn(grid))
+        first = self._first
+        return maps(first, first._residuals, first._drawn(grid))
 
+    @self_checked
     def report(
         self, path: PathLike, *, grid: "xr.Dataset | bool" = True, facts: Mapping[str, Any] | None = None
     ) -> None:
@@ -250,7 +253,7 @@ class Model(Posterior, InversionResult):
         from jaxinv.fields._report import report
 
         first, summary = self._first, self.describe() | dict(facts or {})
-        report(first, first._residuals, self._drawn(grid), summary, self._survey, self.warnings).write(path)
+        report(first, first._residuals, first._drawn(grid), summary, self._survey, self.warnings).write(path)
 
     def to_xarray(self) -> "xr.Dataset":
         """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""
@@ -273,7 +276,7 @@ class Model(Posterior, InversionResult):
         return _files.project_points(coordinates, crs, self.crs, self._origin, self._data.stations[:2])
 
     def _drawn(self, grid: Any) -> Any:
-        return self._first.grid() if grid is True else None if grid is False else grid
+        return self.grid() if grid is True else None if grid is False else grid
 
     @functools.cached_property
     def _residuals(self) -> Residuals:
@@ -282,6 +285,8 @@ class Model(Posterior, InversionResult):
     @property
     def _first(self) -> "Model":
         """The first member of a batch and its first column, in float64 NumPy arrays."""
+        if (count := np.size(self.status)) > 1:
+            warn(f"The model holds {count} fits (columns of values, or a batch). Only the first is shown.")
         single = self._origin.ndim == 1 and not self._metadata.columns
         return self if single and isinstance(self._coefficients, np.ndarray) else self._extracted
 

@@ -117,8 +117,14 @@ def test_columns_and_batches_show_their_first_and_survive_a_file(tmp_path, x64):
         several.save(tmp_path / "m.nc")
         for shown in (several, fields.load(tmp_path / "m.nc")):
             assert "fitted_points=40, status=2 of 2 OK" in repr(shown)
-            assert shown.describe()["rms_misfit"] == pytest.approx(expected)
-        assert several.plot(grid=False).axes[0].collections[0].get_array().data == pytest.approx(values[0])
+            with pytest.warns(JaxinvWarning, match="2 fits.*Only the first"):
+                assert shown.describe()["rms_misfit"] == pytest.approx(expected)
+        with pytest.warns(JaxinvWarning, match="Only the first"):
+            dots = several.plot(grid=False).axes[0].collections[0]
+        assert dots.get_array().data == pytest.approx(values[0])
+    with pytest.warns(JaxinvWarning, match="Only the first"):
+        batch.report(tmp_path / "r.html", grid=False)
+    assert "Only the first" in (tmp_path / "r.html").read_text()
 
 
 def test_changing_the_residuals_leaves_the_model_alone(model):
