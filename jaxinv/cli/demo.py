@@ -35,8 +35,9 @@ def demo(
         io.write_csv(run.path("survey.csv"), dict(zip(header, (*made.coordinates, made.values))))
         model = fields.fit(io.read_survey(run.path("survey.csv"), crs="local"), misfit=noise, control=control)
         grid = model.grid()
-        run.summary.update(made.errors(model, grid), true_noise=made.noise)
-        write_results(run, model, grid, report=not no_report)
+        errors = made.errors(model, grid)
+        run.summary.update(errors, true_noise=made.noise)
+        write_results(run, model, grid, report=not no_report, facts=errors)
         log.info(
             "RMS error against the true field: %(rms_error_at_stations).3f mGal at the stations and "
             "%(rms_error_on_grid).3f on the grid; the noise is %(true_noise)g",

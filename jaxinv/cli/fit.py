@@ -114,7 +114,7 @@ def fit(
         write_results(run, model, grid, report=not no_report)
 
 
-def write_results(run: Any, model: Any, grid: Any, *, report: bool) -> None:
+def write_results(run: Any, model: Any, grid: Any, *, report: bool, facts: Any = None) -> None:
     """Write the summary, model.nc, the tables, grid.nc and the report of a fit."""
     from jaxinv import io
 
@@ -126,4 +126,4 @@ def write_results(run: Any, model: Any, grid: Any, *, report: bool) -> None:
     if grid is not None:
         io.write_grid(run.path("grid.nc"), grid)
     if report:
-        model.report(run.path("report.html"), grid=False if grid is None else grid, facts=run.summary)
+        model.report(run.path("report.html"), grid=False if grid is None else grid, facts=facts)

@@ -39,6 +39,7 @@ def report(
     residuals: Residuals,
     grid: Any,
     summary: Mapping[str, Any],
+    extra: Mapping[str, Any],
     survey: Any,
     warnings: Iterable[str],
 ) -> Page:
@@ -49,7 +50,7 @@ def report(
         page.text(note)
     facts = {title.format(unit): summary[k] for k, title in _FACTS.items() if summary.get(k) is not None}
     dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
-    page.facts(facts | dropped)
+    page.facts(facts | dropped | {_FACTS[k].format(unit) if k in _FACTS else k: v for k, v in extra.items()})
     page.heading("Maps")
     caption = "The stations and the fit. Colours span the middle 99 % of values."
     page.figure(maps(model, residuals, grid), caption)

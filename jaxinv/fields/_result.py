@@ -248,12 +248,13 @@ class Model(Posterior, InversionResult):
         Args:
             path: The file to write.
             grid: As for `plot`.
-            facts: More for the table of facts, such as `SyntheticSurvey.errors`.
+            facts: More rows for the table of facts, by name, such as `SyntheticSurvey.errors`.
         """
         from jaxinv.fields._report import report
 
-        first, summary = self._first, self.describe() | dict(facts or {})
-        report(first, first._residuals, first._drawn(grid), summary, self._survey, self.warnings).write(path)
+        first = self._first
+        shown = first, first._residuals, first._drawn(grid)
+        report(*shown, self.describe(), facts or {}, self._survey, self.warnings).write(path)
 
     def to_xarray(self) -> "xr.Dataset":
         """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""

@@ -101,8 +101,9 @@ def test_a_saved_model_predicts_plots_and_reports(model, tmp_path):
         repr(loaded) == "Model(field_name='gravity disturbance', unit='mGal', fitted_points=499, status=OK)"
     )
     np.testing.assert_array_equal(loaded.predict(on_map(POINTS)), model.predict(on_map(POINTS)))
-    loaded.report(tmp_path / "r.html")
+    loaded.report(tmp_path / "r.html", facts={"Meter": "CG-6", "rms_error_on_grid": 0.25})
     page = (tmp_path / "r.html").read_text()
+    assert "Meter</th><td>CG-6" in page and "on the grid (mGal)</th><td>0.25" in page
     assert "dropped 1 row" in page and "UTM zone 35S" in page and page.count("data:image/png") == 2
     titles = [axes.get_title() for axes in model.plot().axes[:4]]
     assert titles == ["Stations: gravity disturbance", "Field at 200 m", "Standard error", "Residuals"]
