@@ -12,6 +12,7 @@ from jaxinv.batch._sweep import sweep
 from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.precision import convenient
+from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status, failure
 from jaxinv.core.types import ArrayLike
 
@@ -70,7 +71,7 @@ def sweep_survey(
             warn(f"The best {name} is at an end of its range. Widen {argument(name)}.")
     facts = {"field": survey.field_name, "stations": count, "withheld": int(held.sum())}
     optimum = {f"best_{name}": float(best[name]) for name in (*axes, "withheld_rms")}
-    return Sweep(result, tuple(axes), facts | optimum)
+    return with_warnings(Sweep(result, tuple(axes), facts | optimum), survey.warnings)
 
 
 @convenient

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxinv.core.checks import check_metres, coordinate_axes, finite, one_of
-from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.errors import InputError, argument, log, recording, warn
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import PathLike
@@ -48,7 +48,8 @@ def reduce(
             slab's, which gives the complete Bouguer anomaly.
 
     Returns:
-        The survey with the reduced `values` in mGal, and with `reduction`, `field_name` and `notes` to match.
+        The survey with the reduced `values` in mGal, and with `reduction`, `field_name`, `notes` and `warnings`
+        to match.
 
     Example:
         >>> from jaxinv import fields, io
@@ -75,7 +76,12 @@ def reduce(
         return dataclasses.replace(survey, reduction="none", field_name=name)
     if not 0 < density < 25_000 or (density < 25 and method == "bouguer"):
         raise InputError(f"{argument('density')} must be in kg/m³, such as 2670, not {density:g}.")
+    with recording() as messages:
+        reduced = _reduce_gravity(survey, method, density, terrain)
+    return dataclasses.replace(reduced, warnings=(*survey.warnings, *messages))
 
+
+def _reduce_gravity(survey: "Survey", method: str | None, density: float, terrain: Any) -> "Survey":
     values, height, notes = survey.values, survey.coordinates[2], []
     absolute = _is_absolute(values)
     method, name = method or ("disturbance" if absolute else "none"), "gravity disturbance"

@@ -39,7 +39,7 @@ class Model(Posterior, InversionResult):
     Attributes:
         parameters: The depths, weights and noise. Pass them to `fit` to solve again without choosing.
         status: A `jaxinv.Status` code for each column of values. Always OK outside JAX transformations.
-        warnings: What reading and fitting the survey warned of.
+        warnings: What reading, reducing and fitting the survey warned of.
     """
 
     _shown = ("field_name", "unit", "fitted_points", "status")

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -123,3 +124,8 @@ def test_points_that_fail_are_warned_of():
 def test_bad_grids(parameters, message):
     with pytest.raises(InputError, match=message):
         sweep(wave, parameters)
+
+
+def test_a_survey_sweep_keeps_the_warnings_of_its_survey():
+    survey = dataclasses.replace(io.read_survey(SAMPLES / "survey.csv"), warnings=("A row was dropped.",))
+    assert batch.sweep_survey(survey, depth=[1000], damping=[1e-3]).warnings == survey.warnings

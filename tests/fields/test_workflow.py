@@ -254,3 +254,10 @@ def test_python_gives_what_the_demo_gives(cli, tmp_path):
 def test_importing_fields_loads_nothing_heavy():
     code = "import sys, jaxinv.fields; assert not {'pandas', 'xarray', 'pyproj', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_warnings_of_a_reduction_stay_with_the_model(survey):
+    with pytest.warns(JaxinvWarning, match="not absolute gravity"):
+        reduced = fields.reduce(dataclasses.replace(survey, values=np.delete(VALUES, 7)), "disturbance")
+    read, taken = fields.fit(reduced, parameters=FIXED).warnings
+    assert "dropped 1 row" in read and "not absolute gravity" in taken
