@@ -131,7 +131,7 @@ def sweep_aerosol(
     """Sweep the refractive index of an aerosol retrieval, and take medians over the spectra.
 
     Args:
-        spectra: From `io.read_spectra`.
+        spectra: From `io.read_spectra` or `aerosol.prepare`.
         real, imag: Values of the two parts of the refractive index.
         method: As for `aerosol.retrieve`.
         noise: The standard error of an optical depth. By default the file's, or that of `aerosol.retrieve`.
@@ -139,6 +139,7 @@ def sweep_aerosol(
     Returns:
         The median volumes, radius, misfit and distribution at each point, and the share of good retrievals.
     """
+    spectra = jaxinv.aerosol.prepare(spectra)
     axes = {"real": finite(real, "real").ravel(), "imag": finite(imag, "imag").ravel()}
     if ((axes["real"] < 1.01) | (axes["real"] > 10)).any():
         raise InputError(f"{argument('real')} must lie between 1.01 and 10.")

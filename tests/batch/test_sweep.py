@@ -129,3 +129,9 @@ def test_bad_grids(parameters, message):
 def test_a_survey_sweep_keeps_the_warnings_of_its_survey():
     survey = dataclasses.replace(io.read_survey(SAMPLES / "survey.csv"), warnings=("A row was dropped.",))
     assert batch.sweep_survey(survey, depth=[1000], damping=[1e-3]).warnings == survey.warnings
+
+
+def test_total_optical_depths_are_not_swept_as_aerosol():
+    totals = dataclasses.replace(io.read_spectra(SAMPLES / "photometer.csv"), total=True)
+    with pytest.raises(InputError, match="holds total optical depths"):
+        batch.sweep_aerosol(totals, real=[1.45], imag=[0.01])
