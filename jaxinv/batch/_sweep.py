@@ -101,9 +101,9 @@ def sweep(
             result.coords[name] = np.arange(len(values))
             own = [f"{name}_axis{axis}" for axis in range(values.ndim - 1)]
             result.coords[f"{name}_values"] = (name, *own), values
-    codes = result["status"].values if "status" in result else np.zeros(0)
-    if np.isin(codes, list(Status)).all() and (message := failure(codes, "The sweep")):
-        warn(message)
+    codes = np.asarray(result.data_vars.get("status", 0))
+    if codes.dtype.kind == "i" and np.isin(codes, list(Status)).all() and codes.any():
+        warn(str(failure(codes, "The sweep")))
     elif names := [str(name) for name, array in result.data_vars.items() if array.isnull().any()]:
         warn(f"The sweep gives NaN for {', '.join(names)} at some points.")
     if plot is not None:

@@ -27,7 +27,7 @@ def withhold(count: int, lines: Any, seed: int) -> np.ndarray:
     """A random fifth of the stations, or of the lines: readings along a line share their errors."""
     groups = np.arange(count) if lines is None else np.unique(lines, return_inverse=True)[1]
     if groups.max() < 4:
-        remedy = argument("lines=None", flag="--line none")
+        remedy = argument("line='none' to read_survey", flag="--line none")
         raise InputError(f"Validation needs at least 5 stations, or 5 lines. To ignore lines, pass {remedy}.")
     return np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % 5 == 4
 

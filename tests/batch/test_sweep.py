@@ -135,3 +135,11 @@ def test_total_optical_depths_are_not_swept_as_aerosol():
     totals = dataclasses.replace(io.read_spectra(SAMPLES / "photometer.csv"), total=True)
     with pytest.raises(InputError, match="holds total optical depths"):
         batch.sweep_aerosol(totals, real=[1.45], imag=[0.01])
+
+
+@pytest.mark.filterwarnings("error::jaxinv.JaxinvWarning")
+def test_only_status_codes_count_as_failures():
+    assert sweep(lambda a: {"status": a > 0}, {"a": [1.0, 2.0]}).status.all()
+    assert sweep(lambda status: 2 * status, {"status": [1, 2]}).value.values.tolist() == [2, 4]
+    with pytest.warns(JaxinvWarning, match="failed for 1 of 2"):
+        sweep(lambda a: {"status": a}, {"a": [0, 1]})
