@@ -8,8 +8,10 @@ import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
+
+import pandas as pd
 
 from jaxinv.batch import _cluster
 from jaxinv.batch._jobs import Command, Job, collect, stages
@@ -18,9 +20,6 @@ from jaxinv.core.errors import InputError, log
 from jaxinv.core.files import locked, sweep
 from jaxinv.core.types import PathLike
 from jaxinv.io import output
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _STARTED = ".started"
 _FIXED_COLUMNS = ("job", "status", "resumed", "command", "input", "seconds", "warnings", "message")
@@ -36,7 +35,7 @@ def run(
     scheduler: str | None = None,
     device: str = "auto",
     force: bool = False,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Run a command on many files, or the jobs of a manifest, and resume where an earlier run stopped.
 
     A job that fails does not raise or stop the others: the table gives its cause. Jobs are command lines, so
@@ -67,8 +66,6 @@ def run(
         log.info(devices.FALLBACK)
     outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0)
     log.info("%(done)d done, %(kept)d kept from an earlier run, %(failed)d failed.", _totals(outcomes))
-    import pandas as pd
-
     return pd.DataFrame(map(_row, outcomes))
 
 
@@ -150,8 +147,6 @@ def _totals(outcomes: list[Outcome]) -> dict[str, int]:
 
 
 def _write_table(outcomes: list[Outcome], settings: Settings, sources: Sequence[str]) -> None:
-    import pandas as pd
-
     failures = {outcome.job.name: outcome.message for outcome in outcomes if outcome.status == "failed"}
     with output.job(settings.out, "batch", [Path(source) for source in sources], force=True) as run:
         run.summary.update(_totals(outcomes), failures=failures)

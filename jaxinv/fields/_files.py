@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
     from jaxinv.io.surveys.survey import Survey
 
-BOUGUER_DENSITY = 2670.0
 _SLAB = 2 * np.pi * 6.6743e-11 * 1e5  # mGal for each metre of a slab of 1 kg/m³
 _REMEDY = "For longitudes and latitudes pass crs='EPSG:4326', and for metres crs='local'."
 
@@ -32,7 +31,7 @@ def reduce(
     survey: "Survey",
     method: str | None = None,
     *,
-    density: float = BOUGUER_DENSITY,
+    density: float = 2670.0,
     terrain: "PathLike | xr.DataArray | None" = None,
 ) -> "Survey":
     """Reduce the gravity of a survey to a disturbance (a free-air anomaly) or to a Bouguer anomaly.

@@ -206,9 +206,8 @@ class Model(Posterior, InversionResult):
         from jaxinv.fields import _tables
 
         first = self._first
-        found = first._residuals
-        readings = {"residuals": _tables.readings(first, found, self._survey)}
-        return readings | ({"lines": _tables.lines(found)} if found.lines else {})
+        readings = {"residuals": _tables.readings(first, first._residuals, self._survey)}
+        return readings | ({"lines": _tables.lines(first._residuals)} if first._residuals.lines else {})
 
     def describe(self, grid: "xr.Dataset | None" = None) -> dict[str, Any]:
         """The facts of summary.json: how the survey was read and reduced, the misfits and the parameters.

@@ -15,7 +15,6 @@ from jaxinv.linalg.vectors import rms
 if TYPE_CHECKING:
     import xarray as xr
 
-NOISE = 0.04  # mGal
 _SIDE, _RELIEF = 60e3, 3e3
 
 
@@ -35,7 +34,7 @@ class SyntheticSurvey:
     values: np.ndarray
     prisms: np.ndarray
     density: np.ndarray
-    noise: float = NOISE
+    noise: float = 0.04
 
     __repr__ = short_repr
 
@@ -83,4 +82,4 @@ def synthetic_survey(count: int = 6000, seed: int = 0) -> SyntheticSurvey:
         groups.append(np.stack([*sides, top - width * rng.uniform(0.5, 1, 7), top], axis=1))
     density = rng.uniform(150, 400, 14) * rng.choice([1, 1, -1], 14)
     exact = SyntheticSurvey(coordinates, np.zeros(count), np.concatenate(groups), density)
-    return dataclasses.replace(exact, values=exact.truth(coordinates) + rng.normal(0, NOISE, count))
+    return dataclasses.replace(exact, values=exact.truth(coordinates) + rng.normal(0, exact.noise, count))
