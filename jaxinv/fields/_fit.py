@@ -227,16 +227,14 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
     values = jnp.where(known, data.values, jnp.nan)
     prior = place(fixed, stations.up, metadata.kinds)
     movable = traced(stations, fixed)
-    if metadata.solver == "fast" or (
-        metadata.solver == "auto" and count > _system.DENSE_LIMIT and not movable
-    ):
+    if metadata.solver == "auto":
+        metadata = metadata._replace(solver="dense" if movable or count <= _system.DENSE_LIMIT else "fast")
+    if metadata.solver == "fast":
         if movable or dtype != np.float64:
             raise InputError("The fast solver is traceable in the values alone, and needs jax.enable_x64.")
-        metadata = metadata._replace(solver="fast")
         coefficients, status = Solver(prior, stations).traceable(prior, stations, values)
     else:
         _dense.check(count)
-        metadata = metadata._replace(solver="dense")
         coefficients, status = _dense.solve(prior, stations, values)
     # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
     good = status == Status.OK
