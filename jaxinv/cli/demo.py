@@ -1,5 +1,6 @@
 """jaxinv demo: the main job on a generated survey whose true field is known."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -33,7 +34,8 @@ def demo(
         made = fields.synthetic_survey(stations, seed)
         header = ("easting_m", "northing_m", "height_m", "gravity_mgal")
         io.write_csv(run.path("survey.csv"), dict(zip(header, (*made.coordinates, made.values))))
-        model = fields.fit(io.read_survey(run.path("survey.csv"), crs="local"), misfit=noise, control=control)
+        survey = replace(io.read_survey(run.path("survey.csv"), crs="local"), name="a generated survey")
+        model = fields.fit(survey, misfit=noise, control=control)
         grid = model.grid()
         errors = made.errors(model, grid)
         run.summary.update(errors, true_noise=made.noise)

@@ -44,13 +44,13 @@ def report(
     warnings: Iterable[str],
 ) -> Page:
     """The page of `Model.report`. `survey` is the file's record, or None for arrays."""
-    unit = summary["unit"]
+    unit, summary = summary["unit"], {**summary, **extra}
     page = Page(f"Survey fit: {survey.name if survey else summary['field']}", warnings)
     for note in summary.get("notes", ()):
         page.text(note)
     facts = {title.format(unit): summary[k] for k, title in _FACTS.items() if summary.get(k) is not None}
     dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
-    page.facts(facts | dropped | {_FACTS[k].format(unit) if k in _FACTS else k: v for k, v in extra.items()})
+    page.facts(facts | dropped | {name: value for name, value in extra.items() if name not in _FACTS})
     page.heading("Maps")
     caption = "The stations and the fit. Colours span the middle 99 % of values."
     page.figure(maps(model, residuals, grid), caption)

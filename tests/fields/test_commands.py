@@ -161,3 +161,11 @@ def test_bushveld_with_no_flags(cli, data, tmp_path):
     assert cli("fit", data / "gravity" / "bushveld-gravity-2021.csv", "-o", tmp_path / "o").code == 0
     facts = summary(tmp_path / "o")
     assert facts["stations"] == 3877 and facts["rms_leave_one_out"] < 10
+
+
+@pytest.mark.slow
+def test_the_demo_says_that_its_survey_is_generated(cli, tmp_path):
+    assert cli("demo", "-o", tmp_path / "o", "--stations", 150).code == 0
+    page = (tmp_path / "o" / "report.html").read_text()
+    assert "Survey fit: a generated survey" in page
+    assert page.index("RMS misfit") < page.index("against the true field") < page.index("Solver")
