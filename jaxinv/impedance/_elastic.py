@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import all_positive, finite_or_traced
+from jaxinv.core.checks import all_positive
 from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import pytree, traced
@@ -161,7 +161,7 @@ def snell(angle: ArrayLike, incident: ArrayLike, outgoing: ArrayLike) -> Array:
     """The angle of a reflected, refracted or converted wave, by Snell's law.
 
     Args:
-        angle: Of incidence, in degrees from the normal.
+        angle: Of incidence, in degrees from the normal. NaN, as from an interface above, stays NaN.
         incident: The speed of the incident wave.
         outgoing: That of the outgoing wave.
 
@@ -169,7 +169,6 @@ def snell(angle: ArrayLike, incident: ArrayLike, outgoing: ArrayLike) -> Array:
         Degrees from the normal. Past the critical angle it is NaN, with a warning.
     """
     incident, outgoing = _positive(incident=incident, outgoing=outgoing)
-    finite_or_traced(angle, "angle")
     return _angle(jnp.sin(jnp.radians(jnp.asarray(angle))) * outgoing / incident, "past the critical angle")
 
 

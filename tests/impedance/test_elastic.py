@@ -57,3 +57,9 @@ def test_an_angle_that_does_not_exist_is_warned_of():
         assert np.isnan(impedance.snell([20, 40], 2000, 4000)).tolist() == [False, True]
     with pytest.warns(JaxinvWarning, match="slower wave"):
         assert np.isnan(impedance.critical_angle(4000, 2000))
+
+
+@pytest.mark.filterwarnings("ignore:The outgoing wave")
+def test_a_fan_of_rays_passes_several_interfaces():
+    below = impedance.snell([20, 40], 2000, 4000)
+    np.testing.assert_allclose(impedance.snell(below, 4000, 2000), [20, np.nan])
