@@ -99,3 +99,9 @@ def test_python_refusals_name_arguments():
             layered.invert(records, **options)
     with pytest.raises(InputError, match="^offsets takes the first"):
         io.read_waveforms(EXAMPLES / "records.csv", offsets=[1])
+
+
+def test_a_wavelet_of_zeros_is_refused(tmp_path):
+    (tmp_path / "zero.csv").write_text("time,amplitude\n0,0\n0.002,0\n0.004,0\n")
+    with pytest.raises(InputError, match="zero everywhere"):
+        io.read_wavelet(tmp_path / "zero.csv", 0.002, causal=True)

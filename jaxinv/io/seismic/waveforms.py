@@ -149,6 +149,8 @@ def read_wavelet(path: PathLike, dt: float, *, causal: bool = False) -> Waveform
             f"milliseconds, say so with {unit_argument(str(clock + 1), 'ms')}."
         )
     values = _complete(table, amplitude)
+    if not values.any():
+        raise InputError(f"The wavelet in {path} is zero everywhere.")
     peak = start + step * np.argmax(np.abs(values))
     if causal and start < 0:
         warn(f"{path} begins before time 0, so it was delayed by {-start:g}.")
