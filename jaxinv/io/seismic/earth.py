@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -154,7 +155,7 @@ def warn_flat(path: Path, extent: str) -> None:
 
 def unit_remedy(column: str, unit: str) -> str:
     """How the caller would state a column's unit."""
-    return text.hint("units", {column: unit}, flag=f"--unit {column!r}={unit}")
+    return text.hint("units", {column: unit}, flag=f"--unit {shlex.quote(column)}={unit}")
 
 
 def _radius(path: Path, bottom: float, unit: str, taup: bool) -> float | None:
