@@ -73,6 +73,13 @@ def test_first_breaks(file, name, content):
     assert_allclose(found, [[0, 0], [5, 10], [2, 3], [0.01, 0.02], [0.001, 0.002]])
 
 
+@pytest.mark.parametrize("read", [read_breaks, read_picks])
+def test_a_stated_error_replaces_those_of_an_sgt_file(file, read):
+    path = file("line.sgt", SGT)
+    assert_allclose([read(path, sigma=sigma).sigma for sigma in (0.005, "5ms")], np.full((2, 2), 0.005))
+    assert read(path, sigma="none").sigma is None
+
+
 @pytest.mark.parametrize(
     ("read", "name", "content", "message"),
     [

@@ -72,20 +72,23 @@ class Breaks:
     __repr__ = short_repr
 
 
+def _one_sigma(sigma: str | float | None) -> float | None:
+    """The error in seconds, if `sigma` is one value and not the name or the number of a column."""
+    if not isinstance(sigma, str):
+        return sigma
+    m = re.fullmatch(r"(\d*\.\d+|\d+(?=\s*m?s)|\d+e-\d+)\s*(m?s)?", sigma.strip())
+    return float(m[1]) * (1e-3 if m[2] == "ms" else 1) if m else None
+
+
 def _timed(table: Table, time: str | None, sigma: Any, position: int, **others: Column) -> Selection:
     """Take times in seconds, and their errors, which share the times' unit unless they state one."""
     wanted = {**others, "time": Column(_TIME, "--time", time, "s", position=position)}
-    level = None
-    if sigma is not None and not isinstance(sigma, str):
-        level = float(sigma)
-    elif m := re.fullmatch(r"(\d*\.\d+|\d+(?=\s*m?s)|\d+e-\d+)\s*(m?s)?", (sigma or "").strip()):
-        level = float(m[1]) * (1e-3 if m[2] == "ms" else 1)
-    elif sigma != "none":
+    if (level := _one_sigma(sigma)) is None and sigma != "none":
         aliases = (*sorted(ERROR_WORDS), "dt")
         wanted["sigma"] = Column(aliases, "--sigma", sigma, "s", required=False, position=position + 1)
     picked = table.take(**wanted)
     if level is not None:
-        picked["sigma"] = np.full(picked.rows.size, level)
+        picked["sigma"] = np.full(picked.rows.size, level, float)
     elif "sigma" in picked and not picked.units["sigma"] and picked.units["time"]:
         picked["sigma"] = picked["sigma"] * table.factor(table.index(picked.names["time"]), "s")
     if "sigma" in picked and (picked["sigma"] <= 0).any():
@@ -116,7 +119,7 @@ def read_picks(
     """Read travel times against distance from a table, or the offsets and times of an .sgt file.
 
     Args:
-        path: The file.
+        path: The file. An .sgt file is flat and names its own columns, so only `sigma` applies to it.
         radius: That of the sphere, in km. Distances in degrees mean the Earth, unless it is given.
         flat: Take distances of over 1000 km as flat, without a warning.
         distance, time: Their columns, by name or by number from "1". By default they are recognised.
@@ -132,7 +135,7 @@ def read_picks(
         'km'
     """
     if text.suffix(path := Path(path)) == ".sgt":
-        line = read_sgt(path)
+        line = read_sgt(path, sigma)
         offset = np.abs(line.geophone - line.shot)
         return Picks(offset, line.time, line.sigma, None, None, line.unit, line.rows)
     table = read_table(path)
@@ -189,8 +192,7 @@ def read_breaks(
         a warning.
     """
     if text.suffix(path := Path(path)) == ".sgt":
-        line = read_sgt(path)
-        return dataclasses.replace(line, sigma=None) if sigma == "none" else line
+        return read_sgt(path, sigma)
     table = read_table(path)
 
     def exactly(names: tuple[str, ...]) -> bool:
@@ -283,8 +285,11 @@ def _block(path: Path, lines: Iterator[tuple[int, str]], what: str, known: str) 
     raise InputError(f"{path} ends after {len(values)} of its {count or 'unnumbered'} {what}.")
 
 
-def read_sgt(path: Path) -> Breaks:
-    """Read sensor positions in metres, then picks that name their shot and geophone by number from 1."""
+def read_sgt(path: Path, sigma: str | float | None) -> Breaks:
+    """Read sensor positions in metres, then picks that name their shot and geophone by number from 1.
+
+    A `sigma` that is one value, or "none", replaces the file's errors.
+    """
     lines = enumerate(text.read_text(path).split("\n"), 1)
     axes, points, at = _block(path, lines, "sensors", "x")
     names, data, rows = _block(path, lines, "picks", "t")
@@ -324,4 +329,6 @@ def read_sgt(path: Path) -> Breaks:
         error = None
     elif error is not None:
         valid &= error > 0
+    if (level := _one_sigma(sigma)) is not None or sigma == "none":
+        error = None if level is None else np.full(rows.size, level, float)
     return _picked(path, Breaks(x[s], x[g], column["t"], error, z[s], z[g], "m", rows), valid)
