@@ -242,3 +242,13 @@ def test_the_usgs_line(cli, data, tmp_path):
     assert summary["relative"] and summary["rms_misfit"] < 0.25 * summary["rms_traces"]
     for ours, theirs in zip(headers(tmp_path / "out" / "relative_impedance.sgy", 6004), headers(path, 6004)):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")
+def test_a_log_in_time_is_smoothed_at_its_own_step():
+    traces, log = io.read_segy(EXAMPLES / "line.sgy"), io.read_las(EXAMPLES / "well.las")
+    usual, fine = (
+        impedance.invert(traces, ricker=25, background=given).background
+        for given in (log, impedance.log_to_time(log, dt=0.001))
+    )
+    np.testing.assert_allclose(fine, usual, rtol=0.02)
