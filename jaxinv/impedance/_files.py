@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from jaxinv.core.checks import positive
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.files import replacing
 from jaxinv.core.results import plain
+from jaxinv.core.types import PathLike
 from jaxinv.impedance import _plan
 from jaxinv.impedance._logs import TimeLog, background, log_to_time, stated_wavelet, well_facts
-from jaxinv.impedance._plan import Read, field_noise
 from jaxinv.impedance._result import Impedance, middle_line
 from jaxinv.impedance._stream import Background, background_source, stream
 from jaxinv.impedance._wavelets import Wavelet, statistical_wavelet, synthetic, well_wavelet
@@ -24,22 +24,34 @@ from jaxinv.io.seismic.segy import Segy, open_segy
 _USUAL_REFLECTIVITY = 0.04
 
 
-def invert_segy(file: Segy, given: Any) -> Impedance:
-    """`invert` for a SEG-Y file. `given` holds that function's arguments."""
-    if given.dt not in (None, file.dt):
-        raise InputError(f"The traces' step is {file.dt:g} s. To change it, pass dt when you read them.")
+class SegyOptions(NamedTuple):
+    """Arguments of `invert`. Those with a default, which is the same there, are for SEG-Y traces only."""
+
+    wavelet: Any
+    ricker: float | None = None
+    phase: float = 0.0
+    wavelet_length: float = 0.2
+    well: WellLog | None = None
+    well_trace: int | None = None
+    top_time: float | None = None
+    cutoff: float = 6.0
+    output: PathLike | None = None
+
+
+def invert_segy(file: Segy, source: Any, given: SegyOptions, **tuning: Any) -> Impedance:
+    """`invert` for a SEG-Y file. `source` is its `background`, and `tuning` holds its arguments for `plan`."""
     if given.output and Path(given.output).resolve() == file.path.resolve():
         raise InputError(f"output would replace the traces, {file.path}. Choose another name.")
     if not isinstance(given.well, WellLog | None):
         raise InputError("well must be a log from io.read_las.")
-    source = given.well if given.background is None else given.background
+    source = given.well if source is None else source
     wells: dict[Any, TimeLog] = {}
-    facts = {}
+    facts = {"reflectivity": tuning["reflectivity"]}
     for part in dict.fromkeys(part for part in (source, given.well) if isinstance(part, WellLog)):
         wells[part] = log_to_time(part, dt=file.dt, top_time=given.top_time)
-        facts = well_facts(part, wells[part])
+        facts |= well_facts(part, wells[part])
     trend = _background(wells[source] if isinstance(source, WellLog) else source, file, given.cutoff)
-    if not file.aligned and (given.lateral or given.well or isinstance(trend, np.ndarray)):
+    if not file.aligned and (tuning["lateral"] or given.well or isinstance(trend, np.ndarray)):
         raise InputError(f"{file.path}: the traces start at different times (bytes 109-110). Align them.")
 
     def trend_of(rows: Any) -> Any:
@@ -48,14 +60,13 @@ def invert_segy(file: Segy, given: Any) -> Impedance:
     rows = _plan.sample_rows(file.read, file.count)
     sample = file.read(rows)
     wavelet = _wavelet(file, sample, wells.get(given.well), given, facts)
-    noise = field_noise(sample) if given.noise is None and facts["wavelet"] == "statistical" else given.noise
-    plan = _plan.plan(
-        sample, wavelet, dt=file.dt, background=trend_of(rows), blocky=given.blocky, noise=noise,
-        alpha=given.alpha, lateral=given.lateral, reflectivity=facts["reflectivity"],
-    )  # fmt: skip
+    tuning["reflectivity"] = facts["reflectivity"]
+    if tuning["noise"] is None and facts["wavelet"] == "statistical":
+        tuning["noise"] = _plan.field_noise(sample)
+    plan = _plan.plan(sample, wavelet, dt=file.dt, background=trend_of(rows), **tuning)
     log.info("Inverting %s traces of %d samples; noise %.3g", f"{file.count:,}", file.samples, plan.noise)
 
-    def result(found: Read, rows: Any) -> Impedance:
+    def result(found: _plan.Read, rows: Any) -> Impedance:
         traces = file.read(rows)
         under = None if trend is None else np.broadcast_to(trend_of(rows), traces.shape)
         choices = plan.noise, plan.alpha, plan.wavelet, trend is None, file.dt, file.start
@@ -72,7 +83,7 @@ def invert_segy(file: Segy, given: Any) -> Impedance:
         grid[places] = np.arange(places.size)
         with open_segy(given.output, dt=file.dt) as written:
             checked, kept = (result(written.read, part) for part in (rows, shown))
-    facts |= {"method": "blocky" if given.blocky else "smooth", "lateral": given.lateral}
+    facts |= {"method": "smooth" if plan.blocky is None else "blocky", "lateral": plan.lateral}
     facts |= {"traces": file.count, "shape": file.grid.shape, "flagged_traces": np.count_nonzero(status)}
     return dataclasses.replace(kept, grid=grid, _summary=json.dumps(plain(checked.summary | facts)))
 
@@ -102,7 +113,7 @@ def _on_traces(time: np.ndarray, values: np.ndarray, file: Segy, source: str, re
     return np.exp(np.interp(file.times, time, np.log(values)))
 
 
-def _matching(other: Segy, file: Segy) -> Read | np.ndarray:
+def _matching(other: Segy, file: Segy) -> _plan.Read | np.ndarray:
     """The background in a SEG-Y file with one trace, or with the same traces as the data."""
     if other.count not in (1, file.count) or not np.array_equal(other.times, file.times):
         size = "{0.count} traces of {0.samples} samples every {0.dt:g} s from {0.start:g} s".format
@@ -115,23 +126,23 @@ def _matching(other: Segy, file: Segy) -> Read | np.ndarray:
 
 
 def _wavelet(
-    file: Segy, sample: np.ndarray, well: TimeLog | None, given: Any, facts: dict[str, Any]
+    file: Segy, sample: np.ndarray, well: TimeLog | None, given: SegyOptions, facts: dict[str, Any]
 ) -> Wavelet:
-    """The wavelet. `facts` gets its kind, and the reflectivity to scale it to if the traces are not calibrated."""
+    """The wavelet. `facts` gets its kind and, if it has none and the traces are not calibrated, a reflectivity."""
     wavelet = stated_wavelet(given.wavelet, given.ricker, given.phase, file.dt)
     length = 2 * round(positive(given.wavelet_length, argument("wavelet_length")) / file.dt / 2) + 1
     if wavelet is None:
         kind = given.wavelet or ("statistical" if given.well_trace is None else "well")
     else:
         kind = "ricker" if given.ricker else "file" if hasattr(given.wavelet, "offsets") else "given"
-    facts.update(wavelet=kind, reflectivity=given.reflectivity)
+    facts["wavelet"] = kind
     if kind == "well":
         wavelet, facts["well_correlation"] = _tie_at_well(file, well, given.well_trace or 0, length)
         return wavelet
     if wavelet is None:
         wavelet = statistical_wavelet(sample, file.dt, samples=min(length, file.samples), phase=given.phase)
     calibrated = kind != "statistical" and 0.002 < _plan.implied_reflectivity(sample, wavelet, file.dt) < 0.5
-    if given.reflectivity is not None or calibrated:
+    if facts["reflectivity"] is not None or calibrated:
         return wavelet
     if well is not None:
         modelled = np.asarray(synthetic(well.impedance, wavelet, dt=file.dt))

@@ -1,7 +1,6 @@
 """The two ways to invert: `invert` chooses everything, and `solve` applies a fixed plan under JAX's transforms."""
 
-import inspect
-from types import SimpleNamespace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,11 @@ from jaxinv.core.precision import convenient, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.impedance import _plan
-from jaxinv.impedance._files import Segy, WellLog, invert_segy
+from jaxinv.impedance._files import Segy, SegyOptions, WellLog, invert_segy
 from jaxinv.impedance._result import Impedance
 from jaxinv.impedance._solve import Plan, solve_block
 from jaxinv.impedance._stream import background_source, stream, warn_of_bad_traces
 from jaxinv.impedance._wavelets import WaveletLike
-
-_SEGY_ONLY = ("ricker", "phase", "wavelet_length", "well", "well_trace", "top_time", "cutoff", "output")
 
 
 @convenient
@@ -52,7 +49,7 @@ def invert(
         traces: From `io.read_segy` or `io.open_segy`, or an array with time along its last axis.
         wavelet: A `Wavelet`, one from `io.read_wavelet`, or an array at the traces' step with time zero in its
             middle. For SEG-Y also "well", the default with `well_trace`, or else "statistical".
-        dt: The sampling interval of an array in s, if it is not the wavelet's.
+        dt: The sampling interval of an array in s, if it is not the wavelet's. If neither states one, it is 1.
         background: Impedance that supplies the low frequencies; it broadcasts against the traces. For SEG-Y
             also another SEG-Y file, a log, or a tuple of times and impedances from `io.read_trend`; by default
             the `well`. Without any the result is `relative`.
@@ -82,12 +79,17 @@ def invert(
         >>> result.impedance.shape == traces.values.shape, result.summary["well_correlation"] > 0.9
         (True, True)
     """
-    given = SimpleNamespace(**locals())
+    options = SegyOptions(wavelet, ricker, phase, wavelet_length, well, well_trace, top_time, cutoff, output)
+    tuning: dict[str, Any] = {"blocky": blocky, "noise": noise, "alpha": alpha}
+    tuning |= {"lateral": lateral, "reflectivity": reflectivity}
     if isinstance(traces, Segy):
-        return invert_segy(traces, given)
-    defaults = inspect.signature(invert).parameters
-    for name in _SEGY_ONLY:
-        if getattr(given, name) != defaults[name].default:
+        if dt not in (None, traces.dt):
+            raise InputError(
+                f"The traces' step is {traces.dt:g} s. To change it, pass dt when you read them."
+            )
+        return invert_segy(traces, background, options, **tuning)
+    for name, default in SegyOptions._field_defaults.items():
+        if getattr(options, name) != default:
             raise InputError(f"{name} is for traces from io.read_segy or io.open_segy, not for an array.")
     if wavelet is None or isinstance(wavelet, str):
         raise InputError("An array of traces needs a wavelet, as from ricker or statistical_wavelet.")
@@ -95,10 +97,7 @@ def invert(
     if lateral and traces.ndim > 3:
         raise InputError(f"Lateral smoothing needs a line or a cube, but the shape is {traces.shape}.")
     under = None if background is None else _plan.as_background(background, traces.shape)
-    plan = _plan.plan(
-        traces, wavelet, dt=dt, background=under, blocky=blocky, noise=noise, alpha=alpha,
-        lateral=lateral, reflectivity=reflectivity,
-    )  # fmt: skip
+    plan = _plan.plan(traces, wavelet, dt=dt, background=under, **tuning)
     shape, values = traces.shape[:-1], np.empty(traces.shape, traces.dtype)
     trend = None if under is None else background_source(under)
     grid = np.arange(values[..., 0].size).reshape(shape or 1)

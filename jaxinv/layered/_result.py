@@ -125,7 +125,7 @@ class Inversion(Medium, InversionResult):
     Each `*_std` is a linearized standard error, given the number of layers.
 
     Attributes:
-        wavelet: f(t) from t = 0, within the band of the records.
+        wavelet: f(t) at the times of the records, and within their band.
         reach: Interfaces below this depth leave no echo in the records.
         predicted: The records of this medium and wavelet.
         noise: The standard deviation taken for each record.
