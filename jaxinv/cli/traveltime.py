@@ -32,7 +32,6 @@ Sigma = Annotated[
 ]
 Slowness = Annotated[str | None, column("--slowness", "dT/dX of each pick, which may then be on any branch.")]
 
-
 _MOST = 1_000_000
 
 

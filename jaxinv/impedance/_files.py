@@ -38,8 +38,10 @@ class SegyOptions(NamedTuple):
     output: PathLike | None = None
 
 
-def invert_segy(file: Segy, source: Any, given: SegyOptions, **tuning: Any) -> Impedance:
+def invert_segy(file: Segy, dt: float | None, source: Any, given: SegyOptions, **tuning: Any) -> Impedance:
     """`invert` for a SEG-Y file. `source` is its `background`, and `tuning` holds its arguments for `plan`."""
+    if dt not in (None, file.dt):
+        raise InputError(f"The traces' step is {file.dt:g} s. To change it, pass dt when you read them.")
     if given.output and Path(given.output).resolve() == file.path.resolve():
         raise InputError(f"output would replace the traces, {file.path}. Choose another name.")
     if not isinstance(given.well, WellLog | None):

@@ -83,11 +83,7 @@ def invert(
     tuning: dict[str, Any] = {"blocky": blocky, "noise": noise, "alpha": alpha}
     tuning |= {"lateral": lateral, "reflectivity": reflectivity}
     if isinstance(traces, Segy):
-        if dt not in (None, traces.dt):
-            raise InputError(
-                f"The traces' step is {traces.dt:g} s. To change it, pass dt when you read them."
-            )
-        return invert_segy(traces, background, options, **tuning)
+        return invert_segy(traces, dt, background, options, **tuning)
     for name, default in SegyOptions._field_defaults.items():
         if getattr(options, name) != default:
             raise InputError(f"{name} is for traces from io.read_segy or io.open_segy, not for an array.")

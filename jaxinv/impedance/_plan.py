@@ -12,8 +12,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike
-from jaxinv.impedance import _solve
-from jaxinv.impedance._solve import Blocky, Plan
+from jaxinv.impedance._solve import Blocky, Plan, jumps
 from jaxinv.impedance._wavelets import Wavelet, WaveletLike, as_wavelet, between_samples, operator
 from jaxinv.linalg.vectors import rms
 
@@ -128,10 +127,9 @@ def field_noise(traces: np.ndarray) -> float:
 
 def fit_prior(residual: np.ndarray, kernel: np.ndarray, trend: np.ndarray, noise: float | None) -> Prior:
     """Maximize Whittle's likelihood. `residual` is the traces less the synthetic of `trend`, which is ln Z₀."""
-    samples = residual.shape[1]
     power = _power(residual)
     scale = max(power.mean(), 1e-300)
-    frequency = np.fft.rfftfreq(samples)[1:]
+    frequency = np.fft.rfftfreq(residual.shape[1])[1:]
     gain, lowcut = response(kernel, frequency), _lowcut(trend, kernel)
     least = np.log(_LEAST_NOISE if noise is None else noise / np.sqrt(scale))
 
@@ -286,7 +284,7 @@ def _blocky(
     for weight in prior.noise**2 / jump * 2.0 ** np.arange(14):
         trial = prepared(weight)
         assert trial.blocky is not None
-        extra, sparse, _ = _solve.jumps(trial.blocky, found.astype(np.float32), trend.astype(np.float32))
+        extra, sparse, _ = jumps(trial.blocky, found.astype(np.float32), trend.astype(np.float32))
         change = (found @ trial.inverse + np.asarray(extra)) @ smooth.trend
         outside = np.array(sparse, float)
         outside[:, inside] = 0

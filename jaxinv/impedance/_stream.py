@@ -13,9 +13,8 @@ from jax import Array
 
 from jaxinv.core.errors import SolveError, log, warn
 from jaxinv.core.status import Status
-from jaxinv.impedance import _plan, _solve
-from jaxinv.impedance._plan import Read
-from jaxinv.impedance._solve import Plan
+from jaxinv.impedance._plan import Read, check_background, reader
+from jaxinv.impedance._solve import Plan, cast, components, finish, solve_block
 from jaxinv_kernels.arrays import bucket, pad
 
 Background = Read | np.ndarray | None  # a reader of each trace's, one row for all, or none
@@ -25,7 +24,7 @@ _HALO = 6  # lateral lengths that a tile looks past its edge
 
 def background_source(background: np.ndarray) -> Read | np.ndarray:
     """What `stream` takes: one row if the background was broadcast to all traces, else a reader."""
-    read = _plan.reader(background)
+    read = reader(background)
     return read if any(background.strides[:-1]) else read(slice(0, 1))[0]
 
 
@@ -34,13 +33,13 @@ def stream(
 ) -> np.ndarray:
     """Invert every trace, and return their statuses. `grid` places their numbers on the map, -1 in holes."""
     count, dtype = int(grid.max()) + 1, read(slice(0, 1)).dtype
-    device = _solve.cast(plan, dtype)
+    device = cast(plan, dtype)
     status = np.zeros(count, np.int32)
 
     def load(rows: Any, size: int) -> tuple[np.ndarray, np.ndarray | None]:
         trend = pad(background(rows), size) if callable(background) else background
         if trend is not None:
-            _plan.check_background(trend)
+            check_background(trend)
         return pad(read(rows), size), trend
 
     blocks = _tiles(device, grid, load) if plan.lateral and count > 1 else _blocks(device, count, load)
@@ -79,7 +78,7 @@ def _blocks(plan: Plan, count: int, load: Any) -> Iterator[tuple[Any, int, Any]]
     size = _block_size(plan, count)
     for start in range(0, count, size):
         rows = slice(start, min(start + size, count))
-        yield rows, rows.stop - start, _solve.solve_block(plan, *load(rows, size))
+        yield rows, rows.stop - start, solve_block(plan, *load(rows, size))
 
 
 def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, Any]]:
@@ -101,7 +100,7 @@ def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, 
         terms = np.zeros((tile.size, plan.basis.shape[1]), plan.basis.dtype)
         status = np.full(tile.size, Status.TOO_FEW_DATA, np.int32)
         for part in np.split(places, range(size, places.size, size)):
-            block = _solve.components(plan, *load(tile.flat[part], size))
+            block = components(plan, *load(tile.flat[part], size))
             terms[part], status[part] = (np.asarray(block[k])[: part.size] for k in (0, 2))
         live = (status == Status.OK).reshape(shape)
         terms = np.asarray(_smoothed(plan, terms.reshape(*shape, -1), live)).reshape(terms.shape)
@@ -112,8 +111,8 @@ def _tiles(plan: Plan, grid: np.ndarray, load: Any) -> Iterator[tuple[Any, int, 
 
 @jax.jit
 def _finish(plan: Plan, terms: Array, traces: Array, background: Array | None) -> tuple[Array, Array]:
-    _, trend, status = _solve.components(plan, traces, background)
-    return _solve.finish(plan, terms, trend, status, background is None)
+    _, trend, status = components(plan, traces, background)
+    return finish(plan, terms, trend, status, background is None)
 
 
 @jax.jit

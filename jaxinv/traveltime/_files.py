@@ -14,7 +14,7 @@ from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.traveltime._band import Band, Certificate, reshaped, solve_band
 from jaxinv.traveltime._forward import Kind, Rays, arrivals, rays
 from jaxinv.traveltime._invert import Inversion, invert
-from jaxinv.traveltime._profile import is_record, single_profile, unpack_model
+from jaxinv.traveltime._profile import single_profile, unpack_model
 from jaxinv.traveltime._refraction import Refraction
 from jaxinv.traveltime._result import FORMAT, Result
 from jaxinv.traveltime._units import Arrays
@@ -141,14 +141,14 @@ def band(
         ([5.0, 22.0], [False, True])
     """
     source: Any = depth
-    if is_record(source) and hasattr(source, "time"):
+    if dataclasses.is_dataclass(depth) and hasattr(depth, "time"):
         source = invert(source)
     depth, velocity, radius, levels = unpack_model(source, velocity, radius, levels)
     if isinstance(source, Inversion):
         result = source.band(levels, floor=floor, profiles=profiles)
     else:
         envelope = envelope_of_model(*single_profile(depth, velocity, radius))
-        if not is_record(source):
+        if not hasattr(source, "form"):  # arrays, not a SpeedModel
             return solve_band(envelope, levels, floor, profiles, unit="")
         if source.form == "layers of constant speed" and envelope.guides:
             remedy = argument("midpoints", True)

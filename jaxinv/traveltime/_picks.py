@@ -184,8 +184,7 @@ def _blunders(picks: _ConcaveSpline, breaks: list[int]) -> np.ndarray:
 
 def from_first_arrivals(x: np.ndarray, t: np.ndarray, sigma: np.ndarray | None) -> Curve:
     """The concave curve through the origin that fits first arrivals, broken where they show a delay."""
-    floor = rounding(t)
-    stated = np.full(x.size, floor) if sigma is None else sigma
+    stated = np.full(x.size, rounding(t)) if sigma is None else sigma
     order = np.lexsort((t, x))
     for attempt in range(12):
         picks = _ConcaveSpline(x[order], t[order], stated[order])

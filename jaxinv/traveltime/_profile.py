@@ -9,15 +9,10 @@ from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError
 
 
-def is_record(value: Any) -> bool:
-    """Whether `value` is a record, such as `Picks`, and not an array."""
-    return dataclasses.is_dataclass(value)
-
-
 def unpack(reader: str, **arguments: Any) -> list[Any]:
     """The `arguments` in order or, if the first is a record, its fields of the same names."""
     (first, record), *rest = arguments.items()
-    if not is_record(record):
+    if not dataclasses.is_dataclass(record):
         if rest[0][1] is None:
             raise InputError(f"Pass {rest[0][0]} too, or in place of {first} the record from io.{reader}.")
         return list(arguments.values())
@@ -31,7 +26,7 @@ def unpack(reader: str, **arguments: Any) -> list[Any]:
 
 def unpack_model(depth: Any, velocity: Any, radius: Any, at: Any) -> list[Any]:
     """The arguments of ``f(depth, velocity, at, radius=radius)``, also from the call ``f(model, at)``."""
-    if is_record(depth) and at is None:
+    if dataclasses.is_dataclass(depth) and at is None:
         velocity, at = None, velocity
     return [*unpack("read_speed_model", depth=depth, velocity=velocity, radius=radius), at]
 

@@ -67,11 +67,10 @@ def read_waveforms(
 
 def _waveforms(path: Path, dt: float | None) -> Waveforms:
     if segy.is_segy(path):
-        with segy.open_segy(path, dt=dt) as file:
-            if not file.aligned:
-                raise InputError(f"{path}: the traces start at different times (bytes 109-110).")
-            offsets = file.offsets()
-            return Waveforms(file.read(slice(0, file.count)), file.dt, file.start, offsets=offsets)
+        file = segy.read_segy(path, dt=dt)
+        if not file.aligned:
+            raise InputError(f"{path}: the traces start at different times (bytes 109-110).")
+        return Waveforms(np.asarray(file.values), file.dt, file.start, offsets=file.offsets())
     if path.suffix.lower() == ".npy":
         try:
             values = np.load(path, allow_pickle=False).astype(float, casting="same_kind")
