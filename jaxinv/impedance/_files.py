@@ -95,7 +95,7 @@ def _background(source: Any, file: Segy, cutoff: float) -> Background:
     if isinstance(source, Segy):
         return _matching(source, file)
     if isinstance(source, TimeLog):
-        smooth = background(source.impedance, source.time[1] - source.time[0], cutoff=cutoff)
+        smooth = background(source.impedance, round(source.time[1] - source.time[0], 12), cutoff=cutoff)
         return _on_traces(source.time, smooth, file, "The log", f"Check {argument('top_time')}.")
     if isinstance(source, tuple) and len(source) == 2:
         remedy = f"If its times are in ms, say so with {unit_remedy('1', 'ms')}."
