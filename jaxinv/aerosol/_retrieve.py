@@ -116,7 +116,7 @@ def retrieve(
         origin["choices"] = {"refractive_index": indices, **stated, **plain(options)}
     for name, result in zip(methods, results):
         _warn_of_failures(with_origin(result, origin), name)
-    return with_origin(dataclasses.replace(results[0], lognormal=(*results, None)[1]), origin)
+    return with_origin(dataclasses.replace(results[0], lognormal=results[1] if results[1:] else None), origin)
 
 
 def _warn_of_failures(result: Retrieval, method: str) -> None:

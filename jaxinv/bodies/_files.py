@@ -94,7 +94,7 @@ def forward(
 
 
 def _magnetization(rows: list[Row], labels: list[str], inducing: Any) -> np.ndarray:
-    """list[Row] of east, north and up: the sum of the induced, remanent and directly given parts."""
+    """Rows of east, north and up: the sum of the induced, remanent and directly given parts."""
     _require(rows, labels, "susceptibility", *VECTOR, "remanence")
     for label, row in zip(labels, rows):
         if row.get("remanence") and not row.keys() >= set(REMANENCE):

@@ -72,9 +72,7 @@ def fit_interface(
     if contrast == 0:
         raise InputError("An interface needs a density contrast that is not zero.")
     if level > ceiling or level > points[2].max():
-        raise InputError(
-            f"The level {level:g} m lies above the ceiling or the stations. Depths are negative."
-        )
+        raise InputError(f"The level {level:g} m is above the ceiling or the stations. Depths are negative.")
     frame, profile = Frame.of(points)
     turn = np.array([frame.along, [-frame.along[1], frame.along[0]]]) if profile else np.eye(2)
     local = np.vstack([turn @ (points[:2] - frame.origin[:2, None]), points[2]])

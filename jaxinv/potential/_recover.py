@@ -87,8 +87,7 @@ def recover(
         1.1e+03
     """
     one_of(method, ("auto", "neumann", "newton"), "method")
-    if max_steps < 1:
-        raise InputError(f"max_steps must be at least 1, not {max_steps}.")
+    positive(max_steps, argument("max_steps"))
     if period is not None:
         if omega is not None:
             raise InputError(f"{argument('period')} cannot be combined with {argument('omega')}.")

@@ -9,6 +9,7 @@ import numpy as np
 from jaxinv import io
 from jaxinv.bodies.anomaly import XYZ
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.io import text
 from jaxinv.volume._mesh import Mesh
 
 
@@ -34,8 +35,6 @@ def model_from(source: Any, name: str, mesh: Mesh, quantity: str) -> Any:
             warn(f"{argument(name, source)} is read as kg/m³. If it is in g/cm³, pass {1000 * source:g}.")
         return source
     import xarray as xr
-
-    from jaxinv.io import text
 
     if text.suffix(path) != ".nc":
         return io.read_ubc_model(path, mesh.edges, quantity)

@@ -124,7 +124,8 @@ def invert(
     check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
     ground, active = _ground(mesh, points, surface, magnetic)
     reference, lower, upper = _prior(mesh, active, magnetic, reference, lower, upper)
-    lengths = _lengths(mesh, length)
+    narrowest = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
+    lengths = _lengths(4 * narrowest if length is None else length)
 
     # Rounding in float32 stays far below the noise unless the data are very precise.
     dtype = np.float32 if np.sqrt(np.mean((values / errors) ** 2)) < 500 * np.sqrt(misfit) else np.float64
@@ -134,7 +135,7 @@ def invert(
         sensitivity = np.asarray(operator.sensitivity(jnp.asarray(1 / errors)))
         weights = _sensitivity_weights(mesh, sensitivity, active)
     else:
-        weights = _depth_weights(mesh, ground, points, decay if weighting == "depth" else 0)
+        weights = _depths(mesh, ground, points, narrowest) ** (-decay / 2 if weighting == "depth" else 0)
     weights = weights / weights[active].max()
     root_volume = np.sqrt(mesh.volumes / mesh.volumes.min())
     scale = root_volume * weights
@@ -206,21 +207,18 @@ def _prior(mesh: Mesh, active: np.ndarray, magnetic: bool, *given: Any) -> tuple
     return finite(reference, "reference"), lower, upper
 
 
-def _lengths(mesh: Mesh, length: Any) -> np.ndarray:
-    if length is None:
-        length = 4 * np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
+def _lengths(length: Any) -> np.ndarray:
     lengths = finite(length, "length")
     if lengths.shape not in ((), (1,), (3,)) or (lengths < 0).any():
         raise InputError("length must be one distance, or one along each axis; none negative.")
     return np.broadcast_to(lengths, 3)
 
 
-def _depth_weights(mesh: Mesh, ground: np.ndarray, points: np.ndarray, decay: int) -> np.ndarray:
-    """(depth + z₀) ** (−decay / 2), after Li and Oldenburg (1996). z₀ follows the height of the stations."""
+def _depths(mesh: Mesh, ground: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
+    """depth + z₀ for the weights of Li and Oldenburg (1996): z₀ is the stations' height plus half a cell."""
     column, row = _mesh.column_of(mesh, points, "left")
     clearance = max(float(np.median(points[2] - ground[row, column])), 0.0)
-    width = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
-    return (np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2) ** (-decay / 2)
+    return np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2
 
 
 def _sensitivity_weights(mesh: Mesh, sensitivity: np.ndarray, active: np.ndarray) -> np.ndarray:
