@@ -47,7 +47,7 @@ def operator(
         field: A component or gradient of gravity as in `jaxinv.bodies.gravity`; or "total", "b_e", "b_n" or
             "b_u" for induced magnetization. Gradients and magnetic fields are infinite on the edges of cells.
         inducing: For a magnetic field: (intensity in nT, inclination, declination).
-        active: The mask of cells in the ground, as from `below`. All by default.
+        active: The mask of cells in the ground, as from `below`. All by default; masked entries are air.
         method: "stored" keeps the matrix; "matrix-free" keeps only the geometry; "fft" needs columns of one
             width, and stations on level grids of that spacing. "auto" takes "fft" for a large problem that
             allows it, then "stored" if that fits in memory.
@@ -68,7 +68,7 @@ def build(
     one_of(method, METHODS, "method")
     one_of(np.dtype(dtype).name, ("float32", "float64"), "dtype")
     terms, weights = terms_of(field, inducing)
-    mask = on_mesh(active, mesh, "active", 1) != 0
+    mask = on_mesh(True if active is None else active, mesh, "active", 0) != 0
     if len(terms[0] or ()) == 2:
         _refuse_edges(mesh, points, mask, field)
     count, stored_bytes = points.shape[1], points.shape[1] * mesh.size * np.dtype(dtype).itemsize

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxinv.core import types
@@ -37,12 +38,13 @@ class Operator:
         """The field of a model at the stations.
 
         Args:
-            model: Density in kg/m³ or susceptibility in SI, in the shape of the mesh or flat.
+            model: Density in kg/m³ or susceptibility in SI, in the shape of the mesh or flat. Masked cells, such
+                as the air of `jaxinv.io.read_ubc_model`, count as zero.
 
         Returns:
             One value for each station, in mGal, Eötvös or nT.
         """
-        model = floating(model)
+        model = floating(model.filled(0) if isinstance(model, np.ma.MaskedArray) else model)
         if model.shape not in (self.active.shape, (self.active.size,)):
             raise InputError(f"The model has the shape {model.shape}, but the mesh has {self.active.shape}.")
         return _apply(self, "_forward", model.reshape(self.active.shape))

@@ -114,3 +114,10 @@ def test_designed_mesh_lies_under_all_stations(seed, count, width, aspect):
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_masked_cells_are_air():
+    model = np.ma.masked_invalid(np.where(ACTIVE, MODEL, np.nan))
+    built = operator(MESH, POINTS, active=model != 0)
+    np.testing.assert_array_equal(built.active, ACTIVE)
+    close(operator(MESH, POINTS).forward(model), built.forward(MODEL))
