@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.bodies.anomaly import Stations, inducing_option, station_array
+from jaxinv.bodies.anomaly import Stations, inducing_option, main_field, station_array
 from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
 from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError, argument
@@ -46,7 +46,8 @@ def operator(
         coordinates: A survey, or (easting, northing, upward) of the stations in metres. The data are flat.
         field: A component or gradient of gravity as in `jaxinv.bodies.gravity`; or "total", "b_e", "b_n" or
             "b_u" for induced magnetization. Gradients and magnetic fields are infinite on the edges of cells.
-        inducing: For a magnetic field: (intensity in nT, inclination, declination).
+        inducing: For a magnetic field: (intensity in nT, inclination, declination), by default that of a UBC
+            file. With a survey the declination is from true north, and with arrays from grid north.
         active: The mask of cells in the ground, as from `below`. All by default; masked entries are air.
         method: "stored" keeps the matrix; "matrix-free" keeps only the geometry; "fft" needs columns of one
             width, and stations on level grids of that spacing. "auto" takes "fft" for a large problem that
@@ -57,6 +58,7 @@ def operator(
     Returns:
         The operator, with the methods `forward`, `adjoint` and `sensitivity`.
     """
+    inducing = main_field(inducing, coordinates if field in MAGNETIC else None, strict=False)
     built = build(as_mesh(mesh), station_array(coordinates), field, inducing, active, method, dtype)
     return jax.tree.map(np.asarray, built)
 

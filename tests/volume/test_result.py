@@ -34,6 +34,15 @@ def test_python_equals_the_command(result, cli, tmp_path):
     assert all(file.read_bytes() == (out / file.name).read_bytes() for file in files)
 
 
+def test_operator_reads_a_survey_as_invert_does(result):
+    survey = io.read_survey(SAMPLES / "block-magnetic.mag")
+    intensity, inclination, declination = result.data.inducing
+    turned = dataclasses.replace(survey, convergence=10.0)
+    for stations, inducing in ((survey, None), (turned, (intensity, inclination, declination + 10))):
+        built = volume.operator(result.mesh, stations, field="total", inducing=inducing, active=result.active)
+        np.testing.assert_allclose(built.forward(result.model), result.predicted, atol=0.05)
+
+
 def test_a_saved_result_comes_back_whole(result, tmp_path):
     result.save(str(tmp_path / "model.nc"))
     loaded = volume.load(str(tmp_path / "model.nc"))
