@@ -146,7 +146,7 @@ def retrieval(
     dtype = jnp.result_type(values, float)
     wavelength = check_wavelength(wavelength)
     distinct, column, sets, group = _distinct_wavelengths(wavelength, values)
-    measured = {"optical_depth": values, "wavelength": xp.broadcast_to(wavelength, values.shape)}
+    measured = {"optical_depth": values, "wavelength": xp.broadcast_to(wavelength.copy(), values.shape)}
     check_index(index)
     if not traced(index) and np.any(np.abs(np.asarray(index, complex) - 1) < 0.01):
         raise InputError("Particles with a refractive index of 1 have no optical depth.")
@@ -196,7 +196,7 @@ def _check_spectra(optical_depth: Any, noise: Any, xp: Any) -> tuple[Any, Any]:
         if traced(given) or isinstance(given, Array):
             return jnp.asarray(given)
         try:
-            return np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+            return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from error
 

@@ -135,9 +135,9 @@ def prepare(
     if sigma is not None:
         if np.ndim(sigma) == 0:
             positive(sigma, argument("sigma", flag="--error"))
-        sigma = standard_errors(sigma, values.shape).ravel()
+        sigma = standard_errors(sigma, values.shape).flatten()
     points[2] += finite(clearance, argument("clearance"), ndim=0)
-    data = Anomaly(points, values.ravel(), sigma, field=field, inducing=inducing, **source)
+    data = Anomaly(points, values.flatten(), sigma, field=field, inducing=inducing, **source)
     if positive(percent, argument("percent"), zero=True):
         data = dataclasses.replace(data, sigma=with_errors(data).sigma + percent / 100 * np.abs(data.values))
     return data

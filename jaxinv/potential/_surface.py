@@ -66,7 +66,7 @@ class Surface:
         if data.shape[-len(leading) :] != leading:
             raise InputError(f"{name} needs a value for each of the {leading[0]} points, not {data.shape}.")
         flat = data.reshape(*data.shape[: -len(leading)], stations.size // 3)
-        return flat, stations.reshape(-1, 3), resample
+        return flat.copy(), stations.reshape(-1, 3), resample
 
     def _tolerance(self, rtol: float | None, like: jax.Array) -> float:
         if rtol is not None and not 0 < rtol < 1:

@@ -66,3 +66,8 @@ def test_another_archive_is_not_traced_again(monkeypatch):
     chex.clear_trace_counter()
     monkeypatch.setattr(_spectrum, "solve", chex.assert_max_traces(_spectrum.solve, n=0))
     assert (aerosol.retrieve(1.01 * W[:7], DEPTH[0, :, :7], smoothing=2).status == Status.OK).all()
+
+
+def test_the_kept_spectra_are_a_copy():
+    result = aerosol.retrieve(W, DEPTH)
+    assert not np.shares_memory(result.optical_depth, DEPTH) and not np.shares_memory(result.wavelength, W)

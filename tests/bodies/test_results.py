@@ -139,3 +139,8 @@ def test_what_the_data_do_not_determine_is_named():
         result = bodies.fit(survey, shapes="infinite_rod", remanent=True, fixed=fixed)
     assert any("do not determine the magnetization_n." in str(warning.message) for warning in caught)
     assert result.errors[0]["magnetization_n"] == np.inf
+
+
+def test_the_kept_data_are_a_copy():
+    data = prepare(SURVEY, None, None, None, None, 0, 0, None)
+    assert not np.shares_memory(data.values, SURVEY.values) and not np.shares_memory(data.sigma, SURVEY.sigma)

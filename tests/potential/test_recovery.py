@@ -92,3 +92,7 @@ def test_stored_files_open(kind, bound):
 def test_guards_speak_of_arguments(body, options, message):
     with pytest.raises(InputError, match=message):
         potential.recover(body, **options)
+
+
+def test_the_kept_gravity_is_a_copy(result):
+    assert not np.shares_memory(result._data, STATIONS.gravity)
