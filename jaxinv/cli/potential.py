@@ -90,6 +90,10 @@ def potential(
     reading |= {"height": height, "radius": radius, "length_unit": length_unit, "gravity_unit": gravity_unit}
     with io.job(output, "potential", [path for path in (file, mesh, at) if path], force=force) as run:
         if synthetic:
+            try:  # read_gfc takes no units, so this call is here only to check their spelling
+                io.reading(units={"length": length_unit, "gravity": gravity_unit})
+            except InputError:
+                raise InputError(f"{length_unit!r} or {gravity_unit!r} is not a known unit.") from None
             body = io.read_gfc(file, degree=model_degree, epoch=epoch)
         else:
             body = io.read_stations(file, mesh=mesh, ellipsoid=shape, **reading)

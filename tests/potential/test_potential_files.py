@@ -182,3 +182,13 @@ def test_command_closes_the_loop_on_a_model(cli, tmp_path):
     assert_written(result, tmp_path / "out")
     result.save(tmp_path / "a.nc")
     assert_written(potential.load(tmp_path / "a.nc"), tmp_path / "out")
+
+
+@pytest.mark.parametrize("flag", ["--length-unit", "--gravity-unit"])
+def test_an_unknown_unit_is_refused_with_a_model(cli, tmp_path, flag):
+    run = cli("potential", SAMPLES / "planet.gfc", flag, "parsnip", "-o", tmp_path / "out")
+    assert run.code == 2 and "'parsnip'" in run.err and not (tmp_path / "out").exists()
+
+
+def test_a_column_by_its_number(saved):
+    assert read_stations(saved("a.csv", "x,y,z,a,b\n1,2,3,4,5\n"), value=5).gravity == pytest.approx([5])

@@ -95,7 +95,7 @@ def read_stations(
         return Stations(metres * body.vertices, gravity, body.faces, ellipsoid, path)
 
     table = read_table(path)
-    given = {key: n for key, n in columns.items() if n and (n in table.names or not positions_only)}
+    given = {key: str(n) for key, n in columns.items() if n and (n in table.names or not positions_only)}
     keys = _position_columns(table, given.keys() - {"value"}) or ([] if mesh else _XYZ)
     wanted, unit = {}, {"longitude": "deg", "latitude": "deg", "value": gravity_unit}
     for place, key in enumerate(keys if positions_only else [*keys, "value"]):
