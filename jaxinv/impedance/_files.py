@@ -17,7 +17,7 @@ from jaxinv.impedance._logs import TimeLog, background, log_to_time, stated_wave
 from jaxinv.impedance._result import Impedance, middle_line
 from jaxinv.impedance._stream import Background, background_source, stream
 from jaxinv.impedance._wavelets import Wavelet, statistical_wavelet, synthetic, well_wavelet
-from jaxinv.io.seismic.earth import unit_remedy
+from jaxinv.io import text
 from jaxinv.io.seismic.las import WellLog
 from jaxinv.io.seismic.segy import Segy, open_segy
 
@@ -98,7 +98,7 @@ def _background(source: Any, file: Segy, cutoff: float) -> Background:
         smooth = background(source.impedance, round(source.time[1] - source.time[0], 12), cutoff=cutoff)
         return _on_traces(source.time, smooth, file, "The log", f"Check {argument('top_time')}.")
     if isinstance(source, tuple) and len(source) == 2:
-        remedy = f"If its times are in ms, say so with {unit_remedy('1', 'ms')}."
+        remedy = f"If its times are in ms, say so with {text.unit_hint('1', 'ms')}."
         return _on_traces(*source, file, "The table of the background", remedy)
     shape = file.count, file.samples
     return None if source is None else background_source(_plan.as_background(source, shape))

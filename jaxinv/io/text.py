@@ -9,6 +9,7 @@ import gzip
 import io
 import lzma
 import re
+import shlex
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -103,6 +104,11 @@ def hint(name: str, value: object = None, *, flag: str | None = None) -> str:
     if IN_COMMAND.get():
         return argument(name, value, flag=flag)
     return f"io.reading({name}={'...' if value is None else repr(value)})"
+
+
+def unit_hint(column: str, unit: str = "UNIT") -> str:
+    """How the caller would state a column's unit, for a message."""
+    return hint("units", {column: unit}, flag=f"--unit {shlex.quote(column)}={unit}")
 
 
 def suffix(path: Path | str) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -153,11 +152,6 @@ def warn_flat(path: Path, extent: str) -> None:
     warn(f"{path} is taken as flat {extent}. {sphere_remedy()} If it is flat, pass {argument('flat', True)}.")
 
 
-def unit_remedy(column: str, unit: str) -> str:
-    """How the caller would state a column's unit."""
-    return text.hint("units", {column: unit}, flag=f"--unit {shlex.quote(column)}={unit}")
-
-
 def _radius(path: Path, bottom: float, unit: str, taup: bool) -> float | None:
     """The last depth is a radius only if it is the Earth's."""
     if unit in ("", "km") and abs(bottom - EARTH) < 10:
@@ -253,7 +247,7 @@ def _table(
     factors = [metres(u) / metres(unit) if u else 1 for u in own]
     speeds = np.column_stack([picked[f"{wave}_speed"] for wave in waves]) * factors
     if unit and not own[0] and not 30 < speeds.max() * metres(unit) < 1e5:
-        remedy = f"State their unit, as in {unit_remedy(picked.names[f'{waves[0]}_speed'], 'km/s')}."
+        remedy = f"State their unit, as in {text.unit_hint(picked.names[f'{waves[0]}_speed'], 'km/s')}."
         raise InputError(f"{table.name}: speeds up to {speeds.max():g} are unlikely in {unit}/s. {remedy}")
     if kind == "radius":
         return _Rows(z.max() - z, speeds, picked.rows, unit, radius=float(z.max()))

@@ -14,7 +14,6 @@ from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import units
-from jaxinv.io.seismic.earth import unit_remedy
 
 _SONIC = (
     "DT", "DTC", "DTCO", "DTP", "DT4P", "DTCOMP", "DTLN", "DTLF", "DT24", "AC", "SONIC", "VP", "VEL", "VELP",
@@ -187,7 +186,7 @@ def _unit(curve: Any, path: Path, dimensions: tuple[str, ...]) -> units.Unit:
         example = {"length": "m", "slowness": "us/ft", "density": "g/cc"}[dimensions[0]]
         raise InputError(
             f"{path}: the unit of {curve.mnemonic}, {curve.unit!r}, is no {' or '.join(dimensions)}. "
-            f"State it, as in {unit_remedy(curve.mnemonic, example)}."
+            f"State it, as in {text.unit_hint(curve.mnemonic, example)}."
         )
     return unit
 
@@ -208,7 +207,7 @@ def _physical(name: str, curve: Any, path: Path, nulls: list[float]) -> np.ndarr
     if impossible.sum() > 0.3 * np.isfinite(values).sum():
         raise InputError(
             f"{path}: in {curve.unit}, {curve.mnemonic} gives a {name} of {np.median(values[impossible]):.4g}"
-            f" {symbol}. State its true unit with {unit_remedy(curve.mnemonic, 'UNIT')}."
+            f" {symbol}. State its true unit with {text.unit_hint(curve.mnemonic, 'UNIT')}."
         )
     if impossible.any():
         limits = f"{low:g} to {high:g} {symbol}"

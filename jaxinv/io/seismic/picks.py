@@ -13,7 +13,7 @@ from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import units
-from jaxinv.io.seismic.earth import EARTH, check_length, metres, number_words, unit_remedy, warn_flat
+from jaxinv.io.seismic.earth import EARTH, check_length, metres, number_words, warn_flat
 from jaxinv.io.tables.table import ERROR_WORDS, Column, Selection, Table, read_table
 
 _ANGLES = ("delta", "gcarc", "degrees", "deg")
@@ -230,7 +230,7 @@ def read_breaks(
     latest = picked["time"].max()
     too_slow = unit in ("", "m", "ft") and latest > 20 and np.abs(end - begin).max() < 15 * latest
     if too_slow and not picked.units["time"]:
-        remedy = unit_remedy(picked.names["time"], "ms")
+        remedy = text.unit_hint(picked.names["time"], "ms")
         warn(f"{path}: the times are read as seconds. If they are milliseconds, use {remedy}.")
     ups = picked.get("shot_elevation"), picked.get("geophone_elevation")
     return _picked(path, Breaks(begin, end, picked["time"], picked.get("sigma"), *ups, unit, picked.rows))

@@ -13,7 +13,6 @@ from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.seismic import segy
-from jaxinv.io.seismic.earth import unit_remedy
 from jaxinv.io.tables.table import Column, Table, read_table
 from jaxinv_kernels.wavelets import centre
 
@@ -145,7 +144,7 @@ def read_wavelet(path: PathLike, dt: float, *, causal: bool = False) -> Waveform
     if step > 50 * dt:
         raise InputError(
             f"{path} has a time step of {step:g} s, against {dt:g} s in the traces. If its times are in "
-            f"milliseconds, say so with {unit_remedy(str(clock + 1), 'ms')}."
+            f"milliseconds, say so with {text.unit_hint(str(clock + 1), 'ms')}."
         )
     values = _complete(table, amplitude)
     if not values.any():
@@ -173,7 +172,7 @@ def read_layers(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     height = table.find("thickness", Column(("thickness", "h"), position=1))
     assert speed is not None and height is not None
     if {table.unit(speed), table.unit(height)} in ({None, unit} for unit in ("km/s", "km", "ft/s", "ft")):
-        remedy = unit_remedy("COLUMN", "UNIT")
+        remedy = text.unit_hint("COLUMN", "UNIT")
         raise InputError(f"{path} states the unit of only one of velocity and thickness. Add {remedy}.")
     velocity, thickness = _complete(table, speed, "m/s"), _complete(table, height, "m", slice(0, -1))
     if (column := table.find("a", Column(("a",), required=False, position=2))) is not None:

@@ -8,6 +8,7 @@ import numpy as np
 import pyproj
 
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.io import text
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.projection import LOCAL, Pair
 from jaxinv.io.surveys import roles
@@ -48,7 +49,7 @@ def find_positions(
         x, y = (table.numbers(at, "m") for at in plane)
         if (east_unit or "m") != (north_unit or "m") and not (east_unit and north_unit):
             raise InputError(
-                f"{table.name}: only one of {table.listing(plane)} states its unit. Pass {unit_option('UNIT')}."
+                f"{table.name}: only one of {table.listing(plane)} states its unit. Pass {text.unit_hint('COLUMN')}."
             )
         metres = (x, y) if east_unit or north_unit else (x * scale, y * scale)
         if not (degrees or east_unit or north_unit or crs or local):
@@ -104,11 +105,6 @@ def _is_angle_part(table: Table, index: int) -> bool:
     return not {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"}.isdisjoint(words)
 
 
-def unit_option(unit: str) -> str:
-    """How the caller states the unit of a column."""
-    return argument(f"io.reading(units={{COLUMN: {unit!r}}})", flag=f"--unit COLUMN={unit}")
-
-
 def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
     x, y = (values[np.isfinite(values)] for values in pair)
     if not (x.size and y.size) or x.min() < -180 or x.max() > 360 or np.abs(y).max() > 90:
@@ -119,7 +115,7 @@ def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
         return
     raise InputError(
         f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {argument('crs', 'EPSG:4326')} "
-        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, or {unit_option('km')} for kilometres."
+        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, or {text.unit_hint('COLUMN', 'km')} for kilometres."
     )
 
 

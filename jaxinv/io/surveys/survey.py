@@ -12,10 +12,11 @@ from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, argument, recording, warn
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
+from jaxinv.io import text
 from jaxinv.io.geo import projection, units
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.observations import Field, read_stations
-from jaxinv.io.surveys.positions import Positions, find_positions, locate, unit_option
+from jaxinv.io.surveys.positions import Positions, find_positions, locate
 from jaxinv.io.surveys.roles import cite
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
@@ -346,7 +347,7 @@ def _factor(table: Table, index: int, unit: str | None, values: np.ndarray, note
     elif unit == "mGal" and not roles.dimension(table, index):
         for other in filter(None, map(units.unit, ("µm/s²", "µGal", "Gal", "m/s²"))):
             if _absolute(values, other.factor):
-                hint = f"See {unit_option('UNIT')}."
+                hint = f"See {text.unit_hint('COLUMN')}."
                 warn(f"{table.name}: by its size {name!r} is absolute gravity in {other.symbol}. {hint}")
                 return other.factor
     return factor
