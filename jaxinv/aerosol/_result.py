@@ -175,6 +175,7 @@ class Retrieval(InversionResult, Properties):
                 columns[f"{mode}_{name}"] = dataset[name].sel(mode=mode).values.astype("f4")
         return {"aerosol": pd.DataFrame(columns), "distributions": pd.concat(curves)}
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts of the command's summary.json.
 

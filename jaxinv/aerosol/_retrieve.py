@@ -146,7 +146,8 @@ def retrieval(
     dtype = jnp.result_type(values, float)
     wavelength = check_wavelength(wavelength)
     distinct, column, sets, group = _distinct_wavelengths(wavelength, values)
-    measured = {"optical_depth": values, "wavelength": xp.broadcast_to(wavelength.copy(), values.shape)}
+    measured = {"optical_depth": xp.where(values < _FILL, np.nan, values)}
+    measured["wavelength"] = xp.broadcast_to(wavelength.copy(), values.shape)
     check_index(index)
     if not traced(index) and np.any(np.abs(np.asarray(index, complex) - 1) < 0.01):
         raise InputError("Particles with a refractive index of 1 have no optical depth.")

@@ -66,10 +66,11 @@ class Fit(AnomalyResult):
         errors = {f"{name}_error": [body.get(name, np.nan) for body in self.errors] for name in names}
         return {"shape": list(self.shapes), **columns, **errors}
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, the bodies and the regional field."""
         found = zip(self.shapes, self.bodies, self.errors)
-        return super().summary() | {
+        return super().summary | {
             "status": Status(int(self.status)).name,
             "bodies": [{"shape": shape, **body, "errors": errors} for shape, body, errors in found],
             "regional": self.regional | {"errors": self.regional_errors},
@@ -133,10 +134,11 @@ class Interface(AnomalyResult):
     level: float | None = None
     _shown = ("upward", "misfit", "alpha", "status")
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, α and the range of the heights."""
         facts = {"contrast": self.contrast, "level": self.level, "alpha": self.alpha}
-        return super().summary() | facts | {"range": [self.upward.min(), self.upward.max()]}
+        return super().summary | facts | {"range": [self.upward.min(), self.upward.max()]}
 
     def to_xarray(self) -> "xr.Dataset":
         """The heights and errors along "northing" and "easting", or along "cell" for a profile, and the data."""

@@ -193,6 +193,7 @@ class AnomalyResult(InversionResult):
         columns |= {"sigma": data.sigma}
         return {name: np.asarray(column) for name, column in columns.items() if column is not None}
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json.
 
@@ -218,11 +219,11 @@ class AnomalyResult(InversionResult):
             unit = "m" if name in XYZ else "" if name == "row" else UNITS[self.data.field]
             variables[f"station_{name}" if name in XYZ else name] = "station", column, unit
         details |= {"name": self.data.name, "warnings": self.warnings}
-        return labelled(variables, coords, **self.summary(), **details)
+        return labelled(variables, coords, **self.summary, **details)
 
     def _report(self, path: PathLike, title: str, facts: Any, caption: str, rows: Any = ()) -> None:
         """Write the facts, the `plot` with its caption, the table of `rows`, and the fit to the data."""
         from jaxinv.bodies._report import inversion_page
 
         title, model = f"{title} {self.data.name}", (self.plot(), caption, rows)
-        inversion_page(title, self.warnings, self.summary(), facts, model, self.residuals()).write(path)
+        inversion_page(title, self.warnings, self.summary, facts, model, self.residuals()).write(path)

@@ -54,6 +54,6 @@ def aerosol(
         result.save(run.path("aerosol.nc"))
         for name, table in result.tables().items():
             io.write_csv(run.path(f"{name}.csv"), table)
-        run.summary.update(result.summary())
+        run.summary.update(result.summary)
         if not no_report:
             result.report(run.path("report.html"))

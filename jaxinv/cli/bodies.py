@@ -159,7 +159,7 @@ def fit(
             result = bodies.fit(survey, **data, regional=regional, starts=starts, seed=seed)
             io.write_csv(run.path("bodies.csv"), result.table())
         io.write_csv(run.path("residuals.csv"), result.residuals())
-        run.summary |= result.summary() | survey.summary() | (relief if interface else {"seed": seed})
+        run.summary |= result.summary | survey.summary | (relief if interface else {"seed": seed})
         if not no_report:
             result.report(run.path("report.html"))
 

@@ -105,7 +105,7 @@ def potential(
         io.write_csv(run.path("potential.csv"), result.table())
         if at is not None:
             io.write_csv(run.path("predicted.csv"), result.table(targets.points))
-        run.summary.update(result.summary())
+        run.summary.update(result.summary)
         run.summary["choices"]["method"] = method
         if synthetic:
             error = run.summary["rms_height_error_m"]

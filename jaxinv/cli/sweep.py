@@ -57,7 +57,7 @@ def survey(
     with io.job(output, "sweep survey", [file], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
         data = fields.reduce(io.read_survey(file, **roles, crs=crs, kind=kind), reduce)
-        run.summary.update(data.summary(), reduction=data.reduction, seed=seed)
+        run.summary.update(data.summary, reduction=data.reduction, seed=seed)
         _write(run, batch.sweep_survey(data, depth=depths, damping=dampings, seed=seed), file, no_report)
 
 

@@ -57,7 +57,7 @@ def _numbers(text: str, flag: str) -> list[float]:
 
 def _write(run: Any, result: Any, no_report: bool) -> None:
     result.write_tables(run.path(""))
-    run.summary.update(result.summary())
+    run.summary.update(result.summary)
     if not no_report:
         result.report(run.path("report.html"))
 

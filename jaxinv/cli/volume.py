@@ -110,6 +110,6 @@ def volume(
         result.write_vtk(run.path("model.vtr"))
         result.write_ubc(run.path("."))
         io.write_csv(run.path("residuals.csv"), result.residuals())
-        run.summary |= result.summary() | survey.summary() | {"settings": settings}
+        run.summary |= result.summary | survey.summary | {"settings": settings}
         if not no_report:
             result.report(run.path("report.html"))

@@ -220,7 +220,7 @@ class Model(Posterior, InversionResult):
         survey, first = self._survey, self._first
         facts: dict[str, Any] = {"crs": self.crs and self.crs.name, "kind": self._metadata.kind}
         if survey is not None:
-            facts |= survey.summary() | {"kind": survey.kind, "reduction": survey.reduction}
+            facts |= survey.summary | {"kind": survey.kind, "reduction": survey.reduction}
         facts |= {"field": self.field_name, "unit": self.unit}
         facts |= statistics(first, first._residuals) | self.summary
         if grid is not None:

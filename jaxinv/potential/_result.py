@@ -160,6 +160,7 @@ class Recovery(InversionResult):
         arrays = np.broadcast_arrays(*(values for values, _ in columns.values()))
         return pd.DataFrame(dict(zip(names, map(np.ravel, arrays))))
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts of the command's summary.json.
 
@@ -193,7 +194,7 @@ class Recovery(InversionResult):
         """Write a self-contained HTML page with the facts, the maps and the convergence history to `path`."""
         from jaxinv.potential import _report
 
-        facts = self._first().summary()
+        facts = self._first().summary
         facts["data_sets"] = np.size(self.status) if np.ndim(self.status) else None
         _report.report(self._origin.name, facts, self.plot(), self.warnings).write(path)
 

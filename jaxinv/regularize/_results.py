@@ -164,8 +164,8 @@ def explain_failure(result: Any, data: Any, rule: str = "", noise: Any = None, s
             f"{np.broadcast_to(noise, status.shape)[first]:.4g}; raise it, loosen any constraints, or pass "
             f"{argument('rule', 'generalized')}"
         )
-    some = f"{failed.size} of {status.size} sets of data have no solution. In set {failed[0] + 1},"
-    warn(f"{'There is no solution:' if failed.size == status.size else some} {cause}.")
+    some = f"{failed.size} of {status.size} sets of data failed. In set {failed[0] + 1},"
+    warn(f"{'The solve failed:' if failed.size == status.size else some} {cause}.")
 
 
 def check_magnification(solution: Solution, data: Any, gain: Callable[[np.ndarray], np.ndarray]) -> None:

@@ -147,6 +147,7 @@ class Band(Result):
             wide = wide[(np.linspace(0, 1, count + 2)[1:-1] * wide.size).astype(int)]
         return {k: self.profile(k) for k in wide.tolist()}
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
         width = np.ravel(np.asarray(self.width))

@@ -51,6 +51,7 @@ class Curves(Result):
         "ray": " ".join(f"rays.{name}" for name in Rays.__annotations__),
     }
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
         first = self._arrays().arrivals_time[:, 0]

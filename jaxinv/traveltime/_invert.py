@@ -104,6 +104,7 @@ class Inversion(Result):
             "greatest_depth": float(arrays.depth[-1]),
         }
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
         return self._geometry() | self._fit_facts() | {"waveguides": self._envelope.describe_guides()}

@@ -87,6 +87,7 @@ class Refraction(Result):
         "": "position datum rms status",
     }
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
         arrays, listed = self._arrays(), f"{_ESTIMATES} position datum scores".split()

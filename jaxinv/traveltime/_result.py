@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxinv.core.errors import InputError
+from jaxinv.core.files import replacing
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.types import PathLike
 from jaxinv.traveltime._units import Arrays
@@ -30,6 +31,7 @@ class Result(InversionResult):
     radius: float | None = None
     unit: str
 
+    @property
     @abc.abstractmethod
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
@@ -83,7 +85,7 @@ class Result(InversionResult):
         """Write the command's report, a self-contained HTML page, to `path`."""
         from jaxinv.traveltime import _report
 
-        _report.write(path, type(self).__name__, self._arrays(), self.summary(), self.warnings)
+        _report.write(path, type(self).__name__, self._arrays(), self.summary, self.warnings)
 
     def write_tables(self, folder: PathLike) -> None:
         """Write the command's tables, under the same names, into `folder`, which is made if need be."""
@@ -91,4 +93,5 @@ class Result(InversionResult):
 
         Path(folder).mkdir(parents=True, exist_ok=True)
         for name, table in self._tables(self._arrays()).items():
-            (Path.write_text if isinstance(table, str) else write_csv)(Path(folder, name), table)
+            with replacing(Path(folder, name)) as new:
+                (Path.write_text if isinstance(table, str) else write_csv)(new, table)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxinv.bodies.anomaly import NO_DATA, XYZ, Anomaly, AnomalyResult
+from jaxinv.core.files import replacing
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import details_of, with_warnings
@@ -58,10 +59,11 @@ class Inversion(AnomalyResult):
         """The volume integral of the model: for density, the anomalous mass in kg."""
         return float((self.model * self.mesh.volumes).sum())
 
+    @property
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, α, the mesh and the model's range."""
         inside = np.asarray(self.model)[np.asarray(self.active)]
-        return super().summary() | {
+        return super().summary | {
             "property": "susceptibility (SI)" if self._magnetic else "density contrast (kg/m³)",
             "alpha": self.alpha,
             "operator": self.method,
@@ -94,11 +96,11 @@ class Inversion(AnomalyResult):
         """Three levels of the model, and two sections through its strongest cell."""
         from jaxinv.volume._report import slices
 
-        return slices(self.mesh, np.ma.masked_invalid(self._in_ground()[1]), self.summary()["property"])
+        return slices(self.mesh, np.ma.masked_invalid(self._in_ground()[1]), self.summary["property"])
 
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the model and the residuals to `path`."""
-        summary = self.summary()
+        summary = self.summary
         facts = {
             "Mesh (east × north × up)": " × ".join(map(str, self.mesh.shape[::-1])),
             "Cells in the ground": f"{summary['active_cells']:,}",
@@ -127,13 +129,15 @@ class Inversion(AnomalyResult):
         """
         folder, mesh, data, (name, model) = Path(folder), self.mesh, self.data, self._in_ground()
         folder.mkdir(parents=True, exist_ok=True)
-        ubc.write_mesh(folder / "mesh.msh", mesh.edges)
-        ubc.write_model(folder / f"model.{name[:3]}", model, name)
-        ubc.write_points(folder / "topography.topo", *mesh.centres[:2], mesh.upward[self.active.sum(axis=0)])
-        if data.values.size and (suffix := {"g_z": "grv", "total": "mag"}.get(data.field)):
-            for stem, values in (("observed", data.values), ("predicted", self.predicted)):
-                columns = *data.coordinates, values, data.sigma
-                ubc.write_points(folder / f"{stem}.{suffix}", *columns, inducing=data.inducing)
+        ground = *mesh.centres[:2], mesh.upward[self.active.sum(axis=0)]
+        with replacing(folder / "mesh.msh") as new:  # the other files move into place with it
+            ubc.write_mesh(new, mesh.edges)
+            ubc.write_model(new.with_name(f"model.{name[:3]}"), model, name)
+            ubc.write_points(new.with_name("topography.topo"), *ground)
+            if data.values.size and (suffix := {"g_z": "grv", "total": "mag"}.get(data.field)):
+                for stem, values in (("observed", data.values), ("predicted", self.predicted)):
+                    columns = *data.coordinates, values, data.sigma
+                    ubc.write_points(new.with_name(f"{stem}.{suffix}"), *columns, inducing=data.inducing)
 
     def _in_ground(self) -> tuple[str, np.ndarray]:
         """The name of the property, and the model with NaN in the air."""

@@ -118,7 +118,7 @@ def test_command_matches_the_library(cli, tmp_path):
 
     result = aerosol.retrieve(aerosol.prepare(spectra), method="both")
     xr.testing.assert_identical(aerosol.load(tmp_path / "aerosol.nc").to_xarray(), result.to_xarray())
-    assert result.summary().items() <= json.loads((tmp_path / "summary.json").read_text()).items()
+    assert result.summary.items() <= json.loads((tmp_path / "summary.json").read_text()).items()
     assert list(result.tables()["aerosol"]) == list(table)
 
 

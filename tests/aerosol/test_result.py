@@ -25,7 +25,7 @@ def test_a_batch_is_stored_whole_with_its_warnings(tmp_path):
     loaded = aerosol.load(str(tmp_path / "a.nc"))
     chex.assert_trees_all_equal(loaded, result, strict=True)
     assert loaded.warnings == result.warnings and len(loaded.warnings) == 1
-    assert loaded.summary() == result.summary()
+    assert loaded.summary == result.summary
     assert "status=5 of 6 OK" in repr(loaded) and "\n" not in repr(loaded)
     loaded.report(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
@@ -71,3 +71,11 @@ def test_another_archive_is_not_traced_again(monkeypatch):
 def test_the_kept_spectra_are_a_copy():
     result = aerosol.retrieve(W, DEPTH)
     assert not np.shares_memory(result.optical_depth, DEPTH) and not np.shares_memory(result.wavelength, W)
+
+
+def test_fill_values_are_not_kept_as_measurements():
+    depth = DEPTH[0, 0].copy()
+    depth[2] = -999
+    with pytest.warns(JaxinvWarning, match="fill values"):
+        result = aerosol.retrieve(W, depth)
+    np.testing.assert_array_equal(result.optical_depth, np.where(depth < 0, np.nan, depth))

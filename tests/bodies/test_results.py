@@ -94,7 +94,7 @@ def test_fit_equals_the_command_and_shows_itself(cli, tmp_path):
     assert cli("bodies", "fit", SAMPLES / "block-gravity.csv", *options, "-o", out).code == 0
     result = bodies.fit(SURVEY, shapes="sphere", fixed={"density": 500})
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["bodies"] == result.summary()["bodies"] and summary["warnings"] == list(result.warnings)
+    assert summary["bodies"] == result.summary["bodies"] and summary["warnings"] == list(result.warnings)
     pd.testing.assert_frame_equal(pd.read_csv(out / "residuals.csv"), pd.DataFrame(result.residuals()))
     stored = check_views(result, tmp_path, 2)
     assert (tmp_path / "page.html").read_text() == (out / "report.html").read_text()

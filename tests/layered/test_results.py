@@ -105,3 +105,9 @@ def test_a_wavelet_of_zeros_is_refused(tmp_path):
     (tmp_path / "zero.csv").write_text("time,amplitude\n0,0\n0.002,0\n0.004,0\n")
     with pytest.raises(InputError, match="zero everywhere"):
         io.read_wavelet(tmp_path / "zero.csv", 0.002, causal=True)
+
+
+def test_a_column_of_times_is_not_taken_for_a_wavelet(tmp_path):
+    (tmp_path / "times.csv").write_text("time_s\n0\n0.002\n0.004\n")
+    with pytest.raises(InputError, match="amplitude"):
+        io.read_wavelet(tmp_path / "times.csv", 0.002)

@@ -151,7 +151,7 @@ def test_gravity_in_a_mesh(saved):
 def assert_written(result, folder):
     table = pd.read_csv(folder / "potential.csv")
     pd.testing.assert_frame_equal(result.table(), table, rtol=1e-9, atol=1e-9)
-    summary, written = result.summary(), json.loads((folder / "summary.json").read_text())
+    summary, written = result.summary, json.loads((folder / "summary.json").read_text())
     assert summary["choices"] | {"method": "auto"} == written["choices"] and summary.keys() <= written.keys()
     assert (summary["gm"], summary["steps"]) == (written["gm"], written["steps"])
     assert list(result.warnings) == written["warnings"] == []

@@ -39,7 +39,7 @@ def test_stored_result_keeps_its_field_and_its_warnings(tmp_path):
     loaded = potential.load(str(tmp_path / "a.nc"))
     np.testing.assert_array_equal(loaded.gravity(PROBES), result.gravity(PROBES))
     xr.testing.assert_identical(loaded.to_xarray(), result.to_xarray())
-    assert loaded.warnings == result.warnings and loaded.summary() == result.summary()
+    assert loaded.warnings == result.warnings and loaded.summary == result.summary
     loaded.report(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert page.count("<img") == 2 and "not to rotate" in page and "gravity: body.csv" in page

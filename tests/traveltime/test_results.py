@@ -58,7 +58,7 @@ def test_python_gives_the_result_of_the_command(workflow, cli, tmp_path):
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     theirs = {name: (tmp_path / "out" / name).read_text() for name in summary["outputs"]}
     assert tables(result, tmp_path / "own") == theirs
-    own = json.loads(json.dumps(result.summary()), parse_constant=lambda _: None)
+    own = json.loads(json.dumps(result.summary), parse_constant=lambda _: None)
     assert own == {key: summary[key] for key in own}
     assert [text[:50] for text in result.warnings] == [text[:50] for text in summary["warnings"]]
     assert "--" not in " ".join(result.warnings)
@@ -89,11 +89,11 @@ def test_stored_files_of_the_first_format():
         traveltime.load(STORED / f"{name}.nc") for name in ("inversion", "band", "refraction", "curves")
     )
     assert_allclose(inversion.waveguide_speed, [5.829], atol=1e-3)
-    assert "a waveguide" in inversion.warnings[0] and inversion.summary()["waveguides"][0]["delay"] > 2
+    assert "a waveguide" in inversion.warnings[0] and inversion.summary["waveguides"][0]["delay"] > 2
     assert_allclose(band.depth, [5, 22, 35])
     assert band.floor == (3,) and band.profile(1)[1].min() >= 3
     assert_allclose(layers.velocity, [600, 2400], rtol=0.01)
-    assert curves.summary()["no_ray"] == 1
+    assert curves.summary["no_ray"] == 1
 
 
 @pytest.mark.parametrize("levels", [5.5, [[5.5, 6.5], [7.0, 8.0]]])
@@ -111,7 +111,7 @@ def test_a_stack_of_results_shows_its_first():
     one = traveltime.load(STORED / "refraction.nc")
     both = jax.tree.map(lambda *x: np.stack(x), one, dataclasses.replace(one, velocity=2 * one.velocity))
     assert both.to_xarray()["velocity"].dims == ("batch", "layer_index")
-    assert both.summary() == one.summary() and len(both.plot().axes) == 2
+    assert both.summary == one.summary and len(both.plot().axes) == 2
 
 
 @pytest.mark.slow

@@ -28,8 +28,8 @@ def test_python_equals_the_command(result, cli, tmp_path):
     assert run.code == 0 and run.err.count("Warning") == 1 and "pass --topography" in run.err
     xr.testing.assert_equal(volume.load(out).to_xarray(), result.to_xarray())
     assert json.loads((out / "summary.json").read_text())["regional"] == result.regional
-    result.write_ubc(str(tmp_path / "ubc"))
     result.write_vtk(str(tmp_path / "ubc/model.vtr"))
+    result.write_ubc(str(tmp_path / "ubc"))
     assert len(files := list((tmp_path / "ubc").iterdir())) == 6
     assert all(file.read_bytes() == (out / file.name).read_bytes() for file in files)
 
@@ -75,3 +75,14 @@ def test_stored_models_open_and_serve_as_a_reference(tmp_path, name, stations):
         volume.invert(survey, mesh=stored.mesh, topography=0, reference=STORED / name, misfit=1.1)
     with pytest.raises(InputError, match="another mesh"):
         volume.invert(survey, topography=0, reference=STORED / name)
+
+
+def test_a_failed_export_leaves_the_earlier_files(result, tmp_path, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError("No space left on device")
+
+    (tmp_path / "mesh.msh").write_text("earlier")
+    monkeypatch.setattr(np, "savetxt", full)
+    with pytest.raises(OSError, match="No space"):
+        result.write_ubc(tmp_path)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"mesh.msh": "earlier"}

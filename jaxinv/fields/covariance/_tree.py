@@ -99,10 +99,6 @@ def _shape(order: int, relief: float, nearest: complex) -> tuple[int, ...]:
     return tuple(int(degree) for degree in np.arange(order + 0.5, 0, -max(rate / _RATE, 0.02)))
 
 
-def _rank(shape: tuple[int, ...]) -> int:
-    return sum((degree + 1) * (degree + 2) // 2 for degree in shape)
-
-
 def _size(sets: Any, corner: np.ndarray, extent: float, shapes: Any) -> tuple[float, int]:
     """The leaf's width and the tree's depth that cost least."""
     options = []
@@ -122,7 +118,7 @@ def _size(sets: Any, corner: np.ndarray, extent: float, shapes: Any) -> tuple[fl
             keys = [key >> 2 for key in keys]
         links = 0.0
         for depth, pairs, cells, sizes in table[::-1]:
-            ranks = [_rank(shape) for shape in shapes(box / 2**depth)]
+            ranks = [sum((n + 1) * (n + 2) // 2 for n in shape) for shape in shapes(box / 2**depth)]
             links += (27 * cells + 1500) * (depth > 1)  # 1500 is the cost of making a level's matrices
             far = links * ranks[0] * ranks[1] + _CHUNK_TERM * np.dot(sizes, ranks) * (depth > 1)
             options.append((_PAIR * pairs + far, box / 2**depth, depth))

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from jaxinv.core.files import replacing
 from jaxinv.core.types import PathLike
 
 
@@ -20,7 +21,8 @@ def write_vtr(path: PathLike, edges: Sequence[np.ndarray], arrays: Mapping[str, 
     _add(ElementTree.SubElement(piece, "CellData", Scalars=next(iter(arrays))), arrays)
     _add(ElementTree.SubElement(piece, "Coordinates"), dict(zip(("easting", "northing", "upward"), edges)))
     ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+    with replacing(path) as new:
+        ElementTree.ElementTree(root).write(new, encoding="utf-8", xml_declaration=True)
 
 
 def _add(parent: ElementTree.Element, arrays: Mapping[str, np.ndarray]) -> None:

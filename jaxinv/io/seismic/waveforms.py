@@ -135,7 +135,7 @@ def read_wavelet(path: PathLike, dt: float, *, causal: bool = False) -> Waveform
         The wavelet, for the functions of `impedance` and for `layered.seismogram`.
     """
     table, dt = read_table(Path(path)), positive(dt, argument("dt"))
-    if len(table.names) == 1:
+    if len(table.names) == 1 and "_".join(table.labels[0].words) not in _TIME.aliases:
         values = _complete(table, 0)
         return Waveforms(values, dt, 0.0 if causal else -centre(values) * dt)
     clock, amplitude = table.find("time", _TIME), table.find("amplitude", _AMPLITUDE)

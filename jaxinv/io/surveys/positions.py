@@ -115,7 +115,8 @@ def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
         return
     raise InputError(
         f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {argument('crs', 'EPSG:4326')} "
-        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, or {text.unit_hint('COLUMN', 'km')} for kilometres."
+        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, "
+        f"or {text.unit_hint('COLUMN', 'km')} for kilometres."
     )
 
 

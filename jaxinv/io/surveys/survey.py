@@ -81,6 +81,7 @@ class Survey:
     _shown = ("name", "values", "kind", "unit", "reduction")
     __repr__ = short_repr
 
+    @property
     def summary(self) -> dict[str, Any]:
         """How the file was read, for summary.json."""
         crs = None if self.crs is None else projection.describe(self.crs)

@@ -94,17 +94,13 @@ def _join_quoted(lines: list[str]) -> None:
         if line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line):
             for end in range(index + 1, min(index + 20, len(lines))):
                 as_wide = any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t")
-                if as_wide and _is_row(lines[end]):
+                before_quote = re.split(r"\s*[,;\t]\s*", lines[end].partition('"')[0])
+                if as_wide and sum(map(numeric, before_quote)) >= 2:
                     break  # the next row, so the quote is a stray one
                 if lines[end].count('"') % 2:
                     if re.match(r'([^"]|"")*"([,;\t]|$)', lines[end]):
                         lines[index : end + 1] = [BREAK.join(lines[index : end + 1])] + [""] * (end - index)
                     break
-
-
-def _is_row(line: str) -> bool:
-    """Whether numbers come before any quote in `line`."""
-    return sum(map(numeric, re.split(r"\s*[,;\t]\s*", line.partition('"')[0]))) >= 2
 
 
 def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:

@@ -112,7 +112,7 @@ def read_stations(
     vertices, faces = metres * body.vertices, body.faces
     if len(gravity) not in (len(vertices), len(faces)) or (points is None and len(gravity) < len(table)):
         raise InputError(
-            f"{path} has {len(gravity)} values, but {mesh} needs one for each of its "
+            f"{path} has {len(gravity)} values in {len(table)} rows, but {mesh} needs one for each of its "
             f"{len(vertices)} vertices or {len(faces)} triangles."
         )
     if points is not None:
