@@ -40,7 +40,8 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
     listed += (chosen.depths, chosen.weights, noise, level, chosen.position_error)
     types = ["<i4" if name in ("kind", "line") else "<f8" for name in _DIMENSIONS]
     arrays = dict(zip(_DIMENSIONS, map(np.asarray, listed, types)))
-    text = json.dumps(dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}, default=_plain)
+    about = dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}
+    text = json.dumps(about, default=lambda x: x.item() if isinstance(x, np.generic | np.ndarray) else str(x))
     units = dict.fromkeys(_METRES, "m") | dict.fromkeys(("mean", "weight"), _quantities.UNITS[metadata.kind])
     variables = {name: (_DIMENSIONS[name], array, units.get(name, "")) for name, array in arrays.items()}
     return labelled(variables, warnings=warnings).assign_attrs(
@@ -87,10 +88,6 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     status = np.where(np.isnan(arrays["mean"]), Status.NOT_FINITE, Status.OK).astype(np.int32)
     status = status if metadata.columns else status[..., 0]
     return parameters, status, arrays["origin"], data, arrays["mean"], arrays["coefficient"], None, metadata
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 def _checksum(arrays: dict[str, np.ndarray], text: str) -> str:
