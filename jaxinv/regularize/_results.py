@@ -172,7 +172,8 @@ def check_magnification(solution: Solution, data: Any, gain: Callable[[np.ndarra
     """Warn of a solution that fits its data by cancellation. ``gain(|x|)`` are its data if nothing cancelled."""
     if not (count := solution.status.size):
         return
-    largest = np.argpartition(-np.ravel(solution.norm), min(_SEARCHED, count) - 1)[:_SEARCHED]
+    # With few sets, a slice takes them all and copies no large image.
+    largest = np.argsort(-np.ravel(solution.norm))[:_SEARCHED] if count > _SEARCHED else slice(None)
     data = np.broadcast_to(data, (*solution.status.shape, data.shape[-1]))
     x, data = (np.asarray(v).reshape(count, -1)[largest] for v in (solution.x, data))
     with serial_blas():  # BLAS threads would go on spinning, and slow the caller's next solve by a third

@@ -108,7 +108,7 @@ def deconvolve(
         sets = np.asarray(values).reshape(*batch, samples)
         explain_failure(solution, sets, rule, noise)
         if alpha is None or np.size(alpha) == 1:
-            check_magnification(solution, sets, lambda x: x * float(np.abs(taps).sum()))
+            check_magnification(solution, sets, lambda x: np.multiply(x, np.abs(taps).sum(), out=x))
     return solution
 
 
