@@ -59,12 +59,22 @@ def fit(
     precision: Annotated[
         Literal["double", "mixed"], Option(help="mixed works in float32 and refines to float64.")
     ] = "double",
+    keep_suspects: Annotated[
+        bool, Option("--keep-suspects", help="Fit blunders too, in place of setting them aside.")
+    ] = False,
     quantity: options.Quantities = None,
     spacing: Annotated[
         float | None, Option(help="Of the grid, in metres. [default: half the stations']")
     ] = None,
     height: Annotated[
         float | None, Option(help="Of the grid, in metres. [default: the highest station's]")
+    ] = None,
+    drape: Annotated[
+        str | None,
+        Option(metavar="survey|GRID", help="Grid on the stations' own surface, or on these elevations."),
+    ] = None,
+    clearance: Annotated[
+        float | None, Option(help="Of the grid above --drape, in metres. [default: 0]")
     ] = None,
     max_distance: Annotated[
         float | None, Option(help="Blank the cells farther than this from a station.")
@@ -84,9 +94,13 @@ def fit(
     if no_grid and quantity:
         raise InputError("--quantity names what to grid, so it cannot go with --no-grid.")
 
+    if no_grid and (drape or clearance is not None):
+        raise InputError("--drape and --clearance place the grid, so they cannot go with --no-grid.")
+
     from jaxinv import fields, io
 
-    with io.job(output, "fit", [file, *filter(None, [terrain])], force=force) as run:
+    elevations = Path(drape) if drape and drape != "survey" else None
+    with io.job(output, "fit", [file, *filter(None, [terrain, elevations])], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
         roles["gradients"] = "none" if no_gradients else None
         survey = io.read_survey(file, **roles, crs=crs, kind=kind)
@@ -95,7 +109,8 @@ def fit(
             log.info("Dropped %d rows: %s", count, cause)
         survey = fields.reduce(survey, reduce, density=density, terrain=terrain)
         magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization}
-        layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance}
+        layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance, "height": height}
+        layout |= {"drape": drape, "clearance": clearance}
         fields.check_grid(survey, options.names(quantity), **layout, **magnetic)
         model = fields.fit(
             survey,
@@ -108,9 +123,10 @@ def fit(
             average=average,
             solver=solver,
             precision=precision,
+            keep_suspects=keep_suspects,
             **magnetic,
         )
-        grid = None if no_grid else model.grid(options.names(quantity), height=height, **layout)
+        grid = None if no_grid else model.grid(options.names(quantity), **layout)
         write_results(run, model, grid, report=not no_report)
 
 
@@ -120,6 +136,10 @@ def write_results(run: Any, model: Any, grid: Any, *, report: bool, facts: Any =
 
     run.summary.update(model.describe(grid))
     log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", run.summary)
+    log.info(
+        "Self-check on withheld %(withheld)s: RMS error %(error).4g, a spline's %(spline_error).4g",
+        run.summary["self_check"],
+    )
     model.save(run.path("model.nc"))
     for name, table in model.tables().items():
         io.write_csv(run.path(f"{name}.csv"), table)

@@ -1,5 +1,6 @@
 """Checks the arguments of `fit`, and lays them out as rows. Traced values are checked for shape only."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,7 +50,8 @@ def survey(
     line = np.where(line[at] >= 0, line[at] + kind * len(labels), -1)
     sigma = standard_errors(0.0 if sigma is None else sigma, shape, zero=True)
     variance = sigma.ravel()[at] ** 2 * (kind == 0)
-    stations = Stations(east, north, up, kind, line, variance, np.zeros(at.size), np.ones(at.size))
+    zero = np.zeros(at.size)
+    stations = Stations(east, north, up, kind, line, variance, zero, zero + 1, zero, zero)
     origin = (jnp if traced(centre) else np).asarray(centre)
     return origin, Data(stations, stacked[given]), tuple(measured), labels, given, columns
 
@@ -85,13 +87,18 @@ def parameters(
         raise InputError("parameters must be a jaxinv.fields.Parameters.")
     by_hand = {"depths": depths, "weights": weights, "noise": noise}
     fields = vars(given or UNSET) | {name: value for name, value in by_hand.items() if value is not None}
+    drape = fields.pop("drape") if depths is None else ()  # depths given by hand are those of flat planes
+    fields.pop("drape", None)
     for name, value in fields.items():
         if value is not None:
-            fields[name] = value = all_positive(value, name, zero=name != "depths")
+            fields[name] = value = all_positive(value, name, zero=name not in ("depths", "drift_length"))
             if name in ("noise", "level_error") and value.shape not in ((), (len(kinds),)):
                 raise InputError(f"{name} must be one number, or one for each of: {', '.join(kinds)}.")
-    if np.ndim(fields["position_error"]):
-        raise InputError("position_error must be one number.")
+    for name in ("position_error", "drift", "drift_length"):
+        if np.ndim(fields[name]):
+            raise InputError(f"{name} must be one number.")
+    if (fields["drift"] is None) != (fields["drift_length"] is None):
+        raise InputError("drift and drift_length go together: give both, or neither.")
     if (depths := fields["depths"]) is not None:
         fields["depths"] = depths = depths.reshape(-1)
         if not depths.size:
@@ -102,7 +109,31 @@ def parameters(
         if not traced(weights) and not weights.any():
             raise InputError("At least one of the weights must be above zero.")
         fields["weights"] = weights.reshape(-1, 2)
-    return Parameters(**fields)
+    return Parameters(**fields, drape=_drape(drape, fields))
+
+
+def _drape(spacings: Any, fields: dict[str, Any]) -> tuple[float, ...]:
+    """The spacings of draped sources, checked against the depths. Empty if all planes are flat."""
+    if not (spacings := all_positive(np.ravel(spacings), "drape", zero=True)).any():
+        return ()
+    if any(fields[name] is None for name in ("depths", "weights", "noise")):
+        raise InputError("drape needs the depths, the weights and the noise too.")
+    if spacings.size != fields["depths"].size or spacings.all():
+        raise InputError("drape must hold a spacing for each plane, and zero for at least one that is flat.")
+    if not traced(fields["depths"]) and (spacings > 1.5 * fields["depths"]).any():
+        raise InputError("The sources of a draped layer must be spaced by less than 1.5 times its depth.")
+    return tuple(spacings.tolist())
+
+
+def is_complete(given: Parameters) -> bool:
+    """Whether nothing is left to choose."""
+    return all(field is not None for field in (given.depths, given.weights, given.noise))
+
+
+def completed(given: Parameters) -> Parameters:
+    """Where the planes and the noise are set by hand, the errors of line data are zero unless set too."""
+    unset = [name for name in ("level_error", "position_error") if getattr(given, name) is None]
+    return dataclasses.replace(given, **dict.fromkeys(unset, 0.0))  # type: ignore[arg-type]
 
 
 def misfit(limits: Any, data: Data, kinds: tuple[str, ...]) -> tuple[float, float] | None:

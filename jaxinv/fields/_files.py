@@ -135,21 +135,40 @@ def disturbance(gravity: np.ndarray, latitude: np.ndarray, height: np.ndarray) -
     return gravity - normal(above) - (height - above) * (normal(above + 1) - normal(above))
 
 
-def _topography(survey: "Survey", grid: Any, density: float) -> tuple[np.ndarray, str]:
-    """The attraction of a grid of elevations at the stations, and a note that says so."""
-    from jaxinv.bodies import terrain
+def _elevations(grid: Any, option: str, crs: Any, east: Any, north: Any) -> tuple[str, Any, Any, Any]:
+    """The name of a grid of elevations or its file, that grid in metres, and points in `crs` on its map."""
     from jaxinv.io.geo import projection
     from jaxinv.io.grids.grid import grid_crs, read_grid
 
-    name, (east, north, up) = "the terrain grid", survey.coordinates
+    name = f"the {option} grid"
     if isinstance(grid, str | os.PathLike):
         name, grid = Path(grid).name, read_grid(Path(grid))
     if hasattr(grid, "data_vars") or set(getattr(grid, "dims", ())) != {"easting", "northing"}:
-        raise InputError("terrain must be a grid's file, or a DataArray over northing and easting in metres.")
-    if (system := grid_crs(grid)) is not None and survey.crs is not None and system != survey.crs:
-        east, north = projection.transform(survey.crs, system, east, north)
+        raise InputError(
+            f"{option} must be a grid's file, or a DataArray over northing and easting in metres."
+        )
+    if (system := grid_crs(grid)) is not None and crs is not None and system != crs:
+        east, north = projection.transform(crs, system, east, north)
     if grid.attrs.get("units", "m").lower() in ("ft", "feet", "foot"):
         grid = grid * 0.3048
+    return name, grid, east, north
+
+
+def heights_in(grid: Any, crs: Any, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """The heights in a grid of elevations, or its file, at points in `crs`. NaN where it has none."""
+    name, grid, east, north = _elevations(grid, "drape", crs, east, north)
+    heights = grid.interp(easting=("at", east), northing=("at", north)).values
+    if np.isnan(heights).all():
+        raise InputError(f"{name} does not cover the survey. Check that both have a CRS or share one.")
+    return heights
+
+
+def _topography(survey: "Survey", grid: Any, density: float) -> tuple[np.ndarray, str]:
+    """The attraction of a grid of elevations at the stations, and a note that says so."""
+    from jaxinv.bodies import terrain
+
+    name, grid, east, north = _elevations(grid, "terrain", survey.crs, *survey.coordinates[:2])
+    up = survey.coordinates[2]
     ground = grid.interp(easting=("at", east), northing=("at", north), method="nearest").values
     if (outside := np.flatnonzero(np.isnan(ground))).size:
         raise InputError(

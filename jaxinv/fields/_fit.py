@@ -9,30 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.checks import coordinate_axes, one_of
-from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.precision import concrete, not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
-from jaxinv.core.types import ArrayLike, Coordinates
-from jaxinv.fields import _arguments, _files, _grid, _likelihood
+from jaxinv.core.types import ArrayLike, Coordinates, PathLike
+from jaxinv.fields import _arguments, _files, _grid, _readings
 from jaxinv.fields._posterior import Metadata, Readings, check_precision
 from jaxinv.fields._result import Model
-from jaxinv.fields.covariance._prior import Data, Parameters, constant, errors, place
+from jaxinv.fields.checks import _findings
+from jaxinv.fields.choice import _selection
+from jaxinv.fields.covariance import _drape, _roughness, _surface
+from jaxinv.fields.covariance._prior import Data, Parameters, errors, place
 from jaxinv.fields.derived import _quantities
-from jaxinv.fields.lines import _averages, _geometry
+from jaxinv.fields.lines import _geometry
 from jaxinv.fields.solvers import _dense, _system
 from jaxinv.fields.solvers._fast import Solver
 
 if TYPE_CHECKING:
+    import xarray as xr
     from pyproj import CRS
 
     from jaxinv.fields._files import Survey
 
 FLAT_LIMIT = 800e3
 """The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 3 %."""
-# The least noise that is chosen, over the values' spread. Less would need more precision than the solver has.
-_LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
 
 
 @self_checked
@@ -56,13 +58,15 @@ def fit(
     average: float | None = None,
     solver: str = "auto",
     precision: str = "double",
+    keep_suspects: bool = False,
     crs: "str | CRS | None" = None,
 ) -> Model:
     """Fit a gravity or magnetic survey with an equivalent layer (equivalent sources), with standard errors.
 
     The sources are simple and double layers on planes under the stations: the S-approximation of Yagola et al.
     (2014). That is a Gaussian process with a harmonic covariance, so the fit is also kriging, and least-squares
-    collocation (Moritz, 1980). Whatever is not given is chosen by marginal likelihood, in float64.
+    collocation (Moritz, 1980). Whatever is not given is chosen by marginal likelihood, in float64. On
+    steep ground the shallow layers may follow it. The fit checks itself on withheld data, and warns if it fails.
 
     With all parameters given, the fit is traceable in the values, coordinates, sigma and parameters (the fast
     solver: in the values alone), follows their dtype, and reports failure in `Model.status`.
@@ -91,6 +95,8 @@ def fit(
             third of the distance between lines, where the readings are at least twice as dense as that.
         solver: "dense", "fast", or "auto", which is dense up to 8,192 points.
         precision: "mixed" factors a dense matrix in float32 and refines to float64, where it can.
+        keep_suspects: Fit every reading. By default, blunders in a value, a height or a position are set aside
+            with a warning. A traced fit keeps them all, as does one of over eight columns of values.
         crs: That of the coordinates. With "EPSG:4326" they are (longitude, latitude, upward), and are projected
             to a map that suits the survey. "local" confirms that small numbers are metres.
 
@@ -149,16 +155,15 @@ def fit(
         check_precision(coordinates, values, sigma, gradients, parameters, depths, weights, noise)
         return _fit_traced(origin, data, fixed, metadata)
     options = _system.Options(
-        _arguments.misfit(misfit, data, kinds), regularizer, precision, average, control
+        _arguments.misfit(misfit, data, kinds), regularizer, precision, average, control, bool(keep_suspects)
     )
     with jax.enable_x64(True), concrete():
+        readings = Readings(data, np.arange(len(data.values)), given, up.size, None)
         detect = lines is None and len(kinds) == 1 and fixed.level_error is None
-        if detect and (found := _geometry.detect(*data.stations[:2])) is not None:
-            log.info("Found %d lines in the geometry", found.max() + 1)
-            data = Data(data.stations._replace(line=found), data.values)
-            metadata = metadata._replace(lines=tuple(range(1, found.max() + 2)))
-        readings = Readings(data, np.arange(len(data.values)), given, up.size)
-        model = _fit_concrete(origin, readings, fixed, metadata, options)
+        prepared = _readings.prepare(readings, metadata, fixed, options, detect)
+        model = _fit_concrete(origin, prepared, fixed, options)
+        _findings.warn_of_suspects(model, survey.rows if survey else None)
+        _findings.warn_of_faults(model, fixed)
     object.__setattr__(model, "_survey", survey)
     return with_warnings(model, survey.warnings if survey else ())
 
@@ -172,17 +177,27 @@ def check_grid(
     magnetization: Sequence[float] | None = None,
     spacing: float | None = None,
     max_distance: float | None = None,
+    height: float | None = None,
+    drape: "PathLike | xr.DataArray | None" = None,
+    clearance: float | None = None,
 ) -> None:
     """Refuse, before a long fit, a grid that the survey cannot give, such as "rtp" with no direction.
 
     Args:
         survey: From `jaxinv.io.read_survey` or `reduce`.
-        quantities, spacing, max_distance: As for `Model.grid`.
+        quantities, spacing, max_distance, height, drape, clearance: As for `Model.grid`.
         direction, magnetization: As for `fit`.
     """
     kind, direction = _kind_and_direction(survey, direction)
     directions = _quantities.directions(direction, magnetization, survey.convergence)
-    _grid.check(_quantities.listed(quantities), kind, directions, spacing, max_distance)
+    _grid.check(
+        _quantities.listed(quantities),
+        kind,
+        directions,
+        _grid.Layout(spacing, height, max_distance, drape, clearance),
+    )
+    if drape is not None and not _grid.is_own(drape):
+        _files.heights_in(drape, survey.crs, *survey.coordinates[:2])
 
 
 def _kind_and_direction(survey: "Survey", direction: Any) -> tuple[str | None, Any]:
@@ -192,97 +207,82 @@ def _kind_and_direction(survey: "Survey", direction: Any) -> tuple[str | None, A
     return survey.kind if survey.reduction in (None, "none") else "gravity", direction
 
 
-def _centred(data: Data, xp: Any) -> tuple[Data, Any]:
-    """Remove the field's mean, in which a station of large sigma counts for little."""
-    variance, ones = data.stations.variance, constant(data.stations)
-    usual = 100 * xp.median(variance) + xp.finfo(variance.dtype).tiny ** 0.25
-    weight = ones * usual / (usual + variance)
-    mean = (weight[:, None] * data.values).sum(axis=0) / xp.maximum(weight.sum(), 1e-30)
-    return Data(data.stations, data.values - ones[:, None] * mean), mean
-
-
-def _completed(fixed: Parameters) -> Parameters:
-    """Where the planes and the noise are set by hand, the errors of line data are zero unless set too."""
-    fields: list[Any] = [0.0 if field is None else field for field in vars(fixed).values()]
-    return Parameters(*fields)
-
-
 def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) -> Model:
-    if any(field is None for field in (fixed.depths, fixed.weights, fixed.noise)):
+    if not _arguments.is_complete(fixed):
         raise InputError(
             "Under jit, vmap or grad, fit needs all its parameters. Fit once outside, and pass "
             "parameters=model.parameters."
         )
-    fixed = _completed(fixed)
+    fixed, stations, ground = _arguments.completed(fixed), data.stations, None
+    if fixed.drape and traced(stations.east, stations.north, stations.up):
+        warn("Layers cannot be draped under traced coordinates, so they lie flat, under the lowest station.")
+        fixed = dataclasses.replace(fixed, drape=())
+    if fixed.drape:
+        stations = stations.over(ground := _surface.under(*stations[:3]))
+    data = Data(stations if fixed.drift is None else _geometry.measured(stations), data.values)
     dtype = jnp.result_type(*(leaf for leaf in jax.tree.leaves((data, fixed)) if traced(leaf)), 1.0)
 
     def cast(leaf: Any) -> Any:
         leaf = leaf if traced(leaf) else np.asarray(leaf)
         return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-    data, fixed, origin = jax.tree.map(cast, (data, fixed, origin))
+    data, fixed, origin, ground = jax.tree.map(cast, (data, fixed, origin, ground))
     stations, count = data.stations, len(data.values)
     known = jnp.isfinite(data.values).all(axis=0)
-    data, mean = _centred(Data(stations, jnp.where(known, data.values, 0)), jnp)
+    data, mean = Data(stations, jnp.where(known, data.values, 0)).centred(jnp)
     values = jnp.where(known, data.values, jnp.nan)
-    prior = place(fixed, stations.up, metadata.kinds)
+    prior = place(fixed, stations, metadata.kinds)
+    drape = ground and jax.tree.map(cast, _drape.build(prior, stations, ground, fixed.drape))
     movable = traced(stations, fixed)
     if metadata.solver == "auto":
         metadata = metadata._replace(solver="dense" if movable or count <= _system.DENSE_LIMIT else "fast")
     if metadata.solver == "fast":
         if movable or dtype != np.float64:
             raise InputError("The fast solver is traceable in the values alone, and needs jax.enable_x64.")
-        coefficients, status = Solver(prior, stations).traceable(prior, stations, values)
+        coefficients, status = Solver(prior, drape, stations).traceable(prior, stations, values)
     else:
         _dense.check(count)
-        coefficients, status = _dense.solve(prior, stations, values)
+        coefficients, status = _dense.solve(prior, drape, stations, values)
     # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
     good = status == Status.OK
     mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
     status = status if metadata.columns else status[0]
-    return Model(fixed, status, origin, data, mean, coefficients, None, metadata)
+    drape = drape and _drape.fitted(drape, prior.kinds, stations, coefficients)
+    return Model(fixed, status, origin, data, mean, coefficients, drape, None, None, metadata)
 
 
 def _fit_concrete(
-    origin: Any, readings: Readings, fixed: Parameters, metadata: Metadata, options: _system.Options
+    origin: Any, prepared: _readings.Prepared, fixed: Parameters, options: _system.Options
 ) -> Model:
-    data, mean = _centred(readings.data, np)
-    readings, length, facts = readings._replace(data=data), options.average, {}
-    if length is not None and not (length >= 0 and (metadata.lines or length == 0)):
-        raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
-    if metadata.lines and (length := _averages.default_length(data.stations) if length is None else length):
-        stations, values, row = _averages.average(*data, length)
-        data, readings, facts = Data(stations, values), readings._replace(row=row), {"average_length": length}
-        log.info(f"Averaged {row.size:,} readings over {length:.3g} m along lines: {len(values):,} points")
-    stations, count = data.stations, len(data.values)
-    extent = max(np.ptp(stations.east), np.ptp(stations.north))
-    automatic = any(field is None for field in (fixed.depths, fixed.weights, fixed.noise))
-    if automatic:
-        _arguments.enough(stations)
-    if extent > FLAT_LIMIT:
+    readings, data, caution, metadata = prepared
+    if not _arguments.is_complete(fixed):
+        _arguments.enough(data.stations)
+    solver = _system.choose_solver(metadata.solver, len(data.values))
+    chosen, ground, blunders, left_out = _selection.select(data, metadata.kinds, fixed, solver, caution)
+    readings = _readings.without(readings, blunders)
+    data, mean = Data(data.stations.over(ground), data.values).take(np.flatnonzero(~blunders)).centred()
+    readings, stations = readings._replace(data=readings.data.less(mean)), data.stations
+    if (extent := max(np.ptp(stations.east), np.ptp(stations.north))) > FLAT_LIMIT:
         warn(
             f"The survey is {extent / 1e3:,.0f} km across and the model's Earth is flat. Gridding is unharmed, but "
             f"derived quantities err by over 3 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
         )
-    metadata = metadata._replace(solver=_system.choose_solver(metadata.solver, count))
-    if automatic:
-        log.info("Choosing the planes and the noise")
-        chosen = _likelihood.choose(data, metadata.kinds, fixed, _LEAST_NOISE[metadata.solver])
-    else:
-        chosen = _completed(fixed)
-    log.info("Solving for %s points (%s)", f"{count:,}", metadata.solver)
+    drape = ground and _drape.build(place(chosen, stations, metadata.kinds), stations, ground, chosen.drape)
+    metadata = metadata._replace(solver=_system.choose_solver(metadata.solver, len(data.values), drape))
+    log.info("Solving for %s points (%s)", f"{len(data.values):,}", metadata.solver)
     for attempt in range(4):
-        prior = place(chosen, stations.up, metadata.kinds)
+        prior = place(chosen, stations, metadata.kinds)
         if metadata.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
-        system = _system.System(prior, data, metadata.solver, options.precision)
-        coefficients, status = _system.solve(system, readings.data, options)
+        system = _system.System(prior, drape, data, metadata.solver, options.precision)
+        fitted = readings.data.take(np.flatnonzero(readings.row >= 0)) if options.misfit else data
+        coefficients, status = _system.solve(system, fitted, options)
         if fixed.noise is not None or attempt == 3 or Status.SINGULAR not in status:
             break
-        chosen = dataclasses.replace(chosen, noise=10 * chosen.noise)
+        chosen, left_out = dataclasses.replace(chosen, noise=10 * chosen.noise), None
         warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
-    facts |= system.facts
+    facts = dict(metadata.facts) | system.facts
     if options.control:
         facts |= _system.control(system, mean[0], options)
     if len(metadata.kinds) == 1:
@@ -290,4 +290,20 @@ def _fit_concrete(
         chosen = dataclasses.replace(chosen, noise=noise, level_error=level)
     status = status if metadata.columns else status[0]
     metadata = metadata._replace(facts=tuple(facts.items()))
-    return Model(chosen, status, origin, data, mean, coefficients, readings, metadata)
+    model = Model(
+        chosen,
+        status,
+        origin,
+        data,
+        mean,
+        coefficients,
+        system.layers(coefficients),
+        None,
+        readings,
+        metadata,
+    )
+    if left_out is not None:
+        object.__setattr__(model, "_left_out", left_out)
+    if fixed.weights is None and not metadata.columns:  # weights that are set by hand hold everywhere
+        object.__setattr__(model, "_roughness", _roughness.estimate(prior, stations, model._left_out))
+    return model

@@ -1,13 +1,17 @@
-"""A model on a level grid, blank where no station is near."""
+"""A model on a grid, level or draped, which is blank far from the stations."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from jaxinv.core.errors import InputError, argument, log
+from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.fields._posterior import Posterior
+from jaxinv.fields.checks._findings import warn_of_overshoot
+from jaxinv.fields.covariance import _surface
+from jaxinv.fields.covariance._prior import Stations
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
 
@@ -15,57 +19,68 @@ _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
 _NEIGHBOUR = 8  # the distance to this neighbour measures the density of stations
 
 
-def check(names: list[str], kind: str | None, directions: Any, spacing: Any, max_distance: Any) -> None:
+class Layout(NamedTuple):
+    """The arguments of `Model.grid` that place its nodes."""
+
+    spacing: Any
+    height: Any
+    max_distance: Any
+    drape: Any
+    clearance: Any
+
+
+def is_own(drape: Any) -> bool:
+    """Whether `drape` names the surface through the stations."""
+    return isinstance(drape, str) and drape == "survey"
+
+
+def check(names: list[str], kind: str | None, directions: Any, layout: Layout) -> None:
     """Refuse what is wrong whatever the stations and their values."""
-    for name, length in (("spacing", spacing), ("max_distance", max_distance)):
-        if length is not None and not length > 0:
+    for name in ("spacing", "max_distance"):
+        if (length := getattr(layout, name)) is not None and not length > 0:
             raise InputError(f"{argument(name)} must be above zero, not {length:g}.")
+    if layout.drape is not None and layout.height is not None:
+        raise InputError(
+            f"{argument('height')} gives a level grid, so it cannot go with {argument('drape')}. "
+            f"To raise a drape, pass {argument('clearance')}."
+        )
+    if layout.clearance is not None and (layout.drape is None or not np.isfinite(layout.clearance)):
+        raise InputError(f"{argument('clearance')} must be a finite height above a {argument('drape')}.")
     for name in names:
         _quantities.check(name, kind)
         _quantities.operators(name, *directions)
 
 
-def grid(model: Posterior, names: list[str], spacing: Any, height: Any, max_distance: Any) -> Any:
-    """The Dataset of `Model.grid`."""
+def grid(model: Posterior, names: list[str], layout: Layout, heights_in: Callable[..., np.ndarray]) -> Any:
+    """The Dataset of `Model.grid`. `heights_in` samples a grid of elevations."""
     import xarray as xr
 
-    metadata = model._metadata
+    metadata, stations, origin = model._metadata, model._data.stations, model._origin
     if metadata.columns:
         raise InputError("A grid needs a model of one column of values.")
-    check(names, metadata.kind, (metadata.direction, metadata.magnetization), spacing, max_distance)
-    stations = model._data.stations
-    places = np.unique(stations.east + 1j * stations.north) + complex(*model._origin[:2])
-    xy = np.stack([places.real, places.imag], axis=1)
-    tree = cKDTree(xy, balanced_tree=False)
-    apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
-    reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
-    usual = float(np.median(reach)) or 1.0
-    if spacing is None:
-        sides = np.ptp(xy, axis=0)
-        spacing = _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
-    if height is None:
-        height = float(np.ceil(stations.up.max() + model._origin[2] - 1e-6))
-    if not model.lowest < height < np.inf:
-        raise InputError(
-            f"The grid's height, {height:g} m, must lie above the model's highest plane at {model.lowest:.6g} m."
-        )
-    first, last = np.floor(xy.min(axis=0) / spacing), np.ceil(xy.max(axis=0) / spacing)
-    last = np.maximum(last, first + 1)
-    if not (cells := np.prod(last - first + 1)) <= _MOST_CELLS:
-        raise InputError(
-            f"A spacing of {spacing:g} m gives {cells:.3g} cells; the limit is {_MOST_CELLS:.0e}."
-        )
-    remedy = f"Use a larger {argument('spacing')}."
-    check_memory(cells * (400 + 8 * len(names)), f"A grid of {cells:.3g} cells", remedy)
-    east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
-    nodes = np.stack(np.meshgrid(east, north), axis=-1)
-    distance, nearest = tree.query(nodes, workers=-1)
-    if max_distance is None:
-        between = _geometry.separation(*stations[:2], stations.line) if metadata.lines else np.inf
-        limit = 1.5 * np.maximum(reach[nearest], max(usual, spacing / 2, between if between < np.inf else 0))
-    near = distance <= (limit if max_distance is None else max_distance)
-    points = (*nodes[near].T, height)
-    log.info("Gridding %d by %d cells of %g m at height %g m", east.size, north.size, spacing, height)
+    check(names, metadata.kind, (metadata.direction, metadata.magnetization), layout)
+    spacing, east, north, near = _nodes(model, layout, len(names))
+    x, y = np.meshgrid(east, north)
+    coordinates: dict[str, Any] = {"easting": ("easting", east, {"units": "m"})}
+    coordinates["northing"] = ("northing", north, {"units": "m"})
+    if layout.drape is None:
+        height = _default_height(model, spacing) if layout.height is None else layout.height
+        if not model._floor(x[near], y[near]).min(initial=model.lowest) < height < np.inf:
+            raise InputError(
+                f"The grid's height, {height:g} m, must lie above the model's highest plane at {model.lowest:.6g} m."
+            )
+        up, facts, where = np.full(near.shape, height), {"height": height}, f"at height {height:g} m"
+    else:
+        if own := is_own(layout.drape):
+            up = origin[2] + _surface.through(*stations[:3], fineness=2).at(x - origin[0], y - origin[1])
+        else:
+            up = heights_in(layout.drape, metadata.crs, x.ravel(), y.ravel()).reshape(near.shape)
+        facts = {"drape": "survey" if own else "ground", "clearance": float(layout.clearance or 0)}
+        up, where = up + facts["clearance"], f"{facts['clearance']:g} m above the {facts['drape']}"
+        coordinates["upward"] = (("northing", "easting"), up, {"units": "m"})
+    near = _reachable(model, x, y, up, near)
+    points = (x[near], y[near], up[near])
+    log.info("Gridding %d by %d cells of %g m %s", east.size, north.size, spacing, where)
 
     def variable(values: np.ndarray, name: str, long_name: str) -> xr.Variable:
         full = np.full(near.shape, np.nan)
@@ -76,9 +91,77 @@ def grid(model: Posterior, names: list[str], spacing: Any, height: Any, max_dist
     titles = {name: name.replace("_", " ") for name in names} | {"field": metadata.field_name}
     variables = {name: variable(model._expected(points, name), name, titles[name]) for name in names}
     variables["std"] = variable(model._deviation(points, names[0]), names[0], f"standard error of {names[0]}")
-    axes = {"easting": ("easting", east, {"units": "m"}), "northing": ("northing", north, {"units": "m"})}
+    if "field" in names and near.any():
+        lowered = np.median(points[2]) - origin[2] < np.quantile(stations.up, 0.25) - spacing
+        warn_of_overshoot(model, variables["field"].values, bool(lowered))
     crs = {"crs": ((), 0, {"crs_wkt": metadata.crs.to_wkt()})} if metadata.crs else {}
-    return xr.Dataset(variables, axes | crs, {"height": height, "spacing": spacing})
+    return xr.Dataset(variables, coordinates | crs, facts | {"spacing": spacing})
+
+
+def _nodes(
+    model: Posterior, layout: Layout, variables: int
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The spacing, the eastings and northings, and which nodes lie near a station."""
+    stations, spacing = model._data.stations, layout.spacing
+    places, row = np.unique(
+        stations.east + 1j * stations.north + complex(*model._origin[:2]), return_index=True
+    )
+    xy = np.stack([places.real, places.imag], axis=1)
+    tree = cKDTree(xy, balanced_tree=False)
+    apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
+    reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
+    along, across = (np.append(part, 0)[stations.line[row]] for part in _line_distances(stations))
+    reach = np.maximum(reach, along * (_NEIGHBOUR / 2) * (across < along))  # repeats of a line count once
+    usual = float(np.median(reach)) or 1.0
+    if spacing is None:
+        sides = np.ptp(xy, axis=0)
+        spacing = _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
+    first, last = np.floor(xy.min(axis=0) / spacing), np.ceil(xy.max(axis=0) / spacing)
+    last = np.maximum(last, first + 1)
+    if not (cells := np.prod(last - first + 1)) <= _MOST_CELLS:
+        raise InputError(
+            f"A spacing of {spacing:g} m gives {cells:.3g} cells; the limit is {_MOST_CELLS:.0e}."
+        )
+    remedy = f"Use a larger {argument('spacing')}."
+    check_memory(cells * (400 + 8 * variables), f"A grid of {cells:.3g} cells", remedy)
+    east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
+    distance, nearest = tree.query(np.stack(np.meshgrid(east, north), axis=-1), workers=-1)
+    limit = 1.5 * np.maximum(np.maximum(reach, across)[nearest], max(usual, spacing / 2))
+    return spacing, east, north, distance <= (layout.max_distance or limit)
+
+
+def _line_distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
+    """Along and across each line; zero for one that has no other beside it."""
+    along, across = _geometry.distances(stations)
+    return along * np.isfinite(across), np.where(np.isfinite(across), across, 0)
+
+
+def _default_height(model: Posterior, spacing: float) -> float:
+    """That of the highest station, but for a few that stand far above the rest, rounded up to suit the spacing."""
+    up = np.sort(model._data.stations.up) + model._origin[2]
+    high = up[-min(max(3, up.size // 200), up.size)]
+    height = up[up <= high + (high - np.median(up)) / 2 + 1e-9 * spacing].max()
+    if model._layers:
+        height = max(height, model.lowest + model._cover / 2)
+    digits = max(-int(np.floor(np.log10(spacing / 20))), 0)
+    return float(np.ceil(height * 10**digits - 1e-3) / 10**digits)
+
+
+def _reachable(
+    model: Posterior, x: np.ndarray, y: np.ndarray, up: np.ndarray, near: np.ndarray
+) -> np.ndarray:
+    """The `near` nodes that have a height, above the model's sources. Warns of the others."""
+    if blank := np.count_nonzero(near & np.isnan(up)):
+        warn(f"The grid of elevations has no height for {blank:,} of {near.sum():,} cells, which are blank.")
+    under = near & (up <= model._floor(x, y))
+    remedy = f"Raise the grid: the model holds everywhere above {model.lowest:.6g} m."
+    if under.any() and not (near & (up > model._floor(x, y))).any():
+        raise InputError(f"The whole grid lies under the model's highest sources. {remedy}")
+    if under.any():
+        warn(
+            f"{under.sum():,} of {near.sum():,} cells lie under the model's highest sources, and are blank. {remedy}"
+        )
+    return near & ~under & ~np.isnan(up)
 
 
 def _rounded(length: float) -> float:

@@ -10,16 +10,19 @@ import numpy as np
 from jaxinv.core.checks import coordinate_axes
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import concrete
-from jaxinv.core.pytrees import pytree, static, traced
+from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
 from jaxinv.core.types import Array
-from jaxinv.fields.covariance import _sums
-from jaxinv.fields.covariance._local import Neighbourhoods
+from jaxinv.fields.covariance import _drape, _sums
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
 from jaxinv.fields.covariance._prior import Data, Kernel, Parameters, Prior, constant, errors, place, response
+from jaxinv.fields.covariance._roughness import Roughness
+from jaxinv.fields.covariance._variance import local_variance
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import array_module, dot
 
+_FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
 
 
@@ -27,9 +30,10 @@ class Readings(NamedTuple):
     """What was given to `fit`, where the model's rows are averages of it or leave some out."""
 
     data: Data
-    row: Any  # of the model, for each reading
+    row: Any  # of the model, for each reading; -1 if it was set aside
     given: Any  # the place of each reading among all values and gradients, flattened
     count: Any  # of the stations given
+    cause: Any  # for which each reading was set aside, among `CAUSES`; None if blunders were not looked for
 
 
 class Metadata(NamedTuple):
@@ -59,13 +63,31 @@ class Posterior:
     _data: Data
     _mean: Any
     _coefficients: Any
+    _layers: _drape.Drape | None
+    _roughness: Roughness | None
     _readings: Readings | None
     _metadata: Metadata = static()
 
     @property
     def lowest(self) -> Array:
-        """The height of the highest plane, in metres. The model holds only above it."""
-        return self._origin[2] + self._prior.planes.level.max()
+        """The height of the highest plane, or of the top of a draped layer, in metres. Above it the model holds."""
+        top = self._prior.flat.level.max()
+        if self._layers:
+            top = array_module(top).maximum(top, self._layers.ground.heights.max() - self._cover)
+        return self._origin[2] + top
+
+    @property
+    def _cover(self) -> Any:
+        """How far under the ground a draped model holds. Nearer to its sources, each would show."""
+        return 0.8 * self.parameters.depths[np.flatnonzero(self.parameters.drape)].min()
+
+    def _floor(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """The height above which the model holds at each point of the map."""
+        floor = np.full(east.shape, self._prior.flat.level.max())
+        if self._layers:
+            ground = self._layers.ground.at(east - self._origin[0], north - self._origin[1])
+            floor = np.maximum(floor, ground - self._cover)
+        return self._origin[2] + floor
 
     def _expected(self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None)) -> Any:
         def work(points: Any, operators: list[Operator]) -> Any:
@@ -87,10 +109,16 @@ class Posterior:
                 warn(f"{quantity} is known only up to a constant, so its standard error is blank.")
                 return points[2] * np.nan
             variances = [self._variance(operator, points) for operator in operators]
+            prior, stations, own = self._prior, self._data.stations, 0.0
+            if noise or self._roughness:
+                own = (jnp if traced(prior, stations) else np).median(errors(prior, stations))
+            if self._roughness:
+                plain = operators == [_FIELD]
+                field = variances[0] if plain else functools.partial(self._variance, _FIELD, points)
+                factor, own = self._roughness.scaled(stations, points, own, field)
+                variances = [factor * variance for variance in variances]
             if len(operators) == 1:
-                median = (jnp if traced(variances) else np).median
-                own = median(errors(self._prior, self._data.stations)) + self._prior.level[0] if noise else 0
-                return (variances[0] + own) ** 0.5
+                return (variances[0] + (own + prior.line_variance if noise else 0)) ** 0.5
             parts = [self._linear(operator, points) for operator in operators]
             slopes = jax.grad(lambda parts: _quantities.combine(quantity, *parts).sum())(parts)
             result = sum(slope**2 * variance[:, None] for slope, variance in zip(slopes, variances)) ** 0.5
@@ -100,7 +128,7 @@ class Posterior:
 
     @property
     def _prior(self) -> Prior:
-        return place(self.parameters, self._data.stations.up, self._metadata.kinds)
+        return place(self.parameters, self._data.stations, self._metadata.kinds)
 
     @property
     def _places(self) -> list[np.ndarray]:
@@ -111,6 +139,11 @@ class Posterior:
     @functools.cached_property
     def _nearby(self) -> Neighbourhoods:
         return Neighbourhoods(jax.tree.map(np.asarray, self._data.stations))
+
+    @functools.cached_property
+    def _left_out(self) -> LeftOut:
+        """From patches of nearby stations, for the first column."""
+        return self._nearby.leave_one_out(self._prior, self._data.values[:, 0])
 
     @functools.cached_property
     def _upper(self) -> jax.Array:
@@ -126,26 +159,33 @@ class Posterior:
         directions = field or metadata.direction, sources or metadata.magnetization
         operators = _quantities.operators(quantity, *directions)
         axes = coordinate_axes(coordinates)
-        shape, top = axes[0].shape, self._prior.planes.level.max()
+        shape, top = axes[0].shape, self._prior.flat.level.max()
         east, north, up = (axis.ravel() - self._origin[i] for i, axis in enumerate(axes))
         if not traced(up, top) and (up <= top).any():
             at = int(np.argmax(up <= top))
             raise InputError(
                 f"Point {at} lies at height {axes[2].ravel()[at]:.6g} m, at or below the model's highest plane "
-                f"({self.lowest:.6g} m), where the field is undefined. Predict higher, or fit deeper planes."
+                f"({top + self._origin[2]:.6g} m), where the field is undefined. Predict higher, or fit deeper planes."
             )
         if not up.size:
             return np.zeros(shape + self._mean.shape * metadata.columns)
-        if traced(self, axes):
+        xp = jnp if traced(self, axes) else np
+        ground = self._layers.ground.at(east, north) if self._layers else np.zeros(up.size, top.dtype)
+        above = up > (xp.maximum(top, ground - self._cover) if self._layers else top)
+        if traced(above) or not above.all():
+            up = xp.where(above, up, stop_gradient(self._data.stations.up).max())
+        points = east, north, up, np.zeros(up.size, int), ground
+        if xp is jnp:
             check_precision(self, coordinates)
-            above = up > top
-            highest = jax.lax.stop_gradient(self._data.stations.up).max()
-            safe = jnp.where(above, up, highest) if traced(up, top) else up
-            values = work((east, north, safe, np.zeros(up.size, int)), operators)
-            result: Any = jnp.where(above, values.T, jnp.nan).T
+            result: Any = jnp.where(above, work(points, operators).T, jnp.nan).T
         else:
             with jax.enable_x64(True), concrete():
-                result = np.array(work((east, north, up, np.zeros(up.size, int)), operators))
+                result = np.where(above, np.asarray(work(points, operators)).T, np.nan).T
+            if not above.all():
+                warn(
+                    f"{np.count_nonzero(~above):,} of {above.size:,} points lie underground, among the sources that "
+                    f"follow the ground, and are blank. The model holds everywhere above {self.lowest:.6g} m."
+                )
         return result.reshape(shape + result.shape[1:])
 
     def _linear(self, wanted: Operator, points: Any) -> Any:
@@ -153,7 +193,9 @@ class Posterior:
         level = self._mean + prior.offset * dot(constant(stations), weights)
         if not traced(self) and self._metadata.solver == "dense":
             stations, weights = stations.padded(np.asarray(weights))
-        sums = _sums.evaluate(Kernel(prior.planes, prior.kinds, wanted), points, stations.points, weights)
+        sums = _sums.evaluate(Kernel(prior.flat, prior.kinds, wanted), points, stations.points, weights)
+        if self._layers:
+            sums = sums + _drape.evaluate(self._layers, prior.kinds, wanted, points)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
 
     def _variance(self, wanted: Operator, points: Any) -> Any:
@@ -165,7 +207,7 @@ class Posterior:
             return _dense.uncertainty(prior, stations, upper, points, wanted)
         with concrete():
             if self._metadata.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
-                return np.maximum(self._nearby.variance(prior, wanted, points), 0)
+                return local_variance(self._nearby, prior, wanted, points)
             fixed = (prior, stations.padded()[0], self._upper)
             return _sums.blocks(lambda block: _dense.uncertainty(*fixed, block, wanted), points, 1024)
 

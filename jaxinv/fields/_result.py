@@ -17,6 +17,7 @@ from jaxinv.core.types import Array, Coordinates, PathLike
 from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals, residuals
+from jaxinv.fields.checks._self_check import SelfCheck, self_check
 from jaxinv.fields.derived import _quantities
 from jaxinv.io.netcdf import open_result, save_result
 
@@ -156,10 +157,11 @@ class Model(Posterior, InversionResult):
             raise InputError("The model holds several columns of values. Use its predict method, in Python.")
         if self.crs is not None and points.crs != self.crs:
             raise InputError("The points are not on the model's map. Read them with target=model.crs.")
-        if (low := np.flatnonzero(points.coordinates[2] <= self.lowest)).size:
+        plane = self._origin[2] + self._prior.flat.level.max()
+        if (low := np.flatnonzero(points.coordinates[2] <= plane)).size:
             raise InputError(
                 f"{points.name}, row {points.rows[low[0]]}: the height {points.coordinates[2][low[0]]:g} m is at or "
-                f"below the model's highest plane, {self.lowest:.6g} m, where the field is undefined. "
+                f"below the model's highest plane, {plane:.6g} m, where the field is undefined. "
                 f"{low.size} of {points.rows.size} points are."
             )
         for cause, count in points.dropped.items():
@@ -178,21 +180,28 @@ class Model(Posterior, InversionResult):
         spacing: float | None = None,
         height: float | None = None,
         max_distance: float | None = None,
+        drape: "PathLike | xr.DataArray | None" = None,
+        clearance: float | None = None,
     ) -> "xr.Dataset":
-        """Predict on a level grid, which is blank far from the stations. Not traceable.
+        """Predict on a grid, level or draped, which is blank far from the stations. Not traceable.
 
         Args:
             quantities: One or several of the names that `predict` takes.
             spacing: In metres. By default about half the distance between stations.
-            height: In metres. By default that of the highest station.
+            height: In metres. By default that of the highest station, but for a few that stand far above the rest.
             max_distance: Cells farther than this many metres from any station are NaN. The default follows the
                 local density of stations.
+            drape: A surface to follow, in place of a `height`: "survey" for the one through the stations, or the
+                ground as a grid of elevations or its file.
+            clearance: Metres above the `drape`. By default 0.
 
         Returns:
             A variable over northing and easting for each quantity, and "std", the standard error of the first.
-            The model's CRS is the coordinate "crs". `jaxinv.io.write_grid` stores it.
+            The model's CRS is the coordinate "crs", and a draped grid's heights are "upward".
+            `jaxinv.io.write_grid` stores it.
         """
-        return _grid.grid(self, _quantities.listed(quantities), spacing, height, max_distance)
+        layout = _grid.Layout(spacing, height, max_distance, drape, clearance)
+        return _grid.grid(self, _quantities.listed(quantities), layout, _files.heights_in)
 
     def residuals(self) -> Residuals:
         """How each reading fits, and which are suspect. For one column of values. Not traceable.
@@ -207,10 +216,13 @@ class Model(Posterior, InversionResult):
 
         first = self._first
         readings = {"residuals": _tables.readings(first, first._residuals, self._survey)}
-        return readings | ({"lines": _tables.lines(first._residuals)} if first._residuals.lines else {})
+        return readings | (
+            {"lines": _tables.lines(first, first._residuals)} if first._residuals.lines else {}
+        )
 
     def describe(self, grid: "xr.Dataset | None" = None) -> dict[str, Any]:
-        """The facts of summary.json: how the survey was read and reduced, the misfits and the parameters.
+        """The facts of summary.json: how the survey was read and reduced, the misfits, the parameters, and
+        the self-check on withheld data.
 
         Args:
             grid: One from `grid`, to add its layout.
@@ -223,20 +235,21 @@ class Model(Posterior, InversionResult):
             facts |= survey.summary | {"kind": survey.kind, "reduction": survey.reduction}
         facts |= {"field": self.field_name, "unit": self.unit}
         facts |= statistics(first, first._residuals) | self.summary
+        facts["self_check"] = first._self_check._asdict()
         if grid is not None:
             facts["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
         return facts
 
     def plot(self, grid: "xr.Dataset | bool" = True) -> "Figure":
-        """Maps of the stations, the gridded field, its standard error and the residuals.
+        """Maps of the stations, the gridded field, its standard error and the residuals. For a profile, curves.
 
         Args:
             grid: One from `grid`; True for the default one, or False for none.
         """
-        from jaxinv.fields._report import maps
+        from jaxinv.fields._report import picture
 
         first = self._first
-        return maps(first, first._residuals, first._drawn(grid))
+        return picture(first, first._residuals, first._drawn(grid))
 
     @self_checked
     def report(
@@ -261,7 +274,8 @@ class Model(Posterior, InversionResult):
 
     def save(self, path: PathLike) -> None:
         """Write the model, with its CRS and warnings, to the netCDF file `path`, for `load` and `jaxinv predict`."""
-        save_result(path, self.to_xarray(), _storage.KIND, _storage.VERSION)
+        dataset = self.to_xarray()
+        save_result(path, dataset, _storage.KIND, dataset.attrs["format_version"])
 
     @staticmethod
     def from_xarray(dataset: "xr.Dataset") -> "Model":
@@ -282,6 +296,10 @@ class Model(Posterior, InversionResult):
     def _residuals(self) -> Residuals:
         return residuals(self)
 
+    @functools.cached_property
+    def _self_check(self) -> SelfCheck:
+        return self_check(self)
+
     @property
     def _first(self) -> "Model":
         """The first member of a batch and its first column, in float64 NumPy arrays."""
@@ -301,7 +319,10 @@ class Model(Posterior, InversionResult):
         readings = model._readings and model._readings._replace(data=model._readings.data.first_column())
         column = model._data.first_column(), model._mean[:1], model._coefficients[:, :1]
         metadata = model._metadata._replace(columns=False)
-        return Model(model.parameters, status, model._origin, *column, readings, metadata)
+        layers = model._layers and model._layers.first_column()
+        return Model(
+            model.parameters, status, model._origin, *column, layers, model._roughness, readings, metadata
+        )
 
 
 @not_traceable

@@ -1,4 +1,8 @@
-"""A model as an xarray Dataset: the format of model.nc."""
+"""A model as an xarray Dataset: the format of model.nc.
+
+Version 1 holds flat planes. Version 2 adds any of: draped layers, a drift along lines, and the local scale of the
+standard errors. A model that has none of them is still written as version 1.
+"""
 
 import json
 import zlib
@@ -10,13 +14,17 @@ from jaxinv.core.errors import InputError
 from jaxinv.core.results import labelled
 from jaxinv.core.status import Status
 from jaxinv.fields._posterior import Metadata, Posterior
+from jaxinv.fields.covariance._drape import Drape, Layer
 from jaxinv.fields.covariance._prior import Data, Parameters, Stations
+from jaxinv.fields.covariance._roughness import Roughness
+from jaxinv.fields.covariance._surface import Surface
 from jaxinv.fields.derived import _quantities
+from jaxinv.fields.lines import _geometry
 
 if TYPE_CHECKING:
     import xarray as xr
 
-KIND, VERSION = "field model", 1
+KIND, VERSION = "field model", 2
 _ROWS = ("east", "north", "up", "kind", "line", "variance", "slope")
 _DIMENSIONS = {  # in the order of the checksum
     **dict.fromkeys(_ROWS, "point"),
@@ -28,7 +36,18 @@ _DIMENSIONS = {  # in the order of the checksum
     **dict.fromkeys(("noise", "level_error"), "measured"),
     "position_error": "",
 }
-_METRES = ("east", "north", "up", "origin", "depth", "position_error")
+_ADDED = {  # by version 2. Each is optional, and those present follow the others in the checksum.
+    "along": "point",
+    **dict.fromkeys(("drift", "drift_length", "quiet_noise_variance", "ground_step"), ""),
+    "variance_factor": "point",
+    "source_spacing": "plane",
+    "ground": "ground_row ground_column",
+    "ground_corner": "horizontal",
+    **{f"{order}_source": f"{order} axis" for order in ("simple", "double")},
+    **{f"{order}_strength": f"{order} column" for order in ("simple", "double")},
+}
+_METRES = ("east", "north", "up", "origin", "depth", "position_error", "along", "drift_length", "ground_step")
+_METRES += ("source_spacing", "ground", "ground_corner", "simple_source", "double_source")  # type: ignore[assignment]
 _ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "lines", "facts")
 
 
@@ -40,19 +59,55 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
     listed += (chosen.depths, chosen.weights, noise, level, chosen.position_error)
     types = ["<i4" if name in ("kind", "line") else "<f8" for name in _DIMENSIONS]
     arrays = dict(zip(_DIMENSIONS, map(np.asarray, listed, types)))
+    added = _added(model)
+    arrays |= {name: np.asarray(added[name], "<f8") for name in _ADDED if name in added}
     about = dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}
     text = json.dumps(about, default=lambda x: x.item() if isinstance(x, np.generic | np.ndarray) else str(x))
-    units = dict.fromkeys(_METRES, "m") | dict.fromkeys(("mean", "weight"), _quantities.UNITS[metadata.kind])
-    variables = {name: (_DIMENSIONS[name], array, units.get(name, "")) for name, array in arrays.items()}
+    units = dict.fromkeys(_METRES, "m") | dict.fromkeys(
+        ("mean", "weight", "drift"), _quantities.UNITS[metadata.kind]
+    )
+    variables = {
+        name: ((_DIMENSIONS | _ADDED)[name], array, units.get(name, "")) for name, array in arrays.items()
+    }
     return labelled(variables, warnings=warnings).assign_attrs(
         format=f"jaxinv {KIND}",
-        format_version=VERSION,
+        format_version=VERSION if added else 1,
         about=text,
         checksum=_checksum(arrays, text),
         crs_wkt=metadata.crs.to_wkt() if metadata.crs else "",
         convergence=metadata.convergence,
         field=metadata.field_name,
     )
+
+
+def _added(model: Posterior) -> dict[str, Any]:
+    """The parts of a model that version 1 cannot hold."""
+    chosen, added = model.parameters, {}
+    if chosen.drift is not None:
+        added |= {"drift": chosen.drift, "drift_length": chosen.drift_length}
+    if model._roughness:
+        added |= dict(zip(("variance_factor", "quiet_noise_variance"), model._roughness))
+    if model._layers:
+        added |= dict(zip(("ground_corner", "ground_step", "ground"), model._layers.ground))
+        added["source_spacing"] = np.broadcast_to(chosen.drape, np.shape(chosen.depths))
+        for order, layer in zip(("simple", "double"), model._layers.layers):
+            if layer:
+                added[f"{order}_source"] = np.stack(layer.points[:3], axis=-1) * [1, 1, -1]
+                added[f"{order}_strength"] = layer.strength
+    return added | ({"along": model._data.stations.along} if added and model._metadata.lines else {})
+
+
+def _layers(arrays: dict[str, np.ndarray]) -> Drape | None:
+    def layer(order: str) -> Layer | None:
+        if f"{order}_source" not in arrays:
+            return None
+        east, north, up = np.moveaxis(arrays[f"{order}_source"], -1, 0)
+        return Layer((east, north, -up, np.zeros(up.shape, int)), arrays[f"{order}_strength"])
+
+    if "ground" not in arrays:
+        return None
+    ground = Surface(arrays["ground_corner"], arrays["ground_step"][()], arrays["ground"])
+    return Drape(ground, (layer("simple"), layer("double")))
 
 
 def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
@@ -66,8 +121,11 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
         )
     if missing := [name for name in _DIMENSIONS if name not in dataset.variables]:
         raise InputError(f"The model is damaged: it lacks {', '.join(missing)}. Fit again.")
-    arrays, text = {name: dataset[name].values for name in _DIMENSIONS}, str(dataset.attrs.get("about"))
-    if version != VERSION or dataset.attrs.get("checksum") != _checksum(arrays, text):
+    arrays = {name: dataset[name].values for name in _DIMENSIONS | _ADDED if name in dataset.variables}
+    text = str(dataset.attrs.get("about"))
+    if version != (VERSION if len(arrays) > len(_DIMENSIONS) else 1) or dataset.attrs.get(
+        "checksum"
+    ) != _checksum(arrays, text):
         raise InputError("The model is damaged: its checksum does not match. Fit again.")
     about = json.loads(text) | {"crs": None, "true_north": true_north}
     if wkt := dataset.attrs.get("crs_wkt"):
@@ -81,13 +139,27 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
         field_name=str(dataset.attrs.get("field", "field")),
     )
     rows = (arrays[name].astype(int if name in ("kind", "line") else float) for name in _ROWS)
-    data = Data(Stations(*rows, np.ones_like(arrays["east"])), arrays["value"])  # type: ignore[call-arg]
+    zero, layers = np.zeros_like(arrays["east"]), _layers(arrays)
+    stations = Stations(*rows, zero + 1, arrays.get("along", zero), zero)  # type: ignore[call-arg]
+    if zero.ndim == 1:
+        stations = (stations if "along" in arrays else _geometry.measured(stations)).over(
+            layers and layers.ground
+        )
+    elif layers:  # a batch shares its coordinates
+        first = (0,) * (zero.ndim - 1)
+        stations = stations.over(Surface(*(part[first] for part in layers.ground)))
     measured = slice(None) if len(metadata.kinds) > 1 else 0
     noise, level = (arrays[name][..., measured][()] for name in ("noise", "level_error"))
-    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, arrays["position_error"][()])
+    scalars = [arrays[name][()] for name in ("position_error", "drift", "drift_length") if name in arrays]
+    drape = tuple(arrays["source_spacing"][(0,) * (zero.ndim - 1)].tolist()) if layers else ()
+    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape)  # type: ignore[misc]
+    roughness = None
+    if "variance_factor" in arrays:
+        roughness = Roughness(arrays["variance_factor"], arrays["quiet_noise_variance"][()])
     status = np.where(np.isnan(arrays["mean"]), Status.NOT_FINITE, Status.OK).astype(np.int32)
     status = status if metadata.columns else status[..., 0]
-    return parameters, status, arrays["origin"], data, arrays["mean"], arrays["coefficient"], None, metadata
+    solution = Data(stations, arrays["value"]), arrays["mean"], arrays["coefficient"], layers, roughness
+    return parameters, status, arrays["origin"], *solution, None, metadata
 
 
 def _checksum(arrays: dict[str, np.ndarray], text: str) -> str:

@@ -24,16 +24,22 @@ def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFram
     if (residuals.quantity != "field").any():
         columns["quantity"] = residuals.quantity
     # Digits far below the misfit would only triple the size of the file and the time to write it.
-    digits = int(np.clip(6 - np.log10(rms(residuals.residual) or 1e-300), 3, 300))
+    digits = int(np.clip(6 - np.log10(rms(residuals.residual[_fitted(model)]) or 1e-300), 3, 300))
     for name in ("observed", "predicted", "level_error", "residual", "leave_one_out", "score"):
         if name != "level_error" or residuals.lines:
             columns[name] = np.round(getattr(residuals, name), 3 if name == "score" else digits)
-    return pd.DataFrame(columns | {"suspect": residuals.suspect})
+    return pd.DataFrame(columns | {"suspect": residuals.suspect, "cause": residuals.cause})
 
 
-def lines(residuals: Residuals) -> pd.DataFrame:
+def _fitted(model: Posterior) -> Any:
+    """Which readings were not set aside. Misfits are theirs."""
+    return np.full(len(model._data.values), True) if model._readings is None else model._readings.row >= 0
+
+
+def lines(model: Posterior, residuals: Residuals) -> pd.DataFrame:
     """lines.csv: a row for each line."""
-    every = pd.DataFrame({"square": residuals.residual**2, "suspect": residuals.suspect}, residuals.line)
+    square = np.where(_fitted(model), residuals.residual**2, np.nan)
+    every = pd.DataFrame({"square": square, "suspect": residuals.suspect}, residuals.line)
     groups = every[residuals.quantity == residuals.quantity[0]].groupby(level=0, sort=False)
     table = groups.size().to_frame("readings")
     table["level_error"] = [residuals.lines.get(line, 0.0) for line in table.index]
@@ -43,20 +49,25 @@ def lines(residuals: Residuals) -> pd.DataFrame:
 
 def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
     """The misfits of the first measured quantity, and the parameters."""
-    first, chosen = residuals.quantity == residuals.quantity[0], model.parameters
+    fitted, chosen = _fitted(model), model.parameters
+    first = (residuals.quantity == residuals.quantity[0]) & fitted
     facts: dict[str, Any] = {
         "stations": int(np.unique(residuals.station).size),
         "rms_misfit": rms(residuals.residual[first]),
         "rms_leave_one_out": rms(residuals.leave_one_out[first]),
         "suspect_stations": int(np.unique(residuals.station[residuals.suspect]).size),
+        "stations_set_aside": int(np.unique(residuals.station[~fitted]).size),
         "depths": chosen.depths,
         "weights": chosen.weights,
+        "draped": [step > 0 for step in chosen.drape or (0,) * len(chosen.depths)],
         "noise": chosen.noise,
         "lowest_valid_height": float(model.lowest),
     }
     if residuals.lines:
         facts |= {"lines": len(residuals.lines), "level_error": chosen.level_error}
         facts["rms_withheld_lines"] = residuals.line_validation
-    for name in set(residuals.quantity[~first]):
-        facts[f"rms_misfit_{name}"] = rms(residuals.residual[residuals.quantity == name])
+    if chosen.drift is not None:
+        facts |= {"drift": chosen.drift, "drift_length": chosen.drift_length}
+    for name in set(residuals.quantity[fitted & ~first]):
+        facts[f"rms_misfit_{name}"] = rms(residuals.residual[fitted & (residuals.quantity == name)])
     return facts

@@ -55,7 +55,7 @@ def _score(
 ) -> dict[str, Array]:
     """Only the small last step depends on the damping, so a sweep shares all the rest among its dampings."""
     parameters = Parameters(depth[None], jnp.array([[1.0, 0.0]]), *jnp.zeros(3))
-    prior = place(parameters, fitted.stations.up, ("field",))
+    prior = place(parameters, fitted.stations, ("field",))
     matrix = scale[:, None] * signal(prior, fitted.stations) * scale
 
     def near(anchor: Array) -> tuple[Array, Array]:

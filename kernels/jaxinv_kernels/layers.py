@@ -30,28 +30,37 @@ class Planes(NamedTuple):
     level: Array
     width: Array
     simple: Array
-    double: Array
+    double: Any  # None for no double layers
+    draped: Any = None  # 1 for a plane whose level counts from the ground, else 0
 
 
 def covariance(
-    planes: Planes, dx: Array, dy: Array, heights: Array, power: int = 0, series: Series = ((1.0, 0.0),)
+    planes: Planes,
+    dx: Array,
+    dy: Array,
+    heights: Array,
+    power: int = 0,
+    series: Series = ((1.0, 0.0),),
+    ground: Any = 0.0,
 ) -> Array:
     """The kernel of all planes, its spectrum multiplied by k**power (power >= -1) and an azimuthal series.
 
-    `dx` and `dy` lead from the second point to the first, and `heights` is the sum of their heights.
+    `dx` and `dy` lead from the second point to the first, and `heights` is the sum of their heights. `ground`
+    is the sum of the ground's heights under them.
     """
     square = dx * dx + dy * dy
     total: Any = 0.0
     for index in range(len(planes.level)):
-        level, width, simple, double = (field[index] for field in planes)
-        w = heights - 2 * level
+        level, width, simple, double, draped = (None if field is None else field[index] for field in planes)
+        w = (heights if draped is None else heights - draped * ground) - 2 * level
         inverse = _rsqrt(square + w * w)
         t, u = w * inverse, (width * inverse) ** 2
-        low, high = simple * u * inverse**power, double / 6 * u * u * inverse**power
-        first, second = _polynomial(power + 1), _polynomial(power + 3)
-        by_order = [  # the coefficients of m⁰, m¹, ...
-            high * _horner(row, t) + (low * _horner(first[j], t) if j < len(first) else 0)
-            for j, row in enumerate(second if len(series) > 1 else second[:1])
+        parts = [(simple * u * inverse**power, _polynomial(power + 1))]
+        if double is not None:
+            parts.append((double / 6 * u * u * inverse**power, _polynomial(power + 3)))
+        by_order: list[Any] = [  # the coefficients of m⁰, m¹, ...
+            sum(factor * _horner(rows[j], t) for factor, rows in parts if j < len(rows))
+            for j in range(len(parts[-1][1]) if len(series) > 1 else 1)
         ]
         if len(series) == 1:
             total += series[0][0] * by_order[0]

@@ -1,34 +1,39 @@
-"""Statistics from the stations near a place: standard errors, leave-one-out, and whole-line validation.
+"""Statistics from the stations near a place: leave-one-out, and whole-line validation.
 
 This is kriging in a moving neighbourhood. A patch holds the nearest stations, and sparser ones farther out.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.spatial import cKDTree
 
 from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, matrix, signal, variance
-from jaxinv.fields.derived._quantities import Operator
+from jaxinv.fields.covariance._prior import Prior, Stations, matrix
 from jaxinv.linalg.cholesky import cho_solve, cholesky, serial_blas, whiten
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
 
-_BLOCK, _SIZE = 64, 192
+_BLOCK, SIZE = 64, 192
 _SPARSE = 8  # stations that a patch takes from each of three thinned copies of the survey
-_RINGS = (32, 16, 16)  # the same, for standard errors
-_LIFT = 0.13  # the rise of a ring, over the distance between a ring's stations
 _BATCH = 32  # patches in one call
-THRESHOLD = 4.5
-"""Robust standard deviations beyond which a station is suspect."""
-MAD = 1.4826
-"""The standard deviation of a normal variable over its median magnitude."""
+
+
+class LeftOut(NamedTuple):
+    """For each station, how well the others predict it."""
+
+    residual: Any  # its value minus its prediction from all the others
+    variance: Any  # of that
+    gain: Any  # the variance of that residual if the values were white noise of unit variance
+    across: Any  # its standardized residual when the stretch of line around it is left out too
+
+    @property
+    def score(self) -> Any:
+        return self.residual / np.sqrt(self.variance)
 
 
 class Neighbourhoods:
@@ -36,99 +41,55 @@ class Neighbourhoods:
 
     def __init__(self, stations: Stations) -> None:
         self.stations = stations
-        self._xy = np.stack([stations.east, stations.north], axis=1)
-        self.blocks = _patches.split(_patches.lattice(*self._xy.T), np.arange(len(self._xy)), _BLOCK)
+        self.xy = np.stack([stations.east, stations.north], axis=1)
+        self.blocks = _patches.split(_patches.lattice(*self.xy.T), np.arange(len(self.xy)), _BLOCK)
         ordered = self.blocks[self.blocks >= 0]
         self._pools = [ordered[:: 8**level] for level in range(4)]
-        self._trees = [cKDTree(self._xy[pool], balanced_tree=False) for pool in self._pools]
+        self.trees = [cKDTree(self.xy[pool], balanced_tree=False) for pool in self._pools]
 
-    def _nearest(self, level: int, seeds: np.ndarray, count: int) -> np.ndarray:
+    def nearest(self, level: int, seeds: np.ndarray, count: int) -> np.ndarray:
+        """For each row of `seeds`, the `count` nearest to each seed among every 8**level-th station, by rank."""
         pool = self._pools[level]
-        found = self._trees[level].query(seeds, range(1, min(count, pool.size) + 1), workers=-1)[1]
+        found = self.trees[level].query(seeds, range(1, min(count, pool.size) + 1), workers=-1)[1]
         return pool[found].transpose(0, 2, 1).reshape(len(seeds), -1)
 
-    def around(self, seeds: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """For each row of `seeds`, a patch that starts with the stations `own`, padded with -1."""
+    def around(self, own: np.ndarray, size: int = SIZE) -> np.ndarray:
+        """For each row of stations `own`, a patch that starts with them, padded with -1."""
+        seeds = self.xy[np.where(own >= 0, own, own[:, :1])[:, ::2]]
         centre = seeds.mean(axis=1, keepdims=True)
-        sparse = [self._nearest(level, centre, _SPARSE) for level in (3, 2, 1)]
-        others = np.hstack([*sparse, self._nearest(0, seeds, 32), self._nearest(0, centre, _SIZE)])
-        marked = np.where(own >= 0, own, len(self._xy) + np.arange(own.shape[1]))  # padding keeps its place
-        patch = _patches.first_distinct(np.concatenate([marked, others], axis=1), _SIZE)
-        return np.where(patch < len(self._xy), patch, -1)
+        sparse = [self.nearest(level, centre, _SPARSE) for level in (3, 2, 1) if size == SIZE]
+        others = np.hstack([*sparse, self.nearest(0, seeds, 32), self.nearest(0, centre, size)])
+        marked = np.where(own >= 0, own, len(self.xy) + np.arange(own.shape[1]))  # padding keeps its place
+        patch = _patches.first_distinct(np.concatenate([marked, others], axis=1), size)
+        return np.where(patch < len(self.xy), patch, -1)
 
     @functools.cached_property
     def patches(self) -> np.ndarray:
         """The patch of each block."""
-        parts = np.array_split(self.blocks, -(-len(self.blocks) // 512))
-        return np.vstack([self.around(self._xy[np.where(p >= 0, p, p[:, :1])[:, ::2]], p) for p in parts])
+        return np.vstack(list(map(self.around, np.array_split(self.blocks, -(-len(self.blocks) // 512)))))
 
-    def variance(self, prior: Prior, wanted: Operator, points: Any) -> np.ndarray:
-        """The variance of a quantity at `points`."""
-        xy = np.stack(points[:2], axis=1)
-        owner = self._by_station(np.arange(len(self.blocks))[:, None])
-        block = owner[self._pools[0][self._trees[0].query(xy, workers=-1)[1]]]
-        by_block = np.lexsort((_patches.morton(*_patches.lattice(*xy.T).T), block))
-        counts = _patches.runs(block[by_block])[1]
-        chunks, _ = _patches.pack(by_block, counts, 16 if counts.mean() < 24 else 128)
-        chunks = np.where(chunks >= 0, chunks, chunks[:, :1])
-        result = np.empty(len(xy))
-        for part in np.array_split(chunks, -(-len(chunks) // 512)):
-            index, *stand_in = self._rings(xy[part[:, :: part.shape[1] // 16]])
-            extra = ([axis[part] for axis in points[:3]], *stand_in)
-            result[part] = self._map(_variance_of(wanted), prior, index, extra)
-        return result
+    def leave_one_out(
+        self, prior: Prior, values: np.ndarray, absent: np.ndarray | None = None, before: Any = None
+    ) -> LeftOut:
+        """The statistics without the `absent` stations, whose own entries are meaningless.
 
-    def _rings(self, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A patch for each row of `seeds`; for its stations, a factor on the error variance, and a rise in height.
-
-        A station of an outer ring represents the mean of those that were thinned out beside it. A mean has a
-        smaller error, and it is as smooth as the field continued upward, so the station is raised.
+        `before` is an earlier call's `absent` and result. Only the patches that have changed are then redone.
         """
-        centre, covered = seeds.mean(axis=1, keepdims=True), _SIZE - sum(_RINGS)
-        near = np.concatenate([self._nearest(0, seeds, 32), self._nearest(0, centre, covered)], axis=1)
-        index = _patches.first_distinct(near, covered)
-        lift = np.zeros((len(index), _SIZE))
-        for level, count in enumerate(_RINGS, 1):
-            inner = covered // 8**level
-            ring = self._nearest(level, centre, inner + count)[:, inner:]
-            ring = np.where((ring[..., None] == index[:, None]).any(axis=2), -1, ring)
-            if ring.size:
-                apart = self._trees[level].query(self._xy[ring], [min(4, self._pools[level].size)])[0]
-                lift[:, index.shape[1] :][:, : ring.shape[1]] = _LIFT * apart[..., 0]
-            index = np.c_[index, ring, np.full((len(ring), count - ring.shape[1]), -1)]
-            covered += count * 8**level
-        counts = np.minimum(8.0 ** np.arange(4), len(self._xy))
-        return index, np.tile(np.repeat(1 / counts, [_SIZE - sum(_RINGS), *_RINGS]), (len(index), 1)), lift
+        absent = np.zeros(len(values), bool) if absent is None else absent
+        index = np.where(absent[self.patches], -1, self.patches)
+        result, redo = np.empty((len(LeftOut._fields), len(values) + 1)), np.ones(len(index), bool)
+        if before is not None:
+            result[:, :-1], redo = before[1], np.append(before[0] != absent, False)[self.patches].any(axis=1)
+        parts = self.map(_leave_one_out, prior, index[redo], values[index[redo]])
+        result[:, self.blocks[redo]] = parts.swapaxes(0, 1)
+        return LeftOut(*result[:, :-1])
 
-    def leave_one_out(self, prior: Prior, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each station's value minus its prediction from the others, and the variance of that."""
-        both = self._map(_leave_one_out, prior, self.patches, values[self.patches])
-        return self._by_station(both[:, 0]), self._by_station(both[:, 1])
+    def matrices(self, prior: Prior, index: np.ndarray) -> np.ndarray:
+        """The covariance matrix of each patch."""
+        return self.map(_matrix, prior, index, None)
 
-    def suspects(self, prior: Prior, values: np.ndarray, scores: np.ndarray, scale: float) -> np.ndarray:
-        """Which stations stand out. One bad station spoils its neighbours' `scores`, so patches with a high
-        score drop their worst station, one at a time, until none stands out."""
-        busy = (np.append(np.abs(scores), 0)[self.blocks] > THRESHOLD * scale).any(axis=1)
-        dropped = np.zeros(self.blocks.shape, bool)
-        if busy.any():
-            index = self.patches[busy]
-            dropped[busy] = self._map(_screen, prior, index, (values[index], np.full(len(index), scale)))
-        return self._by_station(dropped)
-
-    def withheld_lines(self, prior: Prior, values: np.ndarray) -> np.ndarray:
-        """Residuals of stretches of line, each predicted with its whole line left out, all over the survey."""
-        index = self.patches[:: max(len(self.patches) // 256, 1)]
-        line = np.where(index >= 0, self.stations.line[index], -1)
-        withheld = (line == line[:, :1]) & (line >= 0)
-        residuals = self._map(_withhold, prior, index, (values[index], withheld))
-        return residuals[:, :_BLOCK][(withheld & (self.stations.kind[index] == 0))[:, :_BLOCK]]
-
-    def _by_station(self, blocks: np.ndarray) -> np.ndarray:
-        result = np.empty(len(self._xy) + 1, blocks.dtype)
-        result[self.blocks] = blocks
-        return result[:-1]
-
-    def _map(self, function: Any, prior: Prior, index: np.ndarray, extra: Any) -> np.ndarray:
+    def map(self, function: Any, prior: Prior, index: np.ndarray, extra: Any) -> np.ndarray:
+        """``function(prior, stations, extra)`` for each patch, with its row of `extra`."""
         results = []
         with serial_blas():
             for at in range(0, len(index), _BATCH):
@@ -141,51 +102,19 @@ class Neighbourhoods:
 _each = jax.jit(each, static_argnums=0)
 
 
-@functools.lru_cache(maxsize=64)
-def _variance_of(wanted: Operator) -> Callable[..., Array]:
-    def function(prior: Prior, stations: Stations, extra: tuple[Any, ...]) -> Array:
-        points, share, lift = extra
-        stations = stations._replace(up=stations.up + lift)
-        upper = cholesky(signal(prior, stations), share * errors(prior, stations))[0]
-        white = whiten(upper, cross(prior, wanted, stations, points).T).T
-        return variance(prior, wanted, points[2]) - dot(white**2, jnp.ones(_SIZE))
-
-    return function
+def _matrix(prior: Prior, stations: Stations, _: None) -> Array:
+    return matrix(prior, stations)
 
 
 def _leave_one_out(prior: Prior, stations: Stations, values: Array) -> Array:
+    """The rows of `LeftOut` for the patch's own block, from that corner of the precision matrix."""
     stations, values = jax.tree.map(jnp.flip, (stations, values * stations.live))  # its own block last
     upper = cholesky(matrix(prior, stations), 0.0)[0]
-    corner = whiten(upper[-_BLOCK:, -_BLOCK:], jnp.eye(_BLOCK))
-    precision = dot(jnp.ones(_BLOCK), corner**2)
-    return jnp.stack([dot(whiten(upper, values)[-_BLOCK:], corner) / precision, 1 / precision])[:, ::-1]
-
-
-def _screen(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Array:
-    """Baarda's data snooping: drop the worst leave-one-out score, downdate the precision matrix, and repeat."""
-    values, scale = extra
-
-    def worst(precision: Array, kept: Array) -> tuple[Array, Array]:
-        scaling = lax.rsqrt(jnp.where(kept, jnp.diagonal(precision), 1))
-        scores = jnp.where(kept, jnp.abs(dot(precision, values * kept)) * scaling, 0)
-        nearby = MAD * jnp.sort(scores)[_SIZE - 1 - kept.sum() // 2]  # rough ground has larger residuals
-        return scores.argmax(), scores.max() > THRESHOLD * jnp.maximum(scale, nearby)
-
-    def drop(state: Any) -> Any:
-        precision, kept, at, _ = state
-        precision -= jnp.outer(precision[at], precision[at] / precision[at, at])
-        kept = kept.at[at].set(False)
-        return precision, kept, *worst(precision, kept)
-
-    precision = cho_solve(cholesky(matrix(prior, stations), 0.0)[0], jnp.eye(_SIZE))
-    live = stations.live > 0
-    state = (precision, live, *worst(precision, live))
-    kept = lax.while_loop(lambda state: state[3] & (3 * state[1].sum() > 2 * live.sum()), drop, state)[1]
-    return (live & ~kept)[:_BLOCK]
-
-
-def _withhold(prior: Prior, stations: Stations, extra: tuple[Array, Array]) -> Array:
-    values, withheld = extra
-    full, known = matrix(prior, stations), stations.live * ~withheld
-    upper = cholesky(full * known * known[:, None], 1 - known)[0]
-    return values - dot(full, known * cho_solve(upper, values * known))
+    identity = jnp.eye(_BLOCK)
+    corner = whiten(upper[-_BLOCK:, -_BLOCK:], identity)
+    precision, weighted = dot(corner.T, corner), dot(whiten(upper, values)[-_BLOCK:], corner)
+    own, line = jnp.diagonal(precision), stations.line[-_BLOCK:]
+    together = ((line[:, None] == line) & (line >= 0)) | (identity > 0)
+    covariance = cho_solve(cholesky(precision * together, 0.0)[0], identity)
+    across = dot(covariance, weighted) / jnp.sqrt(jnp.diagonal(covariance))
+    return jnp.stack([weighted / own, 1 / own, dot(precision**2, jnp.ones(_BLOCK)) / own**2, across])[:, ::-1]

@@ -72,8 +72,10 @@ def _exact_sums(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> t
     return jax.lax.map(one, targets)
 
 
-def plan(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> list[Any]:
-    """What `fast` needs: a tree for each kind of target and each kind of source."""
+def plan(kernel: Kernel, targets: Any, sources: Any, tolerance: float | None) -> list[Any]:
+    """What `fast` needs: a tree for each kind of target and each kind of source. With None, it sums all pairs."""
+    if tolerance is None:
+        return jax.device_put([(None, None, None, targets, sources)])
     groups = [[np.flatnonzero(p[3] == kind) for kind in np.unique(p[3])] for p in (targets, sources)]
     parts = []
     for rows, columns in itertools.product(*groups):
@@ -87,6 +89,8 @@ _product = jax.jit(multipole.product)
 
 def fast(kernel: Kernel, parts: list[Any], weights: Array, count: int) -> Array:
     """The sums at `count` targets for one vector of weights."""
+    if parts[0][2] is None:
+        return direct(kernel, *parts[0][3:], weights[:, None])[:, 0]
     if len(parts) == 1:
         return _product(kernel, *parts[0][2:], weights)
     total = jnp.zeros(count, weights.dtype)
@@ -95,7 +99,7 @@ def fast(kernel: Kernel, parts: list[Any], weights: Array, count: int) -> Array:
     return total
 
 
-def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any) -> Any:
+def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy: float = ACCURACY) -> Any:
     """Σ kernel · weights, by whichever way is quicker. Only the direct sum has derivatives in the geometry."""
     if traced(kernel, targets, sources):
         return direct(kernel, targets, sources, weights)
@@ -109,7 +113,7 @@ def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any) -> Any:
     if traced(weights):
         parts = plan(kernel, targets, sources, STRICT)
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
-    allowed = ACCURACY * (10 if terms > 5 else 1)
+    allowed = accuracy * (10 if terms > 5 else 1)
     _, exact, norms = sample(kernel, targets, sources, weights, 0)
     kept = np.min(np.abs(exact).max(axis=0) / np.maximum(norms.max(axis=0), 1e-300))  # after cancellation
     for tolerance in tolerances(allowed * kept / 10):

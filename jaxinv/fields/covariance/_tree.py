@@ -64,7 +64,9 @@ def build(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> Tree:
     order = int(np.ceil(-np.log(tolerance) / _RATE))
 
     def shapes(leaf: float) -> list[tuple[int, ...]]:
-        return [_shape(order, np.ptp(points[2]), complex(gap, leaf)) for points in sets]
+        # Draped sources can lie above distant targets. At worst, one is level with the middle of a cell.
+        reliefs = [np.ptp(points[2]) for points in sets]
+        return [_shape(order, relief, complex(max(gap, -relief / 2), leaf)) for relief in reliefs]
 
     leaf, depth = _size(sets, corner, extent, shapes)
     bases = [_basis(shape) for shape in shapes(leaf)]

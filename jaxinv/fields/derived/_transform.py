@@ -279,7 +279,7 @@ def _transform_labelled(grid: Any, request: Request) -> GridTransform:
             attrs["inclination"], attrs["declination"] = request.directions[0]
         result[name] = xr.Variable(dimensions, values, attrs).transpose(*grid.dims)
     for name in {"upward", "height"} & set(grid.coords):
-        if np.ptp(grid[name].values) > 0.01 * np.abs(np.diff(north)).min():
+        if np.nanmax(grid[name].values) - np.nanmin(grid[name].values) > 0.01 * np.abs(np.diff(north)).min():
             warn(f"The grid's {name} varies, but an FFT takes it to be level. Use fit for uneven heights.")
         result = result.assign_coords({name: grid[name].variable.copy(data=grid[name].values + upward)})
     return GridTransform(result, grid, request.directions, derived)

@@ -1,53 +1,112 @@
-"""Finds the lines of a survey from its geometry, and measures distances along and between them."""
+"""Distances along and between the lines of a survey."""
 
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import cKDTree
 
+from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, runs, sample, spacing
 from jaxinv.fields.covariance._prior import Stations
 
-
-def detect(east: np.ndarray, north: np.ndarray) -> np.ndarray | None:
-    """Number the lines of a survey whose rows follow them. None if it is not made of lines."""
-    if east.size < 100:
-        return None
-    position = east + 1j * north
-    steps = np.abs(np.diff(position))
-    step = float(np.median(steps))
-    if not 0 < step < 3 * spacing(east, north):
-        return None
-    breaks = steps > 5 * step
-    piece = np.r_[0, np.cumsum(breaks)]
-    reach = 8  # a turn is where the heading over this many steps differs by 60° from that over the next
-    chords = position[reach:] - position[:-reach]
-    turning = np.zeros(east.size, bool)
-    turning[reach:-reach] = np.abs(np.angle(chords[reach:] * np.conj(chords[:-reach]))) > np.pi / 3
-    turning[reach:-reach] &= piece[2 * reach :] == piece[: -2 * reach]
-    starts, lengths = runs(turning)
-    middles = (starts + lengths // 2)[turning[starts]]
-    breaks[middles[~breaks[middles - 1]] - 1] = True
-    line = np.r_[0, np.cumsum(breaks)]
-    sizes = np.bincount(line)
-    if (sizes >= 20).sum() < 3 or sizes[sizes >= 20].sum() < 0.8 * east.size:
-        return None
-    return line if 2.5 * step < separation(east, north, line) < np.inf else None
+_SAMPLE, _MOST_SAMPLED = 24, 12_000  # readings of each line, and of all, at which distances are measured
 
 
-def separation(east: np.ndarray, north: np.ndarray, line: np.ndarray) -> float:
-    """The median distance from a reading to another line. Infinite if most have none nearby."""
-    xy = np.stack([east, north], axis=1)
-    along = np.argsort(line, kind="stable")
+def measured(stations: Stations) -> Stations:
+    """The stations with their distances along their lines.
+
+    That is the distance in the line's main direction or, for a line that wanders, the path in the rows' order.
+    Traced coordinates always give that path.
+    """
+    if stations.line.max() < 0:
+        return stations
+    if traced(stations.east, stations.north):
+        steps = jnp.diff(stations.east) ** 2 + jnp.diff(stations.north) ** 2
+        return stations._replace(along=jnp.cumsum(jnp.sqrt(jnp.pad(steps, (1, 0)) + 1e-12)))
+    along, line = positions(stations)[0], stations.line + 1
+    places = stations.east + 1j * stations.north
+
+    def path(order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        steps = np.r_[0, np.abs(np.diff(places[order])) * (np.diff(line[order]) == 0)]
+        return np.cumsum(steps), np.bincount(line[order], steps)
+
+    by_row = np.argsort(line, kind="stable")
+    walked, length = path(by_row)
+    span = np.zeros(length.size)
+    np.maximum.at(span, line, along)
+    if (length > 1.2 * span)[1:].any():
+        wanders = (length > 1.2 * span) & (length < 1.05 * path(np.lexsort((along, line)))[1])
+        walked -= (np.cumsum(length) - length)[line[by_row]]
+        along[by_row] = np.where(wanders[line[by_row]], walked, along[by_row])
+    return stations._replace(along=along)
+
+
+def in_order(stations: Stations) -> np.ndarray:
+    """The rows of the first measured quantity that are on lines, line by line and along each."""
+    order = np.lexsort((stations.along, stations.line))
+    return order[(stations.line[order] >= 0) & (stations.kind[order] == stations.kind.min())]
+
+
+def same_pass(stations: Stations, first: Any, second: Any) -> np.ndarray:
+    """Whether two rows are of one pass: on the same line, which does not loop back between them."""
+    east, north, along = (axis[first] - axis[second] for axis in (*stations[:2], stations.along))
+    same = (stations.line[first] == stations.line[second]) & (stations.line[first] >= 0)
+    return same & (np.abs(along) <= 3 * np.hypot(east, north) + 1e-9 * np.abs(stations.along[first]))
+
+
+def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
+    """For each line, the usual distance between its readings, and that to another pass beside it.
+
+    The second is infinite if there is none: pieces that lie end to end are not side by side. A tie line
+    takes that of the lines that it crosses.
+    """
+    order, count = in_order(stations), stations.line.max() + 1
+    if not order.size:
+        return np.zeros(count), np.full(count, np.inf)
+    starts, lengths = runs(stations.line[order])
+    each = int(np.clip(_MOST_SAMPLED // starts.size, 4, 10 * _SAMPLE if starts.size < 8 else _SAMPLE))
+    starts, lengths = starts[:, None], lengths[:, None]
+    at = starts + ((np.arange(each) + 0.5) / each * lengths).astype(int)
+    places = stations.east + 1j * stations.north
+    back, ahead = np.maximum(at - 2, starts), np.minimum(at + 2, starts + lengths - 1)
+    chord = places[order[ahead]] - places[order[back]]
+    step = np.median(np.abs(chord) / np.maximum(ahead - back, 1), axis=1)
+    gap, other = _beside(stations, order, order[at].ravel(), chord.ravel())
+    labels, along, across = stations.line[order[starts[:, 0]]], np.zeros(count), np.full(count + 1, np.inf)
+    along[labels], across[labels] = step, np.quantile(gap.reshape(at.shape), 0.5, axis=1, method="lower")
+    theirs = np.quantile(across[other].reshape(at.shape), 0.5, axis=1, method="lower")
+    across[labels] = np.where(np.isfinite(theirs), np.maximum(across[labels], theirs), across[labels])
+    return along, across[:-1]
+
+
+def _beside(stations: Stations, order: np.ndarray, rows: np.ndarray, heading: np.ndarray) -> tuple[Any, Any]:
+    """The distance from `rows` to the nearest other pass that is not straight ahead or behind, and its line."""
+    xy = np.stack([stations.east, stations.north], axis=1)
+    gap, other = np.full(rows.size, np.inf), np.full(rows.size, -1)
     for stride in 4 ** np.arange(6):  # thin the lines until 48 neighbours reach the next one
-        kept = along[::stride]
+        kept, left = order[::stride], np.flatnonzero(np.isinf(gap))
+        if left.size <= rows.size // 20 or (stride > 1 and kept.size < 12):
+            break
         if kept.size > 300_000:
             continue
-        sample = kept[:: max(kept.size // 2000, 1)]
-        tree = cKDTree(xy[kept], balanced_tree=False)
-        distance, near = tree.query(xy[sample], range(1, min(48, kept.size) + 1))
-        found = np.where(line[kept[near]] != line[sample, None], distance, np.inf).min(axis=1)
-        if np.isfinite(found).mean() > 0.75:
-            return float(np.median(found))
-    return np.inf
+        tree, here = cKDTree(xy[kept], balanced_tree=False), rows[left, None]
+        distance, near = tree.query(xy[rows[left]], range(1, min(48, kept.size) + 1), workers=-1)
+        near, chord = kept[near], heading[left, None]
+        offset = ((xy[near] - xy[here]) @ [1, 1j]) * np.conj(chord)
+        ahead = (np.abs(offset.imag) < 0.5 * np.abs(offset.real)) & (distance > np.abs(chord) / 4)
+        distance = np.where(ahead | same_pass(stations, here, near), np.inf, distance)
+        gap[left] = distance.min(axis=1)
+        nearest = near[np.arange(left.size), distance.argmin(axis=1)]
+        other[left] = np.where(np.isfinite(gap[left]), stations.line[nearest], -1)
+    return gap, other
+
+
+def usual_distances(stations: Stations) -> tuple[float, float]:
+    """The medians of `distances` over the readings. Those that are on no line have no pass beside them."""
+    line = stations.line[stations.kind == stations.kind.min()]
+    along, across = (np.append(part, np.inf)[line] for part in distances(stations))
+    return float(np.quantile(along, 0.5, method="lower")), float(np.quantile(across, 0.5, method="lower"))
 
 
 def positions(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
@@ -63,18 +122,19 @@ def positions(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     return along - first[line], y * cosine - x * sine
 
 
-def distances(stations: Stations) -> tuple[float, float]:
-    """The usual distances between readings and between lines."""
+def resolution(stations: Stations) -> float:
+    """The usual distance between stations, where repeats of a line count once."""
     first = stations.kind == stations.kind.min()
-    east, north, line = stations.east[first], stations.north[first], stations.line[first]
-    return spacing(east, north), separation(east, north, line)
+    near = spacing(stations.east[first], stations.north[first])
+    along = usual_distances(stations)[0]
+    return max(near, 0.9 * along) if along < 20 * near else near
 
 
 def dense_along(stations: Stations) -> bool:
     """Whether there are several lines, with points at least twice as dense along them as across."""
     if np.unique(stations.line[stations.kind == stations.kind.min()]).size < 4:
         return False
-    along, across = distances(stations)
+    along, across = usual_distances(stations)
     return bool(2 * along <= across < np.inf)
 
 
@@ -93,7 +153,9 @@ def off_line(stations: Stations) -> np.ndarray:
     first, last = starts.repeat(lengths), (starts + lengths - 1).repeat(lengths)
     window = np.clip(np.arange(order.size) - 4, first, np.maximum(last - 8, first))[:, None] + np.arange(9)
     course = np.median(across[order][np.minimum(window, last[:, None])], axis=1)
-    off[order] = np.abs(across[order] - course) > distances(stations)[1] / 2
+    off[order] = (
+        np.abs(across[order] - course) > np.append(distances(stations)[1], np.inf)[stations.line[order]] / 2
+    )
     off &= stations.line >= 0
     return off & (off.mean() <= 0.1)
 
@@ -102,15 +164,27 @@ def stretches(
     stations: Stations, values: np.ndarray, own: int, given: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A sample of about `count` patches, and their weights: `given` stations of other lines, then `own` of one."""
+    rows, (along, across) = in_order(stations), usual_distances(stations)
+    rows = rows[:: max(int(across / along / 5), 1) if 0 < along < across < np.inf else 1]
+    # Very dense lines are thinned, or a patch would not reach the next one.
+    pool = np.union1d(rows, np.flatnonzero((stations.line < 0) | (stations.kind > stations.kind.min())))
     xy = lattice(stations.east, stations.north)
-    along = np.lexsort((positions(stations)[0], stations.line))
-    along = along[(stations.line[along] >= 0) & (stations.kind[along] == stations.kind.min())]
-    blocks = pack(along, runs(stations.line[along])[1], own)[0]
+    blocks = pack(rows, runs(stations.line[rows])[1], own)[0]
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
-    tree = cKDTree(xy, balanced_tree=False)
-    around = tree.query(seeds.mean(axis=1), range(1, min(48, len(xy)) + 1), workers=-1)[1]
+    tree = cKDTree(xy[pool], balanced_tree=False)
+    around = pool[tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]]
     weight = sample(xy, values, around, count)
     blocks, seeds = blocks[weight > 0], seeds[weight > 0]
-    near = tree.query(seeds, range(1, min(2 * given, len(xy)) + 1))[1].mT.reshape(len(blocks), -1)
-    others = np.where(stations.line[near] == stations.line[blocks[:, :1]], -1, near)
+    near = pool[tree.query(seeds, range(1, min(2 * given, pool.size) + 1))[1].mT.reshape(len(blocks), -1)]
+    others = np.where(same_pass(stations, near, blocks[:, :1]), -1, near)
     return np.concatenate([first_distinct(others, given), blocks], axis=1), weight[weight > 0]
+
+
+def crossovers(stations: Stations, along: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of rows where two passes cross or repeat each other. `along` is the distance between rows."""
+    rows = in_order(stations)
+    xy = np.stack([stations.east[rows], stations.north[rows]], axis=1)
+    distance, near = cKDTree(xy, balanced_tree=False).query(xy, range(1, min(4, rows.size) + 1), workers=-1)
+    first, second = np.broadcast_arrays(rows[:, None], rows[near])
+    close = (distance < 0.7 * along) & (first < second) & ~same_pass(stations, first, second)
+    return first[close], second[close]

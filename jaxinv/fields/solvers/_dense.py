@@ -1,5 +1,6 @@
 """The exact Gaussian process, by one Cholesky factorization: coefficients, standard errors, leave-one-out."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,7 +11,8 @@ from jax import Array
 
 from jaxinv.core.errors import argument
 from jaxinv.core.memory import check_memory
-from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, matrix, signal, variance
+from jaxinv.fields.covariance._drape import Drape, gram
+from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, signal, variance
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
@@ -27,24 +29,30 @@ def check(count: int) -> None:
     check_memory(memory(count), f"A dense solve of {count:,} stations", f"Pass {argument('solver', 'fast')}.")
 
 
-def _materialized(prior: Prior, stations: Stations) -> Array:
-    """`signal`, inside a `cond` so that XLA fuses it into one array. Otherwise it stores one for each plane too."""
+def _materialized(prior: Prior, stations: Stations, drape: Drape | None = None) -> Array:
+    """`signal`, inside a `cond` so that XLA fuses it into one array. Otherwise it stores one for each plane too.
+
+    With a `drape`, its sources take the place of the draped planes.
+    """
+    if drape is not None:
+        flat = dataclasses.replace(prior, planes=prior.flat, draped=())
+        return _materialized(flat, stations) + gram(drape, prior.kinds, stations)
     blank = jax.eval_shape(signal, prior, stations)
     return jax.lax.cond(stations.live.any(), signal, lambda *_: jnp.zeros_like(blank), prior, stations)
 
 
 @jax.jit
-def solve(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
+def solve(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
     weights = errors(prior, stations)
-    solution = lavrentiev(_materialized(prior, stations), values.T, alpha=1.0, weights=weights)
+    solution = lavrentiev(_materialized(prior, stations, drape), values.T, alpha=1.0, weights=weights)
     return solution.x.T, solution.status
 
 
 @jax.jit
-def solve_mixed(prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
+def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """`solve` with a float32 factor, refined to float64 by CG. Ill conditioning gives a bad status."""
-    full = matrix(prior, stations)
+    full = _materialized(prior, stations, drape) + jnp.diag(errors(prior, stations))
     upper, status = cholesky(full.astype(jnp.float32), 0.0)
 
     def rough(residual: Array) -> Array:
@@ -65,7 +73,7 @@ def uncertainty(prior: Prior, stations: Stations, upper: Array, points: Any, wan
 
     def block(points: Any) -> Array:
         white = whiten(upper, cross(prior, wanted, stations, points).T).T
-        before = variance(prior, wanted, points[2])
+        before = variance(prior, wanted, points)
         after = before - dot(white**2, jnp.ones(len(upper), upper.dtype))
         return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
 

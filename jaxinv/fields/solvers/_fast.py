@@ -12,8 +12,9 @@ from jax.tree_util import Partial
 from jaxinv.core.errors import log
 from jaxinv.core.memory import check_memory
 from jaxinv.core.status import Status
-from jaxinv.fields.covariance import _sums
+from jaxinv.fields.covariance import _drape, _sums
 from jaxinv.fields.covariance._prior import Kernel, Prior, Stations, constant, diagonal, errors
+from jaxinv.fields.lines._errors import line_errors
 from jaxinv.fields.solvers._preconditioner import Preconditioner, build_preconditioner, layout
 from jaxinv.linalg.cg import CGState, cg_advance, cg_init
 from jaxinv.linalg.vectors import rms
@@ -35,16 +36,14 @@ def check(count: int) -> None:
 
 @jax.jit
 def _other_terms(prior: Prior, stations: Stations, weights: Array) -> Array:
-    """All of the product but the layers': the constant, the line levels and the stations' own errors."""
-    levels = jnp.zeros(weights.size + 1, weights.dtype).at[stations.line].add(weights)[stations.line]
-    ones = constant(stations)
-    shared = jnp.where(stations.line >= 0, prior.level[stations.kind] * levels, 0)
+    """All of the product but the layers': the constant, and the errors of the lines and the stations."""
+    ones, shared = constant(stations), line_errors(prior, stations, weights)
     return errors(prior, stations) * weights + shared + prior.offset * ones * (ones * weights).sum()
 
 
 def _apply(prior: Prior, stations: Stations, parts: Any, weights: Array) -> Array:
-    layers = _sums.fast(Kernel(prior.planes, prior.kinds), parts, weights, weights.size)
-    return layers + _other_terms(prior, stations, weights)
+    layers = _sums.fast(Kernel(prior.flat, prior.kinds), parts[0], weights, weights.size)
+    return layers + _drape.product(parts[1], weights) + _other_terms(prior, stations, weights)
 
 
 @jax.jit
@@ -55,23 +54,28 @@ def _advance(state: CGState, product: Array, precondition: Preconditioner) -> CG
 class Solver:
     """Solves for one survey and one set of planes, with any values and any errors."""
 
-    def __init__(self, prior: Prior, stations: Stations) -> None:
+    def __init__(self, prior: Prior, drape: _drape.Drape | None, stations: Stations) -> None:
         check(stations.east.size)
-        self._kernel, self._points = Kernel(prior.planes, prior.kinds), stations.points
+        self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
         self._index = layout(stations)
         self._tolerances: list[float] = []
         self._parts: Any = None
         self.facts: dict[str, Any] = {"iterations": 0}
 
+    def _plan(self, tolerance: float) -> Any:
+        """The trees of the flat planes, and those of the draped layers."""
+        kernel, stations, drape = self._kernel, self._stations, self._drape
+        draped = _drape.plan(drape, kernel.kinds, stations, tolerance) if drape else []
+        return _sums.plan(kernel, stations.points, stations.points, tolerance), draped
+
     def _refine(self) -> None:
         self._parts = None  # frees the old trees first
         self.facts["tolerance"] = self._tolerances.pop(0)
-        self._parts = _sums.plan(self._kernel, self._points, self._points, self.facts["tolerance"])
+        self._parts = self._plan(self.facts["tolerance"])
 
     def traceable(self, prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
         """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
-        parts = _sums.plan(self._kernel, self._points, self._points, _sums.STRICT)
-        apply = Partial(_apply, prior, stations, parts)
+        apply = Partial(_apply, prior, stations, self._plan(_sums.STRICT))
         precondition = Partial(Preconditioner.__call__, build_preconditioner(prior, stations, self._index))
         results = jax.lax.map(
             lambda b: linear_cg(apply, b, preconditioner=precondition, rtol=1e-8, max_steps=_STEPS), values.T
@@ -103,7 +107,10 @@ class Solver:
                 return np.asarray(state.x), Status.SINGULAR
             x = state.x
             largest = int(np.abs(x).argmax())
-            rows, exact, _ = _sums.sample(self._kernel, self._points, self._points, x[:, None], largest)
+            points = self._stations.points
+            rows, exact, _ = _sums.sample(self._kernel, points, points, x[:, None], largest)
+            if self._drape:
+                exact = exact + _drape.sampled(self._parts[1], self._drape, self._stations, x, largest)
             true = b[rows] - np.asarray(_other_terms(prior, stations, x))[rows] - exact[:, 0]
             self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
             if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:

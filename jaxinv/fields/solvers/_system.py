@@ -11,12 +11,15 @@ import numpy as np
 from jaxinv.core.errors import InputError, SolveError, log
 from jaxinv.core.memory import memory_limit
 from jaxinv.core.status import require
-from jaxinv.fields.covariance import _sums
+from jaxinv.fields.covariance import _drape, _sums
+from jaxinv.fields.covariance._drape import Drape
 from jaxinv.fields.covariance._prior import Data, Kernel, Prior, Stations, constant, diagonal, errors
+from jaxinv.fields.lines._errors import reading_errors
 from jaxinv.fields.solvers import _dense, _fast
 from jaxinv.linalg.vectors import rms
 
 DENSE_LIMIT = 8192
+_GRAM_LIMIT = 2e11  # stations squared times draped sources, up to which their matrix is quicker than CG
 
 
 class Options(NamedTuple):
@@ -27,6 +30,7 @@ class Options(NamedTuple):
     precision: str
     average: float | None
     control: bool
+    keep_suspects: bool
 
 
 class _Trial(NamedTuple):
@@ -35,10 +39,11 @@ class _Trial(NamedTuple):
     misfit: float
 
 
-def choose_solver(solver: str, count: int) -> str:
+def choose_solver(solver: str, count: int, drape: Drape | None = None) -> str:
     """Settle "auto", and refuse a job that would not fit in memory."""
     if solver == "auto":
         room = _dense.memory(count) <= max(memory_limit(), _fast.memory(count))
+        room &= drape is None or count**2 * drape.size <= _GRAM_LIMIT
         solver = "dense" if count <= DENSE_LIMIT and room else "fast"
     (_dense if solver == "dense" else _fast).check(count)
     return solver
@@ -47,10 +52,10 @@ def choose_solver(solver: str, count: int) -> str:
 class System:
     """Solves for the coefficients, as often as needed with other errors."""
 
-    def __init__(self, prior: Prior, data: Data, solver: str, precision: str) -> None:
-        self.prior, self.data, self.solver = prior, data, solver
+    def __init__(self, prior: Prior, drape: Drape | None, data: Data, solver: str, precision: str) -> None:
+        self.prior, self.drape, self.data, self.solver = prior, drape, data, solver
         self._mixed = precision == "mixed"
-        self._fast = _fast.Solver(prior, data.stations) if solver == "fast" else None
+        self._fast = _fast.Solver(prior, drape, data.stations) if solver == "fast" else None
         self.facts: dict[str, Any] = self._fast.facts if self._fast else {}
         self.facts["precision"] = "double"
         if self._mixed and self._fast:
@@ -64,14 +69,23 @@ class System:
             return self._fast.solve(prior, stations, self.data.values)
         padded = stations.padded(self.data.values)
         if self._mixed:
-            coefficients, status = _dense.solve_mixed(prior, *padded)
+            coefficients, status = _dense.solve_mixed(prior, self.drape, *padded)
             self._mixed = not np.any(status)
             self.facts["precision"] = "mixed" if self._mixed else "double"
             if not self._mixed:
                 log.info("The system is too ill-conditioned for float32; solving in float64")
         if not self._mixed:
-            coefficients, status = _dense.solve(prior, *padded)
+            coefficients, status = _dense.solve(prior, self.drape, *padded)
         return np.array(coefficients)[: variance.size], np.array(status)
+
+    def layers(self, coefficients: np.ndarray) -> Drape | None:
+        """The draped layers, with the strengths that the `coefficients` give their sources."""
+        return self.drape and _drape.fitted(self.drape, self.prior.kinds, self.data.stations, coefficients)
+
+    def predict(self, coefficients: np.ndarray, at: Stations) -> np.ndarray:
+        """What one column of `coefficients` gives for other readings of the same lines, with their errors."""
+        known = self.prior, self.data.stations, coefficients
+        return field_at(*known, self.layers(coefficients), at) + reading_errors(*known, at)
 
 
 def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -82,19 +96,13 @@ def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray,
     return _averaged(system, readings, options).coefficients, np.zeros(1, np.int32)
 
 
-def level_errors(prior: Prior, stations: Stations, coefficients: np.ndarray) -> np.ndarray:
-    """The constant error of each line, and a last zero for readings that are on none."""
-    weighted = np.asarray(prior.level)[stations.kind] * coefficients
-    return np.append(np.bincount(stations.line + 1, weighted)[1:], 0)
-
-
-def predicted(prior: Prior, stations: Stations, coefficients: np.ndarray, at: Stations) -> np.ndarray:
-    """What the model gives for other readings of the same lines, for one column of `coefficients`."""
-    levels = np.zeros(max(stations.line.max(), at.line.max()) + 2)
-    levels[: stations.line.max() + 1] = level_errors(prior, stations, coefficients[:, 0])[:-1]
+def field_at(prior: Prior, stations: Stations, coefficients: Any, layers: Drape | None, at: Stations) -> Any:
+    """What the rows `at` measure of the field, for one column of `coefficients`."""
     padded, weights = stations.padded(coefficients)
-    layers = _sums.evaluate(Kernel(prior.planes, prior.kinds), at.points, padded.points, weights)[:, 0]
-    return layers + levels[at.line] + constant(at) * prior.offset * (constant(stations) @ coefficients[:, 0])
+    sums = _sums.evaluate(Kernel(prior.flat, prior.kinds), at.points, padded.points, weights)
+    if layers:
+        sums = sums + _drape.evaluate(layers, prior.kinds, None, at.points)
+    return sums[:, 0] + constant(at) * prior.offset * (constant(stations) @ coefficients[:, 0])
 
 
 def _regularized(system: System, alpha: float, regularizer: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,7 +135,7 @@ def _averaged(system: System, readings: Data, options: Options) -> _Trial:
         if status.any():
             return False
         if len(fitted) != observed.size:
-            fitted = predicted(system.prior, system.data.stations, coefficients, readings.stations)[:, None]
+            fitted = system.predict(coefficients, readings.stations)[:, None]
         trials[exponent] = rescaled(coefficients, fitted[:, 0])
         log.info("Trial %d: misfit %.4g", len(trials), trials[exponent].misfit)
         return True
@@ -172,10 +180,10 @@ def control(system: System, mean: float, options: Options) -> dict[str, Any]:
         log.info("Fitting without %d control points of type %s", withheld.size, name)
         kept = np.setdiff1d(np.arange(len(values)), withheld)
         data = system.data.take(kept)
-        part = System(system.prior, data, system.solver, options.precision)
+        part = System(system.prior, system.drape, data, system.solver, options.precision)
         coefficients, status = solve(part, data, options)
         require(status, "The fit without control points")
-        residuals = values[:, 0] - predicted(system.prior, data.stations, coefficients, stations)
+        residuals = values[:, 0] - part.predict(coefficients, stations)
         facts |= {
             f"control_{name}_points": withheld.size,
             f"control_{name}_rms_fitted": rms(residuals[kept]),

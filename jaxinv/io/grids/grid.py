@@ -222,9 +222,9 @@ def _from_dataset(dataset: xr.Dataset, name: str, variable: str | None) -> _Vari
         crs = None
     attrs = {k: v for k, v in {**dataset.attrs, **array.attrs}.items() if k in _KEPT_ATTRIBUTES}
     extras = {
-        str(key): ((), coordinate.values, coordinate.attrs)
+        str(key): (("northing", "easting")[: coordinate.ndim], coordinate.values, coordinate.attrs)
         for key, coordinate in array.coords.items()
-        if key in ("upward", "height") and coordinate.ndim == 0
+        if key in ("upward", "height") and coordinate.ndim in (0, 2)
     }
     east, north, values = (part.values.astype(np.float64) for part in (x, y, array))
     raster = rasters.Raster(east, north, values, crs, variable, str(array.attrs.get("units", "")))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._drape import SOURCES_PER_DEPTH
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import cholesky, serial_blas, whiten
@@ -27,11 +28,11 @@ _PLANES = 3
 _BLOCK, _GIVEN = 24, 40
 _STEP, _STEPS = 4, 16  # patches in one step, which fit the cache, and steps in one call
 _MOST = 256  # patches; a larger survey is sampled
-_STRETCH = 8  # stations of a withheld line in one patch
+STRETCH = 8  # stations of a withheld line in one patch
 _COLUMNS = 8  # of values; more would hardly change the choice
 _LEAST_GAIN = 0.3  # a gain in log likelihood, over three steps, that no prediction would notice
 _PENALTY, _BARRIER = 0.01, 50.0  # on log parameters: for leaving the start, and for passing the limits
-_LINES = 300.0  # times the logarithm of the squared error on withheld lines: _LEAST_GAIN is then 0.1 % of it
+LINES = 300.0  # times the logarithm of the squared error on withheld lines: _LEAST_GAIN is then 0.1 % of it
 _LINE_PENALTY = (10.0, 10.0, 3.0)  # on the depths, the tilt of the weights, and the noise
 
 
@@ -42,41 +43,82 @@ class _Batch(NamedTuple):
     withheld: Any  # whether the patches are stretches of withheld lines
 
 
-def choose(data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: float) -> Parameters:
+class Patches(NamedTuple):
+    """The sample of a survey on which parameters are scored."""
+
+    members: np.ndarray
+    weight: np.ndarray
+    withheld: bool  # whether each ends with a stretch of withheld line; otherwise they give the likelihood
+
+
+class Choice(NamedTuple):
+    parameters: Parameters
+    loss: float
+
+
+def blocks(data: Data) -> Patches:
+    """For the likelihood: all coarse patches and a sample of the fine ones, weighted to stand for the rest."""
+    # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
+    rows = np.flatnonzero(~_geometry.off_line(data.stations))
+    ordered = _patches.order(data.stations.east[rows], data.stations.north[rows], _BLOCK)
+    sizes, values = np.bincount(ordered.scale), data.values[rows, :_COLUMNS]
+    kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
+    by_scale = [ordered.blocks[ordered.scale == scale] for scale in range(kept.size)]
+    weight = np.concatenate([_patches.sample(ordered.xy, values, *pair) for pair in zip(by_scale, kept)])
+    index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
+    return Patches(np.append(rows, -1)[index], weight[weight > 0] * len(index) / sizes.sum(), False)
+
+
+def stretches(data: Data) -> Patches:
+    """For cross-validation: stretches of line, each after the stations of other lines around it."""
+    given = _BLOCK + _GIVEN - STRETCH
+    return Patches(
+        *_geometry.stretches(data.stations, data.values[:, :_COLUMNS], STRETCH, given, _MOST), True
+    )
+
+
+def choose(
+    data: Data,
+    kinds: tuple[str, ...],
+    given: Parameters,
+    patches: Patches,
+    least_noise: float,
+    draped: int = 0,
+    drift: float = 0.0,
+) -> Choice:
     """Fill in the fields of `given` that are None. The columns of `data` have their means removed.
 
-    The noise that it chooses is at least `least_noise` times the spread of the values.
+    The noise that it chooses is at least `least_noise` times the spread of the values. The first `draped`
+    planes follow the ground. A `drift` above zero lets the lines drift by up to that much.
     """
     stations, values = data = Data(data.stations, data.values[:, :_COLUMNS])
-    flown = _geometry.dense_along(stations)
-    start, low, high, size = _ranges(data, kinds, given, least_noise, flown)
-    shapes = [np.shape(field) for field in dataclasses.astuple(start)]
+    flown = patches.withheld
+    start, low, high, size = _ranges(data, kinds, given, least_noise, flown, draped, drift)
+    shapes = list(map(np.shape, start))
 
     def flat(fields: Any) -> np.ndarray:
         return np.concatenate([np.broadcast_to(field, shape).ravel() for field, shape in zip(fields, shapes)])
 
-    pairs = list(zip(dataclasses.astuple(given), dataclasses.astuple(start)))
+    pairs = list(zip(dataclasses.astuple(given), start))
     numbers = flat([default if field is None else field for field, default in pairs])
     free = flat([field is None for field, _ in pairs]) & (numbers > 0)
     first, lowest, highest = (np.log(part[free]) for part in (numbers, flat(low), flat(high)))
-    frame = np.array([stations.up.min(), stations.up.mean(), size**2])
+    follows = 1.0 * (np.arange(len(start[0])) < draped)
+    frame = ((1 - follows) * stations.up.min(), stations.up.mean() - follows * stations.ground.mean())
+    batches = _batches(data, *patches)
     basis, penalty = np.eye(free.size), np.full(free.size, _PENALTY)
     if flown:
-        patches = _geometry.stretches(stations, values, _STRETCH, _BLOCK + _GIVEN - _STRETCH, _MOST)
-        batches = _batches(data, *patches, withheld=True)
-        basis, penalty = _power_law(len(start.depths), len(kinds))
-    else:
-        # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
-        batches = _blocks(data.take(np.flatnonzero(~_geometry.off_line(stations))))
+        basis, penalty = _power_law(len(start[0]), len(kinds))
     used = basis[free].any(axis=0)
     basis, penalty = basis[free][:, used], penalty[used]
 
     def summed() -> np.ndarray:
-        return np.sum(jax.device_get([_evaluate(numbers, frame, batch, kinds) for batch in batches]), axis=0)
+        parts = [_evaluate(numbers, (*frame, follows, size**2), batch, kinds) for batch in batches]
+        return np.sum(jax.device_get(parts), axis=0)
 
     def loss() -> np.ndarray:
         total = summed()[:-1]
-        return _LINES * np.r_[np.log(total[0]), total[1:] / total[0]] if flown and total[0] > 0 else total
+        return LINES * np.r_[np.log(total[0]), total[1:] / total[0]] if flown and total[0] > 0 else total
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         logs = first + basis @ x
@@ -86,28 +128,35 @@ def choose(data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: f
         return total[0] + penalty @ x**2 + _BARRIER * excess @ excess, gradient @ basis + 2 * penalty * x
 
     parts = np.split(numbers, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])  # views
-    chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))
+    chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))  # type: ignore[arg-type]
     with serial_blas():
         if free.any():
             logs = first + basis @ host_lbfgs(objective, len(penalty), _LEAST_GAIN)
             numbers[free] = np.exp(np.clip(logs, lowest, highest))
+        best = float(loss()[0])
         if given.depths is None and given.weights is None and not flown:
-            _prune(chosen.depths, chosen.weights, lambda: loss()[0])
+            _prune(chosen.depths, chosen.weights, lambda: loss()[0] < best + 1)
         scalable = given.weights is None and given.noise is None and not stations.variance.any()
-        if flown and scalable and (ratio := summed()[-1] / patches[1].sum()) > 0:
+        if flown and scalable and (ratio := summed()[-1] / patches.weight.sum()) > 0:
             # A common factor leaves the field alone, and makes its standard errors true between lines.
             for field in (chosen.weights, chosen.noise, chosen.level_error, chosen.position_error):
                 field *= ratio**0.5
-    return chosen
+    spacings = follows * chosen.weights.any(axis=1) * chosen.depths / SOURCES_PER_DEPTH
+    return Choice(dataclasses.replace(chosen, drape=tuple(spacings.tolist()) * bool(spacings.any())), best)
 
 
 def _ranges(
-    data: Data, kinds: tuple[str, ...], given: Parameters, least_noise: float, flown: bool
-) -> tuple[Parameters, Any, Any, float]:
+    data: Data,
+    kinds: tuple[str, ...],
+    given: Parameters,
+    least_noise: float,
+    flown: bool,
+    draped: int,
+    drift: float,
+) -> tuple[list[Any], list[Any], list[Any], float]:
     """The start, the lower and upper limits of each field, and the size of the field."""
     stations, values = data
-    first = stations.kind == stations.kind.min()
-    near = _patches.spacing(stations.east[first], stations.north[first])
+    near = _geometry.resolution(stations)
     extent = max(np.ptp(stations.east), np.ptp(stations.north))
     variances = [stations.variance[stations.kind == k] for k in range(len(kinds))]
     typical = np.array([np.median(group) if group.size else 0.0 for group in variances])
@@ -117,15 +166,24 @@ def _ranges(
     size = spread[0] or 1e-4 * near * spread.max() or 1.0  # a gradient in Eötvös is 1e-4 mGal/m
     spread = np.where(spread > 0, spread, size)
     count = next((len(field) for field in (given.depths, given.weights) if field is not None), _PLANES)
-    start = Parameters(
+    levelled = stations.line.max() > 0 and np.isfinite(_geometry.distances(stations)[1]).any()
+    start = [
         np.geomspace(1.5 * near, np.clip(extent / 8, 6 * near, 30 * near if flown else np.inf), count),
         size * np.geomspace(0.25, 0.7, count)[:, None] * np.array([1.0, not flown]),
         0.05 * spread,
-        0.01 * spread * (np.unique(stations.line[first]).size > 3),
+        0.01 * spread * levelled,
         np.array(0.02 * near * stations.slope.any()),
-    )
-    low = (near / 20, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near)
-    return start, low, (3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near), size
+    ]
+    shallowest = np.where(np.arange(count) < draped, near / 2, near / 20)  # a draped layer needs its sources
+    low = [shallowest, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near]
+    high = [3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near]
+    if drift:
+        start, low, high = (
+            start + [drift / 2, 20 * near],
+            low + [1e-4 * drift, near],
+            high + [drift, 10 * extent],
+        )
+    return start, low, high, size
 
 
 def _power_law(planes: int, kinds: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,26 +199,14 @@ def _power_law(planes: int, kinds: int) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.array([depth, tilt, 2 * noise, *[2 * noise] * kinds, *[noise / 10] * kinds, noise])
 
 
-def _prune(depths: np.ndarray, weights: np.ndarray, loss: Callable[[], float]) -> None:
+def _prune(depths: np.ndarray, weights: np.ndarray, as_good: Callable[[], bool]) -> None:
     """Drop shallow planes that the data do not call for: they would only limit downward continuation."""
-    best = loss()
     for plane in np.argsort(depths)[:-1]:
         kept, weights[plane] = weights[plane].copy(), 0
-        if not loss() < best + 1:
+        if not as_good():
             weights[plane] = kept
             break
         depths[plane] = depths.max()
-
-
-def _blocks(data: Data) -> list[_Batch]:
-    """All coarse patches and a sample of the fine ones, weighted to stand for the rest."""
-    ordered = _patches.order(data.stations.east, data.stations.north, _BLOCK)
-    sizes = np.bincount(ordered.scale)
-    kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
-    by_scale = [ordered.blocks[ordered.scale == scale] for scale in range(kept.size)]
-    weight = np.concatenate([_patches.sample(ordered.xy, data.values, *pair) for pair in zip(by_scale, kept)])
-    index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
-    return _batches(data, index, weight[weight > 0] * len(index) / sizes.sum(), withheld=False)
 
 
 def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) -> list[_Batch]:
@@ -174,22 +220,24 @@ def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) 
 
 
 @functools.partial(jax.jit, static_argnames="kinds")
-def _evaluate(flat: Array, frame: Array, batch: _Batch, kinds: tuple[str, ...]) -> Array:
+def _evaluate(flat: Array, frame: Any, batch: _Batch, kinds: tuple[str, ...]) -> Array:
     """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
     sums them ten times faster as one matrix product than as the reductions of reverse mode.
     """
-    lowest, mean, offset = frame
-    numbers, count = list(flat), (flat.size - 1 - 2 * len(kinds)) // 3
+    lowest, mean, follows, offset = frame
+    numbers, count = list(flat), len(follows)
+    errors = 3 * count + 2 * len(kinds) + 1  # the place of the drift, if there is one
 
     def covariance(stations: Stations, at: int, number: Array) -> Array:
         every = [*numbers[:at], number, *numbers[at + 1 :]]
-        levels, squares = [lowest - depth for depth in every[:count]], [n * n for n in every[count:]]
-        widths: Any = [2 * (mean - level) for level in levels]
+        levels, squares = [lowest[i] - every[i] for i in range(count)], [n * n for n in every[count:errors]]
+        widths: Any = [2 * (mean[i] - levels[i]) for i in range(count)]
         layers: list[Any] = [levels, widths, squares[: 2 * count : 2], squares[1 : 2 * count : 2]]
         noise, level = (jnp.stack(squares[2 * count + i * len(kinds) :][: len(kinds)]) for i in (0, 1))
-        prior = Prior(Planes(*layers), offset, noise, level, squares[-1], kinds)
+        drift = (every[errors] ** 2, every[-1]) if every[errors:] else None
+        prior = Prior(Planes(*layers, follows), offset, noise, level, squares[-1], drift, kinds)
         return jax.vmap(matrix, (None, 0))(prior, stations)
 
     def score(stations: Stations, values: Array, weight: Array) -> Array:
@@ -217,7 +265,7 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     """
     upper, _ = cholesky(covariance, 0.0)
     count, columns = values.shape
-    own = (np.arange(count) >= count - jnp.where(withheld, _STRETCH, _BLOCK))[:, None]
+    own = (np.arange(count) >= count - jnp.where(withheld, STRETCH, _BLOCK))[:, None]
     white = whiten(upper, values) / columns**0.5
     misses = dot(upper.T, white * own)
     sides: list[Any] = [
@@ -230,4 +278,4 @@ def _score(covariance: Array, values: Array, withheld: Array) -> tuple[Array, Ar
     partner = [block / 2, jnp.where(withheld, -2 * rest, -full / 2), rest / 2 * ~withheld]
     likelihood = jnp.log(jnp.diagonal(upper)[_GIVEN:]).sum() + (white[_GIVEN:] ** 2).sum() / 2
     score = jnp.where(withheld, (misses**2).sum(), likelihood)
-    return score, dot(solved, jnp.concatenate(partner, axis=1).T), (white[-_STRETCH] ** 2).sum()
+    return score, dot(solved, jnp.concatenate(partner, axis=1).T), (white[-STRETCH] ** 2).sum()

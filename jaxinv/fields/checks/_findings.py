@@ -1,0 +1,91 @@
+"""Words what the checks of a fit have found, with the likely cause and the remedy."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxinv.core.errors import argument, warn
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields.checks._gross import CAUSES
+from jaxinv.fields.covariance._prior import Parameters
+
+_NAMED = 10  # rows in a message, for each cause
+_LEAST = 30  # points, for a check to mean anything
+_BEATEN = 1.25  # the error over the spline's
+_UNRESOLVED = 0.75  # the error on withheld data over the values' spread
+_SCORES = (1 / 3, 3.0)  # the RMS of the scores
+_COVERAGE = 0.8
+
+
+def warn_of_suspects(model: Posterior, rows: np.ndarray | None) -> None:
+    """Name the readings that were set aside: by `rows` of the file, or else by index."""
+    readings = model._readings
+    if readings is None or readings.cause is None or not readings.cause.any():
+        return
+    station, parts = readings.given % readings.count, []
+    for code in np.unique(readings.cause[readings.cause > 0]):
+        named = np.unique(station[readings.cause == code])
+        listed = ", ".join(map(str, (named if rows is None else rows[named])[:_NAMED]))
+        more = f" and {named.size - _NAMED:,} more" * (named.size > _NAMED)
+        parts.append(f"the {CAUSES[code]} {'at index' if rows is None else 'in row'} {listed}{more}")
+    count = np.unique(station[readings.cause > 0]).size
+    warn(
+        f"{count:,} of {readings.count:,} stations look like blunders and were set aside: {'; '.join(parts)}. "
+        f"The residuals mark them all. To fit them too, pass {argument('keep_suspects', True)}."
+    )
+
+
+def warn_of_faults(model: Any, fixed: Parameters) -> None:
+    """Warn where the self-check contradicts the fit. `fixed` holds what was set by hand."""
+    if model._metadata.columns or model.fitted_points < _LEAST:
+        return
+    check, stations = model._self_check, model._data.stations
+    if not check.error > 1e-6 * check.spread > 0:
+        return
+    by_hand = [name for name in ("depths", "weights", "noise") if getattr(fixed, name) is not None]
+    cause = None
+    if by_hand:
+        cause = f"The {' and '.join(by_hand)} set by hand may not suit this survey: let the fit choose."
+    elif model._readings.cause is None:
+        cause = f"Blunders may shape the fit: try it without {argument('keep_suspects', True)}."
+    miss = f"Withheld {check.withheld} are predicted to {check.error:.3g}"
+    if check.error > _UNRESOLVED * check.spread:
+        noisy = f"The {check.withheld} lie too far apart for this field, or the values are mostly noise"
+        warn(
+            f"{miss}, while the values spread by {check.spread:.3g}, so the map between them says little. "
+            f"{cause if by_hand and check.error > _BEATEN * check.spline_error else noisy + ': check the columns.'}"
+        )
+    elif check.error > _BEATEN * check.spline_error and check.error > 0.01 * check.spread:
+        cause = cause or (
+            "The values may not be a potential field at the stated heights, or its sources may lie at very "
+            "different depths. Check the heights and their unit."
+        )
+        warn(f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {cause}")
+    elif check.coverage < _COVERAGE or (
+        fixed.weights is None and not _SCORES[0] < check.score_rms < _SCORES[1]
+    ):
+        if stations.variance.any() and check.score_rms < 1 and not by_hand:
+            cause = f"The stated {argument('sigma')} is far above the values' scatter, and smooths the map: check its unit."
+        warn(
+            f"The leave-one-out scores have an RMS of {check.score_rms:.2g}, not 1, and the 95 % intervals hold "
+            f"{100 * check.coverage:.0f} % of the withheld values. "
+            f"{cause or 'The errors may be correlated: name the lines, if there are any.'}"
+        )
+
+
+def warn_of_overshoot(model: Posterior, field: np.ndarray, lowered: bool) -> None:
+    """Warn of a gridded `field` far outside the range of the values. If it was `lowered`, it may well be."""
+    stations, values = model._data
+    known, field = values[stations.kind == 0, 0] + model._mean[0], field[np.isfinite(field)]
+    if not (known.size and field.size and np.ptp(known)):
+        return
+    if max(field.max() - known.max(), known.min() - field.min()) > (3 if lowered else 0.5) * np.ptp(known):
+        cause = (
+            "Sources are shallow beside the gaps, or neighbouring readings disagree by more than the noise"
+        )
+        if lowered:
+            cause = f"Continuing the field downward magnifies its noise: raise the grid"
+        warn(
+            f"The grid spans {field.min():.4g} to {field.max():.4g}, far outside the values' {known.min():.4g} to "
+            f"{known.max():.4g}. {cause}. Trust it only where its standard error is small."
+        )

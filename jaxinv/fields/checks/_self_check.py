@@ -1,0 +1,103 @@
+"""Measures a fit on withheld stations or lines, beside a thin-plate spline on the same ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxinv.core.precision import convenient
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields.choice._likelihood import STRETCH, stretches
+from jaxinv.fields.covariance import _roughness
+from jaxinv.fields.lines import _geometry
+from jaxinv.linalg.cholesky import serial_blas
+
+_SAMPLE, _AROUND = 1000, 24  # withheld stations, and the neighbours from which the spline predicts each
+_SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; it gets the best
+
+
+class SelfCheck(NamedTuple):
+    """Errors are RMS, in the unit of the first measured quantity."""
+
+    withheld: str  # "stations", or "lines" where they are much denser along than across
+    error: float
+    spline_error: float
+    coverage: float  # the share of the withheld values inside the 95 % intervals
+    score_rms: float  # of the leave-one-out scores, before any local scaling
+    spread: float  # of the values
+
+
+@convenient
+def self_check(model: Posterior) -> SelfCheck:
+    stations, values = model._data.stations, model._data.values[:, 0]
+    first = np.flatnonzero(stations.kind == stations.kind.min())
+    flown = _geometry.dense_along(stations)
+    given, own, weight, miss, variance = withheld_lines(model) if flown else _withheld_stations(model, first)
+    weight = weight[:, None] * (own >= 0) / (weight @ (own >= 0)).sum()
+    misses = _spline_misses(
+        model._nearby.xy, values, np.where(stations.kind[given] == stations.kind.min(), given, -1), own
+    )
+    return SelfCheck(
+        "lines" if flown else "stations",
+        float(np.sqrt((weight * miss**2).sum())),
+        float(min(np.sqrt((weight * spline**2).sum()) for spline in misses)),
+        float((weight * (miss**2 <= 1.96**2 * variance)).sum()),
+        float(np.sqrt(np.mean(model._left_out.score[first] ** 2))),
+        float(values[first].std()),
+    )
+
+
+def _withheld_stations(model: Posterior, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    own, left_out = rows[:: -(-rows.size // _SAMPLE), None], model._left_out
+    variance = left_out.variance[own]
+    if (roughness := model._roughness) is not None:
+        variance = np.maximum(variance * roughness.factor[own], roughness.noise)
+    given = model._nearby.around(own, 1 + _AROUND * len(model._metadata.kinds))[:, 1:]
+    return given, own, np.ones(len(own)), left_out.residual[own], variance
+
+
+def withheld_lines(model: Posterior) -> tuple[np.ndarray, ...]:
+    """For a sample of stretches: the rows given, the rows withheld, a weight, and the misses with their variances."""
+    index, weight, _ = stretches(model._data)
+    given, own = np.split(index, [-STRETCH], axis=1)
+    values = model._data.values[index, 0] * (index >= 0)
+    matrices = model._nearby.matrices(model._prior, index)
+    cross = matrices[:, :-STRETCH, -STRETCH:]
+    with serial_blas():
+        kriging = np.linalg.solve(matrices[:, :-STRETCH, :-STRETCH], cross)
+    miss = values[:, -STRETCH:] - np.einsum("pgo,pg->po", kriging, values[:, :-STRETCH])
+    variance = np.einsum("pii->pi", matrices)[:, -STRETCH:] - (kriging * cross).sum(axis=1)
+    if model._roughness is not None:
+        xy, scores = model._nearby.xy, _roughness.squares(model._data.stations, model._left_out)
+        others = np.repeat(np.where(given >= 0, given, given[:, :1]), STRETCH, axis=0)
+        square = ((xy[others] - xy[own.reshape(-1, 1)]) ** 2).sum(axis=-1)
+        order = np.argsort(square, axis=1)
+        factor = _roughness.local_factor(
+            *(np.take_along_axis(part, order, 1) for part in (square, scores[others]))
+        )
+        shared = model._prior.line_variance
+        variance = (variance - shared) * factor.reshape(own.shape) + shared
+    return given, own, weight, miss, variance
+
+
+def _spline_misses(xy: np.ndarray, values: np.ndarray, given: np.ndarray, own: np.ndarray) -> list[Any]:
+    """For each smoothing, the values at `own` less the spline through those at `given`. Rows are padded with -1."""
+    live, count = given >= 0, given.shape[1]
+    places = (xy[np.hstack([given, own])] - xy[own[:, :1]]) @ [1, 1j]
+    places /= (np.abs(places[:, :count]) * live).max(axis=1, keepdims=True) + 1e-30
+    square = np.abs(places[:, :, None] - places[:, None, :count]) ** 2
+    radial = square * np.log(square + 1e-300) / 2 * live[:, None]
+    rows = np.concatenate(
+        [radial, np.stack([np.ones(places.shape), places.real, places.imag], axis=-1)], axis=-1
+    )
+    system = np.zeros((len(own), count + 3, count + 3))
+    system[:, :count] = rows[:, :count] * live[..., None]
+    system[:, count:, :count] = system[:, :count, count:].mT
+    data, diagonal, misses = np.pad(values[given] * live, [(0, 0), (0, 3)]), np.arange(count + 3), []
+    for smoothing in _SMOOTHINGS:
+        # The last three hold the plane's slope across a profile at zero.
+        system[:, diagonal, diagonal] = np.hstack(
+            [np.where(live, smoothing, 1), np.tile([-1e-12, -1e-4, -1e-4], (len(own), 1))]
+        )
+        with serial_blas():
+            misses.append(values[own] - (rows[:, count:] @ np.linalg.solve(system, data[..., None]))[..., 0])
+    return misses

@@ -1,0 +1,97 @@
+"""Finds blunders in the values by data snooping (Baarda, 1968), and tells them from sharp anomalies.
+
+A station is tested by its leave-one-out score, against those that its neighbours have once it is set aside. A
+blunder leaves them as quiet as the wider surroundings. A real source disturbs them too.
+"""
+
+import numpy as np
+
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
+from jaxinv.fields.covariance._prior import Prior
+from jaxinv.linalg.cholesky import serial_blas
+
+MAD = 1.4826
+"""The standard deviation of a normal variable over its median magnitude."""
+_PATCH, _NEAR = 64, 8  # stations in a test, and those of them that count as next to the tested one
+_LIMITS = (5.0, 8.0, 14.0)  # on a score over its neighbours', for one, two and three blunders side by side
+_DISTURBED = 1.5  # neighbours' scores over those farther out, from which the limit rises
+_MOST_RISE = 5.0
+_LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
+_ROUNDS = 8
+
+
+def blunders(
+    nearby: Neighbourhoods, prior: Prior, values: np.ndarray, caution: np.ndarray
+) -> tuple[np.ndarray, LeftOut]:
+    """The score of each blunder and zero elsewhere, and the statistics of the other stations.
+
+    `caution` multiplies each station's limit.
+    """
+    found, sizes = np.zeros(len(values), bool), np.zeros(len(values))
+    left_out = nearby.leave_one_out(prior, values)
+    tested = np.full(len(values), np.nan)  # the score at which each station last passed
+    for _ in range(_ROUNDS if len(values) >= 20 else 0):
+        score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
+        floor = max(0.7 * MAD * float(np.median(score)), _LEAST_SCALE)
+        high = np.flatnonzero((score > 0.8 * _LIMITS[0] * floor * caution) & ~(np.abs(score - tested) < 0.01))
+        high = high[np.abs(left_out.residual[high]) > 2.5 * quantum(values)]
+        if high.size:  # a blunder spoils its neighbours' scores, but by less than its own
+            high = high[score[high] >= score[nearby.nearest(0, nearby.xy[high, None], _NEAR)].max(axis=1)]
+        if not high.size:
+            break
+        parts = np.array_split(high, -(-high.size // 512))
+        excess = np.concatenate([_excess(nearby, prior, values, found, part, floor) for part in parts])
+        tested[high], failed = score[high], high[excess > caution[high]]
+        if not failed.size or found.sum() + failed.size > len(values) / 5:
+            break
+        before = found.copy(), left_out
+        found[failed], sizes[failed] = True, score[failed]
+        left_out = nearby.leave_one_out(prior, values, found, before)
+        tested[nearby.nearest(0, nearby.xy[failed, None], _PATCH)] = np.nan
+    return sizes, left_out
+
+
+def quantum(values: np.ndarray) -> float:
+    """The step to which values were rounded, or else a number too small to matter."""
+    steps = np.diff(np.unique(values[:: len(values) // 5000 + 1]))
+    steps = steps[steps > 1e-9 * np.abs(values).max()]
+    return float(steps.min()) if steps.size > 1 else 0.0
+
+
+def _excess(
+    nearby: Neighbourhoods,
+    prior: Prior,
+    values: np.ndarray,
+    absent: np.ndarray,
+    tested: np.ndarray,
+    floor: float,
+) -> np.ndarray:
+    """Each tested station's score over its limit.
+
+    Blunders side by side hide each other, so its worst neighbours are set aside with it, one by one, as in
+    Rosner's (1983) test.
+    """
+    index = nearby.around(tested[:, None], _PATCH)
+    kept = (index >= 0) & ~absent[index]
+    with serial_blas():
+        precision = np.linalg.inv(nearby.matrices(prior, np.where(kept, index, -1)))
+    rows, values = np.arange(len(index)), values[index] * kept
+    aside, least, excess = 0 * rows, np.inf, np.zeros(len(index))
+
+    def scores() -> np.ndarray:
+        own = np.where(kept, np.einsum("pii->pi", precision), np.nan)
+        return np.abs(np.einsum("pij,pj->pi", precision, values)) / np.sqrt(np.abs(own) + 1e-300)
+
+    score = scores()
+    for limit in _LIMITS:
+        least = np.minimum(least, score[rows, aside])
+        column = precision[rows, aside]
+        precision -= column[:, :, None] * (column / column[rows, aside, None])[:, None]
+        kept[rows, aside] = False
+        score, near = scores(), kept & (np.cumsum(kept, axis=1) <= _NEAR)
+        close = np.sqrt(np.where(near, score**2, 0).sum(axis=1) / _NEAR)
+        wide = np.maximum(MAD * np.sort(score, axis=1)[rows, kept.sum(axis=1) // 2], floor)
+        scale = np.maximum(close, wide) * np.clip(close / wide / _DISTURBED, 1, _MOST_RISE)
+        excess = np.fmax(excess, least / scale / limit)
+        aside = np.where(near, score, -1).argmax(axis=1)
+    return excess

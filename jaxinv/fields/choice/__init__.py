@@ -1,0 +1,1 @@
+"""Chooses the kind of model and its parameters from the data."""

@@ -1,0 +1,86 @@
+"""Scales the kriging variance to the roughness of the field at each place.
+
+The model has one amplitude for the whole survey. Where the field is rougher than that, the stations are predicted
+worse than it expects, and the mean square of their leave-one-out scores says by how much.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.spatial import cKDTree
+
+from jaxinv.core.pytrees import traced
+from jaxinv.fields.covariance._local import LeftOut
+from jaxinv.fields.covariance._prior import Prior, Stations, errors
+from jaxinv.fields.lines import _geometry
+
+NEIGHBOURS = 32  # whose scores are averaged at a station
+_BLEND = 6  # stations between which a point interpolates
+_INFLATION = 1.15  # a variance that is estimated from so few scores needs Student's wider interval
+_LEAST = 1e-4
+
+
+class Roughness(NamedTuple):
+    factor: Any  # on the variance, at each station
+    noise: Any  # the variance of the noise that even the quietest part of the survey shows
+
+    def scaled(self, stations: Stations, points: Any, noise: Any, field: Any) -> tuple[Any, Any]:
+        """The factor on the variance at `points`, and the variance of a reading's own error there.
+
+        `noise` is the model's variance of that error, and `field` is its variance of the field, or a function
+        that computes it.
+        """
+        xp = jnp if traced(self, stations, points) else np
+        square, near = _nearest(stations, points, _BLEND + 1)
+        weight = taper(square, xp)
+        factor, up = (
+            (weight * xp.asarray(column)[near]).sum(axis=1) for column in (self.factor, stations.up)
+        )
+        # High above the stations, the field feels all of them.
+        height = (points[2] - up) ** 2
+        factor += (self.factor.mean() - factor) * (height / (height + 16 * square[:, -1] + 1e-30)) ** 2
+        # A quiet field does not quieten the instrument. About one reading's noise stays in a prediction.
+        missing = xp.maximum(self.noise - factor * noise, 0)
+        own = factor * noise + missing
+        if xp is jnp or missing.any():
+            factor = factor + missing / xp.maximum(field() if callable(field) else field, noise + 1e-30)
+        return factor, own
+
+
+def squares(stations: Stations, left_out: LeftOut) -> np.ndarray:
+    """The squared scores. Between dense lines, what counts is how well one line predicts the next."""
+    return (left_out.across if _geometry.dense_along(stations) else left_out.score) ** 2
+
+
+def local_factor(square: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """From the squared distances to a row of neighbours, in order, and their squared scores."""
+    weight = taper(square, np) / (square + square[:, min(3, square.shape[1] - 1), None] + 1e-30) ** 0.5
+    return np.maximum(_INFLATION * (weight * scores).sum(axis=1) / weight.sum(axis=1), _LEAST)
+
+
+def estimate(prior: Prior, stations: Stations, left_out: LeftOut) -> Roughness:
+    """A station's factor leaves out its own score, so that the two can be checked against each other."""
+    square, near = (part[:, 1:] for part in _nearest(stations, stations.points, NEIGHBOURS + 1))
+    white = (left_out.residual**2 / left_out.gain)[near].mean(axis=1)
+    noise = min(np.quantile(white, 0.25), np.median(errors(prior, stations)))
+    return Roughness(local_factor(square, np.nan_to_num(squares(stations, left_out), nan=1)[near]), noise)
+
+
+def taper(square: Any, xp: Any) -> Any:
+    """Weights that fall to zero at the last neighbour, so that nothing jumps when the neighbours change."""
+    weight = (1 - square / (square[:, -1:] + 1e-30)) ** 2 + 1e-12
+    return weight / weight.sum(axis=1, keepdims=True)
+
+
+def _nearest(stations: Stations, points: Any, count: int) -> tuple[Any, Any]:
+    """The squared distances from each point to its nearest stations, and their numbers."""
+    count = min(count, stations.east.size)
+    if traced(stations[:2], points[:2]):
+        square = (points[0][:, None] - stations.east) ** 2 + (points[1][:, None] - stations.north) ** 2
+        negative, near = jax.lax.top_k(-square, count)
+        return -negative, near
+    tree = cKDTree(np.c_[stations.east, stations.north], balanced_tree=False)
+    distance, near = tree.query(np.c_[points[0], points[1]], range(1, count + 1), workers=-1)
+    return distance**2, near

@@ -1,0 +1,80 @@
+"""The errors that the readings of a line share: a constant level, and a drift along it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.fields.covariance._prior import Data, Prior, Stations
+from jaxinv.fields.lines._geometry import in_order
+
+_OVERSTATED = 3.0  # a line's sigma over the scatter of its readings, from which it describes the whole line
+
+
+def line_errors(prior: Prior, stations: Stations, weights: Array) -> Array:
+    """The covariance matrix of these errors times `weights`. With a fit's coefficients, that estimates them."""
+    sums = jnp.zeros(weights.size + 1, weights.dtype).at[stations.line].add(weights)[stations.line]
+    shared = prior.level[stations.kind] * sums
+    if prior.drift is not None:
+        shared += _drift(prior.drift, stations.line, stations.along, weights) * (stations.kind == 0)
+    return jnp.where(stations.line >= 0, shared, 0)
+
+
+@jax.jit
+def _drift(drift: tuple[Array, Array], line: Array, along: Array, weights: Array) -> Array:
+    """An exponential covariance is the sum of two recurrences, one forward and one backward along each line."""
+    order = jnp.lexsort((along, line))
+    own = weights[order]
+    decay = jnp.where(jnp.diff(line[order]) == 0, jnp.exp(-jnp.abs(jnp.diff(along[order])) / drift[1]), 0)
+
+    def step(total: Array, term: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (term[0] * total + term[1],) * 2
+
+    forward, backward = (
+        jax.lax.scan(
+            step, jnp.zeros((), own.dtype), (jnp.pad(decay, (1 - back, back)), own), reverse=bool(back)
+        )[1]
+        for back in (0, 1)
+    )
+    return jnp.zeros_like(own).at[order].set(drift[0] * (forward + backward - own))
+
+
+def levels(prior: Prior, stations: Stations, coefficients: np.ndarray, count: int) -> np.ndarray:
+    """The constant error of each of `count` lines, and a last zero for readings that are on none."""
+    weighted = np.asarray(prior.level)[stations.kind] * coefficients[:, 0]
+    return np.append(np.bincount(stations.line + 1, weighted, count + 1)[1:], 0)
+
+
+def reading_errors(prior: Prior, stations: Stations, coefficients: np.ndarray, at: Stations) -> np.ndarray:
+    """The error of its line at each of the readings `at`, for one column of `coefficients`."""
+    shared = levels(prior, stations, coefficients, at.line.max() + 1)[at.line]
+    if prior.drift is not None:
+        both = [np.r_[a, b] for a, b in ((at.line, stations.line), (at.along, stations.along))]
+        drift = _drift(prior.drift, *both, np.r_[0 * shared, coefficients[:, 0]])
+        shared += np.asarray(drift)[: shared.size] * (at.line >= 0) * (at.kind == 0)
+    return shared
+
+
+def white_variances(data: Data) -> tuple[Any, int]:
+    """The stated variances, less what whole lines share; and the number of lines to which that applies.
+
+    A sigma far above the scatter from one reading to the next is the accuracy of the line, as archives state it
+    for a cruise. It is scaled down to that scatter, and the rest is left to the line's level error.
+    """
+    import pandas as pd
+
+    stations, order = data.stations, in_order(data.stations)
+    line = stations.line[order]
+    if not stations.variance.any() or order.size < 3:
+        return stations.variance, 0
+    inner = line[2:] == line[:-2]
+    bends = np.diff(data.values[order, 0], 2)[inner] ** 2 / 6
+    table = pd.DataFrame({"bend": bends, "stated": stations.variance[order][1:-1][inner]})
+    groups = table.groupby(line[1:-1][inner])
+    middle, scale = groups.median()[groups.size() >= 10], np.ones(stations.line.max() + 2)
+    scatter = np.maximum(middle.bend / 0.455, 1e-6 * middle.stated)  # 0.455 is the median of a chi-square
+    overstated = middle.stated > _OVERSTATED**2 * scatter
+    scale[middle.index[overstated]] = (scatter / middle.stated)[overstated]
+    return stations.variance * scale[stations.line], int(overstated.sum())
