@@ -305,5 +305,5 @@ def _fit_concrete(
     if left_out is not None:
         object.__setattr__(model, "_left_out", left_out)
     if fixed.weights is None and not metadata.columns:  # weights that are set by hand hold everywhere
-        object.__setattr__(model, "_roughness", _roughness.estimate(prior, stations, model._left_out))
+        object.__setattr__(model, "_roughness", _roughness.estimate(prior, data, model._left_out))
     return model

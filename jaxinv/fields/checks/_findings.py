@@ -43,7 +43,7 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
     if not check.error > 1e-6 * check.spread > 0:
         return
     by_hand = [name for name in ("depths", "weights", "noise") if getattr(fixed, name) is not None]
-    cause = None
+    cause, chosen = None, fixed.weights is None and check.withheld == "stations"
     if by_hand:
         cause = f"The {' and '.join(by_hand)} set by hand may not suit this survey: let the fit choose."
     elif model._readings.cause is None:
@@ -61,9 +61,7 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
             "different depths. Check the heights and their unit."
         )
         warn(f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {cause}")
-    elif check.coverage < _COVERAGE or (
-        fixed.weights is None and not _SCORES[0] < check.score_rms < _SCORES[1]
-    ):
+    elif check.coverage < _COVERAGE or (chosen and not _SCORES[0] < check.score_rms < _SCORES[1]):
         if stations.variance.any() and check.score_rms < 1 and not by_hand:
             cause = f"The stated {argument('sigma')} is far above the values' scatter, and smooths the map: check its unit."
         warn(

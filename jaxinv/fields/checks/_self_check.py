@@ -8,6 +8,7 @@ from jaxinv.core.precision import convenient
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.choice._likelihood import STRETCH, stretches
 from jaxinv.fields.covariance import _roughness
+from jaxinv.fields.covariance._local import predict_last
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import serial_blas
 
@@ -59,15 +60,9 @@ def withheld_lines(model: Posterior) -> tuple[np.ndarray, ...]:
     """For a sample of stretches: the rows given, the rows withheld, a weight, and the misses with their variances."""
     index, weight, _ = stretches(model._data)
     given, own = np.split(index, [-STRETCH], axis=1)
-    values = model._data.values[index, 0] * (index >= 0)
-    matrices = model._nearby.matrices(model._prior, index)
-    cross = matrices[:, :-STRETCH, -STRETCH:]
-    with serial_blas():
-        kriging = np.linalg.solve(matrices[:, :-STRETCH, :-STRETCH], cross)
-    miss = values[:, -STRETCH:] - np.einsum("pgo,pg->po", kriging, values[:, :-STRETCH])
-    variance = np.einsum("pii->pi", matrices)[:, -STRETCH:] - (kriging * cross).sum(axis=1)
+    miss, variance = predict_last(model._prior, model._data, index, STRETCH)
     if model._roughness is not None:
-        xy, scores = model._nearby.xy, _roughness.squares(model._data.stations, model._left_out)
+        xy, scores = model._nearby.xy, model._left_out.across**2
         others = np.repeat(np.where(given >= 0, given, given[:, :1]), STRETCH, axis=0)
         square = ((xy[others] - xy[own.reshape(-1, 1)]) ** 2).sum(axis=-1)
         order = np.argsort(square, axis=1)

@@ -6,14 +6,14 @@ blunder leaves them as quiet as the wider surroundings. A real source disturbs t
 
 import numpy as np
 
-from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, matrices
 from jaxinv.fields.covariance._prior import Prior
 from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""
 _PATCH, _NEAR = 64, 8  # stations in a test, and those of them that count as next to the tested one
-_LIMITS = (5.0, 8.0, 14.0)  # on a score over its neighbours', for one, two and three blunders side by side
+_LIMITS = (5.5, 9.0, 14.0)  # on a score over its neighbours', for one, two and three blunders side by side
 _DISTURBED = 1.5  # neighbours' scores over those farther out, from which the limit rises
 _MOST_RISE = 5.0
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
@@ -74,7 +74,7 @@ def _excess(
     index = nearby.around(tested[:, None], _PATCH)
     kept = (index >= 0) & ~absent[index]
     with serial_blas():
-        precision = np.linalg.inv(nearby.matrices(prior, np.where(kept, index, -1)))
+        precision = np.linalg.inv(matrices(prior, nearby.stations, np.where(kept, index, -1)))
     rows, values = np.arange(len(index)), values[index] * kept
     aside, least, excess = 0 * rows, np.inf, np.zeros(len(index))
 

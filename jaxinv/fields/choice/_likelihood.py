@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._drape import SOURCES_PER_DEPTH
+from jaxinv.fields.covariance import _patches, _surface
+from jaxinv.fields.covariance._drape import source_spacings
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import cholesky, serial_blas, whiten
@@ -50,10 +50,15 @@ class Patches(NamedTuple):
     weight: np.ndarray
     withheld: bool  # whether each ends with a stretch of withheld line; otherwise they give the likelihood
 
+    @property
+    def stations(self) -> float:
+        """How many the likelihood is of."""
+        return float((self.members[:, _GIVEN:] >= 0).sum(axis=1) @ self.weight)
+
 
 class Choice(NamedTuple):
     parameters: Parameters
-    loss: float
+    loss: float  # minus the log likelihood, or `LINES` times the logarithm of the squared error on withheld lines
 
 
 def blocks(data: Data) -> Patches:
@@ -93,7 +98,8 @@ def choose(
     """
     stations, values = data = Data(data.stations, data.values[:, :_COLUMNS])
     flown = patches.withheld
-    start, low, high, size = _ranges(data, kinds, given, least_noise, flown, draped, drift)
+    near = _geometry.resolution(stations)
+    start, low, high, size = _ranges(data, kinds, given, near, least_noise, flown, draped, drift)
     shapes = list(map(np.shape, start))
 
     def flat(fields: Any) -> np.ndarray:
@@ -141,7 +147,7 @@ def choose(
             # A common factor leaves the field alone, and makes its standard errors true between lines.
             for field in (chosen.weights, chosen.noise, chosen.level_error, chosen.position_error):
                 field *= ratio**0.5
-    spacings = follows * chosen.weights.any(axis=1) * chosen.depths / SOURCES_PER_DEPTH
+    spacings = follows * chosen.weights.any(axis=1) * source_spacings(chosen.depths, near)
     return Choice(dataclasses.replace(chosen, drape=tuple(spacings.tolist()) * bool(spacings.any())), best)
 
 
@@ -149,6 +155,7 @@ def _ranges(
     data: Data,
     kinds: tuple[str, ...],
     given: Parameters,
+    near: float,
     least_noise: float,
     flown: bool,
     draped: int,
@@ -156,7 +163,6 @@ def _ranges(
 ) -> tuple[list[Any], list[Any], list[Any], float]:
     """The start, the lower and upper limits of each field, and the size of the field."""
     stations, values = data
-    near = _geometry.resolution(stations)
     extent = max(np.ptp(stations.east), np.ptp(stations.north))
     variances = [stations.variance[stations.kind == k] for k in range(len(kinds))]
     typical = np.array([np.median(group) if group.size else 0.0 for group in variances])
@@ -174,7 +180,14 @@ def _ranges(
         0.01 * spread * levelled,
         np.array(0.02 * near * stations.slope.any()),
     ]
-    shallowest = np.where(np.arange(count) < draped, near / 2, near / 20)  # a draped layer needs its sources
+    shallowest = np.full(count, near / 20)
+    if (
+        draped
+    ):  # a shallower draped layer would need too many sources, and a shallow flat one would be a valley's
+        shallowest = np.where(
+            np.arange(count) < draped, near / 2, min(_surface.relief(stations.up) / 2, extent)
+        )
+        start[0] = np.maximum(start[0], 1.5 * shallowest)
     low = [shallowest, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near]
     high = [3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near]
     if drift:

@@ -10,8 +10,8 @@ from jaxinv.fields._arguments import completed, is_complete
 from jaxinv.fields.checks import _snooping
 from jaxinv.fields.choice import _likelihood
 from jaxinv.fields.covariance import _surface
-from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
-from jaxinv.fields.covariance._prior import Data, Parameters, Stations, place
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, predict_last
+from jaxinv.fields.covariance._prior import Data, Parameters, place
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.vectors import rms
 
@@ -20,6 +20,7 @@ _LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
 _ROUNDS = 4
 _MATERIAL = 0.25  # chi-square of the stations that a round has changed, per station, to choose again
 _GAIN = 0.03  # the share by which a richer model must lower the error of prediction
+_OVERFIT = 0.04  # the same for parameters that were tuned on the very lines that judge them
 _EVIDENCE = 4.0  # and the least gain in log likelihood
 _CROSSOVERS = 6  # to measure a drift
 
@@ -64,37 +65,64 @@ def _choose(
     data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float
 ) -> tuple[Parameters, Any]:
     """The parameters, and the ground if they drape a layer."""
-    stations = data.stations
-    flown = _geometry.dense_along(stations) and os.environ.get("CRIT") != "l"
-    patches = _likelihood.stretches(data) if flown else _likelihood.blocks(data)
+    stations, patches, drift = data.stations, _likelihood.blocks(data), 0.0
     best = _likelihood.choose(data, kinds, fixed, patches, least_noise)
-    count = (patches.members[:, -24:] >= 0).sum(axis=1) @ patches.weight
-    needed = 2 * _likelihood.LINES * _GAIN if flown else max(_GAIN * count, _EVIDENCE)
-    drift = 0.0
-    if not flown and fixed.noise is None and fixed.drift is None and (limit := _drift_limit(data)):
+    needed = max(_GAIN * patches.stations, _EVIDENCE)
+    if _geometry.parallel(stations):
+        lines = _likelihood.stretches(data)
+        trial = _likelihood.choose(data, kinds, fixed, lines, least_noise)
+        misses = [_error(data, kinds, choice.parameters, lines) for choice in (trial, best)]
+        if os.environ.get("DBG"):
+            print("cv", misses)
+        if misses[0] < (1 - _OVERFIT) * misses[1]:
+            best, patches, needed = trial, lines, 2 * _likelihood.LINES * _GAIN
+    if not patches.withheld and fixed.noise is None and fixed.drift is None and (limit := _drift_limit(data)):
         trial = _likelihood.choose(data, kinds, fixed, patches, least_noise, drift=limit)
+        if os.environ.get("DBG"):
+            print("drift", best.loss - trial.loss, limit, trial.parameters.drift)
         if trial.loss < best.loss - _EVIDENCE:
             best, drift = trial, limit
-    if fixed.depths is not None or fixed.weights is not None or not _steep(stations, best.parameters):
+    relief, shallowest = _surface.relief(stations.up), best.parameters.depths.min()
+    if fixed.depths is not None or fixed.weights is not None:
+        return best.parameters, None
+    if 3 * relief <= min(shallowest, 2 * _geometry.resolution(stations)):
         return best.parameters, None
     ground = _surface.under(*stations[:3])
-    data = Data(stations.over(ground), data.values)
-    for draped in (1, 2):
-        trial = _likelihood.choose(
-            data, kinds, fixed, patches, max(least_noise, _LEAST_NOISE["fast"]), draped, drift
+    data, least_noise = Data(stations.over(ground), data.values), max(least_noise, _LEAST_NOISE["fast"])
+    draped = _likelihood.choose(data, kinds, fixed, patches, least_noise, 1, drift)
+    if os.environ.get("DBG"):
+        print(
+            "draped1",
+            best.loss - draped.loss,
+            needed,
+            draped.parameters.depths,
+            best.parameters.depths,
+            relief,
         )
+    # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
+    # chance, and still predict badly, so there the errors decide.
+    suspect = 3 * shallowest < relief and not patches.withheld
+    if suspect or draped.loss < best.loss:
+        trial = _likelihood.choose(data, kinds, fixed, patches, least_noise, 2, drift)
         if os.environ.get("DBG"):
-            print("draped", draped, best.loss - trial.loss, needed, trial.parameters.depths)
-        if not trial.loss < best.loss - needed:
-            break
-        best = trial
+            print("draped2", best.loss - trial.loss, needed, trial.parameters.depths)
+        draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
+    if draped.loss < best.loss - needed:
+        best = draped
+    elif suspect:
+        nearby = Neighbourhoods(data.stations)
+        priors = [place(choice.parameters, data.stations, kinds) for choice in (best, draped)]
+        misses = [rms(nearby.leave_one_out(prior, data.values[:, 0]).residual) for prior in priors]
+        if os.environ.get("DBG"):
+            print("loo", misses)
+        best = draped if misses[1] < (1 + _GAIN) * misses[0] else best
     return best.parameters, ground if best.parameters.drape else None
 
 
-def _steep(stations: Stations, flat: Parameters) -> bool:
-    """Whether the relief exceeds the depth of the shallowest sources that the stations show, or could show."""
-    relief = np.ptp(np.quantile(stations.up, [0.01, 0.99]))
-    return bool(relief > min(flat.depths.min(), 2 * _geometry.resolution(stations)))
+def _error(data: Data, kinds: tuple[str, ...], chosen: Parameters, patches: _likelihood.Patches) -> float:
+    """The RMS error on the stations that end the `patches`."""
+    misses = predict_last(place(chosen, data.stations, kinds), data, patches.members, _likelihood.STRETCH)[0]
+    return float(np.sqrt(patches.weight @ (misses**2).mean(axis=1) / patches.weight.sum()))
 
 
 def _drift_limit(data: Data) -> float:

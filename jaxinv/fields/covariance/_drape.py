@@ -24,9 +24,10 @@ from jaxinv.fields.derived._quantities import Operator, operator
 from jaxinv_kernels.arrays import bucket, dot, pad
 from jaxinv_kernels.layers import Planes
 
-SOURCES_PER_DEPTH = 1.4
-"""A layer's depth over the spacing of its sources. Their ripple at the stations is then under 0.1 % of the field."""
-_REACH = 4.5  # spacings from the nearest station, beyond which a source would stay idle
+# A layer's depth over the spacing of its sources. With the least, their ripple at the stations is under 0.1 % of the
+# field. With the most, they hold all of the layer's spectrum that could rise above any noise.
+_PER_DEPTH = (1.4, 3.0)
+_REACH = 7  # spacings from the nearest station, beyond which a source would stay idle
 _ORDERS = ("field", "d_up")  # a simple layer's source is a point mass; a double layer's is its derivative
 _BLOCK = 512
 _DIRECT = 2e8  # pairs, up to which a tree is not worth compiling
@@ -58,6 +59,11 @@ class Drape(NamedTuple):
         return sum(len(layer.strength) for _, layer in self.present())
 
 
+def source_spacings(depths: np.ndarray, near: float) -> np.ndarray:
+    """For layers at `depths` under stations that are `near` apart."""
+    return np.clip(near, depths / _PER_DEPTH[1], depths / _PER_DEPTH[0])
+
+
 def build(prior: Prior, stations: Stations, ground: Surface, spacings: tuple[float, ...]) -> Drape:
     """Sources for each plane that has a spacing. Traceable in the `prior`."""
     xp, planes = jnp if traced(prior) else np, prior.planes
@@ -87,7 +93,7 @@ def build(prior: Prior, stations: Stations, ground: Surface, spacings: tuple[flo
 def _nodes(stations: Stations, step: float) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of a lattice that lie near a station."""
     xy = np.c_[stations.east, stations.north]
-    corner, side = xy.min(axis=0), int(np.ceil(_REACH))
+    corner, side = xy.min(axis=0), _REACH
 
     def around(cells: np.ndarray, steps: np.ndarray) -> np.ndarray:
         return (cells[:, None] + (steps[:, None] + 1j * steps).ravel()).ravel()

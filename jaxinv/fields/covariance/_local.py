@@ -13,7 +13,7 @@ from jax import Array
 from scipy.spatial import cKDTree
 
 from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._prior import Prior, Stations, matrix
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix
 from jaxinv.linalg.cholesky import cho_solve, cholesky, serial_blas, whiten
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
@@ -80,23 +80,35 @@ class Neighbourhoods:
         result, redo = np.empty((len(LeftOut._fields), len(values) + 1)), np.ones(len(index), bool)
         if before is not None:
             result[:, :-1], redo = before[1], np.append(before[0] != absent, False)[self.patches].any(axis=1)
-        parts = self.map(_leave_one_out, prior, index[redo], values[index[redo]])
+        parts = each_patch(_leave_one_out, prior, self.stations, index[redo], values[index[redo]])
         result[:, self.blocks[redo]] = parts.swapaxes(0, 1)
         return LeftOut(*result[:, :-1])
 
-    def matrices(self, prior: Prior, index: np.ndarray) -> np.ndarray:
-        """The covariance matrix of each patch."""
-        return self.map(_matrix, prior, index, None)
 
-    def map(self, function: Any, prior: Prior, index: np.ndarray, extra: Any) -> np.ndarray:
-        """``function(prior, stations, extra)`` for each patch, with its row of `extra`."""
-        results = []
-        with serial_blas():
-            for at in range(0, len(index), _BATCH):
-                rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
-                batch = (self.stations.take(index[rows]), jax.tree.map(lambda leaf, r=rows: leaf[r], extra))
-                results.append(_each(function, prior, batch, np.arange(at, at + _BATCH) < len(index)))
-            return np.concatenate(results)[: len(index)]
+def matrices(prior: Prior, stations: Stations, index: np.ndarray) -> np.ndarray:
+    """The covariance matrix of each patch."""
+    return each_patch(_matrix, prior, stations, index, None)
+
+
+def predict_last(prior: Prior, data: Data, index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The last `count` values of each patch less their prediction from its others, and the variances of that."""
+    values, full = data.values[index, 0] * (index >= 0), matrices(prior, data.stations, index)
+    cross = full[:, :-count, -count:]
+    with serial_blas():
+        kriging = np.linalg.solve(full[:, :-count, :-count], cross)
+    misses = values[:, -count:] - np.einsum("pgo,pg->po", kriging, values[:, :-count])
+    return misses, np.einsum("pii->pi", full)[:, -count:] - (kriging * cross).sum(axis=1)
+
+
+def each_patch(function: Any, prior: Prior, stations: Stations, index: np.ndarray, extra: Any) -> np.ndarray:
+    """``function(prior, stations, extra)`` for each patch, with its row of `extra`."""
+    results = []
+    with serial_blas():
+        for at in range(0, len(index), _BATCH):
+            rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
+            batch = (stations.take(index[rows]), jax.tree.map(lambda leaf, r=rows: leaf[r], extra))
+            results.append(_each(function, prior, batch, np.arange(at, at + _BATCH) < len(index)))
+        return np.concatenate(results)[: len(index)]
 
 
 _each = jax.jit(each, static_argnums=0)

@@ -1,7 +1,8 @@
 """Scales the kriging variance to the roughness of the field at each place.
 
 The model has one amplitude for the whole survey. Where the field is rougher than that, the stations are predicted
-worse than it expects, and the mean square of their leave-one-out scores says by how much.
+worse than it expects, and the mean square of their leave-one-out scores says by how much. So few scores
+are an uncertain guide, and the variance of the values nearby is a second one.
 """
 
 from typing import Any, NamedTuple
@@ -13,12 +14,12 @@ from scipy.spatial import cKDTree
 
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._local import LeftOut
-from jaxinv.fields.covariance._prior import Prior, Stations, errors
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, errors
 from jaxinv.fields.lines import _geometry
 
-NEIGHBOURS = 32  # whose scores are averaged at a station
-_BLEND = 6  # stations between which a point interpolates
-_INFLATION = 1.15  # a variance that is estimated from so few scores needs Student's wider interval
+_SCORED = {"stations": 16, "lines": 24}  # neighbours whose scores are averaged at a station
+_BLEND = 12  # stations between which a point interpolates
+_SWING = 4.0  # the most by which the values' own variation raises a factor
 _LEAST = 1e-4
 
 
@@ -49,23 +50,27 @@ class Roughness(NamedTuple):
         return factor, own
 
 
-def squares(stations: Stations, left_out: LeftOut) -> np.ndarray:
-    """The squared scores. Between dense lines, what counts is how well one line predicts the next."""
-    return (left_out.across if _geometry.dense_along(stations) else left_out.score) ** 2
-
-
 def local_factor(square: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """From the squared distances to a row of neighbours, in order, and their squared scores."""
     weight = taper(square, np) / (square + square[:, min(3, square.shape[1] - 1), None] + 1e-30) ** 0.5
-    return np.maximum(_INFLATION * (weight * scores).sum(axis=1) / weight.sum(axis=1), _LEAST)
+    return np.maximum((weight * scores).sum(axis=1) / weight.sum(axis=1), _LEAST)
 
 
-def estimate(prior: Prior, stations: Stations, left_out: LeftOut) -> Roughness:
-    """A station's factor leaves out its own score, so that the two can be checked against each other."""
-    square, near = (part[:, 1:] for part in _nearest(stations, stations.points, NEIGHBOURS + 1))
+def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
+    """A station's factor leaves out its own value, so that the two can be checked against each other."""
+    stations, flown = data.stations, _geometry.dense_along(data.stations)
+    count = _SCORED["lines" if flown else "stations"]
+    square, near = (part[:, 1:] for part in _nearest(stations, stations.points, count + 1))
+    # Between dense lines, what counts is how well one line predicts the next.
+    factor = local_factor(
+        square, np.nan_to_num(left_out.across if flown else left_out.score, nan=1)[near] ** 2
+    )
+    if len(prior.kinds) == 1:
+        variation = data.values[near[:, :_BLEND], 0].var(axis=1) + 1e-300
+        swing = np.minimum(np.median(factor / variation) * variation / factor, _SWING)
+        factor *= np.maximum(1.2 * swing, 1) if flown else 0.8 + 0.2 * swing
     white = (left_out.residual**2 / left_out.gain)[near].mean(axis=1)
-    noise = min(np.quantile(white, 0.25), np.median(errors(prior, stations)))
-    return Roughness(local_factor(square, np.nan_to_num(squares(stations, left_out), nan=1)[near]), noise)
+    return Roughness(factor, min(np.quantile(white, 0.1), np.median(errors(prior, stations))))
 
 
 def taper(square: Any, xp: Any) -> Any:

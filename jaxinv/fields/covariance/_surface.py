@@ -80,3 +80,8 @@ def under(east: np.ndarray, north: np.ndarray, up: np.ndarray) -> Surface:
     surface.heights[...] -= ndimage.gaussian_filter(ndimage.maximum_filter(deficit, 5), 1.5)
     surface.heights[...] += np.min(up - surface.at(east, north))
     return surface
+
+
+def relief(up: np.ndarray) -> float:
+    """The range of the heights, but for the odd ones."""
+    return float(np.ptp(np.quantile(up, [0.01, 0.99])))

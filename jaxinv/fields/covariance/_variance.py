@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._local import SIZE, Neighbourhoods
+from jaxinv.fields.covariance._local import SIZE, Neighbourhoods, each_patch
 from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, signal, variance
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv.linalg.cholesky import cholesky, whiten
@@ -47,7 +47,7 @@ def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, point
         seeds = centres[cells, None] + halves[cells, None] * lattice
         index, *stand_in = (array[which] for array in _rings(nearby, seeds))
         extra = ([axis[members[chunks[part]]] for axis in points], *stand_in)
-        result[chunks[part]] = nearby.map(_variance_of(wanted), prior, index, extra)
+        result[chunks[part]] = each_patch(_variance_of(wanted), prior, nearby.stations, index, extra)
     return np.bincount(members, weight * np.maximum(result, 0)) / np.bincount(members, weight)
 
 

@@ -138,6 +138,18 @@ def dense_along(stations: Stations) -> bool:
     return bool(2 * along <= across < np.inf)
 
 
+def parallel(stations: Stations) -> bool:
+    """Whether the survey is `dense_along` lines of which most share one heading, as flight lines do."""
+    if not dense_along(stations):
+        return False
+    order = in_order(stations)
+    steps = np.diff((stations.east + 1j * stations.north)[order])[np.diff(stations.line[order]) == 0]
+    headings = 2 * np.angle(steps)
+    return bool(
+        np.mean(np.cos(headings - np.angle(np.exp(1j * headings).sum())) > np.cos(np.radians(30))) > 0.6
+    )
+
+
 def off_line(stations: Stations) -> np.ndarray:
     """Which readings lie nearer to where the next line runs than to the course of their own.
 
