@@ -1,6 +1,7 @@
 """Surveys for the benchmarks: the real ones in metres, and generated ones of any size."""
 
 import numpy as np
+import pandas as pd
 
 from bench._harness import data_folder
 from jaxinv import fields, io
@@ -11,8 +12,16 @@ def rms(values):
 
 
 def bushveld():
+    return _ground_gravity("bushveld-gravity-2021.csv")
+
+
+def southern_africa():
+    return _ground_gravity("southern-africa-gravity.csv.xz")
+
+
+def _ground_gravity(name):
     """Coordinates, the two anomalies by name, and every fifth station."""
-    survey = io.read_survey(data_folder() / "gravity" / "bushveld-gravity-2021.csv")
+    survey = io.read_survey(data_folder() / "gravity" / name)
     anomalies = {name: fields.reduce(survey, name.lower()).values for name in ("disturbance", "Bouguer")}
     return np.array(survey.coordinates), anomalies, np.arange(survey.values.size) % 5 == 0
 
@@ -22,6 +31,13 @@ def osborne():
     survey = io.read_survey(data_folder() / "magnetic" / "osborne-magnetic.csv.xz")
     lines = np.asarray(survey.lines).astype(int)
     return np.array(survey.coordinates), survey.values, lines, lines % 7 == 0
+
+
+def rio():
+    """Coordinates, values, lines, and the readings on every seventh line of the file, from the fourth."""
+    survey = io.read_survey(data_folder() / "magnetic" / "rio-magnetic.csv.xz")
+    lines = pd.factorize(np.asarray(survey.lines))[0]
+    return np.array(survey.coordinates), survey.values, lines, lines % 7 == 3
 
 
 def scattered(count, noise=0.05):

@@ -65,3 +65,20 @@ def misplaced():
     wrong = np.random.default_rng(0).choice(visible, 40, replace=False)
     index[wrong] = beside[wrong]
     return [axis[index] for axis in at], values, line, wrong
+
+
+def targets(points, places, depth, ground=lambda east, north: 0 * east):
+    """The total field of dipoles at `places`, `depth` under the ground. Each peaks near 200 nT."""
+    field, total = np.array([0, np.cos(1.0), -np.sin(1.0)]), 0.0
+    for east, north in places:
+        offset = np.stack(np.broadcast_arrays(*points), axis=-1) - [east, north, ground(east, north) - depth]
+        distance = np.linalg.norm(offset, axis=-1)
+        total = total + 130 * (depth / distance) ** 3 * (3 * (offset @ field / distance) ** 2 - 1)
+    return total
+
+
+def pegged(side, step, ground=lambda east, north: 0 * east, seed=0):
+    """A lattice of stations on the ground, row by row."""
+    east, north = np.reshape(np.meshgrid(*[step * np.arange(side)] * 2), (2, -1))
+    east, north = [east, north] + np.random.default_rng(seed).normal(0, step / 20, (2, side * side))
+    return 5000 + east, 7000 + north, ground(5000 + east, 7000 + north)

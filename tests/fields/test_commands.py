@@ -148,7 +148,7 @@ def test_unusable_models(cli, tmp_path, fault, message):
         path.write_bytes(path.read_bytes()[:9000])
     else:
         changed = (
-            stored.assign(up=stored.up + 1) if fault == "edited" else stored.assign_attrs(format_version=2)
+            stored.assign(up=stored.up + 1) if fault == "edited" else stored.assign_attrs(format_version=3)
         )
         changed.to_netcdf(path)
     points = table(tmp_path / "points.csv", dict(zip(HEADER, ([3500], [5000], [600]))))

@@ -12,7 +12,7 @@ import pytest
 from jaxinv import SolveError
 from jaxinv.fields import Parameters, _arguments, fit
 from jaxinv.fields.covariance import _sums
-from jaxinv.fields.lines import _geometry
+from jaxinv.fields.lines import _detection, _geometry
 from jaxinv.fields.solvers import _fast
 from tests.fields.surveys import error, flown, gravity, interior, magnetic, misplaced, noisy, rms, stations
 
@@ -87,8 +87,8 @@ def test_lines_are_found_averaged_and_levelled():
 
 
 def test_scattered_and_gridded_stations_are_not_taken_for_lines():
-    assert _geometry.detect(*stations(2000)[:2]) is None
-    assert _geometry.detect(*flown(60, 60)[0][:2]) is None
+    for at in (stations(2000), flown(60, 60)[0]):
+        assert _detection.detect(_arguments.survey(at, at[2], None, None, None)[1].stations) is None
 
 
 @pytest.mark.slow

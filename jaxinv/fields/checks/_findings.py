@@ -63,7 +63,7 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
         warn(f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {cause}")
     elif check.coverage < _COVERAGE or (chosen and not _SCORES[0] < check.score_rms < _SCORES[1]):
         if stations.variance.any() and check.score_rms < 1 and not by_hand:
-            cause = f"The stated {argument('sigma')} is far above the values' scatter, and smooths the map: check its unit."
+            cause = f"The stated {argument('sigma')} far exceeds the values' scatter: check its unit."
         warn(
             f"The leave-one-out scores have an RMS of {check.score_rms:.2g}, not 1, and the 95 % intervals hold "
             f"{100 * check.coverage:.0f} % of the withheld values. "
@@ -82,7 +82,7 @@ def warn_of_overshoot(model: Posterior, field: np.ndarray, lowered: bool) -> Non
             "Sources are shallow beside the gaps, or neighbouring readings disagree by more than the noise"
         )
         if lowered:
-            cause = f"Continuing the field downward magnifies its noise: raise the grid"
+            cause = "Continuing the field downward magnifies its noise: raise the grid"
         warn(
             f"The grid spans {field.min():.4g} to {field.max():.4g}, far outside the values' {known.min():.4g} to "
             f"{known.max():.4g}. {cause}. Trust it only where its standard error is small."

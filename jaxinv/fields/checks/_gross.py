@@ -58,14 +58,17 @@ def _off_track(places: np.ndarray) -> np.ndarray:
 
 
 def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
-    """Heights that depart from their neighbours' by more than the distance to them, and far more than is usual."""
+    """Heights that depart from their neighbours' far more than those differ, and more steeply than hills do."""
     xy, lone = np.c_[places.real, places.imag], np.zeros(up.size, bool)
     near = spacing(places.real, places.imag)
-    odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 2)
+    odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
     if odd.size:
         distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
         low, middle, high = np.quantile(up[beside], [0.15, 0.5, 0.85], axis=1)
-        lone[odd] = np.abs(up[odd] - middle) > np.maximum(distance[:, 3], 4 * (high - low))
+        steep = np.maximum(distance[:, 3], 4 * (high - low))
+        lone[odd] = np.abs(up[odd] - middle) > np.minimum(
+            steep, np.maximum(distance[:, 3] / 3, 15 * (high - low))
+        )
     lone &= ~_second_survey(lone, up)
     return lone | jumps(places, up, np.zeros(up.size), 2, least=3 * near, gaps=False)
 

@@ -4,16 +4,20 @@ A station is tested by its leave-one-out score, against those that its neighbour
 blunder leaves them as quiet as the wider surroundings. A real source disturbs them too.
 """
 
+from typing import Any
+
 import numpy as np
 
-from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, matrices
-from jaxinv.fields.covariance._prior import Prior
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, matrices, predict_last
+from jaxinv.fields.covariance._prior import Data, Prior
 from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""
 _PATCH, _NEAR = 64, 8  # stations in a test, and those of them that count as next to the tested one
-_LIMITS = (5.5, 9.0, 14.0)  # on a score over its neighbours', for one, two and three blunders side by side
+_LIMITS = (5.5, 9.0, 14.0, 25.0, 40.0)  # on a score over its neighbours', for one or more set aside together
+_CLEAR = 3.5  # the same, under which a station is taken back
+_CERTAIN = 50.0  # a score
 _DISTURBED = 1.5  # neighbours' scores over those farther out, from which the limit rises
 _MOST_RISE = 5.0
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
@@ -21,14 +25,18 @@ _ROUNDS = 8
 
 
 def blunders(
-    nearby: Neighbourhoods, prior: Prior, values: np.ndarray, caution: np.ndarray
+    nearby: Neighbourhoods, prior: Prior, values: np.ndarray, caution: np.ndarray, earlier: Any = False
 ) -> tuple[np.ndarray, LeftOut]:
     """The score of each blunder and zero elsewhere, and the statistics of the other stations.
 
-    `caution` multiplies each station's limit.
+    `caution` multiplies each station's limit. The stations that an `earlier` search found are tested again,
+    unless their scores leave no doubt.
     """
     found, sizes = np.zeros(len(values), bool), np.zeros(len(values))
     left_out = nearby.leave_one_out(prior, values)
+    if (certain := earlier & (np.abs(left_out.score) > _CERTAIN)).any():
+        sizes[certain], before = np.abs(left_out.score[certain]), (found, left_out)
+        found, left_out = certain, nearby.leave_one_out(prior, values, certain, before)
     tested = np.full(len(values), np.nan)  # the score at which each station last passed
     for _ in range(_ROUNDS if len(values) >= 20 else 0):
         score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
@@ -48,7 +56,24 @@ def blunders(
         found[failed], sizes[failed] = True, score[failed]
         left_out = nearby.leave_one_out(prior, values, found, before)
         tested[nearby.nearest(0, nearby.xy[failed, None], _PATCH)] = np.nan
+    if found.sum() > 1 and (cleared := _cleared(nearby, prior, values, found, left_out)).size:
+        before = found.copy(), left_out
+        found[cleared], sizes[cleared] = False, 0
+        left_out = nearby.leave_one_out(prior, values, found, before)
     return sizes, left_out
+
+
+def _cleared(
+    nearby: Neighbourhoods, prior: Prior, values: np.ndarray, found: np.ndarray, rest: LeftOut
+) -> Any:
+    """The stations `found` that the `rest` predict well after all: they only lay between blunders."""
+    rows = np.flatnonzero(found)
+    index = nearby.around(rows[:, None], _PATCH)
+    index[:, 1:][found[index[:, 1:]]] = -1
+    misses, variances = predict_last(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
+    scores = np.where(index[:, 1:] >= 0, np.abs(rest.score[index[:, 1:]]), 0)
+    scale = np.sqrt((scores[:, : 2 * _NEAR] ** 2).mean(axis=1))
+    return rows[misses[:, 0] ** 2 < variances[:, 0] * (_CLEAR * scale) ** 2]
 
 
 def quantum(values: np.ndarray) -> float:

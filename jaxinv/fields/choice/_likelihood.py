@@ -180,23 +180,39 @@ def _ranges(
         0.01 * spread * levelled,
         np.array(0.02 * near * stations.slope.any()),
     ]
-    shallowest = np.full(count, near / 20)
-    if (
-        draped
-    ):  # a shallower draped layer would need too many sources, and a shallow flat one would be a valley's
-        shallowest = np.where(
-            np.arange(count) < draped, near / 2, min(_surface.relief(stations.up) / 2, extent)
-        )
-        start[0] = np.maximum(start[0], 1.5 * shallowest)
+    shallowest, deepest = np.full(count, near / 20), np.full(count, 3 * extent + 6 * near)
+    if draped:
+        # A draped layer must stay under the unknown ground between stations. A shallow flat one would only suit
+        # the valleys, and a deep draped one is no different from a flat one.
+        relief, follows = _surface.relief(stations.up), np.arange(count) < draped
+        cover = np.clip(np.nan_to_num(_geometry.usual_distances(stations)[1] / 4, posinf=0), near, 3 * near)
+        shallowest = np.where(follows, cover, min(relief / 2, extent))
+        deepest = np.where(follows, max(4 * relief, 3 * cover), deepest)
+        start[0] = np.clip(start[0], 1.5 * shallowest, deepest / 1.5)
     low = [shallowest, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near]
-    high = [3 * extent + 6 * near, 10 * size, 10 * spread, 10 * spread, near]
+    high = [deepest, 10 * size, 10 * spread, np.maximum(_level_limits(data, spread), start[3]), near]
     if drift:
+        start[3] = high[3] / 3 * levelled  # or a long drift would take the levels' place
         start, low, high = (
-            start + [drift / 2, 20 * near],
-            low + [1e-4 * drift, near],
-            high + [drift, 10 * extent],
+            start + [drift / 2, 6 * near],
+            low + [1e-4 * drift, near / 2],
+            high + [drift, max(extent / 8, 8 * near)],
         )
     return start, low, high, size
+
+
+def _level_limits(data: Data, spread: np.ndarray) -> np.ndarray:
+    """For each kind, the largest level error that is worth trying: a little over the scatter of the lines' means.
+
+    Errors beyond that would have to cancel a field that happens to run along the lines.
+    """
+    stations, limits = data.stations, 10 * spread
+    for kind in np.unique(stations.kind[stations.line >= 0]):
+        rows = (stations.kind == kind) & (stations.line >= 0)
+        line = np.unique(stations.line[rows], return_inverse=True)[1]
+        means = [np.bincount(line, column[rows]) / np.bincount(line) for column in data.values.T]
+        limits[kind] = 1.5 * np.sqrt(np.mean(np.square(means))) + 0.1 * spread[kind]
+    return limits
 
 
 def _power_law(planes: int, kinds: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,14 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from jaxinv.core.errors import log
 from jaxinv.fields._arguments import completed, is_complete
 from jaxinv.fields.checks import _snooping
 from jaxinv.fields.choice import _likelihood
+from jaxinv.fields.choice._likelihood import Choice
 from jaxinv.fields.covariance import _surface
 from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, predict_last
 from jaxinv.fields.covariance._prior import Data, Parameters, place
@@ -52,87 +55,125 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
             break
         nearby, before = Neighbourhoods(data.stations.over(ground)), found
         prior = place(chosen, kept.stations.over(ground), kinds)
-        columns = [_snooping.blunders(nearby, prior, column, caution) for column in data.less(mean).values.T]
+        columns = [
+            _snooping.blunders(nearby, prior, column, caution, before) for column in data.less(mean).values.T
+        ]
         found, left_out = np.any([column[0] > 0 for column in columns], axis=0), columns[0][1]
         new = sum(np.sum(column[0][~before] ** 2) for column in columns)
-        if is_complete(fixed) or (new < _MATERIAL * found.size and np.mean(before & ~found) < 0.01):
+        back = np.sum(left_out.score[before & ~found] ** 2)
+        if is_complete(fixed) or new + back < _MATERIAL * found.size:
             break
     reusable = left_out is not None and len(columns) == 1
     return Selection(chosen, ground, found, LeftOut(*np.array(left_out)[:, ~found]) if reusable else None)
 
 
+class _Contest:
+    """Tries models on one survey, from the plainest up, and keeps the best."""
+
+    def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
+        self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
+        self.patches, self.drift = _likelihood.blocks(data), 0.0
+        self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
+        self.best = self._choose(self.patches)
+
+    def _choose(self, patches: _likelihood.Patches, draped: int = 0, drift: float = 0.0) -> Choice:
+        least = max(self.least_noise, _LEAST_NOISE["fast"] * (draped > 0))
+        return _likelihood.choose(
+            self.data, self.kinds, self.fixed, patches, least, draped, drift or self.drift
+        )
+
+    def _line_error(self, choice: Choice) -> float:
+        """The RMS error on withheld lines."""
+        assert self.lines is not None
+        prior = place(choice.parameters, self.data.stations, self.kinds)
+        misses = predict_last(prior, self.data, self.lines.members, _likelihood.STRETCH)[0]
+        return float(np.sqrt(self.lines.weight @ (misses**2).mean(axis=1) / self.lines.weight.sum()))
+
+    def _spoils_lines(self, choice: Choice) -> bool:
+        return self.lines is not None and self._line_error(choice) > (1 + _GAIN) * self._line_error(self.best)
+
+    def try_cross_validation(self) -> None:
+        """On flight lines, the likelihood may reward detail along them at the cost of the map between them."""
+        if self.lines is not None:
+            trial = self._choose(self.lines)
+            if os.environ.get("DBG"):
+                print("cv", self._line_error(trial), self._line_error(self.best))
+            if self._line_error(trial) < (1 - _OVERFIT) * self._line_error(self.best):
+                self.best, self.patches = trial, self.lines
+
+    def try_drift(self) -> None:
+        """Crossovers measure a drift. Without them it could be geology, so it must earn its place between lines."""
+        limit = measured = _drift_limit(self.data)
+        if not measured and self.lines is not None:
+            limit = self._line_error(self.best)
+        if self.patches.withheld or not limit:
+            return
+        trial = self._choose(self.patches, drift=limit)
+        if os.environ.get("DBG"):
+            print("drift", self.best.loss - trial.loss, limit, trial.parameters.drift)
+        likelier = trial.loss < self.best.loss - _EVIDENCE
+        if likelier and (measured or self._line_error(trial) < (1 - _GAIN) * limit):
+            self.best, self.drift = trial, limit
+
+    def try_drape(self) -> _surface.Surface | None:
+        """Returns the ground, if layers that follow it have won."""
+        stations, flat = self.data.stations, self.best
+        relief, shallowest = _surface.relief(stations.up), flat.parameters.depths.min()
+        if 3 * relief <= min(shallowest, 2 * _geometry.resolution(stations)):
+            return None
+        ground = _surface.under(*stations[:3])
+        self.data = Data(stations.over(ground), self.data.values)
+        # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
+        # chance, and still predict badly, so there the errors decide.
+        doubtful = 3 * shallowest < relief and not self.patches.withheld
+        draped = self._choose(self.patches, 1)
+        if doubtful or draped.loss < flat.loss:
+            trial = self._choose(self.patches, 2)
+            draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
+        needed = _GAIN * (2 * _likelihood.LINES if self.patches.withheld else self.patches.stations)
+        if os.environ.get("DBG"):
+            print(
+                "draped",
+                flat.loss - draped.loss,
+                needed,
+                draped.parameters.depths,
+                flat.parameters.depths,
+                relief,
+            )
+        if not (won := draped.loss < flat.loss - max(needed, _EVIDENCE)) and doubtful:
+            nearby, values = Neighbourhoods(self.data.stations), self.data.values[:, 0]
+            priors = [place(choice.parameters, self.data.stations, self.kinds) for choice in (flat, draped)]
+            before, after = (rms(nearby.leave_one_out(prior, values).residual) for prior in priors)
+            won = after < (1 + _GAIN) * before
+        if won and not self._spoils_lines(draped):
+            self.best = draped
+        return ground if self.best.parameters.drape else None
+
+
 def _choose(
     data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float
 ) -> tuple[Parameters, Any]:
-    """The parameters, and the ground if they drape a layer."""
-    stations, patches, drift = data.stations, _likelihood.blocks(data), 0.0
-    best = _likelihood.choose(data, kinds, fixed, patches, least_noise)
-    needed = max(_GAIN * patches.stations, _EVIDENCE)
-    if _geometry.parallel(stations):
-        lines = _likelihood.stretches(data)
-        trial = _likelihood.choose(data, kinds, fixed, lines, least_noise)
-        misses = [_error(data, kinds, choice.parameters, lines) for choice in (trial, best)]
-        if os.environ.get("DBG"):
-            print("cv", misses)
-        if misses[0] < (1 - _OVERFIT) * misses[1]:
-            best, patches, needed = trial, lines, 2 * _likelihood.LINES * _GAIN
-    if not patches.withheld and fixed.noise is None and fixed.drift is None and (limit := _drift_limit(data)):
-        trial = _likelihood.choose(data, kinds, fixed, patches, least_noise, drift=limit)
-        if os.environ.get("DBG"):
-            print("drift", best.loss - trial.loss, limit, trial.parameters.drift)
-        if trial.loss < best.loss - _EVIDENCE:
-            best, drift = trial, limit
-    relief, shallowest = _surface.relief(stations.up), best.parameters.depths.min()
-    if fixed.depths is not None or fixed.weights is not None:
-        return best.parameters, None
-    if 3 * relief <= min(shallowest, 2 * _geometry.resolution(stations)):
-        return best.parameters, None
-    ground = _surface.under(*stations[:3])
-    data, least_noise = Data(stations.over(ground), data.values), max(least_noise, _LEAST_NOISE["fast"])
-    draped = _likelihood.choose(data, kinds, fixed, patches, least_noise, 1, drift)
-    if os.environ.get("DBG"):
-        print(
-            "draped1",
-            best.loss - draped.loss,
-            needed,
-            draped.parameters.depths,
-            best.parameters.depths,
-            relief,
-        )
-    # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
-    # chance, and still predict badly, so there the errors decide.
-    suspect = 3 * shallowest < relief and not patches.withheld
-    if suspect or draped.loss < best.loss:
-        trial = _likelihood.choose(data, kinds, fixed, patches, least_noise, 2, drift)
-        if os.environ.get("DBG"):
-            print("draped2", best.loss - trial.loss, needed, trial.parameters.depths)
-        draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
-    if draped.loss < best.loss - needed:
-        best = draped
-    elif suspect:
-        nearby = Neighbourhoods(data.stations)
-        priors = [place(choice.parameters, data.stations, kinds) for choice in (best, draped)]
-        misses = [rms(nearby.leave_one_out(prior, data.values[:, 0]).residual) for prior in priors]
-        if os.environ.get("DBG"):
-            print("loo", misses)
-        best = draped if misses[1] < (1 + _GAIN) * misses[0] else best
-    return best.parameters, ground if best.parameters.drape else None
-
-
-def _error(data: Data, kinds: tuple[str, ...], chosen: Parameters, patches: _likelihood.Patches) -> float:
-    """The RMS error on the stations that end the `patches`."""
-    misses = predict_last(place(chosen, data.stations, kinds), data, patches.members, _likelihood.STRETCH)[0]
-    return float(np.sqrt(patches.weight @ (misses**2).mean(axis=1) / patches.weight.sum()))
+    """The parameters, and the ground if they drape a layer. What is set by hand rules out its rivals."""
+    contest = _Contest(data, kinds, fixed, least_noise)
+    contest.try_cross_validation()
+    if fixed.noise is None and fixed.drift is None:
+        contest.try_drift()
+    ground = contest.try_drape() if fixed.depths is None and fixed.weights is None else None
+    return contest.best.parameters, ground
 
 
 def _drift_limit(data: Data) -> float:
-    """The largest drift that the misfits at crossovers allow; zero if too few show it.
-
-    Without them a drift could not be told from the field, and would take some of it.
-    """
+    """The largest drift that the misfits at crossovers allow; zero if too few show it."""
     stations, values = data
     if stations.line.max() < 0:
         return 0.0
     along = np.append(_geometry.distances(stations)[0], 0)[stations.line]
     first, second = _geometry.crossovers(stations, float(np.median(along[stations.line >= 0])))
-    return rms(values[first] - values[second]) if first.size >= _CROSSOVERS else 0.0
+    if first.size < _CROSSOVERS:
+        return 0.0
+    misfits, pairs = values[first, 0] - values[second, 0], np.arange(first.size)
+    lines = np.unique(stations.line[np.r_[first, second]], return_inverse=True)[1]
+    if first.size < 2 * (count := lines.max() + 1):
+        return rms(misfits)
+    design = sparse.csr_array((np.repeat([1.0, -1.0], first.size), (np.r_[pairs, pairs], lines)))
+    return float(lsqr(design, misfits)[3] / np.sqrt(first.size - count))  # less the lines' levels

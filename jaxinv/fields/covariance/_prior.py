@@ -28,7 +28,7 @@ class Parameters:
         position_error: Standard deviation, in metres, of where an average along a line was measured. Times the
             field's slope along the line, it adds to the noise.
         drift: Standard deviation of an error that varies along each line; None for none.
-        drift_length: The distance along a line, in metres, over which that error's correlation falls by e.
+        drift_length: Its scale L in metres. Readings x L apart have the Matérn correlation (1 + x + x²/3) exp(-x).
         drape: For each plane, zero if it is flat, or else the spacing in metres of its sources, which then
             follow the ground. It is empty if all are flat, and is not traced.
     """
@@ -173,7 +173,8 @@ def signal(prior: Prior, stations: Stations) -> Array:
     total = Kernel(prior.planes, prior.kinds)(a.points, b.points)
     shared = jnp.expand_dims(prior.level[stations.kind], 1)
     if prior.drift is not None:
-        shared += prior.drift[0] * jnp.exp(-jnp.abs(a.along - b.along) / prior.drift[1]) * (a.kind == 0)
+        lag = jnp.abs(a.along - b.along) / prior.drift[1]
+        shared += prior.drift[0] * (1 + lag + lag**2 / 3) * jnp.exp(-lag) * (a.kind == 0)
     total += jnp.where((a.line == b.line) & (a.line >= 0), shared, 0)
     return a.live * b.live * total + prior.offset * constant(a) * constant(b)
 

@@ -72,8 +72,15 @@ def through(east: np.ndarray, north: np.ndarray, up: np.ndarray, fineness: float
 
 
 def under(east: np.ndarray, north: np.ndarray, up: np.ndarray) -> Surface:
-    """The surface `through` the stations, lowered until it touches them from below."""
+    """The surface `through` the stations, lowered until it touches them from below.
+
+    Far from a station the true ground is unknown, so there the surface falls away at the survey's usual slope.
+    """
     surface = through(east, north, up)
+    empty = surface._spread(east, north, 1.0) == 0
+    slope = np.sqrt(np.mean(np.hypot(*np.gradient(surface.heights))[~empty] ** 2))  # for each step
+    fall = np.minimum(slope * np.maximum(ndimage.distance_transform_edt(empty) - 1, 0), relief(up) / 2)
+    surface.heights[...] -= ndimage.gaussian_filter(fall, 1.0)
     deficit = np.zeros(surface.heights.shape)
     for node, _ in surface._stencil(east, north):
         np.maximum.at(deficit, node, surface.at(east, north) - up)

@@ -24,21 +24,24 @@ def line_errors(prior: Prior, stations: Stations, weights: Array) -> Array:
 
 @jax.jit
 def _drift(drift: tuple[Array, Array], line: Array, along: Array, weights: Array) -> Array:
-    """An exponential covariance is the sum of two recurrences, one forward and one backward along each line."""
+    """The Matérn covariance times `weights`, by one recurrence forward along each line and one backward.
+
+    Each carries the sums of weight · lagⁿ · exp(-lag) for n = 0, 1 and 2.
+    """
     order = jnp.lexsort((along, line))
-    own = weights[order]
-    decay = jnp.where(jnp.diff(line[order]) == 0, jnp.exp(-jnp.abs(jnp.diff(along[order])) / drift[1]), 0)
+    own, lag = weights[order], jnp.abs(jnp.diff(along[order])) / drift[1]
+    decay = jnp.where(jnp.diff(line[order]) == 0, jnp.exp(-lag), 0)
 
-    def step(total: Array, term: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (term[0] * total + term[1],) * 2
+    def step(sums: tuple[Array, ...], term: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        (a, b, c), (x, decay, weight) = sums, term
+        a, b, c = decay * a + weight, decay * (b + x * a), decay * (c + 2 * x * b + x * x * a)
+        return (a, b, c), a + b + c / 3
 
-    forward, backward = (
-        jax.lax.scan(
-            step, jnp.zeros((), own.dtype), (jnp.pad(decay, (1 - back, back)), own), reverse=bool(back)
-        )[1]
-        for back in (0, 1)
-    )
-    return jnp.zeros_like(own).at[order].set(drift[0] * (forward + backward - own))
+    def sweep(back: bool) -> Array:
+        terms = *(jnp.pad(part, (0, 1) if back else (1, 0)) for part in (lag, decay)), own
+        return jax.lax.scan(step, (jnp.zeros((), own.dtype),) * 3, terms, reverse=back)[1]
+
+    return jnp.zeros_like(own).at[order].set(drift[0] * (sweep(False) + sweep(True) - own))
 
 
 def levels(prior: Prior, stations: Stations, coefficients: np.ndarray, count: int) -> np.ndarray:

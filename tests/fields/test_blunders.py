@@ -1,0 +1,117 @@
+"""Blunders are named and do not shape the map. Sharp anomalies are not blunders."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxinv import JaxinvWarning, fields
+from jaxinv.fields.checks import _gross
+from tests.fields.surveys import flown, gravity, interior, magnetic, noisy, pegged, rms, stations, targets
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*set aside")
+AT = stations(500)
+VALUES, NOISE = noisy(gravity(AT))
+POINTS = interior(250)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return fields.fit(AT, VALUES)
+
+
+def suspects(model):
+    residuals = model.residuals()
+    return dict(zip(np.flatnonzero(residuals.suspect).tolist(), residuals.cause[residuals.suspect]))
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 1000), count=st.sampled_from([1, 5, 20]), size=st.sampled_from([40, 1e3, 1e6]))
+def test_wrong_values_shape_neither_the_map_nor_the_parameters(clean, seed, count, size):
+    rng, values = np.random.default_rng(seed), VALUES.copy()
+    wrong = rng.choice(500, count, replace=False)
+    values[wrong] += size * NOISE * rng.choice([-1, 1], count) * rng.uniform(1, 3, count)
+    model = fields.fit(AT, values)
+    assert set(suspects(model)) == set(wrong)
+    assert model.parameters.noise == pytest.approx(clean.parameters.noise, rel=0.1)
+    assert rms(model.predict(POINTS) - clean.predict(POINTS)) < 0.5 * NOISE
+    assert model.describe()["rms_misfit"] < NOISE
+
+
+@pytest.mark.parametrize(
+    ("axis", "change", "cause"),
+    [(2, -3000, "height"), (2, 5000, "height"), (0, 9e4, "position"), (1, -6e6, "position")],
+)
+def test_wrong_coordinates_shape_neither_the_map_nor_the_grid(clean, axis, change, cause):
+    at = np.array(AT)
+    at[axis, 77] += change
+    with pytest.warns(JaxinvWarning, match=f"1 of 500 stations .* the {cause} at index 77"):
+        model = fields.fit(at, VALUES)
+    assert suspects(model) == {77: cause} and np.isfinite(model.residuals().residual).all()
+    grid, expected = model.grid(), clean.grid()
+    assert grid.attrs == expected.attrs and np.nanmax(np.abs(grid.field - expected.field)) < 2 * NOISE
+
+
+def test_blunders_side_by_side_do_not_hide_each_other():
+    at = pegged(22, 500)
+    values, noise = noisy(gravity((at[0] - 5000, at[1] - 7000, at[2])))
+    values[[200, 201, 223]] += 300 * noise
+    assert set(suspects(fields.fit(at, values))) == {200, 201, 223}
+
+
+def test_keep_suspects_gives_the_plain_fit_and_still_names_them(clean):
+    values = VALUES + 1000 * NOISE * (np.arange(500) == 9)
+    plain = fields.fit(AT, values, keep_suspects=True)
+    assert plain.fitted_points == 500 and plain.parameters.noise > 10 * NOISE and 9 in suspects(plain)
+    fixed = fields.fit(AT, values, parameters=clean.parameters)
+    assert fixed.fitted_points == 499 and rms(fixed.predict(POINTS) - clean.predict(POINTS)) < 0.2 * NOISE
+
+
+@pytest.mark.parametrize("depth", [4, 7])
+def test_sharp_targets_are_no_blunders_but_a_zero_among_them_is(depth):
+    at, rng = pegged(25, 4), np.random.default_rng(depth)
+    places = [5000, 7000] + rng.uniform(10, 90, (5, 2))
+    values = 50_000 + targets(at, places, depth) + rng.normal(0, 0.5, 625)
+    assert not suspects(fields.fit(at, values))
+    values[300] = 0
+    model = fields.fit(at, values)
+    assert set(suspects(model)) == {300} and model.predict(at).max() > 50_000 + 0.9 * (values.max() - 50_000)
+
+
+def test_spikes_dropouts_and_strays_on_flight_lines():
+    at, line = flown(13, 300)
+    values, noise = noisy(magnetic(at, (60, 20)))
+    at, wrong = np.array(at), [300, 1010, *range(2000, 2030)]
+    values[wrong] -= 200 * noise
+    at[1, 2500] += 2500
+    at[2, 3100:3110] = -999
+    found = suspects(fields.fit(at, values, lines=line))
+    assert found == dict.fromkeys(wrong, "value") | {2500: "position"} | dict.fromkeys(
+        range(3100, 3110), "height"
+    )
+
+
+def test_a_second_survey_at_another_height_is_no_blunder():
+    air, ground = flown(13, 300)[0], stations(12)
+    at = [np.r_[a, b] for a, b in zip(air, (*ground[:2], ground[2] - 700))]
+    assert not _gross.misplaced(fields._arguments.survey(at, at[2], None, None, None)[1].stations).any()
+
+
+def test_the_command_names_the_rows(cli, tmp_path):
+    table = pd.DataFrame(dict(zip(("easting", "northing", "height", "gravity_mGal"), (*AT, VALUES))))
+    table.loc[40, "gravity_mGal"] += 10
+    table.to_csv(path := tmp_path / "survey.csv", index=False)
+    run = cli("fit", path, "-o", tmp_path / "robust")
+    assert run.code == 0 and "the value in row 42" in " ".join(run.err.split())
+    written = pd.read_csv(tmp_path / "robust" / "residuals.csv")
+    assert written[written.suspect][["row", "cause"]].values.tolist() == [[42, "value"]]
+    assert "they were set aside" in (tmp_path / "robust" / "report.html").read_text()
+    assert cli("fit", path, "-o", tmp_path / "plain", "--keep-suspects", "--no-grid", "--no-report").code == 0
+    robust, plain = (
+        json.loads((tmp_path / name / "summary.json").read_text()) for name in ("robust", "plain")
+    )
+    assert (robust["stations_set_aside"], plain["stations_set_aside"]) == (1, 0)
+    assert plain["noise"] > 5 * robust["noise"]
