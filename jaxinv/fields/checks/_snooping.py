@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, matrices, predict_last
+from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices, predict_last
 from jaxinv.fields.covariance._prior import Data, Prior
 from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""
-_PATCH, _NEAR = 64, 8  # stations in a test, and those of them that count as next to the tested one
+_NEAR = 8  # stations that count as next to the tested one
 _LIMITS = (5.5, 9.0, 14.0, 25.0, 40.0)  # on a score over its neighbours', for one or more set aside together
 _CLEAR = 3.5  # the same, under which a station is taken back
 _CERTAIN = 50.0  # a score
@@ -55,7 +55,7 @@ def blunders(
         before = found.copy(), left_out
         found[failed], sizes[failed] = True, score[failed]
         left_out = nearby.leave_one_out(prior, values, found, before)
-        tested[nearby.nearest(0, nearby.xy[failed, None], _PATCH)] = np.nan
+        tested[nearby.nearest(0, nearby.xy[failed, None], SMALL)] = np.nan
     if found.sum() > 1 and (cleared := _cleared(nearby, prior, values, found, left_out)).size:
         before = found.copy(), left_out
         found[cleared], sizes[cleared] = False, 0
@@ -68,7 +68,7 @@ def _cleared(
 ) -> Any:
     """The stations `found` that the `rest` predict well after all: they only lay between blunders."""
     rows = np.flatnonzero(found)
-    index = nearby.around(rows[:, None], _PATCH)
+    index = nearby.around(rows[:, None], SMALL)
     index[:, 1:][found[index[:, 1:]]] = -1
     misses, variances = predict_last(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
     scores = np.where(index[:, 1:] >= 0, np.abs(rest.score[index[:, 1:]]), 0)
@@ -96,7 +96,7 @@ def _excess(
     Blunders side by side hide each other, so its worst neighbours are set aside with it, one by one, as in
     Rosner's (1983) test.
     """
-    index = nearby.around(tested[:, None], _PATCH)
+    index = nearby.around(tested[:, None], SMALL)
     kept = (index >= 0) & ~absent[index]
     with serial_blas():
         precision = np.linalg.inv(matrices(prior, nearby.stations, np.where(kept, index, -1)))

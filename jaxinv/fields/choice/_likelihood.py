@@ -176,7 +176,7 @@ def _ranges(
     start = [
         np.geomspace(1.5 * near, np.clip(extent / 8, 6 * near, 30 * near if flown else np.inf), count),
         size * np.geomspace(0.25, 0.7, count)[:, None] * np.array([1.0, not flown]),
-        0.05 * spread,
+        (0.035 if flown else 0.05) * spread,
         0.01 * spread * levelled,
         np.array(0.02 * near * stations.slope.any()),
     ]

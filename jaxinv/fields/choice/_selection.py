@@ -1,6 +1,6 @@
 """Selects a model: its criterion, flat or draped layers, a drift along lines, and the stations to set aside."""
 
-import os
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxinv.fields.checks import _snooping
 from jaxinv.fields.choice import _likelihood
 from jaxinv.fields.choice._likelihood import Choice
 from jaxinv.fields.covariance import _surface
-from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods, predict_last
+from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, predict_last
 from jaxinv.fields.covariance._prior import Data, Parameters, place
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.vectors import rms
@@ -23,8 +23,10 @@ _LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
 _ROUNDS = 4
 _MATERIAL = 0.25  # chi-square of the stations that a round has changed, per station, to choose again
 _GAIN = 0.03  # the share by which a richer model must lower the error of prediction
-_OVERFIT = 0.04  # the same for parameters that were tuned on the very lines that judge them
+_SAMPLE = 1500  # stations
+_BETWEEN = 0.55  # the weight of the error on withheld lines, which double the gap, beside that along them
 _EVIDENCE = 4.0  # and the least gain in log likelihood
+_THOROUGH = 5000  # points. With more, flight lines that cross-validation wins are spared the other trials.
 _CROSSOVERS = 6  # to measure a drift
 
 
@@ -73,14 +75,14 @@ class _Contest:
     def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
         self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
         self.patches, self.drift = _likelihood.blocks(data), 0.0
+        self.ground: _surface.Surface | None = None
         self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
         self.best = self._choose(self.patches)
 
     def _choose(self, patches: _likelihood.Patches, draped: int = 0, drift: float = 0.0) -> Choice:
         least = max(self.least_noise, _LEAST_NOISE["fast"] * (draped > 0))
-        return _likelihood.choose(
-            self.data, self.kinds, self.fixed, patches, least, draped, drift or self.drift
-        )
+        drift = 0.0 if patches.withheld else drift or self.drift
+        return _likelihood.choose(self.data, self.kinds, self.fixed, patches, least, draped, drift)
 
     def _line_error(self, choice: Choice) -> float:
         """The RMS error on withheld lines."""
@@ -89,40 +91,54 @@ class _Contest:
         misses = predict_last(prior, self.data, self.lines.members, _likelihood.STRETCH)[0]
         return float(np.sqrt(self.lines.weight @ (misses**2).mean(axis=1) / self.lines.weight.sum()))
 
+    def _station_error(self, choice: Choice) -> float:
+        """The RMS error with each station left out."""
+        prior = place(choice.parameters, self.data.stations, self.kinds)
+        return rms(predict_last(prior, self.data, self._stations, 1)[0])
+
+    @functools.cached_property
+    def _stations(self) -> np.ndarray:
+        """Patches that each end with one station of a sample."""
+        sample = np.arange(len(self.data.values))[:: -(-len(self.data.values) // _SAMPLE), None]
+        return Neighbourhoods(self.data.stations).around(sample, SMALL)[:, ::-1]
+
     def _spoils_lines(self, choice: Choice) -> bool:
         return self.lines is not None and self._line_error(choice) > (1 + _GAIN) * self._line_error(self.best)
 
-    def try_cross_validation(self) -> None:
+    def try_cross_validation(self) -> bool:
         """On flight lines, the likelihood may reward detail along them at the cost of the map between them."""
         if self.lines is not None:
             trial = self._choose(self.lines)
-            if os.environ.get("DBG"):
-                print("cv", self._line_error(trial), self._line_error(self.best))
-            if self._line_error(trial) < (1 - _OVERFIT) * self._line_error(self.best):
+            after, before = (
+                np.hypot(_BETWEEN * self._line_error(choice), self._station_error(choice))
+                for choice in (trial, self.best)
+            )
+            if after < (1 + _GAIN) * before:
                 self.best, self.patches = trial, self.lines
+        return self.patches.withheld
 
     def try_drift(self) -> None:
-        """Crossovers measure a drift. Without them it could be geology, so it must earn its place between lines."""
-        limit = measured = _drift_limit(self.data)
-        if not measured and self.lines is not None:
-            limit = self._line_error(self.best)
-        if self.patches.withheld or not limit:
+        """Crossovers measure a drift. On flight lines it could also be geology that strikes across them, so there
+        it must lower the error between the lines."""
+        if self.patches.withheld or self.fixed.noise is not None or self.fixed.drift is not None:
+            return
+        before = self._line_error(self.best) if self.lines else 0.0
+        if not (limit := _drift_limit(self.data) or before):
             return
         trial = self._choose(self.patches, drift=limit)
-        if os.environ.get("DBG"):
-            print("drift", self.best.loss - trial.loss, limit, trial.parameters.drift)
         likelier = trial.loss < self.best.loss - _EVIDENCE
-        if likelier and (measured or self._line_error(trial) < (1 - _GAIN) * limit):
+        if likelier and (not self.lines or self._line_error(trial) < (1 - _GAIN) * before):
             self.best, self.drift = trial, limit
 
-    def try_drape(self) -> _surface.Surface | None:
-        """Returns the ground, if layers that follow it have won."""
+    def try_drape(self) -> None:
+        if self.fixed.depths is not None or self.fixed.weights is not None:
+            return
         stations, flat = self.data.stations, self.best
         relief, shallowest = _surface.relief(stations.up), flat.parameters.depths.min()
         if 3 * relief <= min(shallowest, 2 * _geometry.resolution(stations)):
-            return None
-        ground = _surface.under(*stations[:3])
-        self.data = Data(stations.over(ground), self.data.values)
+            return
+        self.ground = self.ground or _surface.under(*stations[:3])
+        self.data = Data(stations.over(self.ground), self.data.values)
         # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
         # chance, and still predict badly, so there the errors decide.
         doubtful = 3 * shallowest < relief and not self.patches.withheld
@@ -131,23 +147,10 @@ class _Contest:
             trial = self._choose(self.patches, 2)
             draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
         needed = _GAIN * (2 * _likelihood.LINES if self.patches.withheld else self.patches.stations)
-        if os.environ.get("DBG"):
-            print(
-                "draped",
-                flat.loss - draped.loss,
-                needed,
-                draped.parameters.depths,
-                flat.parameters.depths,
-                relief,
-            )
         if not (won := draped.loss < flat.loss - max(needed, _EVIDENCE)) and doubtful:
-            nearby, values = Neighbourhoods(self.data.stations), self.data.values[:, 0]
-            priors = [place(choice.parameters, self.data.stations, self.kinds) for choice in (flat, draped)]
-            before, after = (rms(nearby.leave_one_out(prior, values).residual) for prior in priors)
-            won = after < (1 + _GAIN) * before
+            won = self._station_error(draped) < (1 + _GAIN) * self._station_error(flat)
         if won and not self._spoils_lines(draped):
             self.best = draped
-        return ground if self.best.parameters.drape else None
 
 
 def _choose(
@@ -155,11 +158,13 @@ def _choose(
 ) -> tuple[Parameters, Any]:
     """The parameters, and the ground if they drape a layer. What is set by hand rules out its rivals."""
     contest = _Contest(data, kinds, fixed, least_noise)
-    contest.try_cross_validation()
-    if fixed.noise is None and fixed.drift is None:
-        contest.try_drift()
-    ground = contest.try_drape() if fixed.depths is None and fixed.weights is None else None
-    return contest.best.parameters, ground
+    if hurried := len(data.values) > _THOROUGH:
+        contest.try_cross_validation()
+    contest.try_drift()
+    contest.try_drape()
+    if not hurried and contest.try_cross_validation():
+        contest.try_drape()
+    return contest.best.parameters, contest.ground if contest.best.parameters.drape else None
 
 
 def _drift_limit(data: Data) -> float:

@@ -61,7 +61,7 @@ class Drape(NamedTuple):
 
 def source_spacings(depths: np.ndarray, near: float) -> np.ndarray:
     """For layers at `depths` under stations that are `near` apart."""
-    return np.clip(near, depths / _PER_DEPTH[1], depths / _PER_DEPTH[0])
+    return np.clip(0.7 * near, depths / _PER_DEPTH[1], depths / _PER_DEPTH[0])
 
 
 def build(prior: Prior, stations: Stations, ground: Surface, spacings: tuple[float, ...]) -> Drape:

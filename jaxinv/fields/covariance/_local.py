@@ -19,6 +19,8 @@ from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
 
 _BLOCK, SIZE = 64, 192
+SMALL = 64
+"""The size of a patch around one station."""
 _SPARSE = 8  # stations that a patch takes from each of three thinned copies of the survey
 _BATCH = 32  # patches in one call
 

@@ -19,7 +19,8 @@ from jaxinv.fields.lines import _geometry
 
 _SCORED = {"stations": 16, "lines": 24}  # neighbours whose scores are averaged at a station
 _BLEND = 12  # stations between which a point interpolates
-_SWING = 4.0  # the most by which the values' own variation raises a factor
+_CONTRAST = 0.15
+_SWING = 8.0  # the most by which the values' own variation raises a factor
 _LEAST = 1e-4
 
 
@@ -68,7 +69,9 @@ def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
     if len(prior.kinds) == 1:
         variation = data.values[near[:, :_BLEND], 0].var(axis=1) + 1e-300
         swing = np.minimum(np.median(factor / variation) * variation / factor, _SWING)
-        factor *= np.maximum(1.2 * swing, 1) if flown else 0.8 + 0.2 * swing
+        factor *= np.maximum(swing, 0.7) if flown else 0.8 + 0.2 * np.minimum(swing, _SWING / 2)
+    if flown:  # an average over several lines flattens the contrast that a gap between two of them sees
+        factor *= np.maximum(factor / np.median(factor), 0.5) ** _CONTRAST
     white = (left_out.residual**2 / left_out.gain)[near].mean(axis=1)
     return Roughness(factor, min(np.quantile(white, 0.1), np.median(errors(prior, stations))))
 

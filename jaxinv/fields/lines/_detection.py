@@ -49,5 +49,8 @@ def _breaks(places: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     leap = np.conj(places[at + 1] - places[at])
     bends = np.abs(np.angle([chords[at - _REACH] * leap, chords[at + 1] * leap]))
     breaks[at] = bends.max(axis=0) > np.radians(25)
-    breaks[(starts + lengths // 2)[turning[starts]] - 1] = True
+    for first, last in zip(starts[turning[starts]], (starts + lengths - 1)[turning[starts]]):
+        # The step that belongs to neither leg joins them.
+        steps, legs = np.diff(places[first : last + 2]), chords[[first - _REACH, last]] / _REACH
+        breaks[first + np.abs(steps[:, None] - legs).min(axis=1).argmax()] = True
     return breaks
