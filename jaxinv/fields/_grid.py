@@ -11,7 +11,6 @@ from jaxinv.core.memory import check_memory
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.checks._findings import warn_of_overshoot
 from jaxinv.fields.covariance import _surface
-from jaxinv.fields.covariance._prior import Stations
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
 
@@ -110,8 +109,7 @@ def _nodes(
     tree = cKDTree(xy, balanced_tree=False)
     apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
     reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
-    along, across = (np.append(part, 0)[stations.line[row]] for part in _line_distances(stations))
-    reach = np.maximum(reach, along * (_NEIGHBOUR / 2) * (across < along))  # repeats of a line count once
+    across = np.append(np.nan_to_num(_geometry.distances(stations)[1], posinf=0), 0)[stations.line[row]]
     usual = float(np.median(reach)) or 1.0
     if spacing is None:
         sides = np.ptp(xy, axis=0)
@@ -130,12 +128,6 @@ def _nodes(
     return spacing, east, north, distance <= (layout.max_distance or limit)
 
 
-def _line_distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
-    """Along and across each line; zero for one that has no other beside it."""
-    along, across = _geometry.distances(stations)
-    return along * np.isfinite(across), np.where(np.isfinite(across), across, 0)
-
-
 def _default_height(model: Posterior, spacing: float) -> float:
     """That of the highest station, but for a few that stand far above the rest, rounded up to suit the spacing."""
     up = np.sort(model._data.stations.up) + model._origin[2]
@@ -144,7 +136,7 @@ def _default_height(model: Posterior, spacing: float) -> float:
     if model._layers:
         height = max(height, model.lowest + model._cover / 2)
     digits = max(-int(np.floor(np.log10(spacing / 20))), 0)
-    return float(np.ceil(height * 10**digits - 1e-3) / 10**digits)
+    return float(np.ceil(height * 10**digits - 1e-3) / 10**digits) + 0.0  # not minus zero
 
 
 def _reachable(

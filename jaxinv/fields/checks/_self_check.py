@@ -19,7 +19,7 @@ _SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; i
 class SelfCheck(NamedTuple):
     """Errors are RMS, in the unit of the first measured quantity."""
 
-    withheld: str  # "stations", or "lines" where they are much denser along than across
+    withheld: str  # "stations", or "lines" where these are dense or repeat each other
     error: float
     spline_error: float
     coverage: float  # the share of the withheld values inside the 95 % intervals
@@ -31,7 +31,8 @@ class SelfCheck(NamedTuple):
 def self_check(model: Posterior) -> SelfCheck:
     stations, values = model._data.stations, model._data.values[:, 0]
     first = np.flatnonzero(stations.kind == stations.kind.min())
-    flown = _geometry.dense_along(stations)
+    along, across = _geometry.usual_distances(stations)
+    flown = _geometry.dense_along(stations) or across < 0.7 * along  # or repeats, which share a smooth error
     given, own, weight, miss, variance = withheld_lines(model) if flown else _withheld_stations(model, first)
     weight = weight[:, None] * (own >= 0) / (weight @ (own >= 0)).sum()
     misses = _spline_misses(

@@ -18,8 +18,8 @@ _NEAR = 8  # stations that count as next to the tested one
 _LIMITS = (5.5, 9.0, 14.0, 25.0, 40.0)  # on a score over its neighbours', for one or more set aside together
 _CLEAR = 3.5  # the same, under which a station is taken back
 _CERTAIN = 50.0  # a score
-_DISTURBED = 1.5  # neighbours' scores over those farther out, from which the limit rises
-_MOST_RISE = 5.0
+_DISTURBED = 1.3  # neighbours' scores over those farther out, from which the limit rises
+_MOST_RISE = 15.0
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
 _ROUNDS = 8
 
@@ -40,15 +40,13 @@ def blunders(
     tested = np.full(len(values), np.nan)  # the score at which each station last passed
     for _ in range(_ROUNDS if len(values) >= 20 else 0):
         score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
-        floor = max(0.7 * MAD * float(np.median(score)), _LEAST_SCALE)
-        high = np.flatnonzero((score > 0.8 * _LIMITS[0] * floor * caution) & ~(np.abs(score - tested) < 0.01))
-        high = high[np.abs(left_out.residual[high]) > 2.5 * quantum(values)]
-        if high.size:  # a blunder spoils its neighbours' scores, but by less than its own
-            high = high[score[high] >= score[nearby.nearest(0, nearby.xy[high, None], _NEAR)].max(axis=1)]
+        usual = MAD * float(np.median(score))
+        high = (score > 0.8 * _LIMITS[0] * _floor(usual) * caution) & ~(np.abs(score - tested) < 0.01)
+        high = _candidates(nearby, values, left_out, score, np.flatnonzero(high))
         if not high.size:
             break
         parts = np.array_split(high, -(-high.size // 512))
-        excess = np.concatenate([_excess(nearby, prior, values, found, part, floor) for part in parts])
+        excess = np.concatenate([_excess(nearby, prior, values, found, part, usual) for part in parts])
         tested[high], failed = score[high], high[excess > caution[high]]
         if not failed.size or found.sum() + failed.size > len(values) / 5:
             break
@@ -61,6 +59,25 @@ def blunders(
         found[cleared], sizes[cleared] = False, 0
         left_out = nearby.leave_one_out(prior, values, found, before)
     return sizes, left_out
+
+
+def _floor(usual: float) -> float:
+    """The least scale of the scores anywhere, given their `usual` one."""
+    return max(0.7 * usual, _LEAST_SCALE)
+
+
+def _candidates(
+    nearby: Neighbourhoods, values: np.ndarray, left_out: LeftOut, score: np.ndarray, rows: Any
+) -> Any:
+    """Those of `rows` that are worth a test. Neither rounding nor the noise around them explains their residual,
+    and they have the highest score of their place: a blunder spoils its neighbours', but by less than its own."""
+    rows = rows[np.abs(left_out.residual[rows]) > 2.5 * quantum(values)]
+    if not rows.size:
+        return rows
+    near = nearby.nearest(0, nearby.xy[rows, None], SMALL)
+    white = np.abs(left_out.residual) / np.sqrt(left_out.gain)
+    loud = white[rows] > _LIMITS[0] * MAD * np.median(white[near], axis=1)
+    return rows[loud & (score[rows] >= score[near[:, :_NEAR]].max(axis=1))]
 
 
 def _cleared(
@@ -89,7 +106,7 @@ def _excess(
     values: np.ndarray,
     absent: np.ndarray,
     tested: np.ndarray,
-    floor: float,
+    usual: float,
 ) -> np.ndarray:
     """Each tested station's score over its limit.
 
@@ -115,8 +132,9 @@ def _excess(
         kept[rows, aside] = False
         score, near = scores(), kept & (np.cumsum(kept, axis=1) <= _NEAR)
         close = np.sqrt(np.where(near, score**2, 0).sum(axis=1) / _NEAR)
-        wide = np.maximum(MAD * np.sort(score, axis=1)[rows, kept.sum(axis=1) // 2], floor)
-        scale = np.maximum(close, wide) * np.clip(close / wide / _DISTURBED, 1, _MOST_RISE)
+        wide = MAD * np.sort(score, axis=1)[rows, kept.sum(axis=1) // 2]
+        disturbance = close / (np.sqrt(wide * usual) + 1e-30) / _DISTURBED
+        scale = np.maximum(np.maximum(close, wide), _floor(usual)) * np.clip(disturbance, 1, _MOST_RISE)
         excess = np.fmax(excess, least / scale / limit)
         aside = np.where(near, score, -1).argmax(axis=1)
     return excess

@@ -9,7 +9,7 @@ from jaxinv.fields.lines import _geometry
 
 _REACH = 8  # steps over which a heading is measured
 _SHORTEST = 20  # readings of a line
-_LATTICE = (0.7, 2.5)  # the distance to the next row of a lattice of stations, in steps
+_LATTICE = 2.5  # the most distance to the next row of a lattice of stations, in steps
 _ROWS = 6  # evenly spaced, that make a lattice
 
 
@@ -30,7 +30,7 @@ def detect(stations: Stations) -> np.ndarray | None:
         return None
     on_tracks = _geometry.measured(stations._replace(line=np.where(track[piece], piece, -1)))
     along, across = _geometry.distances(on_tracks)
-    rows = (_LATTICE[0] * along < across) & (across < _LATTICE[1] * along)
+    rows = (0 < across) & (across < _LATTICE * along)
     if rows.any() and np.sum(np.abs(across[rows] / np.median(across[rows]) - 1) < 0.1) >= _ROWS:
         track[: along.size] &= ~rows
     if sizes[track].sum() < 0.1 * places.size or not (np.isfinite(across) & track[: along.size]).any():

@@ -64,7 +64,7 @@ def white_variances(data: Data) -> tuple[Any, int]:
     """The stated variances, less what whole lines share; and the number of lines to which that applies.
 
     A sigma far above the scatter from one reading to the next is the accuracy of the line, as archives state it
-    for a cruise. It is scaled down to that scatter, and the rest is left to the line's level error.
+    for a cruise. The line's usual variance is taken off, and left to its level error and the noise.
     """
     import pandas as pd
 
@@ -76,8 +76,7 @@ def white_variances(data: Data) -> tuple[Any, int]:
     bends = np.diff(data.values[order, 0], 2)[inner] ** 2 / 6
     table = pd.DataFrame({"bend": bends, "stated": stations.variance[order][1:-1][inner]})
     groups = table.groupby(line[1:-1][inner])
-    middle, scale = groups.median()[groups.size() >= 10], np.ones(stations.line.max() + 2)
-    scatter = np.maximum(middle.bend / 0.455, 1e-6 * middle.stated)  # 0.455 is the median of a chi-square
-    overstated = middle.stated > _OVERSTATED**2 * scatter
-    scale[middle.index[overstated]] = (scatter / middle.stated)[overstated]
-    return stations.variance * scale[stations.line], int(overstated.sum())
+    middle, shared = groups.median()[groups.size() >= 10], np.zeros(stations.line.max() + 2)
+    overstated = middle.stated > _OVERSTATED**2 * middle.bend / 0.455  # the median of a chi-square
+    shared[middle.index[overstated]] = middle.stated[overstated]
+    return np.maximum(stations.variance - shared[stations.line], 0), int(overstated.sum())
