@@ -195,8 +195,8 @@ def check_values(values: np.ndarray, heights: Any, kind: str | None) -> None:
     for name, array in (("values", values), ("heights", heights)):
         if not traced(array) and (found := array[cells.dummies(array, suspects=cells.HIGH_SUSPECTS)]).size:
             warn(
-                f"{found.size} of the {name} look like marks of missing data, such as {found[0]:g}, but were "
-                "fitted as they are. Leave those stations out."
+                f"{found.size} of the {name} look like marks of missing data, such as {found[0]:g}. "
+                "Leave those stations out: the fit sets aside only those that stand out as blunders."
             )
     if kind != "magnetic" and not traced(values) and values.size and _is_absolute(values):
         warn(

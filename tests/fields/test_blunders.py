@@ -65,7 +65,8 @@ def test_blunders_side_by_side_do_not_hide_each_other():
 def test_keep_suspects_gives_the_plain_fit_and_still_names_them(clean):
     values = VALUES + 1000 * NOISE * (np.arange(500) == 9)
     plain = fields.fit(AT, values, keep_suspects=True)
-    assert plain.fitted_points == 500 and plain.parameters.noise > 10 * NOISE and 9 in suspects(plain)
+    assert plain.fitted_points == 500 and 9 in suspects(plain)
+    assert rms(plain.predict(AT) - clean.predict(AT)) > 3 * NOISE
     fixed = fields.fit(AT, values, parameters=clean.parameters)
     assert fixed.fitted_points == 499 and rms(fixed.predict(POINTS) - clean.predict(POINTS)) < 0.2 * NOISE
 
@@ -114,4 +115,4 @@ def test_the_command_names_the_rows(cli, tmp_path):
         json.loads((tmp_path / name / "summary.json").read_text()) for name in ("robust", "plain")
     )
     assert (robust["stations_set_aside"], plain["stations_set_aside"]) == (1, 0)
-    assert plain["noise"] > 5 * robust["noise"]
+    assert plain["rms_leave_one_out"] > 10 * robust["rms_leave_one_out"]

@@ -31,7 +31,7 @@ def test_local_errors_have_no_seams_and_ignore_the_other_points():
     model = fields.fit(at, noisy(gravity(at))[0], solver="fast")
     transect = np.linspace(500, 11_500, 4000), np.linspace(2000, 9000, 4000), 400
     errors = model.standard_error(transect)
-    assert np.abs(np.diff(np.log(errors))).max() < 0.01
+    assert np.abs(np.diff(np.log(errors), 2)).max() < 0.004  # a step would show here in full
     np.testing.assert_allclose(
         model.standard_error([axis[::500] for axis in transect[:2]] + [400]), errors[::500]
     )

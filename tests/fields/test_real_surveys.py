@@ -23,5 +23,6 @@ def test_the_command_and_python_agree(file, data, cli, tmp_path):
     np.testing.assert_allclose(
         written.residual, model.residuals().residual, atol=1e-5
     )  # the table is rounded
-    assert json.loads((tmp_path / "out/summary.json").read_bytes())["warnings"] == list(model.warnings)
+    said = json.loads((tmp_path / "out/summary.json").read_bytes())["warnings"]
+    assert [text.replace("--keep-suspects", "keep_suspects=True") for text in said] == list(model.warnings)
     assert fields.load(tmp_path / "out/model.nc").to_xarray().equals(model.to_xarray())

@@ -77,9 +77,9 @@ def test_draped_parameters_can_be_traced(model, x64):
     chosen = model.parameters
     value, (slopes, weights) = jax.jit(jax.value_and_grad(total, (0, 1)))(chosen, VALUES)
     assert value == pytest.approx(model.predict(BETWEEN).sum()) and weights @ VALUES == pytest.approx(value)
-    step = 1e-4 * np.eye(3)[0]
+    step = 1e-2 * np.eye(3)[np.argmin(chosen.depths)]
     ends = [total(dataclasses.replace(chosen, depths=chosen.depths + h), VALUES) for h in (step, -step)]
-    assert slopes.depths[0] == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-3)
+    assert slopes.depths @ step == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-3)
     traced = jax.jit(lambda points: (model.predict(points), model.standard_error(points)))(BETWEEN)
     np.testing.assert_allclose(traced, [model.predict(BETWEEN), model.standard_error(BETWEEN)], rtol=1e-5)
     with pytest.warns(JaxinvWarning, match="cannot be draped under traced coordinates"):

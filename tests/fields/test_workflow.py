@@ -177,6 +177,7 @@ def test_refusals_name_no_flag(survey, call, message):
     assert "--" not in str(raised.value)
 
 
+@pytest.mark.filterwarnings("ignore:Withheld stations")
 def test_degrees_are_refused_or_projected(model):
     with pytest.raises(InputError, match="longitudes and latitudes.*crs='EPSG:4326'"):
         fields.fit(in_degrees(AT), VALUES)
@@ -218,6 +219,7 @@ def test_declinations_count_from_true_north_on_a_map():
         ({"values": VALUES + 979_000}, "absolute gravity"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_arrays_are_warned_of_what_a_reader_would_mend(change, message):
     with pytest.warns(JaxinvWarning, match=message):
         model = fields.fit(**{"coordinates": AT, "values": VALUES, "parameters": FIXED} | change)

@@ -11,9 +11,9 @@ from jaxinv.fields.covariance._prior import Parameters
 
 _NAMED = 10  # rows in a message, for each cause
 _LEAST = 30  # points, for a check to mean anything
-_BEATEN = 1.25  # the error over the spline's
+_BEATEN = (1.25, 3.0)  # the error over the spline's
 _UNRESOLVED = 0.75  # the error on withheld data over the values' spread
-_SCORES = (1 / 3, 3.0)  # the RMS of the scores
+_SCORES = 3.0  # the factor by which the RMS of the scores may miss 1
 _COVERAGE = 0.8
 
 
@@ -39,36 +39,48 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
     """Warn where the self-check contradicts the fit. `fixed` holds what was set by hand."""
     if model._metadata.columns or model.fitted_points < _LEAST:
         return
-    check, stations = model._self_check, model._data.stations
+    check = model._self_check
     if not check.error > 1e-6 * check.spread > 0:
         return
     by_hand = [name for name in ("depths", "weights", "noise") if getattr(fixed, name) is not None]
-    cause, chosen = None, fixed.weights is None and check.withheld == "stations"
-    if by_hand:
-        cause = f"The {' and '.join(by_hand)} set by hand may not suit this survey: let the fit choose."
-    elif model._readings.cause is None:
-        cause = f"Blunders may shape the fit: try it without {argument('keep_suspects', True)}."
     miss = f"Withheld {check.withheld} are predicted to {check.error:.3g}"
-    if check.error > _UNRESOLVED * check.spread:
-        noisy = f"The {check.withheld} lie too far apart for this field, or the values are mostly noise"
+    # One who sets all the parameters may be trying them out, and is told only of a gross failure.
+    limit, chosen = _BEATEN[len(by_hand) == 3], len(by_hand) < 3
+    if check.error > max(limit * check.spline_error, 0.01 * check.spread):
+        usual = (
+            "The values may not be a potential field at the stated heights: check the heights and their unit."
+        )
+        warn(
+            f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {_cause(model, by_hand) or usual}"
+        )
+    elif chosen and check.error > _UNRESOLVED * check.spread:
         warn(
             f"{miss}, while the values spread by {check.spread:.3g}, so the map between them says little. "
-            f"{cause if by_hand and check.error > _BEATEN * check.spline_error else noisy + ': check the columns.'}"
+            f"The {check.withheld} lie too far apart for this field, or the values are mostly noise."
         )
-    elif check.error > _BEATEN * check.spline_error and check.error > 0.01 * check.spread:
-        cause = cause or (
-            "The values may not be a potential field at the stated heights, or its sources may lie at very "
-            "different depths. Check the heights and their unit."
-        )
-        warn(f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {cause}")
-    elif check.coverage < _COVERAGE or (chosen and not _SCORES[0] < check.score_rms < _SCORES[1]):
-        if stations.variance.any() and check.score_rms < 1 and not by_hand:
-            cause = f"The stated {argument('sigma')} far exceeds the values' scatter: check its unit."
+    elif chosen and (
+        check.coverage < _COVERAGE or (check.withheld == "stations" and not _normal(check.score_rms))
+    ):
+        usual = "The errors may be correlated: name the lines, if there are any."
         warn(
-            f"The leave-one-out scores have an RMS of {check.score_rms:.2g}, not 1, and the 95 % intervals hold "
-            f"{100 * check.coverage:.0f} % of the withheld values. "
-            f"{cause or 'The errors may be correlated: name the lines, if there are any.'}"
+            f"The leave-one-out scores have an RMS of {check.score_rms:.2g} where 1 is expected, and the 95 % "
+            f"intervals hold {100 * check.coverage:.0f} % of the withheld values. {_cause(model, by_hand) or usual}"
         )
+
+
+def _normal(score_rms: float) -> bool:
+    return 1 / _SCORES < score_rms < _SCORES
+
+
+def _cause(model: Any, by_hand: list[str]) -> str | None:
+    """What the caller did that could explain a poor fit."""
+    if by_hand:
+        return f"The {', '.join(by_hand)} set by hand may not suit this survey: let the fit choose."
+    if model._readings.cause is None:
+        return f"Blunders may shape the fit: try it without {argument('keep_suspects', True)}."
+    if model._data.stations.variance.any() and model._self_check.score_rms < 0.5:
+        return f"The stated {argument('sigma')} far exceeds the values' scatter, and smooths the map: check its unit."
+    return None
 
 
 def warn_of_overshoot(model: Posterior, field: np.ndarray, lowered: bool) -> None:

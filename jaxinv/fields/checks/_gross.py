@@ -77,10 +77,10 @@ def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
     """The `odd` stations that follow each other in the file without being copies, or all if they are many."""
     if odd.sum() > max(10, 0.05 * odd.size):
         return odd
-    starts, lengths = runs(odd)
+    starts, lengths = runs(near := ndimage.binary_dilation(odd, iterations=2))
     together = np.zeros(odd.size, bool)
-    for start, length in zip(*(part[odd[starts] & (lengths >= _RUN)] for part in (starts, lengths))):
-        together[start : start + length] = np.unique(traits[start : start + length]).size > 1
+    for rows in map(slice, starts[near[starts]], (starts + lengths)[near[starts]]):
+        together[rows] = odd[rows].sum() >= _RUN and np.unique(traits[rows][odd[rows]]).size > 1
     return together
 
 

@@ -30,7 +30,7 @@ def detect(stations: Stations) -> np.ndarray | None:
         return None
     on_tracks = _geometry.measured(stations._replace(line=np.where(track[piece], piece, -1)))
     along, across = _geometry.distances(on_tracks)
-    rows = (0 < across) & (across < _LATTICE * along)
+    rows = (across > 0) & (across < _LATTICE * along)
     if rows.any() and np.sum(np.abs(across[rows] / np.median(across[rows]) - 1) < 0.1) >= _ROWS:
         track[: along.size] &= ~rows
     if sizes[track].sum() < 0.1 * places.size or not (np.isfinite(across) & track[: along.size]).any():
