@@ -64,7 +64,7 @@ def grid(model: Posterior, names: list[str], layout: Layout, heights_in: Callabl
     coordinates["northing"] = ("northing", north, {"units": "m"})
     if layout.drape is None:
         height = _default_height(model, spacing) if layout.height is None else layout.height
-        if not model._floor(x[near], y[near]).min(initial=model.lowest) < height < np.inf:
+        if not model._floor(x[near], y[near]).min(initial=float(model.lowest)) < height < np.inf:
             raise InputError(
                 f"The grid's height, {height:g} m, must lie above the model's highest plane at {model.lowest:.6g} m."
             )

@@ -36,7 +36,7 @@ class Residuals:
         suspect: Whether it looks like a blunder. Unless `keep_suspects` was passed, it was not fitted.
         lines: The constant error of each line of the field, by label.
         line_validation: The RMS error on stretches of line when their whole line is left out; None without lines.
-        cause: What is suspect: "value", "height" or "position"; "" for the other readings.
+        cause: What is suspect: "value", "height" or "position"; "none" for the other readings.
     """
 
     station: np.ndarray
@@ -51,7 +51,7 @@ class Residuals:
     suspect: np.ndarray
     lines: dict[Any, float]
     line_validation: float | None
-    cause: np.ndarray | None = None
+    cause: Any = None
 
     _shown = ("residual", "suspect", "line_validation")
     __repr__ = short_repr

@@ -82,7 +82,8 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
 
 def _added(model: Posterior) -> dict[str, Any]:
     """The parts of a model that version 1 cannot hold."""
-    chosen, added = model.parameters, {}
+    chosen = model.parameters
+    added: dict[str, Any] = {}
     if chosen.drift is not None:
         added |= {"drift": chosen.drift, "drift_length": chosen.drift_length}
     if model._roughness:
@@ -152,7 +153,7 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     noise, level = (arrays[name][..., measured][()] for name in ("noise", "level_error"))
     scalars = [arrays[name][()] for name in ("position_error", "drift", "drift_length") if name in arrays]
     drape = tuple(arrays["source_spacing"][(0,) * (zero.ndim - 1)].tolist()) if layers else ()
-    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape)  # type: ignore[misc]
+    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape)  # type: ignore[misc, arg-type]
     roughness = None
     if "variance_factor" in arrays:
         roughness = Roughness(arrays["variance_factor"], arrays["quiet_noise_variance"][()])

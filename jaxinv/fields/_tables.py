@@ -28,10 +28,7 @@ def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFram
     for name in ("observed", "predicted", "level_error", "residual", "leave_one_out", "score"):
         if name != "level_error" or residuals.lines:
             columns[name] = np.round(getattr(residuals, name), 3 if name == "score" else digits)
-    return pd.DataFrame(
-        columns
-        | {"suspect": residuals.suspect, "cause": np.where(residuals.suspect, residuals.cause, "none")}
-    )
+    return pd.DataFrame(columns | {"suspect": residuals.suspect, "cause": residuals.cause})
 
 
 def _fitted(model: Posterior) -> Any:

@@ -51,13 +51,13 @@ def covariance(
     square = dx * dx + dy * dy
     total: Any = 0.0
     for index in range(len(planes.level)):
-        level, width, simple, double, draped = (None if field is None else field[index] for field in planes)
-        w = (heights if draped is None else heights - draped * ground) - 2 * level
+        level, width, simple = (field[index] for field in planes[:3])
+        w = (heights if planes.draped is None else heights - planes.draped[index] * ground) - 2 * level
         inverse = _rsqrt(square + w * w)
         t, u = w * inverse, (width * inverse) ** 2
         parts = [(simple * u * inverse**power, _polynomial(power + 1))]
-        if double is not None:
-            parts.append((double / 6 * u * u * inverse**power, _polynomial(power + 3)))
+        if planes.double is not None:
+            parts.append((planes.double[index] / 6 * u * u * inverse**power, _polynomial(power + 3)))
         by_order: list[Any] = [  # the coefficients of m⁰, m¹, ...
             sum(factor * _horner(rows[j], t) for factor, rows in parts if j < len(rows))
             for j in range(len(parts[-1][1]) if len(series) > 1 else 1)

@@ -8,7 +8,7 @@ from jaxinv.fields.checks._snooping import quantum
 from jaxinv.fields.covariance._patches import ranges, runs, spacing
 from jaxinv.fields.covariance._prior import Stations
 
-CAUSES = ("", "value", "height", "position")
+CAUSES = ("none", "value", "height", "position")
 """Why a reading is suspect. Arrays of causes hold indices into this."""
 VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual

@@ -263,10 +263,10 @@ def _evaluate(flat: Array, frame: Any, batch: _Batch, kinds: tuple[str, ...]) ->
         every = [*numbers[:at], number, *numbers[at + 1 :]]
         levels, squares = [lowest[i] - every[i] for i in range(count)], [n * n for n in every[count:errors]]
         widths: Any = [2 * (mean[i] - levels[i]) for i in range(count)]
-        layers: list[Any] = [levels, widths, squares[: 2 * count : 2], squares[1 : 2 * count : 2]]
+        layers: list[Any] = [levels, widths, squares[: 2 * count : 2], squares[1 : 2 * count : 2], follows]
         noise, level = (jnp.stack(squares[2 * count + i * len(kinds) :][: len(kinds)]) for i in (0, 1))
         drift = (every[errors] ** 2, every[-1]) if every[errors:] else None
-        prior = Prior(Planes(*layers, follows), offset, noise, level, squares[-1], drift, kinds)
+        prior = Prior(Planes(*layers), offset, noise, level, squares[-1], drift, kinds)
         return jax.vmap(matrix, (None, 0))(prior, stations)
 
     def score(stations: Stations, values: Array, weight: Array) -> Array:

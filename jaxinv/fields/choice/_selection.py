@@ -1,33 +1,20 @@
-"""Selects a model: its criterion, flat or draped layers, a drift along lines, and the stations to set aside."""
+"""Selects a model and the stations to set aside, each in the light of the other."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import lsqr
 
 from jaxinv.core.errors import log
 from jaxinv.fields._arguments import completed, is_complete
 from jaxinv.fields.checks import _snooping
-from jaxinv.fields.choice import _likelihood
-from jaxinv.fields.choice._likelihood import Choice
+from jaxinv.fields.choice import _contest
 from jaxinv.fields.covariance import _surface
-from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, predict_last
-from jaxinv.fields.covariance._prior import Data, Parameters, place
-from jaxinv.fields.lines import _geometry
-from jaxinv.linalg.vectors import rms
+from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
+from jaxinv.fields.covariance._prior import Data, Parameters, Prior, place
 
-# The least noise that is chosen, over the values' spread. Less would need more precision than the solver has.
-_LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
-_ROUNDS = 4
+_ROUNDS = 6
 _MATERIAL = 0.25  # chi-square of the stations that a round has changed, per station, to choose again
-_GAIN = 0.03  # the share by which a richer model must lower the error of prediction
-_SAMPLE = 1500  # stations
-_BETWEEN = 0.55  # the weight of the error on withheld lines, which double the gap, beside that along them
-_EVIDENCE = 4.0  # and the least gain in log likelihood
-_THOROUGH = 5000  # points. With more, flight lines that cross-validation wins are spared the other trials.
-_CROSSOVERS = 6  # to measure a drift
+_DOUBTFUL = 8.0  # a score over the median one
 
 
 class Selection(NamedTuple):
@@ -43,142 +30,50 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     Blunders swell the noise, and the noise hides smaller ones. So the choice is made again without them, and
     all stations are tested again, until little changes.
     """
-    found, left_out = np.zeros(len(data.values), bool), None
+    found = unused = np.zeros(len(data.values), bool)
+    left_out, doubted = None, False
     for _ in range(_ROUNDS):
-        kept, mean = data.take(np.flatnonzero(~found)).centred()
+        kept, mean = data.take(np.flatnonzero(~unused)).centred()
         if is_complete(fixed):
             chosen, ground = completed(fixed), _surface.under(*kept.stations[:3]) if fixed.drape else None
         else:
             log.info(
-                "Choosing the planes and the noise" + bool(found.any()) * f" without {found.sum()} suspects"
+                "Choosing the planes and the noise%s",
+                f" without {unused.sum()} suspects" if unused.any() else "",
             )
-            chosen, ground = _choose(kept, kinds, fixed, _LEAST_NOISE[solver])
+            chosen, ground = _contest.choose(kept, kinds, fixed, _contest.LEAST_NOISE[solver])
         if caution is None:
             break
-        nearby, before = Neighbourhoods(data.stations.over(ground)), found
-        prior = place(chosen, kept.stations.over(ground), kinds)
-        columns = [
-            _snooping.blunders(nearby, prior, column, caution, before) for column in data.less(mean).values.T
-        ]
-        found, left_out = np.any([column[0] > 0 for column in columns], axis=0), columns[0][1]
-        new = sum(np.sum(column[0][~before] ** 2) for column in columns)
-        back = np.sum(left_out.score[before & ~found] ** 2)
-        if is_complete(fixed) or new + back < _MATERIAL * found.size:
+        nearby, prior = (
+            Neighbourhoods(data.stations.over(ground)),
+            place(chosen, kept.stations.over(ground), kinds),
+        )
+        sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found)
+        found = sizes > 0
+        square = np.where(found, sizes, left_out.score) ** 2
+        if is_complete(fixed):
             break
-    reusable = left_out is not None and len(columns) == 1
-    return Selection(chosen, ground, found, LeftOut(*np.array(left_out)[:, ~found]) if reusable else None)
+        # Blunders in a cluster can hide each other while they set the noise. So once the plain ones are gone, the
+        # parameters are chosen one time without any station of a high score.
+        high = ~found & (square > _DOUBTFUL**2 * np.maximum(np.median(square), 0.05) * caution**2)
+        settled = square[found != unused].sum() < _MATERIAL * found.size
+        if (
+            (settled or unused.any())
+            and found.any()
+            and not doubted
+            and 2 * square[high].sum() > square[~found].sum()
+        ):
+            unused, doubted = found | high, True
+        elif settled:
+            break
+        else:
+            unused = found
+    if left_out is not None:
+        left_out = LeftOut(*np.array(left_out)[:, ~found]) if data.values.shape[1] == 1 else None
+    return Selection(chosen, ground, found, left_out)
 
 
-class _Contest:
-    """Tries models on one survey, from the plainest up, and keeps the best."""
-
-    def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
-        self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
-        self.patches, self.drift = _likelihood.blocks(data), 0.0
-        self.ground: _surface.Surface | None = None
-        self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
-        self.best = self._choose(self.patches)
-
-    def _choose(self, patches: _likelihood.Patches, draped: int = 0, drift: float = 0.0) -> Choice:
-        least = max(self.least_noise, _LEAST_NOISE["fast"] * (draped > 0))
-        drift = 0.0 if patches.withheld else drift or self.drift
-        return _likelihood.choose(self.data, self.kinds, self.fixed, patches, least, draped, drift)
-
-    def _line_error(self, choice: Choice) -> float:
-        """The RMS error on withheld lines."""
-        assert self.lines is not None
-        prior = place(choice.parameters, self.data.stations, self.kinds)
-        misses = predict_last(prior, self.data, self.lines.members, _likelihood.STRETCH)[0]
-        return float(np.sqrt(self.lines.weight @ (misses**2).mean(axis=1) / self.lines.weight.sum()))
-
-    def _station_error(self, choice: Choice) -> float:
-        """The RMS error with each station left out."""
-        prior = place(choice.parameters, self.data.stations, self.kinds)
-        return rms(predict_last(prior, self.data, self._stations, 1)[0])
-
-    @functools.cached_property
-    def _stations(self) -> np.ndarray:
-        """Patches that each end with one station of a sample."""
-        sample = np.arange(len(self.data.values))[:: -(-len(self.data.values) // _SAMPLE), None]
-        return Neighbourhoods(self.data.stations).around(sample, SMALL)[:, ::-1]
-
-    def _spoils_lines(self, choice: Choice) -> bool:
-        return self.lines is not None and self._line_error(choice) > (1 + _GAIN) * self._line_error(self.best)
-
-    def try_cross_validation(self) -> bool:
-        """On flight lines, the likelihood may reward detail along them at the cost of the map between them."""
-        if self.lines is not None:
-            trial = self._choose(self.lines)
-            after, before = (
-                np.hypot(_BETWEEN * self._line_error(choice), self._station_error(choice))
-                for choice in (trial, self.best)
-            )
-            if after < (1 + _GAIN) * before:
-                self.best, self.patches = trial, self.lines
-        return self.patches.withheld
-
-    def try_drift(self) -> None:
-        """Crossovers measure a drift. On flight lines it could also be geology that strikes across them, so there
-        it must lower the error between the lines."""
-        if self.patches.withheld or self.fixed.noise is not None or self.fixed.drift is not None:
-            return
-        before = self._line_error(self.best) if self.lines else 0.0
-        if not (limit := _drift_limit(self.data) or before):
-            return
-        trial = self._choose(self.patches, drift=limit)
-        likelier = trial.loss < self.best.loss - _EVIDENCE
-        if likelier and (not self.lines or self._line_error(trial) < (1 - _GAIN) * before):
-            self.best, self.drift = trial, limit
-
-    def try_drape(self) -> None:
-        if self.fixed.depths is not None or self.fixed.weights is not None:
-            return
-        stations, flat = self.data.stations, self.best
-        relief, shallowest = _surface.relief(stations.up), flat.parameters.depths.min()
-        if 3 * relief <= min(shallowest, 2 * _geometry.resolution(stations)):
-            return
-        self.ground = self.ground or _surface.under(*stations[:3])
-        self.data = Data(stations.over(self.ground), self.data.values)
-        # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
-        # chance, and still predict badly, so there the errors decide.
-        doubtful = 3 * shallowest < relief and not self.patches.withheld
-        draped = self._choose(self.patches, 1)
-        if doubtful or draped.loss < flat.loss:
-            trial = self._choose(self.patches, 2)
-            draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
-        needed = _GAIN * (2 * _likelihood.LINES if self.patches.withheld else self.patches.stations)
-        if not (won := draped.loss < flat.loss - max(needed, _EVIDENCE)) and doubtful:
-            won = self._station_error(draped) < (1 + _GAIN) * self._station_error(flat)
-        if won and not self._spoils_lines(draped):
-            self.best = draped
-
-
-def _choose(
-    data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float
-) -> tuple[Parameters, Any]:
-    """The parameters, and the ground if they drape a layer. What is set by hand rules out its rivals."""
-    contest = _Contest(data, kinds, fixed, least_noise)
-    if hurried := len(data.values) > _THOROUGH:
-        contest.try_cross_validation()
-    contest.try_drift()
-    contest.try_drape()
-    if not hurried and contest.try_cross_validation():
-        contest.try_drape()
-    return contest.best.parameters, contest.ground if contest.best.parameters.drape else None
-
-
-def _drift_limit(data: Data) -> float:
-    """The largest drift that the misfits at crossovers allow; zero if too few show it."""
-    stations, values = data
-    if stations.line.max() < 0:
-        return 0.0
-    along = np.append(_geometry.distances(stations)[0], 0)[stations.line]
-    first, second = _geometry.crossovers(stations, float(np.median(along[stations.line >= 0])))
-    if first.size < _CROSSOVERS:
-        return 0.0
-    misfits, pairs = values[first, 0] - values[second, 0], np.arange(first.size)
-    lines = np.unique(stations.line[np.r_[first, second]], return_inverse=True)[1]
-    if first.size < 2 * (count := lines.max() + 1):
-        return rms(misfits)
-    design = sparse.csr_array((np.repeat([1.0, -1.0], first.size), (np.r_[pairs, pairs], lines)))
-    return float(lsqr(design, misfits)[3] / np.sqrt(first.size - count))  # less the lines' levels
+def _screen(nearby: Neighbourhoods, prior: Prior, data: Data, caution: Any, earlier: Any) -> tuple[Any, Any]:
+    """Each blunder's largest score in any column, or zero; and the first column's statistics without its own."""
+    columns = [_snooping.blunders(nearby, prior, column, caution, earlier) for column in data.values.T]
+    return np.max([sizes for sizes, _ in columns], axis=0), columns[0][1]

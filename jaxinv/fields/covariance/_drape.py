@@ -59,7 +59,7 @@ class Drape(NamedTuple):
         return sum(len(layer.strength) for _, layer in self.present())
 
 
-def source_spacings(depths: np.ndarray, near: float) -> np.ndarray:
+def source_spacings(depths: Any, near: float) -> np.ndarray:
     """For layers at `depths` under stations that are `near` apart."""
     return np.clip(0.7 * near, depths / _PER_DEPTH[1], depths / _PER_DEPTH[0])
 
@@ -109,7 +109,7 @@ def _nodes(stations: Stations, step: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _unit(like: Any) -> Planes:
     """With these, the covariance of two points is the field at one of a unit source at the other's mirror image."""
-    zero = np.zeros(1, like.dtype)
+    zero: Any = np.zeros(1, like.dtype)
     return Planes(zero, zero + 1, zero + 1, None)
 
 
@@ -151,13 +151,19 @@ def plan(drape: Drape, kinds: tuple[str, ...], stations: Stations, tolerance: fl
 
 def strengths(plans: list[Any], weights: Array) -> list[Array]:
     """For each order, the strengths of the sources that a vector of coefficients stands for."""
-    return [deviation**2 * _sums.fast(*inward, weights, deviation.size) for deviation, inward, _ in plans]
+    return [
+        deviation**2 * _sums.fast(kernel, parts, weights, deviation.size)
+        for deviation, (kernel, parts), _ in plans
+    ]
 
 
 def product(plans: list[Any], weights: Array) -> Any:
     """G Gᵀ times a vector."""
     pairs = zip(plans, strengths(plans, weights))
-    return sum(_sums.fast(*outward, strength, weights.size) for (_, _, outward), strength in pairs)
+    fields: list[Any] = [
+        _sums.fast(kernel, parts, each, weights.size) for (*_, (kernel, parts)), each in pairs
+    ]
+    return sum(fields)
 
 
 def sampled(plans: list[Any], drape: Drape, stations: Stations, weights: Array, first: int) -> Any:

@@ -32,7 +32,7 @@ def _drift(drift: tuple[Array, Array], line: Array, along: Array, weights: Array
     own, lag = weights[order], jnp.abs(jnp.diff(along[order])) / drift[1]
     decay = jnp.where(jnp.diff(line[order]) == 0, jnp.exp(-lag), 0)
 
-    def step(sums: tuple[Array, ...], term: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    def step(sums: Any, term: Any) -> tuple[Any, Array]:
         (a, b, c), (x, decay, weight) = sums, term
         a, b, c = decay * a + weight, decay * (b + x * a), decay * (c + 2 * x * b + x * x * a)
         return (a, b, c), a + b + c / 3
