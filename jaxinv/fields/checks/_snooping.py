@@ -120,17 +120,20 @@ def _excess(
     rows, values = np.arange(len(index)), values[index] * kept
     aside, least, excess = 0 * rows, np.inf, np.zeros(len(index))
 
-    def scores() -> np.ndarray:
+    def without(column: np.ndarray, where: Any = True) -> np.ndarray:
+        """Set one station of each patch aside, `where` asked, and score the others."""
+        row = precision[rows, column]
+        precision[...] -= row[:, :, None] * (row * np.reshape(where / row[rows, column], (-1, 1)))[:, None]
+        kept[rows, column] &= ~np.asarray(where)
         own = np.where(kept, np.einsum("pii->pi", precision), np.nan)
         return np.abs(np.einsum("pij,pj->pi", precision, values)) / np.sqrt(np.abs(own) + 1e-300)
 
-    score = scores()
+    score = without(aside, False)
     for limit in _LIMITS:
         least = np.minimum(least, score[rows, aside])
-        column = precision[rows, aside]
-        precision -= column[:, :, None] * (column / column[rows, aside, None])[:, None]
-        kept[rows, aside] = False
-        score, near = scores(), kept & (np.cumsum(kept, axis=1) <= _NEAR)
+        score, near = without(aside), kept & (np.cumsum(kept, axis=1) <= _NEAR)
+        worst = np.nan_to_num(score).argmax(axis=1)  # another blunder farther off disturbs the neighbours too
+        score = without(worst, ~near[rows, worst] & (score[rows, worst] > _LIMITS[0] * _floor(usual)))
         close = np.sqrt(np.where(near, score**2, 0).sum(axis=1) / _NEAR)
         wide = MAD * np.sort(score, axis=1)[rows, kept.sum(axis=1) // 2]
         disturbance = close / (np.sqrt(wide * usual) + 1e-30) / _DISTURBED
