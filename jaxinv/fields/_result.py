@@ -89,8 +89,8 @@ class Model(Posterior, InversionResult):
     ) -> Array:
         """Predict the field, or a quantity derived from it, at any points above the model's planes.
 
-        Traceable in the coordinates and in the model. A point at or below `lowest` is refused, or gives NaN
-        when traced.
+        Traceable in the coordinates and in the model. A point at or below a flat plane is refused, or gives NaN
+        when traced. One under a draped layer gives NaN, with a warning.
 
         Args:
             coordinates: (easting, northing, upward) in metres, on the model's map. The three arrays broadcast.
@@ -120,10 +120,10 @@ class Model(Posterior, InversionResult):
         magnetization: Sequence[float] | None = None,
         crs: "str | CRS | None" = None,
     ) -> Array:
-        """The standard error of `predict`: the square root of the kriging variance.
+        """The standard error of `predict`: the square root of the kriging variance, scaled to the local roughness.
 
         Traceable for a dense model. For a fast model, or very many points, it comes from the stations nearby
-        and is approximate. For the three nonlinear quantities it is a first-order estimate.
+        and is approximate. Weights that were set by hand are not scaled. For the three nonlinear quantities it is a first-order estimate.
 
         Args:
             coordinates, quantity, direction, magnetization, crs: As for `predict`.

@@ -1,7 +1,7 @@
 """Chooses depths, weights and noise by maximum marginal likelihood, in Vecchia's approximation on patches.
 
 On line data the likelihood rewards detail along the lines, whatever that does between them. There,
-cross-validation on withheld lines decides instead. A few anomalies can dominate its sum of squares, so the planes
+cross-validation on withheld lines is a second criterion. A few anomalies can dominate its sum of squares, so the planes
 are tied to a power law, which leaves fewer parameters to overfit.
 """
 
