@@ -123,7 +123,8 @@ class Model(Posterior, InversionResult):
         """The standard error of `predict`: the square root of the kriging variance, scaled to the local roughness.
 
         Traceable for a dense model. For a fast model, or very many points, it comes from the stations nearby
-        and is approximate. Weights that were set by hand are not scaled. For the three nonlinear quantities it is a first-order estimate.
+        and is approximate. For the three nonlinear quantities it is a first-order estimate. With weights that
+        were set by hand, it is not scaled.
 
         Args:
             coordinates, quantity, direction, magnetization, crs: As for `predict`.
