@@ -58,17 +58,22 @@ def _off_track(places: np.ndarray) -> np.ndarray:
 
 
 def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
-    """Heights that depart from their neighbours' far more than those differ, and more steeply than hills do."""
+    """Heights that depart from their neighbours' slope far more than those do, and more steeply than hills do."""
     xy, lone = np.c_[places.real, places.imag], np.zeros(up.size, bool)
     near = spacing(places.real, places.imag)
     odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
     if odd.size:
         distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
-        low, middle, high = np.quantile(up[beside], [0.15, 0.5, 0.85], axis=1)
+        offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)
+        above = up[beside] - up[odd, None]
+        inner = np.abs(above - np.median(above, axis=1, keepdims=True))
+        inner = (inner <= np.quantile(inner, 0.8, axis=1, keepdims=True))[..., None]  # no other blunders
+        design = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1) * inner
+        normal = design.mT @ design + np.diag([0.05, 0.05, 0])  # which holds the slope across a line at zero
+        slope = np.linalg.solve(normal, design.mT @ above[..., None])[:, :2]
+        low, middle, high = np.quantile(above - (offsets @ slope)[..., 0], [0.15, 0.5, 0.85], axis=1)
         steep = np.maximum(distance[:, 3], 4 * (high - low))
-        lone[odd] = np.abs(up[odd] - middle) > np.minimum(
-            steep, np.maximum(distance[:, 3] / 3, 15 * (high - low))
-        )
+        lone[odd] = np.abs(middle) > np.minimum(steep, np.maximum(distance[:, 3] / 3, 15 * (high - low)))
     lone &= ~_second_survey(lone, up)
     return lone | jumps(places, up, np.zeros(up.size), 2, least=3 * near, gaps=False)
 

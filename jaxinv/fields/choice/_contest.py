@@ -21,9 +21,8 @@ _GAIN = 0.03  # the share by which a richer model must lower the error of predic
 _EVIDENCE = 4.0  # and its least gain in log likelihood
 _BETWEEN = 0.55  # the weight of the error on withheld lines, which double the gap, beside that along them
 _SAMPLE = 1500  # stations that are left out
-_THOROUGH = (
-    5000  # points. With more, flight lines that cross-validation wins are spared the trial of a drift.
-)
+# On flight lines of more points than this, cross-validation has no rival if its scores have a fair RMS.
+_THOROUGH, _FAIR = 5000, (0.25, 1.5)
 _CROSSOVERS = 6  # to measure a drift
 
 
@@ -32,9 +31,15 @@ class _Contest:
 
     def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
         self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
-        self.patches, self.drift = _likelihood.blocks(data), 0.0
+        self.drift = 0.0
         self.ground: _surface.Surface | None = None
         self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
+        if self.lines is not None and len(data.values) > _THOROUGH:
+            self.patches, self.best = self.lines, self._choose(self.lines)
+            misses, variances = self._left_out(self.best)
+            if _FAIR[0] < rms(misses / np.sqrt(variances)) < _FAIR[1]:
+                return
+        self.patches = _likelihood.blocks(data)
         self.best = self._choose(self.patches)
 
     def _choose(self, patches: _likelihood.Patches, draped: int = 0, drift: float = 0.0) -> Choice:
@@ -49,10 +54,14 @@ class _Contest:
         misses = predict_last(prior, self.data, self.lines.members, _likelihood.STRETCH)[0]
         return float(np.sqrt(self.lines.weight @ (misses**2).mean(axis=1) / self.lines.weight.sum()))
 
+    def _left_out(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+        """The errors with each station of a sample left out, and their variances."""
+        return predict_last(
+            place(choice.parameters, self.data.stations, self.kinds), self.data, self._stations, 1
+        )
+
     def _station_error(self, choice: Choice) -> float:
-        """The RMS error with each station left out."""
-        prior = place(choice.parameters, self.data.stations, self.kinds)
-        return rms(predict_last(prior, self.data, self._stations, 1)[0])
+        return rms(self._left_out(choice)[0])
 
     @functools.cached_property
     def _stations(self) -> np.ndarray:
@@ -65,7 +74,7 @@ class _Contest:
 
     def try_cross_validation(self) -> bool:
         """On flight lines, the likelihood may reward detail along them at the cost of the map between them."""
-        if self.lines is not None:
+        if self.lines is not None and not self.patches.withheld:
             trial = self._choose(self.lines)
             after, before = (
                 np.hypot(_BETWEEN * self._line_error(choice), self._station_error(choice))
@@ -73,7 +82,8 @@ class _Contest:
             )
             if after < (1 + _GAIN) * before:
                 self.best, self.patches = trial, self.lines
-        return self.patches.withheld
+                return True
+        return False
 
     def try_drift(self) -> None:
         """Crossovers measure a drift. On flight lines it could also be geology that strikes across them, so there
@@ -84,7 +94,7 @@ class _Contest:
         if not (limit := _drift_limit(self.data) or before):
             return
         trial = self._choose(self.patches, drift=limit)
-        likelier = trial.loss < self.best.loss - _EVIDENCE
+        likelier = trial.loss < self.best.loss - 1  # a drift that is left out turns into false gradients
         if likelier and (not self.lines or self._line_error(trial) < (1 - _GAIN) * before):
             self.best, self.drift = trial, limit
 
@@ -116,11 +126,9 @@ def choose(
 ) -> tuple[Parameters, Any]:
     """The parameters, and the ground if they drape a layer. What is set by hand rules out its rivals."""
     contest = _Contest(data, kinds, fixed, least_noise)
-    if hurried := len(data.values) > _THOROUGH:
-        contest.try_cross_validation()
     contest.try_drift()
     contest.try_drape()
-    if not hurried and contest.try_cross_validation():
+    if contest.try_cross_validation():
         contest.try_drape()
     return contest.best.parameters, contest.ground if contest.best.parameters.drape else None
 

@@ -77,6 +77,11 @@ def under(east: np.ndarray, north: np.ndarray, up: np.ndarray) -> Surface:
     Far from a station the true ground is unknown, so there the surface falls away at the survey's usual slope.
     """
     surface = through(east, north, up)
+    above = up - surface.at(east, north)
+    if (
+        peak := above > max(8 * np.median(np.abs(above)), 0.1 * surface.step)
+    ).any():  # a mast lifts no sources
+        surface = through(east[~peak], north[~peak], up[~peak])
     empty = surface._spread(east, north, 1.0) == 0
     slope = np.sqrt(np.mean(np.hypot(*np.gradient(surface.heights))[~empty] ** 2))  # for each step
     fall = np.minimum(slope * np.maximum(ndimage.distance_transform_edt(empty) - 1, 0), relief(up) / 2)

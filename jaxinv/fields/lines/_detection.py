@@ -10,7 +10,7 @@ from jaxinv.fields.lines import _geometry
 _REACH = 8  # steps over which a heading is measured
 _SHORTEST = 20  # readings of a line
 _LATTICE = 2.5  # the most distance to the next row of a lattice of stations, in steps
-_ROWS = 6  # evenly spaced, that make a lattice
+_ROWS = 6  # parallel and evenly spaced, that make a lattice
 
 
 def detect(stations: Stations) -> np.ndarray | None:
@@ -31,7 +31,10 @@ def detect(stations: Stations) -> np.ndarray | None:
     on_tracks = _geometry.measured(stations._replace(line=np.where(track[piece], piece, -1)))
     along, across = _geometry.distances(on_tracks)
     rows = (across > 0) & (across < _LATTICE * along)
-    if rows.any() and np.sum(np.abs(across[rows] / np.median(across[rows]) - 1) < 0.1) >= _ROWS:
+    ends = np.cumsum(sizes)[: along.size][rows]
+    headings = np.angle(places[ends - 1] - places[ends - sizes[: along.size][rows]])
+    even = rows.any() and np.sum(np.abs(across[rows] / np.median(across[rows]) - 1) < 0.1) >= _ROWS
+    if even and abs(np.exp(2j * headings).mean()) > 0.9:
         track[: along.size] &= ~rows
     if sizes[track].sum() < 0.1 * places.size or not (np.isfinite(across) & track[: along.size]).any():
         return None
