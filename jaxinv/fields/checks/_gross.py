@@ -64,6 +64,9 @@ def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
     odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
     if odd.size:
         distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
+        apart = np.abs(up[odd] - np.median(up[beside], axis=1)) > distance[:, 3] / 6
+        odd, distance, beside = odd[apart], distance[apart], beside[apart]
+    if odd.size:
         offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)
         above = up[beside] - up[odd, None]
         inner = np.abs(above - np.median(above, axis=1, keepdims=True))
