@@ -64,9 +64,10 @@ def grid(model: Posterior, names: list[str], layout: Layout, heights_in: Callabl
     coordinates["northing"] = ("northing", north, {"units": "m"})
     if layout.drape is None:
         height = _default_height(model, spacing) if layout.height is None else layout.height
-        if not model._floor(x[near], y[near]).min(initial=float(model.lowest)) < height < np.inf:
+        floor = model._floor(x[near], y[near]).min(initial=float(model.lowest))
+        if not floor < height < np.inf:
             raise InputError(
-                f"The grid's height, {height:g} m, must lie above the model's highest plane at {model.lowest:.6g} m."
+                f"The grid's height, {height:g} m, must lie above the model's highest plane at {floor:.6g} m."
             )
         up, facts, where = np.full(near.shape, height), {"height": height}, f"at height {height:g} m"
     else:

@@ -8,12 +8,11 @@ from jaxinv.core.errors import InputError, argument, log
 from jaxinv.fields._posterior import Metadata, Readings
 from jaxinv.fields.checks import _gross, _snooping
 from jaxinv.fields.covariance._local import Neighbourhoods
-from jaxinv.fields.covariance._prior import Data, Parameters, Prior
+from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations
 from jaxinv.fields.lines import _averages, _detection, _errors, _geometry
 from jaxinv.fields.solvers._system import Options
 
-SCREENED_COLUMNS = 8
-"""Columns share their rows, so a blunder in one removes a row from all. With more than this, none is sought."""
+_SCREENED_COLUMNS = 8  # Columns share their rows. With more, a blunder in any would cost all too many.
 _WELL_SAMPLED = 4  # readings in an average. If they agree with each other, what they show is real.
 _CAUTION = 6.0  # the factor on the limit for such an average
 
@@ -29,66 +28,54 @@ def prepare(
     readings: Readings, metadata: Metadata, fixed: Parameters, options: Options, detect: bool
 ) -> Prepared:
     """With `detect`, lines are found from the geometry."""
-    stations, values = readings.data
-    robust = not options.keep_suspects and values.shape[1] <= SCREENED_COLUMNS
-    cause = _gross.misplaced(stations)
+    robust = not options.keep_suspects and readings.data.values.shape[1] <= _SCREENED_COLUMNS
+    cause = _gross.misplaced(readings.data.stations)
     placed = np.flatnonzero(cause == 0)
-    course, facts = stations.take(placed), {}
-    if detect and (found := _detection.detect(course)) is not None:
-        log.info("Found %d lines in the geometry", found.max() + 1)
-        course, metadata = (
-            course._replace(line=found),
-            metadata._replace(lines=tuple(range(1, found.max() + 2))),
-        )
-    course = _geometry.measured(course)
-    beside = np.minimum(np.searchsorted(placed, np.arange(cause.size)), placed.size - 1)  # in the file
-    stations = stations._replace(
-        along=course.along[beside], line=course.line[beside] if detect else stations.line
-    )
-    if fixed.noise is None and metadata.lines:
-        variance, count = _errors.white_variances(Data(stations, values))
-        stations = stations._replace(variance=variance)
+    stations, labels = _on_lines(readings.data.stations, placed, metadata.lines, detect)
+    data, facts = Data(stations, readings.data.values), {}
+    if fixed.noise is None and labels:
+        variance, count = _errors.white_variances(data)
+        data = Data(stations._replace(variance=variance), data.values)
         if count:
-            log.info(
-                "On %d lines, sigma far exceeds the readings' scatter: taken as an error of level", count
-            )
+            log.info("On %d lines, sigma far exceeds the scatter, and is taken as an error of level", count)
             facts["lines_with_shared_sigma"] = count
-    data, lengths = Data(stations, values), np.zeros(cause.size)
-    if (length := options.average) is not None and not (length >= 0 and (metadata.lines or length == 0)):
-        raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
-    jumped = sum(_jumps(data.take(placed), column) for column in range(values.shape[1] * robust))
-    if metadata.lines:
-        sound = placed[np.broadcast_to(jumped == 0, placed.shape)]
-        lengths = (
-            lengths + length
-            if length is not None
-            else _averages.default_lengths(data.take(sound), stations, len(metadata.lines))
-        )
-    if robust:  # a lone spike that will not be averaged is left to the test that sees all around it
-        cause[placed[(jumped > 1) | ((jumped > 0) & (lengths[placed] > 0))]] = _gross.VALUE
-    kept = np.flatnonzero(cause == 0) if robust else np.arange(cause.size)
+    dropouts, spikes = _gross.jumped(Data(data.stations, data.values[:, :_SCREENED_COLUMNS]).take(placed))
+    lengths = _lengths(data, placed[~(dropouts | spikes)], len(labels), options.average)
+    # A lone spike that will not be averaged is left to the test that sees all around it.
+    cause[placed[dropouts | (spikes & (lengths[placed] > 0))]] = _gross.VALUE
+    kept = np.flatnonzero((cause == 0) | (not robust))
     rows, row = data.take(kept), np.full(cause.size, -1)
     row[kept] = np.arange(kept.size)
     if lengths.any():
         averages, means, row[kept] = _averages.average(*rows, lengths[kept])
-        rows, facts["average_length"] = Data(averages, means), float(np.median(lengths[lengths > 0]))
-        log.info(
-            f"Averaged {kept.size:,} readings over {facts['average_length']:.3g} m along lines: {len(means):,} points"
-        )
+        rows, length = Data(averages, means), float(np.median(lengths[lengths > 0]))
+        log.info(f"Averaged {kept.size:,} readings over {length:.3g} m along lines: {len(means):,} points")
+        facts["average_length"] = length  # type: ignore[assignment]
     caution = _caution(np.bincount(row[kept])) if robust else None
     readings = readings._replace(data=data, row=row, cause=cause if robust else None)
-    return Prepared(readings, rows, caution, metadata._replace(facts=tuple(facts.items())))
+    return Prepared(readings, rows, caution, metadata._replace(lines=labels, facts=tuple(facts.items())))
 
 
-def _jumps(data: Data, column: int) -> np.ndarray:
-    """One for a lone spike along a track, and two for each reading of a longer run."""
-    stations = data.stations
-    order = np.lexsort((stations.along * (stations.line >= 0), stations.line, stations.kind))
-    track = stations.line[order] + stations.kind[order] * 1j
-    found = _gross.jumps((stations.east + 1j * stations.north)[order], data.values[order, column], track, 1)
-    result = np.empty(order.size, int)
-    result[order] = found * (1 + (np.roll(found, 1) | np.roll(found, -1)))
-    return result
+def _on_lines(stations: Stations, placed: np.ndarray, labels: Any, detect: bool) -> tuple[Stations, Any]:
+    """The stations with their lines and their distances along them, and the lines' labels.
+
+    Only the rows that are well `placed` are measured. Any other takes after the next of them in the file.
+    """
+    course, line = stations.take(placed), stations.line
+    beside = np.minimum(np.searchsorted(placed, np.arange(line.size)), placed.size - 1)
+    if detect and (found := _detection.detect(course)) is not None:
+        log.info("Found %d lines in the geometry", found.max() + 1)
+        course, line, labels = course._replace(line=found), found[beside], tuple(range(1, found.max() + 2))
+    return stations._replace(line=line, along=_geometry.measured(course).along[beside]), labels
+
+
+def _lengths(data: Data, sound: np.ndarray, lines: int, given: float | None) -> np.ndarray:
+    """The length over which each reading is averaged: as `given`, or as the `sound` readings allow."""
+    if given is not None and not (given >= 0 and (lines or given == 0)):
+        raise InputError(f"{argument('average')} must be a length that is not negative, and it needs lines.")
+    if given is None and lines:
+        return _averages.default_lengths(data.take(sound), data.stations, lines)
+    return np.full(len(data.values), given or 0.0)
 
 
 def without(readings: Readings, blunders: np.ndarray) -> Readings:
@@ -105,8 +92,9 @@ def suspects(readings: Readings, nearby: Neighbourhoods, prior: Prior, values: n
     """The cause for each reading of a model that has fitted them all. `values` are those of its rows."""
     counts = np.bincount(readings.row)
     odd = _snooping.blunders(nearby, prior, values, _caution(counts))[0][readings.row] > 0
-    jumped, cause = _jumps(readings.data, 0), _gross.misplaced(readings.data.stations)
-    return np.where((cause == 0) & (odd | (jumped > (counts[readings.row] == 1))), _gross.VALUE, cause)
+    (dropouts, spikes), cause = _gross.jumped(readings.data), _gross.misplaced(readings.data.stations)
+    odd |= dropouts | (spikes & (counts[readings.row] > 1))
+    return np.where((cause == 0) & odd, _gross.VALUE, cause)
 
 
 def _caution(counts: np.ndarray) -> np.ndarray:

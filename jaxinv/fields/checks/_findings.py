@@ -54,9 +54,10 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
             f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {_cause(model, by_hand) or usual}"
         )
     elif chosen and check.error > _UNRESOLVED * check.spread:
+        kept = _cause(model, []) if model._readings.cause is None and model._residuals.suspect.any() else None
+        usual = f"The {check.withheld} lie too far apart for this field, or the values are mostly noise."
         warn(
-            f"{miss}, while the values spread by {check.spread:.3g}, so the map between them says little. "
-            f"The {check.withheld} lie too far apart for this field, or the values are mostly noise."
+            f"{miss}, while the values spread by {check.spread:.3g}, so the map says little. {kept or usual}"
         )
     elif chosen and (
         check.coverage < _COVERAGE or (check.withheld == "stations" and not _normal(check.score_rms))
@@ -96,6 +97,6 @@ def warn_of_overshoot(model: Posterior, field: np.ndarray, lowered: bool) -> Non
         if lowered:
             cause = "Continuing the field downward magnifies its noise: raise the grid"
         warn(
-            f"The grid spans {field.min():.4g} to {field.max():.4g}, far outside the values' {known.min():.4g} to "
-            f"{known.max():.4g}. {cause}. Trust it only where its standard error is small."
+            f"The grid spans {field.min():.6g} to {field.max():.6g}, far outside the values' {known.min():.6g} to "
+            f"{known.max():.6g}. {cause}. Trust it only where its standard error is small."
         )

@@ -1,21 +1,18 @@
-"""Blunders that need no model to be seen: stray positions, lone heights, and jumps along a track."""
+"""Blunders that need no model to be seen: stray positions, lone heights, and jumps in the values."""
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from jaxinv.fields.checks._snooping import quantum
-from jaxinv.fields.covariance._patches import ranges, runs, spacing
-from jaxinv.fields.covariance._prior import Stations
+from jaxinv.fields.checks._jumps import dead, jumps
+from jaxinv.fields.covariance._patches import runs, spacing
+from jaxinv.fields.covariance._prior import Data, Stations
 
 CAUSES = ("none", "value", "height", "position")
 """Why a reading is suspect. Arrays of causes hold indices into this."""
 VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual
 _RUN = 5  # odd stations in a row that are a second survey, not blunders
-_JUMP = 8.0  # local standard deviations of the steps between readings
-_SHARP = 12.0  # a jump over the steps beside it. A source one step deep gives about 6.
-_BURST = 50  # readings
 
 
 def misplaced(stations: Stations) -> np.ndarray:
@@ -78,7 +75,8 @@ def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
         steep = np.maximum(distance[:, 3], 4 * (high - low))
         lone[odd] = np.abs(middle) > np.minimum(steep, np.maximum(distance[:, 3] / 3, 15 * (high - low)))
     lone &= ~_second_survey(lone, up)
-    return lone | jumps(places, up, np.zeros(up.size), 2, least=3 * near, gaps=False)
+    copies = dead(up, max(10, 0.03 * up.size)) & (np.abs(up - np.median(up)) > near / 3)
+    return lone | copies | _in_runs(jumps(places, up, np.zeros(up.size), least=3 * near))
 
 
 def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
@@ -92,53 +90,21 @@ def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
     return together
 
 
-def jumps(
-    places: np.ndarray,
-    values: np.ndarray,
-    line: np.ndarray,
-    shortest: int,
-    least: float = 0,
-    gaps: bool = True,
-) -> np.ndarray:
-    """Spikes and dropouts in readings that follow a track: runs between a sharp jump and its return.
+def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Which readings are dead or in a dropout, and which are lone spikes along a track, in any column."""
+    stations, sure, lone = data.stations, *np.zeros((2, len(data.values)), bool)
+    for kind in np.unique(stations.kind):
+        rows = np.flatnonzero(stations.kind == kind)
+        rows = rows[np.lexsort(((stations.along * (stations.line >= 0))[rows], stations.line[rows]))]
+        places = stations.east[rows] + 1j * stations.north[rows]
+        for column in data.values[rows].T if rows.size >= _LEAST else ():
+            alive = ~dead(column, 0.4 * rows.size)
+            found = jumps(places[alive], column[alive], stations.line[rows[alive]])
+            sure[np.r_[rows[~alive], rows[alive][_in_runs(found)]]] = lone[rows[alive][found]] = True
+    return sure, lone & ~sure
 
-    A run has at least `shortest` readings, and its jumps exceed `least`. With `gaps`, a short run may also
-    end where the track does.
-    """
-    found = np.zeros(values.size, bool)
-    if values.size < _LEAST:
-        return found
-    steps = np.abs(np.diff(places))
-    ends = (np.diff(line) != 0) | (steps > 5 * spacing(places.real, places.imag))
-    if ends.mean() > 0.5:  # the rows are in no order
-        return found
-    change = np.where(ends, 0, np.diff(values))
-    change = np.where(ends, 0, change - ndimage.median_filter(change, 7, mode="mirror"))
-    size = np.abs(change)
-    floor = max(np.quantile(size[~ends], 0.75), quantum(values))
-    at = np.flatnonzero(size > max(_JUMP * floor, least))
-    around = size[np.clip(at[:, None] + np.arange(-12, 13), 0, size.size - 1)]
-    noise = np.maximum(np.quantile(around, 0.7, axis=1), floor)
-    at, noise = (part[size[at] > _JUMP * noise] for part in (at, noise))
-    piece, padded = np.r_[0, np.cumsum(ends)], np.pad(size, 2)
 
-    def sharp(jump: np.ndarray, partner: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        beside = jump[:, None] + [-2, -1, 1, 2]
-        flank = np.where(beside == partner[:, None], 0, padded[beside + 2]).max(axis=1)
-        return flank < np.maximum(size[jump] / _SHARP, 3 * noise)
-
-    first, last = at[:-1], at[1:]
-    paired = (piece[first] == piece[last]) & (last - first <= _BURST)
-    paired &= np.abs(change[first] + change[last]) < 0.3 * size[first]
-    paired &= sharp(first, last, noise[:-1]) & sharp(last, first, noise[1:])
-    used = np.zeros(at.size, bool)
-    for pair in np.flatnonzero(paired):  # the return of one run is not the start of the next
-        paired[pair] = not used[pair]
-        used[pair : pair + 2] |= paired[pair]
-    paired &= last - first >= shortest
-    found[ranges(first[paired] + 1, (last - first)[paired])] = True
-    if gaps and shortest == 1:
-        lone = at[~used & sharp(at, at, noise)]
-        opens, closes = np.r_[True, ends], np.r_[ends, True]
-        found[np.r_[lone[opens[lone]], lone[closes[lone + 1]] + 1]] = True
-    return found
+def _in_runs(found: np.ndarray) -> np.ndarray:
+    """Those `found` that have another beside them."""
+    padded = np.pad(found, 1)
+    return found & (padded[:-2] | padded[2:])

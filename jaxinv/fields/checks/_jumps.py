@@ -1,0 +1,87 @@
+"""Spikes, dropouts and dead readings: blunders that show in the series of readings itself."""
+
+import numpy as np
+from scipy import ndimage
+
+from jaxinv.fields.checks._snooping import quantum
+from jaxinv.fields.covariance._patches import ranges, runs, spacing
+
+_JUMP = 8.0  # local standard deviations of the steps between readings
+_SHARP = 12.0  # a jump over the steps beside it. A source one step deep gives about 6.
+_BESIDE = np.array([-2, -1, 1, 2])
+_BURST = 50  # readings
+_TRACK = 10  # readings in a row, each near the last
+
+
+def dead(values: np.ndarray, most: float) -> np.ndarray:
+    """Copies of one value that lies far from all the others, such as zeros in a total field. At most `most`."""
+    distinct, counts = np.unique(values, return_counts=True)
+    found = np.zeros(values.size, bool)
+    if distinct.size < _TRACK:
+        return found
+    for end, inner in ((0, 1), (-1, -2)):
+        rest = np.delete(distinct, end)
+        if 1 < counts[end] <= most and abs(distinct[end] - distinct[inner]) > 2 * np.ptp(
+            np.quantile(rest, [0.02, 0.98])
+        ):
+            found |= values == distinct[end]
+    return found
+
+
+def jumps(places: np.ndarray, values: np.ndarray, line: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Runs of readings on a track that a sharp jump, of more than `least`, cuts off from the rest.
+
+    A run ends with the jump's return or with the track. It holds at most 50 readings, unless they are all equal.
+    """
+    found = np.zeros(values.size, bool)
+    ends = (np.diff(line) != 0) | (np.abs(np.diff(places)) > 5 * spacing(places.real, places.imag))
+    starts, lengths = runs(piece := np.r_[0, np.cumsum(ends)])
+    ends |= lengths[piece[1:]] < _TRACK
+    if ends.all():
+        return found
+    change, at, flanks, limit = _sharp_changes(values, ends, least)
+
+    def sharp(jump: np.ndarray, partner: np.ndarray) -> np.ndarray:
+        beside = at[jump, None] + _BESIDE
+        return np.where(beside == at[partner, None], 0, flanks[jump]).max(axis=1) < limit[jump]
+
+    first, last = np.arange(at.size)[:-1], np.arange(at.size)[1:]
+    paired = (
+        (piece[at[first]] == piece[at[last]])
+        & (np.diff(at) <= _BURST)
+        & sharp(first, last)
+        & sharp(last, first)
+    )
+    paired &= np.abs(change[at[first]] + change[at[last]]) < 0.3 * np.abs(change[at[first]])
+    used = np.zeros(at.size, bool)
+    for pair in np.flatnonzero(paired):  # the return of one run is not the start of the next
+        paired[pair] = not used[pair]
+        used[pair : pair + 2] |= paired[pair]
+    found[ranges(at[first[paired]] + 1, np.diff(at)[paired])] = True
+    lone = at[~used & (flanks.max(axis=1) < limit)]
+    flat = np.r_[0, np.cumsum((np.diff(values) != 0) | ends)]  # numbers the runs of equal values
+    sizes, stuck = np.bincount(flat), np.zeros(lone.size, bool)
+    for side in (flat[lone], flat[lone + 1]):
+        other = flat[lone] + flat[lone + 1] - side
+        found |= np.isin(flat, side[(cut := (sizes[side] >= 3) & (sizes[other] == 1))])
+        stuck |= cut
+    lone = lone[~stuck]
+    before, length = lone + 1 - starts[piece[lone]], lengths[piece[lone]]
+    short = np.minimum(before, length - before)
+    near_end = (short <= _BURST) & (4 * short < length)
+    found[ranges(np.where(short == before, lone + 1 - before, lone + 1)[near_end], short[near_end])] = True
+    return found
+
+
+def _sharp_changes(values: np.ndarray, ends: np.ndarray, least: float) -> tuple[np.ndarray, ...]:
+    """The changes between readings, less the local slope; where they stand far out; the sizes of the changes
+    beside each of those; and the size under which these leave it sharp."""
+    change = np.where(ends, 0, np.diff(values))
+    change = np.where(ends, 0, change - ndimage.median_filter(change, 7, mode="mirror"))
+    size = np.abs(change)
+    floor = max(np.quantile(size[~ends], 0.75), quantum(values))
+    at = np.flatnonzero(size > max(_JUMP * floor, least))
+    around = size[np.clip(at[:, None] + np.arange(-12, 13), 0, size.size - 1)]
+    noise = np.maximum(np.quantile(around, 0.7, axis=1), floor)
+    at, noise = (part[size[at] > _JUMP * noise] for part in (at, noise))
+    return change, at, np.pad(size, 2)[at[:, None] + _BESIDE + 2], np.maximum(size[at] / _SHARP, 3 * noise)
