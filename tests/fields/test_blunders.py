@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from jaxinv import JaxinvWarning, fields
 from jaxinv.fields.checks import _gross
+from jaxinv.fields.lines import _geometry
 from tests.fields.surveys import flown, gravity, interior, magnetic, noisy, pegged, rms, stations, targets
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*set aside")
@@ -116,3 +117,27 @@ def test_the_command_names_the_rows(cli, tmp_path):
     )
     assert (robust["stations_set_aside"], plain["stations_set_aside"]) == (1, 0)
     assert plain["rms_leave_one_out"] > 10 * robust["rms_leave_one_out"]
+
+
+@pytest.mark.parametrize("level", [0, 50_000])
+@pytest.mark.parametrize("wrong", [range(290, 310), range(593, 600), range(598, 600), range(640, 720)])
+def test_dropouts_at_turns_and_ends_and_long_ones(level, wrong):
+    at, line = flown(13, 300)
+    values = level + noisy(magnetic(at, (60, 20)))[0]
+    values[wrong] = 0 if level else 60
+    data = fields._arguments.survey(at, values, None, line, None)[1]
+    dropouts, spikes = _gross.jumped(data._replace(stations=_geometry.measured(data.stations)))
+    assert np.flatnonzero(dropouts).tolist() == list(wrong) and not spikes.any()
+
+
+def test_scattered_rows_beside_tracks_have_no_jumps():
+    at = [np.r_[a, b] for a, b in zip(flown(13, 100)[0], stations(400))]
+    data = fields._arguments.survey(at, noisy(magnetic(at, (60, 20)))[0], None, None, None)[1]
+    assert not np.any(_gross.jumped(data))
+
+
+def test_heights_of_zero_in_a_row_are_blunders():
+    at = np.array(stations(400))[:, np.argsort(stations(400)[0])] + [[0], [0], [1000]]
+    at[2, 200:206] = 0
+    cause = _gross.misplaced(fields._arguments.survey(at, at[2], None, None, None)[1].stations)
+    assert np.flatnonzero(cause).tolist() == list(range(200, 206))

@@ -80,7 +80,8 @@ class _Contest:
                 np.hypot(_BETWEEN * self._line_error(choice), self._station_error(choice))
                 for choice in (trial, self.best)
             )
-            if after < (1 + _GAIN) * before:
+            few = len(self.data.values) <= _THOROUGH  # and so easily overfitted
+            if after < (1 - 2 * _GAIN if few else 1 + _GAIN) * before:
                 self.best, self.patches = trial, self.lines
                 return True
         return False

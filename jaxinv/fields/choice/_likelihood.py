@@ -177,7 +177,7 @@ def _ranges(
         np.geomspace(1.5 * near, np.clip(extent / 8, 6 * near, 30 * near if flown else np.inf), count),
         size * np.geomspace(0.25, 0.7, count)[:, None] * np.array([1.0, not flown]),
         (0.035 if flown else 0.05) * spread,
-        0.01 * spread * levelled,
+        (0.01 if flown else 0.1) * spread * levelled,  # from near zero, the likelihood would not raise it
         np.array(0.02 * near * stations.slope.any()),
     ]
     shallowest, deepest = np.full(count, near / 20), np.full(count, 3 * extent + 6 * near)
