@@ -10,7 +10,6 @@ from jaxinv.core.precision import convenient
 from jaxinv.core.results import short_repr
 from jaxinv.fields import _readings
 from jaxinv.fields._posterior import Posterior, Readings
-from jaxinv.fields.checks import _self_check
 from jaxinv.fields.checks._gross import CAUSES
 from jaxinv.fields.covariance._prior import Stations, constant
 from jaxinv.fields.lines import _errors
@@ -112,8 +111,8 @@ def _leave_one_out(model: Posterior) -> tuple[np.ndarray, np.ndarray]:
     return residual, variance
 
 
-def _line_validation(model: Posterior) -> float | None:
+def _line_validation(model: Any) -> float | None:
     if model._data.stations.line.max() < 0:
         return None
-    _, own, weight, miss, _ = _self_check.withheld_lines(model)
+    _, own, weight, miss, _ = model._withheld_lines
     return float(np.sqrt((weight @ (miss**2 * (own >= 0))).sum() / (weight @ (own >= 0)).sum()))

@@ -17,7 +17,7 @@ from jaxinv.core.types import Array, Coordinates, PathLike
 from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals, residuals
-from jaxinv.fields.checks._self_check import SelfCheck, self_check
+from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
 from jaxinv.fields.derived import _quantities
 from jaxinv.io.netcdf import open_result, save_result
 
@@ -228,14 +228,12 @@ class Model(Posterior, InversionResult):
         Args:
             grid: One from `grid`, to add its layout.
         """
-        from jaxinv.fields._tables import statistics
-
         survey, first = self._survey, self._first
         facts: dict[str, Any] = {"crs": self.crs and self.crs.name, "kind": self._metadata.kind}
         if survey is not None:
             facts |= survey.summary | {"kind": survey.kind, "reduction": survey.reduction}
         facts |= {"field": self.field_name, "unit": self.unit}
-        facts |= statistics(first, first._residuals) | self.summary
+        facts |= copy.deepcopy(first._statistics) | self.summary
         facts["self_check"] = first._self_check._asdict()
         if grid is not None:
             facts["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
@@ -296,6 +294,16 @@ class Model(Posterior, InversionResult):
     @functools.cached_property
     def _residuals(self) -> Residuals:
         return residuals(self)
+
+    @functools.cached_property
+    def _statistics(self) -> dict[str, Any]:
+        from jaxinv.fields._tables import statistics
+
+        return statistics(self, self._residuals)
+
+    @functools.cached_property
+    def _withheld_lines(self) -> tuple[np.ndarray, ...]:
+        return withheld_lines(self)
 
     @functools.cached_property
     def _self_check(self) -> SelfCheck:

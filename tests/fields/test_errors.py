@@ -29,9 +29,9 @@ def test_the_errors_follow_the_roughness():
 def test_local_errors_have_no_seams_and_ignore_the_other_points():
     at = stations(1500)
     model = fields.fit(at, noisy(gravity(at))[0], solver="fast")
-    transect = np.linspace(500, 11_500, 4000), np.linspace(2000, 9000, 4000), 400
+    transect = np.linspace(500, 11_500, 40_000), np.linspace(2000, 9000, 40_000), 400
     errors = model.standard_error(transect)
-    assert np.abs(np.diff(np.log(errors), 2)).max() < 0.004  # a step would show here in full
+    assert np.abs(np.diff(np.log(errors))).max() < 0.002  # over 0.3 m, where a seam would show in full
     np.testing.assert_allclose(
         model.standard_error([axis[::500] for axis in transect[:2]] + [400]), errors[::500]
     )

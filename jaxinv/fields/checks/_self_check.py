@@ -28,12 +28,12 @@ class SelfCheck(NamedTuple):
 
 
 @convenient
-def self_check(model: Posterior) -> SelfCheck:
+def self_check(model: Any) -> SelfCheck:
     stations, values = model._data.stations, model._data.values[:, 0]
     first = np.flatnonzero(stations.kind == stations.kind.min())
     along, across = _geometry.usual_distances(stations)
     flown = _geometry.dense_along(stations) or across < 0.7 * along  # or repeats, which share a smooth error
-    given, own, weight, miss, variance = withheld_lines(model) if flown else _withheld_stations(model, first)
+    given, own, weight, miss, variance = model._withheld_lines if flown else _withheld_stations(model, first)
     weight = weight[:, None] * (own >= 0) / (weight @ (own >= 0)).sum()
     misses = _spline_misses(
         model._nearby.xy, values, np.where(stations.kind[given] == stations.kind.min(), given, -1), own

@@ -1,5 +1,6 @@
 """Distances along and between the lines of a survey."""
 
+import zlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, run
 from jaxinv.fields.covariance._prior import Stations
 
 _SAMPLE, _MOST_SAMPLED = 24, 12_000  # readings of each line, and of all, at which distances are measured
+_RECENT: dict[Any, Any] = {}  # the last `distances`, by the stations' checksums: a fit asks a dozen times
 
 
 def measured(stations: Stations) -> Stations:
@@ -61,6 +63,14 @@ def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     The second is infinite if there is none: pieces that lie end to end are not side by side. A tie line
     takes that of the lines that it crosses.
     """
+    key = tuple(zlib.crc32(np.ascontiguousarray(a)) for a in (*stations[:2], *stations[3:5], stations.along))
+    if (found := _RECENT.get(key)) is None:
+        _RECENT.clear()
+        found = _RECENT[key] = _distances(stations)
+    return found
+
+
+def _distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     order, count = in_order(stations), stations.line.max() + 1
     if not order.size:
         return np.zeros(count), np.full(count, np.inf)
