@@ -42,7 +42,7 @@ class Roughness(NamedTuple):
         )
         # High above the stations, the field feels all of them.
         height = (points[2] - up) ** 2
-        factor += (self.factor.mean() - factor) * (height / (height + 16 * square[:, -1] + 1e-30)) ** 2
+        factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
         # A quiet field does not quieten the instrument. About one reading's noise stays in a prediction.
         missing = xp.maximum(self.noise - factor * noise, 0)
         own = factor * noise + missing

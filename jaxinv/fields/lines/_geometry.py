@@ -63,7 +63,9 @@ def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     The second is infinite if there is none: pieces that lie end to end are not side by side. A tie line
     takes that of the lines that it crosses.
     """
-    key = tuple(zlib.crc32(np.ascontiguousarray(a)) for a in (*stations[:2], *stations[3:5], stations.along))
+    key = tuple(
+        zlib.crc32(np.ascontiguousarray(a).data) for a in (*stations[:2], *stations[3:5], stations.along)
+    )
     if (found := _RECENT.get(key)) is None:
         _RECENT.clear()
         found = _RECENT[key] = _distances(stations)
