@@ -141,3 +141,19 @@ def test_heights_of_zero_in_a_row_are_blunders():
     at[2, 200:206] = 0
     cause = _gross.misplaced(fields._arguments.survey(at, at[2], None, None, None)[1].stations)
     assert np.flatnonzero(cause).tolist() == list(range(200, 206))
+
+
+@given(depth=st.floats(2, 12), place=st.floats(0, 300), sign=st.sampled_from([-1, 1]))
+@settings(max_examples=200)
+def test_a_smooth_anomaly_anywhere_on_a_quiet_track_is_no_jump(depth, place, sign):
+    at = np.full(300, 5000.0), 7000.0 + np.arange(300), np.zeros(300)
+    values = sign * targets(at, [(5000, 7000 + place)], depth) + np.random.default_rng(0).normal(0, 0.05, 300)
+    assert not np.any(_gross.jumped(fields._arguments.survey(at, values, None, None, None)[1]))
+
+
+@pytest.mark.parametrize("missing", [1, 3])
+def test_missing_readings_on_a_steep_flank_are_no_jump(missing):
+    north = np.delete(7000.0 + np.arange(300), range(20, 20 + missing))
+    at = 0 * north + 5000, north, 0 * north
+    values = 100 * np.sin(north / 40) + np.random.default_rng(0).normal(0, 0.01, north.size)
+    assert not np.any(_gross.jumped(fields._arguments.survey(at, values, None, None, None)[1]))

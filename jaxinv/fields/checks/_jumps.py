@@ -65,7 +65,8 @@ def jumps(places: np.ndarray, values: np.ndarray, line: np.ndarray, least: float
         other = flat[lone] + flat[lone + 1] - side
         found |= np.isin(flat, side[(cut := (sizes[side] >= 3) & (sizes[other] == 1))])
         stuck |= cut
-    lone = lone[~stuck]
+    slope = np.diff(values)[lone] - change[lone]
+    lone = lone[~stuck & (np.abs(change[lone]) > 6 * np.abs(slope))]  # or it could be a few missing readings
     before, length = lone + 1 - starts[piece[lone]], lengths[piece[lone]]
     short = np.minimum(before, length - before)
     near_end = (short <= _BURST) & (4 * short < length)
@@ -76,12 +77,16 @@ def jumps(places: np.ndarray, values: np.ndarray, line: np.ndarray, least: float
 def _sharp_changes(values: np.ndarray, ends: np.ndarray, least: float) -> tuple[np.ndarray, ...]:
     """The changes between readings, less the local slope; where they stand far out; the sizes of the changes
     beside each of those; and the size under which these leave it sharp."""
-    change = np.where(ends, 0, np.diff(values))
-    change = np.where(ends, 0, change - ndimage.median_filter(change, 7, mode="mirror"))
+    raw = np.where(ends, 0, np.diff(values))
+    slope = ndimage.median_filter(raw, 7, mode="mirror")
+    change = np.where(ends, 0, raw - slope)
     size = np.abs(change)
     floor = max(np.quantile(size[~ends], 0.75), quantum(values))
     at = np.flatnonzero(size > max(_JUMP * floor, least))
     around = size[np.clip(at[:, None] + np.arange(-12, 13), 0, size.size - 1)]
     noise = np.maximum(np.quantile(around, 0.7, axis=1), floor)
     at, noise = (part[size[at] > _JUMP * noise] for part in (at, noise))
-    return change, at, np.pad(size, 2)[at[:, None] + _BESIDE + 2], np.maximum(size[at] / _SHARP, 3 * noise)
+    # Against their own medians, the changes on a smooth flank would all be zero, and its steepest look sharp.
+    beside = at[:, None] + _BESIDE + 2
+    flanks = np.abs(np.pad(raw, 2)[beside] - slope[at, None]) * np.pad(~ends, 2)[beside]
+    return change, at, flanks, np.maximum(size[at] / _SHARP, 3 * noise)
