@@ -111,7 +111,7 @@ class Posterior:
             variances = [self._variance(operator, points) for operator in operators]
             prior, stations, own = self._prior, self._data.stations, 0.0
             if noise or self._roughness:
-                own = (jnp if traced(prior, stations) else np).median(errors(prior, stations))
+                own = (jnp if traced(prior, stations, points) else np).median(errors(prior, stations))
             if self._roughness:
                 plain = operators == [_FIELD]
                 field = variances[0] if plain else functools.partial(self._variance, _FIELD, points)

@@ -177,13 +177,13 @@ def test_refusals_name_no_flag(survey, call, message):
     assert "--" not in str(raised.value)
 
 
-@pytest.mark.filterwarnings("ignore:Withheld stations")
 def test_degrees_are_refused_or_projected(model):
     with pytest.raises(InputError, match="longitudes and latitudes.*crs='EPSG:4326'"):
         fields.fit(in_degrees(AT), VALUES)
     with pytest.raises(InputError, match=r"\(longitude, latitude, upward\)"):
         fields.fit(AT, VALUES, crs="EPSG:4326")
-    assert fields.fit(in_degrees(AT), VALUES, parameters=FIXED, crs="local").crs is None
+    with pytest.warns(JaxinvWarning, match="set by hand may not suit"):  # they are for metres
+        assert fields.fit(in_degrees(AT), VALUES, parameters=FIXED, crs="local").crs is None
     expected = fields.fit(AT, VALUES, parameters=FIXED).predict(POINTS)
     for given, crs in ((in_degrees(AT), "EPSG:4326"), (on_map(AT), UTM)):
         projected = fields.fit(given, VALUES, parameters=FIXED, crs=crs)
@@ -219,9 +219,8 @@ def test_declinations_count_from_true_north_on_a_map():
         ({"values": VALUES + 979_000}, "absolute gravity"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*set aside")
 def test_arrays_are_warned_of_what_a_reader_would_mend(change, message):
-    with pytest.warns(JaxinvWarning, match=message):
+    with pytest.warns(JaxinvWarning, match=f"{message}|set aside"):
         model = fields.fit(**{"coordinates": AT, "values": VALUES, "parameters": FIXED} | change)
     assert message in model.warnings[0]
 

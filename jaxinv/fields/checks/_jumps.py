@@ -83,7 +83,7 @@ def _sharp_changes(values: np.ndarray, ends: np.ndarray, least: float) -> tuple[
     size = np.abs(change)
     floor = max(np.quantile(size[~ends], 0.75), quantum(values))
     at = np.flatnonzero(size > max(_JUMP * floor, least))
-    around = size[np.clip(at[:, None] + np.arange(-12, 13), 0, size.size - 1)]
+    around = np.pad(size, 12)[at[:, None] + np.arange(25)]
     noise = np.maximum(np.quantile(around, 0.7, axis=1), floor)
     at, noise = (part[size[at] > _JUMP * noise] for part in (at, noise))
     # Against their own medians, the changes on a smooth flank would all be zero, and its steepest look sharp.
