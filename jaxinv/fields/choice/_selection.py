@@ -31,7 +31,7 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     all stations are tested again, until little changes.
     """
     found = unused = np.zeros(len(data.values), bool)
-    left_out, doubted = None, False
+    left_out, doubted = None, is_complete(fixed)  # then only the mean is found again
     for _ in range(_ROUNDS):
         kept, mean = data.take(np.flatnonzero(~unused)).centred()
         if is_complete(fixed):
@@ -51,8 +51,6 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
         sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found)
         found = sizes > 0
         square = np.where(found, sizes, left_out.score) ** 2
-        if is_complete(fixed):
-            break
         # Blunders in a cluster can hide each other while they set the noise. So once the plain ones are gone, the
         # parameters are chosen one time without any station of a high score.
         high = ~found & (square > _DOUBTFUL**2 * np.maximum(np.median(square), 0.05) * caution**2)
