@@ -30,7 +30,6 @@ _FACTS = {
     "control_II_rms_fitted": "Without type II control points: misfit ({})",
     "control_II_rms_withheld": "Error on type II control points ({})",
     "suspect_stations": "Suspect stations",
-    "stations_set_aside": "Stations set aside",
     "lowest_valid_height": "The model holds above (m)",
     "solver": "Solver",
 }
@@ -82,7 +81,7 @@ def report(
     if residuals.suspect.any():
         worst = np.flatnonzero(residuals.suspect)
         worst = worst[np.argsort(-np.abs(residuals.score[worst]), kind="stable")[:15]]
-        fate = "they were set aside" if summary["stations_set_aside"] else "they stay in the fit"
+        fate = "they were set aside" if summary["suspects_set_aside"] else "they stay in the fit"
         page.text(f"The most suspect readings. residuals.csv marks them all; {fate}.")
         columns = [survey.rows[residuals.station] if survey else residuals.station, *model._places[:2]]
         columns += [residuals.observed, residuals.leave_one_out, residuals.score, residuals.cause]

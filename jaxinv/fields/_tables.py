@@ -56,7 +56,7 @@ def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
         "rms_misfit": rms(residuals.residual[first]),
         "rms_leave_one_out": rms(residuals.leave_one_out[first]),
         "suspect_stations": int(np.unique(residuals.station[residuals.suspect]).size),
-        "stations_set_aside": int(np.unique(residuals.station[~fitted]).size),
+        "suspects_set_aside": not fitted.all(),
         "depths": chosen.depths,
         "weights": chosen.weights,
         "draped": [step > 0 for step in chosen.drape or (0,) * len(chosen.depths)],

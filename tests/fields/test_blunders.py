@@ -115,7 +115,11 @@ def test_the_command_names_the_rows(cli, tmp_path):
     robust, plain = (
         json.loads((tmp_path / name / "summary.json").read_text()) for name in ("robust", "plain")
     )
-    assert (robust["stations_set_aside"], plain["stations_set_aside"]) == (1, 0)
+    assert (robust["suspect_stations"], robust["suspects_set_aside"], plain["suspects_set_aside"]) == (
+        1,
+        True,
+        False,
+    )
     assert plain["rms_leave_one_out"] > 10 * robust["rms_leave_one_out"]
 
 
