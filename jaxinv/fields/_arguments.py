@@ -109,18 +109,19 @@ def parameters(
         if not traced(weights) and not weights.any():
             raise InputError("At least one of the weights must be above zero.")
         fields["weights"] = weights.reshape(-1, 2)
-    return Parameters(**fields, drape=_drape(drape, fields))
+    flat = Parameters(**fields)
+    return dataclasses.replace(flat, drape=_drape(drape, flat))
 
 
-def _drape(spacings: Any, fields: dict[str, Any]) -> tuple[float, ...]:
+def _drape(spacings: Any, flat: Parameters) -> tuple[float, ...]:
     """The spacings of draped sources, checked against the depths. Empty if all planes are flat."""
     if not (spacings := all_positive(np.ravel(spacings), "drape", zero=True)).any():
         return ()
-    if any(fields[name] is None for name in ("depths", "weights", "noise")):
+    if not is_complete(flat):
         raise InputError("drape needs the depths, the weights and the noise too.")
-    if spacings.size != fields["depths"].size or spacings.all():
+    if spacings.size != flat.depths.size or spacings.all():
         raise InputError("drape must hold a spacing for each plane, and zero for at least one that is flat.")
-    if not traced(fields["depths"]) and (spacings > 1.5 * fields["depths"]).any():
+    if not traced(flat.depths) and (spacings > 1.5 * flat.depths).any():
         raise InputError("The sources of a draped layer must be spaced by less than 1.5 times its depth.")
     return tuple(spacings.tolist())
 

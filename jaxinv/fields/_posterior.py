@@ -20,7 +20,7 @@ from jaxinv.fields.covariance._variance import local_variance
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
-from jaxinv_kernels.arrays import array_module, dot
+from jaxinv_kernels.arrays import dot
 
 _FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
@@ -71,23 +71,31 @@ class Posterior:
     @property
     def lowest(self) -> Array:
         """The height of the highest plane, or of the top of a draped layer, in metres. Above it the model holds."""
-        top = self._prior.flat.level.max()
-        if self._layers:
-            top = array_module(top).maximum(top, self._layers.ground.heights.max() - self._cover)
-        return self._origin[2] + top
+        return self._origin[2] + self._floor_under(self._layers.ground.heights.max() if self._layers else 0.0)
 
     @property
     def _cover(self) -> Any:
         """How far under the ground a draped model holds. Nearer to its sources, each would show."""
         return 0.8 * self.parameters.depths[np.flatnonzero(self.parameters.drape)].min()
 
+    def _floor_under(self, ground: Any) -> Any:
+        """The height above which the model holds where the ground has this height. Both count from the origin."""
+        top = self._prior.flat.level.max()
+        if not self._layers:
+            return top + 0 * ground
+        return (jnp if traced(self, ground) else np).maximum(top, ground - self._cover)
+
+    def _ground(self, east: Any, north: Any) -> Any:
+        """The surface that draped layers follow, about the origin; zero if there are none."""
+        if self._layers:
+            return self._layers.ground.at(east, north)
+        return np.zeros(east.shape, self._prior.flat.level.dtype)
+
     def _floor(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The height above which the model holds at each point of the map."""
-        floor = np.full(east.shape, self._prior.flat.level.max())
-        if self._layers:
-            ground = self._layers.ground.at(east - self._origin[0], north - self._origin[1])
-            floor = np.maximum(floor, ground - self._cover)
-        return self._origin[2] + floor
+        return self._origin[2] + self._floor_under(
+            self._ground(east - self._origin[0], north - self._origin[1])
+        )
 
     def _expected(self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None)) -> Any:
         def work(points: Any, operators: list[Operator]) -> Any:
@@ -170,8 +178,8 @@ class Posterior:
         if not up.size:
             return np.zeros(shape + self._mean.shape * metadata.columns)
         xp = jnp if traced(self, axes) else np
-        ground = self._layers.ground.at(east, north) if self._layers else np.zeros(up.size, top.dtype)
-        above = up > (xp.maximum(top, ground - self._cover) if self._layers else top)
+        ground = self._ground(east, north)
+        above = up > self._floor_under(ground)
         if traced(above) or not above.all():
             up = xp.where(above, up, stop_gradient(self._data.stations.up).max())
         points = east, north, up, np.zeros(up.size, int), ground

@@ -112,7 +112,4 @@ def _leave_one_out(model: Posterior) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _line_validation(model: Any) -> float | None:
-    if model._data.stations.line.max() < 0:
-        return None
-    _, own, weight, miss, _ = model._withheld_lines
-    return float(np.sqrt((weight @ (miss**2 * (own >= 0))).sum() / (weight @ (own >= 0)).sum()))
+    return None if model._data.stations.line.max() < 0 else model._withheld_lines.error

@@ -18,6 +18,7 @@ from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals, residuals
 from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
+from jaxinv.fields.covariance._local import Withheld
 from jaxinv.fields.derived import _quantities
 from jaxinv.io.netcdf import open_result, save_result
 
@@ -302,7 +303,7 @@ class Model(Posterior, InversionResult):
         return statistics(self, self._residuals)
 
     @functools.cached_property
-    def _withheld_lines(self) -> tuple[np.ndarray, ...]:
+    def _withheld_lines(self) -> Withheld:
         return withheld_lines(self)
 
     @functools.cached_property

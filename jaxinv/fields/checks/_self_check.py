@@ -8,9 +8,10 @@ from jaxinv.core.precision import convenient
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.choice._likelihood import STRETCH, stretches
 from jaxinv.fields.covariance import _roughness
-from jaxinv.fields.covariance._local import predict_last
+from jaxinv.fields.covariance._local import Withheld, withhold
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import serial_blas
+from jaxinv.linalg.vectors import rms
 
 _SAMPLE, _AROUND = 1000, 24  # withheld stations, and the neighbours from which the spline predicts each
 _SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; it gets the best
@@ -33,46 +34,43 @@ def self_check(model: Any) -> SelfCheck:
     first = np.flatnonzero(stations.kind == stations.kind.min())
     along, across = _geometry.usual_distances(stations)
     flown = _geometry.dense_along(stations) or across < 0.7 * along  # or repeats, which share a smooth error
-    given, own, weight, miss, variance = model._withheld_lines if flown else _withheld_stations(model, first)
-    weight = weight[:, None] * (own >= 0) / (weight @ (own >= 0)).sum()
-    misses = _spline_misses(
-        model._nearby.xy, values, np.where(stations.kind[given] == stations.kind.min(), given, -1), own
-    )
+    held = model._withheld_lines if flown else _withheld_stations(model, first)
+    given = np.where(stations.kind[held.given] == stations.kind.min(), held.given, -1)
+    splines = _spline_misses(model._nearby.xy, values, given, held.own)
     return SelfCheck(
         "lines" if flown else "stations",
-        float(np.sqrt((weight * miss**2).sum())),
-        float(min(np.sqrt((weight * spline**2).sum()) for spline in misses)),
-        float((weight * (miss**2 <= 1.96**2 * variance)).sum()),
-        float(np.sqrt(np.mean(model._left_out.score[first] ** 2))),
+        held.error,
+        min(held._replace(miss=miss).error for miss in splines),
+        held.mean(held.miss**2 <= 1.96**2 * held.variance),
+        rms(model._left_out.score[first]),
         float(values[first].std()),
     )
 
 
-def _withheld_stations(model: Posterior, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+def _withheld_stations(model: Posterior, rows: np.ndarray) -> Withheld:
     own, left_out = rows[:: -(-rows.size // _SAMPLE), None], model._left_out
     variance = left_out.variance[own]
     if (roughness := model._roughness) is not None:
         variance = np.maximum(variance * roughness.factor[own], roughness.noise)
     given = model._nearby.around(own, 1 + _AROUND * len(model._metadata.kinds))[:, 1:]
-    return given, own, np.ones(len(own)), left_out.residual[own], variance
+    return Withheld(given, own, np.ones(len(own)), left_out.residual[own], variance)
 
 
-def withheld_lines(model: Posterior) -> tuple[np.ndarray, ...]:
-    """For a sample of stretches: the rows given, the rows withheld, a weight, and the misses with their variances."""
+def withheld_lines(model: Posterior) -> Withheld:
+    """A sample of stretches, each predicted from other lines. Only those lines scale its variances."""
     index, weight, _ = stretches(model._data)
-    given, own = np.split(index, [-STRETCH], axis=1)
-    miss, variance = predict_last(model._prior, model._data, index, STRETCH)
-    if model._roughness is not None:
-        xy, scores = model._nearby.xy, model._left_out.across**2
-        others = np.repeat(np.where(given >= 0, given, given[:, :1]), STRETCH, axis=0)
-        square = ((xy[others] - xy[own.reshape(-1, 1)]) ** 2).sum(axis=-1)
-        order = np.argsort(square, axis=1)
-        factor = _roughness.local_factor(
-            *(np.take_along_axis(part, order, 1) for part in (square, scores[others]))
-        )
-        shared = model._prior.line_variance
-        variance = (variance - shared) * factor.reshape(own.shape) + shared
-    return given, own, weight, miss, variance
+    held = withhold(model._prior, model._data, index, STRETCH, weight)
+    if model._roughness is None:
+        return held
+    xy, scores = model._nearby.xy, model._left_out.across**2
+    others = np.repeat(np.where(held.given >= 0, held.given, held.given[:, :1]), STRETCH, axis=0)
+    square = ((xy[others] - xy[held.own.reshape(-1, 1)]) ** 2).sum(axis=-1)
+    order = np.argsort(square, axis=1)
+    factor = _roughness.local_factor(
+        *(np.take_along_axis(part, order, 1) for part in (square, scores[others]))
+    )
+    shared = model._prior.line_variance
+    return held._replace(variance=(held.variance - shared) * factor.reshape(held.own.shape) + shared)
 
 
 def _spline_misses(xy: np.ndarray, values: np.ndarray, given: np.ndarray, own: np.ndarray) -> list[Any]:

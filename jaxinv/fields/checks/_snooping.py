@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices, predict_last
+from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices, withhold
 from jaxinv.fields.covariance._prior import Data, Prior
 from jaxinv.linalg.cholesky import serial_blas
 
@@ -87,10 +87,10 @@ def _cleared(
     rows = np.flatnonzero(found)
     index = nearby.around(rows[:, None], SMALL)
     index[:, 1:][found[index[:, 1:]]] = -1
-    misses, variances = predict_last(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
+    back = withhold(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
     scores = np.where(index[:, 1:] >= 0, np.abs(rest.score[index[:, 1:]]), 0)
     scale = np.sqrt((scores[:, : 2 * _NEAR] ** 2).mean(axis=1))
-    return rows[misses[:, 0] ** 2 < variances[:, 0] * (_CLEAR * scale) ** 2]
+    return rows[back.miss[:, 0] ** 2 < back.variance[:, 0] * (_CLEAR * scale) ** 2]
 
 
 def quantum(values: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from jaxinv.fields.covariance._prior import Data, Parameters, Prior, place
 _ROUNDS = 6
 _MATERIAL = 0.25  # chi-square of the stations that a round has changed, per station, to choose again
 _DOUBTFUL = 8.0  # a score over the median one
+_LEAST_SQUARE = 0.05  # of the median squared score, which is 0.45 where the model suits the data
 
 
 class Selection(NamedTuple):
@@ -30,45 +31,46 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     Blunders swell the noise, and the noise hides smaller ones. So the choice is made again without them, and
     all stations are tested again, until little changes.
     """
-    found = unused = np.zeros(len(data.values), bool)
-    left_out, doubted = None, is_complete(fixed)  # then only the mean is found again
-    for _ in range(_ROUNDS):
-        kept, mean = data.take(np.flatnonzero(~unused)).centred()
-        if is_complete(fixed):
-            chosen, ground = completed(fixed), _surface.under(*kept.stations[:3]) if fixed.drape else None
-        else:
-            log.info(
-                "Choosing the planes and the noise%s",
-                f" without {unused.sum()} suspects" if unused.any() else "",
-            )
-            chosen, ground = _contest.choose(kept, kinds, fixed, _contest.LEAST_NOISE[solver])
-        if caution is None:
-            break
-        nearby, prior = (
-            Neighbourhoods(data.stations.over(ground)),
-            place(chosen, kept.stations.over(ground), kinds),
-        )
+    found = unused = np.zeros(len(data.values), bool)  # blunders, and what the parameters are chosen without
+    kept, mean = data.centred()
+    chosen, ground = _model(kept, kinds, fixed, solver)
+    if caution is None:
+        return Selection(chosen, ground, found, None)
+    may_doubt = not is_complete(fixed)
+    for rounds_left in reversed(range(_ROUNDS)):
+        nearby = Neighbourhoods(data.stations.over(ground))
+        prior = place(chosen, kept.stations.over(ground), kinds)
         sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found)
         found = sizes > 0
         square = np.where(found, sizes, left_out.score) ** 2
-        # Blunders in a cluster can hide each other while they set the noise. So once the plain ones are gone, the
-        # parameters are chosen one time without any station of a high score.
-        high = ~found & (square > _DOUBTFUL**2 * np.maximum(np.median(square), 0.05) * caution**2)
         settled = square[found != unused].sum() < _MATERIAL * found.size
-        if (
-            (settled or unused.any())
-            and found.any()
-            and not doubted
-            and 2 * square[high].sum() > square[~found].sum()
-        ):
-            unused, doubted = found | high, True
-        elif settled:
+        hidden = _hidden(square, found, caution) & may_doubt & (settled or unused.any())
+        if not rounds_left or (settled and not hidden.any()):
             break
-        else:
-            unused = found
-    if left_out is not None:
-        left_out = LeftOut(*np.array(left_out)[:, ~found]) if data.values.shape[1] == 1 else None
-    return Selection(chosen, ground, found, left_out)
+        unused, may_doubt = found | hidden, may_doubt and not hidden.any()
+        log.info("Trying again without %d suspects", unused.sum())
+        kept, mean = data.take(np.flatnonzero(~unused)).centred()
+        chosen, ground = _model(kept, kinds, fixed, solver)
+    rest = LeftOut(*np.array(left_out)[:, ~found]) if data.values.shape[1] == 1 else None
+    return Selection(chosen, ground, found, rest)
+
+
+def _model(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str) -> tuple[Parameters, Any]:
+    """The parameters, and the ground if they drape a layer."""
+    if is_complete(fixed):
+        return completed(fixed), _surface.under(*data.stations[:3]) if fixed.drape else None
+    log.info("Choosing the planes and the noise")
+    return _contest.choose(data, kinds, fixed, _contest.LEAST_NOISE[solver])
+
+
+def _hidden(square: np.ndarray, found: np.ndarray, caution: Any) -> np.ndarray:
+    """The stations of a high squared score, if they hold most of the sum of squares that the `found` leave.
+
+    Blunders in a cluster can hide each other while they set the noise. So once the plain ones are gone, the
+    parameters are chosen one time without these.
+    """
+    high = ~found & (square > _DOUBTFUL**2 * max(np.median(square), _LEAST_SQUARE) * caution**2)
+    return high & found.any() & (2 * square[high].sum() > square[~found].sum())
 
 
 def _screen(nearby: Neighbourhoods, prior: Prior, data: Data, caution: Any, earlier: Any) -> tuple[Any, Any]:

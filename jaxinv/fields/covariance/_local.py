@@ -38,6 +38,24 @@ class LeftOut(NamedTuple):
         return self.residual / np.sqrt(self.variance)
 
 
+class Withheld(NamedTuple):
+    """How well the last stations of each patch are predicted from its others. Rows are padded with -1."""
+
+    given: np.ndarray
+    own: np.ndarray
+    weight: np.ndarray  # of each patch
+    miss: np.ndarray  # value less prediction
+    variance: np.ndarray  # of that
+
+    def mean(self, each: np.ndarray) -> float:
+        """The weighted mean of a number for each withheld station."""
+        return float(np.average(each, weights=self.weight[:, None] * (self.own >= 0)))
+
+    @property
+    def error(self) -> float:
+        return self.mean(self.miss**2) ** 0.5
+
+
 class Neighbourhoods:
     """Cuts a survey into compact blocks, and finds the stations around any points."""
 
@@ -92,14 +110,15 @@ def matrices(prior: Prior, stations: Stations, index: np.ndarray) -> np.ndarray:
     return each_patch(_matrix, prior, stations, index, None)
 
 
-def predict_last(prior: Prior, data: Data, index: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The last `count` values of each patch less their prediction from its others, and the variances of that."""
+def withhold(prior: Prior, data: Data, index: np.ndarray, count: int, weight: Any = 1.0) -> Withheld:
+    """Predict the last `count` values of each patch from its others."""
     values, full = data.values[index, 0] * (index >= 0), matrices(prior, data.stations, index)
     cross = full[:, :-count, -count:]
     with serial_blas():
         kriging = np.linalg.solve(full[:, :-count, :-count], cross)
-    misses = values[:, -count:] - np.einsum("pgo,pg->po", kriging, values[:, :-count])
-    return misses, np.einsum("pii->pi", full)[:, -count:] - (kriging * cross).sum(axis=1)
+    miss = values[:, -count:] - np.einsum("pgo,pg->po", kriging, values[:, :-count])
+    variance = np.einsum("pii->pi", full)[:, -count:] - (kriging * cross).sum(axis=1)
+    return Withheld(index[:, :-count], index[:, -count:], weight * np.ones(len(index)), miss, variance)
 
 
 def each_patch(function: Any, prior: Prior, stations: Stations, index: np.ndarray, extra: Any) -> np.ndarray:
