@@ -41,7 +41,7 @@ def prepare(
             facts["lines_with_shared_sigma"] = count
     dropouts, spikes = _gross.jumped(Data(data.stations, data.values[:, :_SCREENED_COLUMNS]).take(placed))
     lengths = _lengths(data, placed[~(dropouts | spikes)], len(labels), options.average)
-    # A lone spike that will not be averaged is left to the test that sees all around it.
+    # A short spike that will not be averaged is left to the test that sees all around it.
     cause[placed[dropouts | (spikes & (lengths[placed] > 0))]] = _gross.VALUE
     kept = np.flatnonzero((cause == 0) | (not robust))
     rows, row = data.take(kept), np.full(cause.size, -1)

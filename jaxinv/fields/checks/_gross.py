@@ -13,6 +13,7 @@ CAUSES = ("none", "value", "height", "position")
 VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual
 _RUN = 5  # odd stations in a row that are a second survey, not blunders
+_DROPOUT = 3  # readings in a row. Two can be the flat top of a source that lies midway between them.
 
 
 def misplaced(stations: Stations) -> np.ndarray:
@@ -76,7 +77,7 @@ def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
         lone[odd] = np.abs(middle) > np.minimum(steep, np.maximum(distance[:, 3] / 3, 15 * (high - low)))
     lone &= ~_second_survey(lone, up)
     copies = dead(up, max(10, 0.03 * up.size)) & (np.abs(up - np.median(up)) > near / 3)
-    return lone | copies | _in_runs(jumps(places, up, np.zeros(up.size), least=3 * near))
+    return lone | copies | _in_runs(jumps(places, up, np.zeros(up.size), least=3 * near), 2)
 
 
 def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
@@ -91,7 +92,7 @@ def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
 
 
 def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """Which readings are dead or in a dropout, and which are lone spikes along a track, in any column."""
+    """Which readings are dead or in a dropout, and which are in short spikes along a track, in any column."""
     stations, sure, lone = data.stations, *np.zeros((2, len(data.values)), bool)
     for kind in np.unique(stations.kind):
         rows = np.flatnonzero(stations.kind == kind)
@@ -100,11 +101,13 @@ def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
         for column in data.values[rows].T if rows.size >= _LEAST else ():
             alive = ~dead(column, 0.4 * rows.size)
             found = jumps(places[alive], column[alive], stations.line[rows[alive]])
-            sure[np.r_[rows[~alive], rows[alive][_in_runs(found)]]] = lone[rows[alive][found]] = True
+            sure[np.r_[rows[~alive], rows[alive][_in_runs(found, _DROPOUT)]]] = lone[rows[alive][found]] = (
+                True
+            )
     return sure, lone & ~sure
 
 
-def _in_runs(found: np.ndarray) -> np.ndarray:
-    """Those `found` that have another beside them."""
-    padded = np.pad(found, 1)
-    return found & (padded[:-2] | padded[2:])
+def _in_runs(found: np.ndarray, least: int) -> np.ndarray:
+    """Those `found` of which at least so many follow each other."""
+    lengths = runs(found)[1]
+    return found & (lengths.repeat(lengths) >= least)

@@ -14,12 +14,16 @@ from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""
-_NEAR = 8  # stations that count as next to the tested one
+_NEAR, _RING = 8, 16  # stations that count as next to the tested one, and as around those
 _LIMITS = (5.5, 9.0, 14.0, 25.0, 40.0)  # on a score over its neighbours', for one or more set aside together
 _CLEAR = 3.5  # the same, under which a station is taken back
 _CERTAIN = 50.0  # a score
-_DISTURBED = 1.3  # neighbours' scores over those farther out, from which the limit rises
+_DISTURBED = 0.8  # the neighbours' scores over those of the ring, from which the limit rises
 _MOST_RISE = 15.0
+_COMMON, _FEW = (
+    0.005,
+    2000,
+)  # the share of blunders that halves the rise, and stations added to steady that share
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
 _ROUNDS = 8
 
@@ -113,6 +117,8 @@ def _excess(
     Blunders side by side hide each other, so its worst neighbours are set aside with it, one by one, as in
     Rosner's (1983) test.
     """
+    # The more blunders a survey has shown, the likelier it is that one lies on rough ground by chance.
+    trust = 1 / (1 + (absent.sum() / (absent.size + _FEW) / _COMMON) ** 2)
     index = nearby.around(tested[:, None], SMALL)
     kept = (index >= 0) & ~absent[index]
     with serial_blas():
@@ -136,8 +142,11 @@ def _excess(
         score = without(worst, ~near[rows, worst] & (score[rows, worst] > _LIMITS[0] * _floor(usual)))
         close = np.sqrt(np.where(near, score**2, 0).sum(axis=1) / _NEAR)
         wide = MAD * np.sort(score, axis=1)[rows, kept.sum(axis=1) // 2]
-        disturbance = close / (np.sqrt(wide * usual) + 1e-30) / _DISTURBED
-        scale = np.maximum(np.maximum(close, wide), _floor(usual)) * np.clip(disturbance, 1, _MOST_RISE)
+        ring = kept & ~near & (np.cumsum(kept, axis=1) <= _NEAR + _RING)
+        disturbance = close / (np.sqrt(np.where(ring, score**2, 0).sum(axis=1) / _RING) + 1e-30) / _DISTURBED
+        scale = (
+            np.maximum(np.maximum(close, wide), _floor(usual)) * np.clip(disturbance, 1, _MOST_RISE) ** trust
+        )
         excess = np.fmax(excess, least / scale / limit)
         aside = np.where(near, score, -1).argmax(axis=1)
     return excess
