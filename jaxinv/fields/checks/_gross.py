@@ -13,6 +13,7 @@ CAUSES = ("none", "value", "height", "position")
 VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual
 _RUN = 5  # odd stations in a row that are a second survey, not blunders
+_OFF = 4.0  # a height's departure from the slope around it, over the scatter there
 _DROPOUT = 3  # readings in a row. Two can be the flat top of a source that lies midway between them.
 
 
@@ -57,27 +58,46 @@ def _off_track(places: np.ndarray) -> np.ndarray:
 
 def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
     """Heights that depart from their neighbours' slope far more than those do, and more steeply than hills do."""
-    xy, lone = np.c_[places.real, places.imag], np.zeros(up.size, bool)
-    near = spacing(places.real, places.imag)
-    odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
-    if odd.size:
-        distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
-        apart = np.abs(up[odd] - np.median(up[beside], axis=1)) > distance[:, 3] / 6
-        odd, distance, beside = odd[apart], distance[apart], beside[apart]
-    if odd.size:
-        offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)
-        above = up[beside] - up[odd, None]
-        inner = np.abs(above - np.median(above, axis=1, keepdims=True))
-        inner = (inner <= np.quantile(inner, 0.8, axis=1, keepdims=True))[..., None]  # no other blunders
-        design = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1) * inner
-        normal = design.mT @ design + np.diag([0.05, 0.05, 0])  # which holds the slope across a line at zero
-        slope = np.linalg.solve(normal, design.mT @ above[..., None])[:, :2]
-        low, middle, high = np.quantile(above - (offsets @ slope)[..., 0], [0.15, 0.5, 0.85], axis=1)
-        steep = np.maximum(distance[:, 3], 4 * (high - low))
-        lone[odd] = np.abs(middle) > np.minimum(steep, np.maximum(distance[:, 3] / 3, 15 * (high - low)))
+    near, lone = spacing(places.real, places.imag), np.zeros(up.size, bool)
+    odd, rise, scatter, distance = _departures(places, up, near)
+    lone[odd] = rise > np.minimum(
+        np.maximum(distance, _OFF * scatter), np.maximum(distance / 3, 15 * scatter)
+    )
     lone &= ~_second_survey(lone, up)
     copies = dead(up, max(10, 0.03 * up.size)) & (np.abs(up - np.median(up)) > near / 3)
     return lone | copies | _in_runs(jumps(places, up, np.zeros(up.size), least=3 * near), 2)
+
+
+def off_ground(stations: Stations) -> np.ndarray:
+    """Which stations stand clear of their neighbours' slope, if they are few. They may be right, or misplaced."""
+    off = np.zeros(stations.up.size, bool)
+    if off.size >= _LEAST:
+        odd, rise, scatter, _ = _departures(
+            stations.east + 1j * stations.north, stations.up, spacing(*stations[:2])
+        )
+        off[odd] = rise > _OFF * scatter
+    return off & ~_second_survey(off, stations.up)
+
+
+def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
+    """The stations whose height stands out. For each, how far it lies from the plane through its neighbours, their
+    own scatter about that plane, and the distance to them. `near` is the usual distance between stations."""
+    odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
+    if not odd.size:
+        return (odd,) * 4
+    xy = np.c_[places.real, places.imag]
+    distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
+    apart = np.abs(up[odd] - np.median(up[beside], axis=1)) > distance[:, 3] / 6
+    odd, distance, beside = odd[apart], distance[apart], beside[apart]
+    offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)
+    above = up[beside] - up[odd, None]
+    inner = np.abs(above - np.median(above, axis=1, keepdims=True))
+    inner = (inner <= np.quantile(inner, 0.8, axis=1, keepdims=True))[..., None]  # no other blunders
+    design = np.concatenate([offsets, np.ones_like(offsets[..., :1])], axis=-1) * inner
+    normal = design.mT @ design + np.diag([0.05, 0.05, 0])  # which holds the slope across a line at zero
+    slope = np.linalg.solve(normal, design.mT @ above[..., None])[:, :2]
+    low, middle, high = np.quantile(above - (offsets @ slope)[..., 0], [0.15, 0.5, 0.85], axis=1)
+    return odd, np.abs(middle), high - low, distance[:, 3]
 
 
 def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.fields.checks._gross import off_ground
 from jaxinv.fields.covariance import _patches, _surface
 from jaxinv.fields.covariance._drape import source_spacings
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
@@ -64,7 +65,8 @@ class Choice(NamedTuple):
 def blocks(data: Data) -> Patches:
     """For the likelihood: all coarse patches and a sample of the fine ones, weighted to stand for the rest."""
     # A misplaced reading ties its line to the next one, and false level errors would then explain it away.
-    rows = np.flatnonzero(~_geometry.off_line(data.stations))
+    # On a slope it lies off the ground, and a false vertical gradient would.
+    rows = np.flatnonzero(~(_geometry.off_line(data.stations) | off_ground(data.stations)))
     ordered = _patches.order(data.stations.east[rows], data.stations.north[rows], _BLOCK)
     sizes, values = np.bincount(ordered.scale), data.values[rows, :_COLUMNS]
     kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
