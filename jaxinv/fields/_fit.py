@@ -159,7 +159,8 @@ def fit(
     )
     with jax.enable_x64(True), concrete():
         readings = Readings(data, np.arange(len(data.values)), given, up.size, None)
-        detect = lines is None and len(kinds) == 1 and fixed.level_error is None
+        on_lines = fixed.level_error is None or np.any(fixed.level_error) or fixed.drift is not None
+        detect = lines is None and len(kinds) == 1 and bool(on_lines)
         prepared = _readings.prepare(readings, metadata, fixed, options, detect)
         model = _fit_concrete(origin, prepared, fixed, options)
         _findings.warn_of_suspects(model, survey.rows if survey else None)

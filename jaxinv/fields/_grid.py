@@ -1,10 +1,11 @@
 """A model on a grid, level or draped, which is blank far from the stations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+from scipy.spatial import ConvexHull, cKDTree
 
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.memory import check_memory
@@ -16,6 +17,10 @@ from jaxinv.fields.lines import _geometry
 
 _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
 _NEIGHBOUR = 8  # the distance to this neighbour measures the density of stations
+_FILLED, _MARGIN = (
+    1.5,
+    0.5,
+)  # in usual gaps: how far the grid reaches between the stations, and beyond them all
 
 
 class Layout(NamedTuple):
@@ -109,7 +114,8 @@ def _nodes(
     xy = np.stack([places.real, places.imag], axis=1)
     tree = cKDTree(xy, balanced_tree=False)
     apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
-    reach = np.minimum(apart[:, -1], 2 * np.median(apart[beside, -1], axis=1))  # a lone station reaches less
+    crowd = np.median(apart[beside, -1], axis=1)  # the same distance of the neighbours
+    reach = np.minimum(apart[:, -1], 2 * crowd)
     across = np.append(np.nan_to_num(_geometry.distances(stations)[1], posinf=0), 0)[stations.line[row]]
     usual = float(np.median(reach)) or 1.0
     if spacing is None:
@@ -124,9 +130,26 @@ def _nodes(
     remedy = f"Use a larger {argument('spacing')}."
     check_memory(cells * (400 + 8 * variables), f"A grid of {cells:.3g} cells", remedy)
     east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
-    distance, nearest = tree.query(np.stack(np.meshgrid(east, north), axis=-1), workers=-1)
-    limit = 1.5 * np.maximum(np.maximum(reach, across)[nearest], max(usual, spacing / 2))
-    return spacing, east, north, distance <= (layout.max_distance or limit)
+    nodes = np.stack(np.meshgrid(east, north), axis=-1)
+    distance, nearest = tree.query(nodes, workers=-1)
+    if layout.max_distance:
+        return spacing, east, north, distance <= layout.max_distance
+    gap = np.maximum(np.maximum(reach, across), usual)
+    lone = apart[:, min(1, len(xy) - 1)] > _FILLED * np.maximum(np.maximum(crowd, across), usual)
+    margin = np.maximum(_MARGIN * np.where(lone, usual, gap), 1.5 * spacing)[nearest]
+    near = distance <= margin
+    fringe = ~near & (distance <= _FILLED * gap[nearest]) & ~lone[nearest]
+    if fringe.any():
+        near[fringe] = _outside(xy[~lone], nodes[fringe]) <= margin[fringe]
+    return spacing, east, north, near
+
+
+def _outside(xy: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far each point lies beyond the edges of the convex hull of `xy`; negative inside it."""
+    centre, size = xy.mean(axis=0), 1e-6 * np.ptp(xy, axis=0).max() or 1.0
+    corners = xy[0] - centre + size * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])  # give a profile an area
+    edges = ConvexHull(np.r_[xy - centre, corners]).equations
+    return functools.reduce(np.maximum, ((points - centre) @ edge[:2] + edge[2] for edge in edges))
 
 
 def _default_height(model: Posterior, spacing: float) -> float:

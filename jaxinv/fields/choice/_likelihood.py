@@ -182,13 +182,15 @@ def _ranges(
         (0.01 if flown else 0.1) * spread * levelled,  # from near zero, the likelihood would not raise it
         np.array(0.02 * near * stations.slope.any()),
     ]
-    shallowest, deepest = np.full(count, near / 20), np.full(count, 3 * extent + 6 * near)
+    # The ground between the stations may lie lower than any of them.
+    relief, deepest = _surface.relief(stations.up), np.full(count, 3 * extent + 6 * near)
+    shallowest = np.full(count, np.clip(relief / 4, near / 20, near / 2))
     if draped:
         # A draped layer must stay under the unknown ground between stations. A shallow flat one would only suit
         # the valleys, and a deep draped one is no different from a flat one.
-        relief, follows = _surface.relief(stations.up), np.arange(count) < draped
+        follows = np.arange(count) < draped
         cover = np.clip(np.nan_to_num(_geometry.usual_distances(stations)[1] / 4, posinf=0), near, 3 * near)
-        shallowest = np.where(follows, cover, min(relief / 2, extent))
+        shallowest = np.where(follows, cover, np.maximum(min(relief / 2, extent), shallowest))
         deepest = np.where(follows, max(4 * relief, 3 * cover), deepest)
         start[0] = np.clip(start[0], 1.5 * shallowest, deepest / 1.5)
     low = [shallowest, 1e-8 * size, least_noise * spread, 1e-8 * spread, 1e-6 * near]
