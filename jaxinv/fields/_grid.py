@@ -21,6 +21,7 @@ _FILLED, _MARGIN = (
     1.5,
     0.5,
 )  # in usual gaps: how far the grid reaches between the stations, and beyond them all
+_STRAY = 0.02  # the largest share of stations that count as strays, and not as a sparse part of the survey
 
 
 class Layout(NamedTuple):
@@ -106,19 +107,9 @@ def grid(model: Posterior, names: list[str], layout: Layout, heights_in: Callabl
 def _nodes(
     model: Posterior, layout: Layout, variables: int
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The spacing, the eastings and northings, and which nodes lie near a station."""
-    stations, spacing = model._data.stations, layout.spacing
-    places, row = np.unique(
-        stations.east + 1j * stations.north + complex(*model._origin[:2]), return_index=True
-    )
-    xy = np.stack([places.real, places.imag], axis=1)
-    tree = cKDTree(xy, balanced_tree=False)
-    apart, beside = tree.query(xy, range(1, min(_NEIGHBOUR + 1, len(xy)) + 1), workers=-1)
-    crowd = np.median(apart[beside, -1], axis=1)  # the same distance of the neighbours
-    reach = np.minimum(apart[:, -1], 2 * crowd)
-    across = np.append(np.nan_to_num(_geometry.distances(stations)[1], posinf=0), 0)[stations.line[row]]
-    usual = float(np.median(reach)) or 1.0
-    if spacing is None:
+    """The spacing, the eastings and northings, and which nodes the survey covers."""
+    xy, gap, usual = _footprint(model, every=layout.max_distance is not None)
+    if (spacing := layout.spacing) is None:
         sides = np.ptp(xy, axis=0)
         spacing = _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
     first, last = np.floor(xy.min(axis=0) / spacing), np.ceil(xy.max(axis=0) / spacing)
@@ -131,17 +122,39 @@ def _nodes(
     check_memory(cells * (400 + 8 * variables), f"A grid of {cells:.3g} cells", remedy)
     east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
     nodes = np.stack(np.meshgrid(east, north), axis=-1)
-    distance, nearest = tree.query(nodes, workers=-1)
-    if layout.max_distance:
+    distance, nearest = cKDTree(xy, balanced_tree=False).query(nodes, workers=-1)
+    if layout.max_distance is not None:
         return spacing, east, north, distance <= layout.max_distance
-    gap = np.maximum(np.maximum(reach, across), usual)
-    lone = apart[:, min(1, len(xy) - 1)] > _FILLED * np.maximum(np.maximum(crowd, across), usual)
-    margin = np.maximum(_MARGIN * np.where(lone, usual, gap), 1.5 * spacing)[nearest]
+    margin = np.maximum(_MARGIN * gap, 1.5 * spacing)[nearest]  # so that each station lies among four nodes
     near = distance <= margin
-    fringe = ~near & (distance <= _FILLED * gap[nearest]) & ~lone[nearest]
-    if fringe.any():
-        near[fringe] = _outside(xy[~lone], nodes[fringe]) <= margin[fringe]
+    if (fringe := ~near & (distance <= _FILLED * gap[nearest])).any():
+        near[fringe] = _outside(xy, nodes[fringe]) <= margin[fringe]
     return spacing, east, north, near
+
+
+def _footprint(model: Posterior, every: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """The places of the stations, the width of the gaps around each, and the usual distance to a `_NEIGHBOUR`.
+
+    Unless `every` place is wanted, those that lie alone outside the survey are left out. One reading makes no map.
+    """
+    stations = model._data.stations
+    places, row = np.unique(
+        stations.east + 1j * stations.north + complex(*model._origin[:2]), return_index=True
+    )
+    xy = np.stack([places.real, places.imag], axis=1)
+    ranks = range(1, min(_NEIGHBOUR + 1, len(xy)) + 1)
+    apart, beside = cKDTree(xy, balanced_tree=False).query(xy, ranks, workers=-1)
+    theirs = np.median(apart[beside, -1], axis=1)
+    reach = np.minimum(apart[:, -1], 2 * theirs)  # a lone station reaches less
+    usual = float(np.median(reach)) or 1.0
+    across = np.append(np.nan_to_num(_geometry.distances(stations)[1], posinf=0), 0)[stations.line[row]]
+    least = np.maximum(across, usual)
+    stray = apart[:, :2].max(axis=1) > np.maximum(theirs, least)
+    if every or stray.mean() > _STRAY:
+        stray[:] = False
+    if stray.any():
+        stray[stray] = _outside(xy[~stray], xy[stray]) > _MARGIN * np.maximum(theirs, least)[stray]
+    return xy[~stray], np.maximum(reach, least)[~stray], usual
 
 
 def _outside(xy: np.ndarray, points: np.ndarray) -> np.ndarray:

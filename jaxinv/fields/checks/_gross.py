@@ -14,6 +14,7 @@ VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual
 _RUN = 5  # odd stations in a row that are a second survey, not blunders
 _OFF = 4.0  # a height's departure from the slope around it, over the scatter there
+_FAR_OUT = 6.0  # a value's distance from the median, over that of nine in ten
 _DROPOUT = 3  # readings in a row. Two can be the flat top of a source that lies midway between them.
 
 
@@ -125,6 +126,21 @@ def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
                 True
             )
     return sure, lone & ~sure
+
+
+def outlying(data: Data) -> np.ndarray:
+    """Values that lie far outside the spread of the survey, and of their neighbours. They may still be real."""
+    stations, found = data.stations, np.zeros(len(data.values), bool)
+    for kind in np.unique(stations.kind):
+        rows = np.flatnonzero(stations.kind == kind)
+        size = np.abs(data.values[rows] - np.median(data.values[rows], axis=0))
+        odd, column = np.nonzero(size > _FAR_OUT * np.quantile(size, 0.9, axis=0))
+        if odd.size and rows.size >= _LEAST:
+            xy = np.c_[stations.east, stations.north][rows]
+            beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 8))[1]
+            around = np.median(size[beside, column[:, None]], axis=1)
+            found[rows[odd[size[odd, column] > 3 * _FAR_OUT * around]]] = True
+    return found
 
 
 def _in_runs(found: np.ndarray, least: int) -> np.ndarray:

@@ -38,9 +38,13 @@ def blunders(
     """
     found, sizes = np.zeros(len(values), bool), np.zeros(len(values))
     left_out = nearby.leave_one_out(prior, values)
-    if (certain := earlier & (np.abs(left_out.score) > _CERTAIN)).any():
-        sizes[certain], before = np.abs(left_out.score[certain]), (found, left_out)
-        found, left_out = certain, nearby.leave_one_out(prior, values, certain, before)
+    score = np.nan_to_num(np.abs(left_out.score))
+    if (
+        certain := _candidates(nearby, values, left_out, score, np.flatnonzero(earlier & (score > _CERTAIN)))
+    ).size:
+        before = found.copy(), left_out
+        found[certain], sizes[certain] = True, score[certain]
+        left_out = nearby.leave_one_out(prior, values, found, before)
     tested = np.full(len(values), np.nan)  # the score at which each station last passed
     for _ in range(_ROUNDS if len(values) >= 20 else 0):
         score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
@@ -94,7 +98,7 @@ def _cleared(
     back = withhold(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
     scores = np.where(index[:, 1:] >= 0, np.abs(rest.score[index[:, 1:]]), 0)
     scale = np.sqrt((scores[:, : 2 * _NEAR] ** 2).mean(axis=1))
-    return rows[back.miss[:, 0] ** 2 < back.variance[:, 0] * (_CLEAR * scale) ** 2]
+    return rows[np.abs(back.score[:, 0]) < _CLEAR * scale]
 
 
 def quantum(values: np.ndarray) -> float:

@@ -24,6 +24,7 @@ _BETWEEN = 0.55  # the weight of the error on withheld lines, which double the g
 _SAMPLE = 1500  # stations that are left out
 # On flight lines of more points than this, cross-validation has no rival if its scores have a fair RMS.
 _THOROUGH, _FAIR = 5000, (0.25, 1.5)
+_HEAVY_TAILS = 5.0  # the kurtosis of the scores, which is 3 if they are normal
 _CROSSOVERS = 6  # to measure a drift
 
 
@@ -52,14 +53,17 @@ class _Contest:
 
     def run(self) -> None:
         """On flight lines, the likelihood may reward detail along them at the cost of the map between them. So
-        there cross-validation is its rival, and on a large survey the first choice."""
-        validated = self.lines and self.trial(self.lines)
+        cross-validation is the first choice on a large survey of them. It easily overfits a small one, and is tried
+        there only if the scores show that the field is not the Gaussian one that the likelihood assumes."""
         large = len(self.data.values) > _THOROUGH
-        if not (validated and large and _FAIR[0] < validated.score_rms < _FAIR[1]):
+        validated = self.trial(self.lines) if self.lines and large else None
+        if not (validated and _FAIR[0] < validated.score_rms < _FAIR[1]):
             self.best = self.trial(_likelihood.blocks(self.data))
             self.try_drift()
             self.try_drape()
-            margin = 1 + _GAIN if large else 1 - 2 * _GAIN  # a small survey is easily overfitted
+            if self.lines and not large and self.best.kurtosis > _HEAVY_TAILS:
+                validated = self.trial(self.lines)
+            margin = 1 + _GAIN if large else 1 - 2 * _GAIN
             if not (validated and validated.map_error < margin * self.best.map_error):
                 return
         self.best = validated
@@ -126,7 +130,11 @@ class _Trial:
 
     @property
     def score_rms(self) -> float:
-        return rms(self.left_out.miss / np.sqrt(self.left_out.variance))
+        return rms(self.left_out.score)
+
+    @property
+    def kurtosis(self) -> float:
+        return float(np.mean((self.left_out.score / (self.score_rms or 1.0)) ** 4))
 
     @property
     def map_error(self) -> float:

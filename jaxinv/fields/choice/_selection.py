@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxinv.core.errors import log
 from jaxinv.fields._arguments import completed, is_complete
-from jaxinv.fields.checks import _snooping
+from jaxinv.fields.checks import _gross, _snooping
 from jaxinv.fields.choice import _contest
 from jaxinv.fields.covariance import _surface
 from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
@@ -31,8 +31,10 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     Blunders swell the noise, and the noise hides smaller ones. So the choice is made again without them, and
     all stations are tested again, until little changes.
     """
-    found = unused = np.zeros(len(data.values), bool)  # blunders, and what the parameters are chosen without
-    kept, mean = data.centred()
+    found = np.zeros(len(data.values), bool)
+    # The parameters are chosen without the `unused`. A few huge blunders in a valley could pass for a shallow plane.
+    unused = found if caution is None else _gross.outlying(data) & (caution == 1)
+    kept, mean = data.take(np.flatnonzero(~unused)).centred()
     chosen, ground = _model(kept, kinds, fixed, solver)
     if caution is None:
         return Selection(chosen, ground, found, None)

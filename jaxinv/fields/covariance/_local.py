@@ -52,6 +52,10 @@ class Withheld(NamedTuple):
         return float(np.average(each, weights=self.weight[:, None] * (self.own >= 0)))
 
     @property
+    def score(self) -> np.ndarray:
+        return self.miss / np.sqrt(self.variance)
+
+    @property
     def error(self) -> float:
         return self.mean(self.miss**2) ** 0.5
 
