@@ -124,7 +124,7 @@ def test_the_command_names_the_rows(cli, tmp_path):
 
 
 @pytest.mark.parametrize("level", [0, 50_000])
-@pytest.mark.parametrize("wrong", [range(290, 310), range(593, 600), range(598, 600), range(640, 720)])
+@pytest.mark.parametrize("wrong", [range(290, 310), range(593, 600), range(597, 600), range(640, 720)])
 def test_dropouts_at_turns_and_ends_and_long_ones(level, wrong):
     at, line = flown(13, 300)
     values = level + noisy(magnetic(at, (60, 20)))[0]
@@ -161,3 +161,36 @@ def test_missing_readings_on_a_steep_flank_are_no_jump(missing):
     at = 0 * north + 5000, north, 0 * north
     values = 100 * np.sin(north / 40) + np.random.default_rng(0).normal(0, 0.01, north.size)
     assert not np.any(_gross.jumped(fields._arguments.survey(at, values, None, None, None)[1]))
+
+
+@pytest.mark.parametrize("wrong", [[598, 599], [1000, 1001]])
+def test_two_wrong_readings_in_a_row(wrong):
+    at, line = flown(13, 300)
+    values = noisy(magnetic(at, (60, 20)))[0]
+    values[wrong] = 300
+    assert list(suspects(fields.fit(at, values, lines=line))) == wrong
+
+
+def test_a_target_midway_between_two_stations_is_no_dropout():
+    at = pegged(25, 4)
+    values = targets(at, [(5042, 7041)], 2.5) + np.random.default_rng(0).normal(0, 0.5, 625)
+    assert not suspects(fields.fit(at, values))
+
+
+def test_huge_blunders_in_a_valley_do_not_pass_for_a_shallow_source():
+    at = stations(500)[:2]
+    at = (*at, 0.15 * np.hypot(at[0] - 3000, at[1] - 9000))
+    values, noise = noisy(gravity(at), 0.02)
+    wrong = np.argsort(at[2])[[0, 2, 3]]
+    values[wrong] += np.array([130, -110, -35]) * values.std()
+    assert set(suspects(fields.fit(at, values))) == set(wrong)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_station_that_stands_clear_of_a_slope_is_found(seed):
+    east, north = stations(400, seed)[:2]
+    up = 0.15 * east
+    up[7] += 250
+    rows = fields._arguments.survey((east, north, up), up, None, None, None)[1].stations
+    assert np.flatnonzero(_gross.off_ground(rows)).tolist() == [7]
+    assert not _gross.off_ground(rows._replace(up=stations(400, seed)[2])).any()

@@ -108,3 +108,22 @@ def test_a_wandering_walk_is_measured_along_its_path():
 def test_generated_surveys_through_the_command(seed, tmp_path):
     ratios, warned, (found, planted, _, _), _ = generated.trial(seed, tmp_path)
     assert ratios[0] <= 1.1 and not warned and found == planted
+
+
+def test_the_parameters_of_a_model_give_it_again_where_its_lines_were_found():
+    at, line = flown(13, 200)
+    values, noise = noisy(magnetic(at, (60, 20)))
+    values += np.random.default_rng(0).normal(0, 20 * noise, 13)[line]
+    model = fields.fit(at, values)
+    again = fields.fit(at, values, parameters=model.parameters)
+    assert len(again.residuals().lines) == 13
+    np.testing.assert_allclose(again.predict(at), model.predict(at), atol=0.01 * noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1098, 1224, 1242, 1370])
+def test_hard_draws_with_misplaced_stations_and_levels(seed):
+    survey = _generator.draw(seed)
+    *at, values = survey.table.to_numpy().T[:4]
+    model = fields.fit(at, values, lines=survey.table.get("line"))
+    assert _generator.error_ratios(survey, model, model.grid())[0].max() < 1.1

@@ -83,7 +83,8 @@ def off_ground(stations: Stations) -> np.ndarray:
 def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
     """The stations whose height stands out. For each, how far it lies from the plane through its neighbours, their
     own scatter about that plane, and the distance to them. `near` is the usual distance between stations."""
-    odd = np.flatnonzero(np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4)
+    unlike = np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4
+    odd = np.flatnonzero(unlike | (unlike.mean() > 0.1))  # rows in order need no test where they run smoothly
     if not odd.size:
         return (odd,) * 4
     xy = np.c_[places.real, places.imag]

@@ -8,12 +8,15 @@ from jaxinv.core.precision import convenient
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.choice._likelihood import STRETCH, stretches
 from jaxinv.fields.covariance import _roughness
-from jaxinv.fields.covariance._local import Withheld, withhold
+from jaxinv.fields.covariance._local import SIZE, Withheld, withhold
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.linalg.vectors import rms
 
 _SAMPLE, _AROUND = 1000, 24  # withheld stations, and the neighbours from which the spline predicts each
+_LOCAL = (
+    56  # the most neighbours for the spline and for the scale of the errors, which gain nothing from far ones
+)
 _SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; it gets the best
 
 
@@ -35,7 +38,8 @@ def self_check(model: Any) -> SelfCheck:
     along, across = _geometry.usual_distances(stations)
     flown = _geometry.dense_along(stations) or across < 0.7 * along  # or repeats, which share a smooth error
     held = model._withheld_lines if flown else _withheld_stations(model, first)
-    given = np.where(stations.kind[held.given] == stations.kind.min(), held.given, -1)
+    given = held.given[:, : _LOCAL * len(model._metadata.kinds)]
+    given = np.where(stations.kind[given] == stations.kind.min(), given, -1)
     splines = _spline_misses(model._nearby.xy, values, given, held.own)
     return SelfCheck(
         "lines" if flown else "stations",
@@ -58,12 +62,12 @@ def _withheld_stations(model: Posterior, rows: np.ndarray) -> Withheld:
 
 def withheld_lines(model: Posterior) -> Withheld:
     """A sample of stretches, each predicted from other lines. Only those lines scale its variances."""
-    index, weight, _ = stretches(model._data)
+    index, weight, _ = stretches(model._data, SIZE)
     held = withhold(model._prior, model._data, index, STRETCH, weight)
     if model._roughness is None:
         return held
     xy, scores = model._nearby.xy, model._left_out.across**2
-    others = np.repeat(np.where(held.given >= 0, held.given, held.given[:, :1]), STRETCH, axis=0)
+    others = np.repeat(np.where(held.given >= 0, held.given, held.given[:, :1])[:, :_LOCAL], STRETCH, axis=0)
     square = ((xy[others] - xy[held.own.reshape(-1, 1)]) ** 2).sum(axis=-1)
     order = np.argsort(square, axis=1)
     factor = _roughness.local_factor(

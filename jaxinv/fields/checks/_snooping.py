@@ -8,22 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices, withhold
-from jaxinv.fields.covariance._prior import Data, Prior
+from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices
+from jaxinv.fields.covariance._prior import Prior
 from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""
 _NEAR, _RING = 8, 16  # stations that count as next to the tested one, and as around those
 _LIMITS = (5.5, 9.0, 14.0, 25.0, 40.0)  # on a score over its neighbours', for one or more set aside together
-_CLEAR = 3.5  # the same, under which a station is taken back
+_CLEAR = 0.8  # the share of its limit under which a station is taken back
 _CERTAIN = 50.0  # a score
 _DISTURBED = 0.8  # the neighbours' scores over those of the ring, from which the limit rises
 _MOST_RISE = 15.0
-_COMMON, _FEW = (
-    0.005,
-    2000,
-)  # the share of blunders that halves the rise, and stations added to steady that share
+_COMMON = 0.005  # the share of blunders at which the rise falls to its square root
+_FEW = 2000  # stations that are added to steady that share
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
 _ROUNDS = 8
 
@@ -33,18 +31,20 @@ def blunders(
 ) -> tuple[np.ndarray, LeftOut]:
     """The score of each blunder and zero elsewhere, and the statistics of the other stations.
 
-    `caution` multiplies each station's limit. The stations that an `earlier` search found are tested again,
-    unless their scores leave no doubt.
+    `caution` multiplies each station's limit. The stations that an `earlier` search found start out
+    aside if their scores leave no doubt.
     """
     found, sizes = np.zeros(len(values), bool), np.zeros(len(values))
     left_out = nearby.leave_one_out(prior, values)
-    score = np.nan_to_num(np.abs(left_out.score))
-    if (
-        certain := _candidates(nearby, values, left_out, score, np.flatnonzero(earlier & (score > _CERTAIN)))
-    ).size:
-        before = found.copy(), left_out
-        found[certain], sizes[certain] = True, score[certain]
-        left_out = nearby.leave_one_out(prior, values, found, before)
+    if (certain := earlier & (np.abs(left_out.score) > _CERTAIN)).any():
+        sizes[certain], before = np.abs(left_out.score[certain]), (found, left_out)
+        found, left_out = certain, nearby.leave_one_out(prior, values, certain, before)
+
+    def excess(rows: np.ndarray) -> np.ndarray:
+        usual = MAD * float(np.median(np.nan_to_num(np.abs(left_out.score[~found]))))
+        parts = np.array_split(rows, -(-rows.size // 512))
+        return np.concatenate([_excess(nearby, prior, values, found, part, usual) for part in parts])
+
     tested = np.full(len(values), np.nan)  # the score at which each station last passed
     for _ in range(_ROUNDS if len(values) >= 20 else 0):
         score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
@@ -53,16 +53,16 @@ def blunders(
         high = _candidates(nearby, values, left_out, score, np.flatnonzero(high))
         if not high.size:
             break
-        parts = np.array_split(high, -(-high.size // 512))
-        excess = np.concatenate([_excess(nearby, prior, values, found, part, usual) for part in parts])
-        tested[high], failed = score[high], high[excess > caution[high]]
+        tested[high], failed = score[high], high[excess(high) > caution[high]]
         if not failed.size or found.sum() + failed.size > len(values) / 5:
             break
         before = found.copy(), left_out
         found[failed], sizes[failed] = True, score[failed]
         left_out = nearby.leave_one_out(prior, values, found, before)
         tested[nearby.nearest(0, nearby.xy[failed, None], SMALL)] = np.nan
-    if found.sum() > 1 and (cleared := _cleared(nearby, prior, values, found, left_out)).size:
+    # A good station between blunders can fail with them. So each is tested again without the others.
+    rows = np.flatnonzero(found)
+    if rows.size > 1 and (cleared := rows[excess(rows) < _CLEAR * caution[rows]]).size:
         before = found.copy(), left_out
         found[cleared], sizes[cleared] = False, 0
         left_out = nearby.leave_one_out(prior, values, found, before)
@@ -88,19 +88,6 @@ def _candidates(
     return rows[loud & (score[rows] >= score[near[:, :_NEAR]].max(axis=1))]
 
 
-def _cleared(
-    nearby: Neighbourhoods, prior: Prior, values: np.ndarray, found: np.ndarray, rest: LeftOut
-) -> Any:
-    """The stations `found` that the `rest` predict well after all: they only lay between blunders."""
-    rows = np.flatnonzero(found)
-    index = nearby.around(rows[:, None], SMALL)
-    index[:, 1:][found[index[:, 1:]]] = -1
-    back = withhold(prior, Data(nearby.stations, values[:, None]), index[:, ::-1], 1)
-    scores = np.where(index[:, 1:] >= 0, np.abs(rest.score[index[:, 1:]]), 0)
-    scale = np.sqrt((scores[:, : 2 * _NEAR] ** 2).mean(axis=1))
-    return rows[np.abs(back.score[:, 0]) < _CLEAR * scale]
-
-
 def quantum(values: np.ndarray) -> float:
     """The step to which values were rounded, or else a number too small to matter."""
     steps = np.diff(np.unique(values[:: len(values) // 5000 + 1]))
@@ -124,7 +111,7 @@ def _excess(
     # The more blunders a survey has shown, the likelier it is that one lies on rough ground by chance.
     trust = 1 / (1 + (absent.sum() / (absent.size + _FEW) / _COMMON) ** 2)
     index = nearby.around(tested[:, None], SMALL)
-    kept = (index >= 0) & ~absent[index]
+    kept = (index >= 0) & (~absent[index] | (index == tested[:, None]))
     with serial_blas():
         precision = np.linalg.inv(matrices(prior, nearby.stations, np.where(kept, index, -1)))
     rows, values = np.arange(len(index)), values[index] * kept

@@ -76,9 +76,9 @@ def blocks(data: Data) -> Patches:
     return Patches(np.append(rows, -1)[index], weight[weight > 0] * len(index) / sizes.sum(), False)
 
 
-def stretches(data: Data) -> Patches:
+def stretches(data: Data, size: int = _BLOCK + _GIVEN) -> Patches:
     """For cross-validation: stretches of line, each after the stations of other lines around it."""
-    given = _BLOCK + _GIVEN - STRETCH
+    given = size - STRETCH
     return Patches(
         *_geometry.stretches(data.stations, data.values[:, :_COLUMNS], STRETCH, given, _MOST), True
     )
