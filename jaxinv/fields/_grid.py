@@ -21,6 +21,9 @@ _FILLED, _MARGIN = (
     1.5,
     0.5,
 )  # in usual gaps: how far the grid reaches between the stations, and beyond them all
+_ALOFT = (
+    0.05  # the largest share of stations that the grid leaves above it, where a wide gap parts their heights
+)
 _STRAY = 0.02  # the largest share of stations that count as strays, and not as a sparse part of the survey
 
 
@@ -167,9 +170,16 @@ def _outside(xy: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _default_height(model: Posterior, spacing: float) -> float:
     """That of the highest station, but for a few that stand far above the rest, rounded up to suit the spacing."""
-    up = np.sort(model._data.stations.up) + model._origin[2]
+    stations = model._data.stations
+    up = (
+        np.sort(stations.up[np.unique(stations.east + 1j * stations.north, return_index=True)[1]])
+        + model._origin[2]
+    )
     high = up[-min(max(3, up.size // 200), up.size)]
-    height = up[up <= high + (high - np.median(up)) / 2 + 1e-9 * spacing].max()
+    above = (up[1:] > high + (high - np.median(up)) / 2 + 1e-9 * spacing) | (
+        (np.diff(up) > up[:-1] - up[0] + spacing / 10) & (np.arange(1, up.size) > (1 - _ALOFT) * up.size)
+    )
+    height = up[np.append(above, True).argmax()]
     if model._layers:
         height = max(height, model.lowest + model._cover / 2)
     digits = max(-int(np.floor(np.log10(spacing / 20))), 0)

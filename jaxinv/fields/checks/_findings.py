@@ -48,7 +48,7 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
     limit, chosen = _BEATEN[len(by_hand) == 3], len(by_hand) < 3
     if check.error > max(limit * check.spline_error, 0.01 * check.spread):
         usual = (
-            "The values may not be a potential field at the stated heights: check the heights and their unit."
+            "Check the heights and their unit. If parts of the survey differ much in scale, fit them apart."
         )
         warn(
             f"{miss}, but a thin-plate spline reaches {check.spline_error:.3g}. {_cause(model, by_hand) or usual}"

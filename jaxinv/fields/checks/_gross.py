@@ -12,9 +12,10 @@ CAUSES = ("none", "value", "height", "position")
 """Why a reading is suspect. Arrays of causes hold indices into this."""
 VALUE, HEIGHT, POSITION = 1, 2, 3
 _LEAST = 20  # stations; fewer do not show what is usual
-_RUN = 5  # odd stations in a row that are a second survey, not blunders
+_RUN = 10  # odd stations in a row that are a second survey, not blunders
+_MANY = 20_000  # stations
 _OFF = 4.0  # a height's departure from the slope around it, over the scatter there
-_FAR_OUT = 6.0  # a value's distance from the median, over that of nine in ten
+_FAR_OUT = 4.0  # a value's distance from the median, over that of nine in ten
 _DROPOUT = 3  # readings in a row. Two can be the flat top of a source that lies midway between them.
 
 
@@ -84,7 +85,8 @@ def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.nda
     """The stations whose height stands out. For each, how far it lies from the plane through its neighbours, their
     own scatter about that plane, and the distance to them. `near` is the usual distance between stations."""
     unlike = np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4
-    odd = np.flatnonzero(unlike | (unlike.mean() > 0.1))  # rows in order need no test where they run smoothly
+    in_order = up.size > _MANY and unlike.mean() < 0.1  # then only the rows that break the series need a test
+    odd = np.flatnonzero(unlike | (not in_order))
     if not odd.size:
         return (odd,) * 4
     xy = np.c_[places.real, places.imag]
@@ -130,7 +132,7 @@ def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outlying(data: Data) -> np.ndarray:
-    """Values that lie far outside the spread of the survey, and of their neighbours. They may still be real."""
+    """Values that lie far outside the spread of the survey, and from their neighbours'. They may still be real."""
     stations, found = data.stations, np.zeros(len(data.values), bool)
     for kind in np.unique(stations.kind):
         rows = np.flatnonzero(stations.kind == kind)
@@ -139,8 +141,10 @@ def outlying(data: Data) -> np.ndarray:
         if odd.size and rows.size >= _LEAST:
             xy = np.c_[stations.east, stations.north][rows]
             beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 8))[1]
-            around = np.median(size[beside, column[:, None]], axis=1)
-            found[rows[odd[size[odd, column] > 3 * _FAR_OUT * around]]] = True
+            apart = np.abs(
+                data.values[rows[beside], column[:, None]] - data.values[rows[odd], column][:, None]
+            )
+            found[rows[odd[np.median(apart, axis=1) > 0.9 * size[odd, column]]]] = True
     return found
 
 

@@ -60,13 +60,14 @@ def jumps(places: np.ndarray, values: np.ndarray, line: np.ndarray, least: float
     found[ranges(at[first[paired]] + 1, np.diff(at)[paired])] = True
     lone = at[~used & (flanks.max(axis=1) < limit)]
     flat = np.r_[0, np.cumsum((np.diff(values) != 0) | ends)]  # numbers the runs of equal values
-    sizes, stuck = np.bincount(flat), np.zeros(lone.size, bool)
-    for side in (flat[lone], flat[lone + 1]):
-        other = flat[lone] + flat[lone + 1] - side
-        found |= np.isin(flat, side[(cut := (sizes[side] >= 3) & (sizes[other] == 1))])
-        stuck |= cut
+    sizes = np.bincount(flat)
+    # Where values seldom repeat, a stuck run gives itself away even on a steep flank.
+    edges = at if sizes.size > 0.9 * values.size else lone
+    for side, other in ((flat[edges], flat[edges + 1]), (flat[edges + 1], flat[edges])):
+        found |= np.isin(flat, side[(sizes[side] >= 3) & (sizes[other] == 1)])
+    lone = lone[~found[lone] & ~found[lone + 1]]
     slope = np.diff(values)[lone] - change[lone]
-    lone = lone[~stuck & (np.abs(change[lone]) > 6 * np.abs(slope))]  # or it could be a few missing readings
+    lone = lone[np.abs(change[lone]) > 6 * np.abs(slope)]  # or it could be a few missing readings
     before, length = lone + 1 - starts[piece[lone]], lengths[piece[lone]]
     short = np.minimum(before, length - before)
     near_end = (short <= _BURST) & (4 * short < length)

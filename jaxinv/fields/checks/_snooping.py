@@ -4,11 +4,12 @@ A station is tested by its leave-one-out score, against those that its neighbour
 blunder leaves them as quiet as the wider surroundings. A real source disturbs them too.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices
+from jaxinv.fields.covariance._patches import runs
 from jaxinv.fields.covariance._prior import Prior
 from jaxinv.linalg.cholesky import serial_blas
 
@@ -24,6 +25,8 @@ _COMMON = 0.005  # the share of blunders at which the rise falls to its square r
 _FEW = 2000  # stations that are added to steady that share
 _LEAST_SCALE = 0.05  # of the scores: a smaller deviation cannot shape the map
 _ROUNDS = 8
+_REPEATED = 2.0  # the factor on the limit where readings at one place agree
+_LEAST = 20  # stations; fewer do not show what is usual
 
 
 def blunders(
@@ -31,42 +34,99 @@ def blunders(
 ) -> tuple[np.ndarray, LeftOut]:
     """The score of each blunder and zero elsewhere, and the statistics of the other stations.
 
-    `caution` multiplies each station's limit. The stations that an `earlier` search found start out
-    aside if their scores leave no doubt.
+    `caution` multiplies each station's limit. The stations that were suspected `earlier` start out aside if their
+    scores leave no doubt.
     """
-    found, sizes = np.zeros(len(values), bool), np.zeros(len(values))
-    left_out = nearby.leave_one_out(prior, values)
-    if (certain := earlier & (np.abs(left_out.score) > _CERTAIN)).any():
-        sizes[certain], before = np.abs(left_out.score[certain]), (found, left_out)
-        found, left_out = certain, nearby.leave_one_out(prior, values, certain, before)
+    search = _Search(nearby, prior, values, nearby.leave_one_out(prior, values), np.zeros(len(values)))
+    if len(values) >= _LEAST:
+        search = search.aside(np.flatnonzero(earlier & (search.score > _CERTAIN))).extended(caution)
+        search = search.with_repeats(caution)
+        # A good station between blunders can fail with them. So each is tested again without the others.
+        if (rows := np.flatnonzero(search.sizes)).size > 1:
+            search = search.aside(rows[search.excess(rows) < _CLEAR * caution[rows]], 0.0)
+    return search.sizes, search.left_out
 
-    def excess(rows: np.ndarray) -> np.ndarray:
-        usual = MAD * float(np.median(np.nan_to_num(np.abs(left_out.score[~found]))))
-        parts = np.array_split(rows, -(-rows.size // 512))
-        return np.concatenate([_excess(nearby, prior, values, found, part, usual) for part in parts])
 
-    tested = np.full(len(values), np.nan)  # the score at which each station last passed
-    for _ in range(_ROUNDS if len(values) >= 20 else 0):
-        score = np.where(found, 0, np.nan_to_num(np.abs(left_out.score)))
-        usual = MAD * float(np.median(score))
-        high = (score > 0.8 * _LIMITS[0] * _floor(usual) * caution) & ~(np.abs(score - tested) < 0.01)
-        high = _candidates(nearby, values, left_out, score, np.flatnonzero(high))
-        if not high.size:
-            break
-        tested[high], failed = score[high], high[excess(high) > caution[high]]
-        if not failed.size or found.sum() + failed.size > len(values) / 5:
-            break
-        before = found.copy(), left_out
-        found[failed], sizes[failed] = True, score[failed]
-        left_out = nearby.leave_one_out(prior, values, found, before)
-        tested[nearby.nearest(0, nearby.xy[failed, None], SMALL)] = np.nan
-    # A good station between blunders can fail with them. So each is tested again without the others.
-    rows = np.flatnonzero(found)
-    if rows.size > 1 and (cleared := rows[excess(rows) < _CLEAR * caution[rows]]).size:
-        before = found.copy(), left_out
-        found[cleared], sizes[cleared] = False, 0
-        left_out = nearby.leave_one_out(prior, values, found, before)
-    return sizes, left_out
+class _Search(NamedTuple):
+    """The state of a search: the score of each station that is set aside, and the statistics of the others."""
+
+    nearby: Neighbourhoods
+    prior: Prior
+    values: np.ndarray
+    left_out: LeftOut
+    sizes: np.ndarray
+    unseen: Any = False  # stations that are absent without being suspect
+
+    @property
+    def absent(self) -> np.ndarray:
+        return (self.sizes > 0) | self.unseen
+
+    @property
+    def score(self) -> np.ndarray:
+        return np.where(self.absent, 0, np.nan_to_num(np.abs(self.left_out.score)))
+
+    @property
+    def usual(self) -> float:
+        return MAD * float(np.median(self.score[~self.absent]))
+
+    def changed(self, **fields: Any) -> "_Search":
+        new, before = self._replace(**fields), (self.absent, self.left_out)
+        if (new.absent == self.absent).all():
+            return new
+        return new._replace(left_out=self.nearby.leave_one_out(self.prior, self.values, new.absent, before))
+
+    def aside(self, rows: np.ndarray, size: Any = None) -> "_Search":
+        """With `rows` set aside at their scores, or at a given `size`. Zero takes them back."""
+        sizes = self.sizes.copy()
+        sizes[rows] = self.score[rows] if size is None else size
+        return self.changed(sizes=sizes)
+
+    def excess(self, rows: np.ndarray) -> np.ndarray:
+        # The more blunders a survey has shown, the likelier it is that one lies on rough ground by chance.
+        trust = 1 / (1 + (np.count_nonzero(self.sizes) / (self.sizes.size + _FEW) / _COMMON) ** 2)
+        parts, absent, usual = np.array_split(rows, -(-rows.size // 512)), self.absent, self.usual
+        return np.concatenate([_excess(*self[:3], absent, part, usual, trust) for part in parts])
+
+    def extended(self, caution: np.ndarray) -> "_Search":
+        """With all the stations that fail set aside, in rounds."""
+        search, tested = (
+            self,
+            np.full(len(self.values), np.nan),
+        )  # the score at which each station last passed
+        for _ in range(_ROUNDS):
+            score = search.score
+            high = (score > 0.8 * _LIMITS[0] * _floor(search.usual) * caution) & ~(
+                np.abs(score - tested) < 0.01
+            )
+            high = _candidates(self.nearby, self.values, search.left_out, score, np.flatnonzero(high))
+            if not high.size:
+                break
+            tested[high], failed = score[high], high[search.excess(high) > caution[high]]
+            if not failed.size or np.count_nonzero(search.sizes) + failed.size > score.size / 5:
+                break
+            search = search.aside(failed)
+            tested[self.nearby.nearest(0, self.nearby.xy[failed, None], SMALL)] = np.nan
+        return search
+
+    def with_repeats(self, caution: np.ndarray) -> "_Search":
+        """Repeats of a wrong station vouch for each other. So each place is also tested by its first reading."""
+        first, kept = _first_readings(self.nearby, np.flatnonzero(~self.absent)), ~self.absent
+        if not (later := first != np.arange(first.size)).any():
+            return self
+        limit = np.where(np.isin(np.arange(first.size), first[later]), _REPEATED * caution, np.inf)
+        alone = self.changed(unseen=later).extended(limit)
+        rows = np.flatnonzero(kept & (alone.sizes[first] > 0))
+        return self.aside(rows, alone.sizes[first[rows]])
+
+
+def _first_readings(nearby: Neighbourhoods, rows: np.ndarray) -> np.ndarray:
+    """For each station, the first of `rows` that measured the same quantity at the same place; or else itself."""
+    stations, first = nearby.stations, np.arange(len(nearby.xy))
+    keys = [column[rows] for column in (stations.east, stations.north, stations.kind)]
+    order = np.lexsort(keys)
+    starts, lengths = runs(np.r_[0, np.cumsum(np.any([np.diff(key[order]) != 0 for key in keys], axis=0))])
+    first[rows[order]] = rows[order[starts]].repeat(lengths)
+    return first
 
 
 def _floor(usual: float) -> float:
@@ -102,14 +162,13 @@ def _excess(
     absent: np.ndarray,
     tested: np.ndarray,
     usual: float,
+    trust: float,
 ) -> np.ndarray:
-    """Each tested station's score over its limit.
+    """Each tested station's score over its limit, whose rise near a disturbance is taken to the power `trust`.
 
     Blunders side by side hide each other, so its worst neighbours are set aside with it, one by one, as in
     Rosner's (1983) test.
     """
-    # The more blunders a survey has shown, the likelier it is that one lies on rough ground by chance.
-    trust = 1 / (1 + (absent.sum() / (absent.size + _FEW) / _COMMON) ** 2)
     index = nearby.around(tested[:, None], SMALL)
     kept = (index >= 0) & (~absent[index] | (index == tested[:, None]))
     with serial_blas():

@@ -25,6 +25,7 @@ _SAMPLE = 1500  # stations that are left out
 # On flight lines of more points than this, cross-validation has no rival if its scores have a fair RMS.
 _THOROUGH, _FAIR = 5000, (0.25, 1.5)
 _HEAVY_TAILS = 5.0  # the kurtosis of the scores, which is 3 if they are normal
+_NO_LEVEL = 1e-9  # of a level error that is ruled out. With zero, a later fit would not look for the lines.
 _CROSSOVERS = 6  # to measure a drift
 
 
@@ -35,7 +36,7 @@ class _Contest:
 
     def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
         self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
-        self.drift = 0.0
+        self.drift, self.large = 0.0, len(data.values) > _THOROUGH
         self.ground: _surface.Surface | None = None
         self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
 
@@ -55,19 +56,29 @@ class _Contest:
         """On flight lines, the likelihood may reward detail along them at the cost of the map between them. So
         cross-validation is the first choice on a large survey of them. It easily overfits a small one, and is tried
         there only if the scores show that the field is not the Gaussian one that the likelihood assumes."""
-        large = len(self.data.values) > _THOROUGH
-        validated = self.trial(self.lines) if self.lines and large else None
+        validated = self.trial(self.lines) if self.lines and self.large else None
         if not (validated and _FAIR[0] < validated.score_rms < _FAIR[1]):
             self.best = self.trial(_likelihood.blocks(self.data))
+            self.try_without_levels()
             self.try_drift()
             self.try_drape()
-            if self.lines and not large and self.best.kurtosis > _HEAVY_TAILS:
+            if self.lines and not self.large and self.best.kurtosis > _HEAVY_TAILS:
                 validated = self.trial(self.lines)
-            margin = 1 + _GAIN if large else 1 - 2 * _GAIN
+            margin = 1 + _GAIN if self.large else 1 - 2 * _GAIN
             if not (validated and validated.map_error < margin * self.best.map_error):
                 return
         self.best = validated
         self.try_drape()
+
+    def try_without_levels(self) -> None:
+        """With no ties, a false level error takes real field from between the lines. So it needs evidence."""
+        level, noise = self.best.parameters.level_error, self.best.parameters.noise
+        if self.fixed.level_error is None and self.lines and not self.large and np.any(level > noise):
+            free, self.fixed = self.fixed, dataclasses.replace(self.fixed, level_error=_NO_LEVEL * level)
+            if (trial := self.trial(self.best.patches)).loss < self.best.loss + _EVIDENCE:
+                self.best = trial
+            else:
+                self.fixed = free
 
     def try_drift(self) -> None:
         """Crossovers measure a drift. On flight lines it could also be geology that strikes across them, so there

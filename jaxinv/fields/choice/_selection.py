@@ -42,7 +42,7 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     for rounds_left in reversed(range(_ROUNDS)):
         nearby = Neighbourhoods(data.stations.over(ground))
         prior = place(chosen, kept.stations.over(ground), kinds)
-        sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found)
+        sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found | unused)
         found = sizes > 0
         square = np.where(found, sizes, left_out.score) ** 2
         settled = square[found != unused].sum() < _MATERIAL * found.size

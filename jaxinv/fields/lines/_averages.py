@@ -13,6 +13,7 @@ from jaxinv.fields.lines._geometry import distances, in_order, positions
 
 _SHARE = 1 / 3  # of the distance between lines: the longest average
 _LOSS = 0.03  # of the spread of the values: the signal that averages may miss, where the noise is less
+_SHARP = 50.0  # a squared step between readings over the median one, beyond which it is not noise
 
 
 def default_lengths(data: Data, readings: Stations, labels: int) -> np.ndarray:
@@ -51,9 +52,11 @@ def _keeps_signal(stations: Stations, values: np.ndarray, length: float) -> bool
     if missed.size < 10:
         return False
     # In a white series, neighbours that have had their mean removed are correlated by -1 / count.
-    noise = np.mean(np.diff(missed) ** 2) / 2
+    squares = np.diff(missed) ** 2 / 2
+    noise = np.mean(np.minimum(squares, _SHARP * np.median(squares)))
     lost = np.mean(missed[1:] * missed[:-1]) + noise * counts.size / values.size
-    return bool(lost <= max((_LOSS * values.std()) ** 2, noise / 4))
+    sharp = (np.mean(squares) - noise) * (np.median(squares) > 0)  # anomalies that span only a few readings
+    return bool(lost + sharp <= max((_LOSS * values.std()) ** 2, noise / 4))
 
 
 def average(stations: Stations, values: np.ndarray, lengths: np.ndarray) -> tuple[Stations, Any, np.ndarray]:
