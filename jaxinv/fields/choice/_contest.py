@@ -81,11 +81,10 @@ class _Contest:
                 self.fixed = free
 
     def try_drift(self) -> None:
-        """Crossovers measure a drift. On flight lines it could also be geology that strikes across them, so there
-        it must lower the error between the lines."""
+        """Only crossovers tell a drift from geology. On flight lines it must also lower the error between them."""
         if self.fixed.noise is not None or self.fixed.drift is not None:
             return
-        if not (limit := _drift_limit(self.data) or self.best.line_error):
+        if not (limit := _drift_limit(self.data)):
             return
         trial = self.trial(self.best.patches, drift=limit)
         likelier = trial.loss < self.best.loss - 1  # a drift that is left out turns into false gradients
