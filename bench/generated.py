@@ -26,7 +26,7 @@ _ROUTINE = ("were set aside", "Earth is flat")  # warnings that do not say that 
 
 
 def trial(seed, folder):
-    """The ratios of `error_ratios`, whether the command warned of its map, and what it took for blunders."""
+    """The ratios of `error_ratios`, whether the command warned of its map, and counts of suspects and blanks."""
     from jaxinv import cli, fields
 
     survey, out = _generator.draw(seed), Path(folder, "out")
@@ -34,8 +34,10 @@ def trial(seed, folder):
     with contextlib.redirect_stderr(io.StringIO()) as log:
         if cli.main(["fit", str(path), "-o", str(out)]):
             raise RuntimeError(f"Seed {seed}: {log.getvalue()}")
+    grid, (east, north, _) = xr.load_dataset(out / "grid.nc"), survey.between
     with warnings.catch_warnings(action="ignore"):
-        ratios = _generator.error_ratios(survey, fields.load(out), xr.load_dataset(out / "grid.nc"))
+        ratios = _generator.error_ratios(survey, fields.load(out), grid)
+    nearest = grid["field"].sel(easting=xr.DataArray(east), northing=xr.DataArray(north), method="nearest")
     said = json.loads((out / "summary.json").read_text())["warnings"]
     warned = any(not any(words in message for words in _ROUTINE) for message in said)
     rows = np.genfromtxt(
@@ -43,7 +45,14 @@ def trial(seed, folder):
     )
     flagged = rows["row"][rows["suspect"]] - 2  # the header is row 1
     found = int(np.isin(survey.blunders, flagged).sum())
-    counts = found, survey.blunders.size, flagged.size - found, len(survey.table)
+    counts = (
+        found,
+        survey.blunders.size,
+        flagged.size - found,
+        len(survey.table),
+        int(nearest.isnull().sum()),
+        east.size,
+    )
     return np.nan_to_num(ratios, nan=np.inf).max(axis=1), warned, counts, survey.traits["layout"]
 
 
@@ -53,7 +62,7 @@ def _in_scratch(seed):
 
 
 def main():
-    first, count = (*map(int, sys.argv[1:]), *(1000, 200)[len(sys.argv) - 1 :])
+    first, count = (*map(int, sys.argv[1:]), *(2000, 200)[len(sys.argv) - 1 :])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=25) as pool:
         results = pool.map(_in_scratch, range(first, first + count), chunksize=1)
@@ -72,7 +81,8 @@ def main():
     figure("  median ratio", np.median(ratios[:, 0]))
     figure("  within 1.1 times a spline whose smoothing is tuned on the truth", np.sum(ratios[:, 1] <= 1.1))
     figure("  warned of their map", warned.sum())
-    found, planted, false, stations = counts.sum(axis=0)
+    found, planted, false, stations, blank, points = counts.sum(axis=0)
+    figure("  % of the points between the stations whose cell is blank", 100 * blank / points)
     figure("  % of the blunders named", 100 * found / planted, note=f"{found} of {planted}")
     figure(
         "  % of the other stations flagged",

@@ -194,3 +194,34 @@ def test_a_station_that_stands_clear_of_a_slope_is_found(seed):
     rows = fields._arguments.survey((east, north, up), up, None, None, None)[1].stations
     assert np.flatnonzero(_gross.off_ground(rows)).tolist() == [7]
     assert not _gross.off_ground(rows._replace(up=stations(400, seed)[2])).any()
+
+
+@pytest.mark.parametrize("repeated", [slice(11, 12), slice(1, None, 2)])
+def test_a_wrong_station_that_is_entered_twice(repeated):
+    at = np.array(AT)
+    at[:, repeated] = at[:, np.arange(500)[repeated] - 1]
+    values, noise = noisy(gravity(at))
+    assert not suspects(fields.fit(at, values))
+    values[[10, 11]] += 100 * noise
+    assert set(suspects(fields.fit(at, values))) == {10, 11}
+
+
+@pytest.mark.parametrize("count", [5, 8])
+def test_a_cluster_of_blunders(count):
+    wrong = np.argsort(np.hypot(AT[0] - 3000, AT[1] - 8000))[:count]
+    values = VALUES.copy()
+    values[wrong] += 12 * VALUES.std() * np.linspace(0.6, 1.4, count) * (-1) ** np.arange(count)
+    assert set(suspects(fields.fit(AT, values))) == set(wrong)
+
+
+def test_a_few_heights_in_feet():
+    at = np.array(AT) + [[0], [0], [400]]
+    at[2, 100:106] *= 3.281
+    assert suspects(fields.fit(at, VALUES)) == dict.fromkeys(range(100, 106), "height")
+
+
+def test_stuck_readings_on_a_flank_that_runs_to_their_value():
+    places, rng = np.arange(300.0) + 0j, np.random.default_rng(0)
+    values = 60 * np.sin(places.real / 11) + rng.normal(0, 0.5, 300)
+    values[60:68] = 0
+    assert np.flatnonzero(_gross.jumps(places, values, np.zeros(300))).tolist() == list(range(60, 68))

@@ -37,3 +37,11 @@ def test_a_stray_station_makes_no_island_unless_a_distance_is_given():
     assert np.isfinite(
         gridded(strayed, max_distance=500).sel(easting=1.2 * SIDE, northing=SIDE / 2, method="nearest")
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*Withheld")
+@pytest.mark.parametrize("places", [1, 12])
+def test_a_few_stations_aloft_do_not_raise_the_grid(places):
+    at = np.array(stations(400))
+    at[:, :24] = at[:, np.arange(24) % places] + [[0], [0], [800]]
+    assert fields.fit(at, gravity(at), **FIXED).grid().height == pytest.approx(200, abs=2)

@@ -106,7 +106,7 @@ def test_a_wandering_walk_is_measured_along_its_path():
     "seed", [2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 4, 5, 6, 8, 10, 16))]
 )
 def test_generated_surveys_through_the_command(seed, tmp_path):
-    ratios, warned, (found, planted, _, _), _ = generated.trial(seed, tmp_path)
+    ratios, warned, (found, planted, *_), _ = generated.trial(seed, tmp_path)
     assert ratios[0] <= 1.1 and not warned and found == planted
 
 
@@ -127,3 +127,22 @@ def test_hard_draws_with_misplaced_stations_and_levels(seed):
     *at, values = survey.table.to_numpy().T[:4]
     model = fields.fit(at, values, lines=survey.table.get("line"))
     assert _generator.error_ratios(survey, model, model.grid())[0].max() < 1.1
+
+
+def test_an_anomaly_of_a_few_readings_is_not_averaged_away():
+    at, line = flown(13, 150)
+    sharp = targets(at, [(6000, 6000)], 110, lambda east, north: 100)
+    values, noise = noisy(magnetic(at, (60, 20)) + 3 * sharp, 0.001)
+    model, peak = fields.fit(at, values, lines=line), np.argmax(sharp)
+    assert not model.residuals().suspect.any() and model.fitted_points == values.size
+    # One covariance serves the whole survey, so the lone peak is still rounded a little.
+    assert model.predict(np.array(at)[:, peak]) == pytest.approx(values[peak], rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clean_lines_without_ties_get_no_level_errors(seed):
+    at, line = flown(14, 110)
+    places = np.random.default_rng(seed).uniform(0, 12e3, (12, 2))
+    values, noise = noisy(targets(at, places, 1500), 0.002)
+    residuals = fields.fit(at, values, lines=line).residuals()
+    assert rms(residuals.level_error) < noise

@@ -20,6 +20,7 @@ LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
 """The least noise that is chosen, over the values' spread. Less would need more precision than the solver has."""
 _GAIN = 0.03  # the share by which a richer model must lower the error of prediction
 _EVIDENCE = 4.0  # and its least gain in log likelihood
+_LEVEL_EVIDENCE = 10.0  # the same for level errors, which a field that runs along the lines can mimic
 _BETWEEN = 0.55  # the weight of the error on withheld lines, which double the gap, beside that along them
 _SAMPLE = 1500  # stations that are left out
 # On flight lines of more points than this, cross-validation has no rival if its scores have a fair RMS.
@@ -75,7 +76,7 @@ class _Contest:
         level, noise = self.best.parameters.level_error, self.best.parameters.noise
         if self.fixed.level_error is None and self.lines and not self.large and np.any(level > noise):
             free, self.fixed = self.fixed, dataclasses.replace(self.fixed, level_error=_NO_LEVEL * level)
-            if (trial := self.trial(self.best.patches)).loss < self.best.loss + _EVIDENCE:
+            if (trial := self.trial(self.best.patches)).loss < self.best.loss + _LEVEL_EVIDENCE:
                 self.best = trial
             else:
                 self.fixed = free

@@ -17,7 +17,8 @@ from jaxinv.fields.covariance._local import LeftOut
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, errors
 from jaxinv.fields.lines import _geometry
 
-_SCORED = {"stations": 16, "lines": 24}  # neighbours whose scores are averaged at a station
+_SCORED = 16  # neighbours whose scores are averaged at a station
+_SCORED_ON_LINES = 8  # the same, for each point that a line has in the width of a gap
 _BLEND = 12  # stations between which a point interpolates
 _CONTRAST = 0.15
 _SWING = 8.0  # the most by which the values' own variation raises a factor
@@ -60,7 +61,10 @@ def local_factor(square: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
     """A station's factor leaves out its own value, so that the two can be checked against each other."""
     stations, flown = data.stations, _geometry.dense_along(data.stations)
-    count = _SCORED["lines" if flown else "stations"]
+    count = _SCORED
+    if flown:  # the same area, however closely the points lie along the lines
+        along, across = _geometry.usual_distances(stations)
+        count = round(_SCORED_ON_LINES * np.clip(across / (along or across), 3, 8))
     square, near = (part[:, 1:] for part in _nearest(stations, stations.points, count + 1))
     # Between dense lines, what counts is how well one line predicts the next.
     factor = local_factor(
