@@ -123,8 +123,8 @@ class Posterior:
             if self._roughness:
                 plain = operators == [_FIELD]
                 field = variances[0] if plain else functools.partial(self._variance, _FIELD, points)
-                factor, own = self._roughness.scaled(stations, points, own, field)
-                variances = [factor * variance for variance in variances]
+                factor, own, regional = self._roughness.scaled(self._data, points, own, field)
+                variances = [factor * variance + plain * regional for variance in variances]
             if len(operators) == 1:
                 return (variances[0] + (own + prior.line_variance if noise else 0)) ** 0.5
             parts = [self._linear(operator, points) for operator in operators]

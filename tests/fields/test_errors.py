@@ -83,3 +83,12 @@ def test_a_grid_far_outside_the_values_is_warned_of():
     )
     with pytest.warns(JaxinvWarning, match="far outside the values'"):
         model.grid()
+
+
+def test_errors_above_the_stations_allow_for_a_field_wider_than_the_survey():
+    def truth(east, north, up):
+        distance = np.sqrt((east - 6e3) ** 2 + (north - 6e3) ** 2 + (up + 6e3) ** 2)
+        return gravity((east, north, up)) + 6e3**2 * (up + 6e3) / distance**3
+
+    model, above = fields.fit(AT, noisy(truth(*AT), 0.001)[0]), (*stations(300, 1)[:2], np.full(300, 900.0))
+    assert 0.3 < rms((model.predict(above) - truth(*above)) / model.standard_error(above)) < 2

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._local import LeftOut
-from jaxinv.fields.covariance._prior import Data, Prior, Stations, errors
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, constant, errors
 from jaxinv.fields.lines import _geometry
 
 _SCORED = 16  # neighbours whose scores are averaged at a station
@@ -29,27 +29,40 @@ class Roughness(NamedTuple):
     factor: Any  # on the variance, at each station
     noise: Any  # the variance of the noise that even the quietest part of the survey shows
 
-    def scaled(self, stations: Stations, points: Any, noise: Any, field: Any) -> tuple[Any, Any]:
-        """The factor on the variance at `points`, and the variance of a reading's own error there.
+    def scaled(self, data: Data, points: Any, noise: Any, field: Any) -> tuple[Any, Any, Any]:
+        """The factor on the variance at `points`, the variance of a reading's own error there, and what the
+        `_regional` gradient adds to that of the field.
 
         `noise` is the model's variance of that error, and `field` is its variance of the field, or a function
         that computes it.
         """
-        xp = jnp if traced(self, stations, points) else np
+        xp, stations = jnp if traced(self, data, points) else np, data.stations
         square, near = _nearest(stations, points, _BLEND + 1)
-        weight = taper(square, xp)
-        factor, up = (
-            (weight * xp.asarray(column)[near]).sum(axis=1) for column in (self.factor, stations.up)
+        weight, rise = taper(square, xp), points[2][:, None] - xp.asarray(stations.up)[near]
+        factor, height = (
+            (weight * xp.asarray(self.factor)[near]).sum(axis=1),
+            (weight * rise).sum(axis=1) ** 2,
         )
         # High above the stations, the field feels all of them.
-        height = (points[2] - up) ** 2
         factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
         # A quiet field does not quieten the instrument. About one reading's noise stays in a prediction.
         missing = xp.maximum(self.noise - factor * noise, 0)
         own = factor * noise + missing
         if xp is jnp or missing.any():
             factor = factor + missing / xp.maximum(field() if callable(field) else field, noise + 1e-30)
-        return factor, own
+        scatter = (weight * rise**2).sum(axis=1) - height  # of the heights around, which the point must leave
+        return factor, own, _regional(data, xp) * xp.maximum(height - 2 * scatter, 0)
+
+
+def _regional(data: Data, xp: Any) -> Any:
+    """The variance of the vertical gradient of anomalies wider than the survey.
+
+    The data show these only as a constant, which the model continues upward unchanged. Their gradient is about the
+    spread of the values over the width of the survey.
+    """
+    stations, field = data.stations, constant(data.stations)
+    width = xp.maximum(xp.ptp(stations.east), xp.ptp(stations.north))
+    return (field * data.values[:, 0] ** 2).sum() / xp.maximum(field.sum() * width**2, 1e-30)
 
 
 def local_factor(square: np.ndarray, scores: np.ndarray) -> np.ndarray:
