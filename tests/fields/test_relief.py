@@ -12,7 +12,7 @@ from scipy.interpolate import griddata
 
 from jaxinv import InputError, JaxinvWarning, fields, io
 from jaxinv.fields.covariance import _drape
-from tests.fields.surveys import gravity, noisy, pegged, rms, stations, targets
+from tests.fields.surveys import flown, gravity, noisy, pegged, rms, stations, targets
 
 
 def hill(east, north):
@@ -166,3 +166,17 @@ def test_the_default_grid_suits_any_scale_and_no_one_station_decides_it(scale):
     at = 5e5 + scale * east, 6e6 + scale * north, scale * up
     grid = fields.fit(at, noisy(gravity((east, north, up)))[0], keep_suspects=True).grid()
     assert grid.height == pytest.approx(200 * scale) and 200 < grid.spacing / scale < 700
+
+
+@pytest.mark.slow
+def test_a_large_flown_survey_in_mountains_is_draped():
+    def mountains(east, north):
+        return 960 * np.sin(east / 2900) * np.cos(north / 3700) + 400 * np.sin((east + north) / 1700)
+
+    (east, north, _), line = flown(40, 130)
+    places, between = np.random.default_rng(1).uniform(0, 12e3, (60, 2)), stations(1000)[:2]
+    at, between = ((*xy, mountains(*xy) + 150) for xy in ((east, north), between))
+    values, noise = noisy(targets(at, places, 1400, mountains), 0.002)
+    model = fields.fit(at, values, lines=line)
+    assert model.fitted_points > 5000 and model.parameters.drape
+    assert rms(model.predict(between) - targets(between, places, 1400, mountains)) < 0.6 * noise

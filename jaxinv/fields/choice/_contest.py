@@ -23,7 +23,8 @@ _EVIDENCE = 4.0  # and its least gain in log likelihood
 _LEVEL_EVIDENCE = 10.0  # the same for level errors, which a field that runs along the lines can mimic
 _BETWEEN = 0.55  # the weight of the error on withheld lines, which double the gap, beside that along them
 _SAMPLE = 1500  # stations that are left out
-# On flight lines of more points than this, cross-validation has no rival if its scores have a fair RMS.
+# On flight lines of more points than this, cross-validation has no rival if it is not `shallow`, and
+# its scores have a fair RMS.
 _THOROUGH, _FAIR = 5000, (0.25, 1.5)
 _HEAVY_TAILS = 5.0  # the kurtosis of the scores, which is 3 if they are normal
 _NO_LEVEL = 1e-9  # of a level error that is ruled out. With zero, a later fit would not look for the lines.
@@ -58,7 +59,7 @@ class _Contest:
         cross-validation is the first choice on a large survey of them. It easily overfits a small one, and is tried
         there only if the scores show that the field is not the Gaussian one that the likelihood assumes."""
         validated = self.trial(self.lines) if self.lines and self.large else None
-        if not (validated and _FAIR[0] < validated.score_rms < _FAIR[1]):
+        if not (validated and _FAIR[0] < validated.score_rms < _FAIR[1] and not validated.shallow):
             self.best = self.trial(_likelihood.blocks(self.data))
             self.try_without_levels()
             self.try_drift()
@@ -101,9 +102,7 @@ class _Contest:
             return
         self.ground = self.ground or _surface.under(*stations[:3])
         self.data = Data(stations.over(self.ground), self.data.values)
-        # A shallow flat plane makes the field rough in the valleys and smooth on the hills. That can be likely by
-        # chance, and still predict badly, so there the errors decide.
-        doubtful = 3 * shallowest < relief and not patches.withheld
+        doubtful = flat.shallow and not patches.withheld  # then the errors decide
         draped = self.trial(patches, 1)
         if doubtful or draped.loss < flat.loss:
             trial = self.trial(patches, 2)
@@ -138,6 +137,12 @@ class _Trial:
     def left_out(self) -> Withheld:
         """With each station of a sample left out."""
         return self._withhold(self.contest.stations, 1)
+
+    @property
+    def shallow(self) -> bool:
+        """Whether a plane lies far shallower than the relief. That makes the field rough in the valleys and smooth
+        on the hills, which can score well by chance and still predict badly."""
+        return bool(3 * self.parameters.depths.min() < _surface.relief(self.contest.data.stations.up))
 
     @property
     def score_rms(self) -> float:
