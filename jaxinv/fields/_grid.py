@@ -85,7 +85,7 @@ def grid(model: Posterior, names: list[str], layout: Layout, heights_in: Callabl
         else:
             up = heights_in(layout.drape, metadata.crs, x.ravel(), y.ravel()).reshape(near.shape)
         facts = {"drape": "survey" if own else "ground", "clearance": float(layout.clearance or 0)}
-        up, where = up + facts["clearance"], f"{facts['clearance']:g} m above the {facts['drape']}"
+        up, where = up + facts["clearance"], f"at {facts['clearance']:g} m above the {facts['drape']}"
         coordinates["upward"] = (("northing", "easting"), up, {"units": "m"})
     near = _reachable(model, x, y, up, near)
     points = (x[near], y[near], up[near])

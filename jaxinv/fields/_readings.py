@@ -15,6 +15,7 @@ from jaxinv.fields.solvers._system import Options
 _SCREENED_COLUMNS = 8  # Columns share their rows. With more, a blunder in any would cost all too many.
 _WELL_SAMPLED = 4  # readings in an average. If they agree with each other, what they show is real.
 _CAUTION = 6.0  # the factor on the limit for such an average
+_OFF_LINE = 0.6  # and for a reading that has left its line, which is evidence already
 
 
 class Prepared(NamedTuple):
@@ -49,9 +50,9 @@ def prepare(
     if lengths.any():
         averages, means, row[kept] = _averages.average(*rows, lengths[kept])
         rows, length = Data(averages, means), float(np.median(lengths[lengths > 0]))
-        log.info(f"Averaged {kept.size:,} readings over {length:.3g} m along lines: {len(means):,} points")
+        log.info(f"Averaged {kept.size:,} readings over {length:.4g} m along lines: {len(means):,} points")
         facts["average_length"] = length  # type: ignore[assignment]
-    caution = _caution(np.bincount(row[kept])) if robust else None
+    caution = _caution(rows.stations, np.bincount(row[kept])) if robust else None
     readings = readings._replace(data=data, row=row, cause=cause if robust else None)
     return Prepared(readings, rows, caution, metadata._replace(lines=labels, facts=tuple(facts.items())))
 
@@ -91,11 +92,12 @@ def without(readings: Readings, blunders: np.ndarray) -> Readings:
 def suspects(readings: Readings, nearby: Neighbourhoods, prior: Prior, values: np.ndarray) -> np.ndarray:
     """The cause for each reading of a model that has fitted them all. `values` are those of its rows."""
     counts = np.bincount(readings.row)
-    odd = _snooping.blunders(nearby, prior, values, _caution(counts))[0][readings.row] > 0
+    odd = _snooping.blunders(nearby, prior, values, _caution(nearby.stations, counts))[0][readings.row] > 0
     (dropouts, spikes), cause = _gross.jumped(readings.data), _gross.misplaced(readings.data.stations)
     odd |= dropouts | (spikes & (counts[readings.row] > 1))
     return np.where((cause == 0) & odd, _gross.VALUE, cause)
 
 
-def _caution(counts: np.ndarray) -> np.ndarray:
-    return np.where(counts >= _WELL_SAMPLED, _CAUTION, 1.0)
+def _caution(stations: Stations, counts: np.ndarray) -> np.ndarray:
+    """The factor on the limit of each row, which averages `counts` readings."""
+    return np.where(counts >= _WELL_SAMPLED, _CAUTION, np.where(_geometry.off_line(stations), _OFF_LINE, 1.0))

@@ -225,3 +225,10 @@ def test_stuck_readings_on_a_flank_that_runs_to_their_value():
     values = 60 * np.sin(places.real / 11) + rng.normal(0, 0.5, 300)
     values[60:68] = 0
     assert np.flatnonzero(_gross.jumps(places, values, np.zeros(300))).tolist() == list(range(60, 68))
+
+
+def test_ground_stations_under_flight_lines_are_not_wrong_heights():
+    at = np.hstack([AT, np.array(flown(11, 110)[0]) + [[0], [0], [1100]]])
+    at[2, 40] += 3000
+    cause = _gross.misplaced(fields._arguments.survey(at, at[2], None, None, None)[1].stations)
+    assert np.flatnonzero(cause).tolist() == [40]

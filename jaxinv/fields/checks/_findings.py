@@ -62,7 +62,8 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
     elif chosen and (
         check.coverage < _COVERAGE or (check.withheld == "stations" and not _normal(check.score_rms))
     ):
-        usual = "The errors may be correlated: name the lines, if there are any."
+        advice = "" if model._metadata.lines else ": name the lines, if there are any"
+        usual = f"The errors of neighbouring readings may be correlated{advice}."
         warn(
             f"The leave-one-out scores have an RMS of {check.score_rms:.2g} where 1 is expected, and the 95 % "
             f"intervals hold {100 * check.coverage:.0f} % of the withheld values. {_cause(model, by_hand) or usual}"

@@ -66,8 +66,17 @@ def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
         np.maximum(distance, _OFF * scatter), np.maximum(distance / 3, 15 * scatter)
     )
     lone &= ~_second_survey(lone, up)
+    lone[odd] &= ~_like_their_rows(up, odd, rise / 2)
     copies = dead(up, max(10, 0.03 * up.size)) & (np.abs(up - np.median(up)) > near / 3)
     return lone | copies | _in_runs(jumps(places, up, np.zeros(up.size), least=3 * near), 2)
+
+
+def _like_their_rows(up: np.ndarray, rows: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Whether each height is like those of the rows before or after it, as on the ground under a flown survey."""
+    beside = rows[:, None, None] + np.outer([-1, 1], np.arange(1, _RUN + 1))
+    apart = np.abs(up[beside % up.size] - up[rows, None, None])
+    like = (apart > 0) & (apart < tolerance[:, None, None])  # copies vouch for nothing
+    return (like.sum(axis=2) >= _RUN - 1).any(axis=1)
 
 
 def off_ground(stations: Stations) -> np.ndarray:

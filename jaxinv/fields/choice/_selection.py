@@ -33,7 +33,7 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     """
     found = np.zeros(len(data.values), bool)
     # The parameters are chosen without the `unused`. A few huge blunders in a valley could pass for a shallow plane.
-    unused = found if caution is None else _gross.outlying(data) & (caution == 1)
+    unused = found if caution is None else _gross.outlying(data) & (caution <= 1)
     kept, mean = data.take(np.flatnonzero(~unused)).centred()
     chosen, ground = _model(kept, kinds, fixed, solver)
     if caution is None:
@@ -50,7 +50,7 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
         if not rounds_left or (settled and not hidden.any()):
             break
         unused, may_doubt = found | hidden, may_doubt and not hidden.any()
-        log.info("Trying again without %d suspects", unused.sum())
+        log.info("Trying again without the suspects: %d", unused.sum())
         kept, mean = data.take(np.flatnonzero(~unused)).centred()
         chosen, ground = _model(kept, kinds, fixed, solver)
     rest = LeftOut(*np.array(left_out)[:, ~found]) if data.values.shape[1] == 1 else None
