@@ -62,7 +62,7 @@ def _in_scratch(seed):
 
 
 def main():
-    first, count = (*map(int, sys.argv[1:]), *(2000, 200)[len(sys.argv) - 1 :])
+    first, count = (*map(int, sys.argv[1:]), *(4000, 200)[len(sys.argv) - 1 :])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=25) as pool:
         results = pool.map(_in_scratch, range(first, first + count), chunksize=1)

@@ -146,3 +146,22 @@ def test_clean_lines_without_ties_get_no_level_errors(seed):
     values, noise = noisy(targets(at, places, 1500), 0.002)
     residuals = fields.fit(at, values, lines=line).residuals()
     assert rms(residuals.level_error) < noise
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_large_levels_that_no_tie_line_shows_are_warned_of(tied, recwarn):
+    (east, north, up), line = flown(14, 110)
+    if tied:
+        east, north = np.r_[east, np.full(110, 5000)], np.r_[north, east[:110]]
+        up, line = np.r_[up, up[:110]], np.r_[line, np.full(110, 14)]
+    values = noisy(gravity((east, north, up)))[0]
+    model = fields.fit((east, north, up), values + values.std() * (line == 5), lines=line)
+    assert any("on line 5" in warning and "lines=False" in warning for warning in model.warnings) != tied
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2087, 2126, 2186])
+def test_lines_on_hills_do_not_keep_the_layers_flat_or_gain_levels(seed):
+    survey = _generator.draw(seed)
+    model = fitted(survey)
+    assert model.parameters.drape and _generator.error_ratios(survey, model, model.grid())[0].max() < 1

@@ -8,6 +8,7 @@ from jaxinv.core.errors import argument, warn
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.checks._gross import CAUSES
 from jaxinv.fields.covariance._prior import Parameters
+from jaxinv.fields.lines import _errors, _geometry
 
 _NAMED = 10  # rows in a message, for each cause
 _LEAST = 30  # points, for a check to mean anything
@@ -15,6 +16,7 @@ _BEATEN = (1.25, 3.0)  # the error over the spline's
 _UNRESOLVED = 0.75  # the error on withheld data over the values' spread
 _SCORES = 3.0  # the factor by which the RMS of the scores may miss 1
 _COVERAGE = 0.8
+_SHAPING = 0.25  # a level error over the values' spread, from which it shapes the map
 
 
 def warn_of_suspects(model: Posterior, rows: np.ndarray | None) -> None:
@@ -42,6 +44,8 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
     check = model._self_check
     if not check.error > 1e-6 * check.spread > 0:
         return
+    if fixed.level_error is None and model._metadata.lines:
+        _warn_of_untied_levels(model, check.spread)
     by_hand = [name for name in ("depths", "weights", "noise") if getattr(fixed, name) is not None]
     miss = f"Withheld {check.withheld} are predicted to {check.error:.3g}"
     # One who sets all the parameters may be trying them out, and is told only of a gross failure.
@@ -67,6 +71,23 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
         warn(
             f"The leave-one-out scores have an RMS of {check.score_rms:.2g} where 1 is expected, and the 95 % "
             f"intervals hold {100 * check.coverage:.0f} % of the withheld values. {_cause(model, by_hand) or usual}"
+        )
+
+
+def _warn_of_untied_levels(model: Posterior, spread: float) -> None:
+    """No withheld data can test the level of a line that meets no other."""
+    stations, labels = model._data.stations, model._metadata.lines
+    levels = np.abs(_errors.levels(model._prior, stations, model._coefficients, len(labels))[: len(labels)])
+    if not (lines := np.flatnonzero(levels > _SHAPING * spread)).size:
+        return
+    crossing = _geometry.crossovers(stations, 1.1 * _geometry.distances(stations)[0][lines].max())
+    if (lines := np.setdiff1d(lines, stations.line[np.concatenate(crossing)])).size:
+        no_lines = argument("lines", False, flag="--line none")
+        worst = lines[levels[lines].argmax()]
+        warn(
+            f"Large level errors were taken off {lines.size:,} of {len(labels):,} lines that no other crosses: up to "
+            f"{levels[worst]:.3g} on line {labels[worst]}, while the values spread by {spread:.3g}. An anomaly that "
+            f"runs along the lines looks the same. If they are level already, pass {no_lines}."
         )
 
 

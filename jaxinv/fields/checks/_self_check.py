@@ -17,6 +17,7 @@ _SAMPLE, _AROUND = 1000, 24  # withheld stations, and the neighbours from which 
 _LOCAL = (
     56  # the most neighbours for the spline and for the scale of the errors, which gain nothing from far ones
 )
+_OFF_LINES = 0.2  # the share of stations on no line, from which withheld lines would leave too much untested
 _SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; it gets the best
 
 
@@ -37,6 +38,7 @@ def self_check(model: Any) -> SelfCheck:
     first = np.flatnonzero(stations.kind == stations.kind.min())
     along, across = _geometry.usual_distances(stations)
     flown = _geometry.dense_along(stations) or across < 0.7 * along  # or repeats, which share a smooth error
+    flown &= np.mean(stations.line[first] < 0) < _OFF_LINES
     held = model._withheld_lines if flown else _withheld_stations(model, first)
     given = held.given[:, : _LOCAL * len(model._metadata.kinds)]
     given = np.where(stations.kind[given] == stations.kind.min(), given, -1)

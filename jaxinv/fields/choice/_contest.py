@@ -46,7 +46,7 @@ class _Contest:
         least = max(self.least_noise, LEAST_NOISE["fast"] * (draped > 0))
         drift = 0.0 if patches.withheld else drift or self.drift
         choice = _likelihood.choose(self.data, self.kinds, self.fixed, patches, least, draped, drift)
-        return _Trial(self, patches, *choice)
+        return _Trial(self, patches, draped, *choice)
 
     @functools.cached_property
     def stations(self) -> np.ndarray:
@@ -64,6 +64,8 @@ class _Contest:
             self.try_without_levels()
             self.try_drift()
             self.try_drape()
+            if self.best.draped:  # the levels may have stood in for the relief
+                self.try_without_levels()
             if self.lines and not self.large and self.best.kurtosis > _HEAVY_TAILS:
                 validated = self.trial(self.lines)
             margin = 1 + _GAIN if self.large else 1 - 2 * _GAIN
@@ -75,9 +77,11 @@ class _Contest:
     def try_without_levels(self) -> None:
         """With no ties, a false level error takes real field from between the lines. So it needs evidence."""
         level, noise = self.best.parameters.level_error, self.best.parameters.noise
-        if self.fixed.level_error is None and self.lines and not self.large and np.any(level > noise):
+        if self.fixed.level_error is None and not self.large and np.any(level > noise):
             free, self.fixed = self.fixed, dataclasses.replace(self.fixed, level_error=_NO_LEVEL * level)
-            if (trial := self.trial(self.best.patches)).loss < self.best.loss + _LEVEL_EVIDENCE:
+            if (
+                trial := self.trial(self.best.patches, self.best.draped)
+            ).loss < self.best.loss + _LEVEL_EVIDENCE:
                 self.best = trial
             else:
                 self.fixed = free
@@ -110,7 +114,7 @@ class _Contest:
         needed = _GAIN * (2 * _likelihood.LINES if patches.withheld else patches.stations)
         if not (won := draped.loss < flat.loss - max(needed, _EVIDENCE)) and doubtful:
             won = draped.left_out.error < (1 + _GAIN) * flat.left_out.error
-        if won and draped.line_error <= (1 + _GAIN) * flat.line_error:
+        if won and not (self.lines and draped.map_error > (1 + _GAIN) * flat.map_error):
             self.best = draped
 
 
@@ -120,6 +124,7 @@ class _Trial:
 
     contest: _Contest
     patches: Patches  # on which it was chosen
+    draped: int  # how many layers follow the ground
     parameters: Parameters
     loss: float
 
