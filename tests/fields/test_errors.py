@@ -92,3 +92,9 @@ def test_errors_above_the_stations_allow_for_a_field_wider_than_the_survey():
 
     model, above = fields.fit(AT, noisy(truth(*AT), 0.001)[0]), (*stations(300, 1)[:2], np.full(300, 900.0))
     assert 0.3 < rms((model.predict(above) - truth(*above)) / model.standard_error(above)) < 2
+
+
+def test_a_reading_that_rules_the_scores_is_warned_of():
+    values = VALUES + 300 * NOISE * (np.arange(500) == 9)
+    with pytest.warns(JaxinvWarning, match=f"east {AT[0][9]:.8g} .* without keep_suspects"):
+        fields.fit(AT, values, keep_suspects=True)

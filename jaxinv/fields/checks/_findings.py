@@ -16,6 +16,7 @@ _BEATEN = (1.25, 3.0)  # the error over the spline's
 _UNRESOLVED = 0.75  # the error on withheld data over the values' spread
 _SCORES = 3.0  # the factor by which the RMS of the scores may miss 1
 _COVERAGE = 0.8
+_FEW, _LONE = 3, 8.0  # points that must not rule the scores, and the largest score from which they may
 _SHAPING = 0.25  # a level error over the values' spread, from which it shapes the map
 
 
@@ -71,6 +72,20 @@ def warn_of_faults(model: Any, fixed: Parameters) -> None:
         warn(
             f"The leave-one-out scores have an RMS of {check.score_rms:.2g} where 1 is expected, and the 95 % "
             f"intervals hold {100 * check.coverage:.0f} % of the withheld values. {_cause(model, by_hand) or usual}"
+        )
+    elif chosen:
+        _warn_of_lone_scores(model)
+
+
+def _warn_of_lone_scores(model: Any) -> None:
+    """A few points that hold most of the squared scores have set the noise, and so smoothed the whole map."""
+    square, stations = np.nan_to_num(model._left_out.score) ** 2, model._data.stations
+    if square[at := square.argmax()] > _LONE**2 and 2 * np.sort(square)[-_FEW:].sum() > square.sum():
+        east, north = stations.east[at] + model._origin[0], stations.north[at] + model._origin[1]
+        usual = "It is an anomaly that the stations hardly resolve, or a blunder beside one: check it."
+        warn(
+            f"A few readings hold most of the misfit and may smooth the whole map. The worst, at east {east:.8g} and "
+            f"north {north:.8g}, has a score of {square[at] ** 0.5:.0f}. {_cause(model, []) or usual}"
         )
 
 
