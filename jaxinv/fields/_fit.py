@@ -110,7 +110,7 @@ def fit(
         Model(field_name='gravity', unit='mGal', fitted_points=200, status=OK)
         >>> point = (3500, 5750, 600)
         >>> print(f"{model.predict(point):.0f} ± {model.standard_error(point):.1g} mGal")
-        4 ± 0.02 mGal
+        4 ± 0.04 mGal
     """
     one_of(kind, _quantities.UNITS, "kind")
     one_of(regularizer, ("lavrentiev", "cholesky"), "regularizer")
