@@ -79,9 +79,8 @@ class _Contest:
         level, noise = self.best.parameters.level_error, self.best.parameters.noise
         if self.fixed.level_error is None and not self.large and np.any(level > noise):
             free, self.fixed = self.fixed, dataclasses.replace(self.fixed, level_error=_NO_LEVEL * level)
-            if (
-                trial := self.trial(self.best.patches, self.best.draped)
-            ).loss < self.best.loss + _LEVEL_EVIDENCE:
+            trial = self.trial(self.best.patches, self.best.draped)
+            if trial.loss < self.best.loss + _LEVEL_EVIDENCE:
                 self.best = trial
             else:
                 self.fixed = free

@@ -39,10 +39,8 @@ class Roughness(NamedTuple):
         xp, stations = jnp if traced(self, data, points) else np, data.stations
         square, near = _nearest(stations, points, _BLEND + 1)
         weight, rise = taper(square, xp), points[2][:, None] - xp.asarray(stations.up)[near]
-        factor, height = (
-            (weight * xp.asarray(self.factor)[near]).sum(axis=1),
-            (weight * rise).sum(axis=1) ** 2,
-        )
+        factor = (weight * xp.asarray(self.factor)[near]).sum(axis=1)
+        height = (weight * rise).sum(axis=1) ** 2
         # High above the stations, the field feels all of them.
         factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
         # A quiet field does not quieten the instrument. About one reading's noise stays in a prediction.
