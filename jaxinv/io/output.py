@@ -2,22 +2,18 @@
 
 import contextlib
 import functools
-import importlib.metadata
 import json
 import os
 import platform
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jaxinv import __version__
 from jaxinv.core.errors import IN_COMMAND, InputError, JaxinvWarning, log, recording, setting
-from jaxinv.core.files import move_into_place, replacing, staging, uninterrupted
+from jaxinv.core.files import move_into_place, staging, uninterrupted
 from jaxinv.core.results import plain
 from jaxinv.core.types import ArrayLike, PathLike
 
@@ -26,8 +22,6 @@ if TYPE_CHECKING:
 
 _SUMMARY = "summary.json"
 _TEXT: dict[str, Any] = {"encoding": "utf-8", "errors": "backslashreplace", "newline": ""}
-_SPECIAL = re.compile(r'[,"\n\r]|\0 *[=+@\t-]')
-_HARMLESS = re.compile(r" *[+-](?:[\d.,][\d., ]*(?:[eEdD][+-]?\d+)?|inf)?")  # signed numbers, however spelled
 
 
 class Job:
@@ -124,33 +118,9 @@ def write_csv(path: PathLike, columns: "Mapping[str, ArrayLike] | pd.DataFrame")
         path: The file. An older one is replaced only by a whole one.
         columns: Arrays by name, or a DataFrame.
     """
-    import pandas as pd
+    from jaxinv.io.tables.writing import write_table  # late, as it loads pandas
 
-    frame = pd.DataFrame(columns)
-    with replacing(path) as new, new.open("w", **_TEXT) as file:
-        file.write(",".join(_text_cell(str(name)) for name in frame.columns) + "\n")
-        for start in range(0, len(frame), 50_000):
-            cells = [_cells(column) for _, column in frame.iloc[start : start + 50_000].items()]
-            file.write("\n".join(",".join(row) or '""' for row in zip(*cells)) + "\n")
-
-
-def _cells(column: Any) -> list[str]:
-    """A pandas column as CSV cells. This takes half the time of `DataFrame.to_csv`."""
-    if isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iub" or column.dtype == np.float64):
-        cells = list(map(repr, column.tolist()))
-    else:
-        cells = list(map(str, column.astype(str).tolist()))
-        if _SPECIAL.search("\0" + "\0".join(cells)):
-            cells = list(map(_text_cell, cells))
-    for index in np.flatnonzero(column.isna()):
-        cells[index] = ""
-    return cells
-
-
-def _text_cell(text: str) -> str:
-    if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) and not _HARMLESS.fullmatch(text):
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\n\r') else text
+    write_table(path, columns)
 
 
 @contextlib.contextmanager
@@ -210,5 +180,13 @@ def _device() -> dict[str, str]:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    others = {name: _version(name) for name in ("jax", "jaxlib", "numpy")}
     return {"jaxinv": __version__, **others, "python": platform.python_version()}
+
+
+def _version(package: str) -> str:
+    if package in sys.modules:  # which saves a search of the installed packages
+        return sys.modules[package].__version__
+    import importlib.metadata
+
+    return importlib.metadata.version(package)

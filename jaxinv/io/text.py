@@ -206,14 +206,13 @@ def _decompressor(data: bytes, path: Path | str) -> Any:
 
 
 def _read_limited(stream: IO[bytes], limit: int, path: Path | str) -> bytes:
-    pieces, size = [], 0
-    while piece := stream.read(1 << 23):
-        pieces.append(piece)
-        size += len(piece)
-        if size > limit:
+    content = io.BytesIO()
+    while piece := stream.read(1 << 20):
+        content.write(piece)
+        if content.tell() > limit:
             remedy = "If it is data, unpack it first."
             raise InputError(f"{path} expands past the limit of {limit / 1e6:,.0f} MB. {remedy}")
-    return b"".join(pieces)
+    return content.getvalue()
 
 
 def decode(data: bytes, name: str) -> str:
@@ -223,7 +222,8 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(f"{name} is {what}.")
     encoding = hints().encoding or _wide_encoding(data)
     try:
-        text = data.decode(encoding or "utf-8")
+        # A byte order mark would make every character of the text take two bytes.
+        text = data.decode(encoding or "utf-8-sig")
     except LookupError:
         raise InputError(f"The encoding {encoding} is not known. Try utf-8, cp1251 or cp1252.") from None
     except UnicodeError as error:

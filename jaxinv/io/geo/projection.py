@@ -9,6 +9,7 @@ from jaxinv.core.errors import InputError, argument, warn
 
 LOCAL = "local"  # the value of --crs for metres with no place on the Earth
 Pair = tuple[np.ndarray, np.ndarray]
+_PIECE = 32_768  # points whose intermediate arrays fit the processor's cache
 
 
 def parse_crs(text: str | pyproj.CRS) -> pyproj.CRS:
@@ -69,7 +70,9 @@ def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second:
             f"There is no way from {source.name} to {target.name}. Check {argument('crs')}."
         ) from error
     # Padded, because pyproj takes one point as a scalar.
-    first, second = transformer.transform(np.append(first, first[:1]), np.append(second, second[:1]))
+    first, second = transformer.transform(
+        np.append(first, first[:1]), np.append(second, second[:1]), inplace=True
+    )
     return first[:-1], second[:-1]
 
 
@@ -83,9 +86,12 @@ def geographic(crs: pyproj.CRS | None) -> pyproj.CRS:
 
 def centre(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float, float]:
     """Longitude and latitude of the middle of the points, and the largest angle from it, in degrees."""
-    lon, lat = np.radians(longitude), np.radians(latitude)
-    vectors = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    middle = vectors.mean(axis=1) if vectors.mean(axis=1).any() else vectors[:, 0]
+    vectors = np.empty((3, len(longitude)))
+    for at in range(0, len(longitude), _PIECE):
+        lon, lat = np.radians(longitude[at : at + _PIECE]), np.radians(latitude[at : at + _PIECE])
+        across = np.cos(lat)
+        vectors[:, at : at + _PIECE] = across * np.cos(lon), across * np.sin(lon), np.sin(lat)
+    middle = mean if (mean := vectors.mean(axis=1)).any() else vectors[:, 0]
     middle = middle / np.linalg.norm(middle)
     angle = np.arctan2(middle[1], middle[0])
     east = np.array([-np.sin(angle), np.cos(angle), 0.0])

@@ -9,6 +9,7 @@ from jaxinv.core.errors import InputError, warn
 from jaxinv.io import text
 from jaxinv.io.tables import cells, gdf2
 from jaxinv.io.tables.layout import find_layout
+from jaxinv.io.tables.lines import split_lines
 from jaxinv.io.tables.table import Table, parse_table
 
 
@@ -32,7 +33,11 @@ def read_stations(path: Path | str) -> tuple[Table, Field | None]:
         return parse_table(data, name), None
     content = text.decode(data, name)
     del data
-    return _ubc(content, name) or (parse_table(content, name), None)
+    if observations := _ubc(content, name):
+        return observations
+    lines = split_lines(content)
+    del content  # so that no more than two copies of a large file are in memory at once
+    return Table(find_layout(lines, name), name), None
 
 
 def _head(content: str) -> list[tuple[int, list[float]]]:

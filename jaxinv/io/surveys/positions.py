@@ -126,16 +126,17 @@ def _angle(table: Table, index: int, negative: str) -> np.ndarray:
     at = index + 1
     for divisor, pattern in ((60, "min(utes?)?"), (3600, "sec(onds?)?")):
         name = table.names[at] if at < len(table.names) else ""
-        whole = divisor > 60 or not (np.nan_to_num(values) % 1).any()
-        if not (whole and re.search(rf"(?i)(^|lat|lon|long|[\W_]){pattern}\)?$", name)):
+        if not re.search(rf"(?i)(^|lat|lon|long|[\W_]){pattern}\)?$", name):
+            break
+        if divisor == 60 and (np.nan_to_num(values) % 1).any():  # minutes go with whole degrees only
             break
         values = np.copysign(np.abs(values) + np.abs(table.numbers(at)) / divisor, values)
         at += 1
     if at < len(table.names) and not table.is_numeric(at):
-        sides = np.char.upper(table.text(at).astype(str))
-        letters = ["E", "W"] if negative == "west" else ["N", "S"]
-        if np.isin(sides, [*letters, ""]).all():
-            return np.where(sides == letters[1], -np.abs(values), values)
+        letters, written = ["E", "W"] if negative == "west" else ["N", "S"], table.text(at)
+        if all(cell.upper() in (*letters, "") for cell in set(written)):
+            opposite = np.char.upper(written.astype(str)) == letters[1]
+            return np.where(opposite, -np.abs(values), values)
     spelled = {*units.words(table.names[index]), *units.words(table.labels[index].stated)}
     if spelled & {negative, negative[0], f"deg{negative[0]}"} and not (values < 0).any():
         warn(f"{cite(table, index)} is taken as degrees {negative}, so its sign is changed.")
@@ -156,7 +157,7 @@ def _stated_crs(table: Table) -> str | None:
 def _angles(table: Table, columns: list[int]) -> Pair:
     longitude, latitude = (_angle(table, at, side) for at, side in zip(columns, ("west", "south")))
     for values, at, limit in ((latitude, columns[1], 90), (longitude, columns[0], 360)):
-        if (wrong := np.flatnonzero(np.abs(values) > limit)).size:
+        if (wrong := np.flatnonzero((values > limit) | (values < -limit))).size:
             raise InputError(
                 f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[at]!r}: "
                 f"{values[wrong[0]]:.10g} is beyond {limit} degrees. Check {argument('--east')} and "

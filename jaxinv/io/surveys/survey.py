@@ -177,18 +177,24 @@ def read_survey(
         if errors is not None:
             needed[table.names[columns["sigma"]]] = errors
         keep, dropped = table.complete(needed)
+        kept = slice(None) if keep.all() else keep  # a slice copies nothing
+        measured = {name: at for name, at in columns.items() if name.startswith("g_") and not gradients}
+        further = {name: table.numbers(at, "Eötvös")[kept] for name, at in measured.items()}
+        lines = table.identifiers(columns["line"], kept) if "line" in columns else None
+        stations = table.text(columns["station"])[kept] if "station" in columns else None
+        rows, names = table.rows, {role: table.names[at] for role, at in columns.items()}
+        del table, needed  # the text of a large file makes room for the projection
 
-        plane, degrees = (p and (p[0][keep], p[1][keep]) for p in (positions.plane, positions.degrees))
+        plane, degrees = (p and (p[0][kept], p[1][kept]) for p in (positions.plane, positions.degrees))
         if plane and degrees and not np.isfinite(degrees).all():
             degrees = _fill_degrees(plane, degrees)
         plane, degrees, system, note = locate(plane, degrees, positions.crs)
         convergence = projection.convergence(system, *degrees) if system is not None and degrees else 0.0
-    measured = {name: at for name, at in columns.items() if name.startswith("g_") and not gradients}
     return Survey(
-        coordinates=(*plane, positions.upward[keep]),
-        values=values[keep] * factor,
-        sigma=None if errors is None else errors[keep],
-        lines=table.identifiers(columns["line"], keep) if "line" in columns else None,
+        coordinates=(*plane, positions.upward[kept]),
+        values=values[kept] * factor,
+        sigma=None if errors is None else errors[kept],
+        lines=lines,
         longitude=degrees[0] if degrees else None,
         latitude=degrees[1] if degrees else None,
         crs=system,
@@ -197,11 +203,11 @@ def read_survey(
         unit=unit,
         component=component,
         field=field,
-        gradients={name: table.numbers(at, "Eötvös")[keep] for name, at in measured.items()},
-        stations=table.text(columns["station"])[keep] if "station" in columns else None,
-        rows=table.rows[keep],
+        gradients=further,
+        stations=stations,
+        rows=rows[kept],
         dropped=dropped,
-        columns={role: table.names[at] for role, at in columns.items()},
+        columns=names,
         notes=tuple(filter(None, [note, *notes])),
         name=Path(path).name,
         use_lines=(line or "").lower() != "none",
@@ -335,8 +341,8 @@ def _kind(
 
 def _absolute(values: np.ndarray, factor: float) -> bool:
     """Whether nearly all values, times `factor`, are the Earth's whole gravity in mGal."""
-    present = values[np.isfinite(values)] * factor
-    return present.size > 0 and np.mean((present > 970_000) & (present < 990_000)) > 0.95
+    inside = np.count_nonzero((values > 970_000 / factor) & (values < 990_000 / factor))
+    return bool(inside > 0.95 * np.count_nonzero(np.isfinite(values)))
 
 
 def _factor(table: Table, index: int, unit: str | None, values: np.ndarray, notes: list[str]) -> float:

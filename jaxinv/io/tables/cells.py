@@ -1,6 +1,8 @@
 """A line as cells, and cells as numbers: decimal marks, digit groups, Fortran exponents, angles and dummies."""
 
+import contextlib
 import csv
+import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
@@ -77,34 +79,35 @@ def marks(cells: Iterable[str]) -> tuple[set[str], set[str]]:
 
 
 def parse(
-    cells: Sequence[str],
+    pieces: Callable[[], Iterable[Sequence[str]]],
+    sample: Sequence[str],
     *,
     fraction: dict[str, bool | None],
     blanks: frozenset[str],
     angles: bool,
-    refuse: Callable[[int, str], NoReturn],
+    refuse: Callable[[int, str, str], NoReturn],
 ) -> np.ndarray:
-    """Cells as float64, with NaN for blanks.
+    """The cells of a column, which ``pieces()`` gives some at a time, as float64 with NaN for blanks.
 
     ``fraction[mark]`` tells whether the rest of the file makes "1,234" or "1.234" a fraction, and is None if
-    it cannot tell. The column's own cells come first.
+    it cannot tell. The `sample` of the column's own cells comes first. `refuse` gets an index, a cell and a cause.
     """
-    decimal, grouping = marks(cells[:: max(1, len(cells) // 2000)])
+    decimal, grouping = marks(sample)
     fraction = {m: False if m in grouping else True if m in decimal else fraction[m] for m in ".,"}
-    joined = "\n".join(cells)
-    if all(fraction[m] or m not in joined for m in ".,") and joined.isascii() and "_" not in joined:
-        try:
-            return np.array(joined.translate(_TO_PYTHON).split("\n"), dtype=np.float64)
-        except ValueError:
-            pass
-    values = np.full(len(cells), np.nan)
-    for index, cell in enumerate(cells):
+
+    def plain(cells: Sequence[str]) -> np.ndarray:
+        joined = "\n".join(cells)
+        if not all(fraction[m] or m not in joined for m in ".,") or not joined.isascii() or "_" in joined:
+            raise ValueError("These cells need a closer look.")
+        return np.array(joined.translate(_TO_PYTHON).split("\n"), dtype=np.float64)
+
+    def number(index: int, cell: str) -> float:
         if cell.casefold() in blanks:
-            continue
+            return np.nan
         if (ambiguous := _AMBIGUOUS.fullmatch(cell)) and not fraction[ambiguous[1]]:
             if fraction[ambiguous[1]] is None:
                 remedy = f"Pass {hint('decimal', 'point')} or {hint('decimal', 'comma')}"
-                refuse(index, f"may be a fraction or a thousand. {remedy}")
+                refuse(index, cell, f"may be a fraction or a thousand. {remedy}")
             cell = cell.replace(ambiguous[1], "")
         elif not NUMBER.fullmatch(cell):
             if grouped := GROUPED.fullmatch(cell):
@@ -113,9 +116,12 @@ def parse(
                 cell = repr(degrees)
             else:
                 remedy = hint("dummies", [cell[:20]], flag=f"--dummy {cell[:20]!r}")
-                refuse(index, f"is not a number. If it marks a missing value, pass {remedy}")
-        values[index] = float(cell.translate(_TO_PYTHON))
-    return values
+                refuse(index, cell, f"is not a number. If it marks a missing value, pass {remedy}")
+        return float(cell.translate(_TO_PYTHON))
+
+    with contextlib.suppress(ValueError):
+        return np.concatenate([plain(cells) for cells in pieces()])
+    return np.fromiter(itertools.starmap(number, enumerate(itertools.chain.from_iterable(pieces()))), float)
 
 
 def _degrees(cell: str) -> float | None:
@@ -131,7 +137,7 @@ def _degrees(cell: str) -> float | None:
 
 def dummies(values: np.ndarray, declared: Sequence[float] = (), suspects: Sequence[float] = ()) -> np.ndarray:
     """Where `values` hold no datum. A suspect such as -999 is a dummy only if it lies far from the rest."""
-    found = ~(np.abs(values) < 1e30)
+    found = ~((values > -1e30) & (values < 1e30))
     low = (values <= -999.25) & ~found
     # A dummy that went through single precision comes back as -9999.9004.
     found[low] = np.isin(values[low].astype(np.float32), _DUMMIES.astype(np.float32)) & (

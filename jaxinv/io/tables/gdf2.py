@@ -124,14 +124,15 @@ def _layout(definitions: str, records: str, name: str) -> Layout:
     aligned = all(len(line.rstrip()) <= ends[-1] <= len(line) and fits(fixed(line)) for line in sample)
     cut = fixed if aligned else max((spaced, fixed), key=lambda way: sum(fits(way(line)) for line in sample))
     layout = Layout([field.name for field in fields], [], np.empty(0, int), [field.unit for field in fields])
+    lines: list[str] = []
     for row, line in numbered:
         if (parts := cut(line)) is not None:
-            layout.lines.append(SEP.join(parts))
-        elif row == numbered[-1][0] and layout.lines:
+            lines.append(SEP.join(parts))
+        elif row == numbered[-1][0] and lines:
             warn(f"{name}, row {row}: the last row is cut off and is left out.")
             layout.dropped["cut-off last row"] = 1
         else:
             raise InputError(f"{name}, row {row}: does not hold the {len(fields)} fields of the .dfn file.")
-    layout.rows = np.array([row for row, _ in numbered[: len(layout.lines)]])
+    layout.lines, layout.rows = lines, np.array([row for row, _ in numbered[: len(lines)]])
     layout.nulls = {at: text.to_float(f.null) for at, f in enumerate(fields) if NUMBER.fullmatch(f.null)}
     return layout

@@ -1,6 +1,7 @@
 """Which of the lines above a table's data names its columns, and which gives their units."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxinv.core.errors import InputError, warn
@@ -76,7 +77,7 @@ def _is_units(row: list[str]) -> bool:
 
 
 def find_header(
-    lines: list[str], above: list[int], comments: list[int], delimiter: str, shape: Shape, name: str
+    lines: Sequence[str], above: list[int], comments: list[int], delimiter: str, shape: Shape, name: str
 ) -> Header:
     """Choose among the plain lines `above` the first row of numbers and the `comments` there, by index."""
     width, numbers = shape
@@ -118,7 +119,7 @@ def find_header(
     return Header(names, stated, "row" if chosen in plain else "comment", end)
 
 
-def _headerless(lines: list[str], above: list[int], delimiter: str, width: int, name: str) -> Header:
+def _headerless(lines: Sequence[str], above: list[int], delimiter: str, width: int, name: str) -> Header:
     # Lines of several numbers above the data are faulty rows, which must not be passed over as titles.
     row: list[str] = []
     end = -1

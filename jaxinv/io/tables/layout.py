@@ -3,8 +3,8 @@
 import bisect
 import collections
 import dataclasses
-import itertools
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from jaxinv.core.errors import InputError, warn
 from jaxinv.io.geo import units
 from jaxinv.io.tables import header
 from jaxinv.io.tables.cells import ANGLE, BREAK, NUMBER, RULE, SEP, datum, numeric, split, trimmed
+from jaxinv.io.tables.lines import Lines
+from jaxinv.io.tables.rows import Splitter
 
 MAX_COLUMNS = 50_000
 _COMMENT = ("#", "/", "%", "!")
 _MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
-_DELIMITER_NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
 @dataclasses.dataclass
@@ -24,7 +25,7 @@ class Layout:
     """A table as text. Each of `lines` holds as many cells as there are `names`, joined by `SEP`."""
 
     names: list[str]
-    lines: list[str]
+    lines: Sequence[str]
     rows: np.ndarray  # the line of the file on which each row starts, from 1
     units: list[str] = dataclasses.field(default_factory=list)
     header: str = "row"  # "row", "comment" or "none"
@@ -41,18 +42,25 @@ def _is_comment(line: str) -> bool:
     return start.startswith(_COMMENT) and start[:4].casefold() not in ("#n/a", "#div", "#val")
 
 
-def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) -> Layout:
+def find_layout(lines: list[str] | Lines, name: str, *, delimiter: str | None = None) -> Layout:
     """Find the table in `lines`, the whole of a file split at its line ends."""
     complete = not lines[-1].strip()
     if declared := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0]):  # Excel's own hint
-        delimiter, lines[0] = declared[1], ""
-    if delimiter != SEP:
+        delimiter = declared[1]
+    # `Lines` cannot be changed, so a quoted cell that may span lines calls for a list.
+    if isinstance(lines, Lines) and any(_opens_quote(lines[index]) for index in lines.with_odd_quotes()):
+        lines = lines.data.decode().split("\n")
+    if declared and isinstance(lines, Lines):
+        lines = Lines(lines.data[len(lines[0].encode()) :])
+    elif declared and isinstance(lines, list):
+        lines[0] = ""
+    if delimiter != SEP and isinstance(lines, list):
         _join_quoted(lines)
     comments, markers, keep = _classify(lines)
-    if not keep:
+    if not len(keep):
         raise InputError(f"{name} holds no rows of data.")
     first = header.plain_header([lines[index] for index in keep[: min(300, len(keep) - 1)]])
-    preamble, keep = keep[:first], keep[first:]  # facts about the survey, which may hold numbers too
+    preamble, keep = keep[:first].tolist(), keep[first:]  # facts about the survey, which may hold numbers too
     budget = max(3, min(60, 200_000 // (len(lines[keep[-1]]) + len(lines[keep[len(keep) // 2]]) + 1)))
     sample = [lines[index] for index in keep[:: -max(1, len(keep) // budget)]]
     delimiter = delimiter or _delimiter(sample, lines[keep[0]])
@@ -63,35 +71,56 @@ def find_layout(lines: list[str], name: str, *, delimiter: str | None = None) ->
     headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
     if start > 1 and width > 1 and set(split(lines[keep[start - 1]], delimiter)) - {""} == {"-"}:
         start -= 1
-        del keep[start]  # a row of units that states none
+        keep = np.delete(keep, start)  # a row of units that states none
     opening = [split(lines[index], delimiter) for index in keep[start : start + 20]]
     start += not headed and header.is_numbered(opening, numbers)
     above = [index for index in comments if index < keep[start]]
-    head = header.find_header(lines, keep[:start], above, delimiter, (width, numbers), name)
+    head = header.find_header(lines, keep[:start].tolist(), above, delimiter, (width, numbers), name)
     used = bisect.bisect_right(keep, head.end)
     layout = Layout(head.names, [], np.empty(0, int), head.units, head.kind, head.title, delimiter)
     layout.comments = [lines[index].replace(SEP, " ") for index in sorted([*preamble, *keep[:used], *above])]
     repeats = {lines[index] for index in keep[:used]}
-    keep = [index for index in keep[used:] if lines[index] not in repeats] if repeats else keep
-    layout.lines, layout.rows = [lines[index] for index in keep], np.array(keep, dtype=np.int64) + 1
+    keep = _without(lines, keep[used:], repeats)
     if len(layout.names) > MAX_COLUMNS:
         raise InputError(f"{name} has {len(layout.names):,} columns; the limit is {MAX_COLUMNS:,}.")
-    _split_rows(layout, numbers, complete, name)
+    if markers and any(units.words(column) == ("line",) for column in layout.names):
+        markers = {}
+    splitter = Splitter(name, delimiter, len(layout.names), numbers, complete, markers)
+    layout.lines = splitter.split(lines, keep)
+    layout.rows = keep[: len(layout.lines)] + 1
+    if splitter.cut:
+        layout.dropped["cut-off last row"] = 1
     below = [index for index in comments if index > head.end]
     for cause, indices in (("above the header", preamble), ("commented out", below)):
         if hidden := [index for index in indices if _looks_like_row(lines[index], layout, numbers)]:
             layout.dropped[cause] = len(hidden)
             warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1}).")
     if markers:
-        _add_line_column(layout, markers)
+        layout.names.append("line")
     return layout
+
+
+def _without(lines: Sequence[str], keep: np.ndarray, texts: set[str]) -> np.ndarray:
+    """The indices `keep`, less those of the lines that are among `texts`."""
+    if not texts:
+        return keep
+    if not isinstance(lines, Lines):
+        return keep[np.array([lines[index] not in texts for index in keep.tolist()], bool)]
+    wanted = np.ones(len(lines), bool)
+    wanted[lines.equal_to(texts)] = False
+    return keep[wanted[keep]]
+
+
+def _opens_quote(line: str) -> bool:
+    """Whether a line ends inside a quoted cell."""
+    return bool(line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line))
 
 
 def _join_quoted(lines: list[str]) -> None:
     """Put a quoted cell that spans lines on its first line, and blank the others."""
     for index in [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
         line = lines[index]
-        if line.count('"') % 2 and not _is_comment(line) and re.search(r'(^|[,;\t])"([^"]|"")*$', line):
+        if _opens_quote(line):
             for end in range(index + 1, min(index + 20, len(lines))):
                 as_wide = any(lines[end].count(mark) >= line.count(mark) > 1 for mark in ",;\t")
                 before_quote = re.split(r"\s*[,;\t]\s*", lines[end].partition('"')[0])
@@ -103,12 +132,11 @@ def _join_quoted(lines: list[str]) -> None:
                     break
 
 
-def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
+def _classify(lines: Sequence[str]) -> tuple[list[int], dict[int, str], np.ndarray]:
     """Indices of comments, of Geosoft's line markers with their labels, and of all else that is not blank."""
     comments, markers = [], {}
     keep = np.ones(len(lines), bool)
-    digits = frozenset("0123456789")
-    for index in [i for i, line in enumerate(lines) if line.lstrip(' -"')[:1] not in digits]:
+    for index in _unlike_rows(lines):
         line = lines[index].strip()
         if _is_comment(line):
             comments.append(index)
@@ -120,7 +148,14 @@ def _classify(lines: list[str]) -> tuple[list[int], dict[int, str], list[int]]:
         keep[index] = False
     if markers and not keep[min(markers) :].any():  # rows such as "Base 12.5" are data, not markers
         keep[list(markers)], markers = True, {}
-    return comments, markers, np.flatnonzero(keep).tolist()
+    return comments, markers, np.flatnonzero(keep)
+
+
+def _unlike_rows(lines: Sequence[str]) -> Iterable[int]:
+    if isinstance(lines, Lines):
+        return lines.unlike_rows()
+    digits = frozenset("0123456789")
+    return [index for index, line in enumerate(lines) if line.lstrip(' -"')[:1] not in digits]
 
 
 def _delimiter(sample: list[str], first: str) -> str:
@@ -175,80 +210,6 @@ def _is_data(row: list[str], numbers: list[int]) -> bool:
     return found > 0 and 2 * len(present) > len(numbers) and 2 * sum(map(datum, present)) > len(present)
 
 
-def _split_rows(layout: Layout, numbers: list[int], complete: bool, name: str) -> None:
-    """Put `SEP` between cells, and mend, drop or refuse the rows that have another length."""
-    delimiter, width, source = layout.delimiter, len(layout.names), layout.lines
-    while len(source) > 1 and _is_footer(split(source[-1], delimiter), numbers):
-        warn(f"{name}, row {layout.rows[len(source) - 1]}: the text below the table is left out.")
-        source.pop()
-    whole = "\n".join(source)
-    if '"' in whole:
-        lines = [SEP.join(split(line, delimiter)) for line in source]
-    elif delimiter == " ":
-        lines = list(map(SEP.join, map(str.split, source)))
-    else:
-        lines = whole.replace(delimiter, SEP).split("\n") if source else []
-    odd = np.fromiter(map(str.count, lines, itertools.repeat(SEP)), int, len(lines)) != width - 1
-    if "#" in whole or "!" in whole:  # remarks at the ends of rows
-        odd |= ["#" in line or "!" in line for line in lines]
-    del whole
-    cut = not complete and _last_number_is_cut(lines)
-    needed = max(numbers, default=0) + 1
-    for at in np.flatnonzero(odd):
-        row = split(re.split(r"(?<=[\d.])\s+[#!]", source[at])[0], delimiter)
-        if lines[at].count(SEP) == width - 1 and (len(row) != width or needed < width):
-            continue
-        if len(row) > width:
-            row = trimmed(row) + [""] * width
-            if any(row[width:]) and delimiter == " " and needed < width:  # a remark in the last column
-                row = [*row[: width - 1], " ".join(trimmed(row[width - 1 :]))]
-        if len(row) < needed and at == len(lines) - 1 and at > 0:
-            cut = True
-        elif len(row) < needed or any(row[width:]):
-            raise InputError(
-                f"{name}, row {layout.rows[at]}: {len(trimmed(row))} cell(s) where the table has {width}, "
-                f"split at {_DELIMITER_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
-            )
-        lines[at] = SEP.join((row + [""] * width)[:width])
-    if cut:
-        warn(f"{name}, row {layout.rows[len(lines) - 1]}: the last row is cut off and is left out.")
-        layout.dropped["cut-off last row"] = 1
-        lines.pop()
-    if not lines:
-        raise InputError(f"{name} holds no rows of data.")
-    layout.lines, layout.rows = lines, layout.rows[: len(lines)]
-
-
-def _is_footer(row: list[str], numbers: list[int]) -> bool:
-    if row and re.fullmatch(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего", row[0]):
-        return True
-    return len(numbers) > 1 and not any(numeric(row[at]) for at in numbers if at < len(row))
-
-
-def _last_number_is_cut(lines: list[str]) -> bool:
-    """Whether a file with no final line end stops inside a number, judged by the rows before."""
-    *before, last = (line.rpartition(SEP)[2].strip() for line in lines[-200:] or [""])
-    if len(before) < 5 or not all(map(NUMBER.fullmatch, before)):
-        return False
-    if re.fullmatch(r"[+-]|[+-]?[\d.,]+[eEdD][+-]?", last):
-        return True
-    if len(before) < 20 or not re.fullmatch(r"[+-]?\d+[.,]?\d*", last):
-        return False
-    parts = [re.split("[.,]", cell.lstrip("+-") + ".")[:2] for cell in [*before, last]]
-    whole, fraction = ([len(part[side]) for part in parts] for side in (0, 1))
-    fixed = len(set(fraction[:-1])) == 1 and fraction[-1] < fraction[0]
-    return fixed or (fraction[-1] == 0 and whole[-1] < min(whole[:-1]) and min(whole[:-1]) > 3)
-
-
 def _looks_like_row(line: str, layout: Layout, numbers: list[int]) -> bool:
     row = split(line.lstrip(" \t#/%!"), layout.delimiter)
     return len(row) == len(layout.names) and _is_data(row, numbers) and all(datum(row[at]) for at in numbers)
-
-
-def _add_line_column(layout: Layout, markers: dict[int, str]) -> None:
-    if any(units.words(name) == ("line",) for name in layout.names):
-        return
-    labels = [SEP, *(SEP + label for label in markers.values())]
-    which = np.searchsorted(list(markers), layout.rows - 1).tolist()
-    layout.lines = [line + labels[at] for line, at in zip(layout.lines, which)]
-    layout.names.append("line")

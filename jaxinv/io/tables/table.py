@@ -9,14 +9,11 @@
 The flags --encoding, --decimal, --sheet, --dummy and --unit reach this reader through `text.hints`.
 """
 
-import csv
 import dataclasses
-import functools
-import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,13 +22,13 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells, gdf2, xlsx
-from jaxinv.io.tables.cells import BREAK, SEP
+from jaxinv.io.tables.body import Body
+from jaxinv.io.tables.cells import SEP
 from jaxinv.io.tables.layout import Layout, find_layout
+from jaxinv.io.tables.lines import split_lines
 
 _ERROR_WORDS = "sigma std stdev stddev sd err error errors uncertainty unc accuracy acc"
 ERROR_WORDS = frozenset(_ERROR_WORDS.split())
-# From pandas 3.1 the default parser rounds correctly, and this option is deprecated.
-_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _DECLARED_DUMMY = re.compile(
     r"(?i)\b(?:dummy|dummies|null|no[ _-]?data|(?:missing|fill)(?=[ _-]?(?:value|data)|\s*=))"
     r"(?:[ _-]?(?:values?|data))?\s*(?:is|are|[:=,;]|\s)\s*"
@@ -75,9 +72,9 @@ class Table:
         self._positional = layout.header != "row"
         self._title = layout.title[:60]
         self._nulls = layout.nulls
-        self._body = ("\n".join(layout.lines) + "\n").encode("utf-8", "replace")
-        step = max(1, len(layout.lines) * len(self.names) // (5000 if b"," in self._body else 300))
-        sample = [cell.strip() for line in layout.lines[::step] for cell in line.split(SEP)]
+        self._body = Body(layout.lines, len(self.names))
+        step = max(1, len(layout.lines) * len(self.names) // (5000 if "," in self._body else 300))
+        sample = [cell for row in self._body.rows(step) for cell in row]
         self._fraction = _decimal_marks(sample, layout.delimiter, name)
         declared = [*text.hints().dummies, *(d for c in self.comments for d in _DECLARED_DUMMY.findall(c))]
         self._blanks = cells.BLANKS | {word.strip().casefold() for word in text.hints().dummies}
@@ -174,27 +171,46 @@ class Table:
         values = self.parse(index, angles=unit == "deg")
         declared = [*self._dummies, *([self._nulls[index]] if index in self._nulls else [])]
         values[cells.dummies(values, declared, suspects)] = np.nan
-        return values if unit is None else values * self.factor(index, unit)
+        if unit is not None:
+            values *= self.factor(index, unit)
+        return values
 
     def is_numeric(self, column: int | str) -> bool:
         """Whether numbers make up most of what a column holds."""
-        series = self._parsed[self.index(column)].dropna()
-        if series.dtype.kind in "fiu":
-            return len(series) > 0
-        sample = [str(cell).strip() for cell in series.iloc[:: max(1, len(series) // 200)]]
-        sample = [cell for cell in sample if cell.casefold() not in self._blanks]
+        index = self.index(column)
+        if (values := self._body.numbers(index)) is not None:
+            return not np.isnan(values).all()
+        sample = [cell for cell in self._body.sample(index, 200) if cell.casefold() not in self._blanks]
         return 2 * sum(map(cells.numeric, sample)) > len(sample)
 
     def text(self, column: int | str) -> np.ndarray:
         """A column as the file spells it: an array of str objects."""
-        index = self.index(column)
-        return self._strings([index])[index].to_numpy(dtype=object)
+        return np.concatenate(list(self._text(self.index(column))))
 
-    def identifiers(self, index: int, keep: np.ndarray) -> np.ndarray:
+    def _text(self, index: int) -> Iterator[np.ndarray]:
+        return (frame[index].to_numpy(dtype=object) for frame in self._body.strings([index]))
+
+    def _coded(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row an index into the distinct cells of a column, and those."""
+        known: dict[str, int] = {}
+        pieces = []
+        for piece in self._text(index):
+            codes, distinct = pd.factorize(piece)
+            pieces.append(
+                np.array([known.setdefault(cell, len(known)) for cell in distinct], np.int32)[codes]
+            )
+        return np.concatenate(pieces), np.array(list(known), object)
+
+    def identifiers(self, index: int, keep: np.ndarray | slice) -> np.ndarray:
         """The rows `keep` of a column of labels: integers if every one is, else strings."""
-        if self._parsed[index].dtype == np.int64:  # which saves reading the table again as text
-            return self._parsed[index].to_numpy()[keep]
-        codes, names = pd.factorize(self.text(index)[keep])
+        values = self._body.numbers(index)
+        if values is not None and values.dtype == np.int64:  # which saves reading the table again as text
+            return values[keep]
+        self._body.forget_numbers()  # labels are read last, and as strings they need the room
+        codes, spelled = self._coded(index)
+        codes, used = codes[keep], np.zeros(len(spelled), bool)
+        used[codes] = True
+        names = np.where(used, spelled, "0")  # the labels of dropped rows have no say in the type
         try:
             numbers = np.array([float(name.replace(",", ".")) for name in names])
         except ValueError:
@@ -204,7 +220,7 @@ class Table:
 
     def frame(self) -> pd.DataFrame:
         """Every column as the file spells it, to pass through to an output."""
-        return self._strings(None).set_axis(list(self.names), axis=1)
+        return pd.concat(self._body.strings(None)).set_axis(list(self.names), axis=1)
 
     def matrix(self) -> np.ndarray:
         """All columns as one array of rows by columns. A missing value is an error; -9999 is a number."""
@@ -259,46 +275,23 @@ class Table:
                 warn(f"{self.name}: dropped {count:,} row(s) with no value of {name!r} (first: row {first}).")
         return keep, dropped
 
-    def _read(self, **options: Any) -> pd.DataFrame:
-        return pd.read_csv(
-            io.BytesIO(self._body),
-            sep=SEP,
-            names=range(len(self.names)),
-            index_col=False,
-            quoting=csv.QUOTE_NONE,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            lineterminator="\n",
-            low_memory=False,
-            **options,
-        )
-
-    @functools.cached_property
-    def _parsed(self) -> pd.DataFrame:
-        try:
-            return self._read(na_values=["", "*", "NaN", "nan", "NA"], **_EXACT)
-        except OverflowError:  # an integer of hundreds of digits
-            return self._read(dtype=object)
-
-    def _strings(self, columns: list[int] | None) -> pd.DataFrame:
-        frame = self._read(dtype=object, na_filter=False, usecols=columns)
-        if any(mark.encode() in self._body for mark in (" ", "\t", BREAK)):
-            return frame.map(lambda cell: cell.strip().replace(BREAK, "\n")).astype(object)
-        return frame
-
     def parse(self, index: int, *, angles: bool) -> np.ndarray:
         """A column as float64, with no unit converted and no number taken for a dummy."""
-        series = self._parsed[index]
-        if series.dtype.kind in "iu" or (series.dtype.kind == "f" and self._fraction["."]):
-            return series.to_numpy(dtype=np.float64, copy=True)
-        strings = self.text(index).tolist()
+        values = self._body.numbers(index)
+        if values is not None and (values.dtype == np.int64 or self._fraction["."]):
+            return values.astype(np.float64)
 
-        def refuse(at: int, why: str) -> NoReturn:
+        def refuse(at: int, cell: str, why: str) -> NoReturn:
             where = f"{self.name}, row {self.rows[at]}, column {self.names[index][:60]!r}"
-            raise InputError(f"{where}: {strings[at][:40]!r} {why}.")
+            raise InputError(f"{where}: {cell[:40]!r} {why}.")
 
         return cells.parse(
-            strings, fraction=self._fraction, blanks=self._blanks, angles=angles, refuse=refuse
+            lambda: (piece.tolist() for piece in self._text(index)),
+            self._body.column(index, range(0, len(self), max(1, len(self) // 2000))),
+            fraction=self._fraction,
+            blanks=self._blanks,
+            angles=angles,
+            refuse=refuse,
         )
 
     def factor(self, index: int, symbol: str) -> float:
@@ -350,5 +343,5 @@ def parse_table(content: bytes | str, name: str) -> Table:
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
         layout = gdf2.read_zipped(content, name)
         return Table(layout or find_layout(xlsx.read_lines(content, name), name, delimiter=SEP), name)
-    lines = (content if isinstance(content, str) else text.decode(content, name)).split("\n")
+    lines = split_lines(content if isinstance(content, str) else text.decode(content, name))
     return Table(find_layout(lines, name), name)
