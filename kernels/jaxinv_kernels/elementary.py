@@ -1,10 +1,15 @@
-"""log1p and arctan2 in plain arithmetic, good to a few units in the last place, and angles in degrees.
+"""1 / sqrt, log1p and arctan2 in forms that are quick on a CPU, and angles in degrees.
 
-XLA's CPU back end calls the C library for the first two one number at a time, which also stops the loop around them
-from using SIMD. Written out, they vectorize. Arguments must be finite.
+All are good to a few units in the last place. XLA's CPU back end calls the C library for log1p and arctan2 one number
+at a time, which also stops the loop around them from using SIMD. Written out, they vectorize. Their arguments must
+be finite.
 """
 
+import functools
 import math
+import os
+import re
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +17,61 @@ import numpy as np
 from jax import Array, lax
 
 
+def fusible(x: Array) -> Array:
+    """`x` itself, for a quotient or a root that is used more than once.
+
+    XLA's CPU back end gives such a result a loop of its own, and then repeats in both loops the cheap work that they
+    share. Rounding it to the precision that it already has costs nothing, and counts as its only use.
+    """
+    info = jnp.finfo(x.dtype)
+    return lax.reduce_precision(x, info.nexp, info.nmant)
+
+
+@functools.cache
+def _has_avx512() -> bool:
+    """Whether the processor has AVX-512 and XLA may use it. A wrong answer costs only time."""
+    caps = re.findall(r"--xla_cpu_max_isa=\W?(\w+)", os.environ.get("XLA_FLAGS", ""))
+    if caps and caps[-1].upper() in ("SSE4_2", "AVX", "AVX2"):
+        return False
+    try:
+        from numpy._core._multiarray_umath import __cpu_features__ as features
+    except ImportError:
+        return False
+    return bool(features.get("AVX512F"))
+
+
+@jax.jit
+def _root_of_inverse(x: Array) -> Array:
+    # In this order, because XLA would turn 1 / sqrt(x) back into its rsqrt.
+    return lax.platform_dependent(x, cpu=lambda x: lax.sqrt(1 / x), default=lax.rsqrt)
+
+
+@jax.custom_jvp
+def rsqrt(x: Array) -> Array:
+    """1 / sqrt(x), with derivatives that need no division. It is infinite at 0, and 0 at infinity.
+
+    On a CPU without AVX-512, XLA's own takes four times as long in float64 as a division and a square root,
+    so those are used instead. They give 0 from x = 4.5e307 on, where 1 / x underflows.
+    """
+    return _root_of_inverse(x) if jnp.result_type(x) == jnp.float64 and not _has_avx512() else lax.rsqrt(x)
+
+
+rsqrt.defjvps(lambda change, result, _: -0.5 * result**3 * change)
+
+
 def _odd_series(s: Array, sign: int, reach: float) -> Array:
     """s + sign s³/3 + s⁵/5 + ..., to the precision of s for |s| <= reach."""
     terms = math.ceil(math.log(float(jnp.finfo(s.dtype).eps) * 8) / math.log(reach**2))
-    square, total = sign * s * s, jnp.zeros_like(s)
-    for k in range(terms - 1, 0, -1):
-        total = (total + 1 / (2 * k + 1)) * square
-    return s + s * total
+    s = fusible(s)
+    square = s * s
+    fourth = square * square
+
+    def alternate(first: int) -> Any:
+        coefficients = [sign**k / (2 * k + 1) for k in range(first, terms, 2)] or [0.0]
+        return functools.reduce(lambda total, coefficient: total * fourth + coefficient, coefficients[::-1])
+
+    # The two halves do not wait for each other, so a processor works on both at once.
+    return s + s * square * (alternate(1) + square * alternate(2))
 
 
 @jax.custom_jvp

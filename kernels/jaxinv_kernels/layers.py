@@ -13,10 +13,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxinv_kernels.elementary import rsqrt
 
 Series = Sequence[tuple[Any, Any]]
 """Real and imaginary parts of the coefficients of q⁰, q¹, ...; numbers, or arrays that broadcast."""
@@ -53,7 +54,7 @@ def covariance(
     for index in range(len(planes.level)):
         level, width, simple = (field[index] for field in planes[:3])
         w = (heights if planes.draped is None else heights - planes.draped[index] * ground) - 2 * level
-        inverse = _rsqrt(square + w * w)
+        inverse = rsqrt(square + w * w)
         t, u = w * inverse, (width * inverse) ** 2
         parts = [(simple * u * inverse**power, _polynomial(power + 1))]
         if planes.double is not None:
@@ -68,15 +69,6 @@ def covariance(
             scale = inverse / (1 + t)
             total += _azimuthal(by_order, dx * scale, dy * scale, series)
     return total
-
-
-@jax.custom_jvp
-def _rsqrt(x: Array) -> Array:
-    """With a derivative that needs no division."""
-    return lax.rsqrt(x)
-
-
-_rsqrt.defjvps(lambda change, result, _: -0.5 * result**3 * change)
 
 
 @functools.cache

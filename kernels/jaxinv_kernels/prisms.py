@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxinv_kernels.elementary import angle, log1p_ratio
+from jaxinv_kernels.elementary import angle, fusible, log1p_ratio
 
 
 def _others(axis: int) -> tuple[int, int]:
@@ -83,7 +83,7 @@ class _Integrals:
         self._side = [(bounds[2 * axis + 1] - bounds[2 * axis]) * scale for axis in range(3)]
         self._square = [[end * end + tiny for end in ends] for ends in self._x]
         self._r = {
-            (i, j, k): jnp.sqrt(self._square[0][i] + self._square[1][j] + self._square[2][k])
+            (i, j, k): fusible(jnp.sqrt(self._square[0][i] + self._square[1][j] + self._square[2][k]))
             for i, j, k in itertools.product((0, 1), repeat=3)
         }
         self._edges: dict[frozenset[tuple[int, int]], tuple[Array, Array]] = {}
@@ -99,8 +99,12 @@ class _Integrals:
             return -self._unit * self._face_step(axes[0])
         a, b = axes
         if a == b:
-            return self._solid_angle(a, 0, near=True) - self._solid_angle(a, 1, near=True)
-        return self._edge_step(a, b, 1) - self._edge_step(a, b, 0)
+            total = self._solid_angle(a, 0, near=True) - self._solid_angle(a, 1, near=True)
+        else:
+            total = self._edge_step(a, b, 1) - self._edge_step(a, b, 0)
+        # Several components of a magnetic field use this. XLA would compute it anew for each, but it never repeats
+        # a division. So it is divided by 1, written in a way that XLA cannot simplify.
+        return total / jnp.where(self._unit > 0, 1, self._unit)
 
     def face(self, axis: int, end: int, axes: tuple[int, ...]) -> Array:
         """∫ dS / R over a face, or its first or second derivative along `axes`."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv_kernels.arrays import dot3
-from jaxinv_kernels.elementary import log1p_ratio
+from jaxinv_kernels.elementary import log1p_ratio, rsqrt
 
 
 def positive(value: Array) -> Array:
@@ -35,7 +35,7 @@ class Point:
         self._square = dot3(self._x, self._x)
 
     def derivative(self, axes: tuple[int, ...]) -> Array:
-        return _point(self._x, 1 / jnp.sqrt(positive(self._square)), axes)
+        return _point(self._x, rsqrt(positive(self._square)), axes)
 
     def singular(self, axes: tuple[int, ...]) -> Array:
         return self._square == 0
@@ -75,7 +75,7 @@ class Rod:
         a, b = ([body[start + axis] - point[axis] for axis in range(3)] for start in (0, 3))
         along = [body[3 + axis] - body[axis] for axis in range(3)]
         self._length = jnp.sqrt(positive(dot3(along, along))) * (dot3(along, along) > 0)
-        self._inverse = [1 / jnp.sqrt(positive(dot3(end, end))) for end in (a, b)]
+        self._inverse = [rsqrt(positive(dot3(end, end))) for end in (a, b)]
         self._units = [[x * inverse for x in end] for end, inverse in zip((a, b), self._inverse)]
         self._sum = 1 / self._inverse[0] + 1 / self._inverse[1]
         self._bisector = [p + q for p, q in zip(*self._units)]
