@@ -9,9 +9,12 @@ from matplotlib.figure import Figure
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals
 from jaxinv.fields.derived._quantities import UNITS
-from jaxinv.report.page import Page, figure, label
+from jaxinv.report.maps import Maps
+from jaxinv.report.page import Page, fixed_figure, label
 
-_DOTS = 60_000  # on one map
+_DOTS = 60_000  # on a profile
+_MAP_DOTS = 400_000  # a few for each pixel of a map
+_BLUE = "#3b6ea5"
 _NARROW = 0.08  # a survey's width over its length, below which it is a profile
 _FACTS = {
     "field": "Fitted field",
@@ -62,28 +65,30 @@ def report(
             f"Spread of the values ({unit})": check["spread"],
         }
     )
-    profile = _distances(model, residuals) is not None
+    places, sound = model._places, _sound(residuals)
+    distance = _distances(places, sound)
+    profile = distance is not None
     page.heading("Profile" if profile else "Maps")
     caption = (
         "The readings and the fit."
         if profile
         else "The stations and the fit. Colours span the middle 99 % of values."
     )
-    page.figure(picture(model, residuals, grid), caption)
+    page.figure(_picture(model, residuals, grid, sound, distance), caption)
     if grid is not None and (others := [key for key in grid.data_vars if key != "std"][1:]):
-        canvas, axes = figure(-(-len(others) // 2), 2, height=4.6, squeeze=False)
-        for axis, key in zip(axes.flat, [*others, None]):
-            axis.set_axis_off() if key is None else _image(axis, grid, key, key)
-        page.figure(canvas, "Derived quantities.")
+        maps = Maps(len(others), _region(grid))
+        for at, key in enumerate(others):
+            _image(maps, at, grid, key, key)
+        page.figure(maps.figure, "Derived quantities.")
     page.heading("Residuals")
     caption = "Right: leave-one-out residuals over their standard errors, beside a standard normal."
-    page.figure(_histograms(residuals, unit), f"Left: observed minus fitted. {caption}")
+    page.figure(_histograms(residuals, sound, unit), f"Left: observed minus fitted. {caption}")
     if residuals.suspect.any():
         worst = np.flatnonzero(residuals.suspect)
         worst = worst[np.argsort(-np.abs(residuals.score[worst]), kind="stable")[:15]]
         fate = "they were set aside" if summary["suspects_set_aside"] else "they stay in the fit"
         page.text(f"The most suspect readings. residuals.csv marks them all; {fate}.")
-        columns = [survey.rows[residuals.station] if survey else residuals.station, *model._places[:2]]
+        columns = [survey.rows[residuals.station] if survey else residuals.station, *places[:2]]
         columns += [residuals.observed, residuals.leave_one_out, residuals.score, residuals.cause]
         header = ["Row" if survey else "Station", "Easting (m)", "Northing (m)"]
         header += ["Observed", "Leave-one-out residual", "Score", "Suspect"]
@@ -108,8 +113,18 @@ def report(
 
 def picture(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
     """Curves for a profile, and maps for any other survey."""
-    distance = _distances(model, residuals)
-    return _maps(model, residuals, grid) if distance is None else _curves(model, residuals, distance)
+    sound = _sound(residuals)
+    return _picture(model, residuals, grid, sound, _distances(model._places, sound))
+
+
+def _picture(
+    model: Posterior, residuals: Residuals, grid: Any, sound: np.ndarray, distance: np.ndarray | None
+) -> Figure:
+    return (
+        _maps(model, residuals, grid, sound)
+        if distance is None
+        else _curves(model, residuals, sound, distance)
+    )
 
 
 def _sound(residuals: Residuals) -> np.ndarray:
@@ -117,22 +132,28 @@ def _sound(residuals: Residuals) -> np.ndarray:
     return np.flatnonzero((residuals.quantity == residuals.quantity[0]) & ~residuals.suspect)
 
 
-def _distances(model: Posterior, residuals: Residuals) -> np.ndarray | None:
+def _distances(places: list[np.ndarray], sound: np.ndarray) -> np.ndarray | None:
     """Each reading's distance along a survey that is too narrow for a map; None for any other."""
-    xy, sound = np.stack(model._places[:2], axis=1), _sound(residuals)
-    xy = xy - xy[sound].mean(axis=0)
-    across, along = (xy @ np.linalg.eigh(xy[sound].T @ xy[sound])[1]).T
-    along = along if along[sound[0]] <= along[sound[-1]] else -along
-    return along - along[sound].min() if np.ptp(across[sound]) < _NARROW * np.ptp(along[sound]) else None
+    xy = np.array([axis[sound] for axis in places[:2]])
+    middle = xy.mean(axis=1, keepdims=True)
+    xy -= middle
+    directions = np.linalg.eigh(xy @ xy.T)[1].T
+    across, along = directions @ xy
+    if not np.ptp(across) < _NARROW * np.ptp(along):
+        return None
+    distance = (1 if along[0] <= along[-1] else -1) * directions[1] @ (np.array(places[:2]) - middle)
+    return distance - distance[sound].min()
 
 
-def _curves(model: Posterior, residuals: Residuals, distance: np.ndarray) -> Figure:
+def _curves(model: Posterior, residuals: Residuals, rows: np.ndarray, distance: np.ndarray) -> Figure:
     """Observed and fitted values, residuals and heights against distance."""
-    rows, unit = _sound(residuals), _measured_unit(residuals, UNITS[model._metadata.kind])
+    unit = _measured_unit(residuals, UNITS[model._metadata.kind])
     rows = rows[np.argsort(distance[rows], kind="stable")][:: -(-rows.size // _DOTS)]
     scale, length = (1000, "km") if distance[rows[-1]] > 5000 else (1, "m")
-    x, dots = distance[rows] / scale, {"s": 5, "linewidths": 0, "color": "#3b6ea5", "rasterized": True}
-    canvas, (values, misses, heights) = figure(3, 1, height=2.6, sharex=True, height_ratios=[3, 1, 1])
+    x, dots = distance[rows] / scale, {"s": 5, "linewidths": 0, "color": _BLUE, "rasterized": True}
+    canvas = fixed_figure(7.8)
+    margins = {"left": 0.105, "right": 0.98, "bottom": 0.07, "top": 0.95, "hspace": 0.11}
+    values, misses, heights = canvas.subplots(3, sharex=True, height_ratios=[3, 1, 1], gridspec_kw=margins)
     values.scatter(x, residuals.observed[rows], label="observed", **dots)
     gaps = np.flatnonzero(np.diff(x) > max(10 * np.median(np.diff(x)), x[-1] / 100)) + 1
     fitted = (np.insert(column, gaps, np.nan) for column in (x, residuals.predicted[rows]))
@@ -155,31 +176,49 @@ def _curves(model: Posterior, residuals: Residuals, distance: np.ndarray) -> Fig
     return canvas
 
 
-def _maps(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
+def _maps(model: Posterior, residuals: Residuals, grid: Any, sound: np.ndarray) -> Figure:
     """Stations, field, standard error and residuals."""
-    first = _sound(residuals)
-    shown = first[:: -(-first.size // _DOTS)]
-    places = np.array(model._places[:2]) / 1000
-    unit = _measured_unit(residuals, UNITS[model._metadata.kind])
-    canvas, axes = figure(1 if grid is None else 2, 2, height=4.6, sharex=True, sharey=True)
-    dots = {"s": float(np.clip(3e4 / shown.size, 0.6, 30)), "linewidths": 0, "rasterized": True}
-    observed, residual, last = residuals.observed[shown], residuals.residual[shown], axes.flat[-1]
-    drawn = axes.flat[0].scatter(*places[:, shown], c=observed, **_colour_limits(observed), **dots)
-    _annotate(axes.flat[0], drawn, f"Stations: {model._metadata.field_name}", unit)
-    reach = np.percentile(np.abs(residuals.residual[first]), 99) or 1.0
-    drawn = last.scatter(*places[:, shown], c=residual, cmap="RdBu_r", vmin=-reach, vmax=reach, **dots)
-    _annotate(last, drawn, "Residuals", unit)
-    if (flagged := np.flatnonzero(residuals.suspect & (residuals.cause != "position"))).size:
-        circled = places[:, flagged[:: -(-flagged.size // 400)]]
-        last.scatter(*circled, s=28, facecolors="none", edgecolors="k", linewidths=0.5, label="suspect")
-        last.legend(loc="upper right")
+    shown = sound[:: -(-sound.size // _MAP_DOTS)]
+    flagged = np.flatnonzero(residuals.suspect)
+    flagged = flagged[residuals.cause[flagged] != "position"]
+    flagged = flagged[:: max(1, -(-flagged.size // 400))]
+    every = model._places[:2]
+    places, circled = (np.array([axis[rows] for axis in every]) / 1000 for rows in (shown, flagged))
+    maps = Maps(2 if grid is None else 4, _around(np.hstack([places, circled]), grid))
+    unit, last = _measured_unit(residuals, UNITS[model._metadata.kind]), len(maps.axes) - 1
+    observed, residual = residuals.observed[shown], residuals.residual[shown]
+    drawn = maps.dots(0, places, observed, **_colour_limits(observed))
+    maps.annotate(0, drawn, f"Stations: {model._metadata.field_name}", unit)
+    reach = np.percentile(np.abs(residual), 99) or 1.0
+    drawn = maps.dots(last, places, residual, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    maps.annotate(last, drawn, "Residuals", unit)
+    if flagged.size:
+        rings = {"s": 28, "facecolors": "none", "edgecolors": "k", "linewidths": 0.5}
+        maps.axes[last].scatter(*circled, label="suspect", **rings)
+        maps.axes[last].legend(loc="upper right")
     if grid is not None:
         name = next(iter(grid.data_vars))
         title = "Field" if name == "field" else name
         where = "{clearance:g} m above the {drape}" if "drape" in grid.attrs else "at {height:g} m"
-        _image(axes[0, 1], grid, name, f"{title} {where.format(**grid.attrs)}")
-        _image(axes[1, 0], grid, "std", "Standard error")
-    return canvas
+        _image(maps, 1, grid, name, f"{title} {where.format(**grid.attrs)}")
+        _image(maps, 2, grid, "std", "Standard error")
+    return maps.figure
+
+
+def _region(grid: Any) -> np.ndarray:
+    """The west, east, south and north edges of a grid, in kilometres."""
+    half = np.array([-0.5, 0.5]) * grid.attrs["spacing"]
+    return np.r_[grid.easting.values[[0, -1]] + half, grid.northing.values[[0, -1]] + half] / 1000
+
+
+def _around(places: np.ndarray, grid: Any) -> np.ndarray:
+    """Likewise, of a map that holds both the `places` and the grid."""
+    low, high = places.min(axis=1), places.max(axis=1)
+    if grid is None:
+        margin = 0.03 * (high - low).max() or 0.001
+        return np.c_[low - margin, high + margin].ravel()
+    edges = _region(grid)
+    return np.c_[np.minimum(low, edges[::2]), np.maximum(high, edges[1::2])].ravel()
 
 
 def _measured_unit(residuals: Any, unit: str) -> str:
@@ -191,27 +230,24 @@ def _colour_limits(values: np.ndarray) -> dict[str, Any]:
     return dict(zip(("vmin", "vmax"), np.percentile(known, [0.5, 99.5]))) if known.size else {}
 
 
-def _image(axis: Any, grid: Any, name: str, title: str) -> None:
-    half = np.array([-0.5, 0.5]) * grid.attrs["spacing"]
-    extent = np.r_[grid.easting.values[[0, -1]] + half, grid.northing.values[[0, -1]] + half] / 1000
+def _image(maps: Maps, at: int, grid: Any, name: str, title: str) -> None:
     values, colours = grid[name].values, "magma" if name == "std" else "viridis"
-    drawn = axis.imshow(values, origin="lower", extent=extent, cmap=colours, **_colour_limits(values))
-    _annotate(axis, drawn, title, grid[name].attrs["units"])
+    drawn = maps.image(at, values, _region(grid), cmap=colours, **_colour_limits(values))
+    maps.annotate(at, drawn, title, grid[name].attrs["units"])
 
 
-def _annotate(axis: Any, drawn: Any, title: str, unit: str) -> None:
-    axis.set(title=label(title), xlabel="Easting (km)", ylabel="Northing (km)", aspect="equal")
-    axis.figure.colorbar(drawn, ax=axis, label=unit, shrink=0.85, extend="both")
-
-
-def _histograms(residuals: Any, unit: str) -> Figure:
-    canvas, (left, right) = figure(1, 2, height=3.2)
-    values = residuals.residual[_sound(residuals)]
+def _histograms(residuals: Any, sound: np.ndarray, unit: str) -> Figure:
+    canvas = fixed_figure(3.2)
+    margins = {"left": 0.09, "right": 0.985, "bottom": 0.17, "top": 0.93, "wspace": 0.2}
+    left, right = canvas.subplots(1, 2, gridspec_kw=margins)
+    values = residuals.residual[sound]
     reach = 1.3 * np.percentile(np.abs(values), 99) or 1.0
-    left.hist(np.clip(values, -reach, reach), np.linspace(-reach, reach, 62), color="#3b6ea5")
+    left.stairs(*np.histogram(np.clip(values, -reach, reach), 61, (-reach, reach)), fill=True, color=_BLUE)
     left.set(xlabel=f"Residual ({_measured_unit(residuals, unit)})", ylabel="Readings")
-    edges = np.linspace(-6, 6, 62)
-    right.hist(np.clip(residuals.score, -6, 6), edges, density=True, color="#3b6ea5")
+    density, edges = np.histogram(np.clip(residuals.score, -6, 6), 61, (-6, 6), density=True)
+    right.stairs(density, edges, fill=True, color=_BLUE)
     right.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=1)
     right.set(xlabel="Score (standard errors)", ylabel="Density")
+    for axis in (left, right):
+        axis.locator_params(nbins=7, steps=[1, 2, 5, 10])
     return canvas

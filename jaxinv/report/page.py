@@ -14,6 +14,7 @@ from jaxinv.core.errors import recorded
 from jaxinv.core.files import replacing
 from jaxinv.core.types import PathLike
 
+WIDTH, DPI = 11.0, 100  # of every figure: inches, and pixels to an inch
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2430;max-width:1100px;margin:2em auto;padding:0 1em}
 h1{font-size:1.6em}h2{font-size:1.2em;margin-top:1.8em;border-bottom:1px solid #d5dae1}
@@ -27,7 +28,10 @@ figure{margin:1em 0}img{max-width:100%}figcaption{color:#566070}
 def _png(canvas: Figure) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"agg.path.chunksize": 10_000}):
-        canvas.savefig(buffer, format="png", dpi=100, bbox_inches="tight")
+        if canvas.get_layout_engine() is None:  # its margins are settled, so one drawing is enough
+            canvas.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 2})
+        else:
+            canvas.savefig(buffer, format="png", dpi=DPI, bbox_inches="tight")
     return buffer.getvalue()
 
 
@@ -37,8 +41,16 @@ class _Figure(Figure):
 
 def figure(rows: int = 1, columns: int = 1, *, height: float = 4.0, **options: Any) -> tuple[Figure, Any]:
     """A figure as wide as the page, `height` inches to a row, and its axes. It needs no display."""
-    canvas = _Figure(figsize=(11, height * rows), layout="constrained")
+    canvas = _Figure(figsize=(WIDTH, height * rows), layout="constrained")
     return canvas, canvas.subplots(rows, columns, **options)
+
+
+def fixed_figure(height: float) -> Figure:
+    """An empty figure as wide as the page and `height` inches high, whose axes stay where they are put.
+
+    It is drawn several times faster than one from `figure`, but its maker must leave room for the labels.
+    """
+    return _Figure(figsize=(WIDTH, height), layout="none")  # type: ignore[arg-type]
 
 
 def label(text: str) -> str:
