@@ -29,7 +29,7 @@ def main() -> None:
         figure("Read and project 990,987 rows, seconds", ours.seconds, note=f"read_csv {peer.seconds:.2g} s")
         used = fresh("bench.reading", "read", str(path))[-1] - fresh("bench.reading", "read", None)[-1]
         figure("Memory to read them, in file sizes", used * 1e9 / path.stat().st_size)
-        frame = peer.result.assign(easting=ours.result.coordinates[0])
+        frame = peer.result.assign(easting=ours.result.coordinates[0].round(4))
         out = Path(folder) / "out.csv"
         ours, peer = timed(lambda: write_csv(out, frame), 0), timed(lambda: frame.to_csv(out, index=False), 0)
         figure("Write them as CSV, seconds", ours.seconds, note=f"to_csv {peer.seconds:.2g} s")

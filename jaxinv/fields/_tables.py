@@ -19,6 +19,8 @@ def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFram
         given = (survey.rows, survey.stations, survey.lines, survey.longitude, survey.latitude)
         pairs = zip(names, (*given, *survey.coordinates))
         columns = {name: values[residuals.station] for name, values in pairs if values is not None}
+        if "east" not in survey.columns:  # projected from degrees: digits below 0.1 mm are slow to write
+            columns |= {name: np.round(columns[name], 4) for name in ("easting", "northing")}
     if residuals.line is not None:
         columns.setdefault("line", residuals.line)
     if (residuals.quantity != "field").any():
@@ -28,7 +30,12 @@ def readings(model: Posterior, residuals: Residuals, survey: Any) -> pd.DataFram
     for name in ("observed", "predicted", "level_error", "residual", "leave_one_out", "score"):
         if name != "level_error" or residuals.lines:
             columns[name] = np.round(getattr(residuals, name), 3 if name == "score" else digits)
-    return pd.DataFrame(columns | {"suspect": residuals.suspect, "cause": residuals.cause})
+    columns |= {"suspect": residuals.suspect, "cause": residuals.cause}
+    # The caller may change the table, so what belongs to the model is copied, and only that.
+    shared = {"suspect", "cause", "quantity", "line"} if survey is not None else set(columns)
+    return pd.DataFrame(
+        {name: each.copy() if name in shared else each for name, each in columns.items()}, copy=False
+    )
 
 
 def _fitted(model: Posterior) -> Any:
@@ -52,7 +59,7 @@ def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
     fitted, chosen = _fitted(model), model.parameters
     first = (residuals.quantity == residuals.quantity[0]) & fitted
     facts: dict[str, Any] = {
-        "stations": int(np.unique(residuals.station).size),
+        "stations": int(np.count_nonzero(np.bincount(residuals.station))),
         "rms_misfit": rms(residuals.residual[first]),
         "rms_leave_one_out": rms(residuals.leave_one_out[first]),
         "suspect_stations": int(np.unique(residuals.station[residuals.suspect]).size),
