@@ -19,6 +19,7 @@ import typer
 
 from jaxinv import InputError, SolveError, __version__
 from jaxinv.cli._options import log
+from jaxinv.cli._process import short_lived
 from jaxinv.cli._shared import extend
 
 INTERRUPTED = 130
@@ -38,7 +39,12 @@ def _root(
     pass
 
 
-def build() -> typer.Typer:
+def _command_names() -> list[str]:
+    return [file.stem for file in sorted(Path(__file__).parent.glob("[!_]*.py"))]
+
+
+def build(only: str | None = None) -> typer.Typer:
+    """The command line, with all commands or `only` one."""
     app = typer.Typer(
         name="jaxinv",
         help="Geophysical inverse problems on JAX. Start with: jaxinv demo -o demo",
@@ -49,7 +55,7 @@ def build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_root)
-    for name in (file.stem for file in sorted(Path(__file__).parent.glob("[!_]*.py"))):
+    for name in [only] if only else _command_names():
         module = importlib.import_module(f"jaxinv.cli.{name}")
         if hasattr(module, "COMMANDS"):
             group = typer.Typer(help=module.__doc__, no_args_is_help=True, rich_markup_mode=None)
@@ -84,8 +90,15 @@ def job_commands() -> dict[str, tuple[frozenset[str], frozenset[str], str]]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Returns 0, 1 for a failed solve, 2 for bad input, 3 for a bug, 130 for Ctrl-C."""
-    with _logging_to(sys.stderr), _terminate_like_ctrl_c():
-        code = _run(arguments)
+    # Without `arguments` this is the jaxinv program itself. Unless it runs a batch, it needs just one command.
+    first = sys.argv[1] if arguments is None and sys.argv[1:] else None
+    only = first if first != "batch" and first in _command_names() else None
+    with (
+        _logging_to(sys.stderr),
+        _terminate_like_ctrl_c(),
+        short_lived() if only else contextlib.nullcontext(),
+    ):
+        code = _run(arguments, only)
         if code == INTERRUPTED:
             log.error("Interrupted. Finished outputs are whole, and unfinished ones were removed.")
     if code == INTERRUPTED and arguments is None:
@@ -103,13 +116,14 @@ def run_captured(arguments: Sequence[str]) -> tuple[int, str]:
     return code, printed.getvalue()
 
 
-def _run(arguments: Sequence[str] | None) -> int:
+def _run(arguments: Sequence[str] | None, only: str | None = None) -> int:
     # Keep compiled code between runs. JAX reads these settings when it is imported.
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(base, "jaxinv"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     try:
-        command_line()(args=arguments, prog_name="jaxinv")
+        parser = typer.main.get_command(build(only)) if only else command_line()
+        parser(args=arguments, prog_name="jaxinv")
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:

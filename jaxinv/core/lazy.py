@@ -1,4 +1,4 @@
-"""Public names that are imported on first use."""
+"""Public names and modules that are imported on first use."""
 
 import importlib
 from collections.abc import Callable, Mapping
@@ -15,3 +15,13 @@ def lazy_names(modules: Mapping[str, str]) -> tuple[list[str], Callable[[str], A
         return getattr(importlib.import_module(f"jaxinv.{home[name]}"), name)
 
     return list(home), load, lambda: list(home)
+
+
+class LazyModule:
+    """Stands for the module `name`, and imports it when one of its attributes is first asked for."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(importlib.import_module(self._name), attribute)

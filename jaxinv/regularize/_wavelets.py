@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads scipy.fft on first use
 from jax import Array
-from scipy.fft import next_fast_len
 
 from jaxinv.core.checks import all_positive, one_of
 from jaxinv.core.errors import InputError
@@ -134,7 +134,7 @@ def _responses(n: int, scales: Any, wavelet: str, spacing: Any, dtype: Any) -> A
     if not a.size:
         raise InputError("There are no scales.")
     spacing = jnp.asarray(all_positive(spacing, "spacing"), dtype)
-    size = next_fast_len(2 * n, real=True)
+    size = scipy.fft.next_fast_len(2 * n, real=True)
     t, half = jnp.asarray(np.fft.fftfreq(size, 1 / size), dtype) * spacing / a, spacing / a / 2
     if wavelet in _SMOOTH:
         taps = _SMOOTH[wavelet](t) * 2 * half

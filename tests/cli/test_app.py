@@ -1,4 +1,5 @@
 import errno
+import gc
 import json
 import os
 import signal
@@ -61,6 +62,27 @@ def test_help_and_version_import_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith(
         f"jaxinv {jaxinv.__version__}"
     )
+
+
+def test_the_program_loads_one_command_and_leaves_dask_and_pyproj_alone(survey, tmp_path):
+    code = (
+        "import sys; from jaxinv.cli import info, main\n"
+        "def work():\n"
+        "    import xarray; from jaxinv import io\n"
+        f"    io.read_survey({str(survey)!r})\n"
+        "    grid = xarray.DataArray([[1.0]], {'northing': [0.0], 'easting': [0.0]})\n"
+        f"    io.write_grid({str(tmp_path / 'a.nc')!r}, grid)\n"
+        "work.__name__ = 'info'; info.info = work\n"
+        "assert main() == 0\n"
+        "assert not {'dask', 'distributed', 'pyproj', 'jaxinv.cli.fit'} & set(sys.modules)"
+    )
+    subprocess.check_call([sys.executable, "-c", code, "info"])
+    assert (tmp_path / "a.nc").exists()
+
+
+def test_a_call_from_python_leaves_the_garbage_collector_alone(cli):
+    before = gc.get_freeze_count()
+    assert cli("fit", "--help").code == 0 and gc.get_freeze_count() <= before
 
 
 def test_every_command_takes_a_device():

@@ -3,16 +3,16 @@
 import functools
 
 import numpy as np
-import pyproj
 
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.io.geo.library import pyproj
 
 LOCAL = "local"  # the value of --crs for metres with no place on the Earth
 Pair = tuple[np.ndarray, np.ndarray]
 _PIECE = 32_768  # points whose intermediate arrays fit the processor's cache
 
 
-def parse_crs(text: str | pyproj.CRS) -> pyproj.CRS:
+def parse_crs(text: "str | pyproj.CRS") -> "pyproj.CRS":
     """The horizontal CRS that an EPSG code, a PROJ string or WKT names."""
     try:
         crs = pyproj.CRS.from_user_input(text)
@@ -27,7 +27,7 @@ def parse_crs(text: str | pyproj.CRS) -> pyproj.CRS:
     return crs
 
 
-def describe(crs: pyproj.CRS | None) -> str:
+def describe(crs: "pyproj.CRS | None") -> str:
     """A short name for a report."""
     if crs is None:
         return "local metres"
@@ -35,11 +35,11 @@ def describe(crs: pyproj.CRS | None) -> str:
     return f"{crs.name} ({code['authority']}:{code['code']})" if code else crs.name
 
 
-def metres_per_unit(crs: pyproj.CRS) -> float:
+def metres_per_unit(crs: "pyproj.CRS") -> float:
     return crs.axis_info[0].unit_conversion_factor
 
 
-def in_metres(crs: pyproj.CRS) -> pyproj.CRS:
+def in_metres(crs: "pyproj.CRS") -> "pyproj.CRS":
     """The same projection, with its axes in metres."""
     if metres_per_unit(crs) == 1.0:
         return crs
@@ -51,17 +51,17 @@ def in_metres(crs: pyproj.CRS) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(description)
 
 
-def points_east_and_north(crs: pyproj.CRS) -> bool:
+def points_east_and_north(crs: "pyproj.CRS") -> bool:
     """False for the westings and southings of South Africa's Lo systems or of Krovak."""
     return "west" not in {axis.direction for axis in crs.axis_info}
 
 
 @functools.lru_cache(maxsize=32)
-def _transformer(source: str, target: str) -> pyproj.Transformer:
+def _transformer(source: str, target: str) -> "pyproj.Transformer":
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
-def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second: np.ndarray) -> Pair:
+def transform(source: "pyproj.CRS", target: "pyproj.CRS", first: np.ndarray, second: np.ndarray) -> Pair:
     """Convert (longitude, latitude) or (easting, northing). Points that cannot be converted are infinite."""
     try:
         transformer = _transformer(source.srs, target.srs)
@@ -76,7 +76,7 @@ def transform(source: pyproj.CRS, target: pyproj.CRS, first: np.ndarray, second:
     return first[:-1], second[:-1]
 
 
-def geographic(crs: pyproj.CRS | None) -> pyproj.CRS:
+def geographic(crs: "pyproj.CRS | None") -> "pyproj.CRS":
     """The longitudes and latitudes that go with `crs`, in degrees from Greenwich. WGS 84 if it is unknown."""
     base = crs.geodetic_crs if crs is not None else None
     if base is None or base.prime_meridian is None or base.prime_meridian.longitude != 0:
@@ -108,11 +108,11 @@ def _zone(longitude: float) -> int:
     return int((longitude + 180) // 6) % 60 + 1
 
 
-def _utm(zone: int, south: bool) -> pyproj.CRS:
+def _utm(zone: int, south: bool) -> "pyproj.CRS":
     return pyproj.CRS.from_epsg((32700 if south else 32600) + zone)
 
 
-def automatic(longitude: np.ndarray, latitude: np.ndarray) -> pyproj.CRS:
+def automatic(longitude: np.ndarray, latitude: np.ndarray) -> "pyproj.CRS":
     """A conformal projection: UTM for a survey that fits a zone, else a stereographic one centred on it."""
     lon, lat, radius = centre(longitude, latitude)
     if radius > 60:
@@ -133,7 +133,7 @@ def automatic(longitude: np.ndarray, latitude: np.ndarray) -> pyproj.CRS:
     return pyproj.CRS.from_json_dict(description)
 
 
-def identify(plane: Pair, degrees: Pair) -> pyproj.CRS | None:
+def identify(plane: Pair, degrees: Pair) -> "pyproj.CRS | None":
     """The UTM zone in which a file's two kinds of coordinates agree to 2 m, if there is one."""
     step = max(1, len(plane[0]) // 1000)
     east, north, lon, lat = (values[::step] for values in (*plane, *degrees))
@@ -157,7 +157,7 @@ def consistent(plane: Pair, degrees: Pair) -> bool:
     return bool(abs(abs(factor) - 1) < 0.05 and abs(np.angle(factor)) < np.radians(15))
 
 
-def convergence(crs: pyproj.CRS, longitude: np.ndarray, latitude: np.ndarray) -> float:
+def convergence(crs: "pyproj.CRS", longitude: np.ndarray, latitude: np.ndarray) -> float:
     """Degrees by which grid north lies east of true north in the middle of the survey.
 
     Warns if the projection stretches distances there by more than 2 %.

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyproj
 import xarray as xr
 
 from jaxinv.core.errors import InputError, argument, warn
@@ -18,6 +17,7 @@ from jaxinv.core.files import replacing
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import projection, units
+from jaxinv.io.geo.library import pyproj
 from jaxinv.io.grids import rasters
 from jaxinv.io.netcdf import write_netcdf
 from jaxinv.io.tables import cells
@@ -82,13 +82,13 @@ def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = 
     return xr.DataArray(values, {**extras, **coordinates}, ("northing", "easting"), raster.name, attrs)
 
 
-def grid_crs(grid: xr.DataArray | xr.Dataset) -> pyproj.CRS | None:
+def grid_crs(grid: xr.DataArray | xr.Dataset) -> "pyproj.CRS | None":
     """The CRS of the eastings and northings of a grid from `read_grid`."""
     return pyproj.CRS.from_wkt(grid.coords["crs"].attrs["crs_wkt"]) if "crs" in grid.coords else None
 
 
 def write_grid(
-    path: PathLike, grid: xr.DataArray | xr.Dataset, *, crs: pyproj.CRS | str | None = None
+    path: PathLike, grid: xr.DataArray | xr.Dataset, *, crs: "pyproj.CRS | str | None" = None
 ) -> None:
     """Write a grid in the format that the extension names.
 
@@ -131,7 +131,7 @@ def write_grid(
             (rasters.write_surfer if kind == "Surfer" else rasters.write_esri)(new, bands[0])
 
 
-def _with_cf_attributes(dataset: xr.Dataset, crs: pyproj.CRS | None, unit: str) -> xr.Dataset:
+def _with_cf_attributes(dataset: xr.Dataset, crs: "pyproj.CRS | None", unit: str) -> xr.Dataset:
     degrees = crs is not None and crs.is_geographic
     for dimension, axis, angle in (("easting", "X", "longitude"), ("northing", "Y", "latitude")):
         standard = f"projection_{axis.lower()}_coordinate"
@@ -264,7 +264,7 @@ def _coordinates(raster: rasters.Raster, stated: list[str], name: str, *, crs_gi
     return coordinates
 
 
-def _plate_carree(lon: np.ndarray, lat: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray, pyproj.CRS]:
+def _plate_carree(lon: np.ndarray, lat: np.ndarray, name: str) -> "tuple[np.ndarray, np.ndarray, pyproj.CRS]":
     """Metres for a grid in degrees, true to scale at its middle. Its rows and columns stay straight."""
     if np.abs(lat).max() > 90:
         raise InputError(f"{name}: its latitudes pass 90 degrees. Check {argument('crs')}.")

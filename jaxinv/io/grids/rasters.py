@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyproj
 
 from jaxinv.core.errors import InputError, argument, optional, warn
 from jaxinv.io import text
+from jaxinv.io.geo.library import pyproj
 
 MAX_CELLS = 400_000_000
 _SURFER_BLANK = 1.70141e38
@@ -23,7 +23,7 @@ class Raster(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     values: np.ndarray
-    crs: pyproj.CRS | None = None
+    crs: "pyproj.CRS | None" = None
     name: str = "field"
     units: str = ""
 
@@ -143,7 +143,7 @@ def _band(names: list[str], wanted: str | None, name: str) -> int:
     raise InputError(f"{name} has the bands {', '.join(names[:30])}. Choose one with {argument('variable')}.")
 
 
-def sidecar_crs(path: Path) -> pyproj.CRS | None:
+def sidecar_crs(path: Path) -> "pyproj.CRS | None":
     """The CRS in the .prj file beside a grid."""
     sidecar = path.with_name(path.name[: path.name.lower().rfind(text.suffix(path))] + ".prj")
     if not sidecar.is_file():
@@ -167,7 +167,7 @@ def _ascending(raster: Raster, path: Path) -> tuple[Raster, float, float]:
 
 
 def _write_text(
-    path: Path, header: list[str], rows: np.ndarray, blank: float, crs: pyproj.CRS | None
+    path: Path, header: list[str], rows: np.ndarray, blank: float, crs: "pyproj.CRS | None"
 ) -> None:
     with open(path, "w", encoding="ascii", newline="\n") as file:
         file.write("\n".join(header) + "\n")

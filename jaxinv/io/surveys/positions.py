@@ -5,11 +5,11 @@ import dataclasses
 import re
 
 import numpy as np
-import pyproj
 
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import projection, units
+from jaxinv.io.geo.library import pyproj
 from jaxinv.io.geo.projection import LOCAL, Pair
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.roles import cite
@@ -24,7 +24,7 @@ class Positions:
     plane: Pair | None  # metres
     degrees: Pair | None
     upward: np.ndarray
-    crs: pyproj.CRS | None  # what --crs says; in metres if it is projected
+    crs: "pyproj.CRS | None"  # what --crs says; in metres if it is projected
     columns: dict[str, int]
 
 
@@ -199,13 +199,15 @@ def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarra
 
 
 def locate(
-    plane: Pair | None, degrees: Pair | None, crs: pyproj.CRS | None
-) -> tuple[Pair, Pair | None, pyproj.CRS | None, str]:
+    plane: Pair | None, degrees: Pair | None, crs: "pyproj.CRS | None"
+) -> "tuple[Pair, Pair | None, pyproj.CRS | None, str]":
     """Choose the map of a survey whose coordinates are all present.
 
     Returns its metres, its degrees, the map's CRS, and a note for the report.
     """
     projected = crs if crs is not None and crs.is_projected else None
+    if plane is not None and degrees is None and projected is None:
+        return plane, None, None, ""
     datum, remedy = projection.geographic(crs), f"Check {argument('--crs')}."
     if crs is not None and degrees is not None and projected is None:
         degrees = projection.transform(crs, datum, *degrees)
@@ -215,8 +217,6 @@ def locate(
             raise InputError(f"The coordinates lie outside the range of {projected.name}. {remedy}")
         if projection.points_east_and_north(projected):
             return plane, degrees, projected, ""
-    elif plane is not None and degrees is None:
-        return plane, None, None, ""
     elif plane is not None and degrees is not None:
         if found := projection.identify(plane, degrees):
             return plane, degrees, found, f"The file's two kinds of coordinates agree in {found.name}."

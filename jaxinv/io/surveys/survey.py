@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, argument, recording, warn
@@ -14,6 +13,7 @@ from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import projection, units
+from jaxinv.io.geo.library import pyproj
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.observations import Field, read_stations
 from jaxinv.io.surveys.positions import Positions, find_positions, locate
@@ -60,7 +60,7 @@ class Survey:
     lines: np.ndarray | None
     longitude: np.ndarray | None
     latitude: np.ndarray | None
-    crs: pyproj.CRS | None
+    crs: "pyproj.CRS | None"
     convergence: float
     kind: str | None
     unit: str | None
@@ -109,7 +109,7 @@ class Points:
     frame: pd.DataFrame
     dropped: dict[str, int]
     name: str = "points"
-    crs: pyproj.CRS | None = None
+    crs: "pyproj.CRS | None" = None
     field: Field | None = None
 
     _shown = ("name", "rows")
@@ -218,7 +218,7 @@ def read_survey(
 def read_points(
     path: PathLike,
     *,
-    target: pyproj.CRS | str | None,
+    target: "pyproj.CRS | str | None",
     east: str | None = None,
     north: str | None = None,
     up: str | None = None,

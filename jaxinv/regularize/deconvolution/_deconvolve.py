@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads scipy.fft on first use
 from jax import Array
-from scipy.fft import next_fast_len
 
 from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError
@@ -113,7 +113,7 @@ def deconvolve(
 
 
 def _padded_size(n: int, taps: int) -> int:
-    return 2 * next_fast_len((n + max(taps, 4)) // 2) if taps > 1 or n > 1 else n
+    return 2 * scipy.fft.next_fast_len((n + max(taps, 4)) // 2) if taps > 1 or n > 1 else n
 
 
 def _trimmed(kernel: np.ndarray) -> np.ndarray:

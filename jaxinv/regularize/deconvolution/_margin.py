@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads scipy.fft on first use
 from jax import Array
-from scipy.fft import next_fast_len
 
 from jaxinv.core.iteration import State, first_status, iterate_with_memory
 from jaxinv.core.precision import epsilon
@@ -68,7 +68,7 @@ class Strips:
         def factor(axis: int, width: int) -> Array:
             lags = _along(jax.lax.slice_in_dim(impulse, 0, width, axis=axis), axis)
             triangles = _levinson(lags.at[..., 0].add(epsilon(Q) ** 0.65 * Q.max()))
-            return jnp.fft.fft(triangles, next_fast_len(2 * width))
+            return jnp.fft.fft(triangles, scipy.fft.next_fast_len(2 * width))
 
         return cls(tuple(factor(axis, w) if w else None for axis, w in enumerate(widths)), Q.min(), measured)
 
