@@ -7,11 +7,12 @@ import itertools
 import math
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import Partial
 
 from jaxinv.core.checks import positive
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     import xarray
 
 _CPU_PIECE = 0.5e9  # bytes; a CPU gains nothing from larger pieces
+_LARGE_MATRIX = 16e6  # bytes; few of these fit in a CPU's cache together
+_FACTORIZATIONS = ("cholesky", "lu", "qr", "geqrf", "eigh", "eig", "svd")
 
 
 @convenient
@@ -181,7 +184,11 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
     piece = list(sizes)
     while True:
         values = [values[:count] for values, count in zip(axes.values(), piece)]
-        compiled = _piece.lower(call, values, tuple(axes), shared).compile()
+        traced = _piece.trace(call, values, tuple(axes), shared)
+        if not room and not memory_gb and devices == 1 and _better_one_by_one(traced.jaxpr.jaxpr, piece[0]):
+            piece[0] = 1
+            continue
+        compiled = traced.lower().compile()
         stats = compiled.memory_analysis()
         used = stats.temp_size_in_bytes + stats.output_size_in_bytes if stats else 0
         larger = [at for at in range(len(piece)) if piece[at] > least[at]]
@@ -194,6 +201,34 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
         at = larger[0]
         count = max(least[at], min(piece[at] // 2, int(piece[at] * budget / used)) // least[at] * least[at])
         piece[at] = max(least[at], -(-sizes[at] // -(-sizes[at] // count)))  # equal pieces waste least
+
+
+def _better_one_by_one(jaxpr: Jaxpr, count: int) -> bool:
+    """Whether each of `count` values of the first parameter factors a large matrix, and they share no such work.
+
+    In a batch, a CPU would transpose these matrices and lose them from its cache. Seeing this before compiling also
+    spares the compilation of a piece that is too large.
+    """
+    factored, multiplied = [], []
+    for equation in _equations(jaxpr):
+        if equation.primitive.name in _FACTORIZATIONS:
+            factored.append(equation.invars[0].aval)
+        elif equation.primitive.name == "dot_general":
+            multiplied.append(equation.outvars[0].aval)
+
+    def large(array: Any) -> bool:
+        return math.prod(array.shape[-2:]) * array.dtype.itemsize >= _LARGE_MATRIX
+
+    batched = [array.shape[:-2] == (count,) for array in filter(large, factored + multiplied)]
+    return count > 1 and any(map(large, factored)) and all(batched)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The steps of a traced function, with those inside its loops and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

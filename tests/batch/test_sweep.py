@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -42,6 +43,26 @@ def test_pieces_that_fit_memory_give_the_whole(monkeypatch):
     monkeypatch.setattr(_sweep, "_plan", lambda *given: pieces.append(plan(*given)) or pieces[-1])
     np.testing.assert_allclose(sweep(wave, GRID, memory_gb=2e-4)["mean"], expected(), atol=1e-14)
     assert np.prod(pieces[0][0]) < 35
+
+
+@pytest.mark.parametrize(("shared", "first"), [("nothing", 1), ("product", 3), ("factorization", 3)])
+def test_large_factorizations_are_taken_one_by_one_unless_work_is_shared(monkeypatch, shared, first):
+    pieces, plan = [], _sweep._plan
+    monkeypatch.setattr(_sweep, "_plan", lambda *given: pieces.append(plan(*given)) or pieces[-1])
+    monkeypatch.setattr(_sweep, "_LARGE_MATRIX", 8 * 20**2)
+    root = np.random.default_rng(0).normal(size=(20, 20))
+    gram, grid = root @ root.T, {"a": np.array([0.1, 1, 10]), "b": np.arange(2.0)}
+
+    def log_determinant(a, b):
+        factor = jnp.linalg.cholesky(jnp.asarray(gram)) if shared == "factorization" else jnp.asarray(root)
+        matrix = gram if shared == "nothing" else factor @ factor.T
+        return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix + a * jnp.eye(20)))).sum() + b
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        found = sweep(log_determinant, grid).value
+    exact = np.log(np.linalg.eigvalsh(gram) + grid["a"][:, None]).sum(axis=1)[:, None] + grid["b"]
+    np.testing.assert_allclose(found, exact, rtol=1e-12)
+    assert jax.default_backend() != "cpu" or pieces[0][0] == [first, 2]
 
 
 def test_four_devices_give_the_results_of_one(tmp_path):
