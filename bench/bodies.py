@@ -30,14 +30,14 @@ def arbitrary(rng: np.random.Generator) -> None:
     prisms = np.stack([low, low + rng.uniform(50, 400, low.shape)], axis=-1).reshape(-1, 6)
     density = rng.normal(0, 300, len(prisms))
     ours = timed(lambda: bodies.prism_gravity(points, prisms, density))
-    _compare("bodies: g_z of 2,048 prisms at 2,048 points", ours, _harmonica(points, prisms, density), 2)
+    _compare("bodies: g_z of 2,048 prisms at 2,048 points", ours, _harmonica(points, prisms, density), 5)
 
     vectors = tuple(rng.normal(0, 1, (3, len(prisms))))
     ours = timed(lambda: np.array(bodies.prism_magnetic(points, prisms, vectors)))
     peer = timed(
         lambda: np.array(harmonica.prism_magnetic(points, prisms, vectors, "b", disable_checks=True)), 1
     )
-    _compare("bodies: their magnetic field", ours, peer, 2)
+    _compare("bodies: their magnetic field", ours, peer, 5)
 
 
 def _on_mesh(mesh: volume.Mesh, points: np.ndarray, model: np.ndarray, method: str) -> Timing:

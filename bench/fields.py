@@ -1,14 +1,17 @@
 """Dense survey fits beside Harmonica: Bushveld, the demo, fixed parameters, pairwise sums and memory."""
 
 import itertools
+import os
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 
-from bench._harness import figure, fresh, speedup, timed
+from bench._harness import Timing, figure, fresh, speedup, timed
 from bench._surveys import bushveld, rms
 from jaxinv import fields
+from jaxinv_kernels.elementary import _has_avx512, rsqrt
 from jaxinv_kernels.pairwise import pairwise_sum
 
 SETTINGS = list(itertools.product((2e3, 5e3, 10e3, 20e3, 40e3), (0.01, 0.1, 1, 10)))  # depth, damping
@@ -71,7 +74,8 @@ def fixed(survey):
     )
 
 
-def pairs():
+def time_pairs():
+    """Our seconds, our seconds of compiling, and Harmonica's seconds."""
     import harmonica
 
     rng = np.random.default_rng(0)
@@ -83,14 +87,31 @@ def pairs():
 
     def g_z(point, source):
         east, north, up = (a - b for a, b in zip(point, source))
-        return source[3] * up * jax.lax.rsqrt(east**2 + north**2 + up**2) ** 3
+        return source[3] * up * rsqrt(east**2 + north**2 + up**2) ** 3
 
     call = jax.jit(lambda points, sources: 6.6743e-6 * pairwise_sum(g_z, points, sources))
     with jax.enable_x64(True):
         ours = timed(lambda: call(tuple(points), (*sources, masses)))
     peer = timed(lambda: harmonica.point_gravity(tuple(points), tuple(sources), masses, "g_z"))
     np.testing.assert_allclose(ours.result, peer.result, rtol=1e-6, atol=1e-20)
-    speedup("Pairwise sums in float64, over point_gravity", ours, peer, at_least=3)
+    return ours.seconds, ours.compile, peer.seconds
+
+
+def pairs():
+    """With AVX2 alone, and then with AVX-512 if there is any. Each cap must be set before a process starts."""
+    runs = [("without AVX-512", {}, 2.5)]
+    if _has_avx512():
+        caps = {
+            "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa=AVX2".strip(),
+            "NUMBA_CPU_NAME": "haswell",
+            "NUMBA_CPU_FEATURES": "+avx2,+fma",
+        }
+        runs = [("both capped to AVX2", caps, 2.5), ("with AVX-512", {}, 3)]
+    for name, variables, target in runs:
+        with mock.patch.dict(os.environ, variables):
+            seconds, compiling, peer, _ = fresh("bench.fields", "time_pairs")
+        timings = Timing(seconds, compiling, None), Timing(peer, 0.0, None)
+        speedup(f"Pairwise sums in float64, over point_gravity, {name}", *timings, at_least=target)
 
 
 def dense(count):

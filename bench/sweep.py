@@ -1,5 +1,10 @@
-"""8 depths by 32 dampings on 3,000 stations, beside a loop over Harmonica's equivalent sources."""
+"""8 depths by 32 dampings on 3,000 stations, beside a loop over Harmonica's equivalent sources.
 
+Every setting costs Harmonica the same, so 8 of them are timed. With --full, all 256 are, which takes minutes.
+"""
+
+import argparse
+import itertools
 import tempfile
 import warnings
 
@@ -10,7 +15,7 @@ from jaxinv import batch, fields, io
 from jaxinv.fields.validation import withhold
 
 
-def main():
+def main(full=False):
     import harmonica
 
     made = fields.synthetic_survey(3000, 0)
@@ -30,13 +35,12 @@ def main():
             model.fit(tuple(coordinates[:, ~held]), values[~held])
         return np.sqrt(np.mean((model.predict(tuple(coordinates[:, held])) - values[held]) ** 2))
 
-    # Every setting costs Harmonica the same, so a sample of them is timed.
+    settings = list(itertools.product(depths, dampings) if full else zip(depths, dampings[::4]))
     score(depths[0], 1.0)
-    sample = timed(lambda: [score(*setting) for setting in zip(depths, dampings[::4])], repeats=0)
-    peer = Timing(sample.seconds * dampings.size, 0.0, None)
-    speedup(
-        "8 depths by 32 dampings, 3,000 stations, over Harmonica (8 settings timed)", ours, peer, at_least=20
-    )
+    sample = timed(lambda: [score(*setting) for setting in settings], repeats=0)
+    peer = Timing(sample.seconds * depths.size * dampings.size / len(settings), 0.0, None)
+    name = f"8 depths by 32 dampings, 3,000 stations, over Harmonica ({len(settings)} settings timed)"
+    speedup(name, ours, peer, at_least=30)
 
     errors = []
     for at, damping in [(7, 0), (3, 15), (5, 31)]:
@@ -49,4 +53,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="time Harmonica at every setting")
+    main(parser.parse_args().full)
