@@ -89,6 +89,7 @@ def parameters(
     fields = vars(given or UNSET) | {name: value for name, value in by_hand.items() if value is not None}
     drape = fields.pop("drape") if depths is None else ()  # depths given by hand are those of flat planes
     fields.pop("drape", None)
+    strike = bool(fields.pop("strike"))
     for name, value in fields.items():
         if value is not None:
             fields[name] = value = all_positive(value, name, zero=name not in ("depths", "drift_length"))
@@ -110,7 +111,7 @@ def parameters(
             raise InputError("At least one of the weights must be above zero.")
         fields["weights"] = weights.reshape(-1, 2)
     flat = Parameters(**fields)
-    return dataclasses.replace(flat, drape=_drape(drape, flat))
+    return dataclasses.replace(flat, drape=_drape(drape, flat), strike=strike)
 
 
 def _drape(spacings: Any, flat: Parameters) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.checks import coordinate_axes, one_of
-from jaxinv.core.errors import InputError, log, warn
+from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.precision import concrete, not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.results import self_checked, with_warnings
@@ -26,6 +26,7 @@ from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
 from jaxinv.fields.solvers import _dense, _system
 from jaxinv.fields.solvers._fast import Solver
+from jaxinv.fields.strike import _follow
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,6 +61,7 @@ def fit(
     precision: str = "double",
     keep_suspects: bool = False,
     crs: "str | CRS | None" = None,
+    strike: str = "auto",
 ) -> Model:
     """Fit a gravity or magnetic survey with an equivalent layer (equivalent sources), with standard errors.
 
@@ -99,6 +101,8 @@ def fit(
             with a warning. A traced fit keeps them all, as does one of over eight columns of values.
         crs: That of the coordinates. With "EPSG:4326" they are (longitude, latitude, upward), and are projected
             to a map that suits the survey. "local" confirms that small numbers are metres.
+        strike: With "auto", the map follows the local strike between parallel lines if that lowers the error on
+            withheld lines by over 3 %. "off" keeps it isotropic, as do planes or a `misfit` that are set by hand.
 
     Returns:
         The model, which predicts, grids, plots and saves itself.
@@ -116,6 +120,7 @@ def fit(
     one_of(regularizer, ("lavrentiev", "cholesky"), "regularizer")
     one_of(solver, ("auto", "dense", "fast"), "solver")
     one_of(precision, ("double", "mixed"), "precision")
+    one_of(strike, ("auto", "off"), "strike")
     survey: Any = coordinates if hasattr(coordinates, "reduction") else None
     if survey:
         if any(given is not None for given in (values, gradients, kind, crs)):
@@ -141,6 +146,7 @@ def fit(
     layout = _arguments.survey(coordinates, values, sigma, lines, gradients)
     origin, data, kinds, labels, given, columns = layout
     fixed = _arguments.parameters(parameters, depths, weights, noise, kinds)
+    fixed = dataclasses.replace(fixed, strike=fixed.strike and strike == "auto")
     up = coordinate_axes(coordinates)[2]
     if not survey:
         _files.check_values(data.values[data.stations.kind == 0], up, kind)
@@ -155,7 +161,13 @@ def fit(
         check_precision(coordinates, values, sigma, gradients, parameters, depths, weights, noise)
         return _fit_traced(origin, data, fixed, metadata)
     options = _system.Options(
-        _arguments.misfit(misfit, data, kinds), regularizer, precision, average, control, bool(keep_suspects)
+        _arguments.misfit(misfit, data, kinds),
+        regularizer,
+        precision,
+        average,
+        control,
+        bool(keep_suspects),
+        strike == "auto",
     )
     with jax.enable_x64(True), concrete():
         readings = Readings(data, np.arange(len(data.values)), given, up.size, None)
@@ -218,6 +230,11 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
     if fixed.drape and traced(stations.east, stations.north, stations.up):
         warn("Layers cannot be draped under traced coordinates, so they lie flat, under the lowest station.")
         fixed = dataclasses.replace(fixed, drape=())
+    if fixed.strike:
+        warn(
+            f"A traced fit cannot follow the strike, so it is isotropic. To accept that, pass {argument('strike', 'off')}."
+        )
+        fixed = dataclasses.replace(fixed, strike=False)
     if fixed.drape:
         stations = stations.over(ground := _surface.under(*stations[:3]))
     data = Data(stations if fixed.drift is None else _geometry.measured(stations), data.values)
@@ -249,7 +266,7 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
     mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
     status = status if metadata.columns else status[0]
     drape = drape and _drape.fitted(drape, prior.kinds, stations, coefficients)
-    return Model(fixed, status, origin, data, mean, coefficients, drape, None, None, metadata)
+    return Model(fixed, status, origin, data, mean, coefficients, drape, None, None, None, metadata)
 
 
 def _fit_concrete(
@@ -270,6 +287,11 @@ def _fit_concrete(
         )
     drape = ground and _drape.build(place(chosen, stations, metadata.kinds), stations, ground, chosen.drape)
     metadata = metadata._replace(solver=_system.choose_solver(metadata.solver, len(data.values), drape))
+    roughness = None
+    if left_out is not None:
+        prior = place(chosen, stations, metadata.kinds)
+        roughness = _roughness.estimate(prior, data, left_out)
+        data = Data(stations := _roughness.with_loose_ties(prior, stations, roughness), data.values)
     log.info("Solving for %s points (%s)", f"{len(data.values):,}", metadata.solver)
     for attempt in range(4):
         prior = place(chosen, stations, metadata.kinds)
@@ -283,7 +305,11 @@ def _fit_concrete(
         chosen, left_out = dataclasses.replace(chosen, noise=10 * chosen.noise), None
         warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
-    facts = dict(metadata.facts) | system.facts
+    strike, found = None, {}
+    if _follow.applies(system, fixed, options):
+        strike, coefficients, found = _follow.refit(system, coefficients, options, always=fixed.strike)
+    chosen = dataclasses.replace(chosen, strike=strike is not None)
+    facts = dict(metadata.facts) | system.facts | found
     if options.control:
         facts |= _system.control(system, mean[0], options)
     if len(metadata.kinds) == 1:
@@ -299,6 +325,7 @@ def _fit_concrete(
         mean,
         coefficients,
         system.layers(coefficients),
+        strike,
         None,
         readings,
         metadata,
@@ -306,5 +333,7 @@ def _fit_concrete(
     if left_out is not None:
         object.__setattr__(model, "_left_out", left_out)
     if fixed.weights is None and not metadata.columns:  # weights that are set by hand hold everywhere
-        object.__setattr__(model, "_roughness", _roughness.estimate(prior, data, model._left_out))
+        if left_out is None:
+            roughness = _roughness.estimate(prior, data, model._left_out)
+        object.__setattr__(model, "_roughness", roughness)
     return model

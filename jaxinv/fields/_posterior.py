@@ -20,6 +20,7 @@ from jaxinv.fields.covariance._variance import local_variance
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
+from jaxinv.fields.strike._layer import Strike
 from jaxinv_kernels.arrays import dot
 
 _FIELD = _quantities.operator("field")
@@ -64,6 +65,7 @@ class Posterior:
     _mean: Any
     _coefficients: Any
     _layers: _drape.Drape | None
+    _strike: Strike | None
     _roughness: Roughness | None
     _readings: Readings | None
     _metadata: Metadata = static()
@@ -204,6 +206,8 @@ class Posterior:
         sums = _sums.evaluate(Kernel(prior.flat, prior.kinds, wanted), points, stations.points, weights)
         if self._layers:
             sums = sums + _drape.evaluate(self._layers, prior.kinds, wanted, points)
+        if self._strike:
+            sums = sums + self._strike.evaluate(prior.kinds, wanted, points)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
 
     def _variance(self, wanted: Operator, points: Any) -> Any:

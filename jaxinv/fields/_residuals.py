@@ -71,6 +71,8 @@ def residuals(model: Posterior) -> Residuals:
         row[aside] = model._nearby.nearest(0, np.c_[at.east, at.north][aside, None], 1)[:, 0]
         at = at._replace(up=np.where(readings.row < 0, _safe_heights(at, stations.take(row), cause), at.up))
     field = _system.field_at(prior, stations, coefficients, model._layers, at)
+    if model._strike:
+        field = field + model._strike.evaluate(prior.kinds, None, at.points)[:, 0]
     shared = _errors.reading_errors(prior, stations, coefficients, at)
     residual = observed - field - shared
     left_out, variance = (part[row] for part in _leave_one_out(model))

@@ -76,7 +76,10 @@ class Model(Posterior, InversionResult):
     def summary(self) -> dict[str, Any]:
         """How the model was solved: the solver, and its counts and errors."""
         solved = {"solver": self._metadata.solver, "fitted_points": self.fitted_points}
-        return solved | dict(self._metadata.facts)
+        facts = dict(self._metadata.facts)
+        if "strike_gain" in facts:
+            facts["strike"] = {"followed": self.parameters.strike, "gain": facts.pop("strike_gain")}
+        return solved | facts
 
     @self_checked
     def predict(
@@ -330,9 +333,8 @@ class Model(Posterior, InversionResult):
         column = model._data.first_column(), model._mean[:1], model._coefficients[:, :1]
         metadata = model._metadata._replace(columns=False)
         layers = model._layers and model._layers.first_column()
-        return Model(
-            model.parameters, status, model._origin, *column, layers, model._roughness, readings, metadata
-        )
+        parts = layers, model._strike, model._roughness, readings
+        return Model(model.parameters, status, model._origin, *column, *parts, metadata)
 
 
 @not_traceable

@@ -1,7 +1,7 @@
 """A model as an xarray Dataset: the format of model.nc.
 
-Version 1 holds flat planes. Version 2 adds any of: draped layers, a drift along lines, and the local scale of the
-standard errors. A model that has none of them is still written as version 1.
+Version 1 holds flat planes. Version 2 adds any of: draped layers, a drift along lines, the sources that follow
+the strike, and the local scale of the standard errors. A model that has none of them is still written as version 1.
 """
 
 import json
@@ -20,6 +20,7 @@ from jaxinv.fields.covariance._roughness import Roughness
 from jaxinv.fields.covariance._surface import Surface
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
+from jaxinv.fields.strike._layer import Strike
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,9 +46,22 @@ _ADDED = {  # by version 2. Each is optional, and those present follow the other
     "ground_corner": "horizontal",
     **{f"{order}_source": f"{order} axis" for order in ("simple", "double")},
     **{f"{order}_strength": f"{order} column" for order in ("simple", "double")},
+    "strike_source": "guide axis",
+    "strike_strength": "guide column",
+    "strike_place": "place horizontal",
+    **dict.fromkeys(("strike_azimuth", "strike_clarity"), "place"),
 }
 _METRES = ("east", "north", "up", "origin", "depth", "position_error", "along", "drift_length", "ground_step")
-_METRES += ("source_spacing", "ground", "ground_corner", "simple_source", "double_source")  # type: ignore[assignment]
+_METRES += (
+    "source_spacing",
+    "ground",
+    "ground_corner",
+    "simple_source",
+    "double_source",
+    "strike_source",
+    "strike_place",
+)  # type: ignore[assignment]
+_STRIKE = ("strike_place", "strike_azimuth", "strike_clarity")
 _ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "lines", "facts")
 
 
@@ -63,8 +77,10 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
     arrays |= {name: np.asarray(added[name], "<f8") for name in _ADDED if name in added}
     about = dict(zip(_ABOUT, metadata)) | {"facts": dict(metadata.facts)}
     text = json.dumps(about, default=lambda x: x.item() if isinstance(x, np.generic | np.ndarray) else str(x))
-    units = dict.fromkeys(_METRES, "m") | dict.fromkeys(
-        ("mean", "weight", "drift"), _quantities.UNITS[metadata.kind]
+    units = (
+        {"strike_azimuth": "degree"}
+        | dict.fromkeys(_METRES, "m")
+        | dict.fromkeys(("mean", "weight", "drift"), _quantities.UNITS[metadata.kind])
     )
     variables = {
         name: ((_DIMENSIONS | _ADDED)[name], array, units.get(name, "")) for name, array in arrays.items()
@@ -93,22 +109,31 @@ def _added(model: Posterior) -> dict[str, Any]:
         added["source_spacing"] = np.broadcast_to(chosen.drape, np.shape(chosen.depths))
         for order, layer in zip(("simple", "double"), model._layers.layers):
             if layer:
-                added[f"{order}_source"] = np.stack(layer.points[:3], axis=-1) * [1, 1, -1]
-                added[f"{order}_strength"] = layer.strength
+                added |= _of_layer(order, layer)
+    if model._strike:
+        added |= _of_layer("strike", model._strike.layer) | dict(zip(_STRIKE, model._strike[1:]))
     return added | ({"along": model._data.stations.along} if added and model._metadata.lines else {})
 
 
-def _layers(arrays: dict[str, np.ndarray]) -> Drape | None:
-    def layer(order: str) -> Layer | None:
-        if f"{order}_source" not in arrays:
-            return None
-        east, north, up = np.moveaxis(arrays[f"{order}_source"], -1, 0)
-        return Layer((east, north, -up, np.zeros(up.shape, int)), arrays[f"{order}_strength"])
+def _of_layer(name: str, layer: Layer) -> dict[str, Any]:
+    return {
+        f"{name}_source": np.stack(layer.points[:3], axis=-1) * [1, 1, -1],
+        f"{name}_strength": layer.strength,
+    }
 
+
+def _layer(arrays: dict[str, np.ndarray], name: str) -> Layer | None:
+    if f"{name}_source" not in arrays:
+        return None
+    east, north, up = np.moveaxis(arrays[f"{name}_source"], -1, 0)
+    return Layer((east, north, -up, np.zeros(up.shape, int)), arrays[f"{name}_strength"])
+
+
+def _layers(arrays: dict[str, np.ndarray]) -> Drape | None:
     if "ground" not in arrays:
         return None
     ground = Surface(arrays["ground_corner"], arrays["ground_step"][()], arrays["ground"])
-    return Drape(ground, (layer("simple"), layer("double")))
+    return Drape(ground, (_layer(arrays, "simple"), _layer(arrays, "double")))
 
 
 def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
@@ -153,13 +178,24 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     noise, level = (arrays[name][..., measured][()] for name in ("noise", "level_error"))
     scalars = [arrays[name][()] for name in ("position_error", "drift", "drift_length") if name in arrays]
     drape = tuple(arrays["source_spacing"][(0,) * (zero.ndim - 1)].tolist()) if layers else ()
-    parameters = Parameters(arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape)  # type: ignore[misc, arg-type]
+    guides = _layer(arrays, "strike")
+    strike = guides and Strike(guides, *(arrays[name] for name in _STRIKE))
+    parameters = Parameters(
+        arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape, strike=bool(strike)
+    )  # type: ignore[misc, arg-type]
     roughness = None
     if "variance_factor" in arrays:
         roughness = Roughness(arrays["variance_factor"], arrays["quiet_noise_variance"][()])
     status = np.where(np.isnan(arrays["mean"]), Status.NOT_FINITE, Status.OK).astype(np.int32)
     status = status if metadata.columns else status[..., 0]
-    solution = Data(stations, arrays["value"]), arrays["mean"], arrays["coefficient"], layers, roughness
+    solution = (
+        Data(stations, arrays["value"]),
+        arrays["mean"],
+        arrays["coefficient"],
+        layers,
+        strike,
+        roughness,
+    )
     return parameters, status, arrays["origin"], *solution, None, metadata
 
 

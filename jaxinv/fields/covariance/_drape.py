@@ -192,10 +192,12 @@ def evaluate(drape: Drape, kinds: tuple[str, ...], wanted: Operator | None, poin
     """A quantity of `fitted` layers at `points`; with None, what the kind of each point names."""
     if wanted is not None and not traced(drape, points):
         _check_series(drape, wanted, points)
-    return sum(
-        _sums.evaluate(_outward(order, kinds, layer.strength, wanted), points, *layer)
-        for order, layer in drape.present()
-    )
+    return sum(field_of(order, layer, kinds, wanted, points) for order, layer in drape.present())
+
+
+def field_of(order: str, layer: Layer, kinds: tuple[str, ...], wanted: Operator | None, points: Any) -> Any:
+    """`evaluate` for the sources of one order."""
+    return _sums.evaluate(_outward(order, kinds, layer.strength, wanted), points, *layer)
 
 
 def _check_series(drape: Drape, wanted: Operator, points: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
+from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix
 from jaxinv.linalg.cholesky import cho_solve, cholesky, serial_blas, whiten
@@ -127,13 +128,14 @@ def withhold(prior: Prior, data: Data, index: np.ndarray, count: int, weight: An
 
 def each_patch(function: Any, prior: Prior, stations: Stations, index: np.ndarray, extra: Any) -> np.ndarray:
     """``function(prior, stations, extra)`` for each patch, with its row of `extra`."""
-    results = []
+
+    def batch(at: int) -> np.ndarray:
+        rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
+        members = (stations.take(index[rows]), jax.tree.map(lambda leaf: leaf[rows], extra))
+        return np.asarray(_each(function, prior, members, np.arange(at, at + _BATCH) < len(index)))
+
     with serial_blas():
-        for at in range(0, len(index), _BATCH):
-            rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
-            batch = (stations.take(index[rows]), jax.tree.map(lambda leaf, r=rows: leaf[r], extra))
-            results.append(_each(function, prior, batch, np.arange(at, at + _BATCH) < len(index)))
-        return np.concatenate(results)[: len(index)]
+        return np.concatenate(on_all_cores(batch, range(0, len(index), _BATCH)))[: len(index)]
 
 
 _each = jax.jit(each, static_argnums=0)

@@ -1,7 +1,9 @@
 """The parameters of the equivalent layers, and the covariances of the Gaussian process that they define."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +13,7 @@ from jaxinv.core.pytrees import pytree, static
 from jaxinv.fields.derived import _quantities as quantities
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import layers
-from jaxinv_kernels.arrays import bucket, pad
+from jaxinv_kernels.arrays import array_module, bucket, pad
 
 
 @pytree
@@ -31,6 +33,7 @@ class Parameters:
         drift_length: Its scale L in metres. Readings x L apart have the Matérn correlation (1 + x + x²/3) exp(-x).
         drape: For each plane, zero if it is flat, or else the spacing in metres of its sources, which then
             follow the ground. It is empty if all are flat, and is not traced.
+        strike: Whether the model follows the local strike between lines. A traced fit cannot.
     """
 
     depths: types.Array
@@ -41,6 +44,7 @@ class Parameters:
     drift: "types.Array | float | None" = None
     drift_length: "types.Array | float | None" = None
     drape: tuple[float, ...] = static(default=())
+    strike: bool = static(default=False)
 
 
 UNSET = Parameters(None, None, None, None, None)  # type: ignore[arg-type]
@@ -159,7 +163,7 @@ class Kernel:
 def errors(prior: Prior, stations: Stations) -> Array:
     """The variance of each station's own error. One for a padding row."""
     own = stations.variance + prior.noise[stations.kind] + prior.position * stations.slope
-    return jnp.where(stations.live > 0, own, 1)
+    return array_module(own, stations.live).where(stations.live > 0, own, 1)
 
 
 def constant(stations: Stations) -> Any:
@@ -197,6 +201,7 @@ def cross(prior: Prior, wanted: Operator, stations: Stations, points: Any) -> Ar
     return stations.live * total + prior.offset * response(wanted, rows[2]) * constant(stations)
 
 
+@functools.partial(jax.jit, static_argnames="wanted")
 def variance(prior: Prior, wanted: Operator, points: Any) -> Array:
     """The variance of a quantity before any data."""
     power, series = quantities.product(wanted, wanted)

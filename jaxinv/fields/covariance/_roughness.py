@@ -23,6 +23,8 @@ _BLEND = 12  # stations between which a point interpolates
 _CONTRAST = 0.15
 _SWING = 8.0  # the most by which the values' own variation raises a factor
 _LEAST = 1e-4
+_ROUGH = 4.0  # a factor over the median one, which a uniform field seldom reaches by chance
+_LOOSEST = 100.0  # the most by which the variance of the noise rises at a crossover
 
 
 class Roughness(NamedTuple):
@@ -89,6 +91,21 @@ def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
         factor *= np.maximum(factor / np.median(factor), 0.5) ** _CONTRAST
     white = (left_out.residual**2 / left_out.gain)[near].mean(axis=1)
     return Roughness(factor, min(np.quantile(white, 0.1), np.median(errors(prior, stations))))
+
+
+def with_loose_ties(prior: Prior, stations: Stations, roughness: Roughness) -> Stations:
+    """The stations with more noise where lines cross or repeat each other on rough ground.
+
+    On a steep anomaly, a small error of position or height makes a large mistie. With the noise of the quiet parts,
+    the fit would answer it by shifting a whole line.
+    """
+    contrast = roughness.factor / np.median(roughness.factor) / _ROUGH
+    if not (np.any(prior.level) and contrast.max() > 1 and _geometry.parallel(stations)):
+        return stations
+    rows = np.concatenate(_geometry.crossovers(stations, 1.5 * _geometry.usual_distances(stations)[0]))
+    added = np.zeros(contrast.size)
+    added[rows] = np.clip(contrast[rows] ** 2, 1, _LOOSEST) - 1
+    return stations._replace(variance=stations.variance + added * prior.noise[stations.kind])
 
 
 def taper(square: Any, xp: Any) -> Any:

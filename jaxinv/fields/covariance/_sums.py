@@ -1,6 +1,7 @@
 """The field of a model at many points: pair by pair, or by a fast sum that is checked against that."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import warn
+from jaxinv.core.memory import memory_limit
 from jaxinv.core.pytrees import traced
-from jaxinv.fields.covariance import _tree
+from jaxinv.fields.covariance import _gridded, _lattice, _tree
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels import multipole
 from jaxinv_kernels.arrays import bucket, dot, in_blocks, pad
@@ -23,7 +25,8 @@ ACCURACY = 1e-4
 """The largest error of a fast prediction on the sample, over the largest value. Ten times more for a
 quantity that divides by the magnetic field's direction."""
 
-_DIRECT = 1.5e9  # pairs that take about as long as compiling the fast sum
+_DIRECT = 1.5e9, 4e8  # pairs that take about as long as compiling the multipole sum, and the gridded one
+_PAIR, _MULTIPOLE = 2e-9, 5e-6  # seconds for a pair of a direct sum, and for a point of a multipole sum
 _SAMPLE = 64
 
 
@@ -99,29 +102,64 @@ def fast(kernel: Kernel, parts: list[Any], weights: Array, count: int) -> Array:
     return total
 
 
+def designs(
+    kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: Any
+) -> Iterator[_lattice.Design]:
+    """Ever finer lattices, while they fit in memory and are quicker than the multipole sum.
+
+    Stations that are far apart for the depth of the planes would leave most cells empty.
+    """
+    rival = _MULTIPOLE * (targets[0].size + sources[0].size)
+    for share in (1, 0.1, 0.01):
+        design = _lattice.design(kernel, targets, sources, weights, share * allowed)
+        if design is None or design.seconds > rival or design.memory > memory_limit() / 2:
+            return
+        yield design
+
+
 def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy: float = ACCURACY) -> Any:
-    """Σ kernel · weights, by whichever way is quicker. Only the direct sum has derivatives in the geometry."""
+    """Σ kernel · weights, by whichever way is quicker. With traced geometry, that is the direct sum."""
     if traced(kernel, targets, sources):
         return direct(kernel, targets, sources, weights)
     count, terms = targets[0].size, len(kernel.wanted.series) if kernel.wanted else 1
-    if count * len(weights) * (1 + terms / 8) < _DIRECT or count < 500 * weights.shape[1]:
-        if traced(weights):
-            return direct(kernel, targets, sources, weights)
-        common = jax.device_put((sources, weights))
-        return blocks(lambda block: _direct_on_devices(kernel, block, *common), targets, 16_384)
-    targets, sources = jax.tree.map(np.asarray, (targets, sources))
+    pairs = count * len(weights) * (1 + terms / 8) * (count >= 500 * weights.shape[1])
     if traced(weights):
-        parts = plan(kernel, targets, sources, STRICT)
+        if pairs < _DIRECT[0]:
+            return direct(kernel, targets, sources, weights)
+        parts = plan(kernel, *jax.tree.map(np.asarray, (targets, sources)), STRICT)
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
-    allowed = accuracy * (10 if terms > 5 else 1)
-    _, exact, norms = sample(kernel, targets, sources, weights, 0)
-    kept = np.min(np.abs(exact).max(axis=0) / np.maximum(norms.max(axis=0), 1e-300))  # after cancellation
-    for tolerance in tolerances(allowed * kept / 10):
-        parts = plan(kernel, targets, sources, tolerance)
-        sums = np.stack([fast(kernel, parts, column, count) for column in weights.T], axis=1)
-        rows, exact, _ = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
-        error = np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), 1e-300))
-        if error <= allowed:
+    if pairs > _DIRECT[1]:
+        known = jax.tree.map(np.asarray, (kernel, targets, sources, weights))
+        sums = _checked(*known, accuracy * (10 if terms > 5 else 1), pairs)  # type: ignore[call-arg]
+        if sums is not None:
             return sums
-    warn(f"The fast sum is good to only {error:.1g} of the largest value. Predict fewer points at a time.")
+    common = jax.device_put((sources, weights))
+    return blocks(lambda block: _direct_on_devices(kernel, block, *common), targets, 16_384)
+
+
+def _checked(
+    kernel: Kernel, targets: Any, sources: Any, weights: np.ndarray, accuracy: float, pairs: float
+) -> np.ndarray | None:
+    """The first fast sum that has this `accuracy` on a sample; None if the direct sum is the better way."""
+    _, exact, norms = sample(kernel, targets, sources, weights, 0)
+    largest = np.maximum(np.abs(exact).max(axis=0), 1e-300)
+
+    def error(sums: np.ndarray) -> float:
+        rows, exact, _ = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
+        return np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), 1e-300))
+
+    for design in designs(kernel, targets, sources, np.abs(weights / largest).max(axis=1), accuracy / 4):
+        if design.seconds * weights.shape[1] > _PAIR * pairs:
+            break
+        if error(sums := _gridded.evaluate(kernel, design, targets, sources, weights)) <= accuracy:
+            return sums
+    if pairs < _DIRECT[0]:
+        return None
+    kept = np.min(largest / np.maximum(norms.max(axis=0), 1e-300))  # after cancellation
+    for tolerance in tolerances(accuracy * kept / 10):
+        parts = plan(kernel, targets, sources, tolerance)
+        sums = np.stack([fast(kernel, parts, column, targets[0].size) for column in weights.T], axis=1)
+        if (worst := error(sums)) <= accuracy:
+            return sums
+    warn(f"The fast sum is good to only {worst:.1g} of the largest value. Predict fewer points at a time.")
     return sums

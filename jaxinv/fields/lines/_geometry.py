@@ -184,14 +184,21 @@ def off_line(stations: Stations) -> np.ndarray:
     return off & (off.mean() <= 0.1)
 
 
+def thinned(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
+    """The rows `in_order`, and those with the rows that are not among them. Very dense lines are thinned, or a
+    patch would not reach the next one."""
+    rows, (along, across) = in_order(stations), usual_distances(stations)
+    rows = rows[:: max(int(across / along / 5), 1) if 0 < along < across < np.inf else 1]
+    kept = (stations.line < 0) | (stations.kind > stations.kind.min())
+    kept[rows] = True
+    return rows, np.flatnonzero(kept)
+
+
 def stretches(
     stations: Stations, values: np.ndarray, own: int, given: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A sample of about `count` patches, and their weights: `given` stations of other lines, then `own` of one."""
-    rows, (along, across) = in_order(stations), usual_distances(stations)
-    rows = rows[:: max(int(across / along / 5), 1) if 0 < along < across < np.inf else 1]
-    # Very dense lines are thinned, or a patch would not reach the next one.
-    pool = np.union1d(rows, np.flatnonzero((stations.line < 0) | (stations.kind > stations.kind.min())))
+    rows, pool = thinned(stations)
     xy = lattice(stations.east, stations.north)
     blocks = pack(rows, runs(stations.line[rows])[1], own)[0]
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]

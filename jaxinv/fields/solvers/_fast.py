@@ -1,10 +1,11 @@
-"""The fit without its matrix: CG with a fast multipole product, preconditioned by a sparse inverse factor."""
+"""The fit without its matrix: CG with a gridded or a multipole product, preconditioned by a sparse inverse factor."""
 
+import functools
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -12,16 +13,17 @@ from jax.tree_util import Partial
 from jaxinv.core.errors import log
 from jaxinv.core.memory import check_memory
 from jaxinv.core.status import Status
-from jaxinv.fields.covariance import _drape, _sums
+from jaxinv.fields.covariance import _drape, _gridded, _sums
 from jaxinv.fields.covariance._prior import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields.lines._errors import line_errors
 from jaxinv.fields.solvers._preconditioner import Preconditioner, build_preconditioner, layout
-from jaxinv.linalg.cg import CGState, cg_advance, cg_init
+from jaxinv.linalg.cg import CGState, cg_advance
 from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import linear_cg
 
 _BYTES = 3500  # for each station
 _RESIDUAL, _PRODUCT = 0.02, 0.05  # RMS of the equations' residual and of the product's error, over the noise
+_COEFFICIENT = 0.5  # the usual size of a coefficient, times the noise
 _STEPS = 500
 
 
@@ -41,14 +43,32 @@ def _other_terms(prior: Prior, stations: Stations, weights: Array) -> Array:
     return errors(prior, stations) * weights + shared + prior.offset * ones * (ones * weights).sum()
 
 
-def _apply(prior: Prior, stations: Stations, parts: Any, weights: Array) -> Array:
-    layers = _sums.fast(Kernel(prior.flat, prior.kinds), parts[0], weights, weights.size)
-    return layers + _drape.product(parts[1], weights) + _other_terms(prior, stations, weights)
+def _by_trees(kernel: Kernel, parts: Any, weights: Array) -> Array:
+    return _sums.fast(kernel, parts, weights, weights.size)
+
+
+_by_lattice = jax.jit(_gridded.Product.__call__)
+
+
+class _Layers(NamedTuple):
+    """The layers' covariance matrix, as products."""
+
+    flat: Partial
+    draped: list[Any]
+
+    def terms(self, prior: Prior, stations: Stations, weights: Array) -> list[Array]:
+        """Their sum is the whole matrix of the system times `weights`."""
+        draped = [_drape.product(self.draped, weights)] if self.draped else []
+        return [self.flat(weights), *draped, _other_terms(prior, stations, weights)]
+
+
+def _apply(layers: _Layers, prior: Prior, stations: Stations, weights: Array) -> Any:
+    return sum(layers.terms(prior, stations, weights))
 
 
 @jax.jit
-def _advance(state: CGState, product: Array, precondition: Preconditioner) -> CGState:
-    return cg_advance(state, product, precondition)[0]
+def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> CGState:
+    return cg_advance(state, sum(terms), precondition)[0]
 
 
 class Solver:
@@ -58,24 +78,41 @@ class Solver:
         check(stations.east.size)
         self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
         self._index = layout(stations)
-        self._tolerances: list[float] = []
-        self._parts: Any = None
+        self._finer: Iterator[_Layers] = iter(())
+        self._layers: Any = None
+        self._noise = np.zeros(0)  # for which the preconditioner was built
         self.facts: dict[str, Any] = {"iterations": 0}
 
-    def _plan(self, tolerance: float) -> Any:
-        """The trees of the flat planes, and those of the draped layers."""
-        kernel, stations, drape = self._kernel, self._stations, self._drape
-        draped = _drape.plan(drape, kernel.kinds, stations, tolerance) if drape else []
-        return _sums.plan(kernel, stations.points, stations.points, tolerance), draped
+    def _draped(self, tolerance: float) -> list[Any]:
+        return _drape.plan(self._drape, self._kernel.kinds, self._stations, tolerance) if self._drape else []
 
-    def _refine(self) -> None:
-        self._parts = None  # frees the old trees first
-        self.facts["tolerance"] = self._tolerances.pop(0)
-        self._parts = self._plan(self.facts["tolerance"])
+    def _trees(self, tolerance: float) -> _Layers:
+        points = self._stations.points
+        flat = Partial(_by_trees, self._kernel, _sums.plan(self._kernel, points, points, tolerance))
+        return _Layers(flat, self._draped(tolerance))
+
+    def _products(self, prior: Prior, stations: Stations) -> Iterator[_Layers]:
+        """Ever more accurate ones: on lattices where these are quicker, and then by multipoles."""
+        kernel, points = jax.tree.map(np.asarray, (self._kernel, self._stations.points))
+        noise = np.sqrt(np.asarray(errors(prior, stations)))
+        some = np.arange(0, noise.size, noise.size // 1000 + 1)
+        # The multipoles' error goes as their tolerance times (signal / noise)².
+        tolerances = _sums.tolerances(
+            _PRODUCT / (40 * np.median(diagonal(prior, stations.take(some)) / noise[some] ** 2))
+        )
+        designs = _sums.designs(kernel, points, points, _COEFFICIENT / noise, _PRODUCT * noise)
+        for design, tolerance in zip(designs, tolerances):
+            self.facts |= {"product": "gridded", "tolerance": design.tolerance}
+            yield _Layers(
+                Partial(_by_lattice, _gridded.product(kernel, design, points)), self._draped(tolerance)
+            )
+        for tolerance in tolerances:
+            self.facts |= {"product": "multipole", "tolerance": tolerance}
+            yield self._trees(tolerance)
 
     def traceable(self, prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
         """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
-        apply = Partial(_apply, prior, stations, self._plan(_sums.STRICT))
+        apply = Partial(_apply, self._trees(_sums.STRICT), prior, stations)
         precondition = Partial(Preconditioner.__call__, build_preconditioner(prior, stations, self._index))
         results = jax.lax.map(
             lambda b: linear_cg(apply, b, preconditioner=precondition, rtol=1e-8, max_steps=_STEPS), values.T
@@ -84,44 +121,51 @@ class Solver:
 
     def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each column of `values`, and a status for each."""
-        precondition = build_preconditioner(prior, stations, self._index)
-        if self._parts is None:  # the product's error goes as the tolerance times (signal / noise)²
-            some = stations.take(np.arange(0, len(values), len(values) // 1000 + 1))
-            ratio = np.median(diagonal(prior, some) / np.asarray(errors(prior, some)))
-            self._tolerances = _sums.tolerances(_PRODUCT / (40 * ratio))
-            self._refine()
+        noise = np.sqrt(np.asarray(errors(prior, stations)))
+        if not np.array_equal(noise, self._noise):
+            self._noise, self._precondition = noise, build_preconditioner(prior, stations, self._index)
+        precondition = self._precondition
+        if self._layers is None:
+            self._finer = self._products(prior, stations)
+            self._layers = next(self._finer)
         prior, stations = jax.device_put((prior, stations))
-        results = [self._column(prior, stations, precondition, column) for column in values.T]
+        results = [self._column(prior, stations, precondition, noise, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
     def _column(
-        self, prior: Prior, stations: Stations, precondition: Preconditioner, b: np.ndarray
+        self, prior: Prior, stations: Stations, precondition: Preconditioner, noise: np.ndarray, b: np.ndarray
     ) -> tuple[Any, Status]:
-        noise = np.sqrt(np.asarray(errors(prior, stations)))
-        x = None
+        x = zero = np.zeros_like(b)
         while True:
-            apply = Partial(_apply, prior, stations, self._parts)
-            state = cg_init(apply, jnp.asarray(b), x, precondition)
-            state, status = self._iterate(apply, precondition, state, noise)
+            terms = functools.partial(self._layers.terms, prior, stations)
+            residual = b - np.sum(terms(x), axis=0) if x.any() else b
+            # A step of no length only preconditions the residual, so starting needs no program of its own.
+            idle = jax.device_put(CGState(x, residual, zero, zero[0], zero[0]))
+            state = _advance(idle, [idle.direction] * (2 + bool(self._drape)), precondition)
+            state, status = self._iterate(terms, precondition, state, noise)
+            x = np.asarray(state.x)
             if status == Status.NOT_FINITE:
-                return np.asarray(state.x), Status.SINGULAR
-            x = state.x
-            largest = int(np.abs(x).argmax())
-            points = self._stations.points
+                return x, Status.SINGULAR
+            largest, points = int(np.abs(x).argmax()), self._stations.points
             rows, exact, _ = _sums.sample(self._kernel, points, points, x[:, None], largest)
             if self._drape:
-                exact = exact + _drape.sampled(self._parts[1], self._drape, self._stations, x, largest)
-            true = b[rows] - np.asarray(_other_terms(prior, stations, x))[rows] - exact[:, 0]
+                exact = exact + _drape.sampled(
+                    self._layers.draped, self._drape, self._stations, state.x, largest
+                )
+            true = b[rows] - np.asarray(_other_terms(prior, stations, state.x))[rows] - exact[:, 0]
             self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
             if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
-                return np.asarray(x), status
-            if not self._tolerances:
-                return np.asarray(x), Status.SINGULAR
-            self._refine()
-            x = None if status == Status.SINGULAR else x
+                return x, status
+            if (finer := next(self._finer, None)) is None:
+                return x, Status.SINGULAR
+            log.info(
+                "The fast product erred by %.2g of the noise; going on with a finer one",
+                self.facts["product_error"],
+            )
+            self._layers, x = finer, zero if status == Status.SINGULAR else x
 
     def _iterate(
-        self, apply: Any, precondition: Preconditioner, state: CGState, noise: np.ndarray
+        self, terms: Any, precondition: Preconditioner, state: CGState, noise: np.ndarray
     ) -> tuple[CGState, Status]:
         history: list[tuple[float, float]] = []
         shown = time.monotonic()
@@ -129,7 +173,7 @@ class Solver:
             scaled = np.asarray(state.residual) / noise
             residual, now = max(rms(scaled), np.abs(scaled).max() / 20), time.monotonic()
             self.facts["residual"] = rms(scaled)
-            if not np.isfinite(residual) or state.curvature <= 0:
+            if not np.isfinite(residual) or (step > 1 and float(state.curvature) <= 0):
                 return state, Status.SINGULAR if np.isfinite(residual) else Status.NOT_FINITE
             if residual <= _RESIDUAL:
                 return state, Status.OK
@@ -140,6 +184,6 @@ class Solver:
                 left = np.log(residual / _RESIDUAL) / rate
                 log.info(f"Step {step}: residual {residual:.3g} of the noise, about {left:.0f} s left")
                 shown = now
-            state = _advance(state, apply(state.direction), precondition)
+            state = _advance(state, terms(state.direction), precondition)
             self.facts["iterations"] += 1
         return state, Status.NOT_CONVERGED

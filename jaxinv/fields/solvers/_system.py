@@ -3,6 +3,7 @@
 It is solved by the procedures of Yagola et al. (2014): two regularizers, averaged trial solutions and control points.
 """
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Options(NamedTuple):
     average: float | None
     control: bool
     keep_suspects: bool
+    strike: bool  # whether it may be followed
 
 
 class _Trial(NamedTuple):
@@ -77,6 +79,12 @@ class System:
         if not self._mixed:
             coefficients, status = _dense.solve(prior, self.drape, *padded)
         return np.array(coefficients)[: variance.size], np.array(status)
+
+    def less(self, field: np.ndarray) -> "System":
+        """The same system, for what a `field` leaves of the values."""
+        other = copy.copy(self)
+        other.data = Data(self.data.stations, self.data.values - field)
+        return other
 
     def layers(self, coefficients: np.ndarray) -> Drape | None:
         """The draped layers, with the strengths that the `coefficients` give their sources."""

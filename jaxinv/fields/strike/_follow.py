@@ -1,0 +1,166 @@
+"""Finds the strike of a survey, and the harmonic field that carries it across the gaps between the lines.
+
+Stretched covariances are not harmonic, so they only serve as guides. On a lattice over the survey, their weighted
+prediction less the isotropic one is fitted by point sources. The model then fits what these leave of the data.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from jaxinv.core.errors import log
+from jaxinv.core.status import require
+from jaxinv.fields.covariance import _surface
+from jaxinv.fields.covariance._drape import Layer
+from jaxinv.fields.covariance._patches import first_distinct
+from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations
+from jaxinv.fields.lines import _errors, _geometry
+from jaxinv.fields.solvers import _system
+from jaxinv.fields.strike import _candidates
+from jaxinv.fields.strike._candidates import ANGLES, STRETCHES, WINDOW, Survey
+from jaxinv.fields.strike._layer import Strike
+from jaxinv_kernels.layers import Planes
+
+GAIN = 0.03
+"""The share by which following the strike must lower the mean miss on withheld lines."""
+_PROBE, _SQUARE = 12_000, 16  # stations that are scored first, in squares of so many gaps
+_TILE = 2.2  # gaps: the side of a square of guides that share one patch of stations
+_GIVEN, _KEPT = 96, 6  # those stations, and the candidates that are tried on them
+_REACH = 2.0  # gaps from the nearest station, within which there are guides
+_DAMPING = 0.03  # the error allowed at a guide, over the deviation of the layer
+_MOST_TILES = 2e6  # in the rectangle around the survey
+
+
+def applies(system: _system.System, fixed: Parameters, options: _system.Options) -> bool:
+    """Whether to look for a strike: in one field on parallel lines, over flat planes that were not set by hand."""
+    asked = fixed.strike or (options.strike and fixed.depths is None and fixed.weights is None)
+    plain = options.misfit is None and system.drape is None and system.prior.kinds == ("field",)
+    return asked and plain and system.data.values.shape[1] == 1 and _geometry.parallel(system.data.stations)
+
+
+def refit(
+    system: _system.System, coefficients: np.ndarray, options: _system.Options, always: bool
+) -> tuple[Strike | None, np.ndarray, dict[str, Any]]:
+    """From the `coefficients` of the isotropic fit: the strike, the coefficients that go with it, and the facts."""
+    prior, (stations, values) = system.prior, system.data
+    levelled = Data(
+        stations, values - _errors.reading_errors(prior, stations, coefficients, stations)[:, None]
+    )
+    strike, gain = _find(prior, levelled, always)
+    if strike:
+        rest = system.less(strike.evaluate(prior.kinds, None, stations.points))
+        coefficients, status = _system.solve(rest, rest.data, options)
+        require(status, "The fit")
+    return strike, coefficients, {"strike_gain": gain}
+
+
+def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float]:
+    """The strike of levelled line `data` if it gains enough, or `always`; and that gain."""
+    survey = Survey(prior, data)
+    if np.prod(np.ptp(survey.xy, axis=0) / (_TILE * survey.gap) + 1) > _MOST_TILES:
+        return None, 0.0
+    rows, first = survey.rows, _probe(survey)
+    misses = np.empty((rows.size, len(STRETCHES)))
+    misses[first] = survey.misses(rows[first])
+    gain = _candidates.gain(survey, rows[first], misses[first])
+    if not first.all() and (always or gain > GAIN / 2):
+        misses[~first] = survey.misses(rows[~first])
+        gain = _candidates.gain(survey, rows, misses)
+    if not (always or gain > GAIN):
+        return None, gain
+    log.info("Following the strike, which lowers the error on withheld lines by %.0f %%", 100 * gain)
+    scores = _Scores(survey, misses)
+    centres, guides, change = _guides(prior, survey, scores)
+    if (layer := _sources(prior, guides, change, _spacing(prior, survey))) is None:
+        return None, gain
+    turn = _candidates.weights(scores.at(centres))[:, 1:] @ np.exp(2j * ANGLES)
+    return Strike(layer, centres, (90 - np.angle(turn, deg=True) / 2) % 180, np.abs(turn)), gain
+
+
+def _probe(survey: Survey) -> np.ndarray:
+    """Which rows lie in a sample of squares. A large survey that shows no strike there is spared the rest."""
+    if survey.rows.size <= 2 * _PROBE:
+        return np.ones(survey.rows.size, bool)
+    xy = survey.xy[survey.rows]
+    square = np.unique((xy - xy.min(axis=0)) // (_SQUARE * survey.gap) @ [1, 1j], return_inverse=True)[1]
+    count, steps = np.bincount(square), np.abs(np.diff(survey.values[survey.rows], append=0))
+    by_roughness = np.argsort(-np.bincount(square, steps) / count)
+    return np.isin(square, by_roughness[:: survey.rows.size // _PROBE])
+
+
+class _Scores:
+    """The mean miss of each candidate in a moving window, but for a common factor."""
+
+    def __init__(self, survey: Survey, misses: np.ndarray) -> None:
+        self._step = WINDOW * survey.gap / 1.5
+        self._corner = survey.xy.min(axis=0) - 4 * self._step
+        cells = np.round((survey.xy[survey.rows] - self._corner) / self._step).astype(int)
+        shape = cells.max(axis=0) + 5
+        index = np.ravel_multi_index(tuple(cells.T), shape)
+        sums = (np.bincount(index, np.abs(column), shape.prod()).reshape(shape) for column in misses.T)
+        self._maps = [ndimage.gaussian_filter(each, 1.4, mode="constant") for each in sums]
+
+    def at(self, xy: np.ndarray) -> np.ndarray:
+        places = np.moveaxis((xy - self._corner) / self._step, -1, 0)
+        return np.stack([ndimage.map_coordinates(each, places, order=1) for each in self._maps], axis=-1)
+
+
+def _spacing(prior: Prior, survey: Survey) -> float:
+    """Of the guides: close enough for the shortest waves that reach the stations from the highest plane."""
+    height = np.quantile(survey.stations.up, 0.1) - np.max(prior.planes.level)
+    return float(np.clip(2 * height / 3, survey.gap / 4, survey.gap / 2))
+
+
+def _guides(prior: Prior, survey: Survey, scores: _Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centres of the tiles; the guides' east, north and height; and what the strike adds to the field there."""
+    step = _spacing(prior, survey)
+    count = round(_TILE * survey.gap / step)
+    side, low, high = count * step, survey.xy.min(axis=0) - survey.gap, survey.xy.max(axis=0) + survey.gap
+
+    def square(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        return np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
+
+    centres = square(*map(np.arange, low + side / 2, high + side / 2, [side] * 2))
+    centres = centres[cKDTree(survey.xy, balanced_tree=False).query(centres)[0] < _REACH * survey.gap]
+    offsets, surface = (
+        square(*[step * (np.arange(count) - (count - 1) / 2)] * 2),
+        _surface.through(*survey.stations[:3]),
+    )
+    guides, changes = [], []
+    for part in np.array_split(centres[:, None], -(-len(centres) // 2048)):
+        xy = part + offsets
+        east, north = np.moveaxis(xy, -1, 0)
+        up, weight = surface.at(east, north), _candidates.weights(scores.at(xy))
+        kept = np.insert(1 + np.argsort(-weight[..., 1:].sum(axis=1))[:, :_KEPT], 0, 0, axis=1)
+        weight = np.take_along_axis(weight.mT, kept[..., None], axis=1)
+        near = survey.nearest(part + side / 4 * square(*[np.array([-1, 1])] * 2), _GIVEN)
+        points = east, north, up, np.zeros(up.shape, int), 0 * up
+        fields = survey.predict(first_distinct(near, _GIVEN), points, STRETCHES[kept])
+        changes.append((weight * (fields - fields[:, :1])).sum(axis=1) / (weight.sum(axis=1) + 1e-300))
+        guides.append(np.stack(points[:3], axis=-1))
+    return centres, np.concatenate(guides).reshape(-1, 3).T, np.nan_to_num(np.concatenate(changes).ravel())
+
+
+def _sources(prior: Prior, guides: np.ndarray, change: np.ndarray, step: float) -> Layer | None:
+    """Point sources whose field at the `guides` is the `change`; None if the solver fails.
+
+    They are the guides' mirror images in a plane. All lie under the model's highest plane, and deep enough that
+    none shows on its own.
+    """
+    (east, north, up), zero = guides, np.zeros(change.size)
+    level = min((up.min() + np.max(prior.planes.level) - step / 2) / 2, up.min() - 0.75 * step)
+    width, size = 2 * (np.median(up) - level), np.mean(change**2) or 1.0
+    one: Any = np.ones(1)
+    plane = Planes(level * one, width * one, size * one, None)
+    own = Prior(plane, 1e-9 * size * one[0], size * _DAMPING**2 * one, 0 * one, 0 * one[0], None, prior.kinds)
+    kind = np.zeros(change.size, int)
+    stations = Stations(east, north, up, kind, kind - 1, zero, zero, zero + 1, zero, zero)
+    system = _system.System(
+        own, None, Data(stations, change[:, None]), "dense" if change.size < 4000 else "fast", "double"
+    )
+    coefficients, status = system.solve(zero + own.noise[0])
+    return (
+        None if status.any() else Layer((east, north, up - 2 * level, kind), size * width**2 * coefficients)
+    )

@@ -1,0 +1,201 @@
+"""Sums of harmonic fields between scattered points, through a lattice and its Fourier transform.
+
+Each wave of a field that is harmonic above a datum falls off as exp(-k height). So a sum over sources has three
+steps: spread the weights on a lattice and `analyse` it into waves, multiply these by a spectrum, and `synthesise`
+a lattice to interpolate from. Across the map the stencils are B-splines, as in the smooth particle-mesh Ewald
+method (Essmann et al., 1995). In height, a few lattices each carry one profile, and together they span exp(-k height).
+
+An FFT repeats the sources periodically, and the long waves would reach their copies. So it takes only the short
+waves. The long ones are integrated by Gauss quadrature, which has no period.
+
+The way back is the transpose of the way there. With a positive spectrum the matrix is therefore symmetric and
+positive, however coarse the lattice.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv_kernels.arrays import dot
+
+HEIGHTS = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
+"""The Chebyshev nodes, in log height, at which a profile is given."""
+
+Bands = tuple[Any, Any]
+"""Something for each short wave and for each long one, over half the plane of wavenumbers."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """Pairs are (north, east). Every point must lie within ``cells - order`` steps past the `corner`."""
+
+    corner: Any
+    step: Any
+    crossover: Any  # the wavenumber at which the two bands have equal shares, and the width of their overlap
+    nodes: tuple[Any, Any]  # the positive wavenumbers of the quadrature, and under them its weights
+    cells: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    padded: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    order: int = dataclasses.field(metadata={"static": True})  # of the splines
+    dtype: str = dataclasses.field(metadata={"static": True})
+
+
+class Profiles(NamedTuple):
+    """Orthonormal functions of height. The span of heights is exp(`middle` ± `half`) above the `datum`."""
+
+    datum: Any
+    middle: Any
+    half: Any
+    values: Any  # at `HEIGHTS`, a column for each
+
+
+class Stencil(NamedTuple):
+    """For each point, its first cell and its weights along the three axes."""
+
+    cell: Array
+    north: Array
+    east: Array
+    up: Array
+
+
+def wavenumbers(lattice: Lattice) -> tuple[Bands, Bands]:
+    """The east components as rows, and the north components as columns."""
+    (rows, columns), unit = lattice.padded, 2 * np.pi / lattice.step
+    north, east = (nodes[0] for nodes in lattice.nodes)
+    easts = unit * np.fft.rfftfreq(columns), east
+    norths = unit * np.fft.fftfreq(rows), jnp.concatenate([north, -north])
+    cast = functools.partial(jnp.asarray, dtype=lattice.dtype)
+    return (cast(easts[0])[None], cast(easts[1])[None]), (cast(norths[0])[:, None], cast(norths[1])[:, None])
+
+
+def measure(lattice: Lattice) -> Bands:
+    """The weight of each wave in the inverse Fourier integral. It also undoes the smoothing of both splines."""
+    step, (middle, width) = lattice.step.astype(lattice.dtype), lattice.crossover.astype(lattice.dtype)
+    north, east = (nodes[1].astype(lattice.dtype) for nodes in lattice.nodes)
+    areas = 1 / step**2, jnp.concatenate([north, north])[:, None] * east / (2 * np.pi**2)
+
+    def band(kx: Array, ky: Array, area: Array, sign: int) -> Array:
+        blur_x, blur_y = (jnp.sinc(k * step / (2 * np.pi)) ** (-2 * lattice.order) for k in (kx, ky))
+        k = jnp.sqrt(kx**2 + ky**2)
+        return (k > 0) * area * lax.erfc(sign * (k - middle) / width) / 2 * blur_x * blur_y
+
+    short, long = map(band, *wavenumbers(lattice), areas, (-1, 1))
+    return short, long
+
+
+def decay(lattice: Lattice, profiles: Profiles) -> Bands:
+    """How much of each profile there is in each wave's exp(-k height). The profiles are the first axis."""
+    heights = jnp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)
+    values = profiles.values.astype(lattice.dtype)
+
+    def band(kx: Array, ky: Array) -> Array:
+        k = jnp.sqrt(kx**2 + ky**2)
+
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            # The floor keeps products clear of subnormal numbers.
+            return total + node[1][:, None, None] * jnp.exp(jnp.maximum(-k * node[0], -60)), None
+
+        return lax.scan(add, jnp.zeros((values.shape[1], *k.shape), k.dtype), (heights, values))[0]
+
+    short, long = map(band, *wavenumbers(lattice))
+    return short, long
+
+
+@functools.cache
+def _spline(order: int) -> np.ndarray:
+    """Row j holds the coefficients of tʲ in the weights of a point that lies a fraction t past a node."""
+    pieces = np.zeros((order, order))
+    pieces[0, 0] = 1
+    for degree in range(1, order):  # the recurrence of Cox and de Boor
+        before, node = np.roll(pieces, 1, axis=1), np.arange(order)
+        pieces = (
+            (degree - node) * before + (node + 1) * pieces + np.roll(before - pieces, 1, axis=0)
+        ) / degree
+    return pieces
+
+
+def stencil(lattice: Lattice, profiles: Profiles, east: Array, north: Array, up: Array) -> Stencil:
+    """Differentiable in the coordinates. They keep their own precision until each is a fraction of a cell."""
+    places = (jnp.stack([north, east]) - lattice.corner[:, None]) / lattice.step
+    cell = jnp.clip(jnp.floor(places), 0, np.array(lattice.cells)[:, None] - lattice.order)
+    fraction = (places - cell).astype(lattice.dtype)[..., None]
+    rows = _spline(lattice.order).astype(lattice.dtype)
+    across = functools.reduce(lambda total, row: total * fraction + row, rows[::-1])
+    height = (jnp.log(up - profiles.datum) - profiles.middle) / profiles.half
+    series = dot(
+        np.linalg.inv(np.polynomial.chebyshev.chebvander(HEIGHTS, HEIGHTS.size - 1)), profiles.values
+    )
+    series, twice = series.astype(lattice.dtype), 2 * height.astype(lattice.dtype)[:, None]
+
+    def clenshaw(last: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        return (term + twice * last[0] - last[1], last[0]), None
+
+    blank = jnp.zeros((up.size, series.shape[1]), lattice.dtype)
+    first, second = lax.scan(clenshaw, (blank, blank), series, reverse=True)[0]
+    return Stencil(cell.T.astype(np.int32), across[0], across[1], first - twice / 2 * second)
+
+
+def spread(lattice: Lattice, at: Stencil, weights: Array) -> Array:
+    """The weights on the lattices, shaped (north, east, profile)."""
+    (rows, columns), depth = lattice.cells, at.up.shape[1]
+    # Each row of a stencil is one run of memory, which a CPU adds three times faster than a block.
+    run = at.east[:, :, None] * (at.up * weights.astype(lattice.dtype)[:, None])[:, None]
+    starts = ((at.cell[:, :1] + np.arange(lattice.order, dtype=np.int32)) * columns + at.cell[:, 1:]) * depth
+    flat = lax.scatter_add(
+        jnp.zeros(rows * columns * depth, lattice.dtype),
+        starts[..., None],
+        at.north[:, :, None] * run.reshape(len(run), 1, -1),
+        lax.ScatterDimensionNumbers((2,), (), (0,)),
+        mode="promise_in_bounds",
+    )
+    return flat.reshape(rows, columns, depth)
+
+
+def interpolate(grid: Array, at: Stencil) -> Array:
+    """The transpose of `spread`."""
+    order, axes = at.east.shape[1], lax.GatherDimensionNumbers((1, 2, 3), (), (0, 1))
+    values = lax.gather(grid, at.cell, axes, (order, order, grid.shape[2]), mode="promise_in_bounds")
+    for weights in at[1:]:  # written out, because XLA fuses these sums with the gather, and a reduction not
+        weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
+        values = functools.reduce(jnp.add, (values[:, i] * weights[:, i] for i in range(weights.shape[1])))
+    return values
+
+
+def sinusoids(lattice: Lattice) -> tuple[Array, Array]:
+    """For north and for east, the cosines and then the sines of the long waves (rows) at the cells."""
+    phases = (
+        nodes[0][:, None] * lattice.step * np.arange(size)
+        for nodes, size in zip(lattice.nodes, lattice.cells)
+    )
+    north, east = (
+        jnp.concatenate([jnp.cos(phase), jnp.sin(phase)]).astype(lattice.dtype) for phase in phases
+    )
+    return north, east
+
+
+def analyse(lattice: Lattice, waves: tuple[Array, Array], decays: Bands, grid: Array) -> Bands:
+    """Σ weight · exp(-k height - i k·x) over the points that were `spread`. `waves` are the `sinusoids`."""
+    layers = grid.transpose(2, 0, 1)
+    upper, lower = jnp.split(dot(waves[0], dot(layers, waves[1].T)), 2, axis=1)
+    (cc, cs), (sc, ss) = jnp.split(upper, 2, axis=2), jnp.split(lower, 2, axis=2)
+    long = jnp.concatenate([lax.complex(cc - ss, -cs - sc), lax.complex(cc + ss, sc - cs)], axis=1)
+    return _contract(decays[0], jnp.fft.rfft2(layers, lattice.padded)), _contract(decays[1], long)
+
+
+def _contract(decays: Array, layers: Array) -> Array:
+    return functools.reduce(jnp.add, (decays[i] * layers[i] for i in range(len(layers))))
+
+
+def synthesise(lattice: Lattice, waves: tuple[Array, Array], decays: Bands, spectrum: Bands) -> Array:
+    """The lattices from which to `interpolate` the sum of the waves of a `spectrum` that includes the `measure`."""
+    rows, columns = lattice.cells
+    layers = jnp.fft.irfft2(decays[0] * spectrum[0], lattice.padded)[:, :rows, :columns]
+    plus, minus = jnp.split(decays[1] * spectrum[1], 2, axis=1)
+    even, odd = plus + minus, plus - minus
+    long = jnp.block([[even.real, -even.imag], [-odd.imag, -odd.real]])
+    return (layers + dot(dot(waves[0].T, long), waves[1])).transpose(1, 2, 0)
