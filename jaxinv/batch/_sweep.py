@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 from jax.tree_util import Partial
 
 from jaxinv.core.checks import positive
@@ -185,7 +185,7 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
     while True:
         values = [values[:count] for values, count in zip(axes.values(), piece)]
         traced = _piece.trace(call, values, tuple(axes), shared)
-        if not room and not memory_gb and devices == 1 and _better_one_by_one(traced.jaxpr.jaxpr, piece[0]):
+        if not room and not memory_gb and devices == 1 and _better_one_by_one(traced.jaxpr, piece[0]):
             piece[0] = 1
             continue
         compiled = traced.lower().compile()
@@ -203,7 +203,7 @@ def _plan(call: Partial, axes: dict[str, Any], memory_gb: float | None) -> tuple
         piece[at] = max(least[at], -(-sizes[at] // -(-sizes[at] // count)))  # equal pieces waste least
 
 
-def _better_one_by_one(jaxpr: Jaxpr, count: int) -> bool:
+def _better_one_by_one(jaxpr: Any, count: int) -> bool:
     """Whether each of `count` values of the first parameter factors a large matrix, and they share no such work.
 
     In a batch, a CPU would transpose these matrices and lose them from its cache. Seeing this before compiling also
@@ -223,7 +223,7 @@ def _better_one_by_one(jaxpr: Jaxpr, count: int) -> bool:
     return count > 1 and any(map(large, factored)) and all(batched)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     """The steps of a traced function, with those inside its loops and calls."""
     for equation in jaxpr.eqns:
         yield equation
