@@ -11,7 +11,7 @@ import numpy as np
 from bench._harness import Timing, figure, fresh, speedup, timed
 from bench._surveys import bushveld, rms
 from jaxinv import fields
-from jaxinv_kernels.elementary import _has_avx512, rsqrt
+from jaxinv_kernels.elementary import has_avx512, rsqrt
 from jaxinv_kernels.pairwise import pairwise_sum
 
 SETTINGS = list(itertools.product((2e3, 5e3, 10e3, 20e3, 40e3), (0.01, 0.1, 1, 10)))  # depth, damping
@@ -100,7 +100,7 @@ def time_pairs():
 def pairs():
     """With AVX2 alone, and then with AVX-512 if there is any. Each cap must be set before a process starts."""
     runs = [("without AVX-512", {}, 2.5)]
-    if _has_avx512():
+    if has_avx512():
         caps = {
             "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa=AVX2".strip(),
             "NUMBA_CPU_NAME": "haswell",

@@ -19,8 +19,9 @@ import typer
 
 from jaxinv import InputError, SolveError, __version__
 from jaxinv.cli._options import log
-from jaxinv.cli._process import short_lived
+from jaxinv.cli._process import OWN_PROCESS, short_lived
 from jaxinv.cli._shared import extend
+from jaxinv.core.errors import setting
 
 INTERRUPTED = 130
 
@@ -96,6 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with (
         _logging_to(sys.stderr),
         _terminate_like_ctrl_c(),
+        setting(OWN_PROCESS, arguments is None),
         short_lived() if only else contextlib.nullcontext(),
     ):
         code = _run(arguments, only)

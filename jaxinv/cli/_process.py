@@ -1,10 +1,13 @@
 """Savings that are safe only where a command has the process to itself, and ends with it."""
 
 import contextlib
+import contextvars
 import gc
 import sys
 from collections.abc import Iterator
 
+OWN_PROCESS = contextvars.ContextVar("own_process", default=False)
+"""Whether this is the jaxinv program, and not a call of `main` from Python."""
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
 

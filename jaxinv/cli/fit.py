@@ -62,6 +62,10 @@ def fit(
     keep_suspects: Annotated[
         bool, Option("--keep-suspects", help="Fit blunders too, in place of setting them aside.")
     ] = False,
+    strike: Annotated[
+        Literal["auto", "off"],
+        Option(help="auto follows the strike between lines, where that predicts better."),
+    ] = "auto",
     quantity: options.Quantities = None,
     spacing: Annotated[
         float | None, Option(help="Of the grid, in metres. [default: half the stations']")
@@ -124,6 +128,7 @@ def fit(
             solver=solver,
             precision=precision,
             keep_suspects=keep_suspects,
+            strike=strike,
             **magnetic,
         )
         grid = None if no_grid else model.grid(options.names(quantity), **layout)

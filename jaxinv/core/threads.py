@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -29,14 +29,22 @@ def in_this_context(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """`function` of each item. It must wait for its results. The first item goes alone, so that it compiles once."""
-    first, *rest = items
-    results = [function(first)]
-    if (count := min(cores(), _MOST, len(rest))) < 2:
-        return results + list(map(function, rest))
+def on_all_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`function` of each item. It must wait for its results."""
+    if (count := min(cores(), _MOST, len(items))) < 2:
+        return list(map(function, items))
     pool = ThreadPoolExecutor(count)
     try:
-        return results + list(pool.map(in_this_context(function), rest))
+        return list(pool.map(in_this_context(function), items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def together(*functions: Callable[[], Any]) -> list[Any]:
+    """The results of functions that do not depend on each other. The first runs in this thread."""
+    pool = ThreadPoolExecutor(len(functions))
+    try:
+        others = [pool.submit(in_this_context(function)) for function in functions[1:]]
+        return [functions[0](), *(other.result() for other in others)]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -216,12 +216,12 @@ class Posterior:
             if self._metadata.solver != "dense":
                 raise InputError('Standard errors are traceable only with solver="dense".')
             upper = _dense.factor_covariance(prior, stations)
-            return _dense.uncertainty(prior, stations, upper, points, wanted)
+            return _dense.uncertainty(prior, stations, upper, points, wanted=wanted)
         with concrete():
             if self._metadata.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
                 return local_variance(self._nearby, prior, wanted, points)
             fixed = (prior, stations.padded()[0], self._upper)
-            return _sums.blocks(lambda block: _dense.uncertainty(*fixed, block, wanted), points, 1024)
+            return _sums.blocks(lambda block: _dense.uncertainty(*fixed, block, wanted=wanted), points, 1024)
 
 
 def check_precision(*arguments: Any) -> None:

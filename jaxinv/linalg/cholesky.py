@@ -1,7 +1,9 @@
 """Triangular factors of positive definite matrices, and solves with them."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -68,9 +70,21 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def serial_blas() -> Any:
+_LOCK = threading.Lock()
+_limits: list[Any] = []  # one for each open `serial_blas`. The first remembers the number of threads.
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
     """A context for batches of small factorizations, which BLAS threads slow a hundredfold on a busy machine.
 
-    Wait for the results inside it.
+    Wait for the results inside it. The limit holds for the process, until the last thread has left.
     """
-    return _blas().limit(limits=1, user_api="blas")
+    with _LOCK:
+        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()

@@ -1,19 +1,25 @@
 """L-BFGS for objectives that cannot be traced. `jaxinv.minimize.lbfgs` is the compiled form."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 
+_MEMORY = 20
 
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax
 
-    direction = optax.scale_by_lbfgs(memory_size=20)
-    return jax.jit(direction.init), jax.jit(direction.update)
+def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The inverse Hessian times the gradient, from `pairs` of a step and the gradient's change (Nocedal, 1980)."""
+    if not pairs:
+        return gradient / max(np.linalg.norm(gradient), 1)
+    result, shares = gradient.copy(), []
+    for step, change in reversed(pairs):
+        shares.append(step @ result / (step @ change))
+        result -= shares[-1] * change
+    step, change = pairs[-1]
+    result *= step @ change / (change @ change)
+    for (step, change), share in zip(pairs, reversed(shares)):
+        result += (share - change @ result / (step @ change)) * step
+    return result
 
 
 def host_lbfgs(
@@ -23,14 +29,14 @@ def host_lbfgs(
 
     `objective` returns the value and the gradient. The `size` unknowns should be of order 1.
     """
-    init, update = _lbfgs()
     x = np.zeros(size)
-    state, (value, gradient), gains = init(x), objective(x), [np.inf] * 3
+    (value, gradient), gains = objective(x), [np.inf] * 3
+    pairs: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(150):
-        direction, state = update(gradient, state, x)
-        move = -np.asarray(direction) / max(np.abs(direction).max() / 1.5, 1)
-        if not move @ gradient < 0:
-            state, move = init(x), -gradient / (np.abs(gradient).max() or 1)
+        direction = _direction(gradient, pairs)
+        move = -direction / max(np.abs(direction).max() / 1.5, 1)
+        if restart := not move @ gradient < 0:
+            move = -gradient / (np.abs(gradient).max() or 1)
         for _ in range(8):
             lower, slope = objective(x + move)
             if lower <= value + 1e-4 * move @ gradient and np.isfinite(slope).all():
@@ -38,6 +44,8 @@ def host_lbfgs(
             move /= 3
         else:
             break
+        if restart or move @ (slope - gradient):
+            pairs = [] if restart else [*pairs, (move, slope - gradient)][-_MEMORY:]
         gains.append(value - lower)
         x, value, gradient = x + move, lower, slope
         if sum(gains[-3:]) < gain:

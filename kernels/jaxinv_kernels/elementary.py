@@ -28,7 +28,7 @@ def fusible(x: Array) -> Array:
 
 
 @functools.cache
-def _has_avx512() -> bool:
+def has_avx512() -> bool:
     """Whether the processor has AVX-512 and XLA may use it. A wrong answer costs only time."""
     caps = re.findall(r"--xla_cpu_max_isa=\W?(\w+)", os.environ.get("XLA_FLAGS", ""))
     if caps and caps[-1].upper() in ("SSE4_2", "AVX", "AVX2"):
@@ -53,7 +53,7 @@ def rsqrt(x: Array) -> Array:
     On a CPU without AVX-512, XLA's own takes four times as long in float64 as a division and a square root,
     so those are used instead. They give 0 from x = 4.5e307 on, where 1 / x underflows.
     """
-    return _root_of_inverse(x) if jnp.result_type(x) == jnp.float64 and not _has_avx512() else lax.rsqrt(x)
+    return _root_of_inverse(x) if jnp.result_type(x) == jnp.float64 and not has_avx512() else lax.rsqrt(x)
 
 
 rsqrt.defjvps(lambda change, result, _: -0.5 * result**3 * change)

@@ -14,6 +14,7 @@ positive, however coarse the lattice.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ from jaxinv_kernels.arrays import dot
 
 HEIGHTS = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
 """The Chebyshev nodes, in log height, at which a profile is given."""
+
+_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(HEIGHTS, HEIGHTS.size - 1))
 
 Bands = tuple[Any, Any]
 """Something for each short wave and for each long one, over half the plane of wavenumbers."""
@@ -88,22 +91,21 @@ def measure(lattice: Lattice) -> Bands:
     return short, long
 
 
-def decay(lattice: Lattice, profiles: Profiles) -> Bands:
-    """How much of each profile there is in each wave's exp(-k height). The profiles are the first axis."""
-    heights = jnp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)
-    values = profiles.values.astype(lattice.dtype)
-
-    def band(kx: Array, ky: Array) -> Array:
-        k = jnp.sqrt(kx**2 + ky**2)
-
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            # The floor keeps products clear of subnormal numbers.
-            return total + node[1][:, None, None] * jnp.exp(jnp.maximum(-k * node[0], -60)), None
-
-        return lax.scan(add, jnp.zeros((values.shape[1], *k.shape), k.dtype), (heights, values))[0]
-
-    short, long = map(band, *wavenumbers(lattice))
-    return short, long
+def decay(lattice: Lattice, sets: Sequence[Profiles]) -> list[Bands]:
+    """For each set of profiles, how much of each (the first axis) there is in each wave's exp(-k height)."""
+    short, long = (jnp.sqrt(kx**2 + ky**2) for kx, ky in zip(*wavenumbers(lattice)))
+    k, result = jnp.concatenate([short.ravel(), long.ravel()]), []
+    for profiles in sets:
+        heights = jnp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)
+        # The floor keeps products clear of subnormal numbers.
+        parts = dot(profiles.values.T.astype(lattice.dtype), jnp.exp(jnp.maximum(-heights[:, None] * k, -60)))
+        result.append(
+            (
+                parts[:, : short.size].reshape(-1, *short.shape),
+                parts[:, short.size :].reshape(-1, *long.shape),
+            )
+        )
+    return result
 
 
 @functools.cache
@@ -126,18 +128,15 @@ def stencil(lattice: Lattice, profiles: Profiles, east: Array, north: Array, up:
     fraction = (places - cell).astype(lattice.dtype)[..., None]
     rows = _spline(lattice.order).astype(lattice.dtype)
     across = functools.reduce(lambda total, row: total * fraction + row, rows[::-1])
-    height = (jnp.log(up - profiles.datum) - profiles.middle) / profiles.half
-    series = dot(
-        np.linalg.inv(np.polynomial.chebyshev.chebvander(HEIGHTS, HEIGHTS.size - 1)), profiles.values
-    )
-    series, twice = series.astype(lattice.dtype), 2 * height.astype(lattice.dtype)[:, None]
+    height = (jnp.log((up - profiles.datum).astype(lattice.dtype)) - profiles.middle) / profiles.half
+    twice = 2 * height.astype(lattice.dtype)
 
-    def clenshaw(last: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
-        return (term + twice * last[0] - last[1], last[0]), None
+    def chebyshev(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (last[1], twice * last[1] - last[0]), last[0]
 
-    blank = jnp.zeros((up.size, series.shape[1]), lattice.dtype)
-    first, second = lax.scan(clenshaw, (blank, blank), series, reverse=True)[0]
-    return Stencil(cell.T.astype(np.int32), across[0], across[1], first - twice / 2 * second)
+    terms = lax.scan(chebyshev, (jnp.ones_like(twice), twice / 2), length=HEIGHTS.size)[1]
+    series = dot(_TO_SERIES, profiles.values).astype(lattice.dtype)
+    return Stencil(cell.T.astype(np.int32), across[0], across[1], dot(terms.T, series))
 
 
 def spread(lattice: Lattice, at: Stencil, weights: Array) -> Array:

@@ -24,7 +24,7 @@ extended = pytest.mark.skipif(
 @pytest.fixture(params=[False, True], ids=["own", "native"])
 def root(request, monkeypatch):
     """`rsqrt` compiled in each of its two forms, whatever the processor."""
-    monkeypatch.setattr(elementary, "_has_avx512", lambda: request.param)
+    monkeypatch.setattr(elementary, "has_avx512", lambda: request.param)
     return jax.jit(lambda x: rsqrt(x))
 
 
@@ -71,7 +71,7 @@ def test_rsqrt_is_the_native_one_on_a_gpu(root):
 def test_a_cap_on_the_instructions_hides_avx512(monkeypatch, flags, expected):
     monkeypatch.setitem(np._core._multiarray_umath.__cpu_features__, "AVX512F", True)
     monkeypatch.setenv("XLA_FLAGS", flags)
-    assert elementary._has_avx512.__wrapped__() == expected
+    assert elementary.has_avx512.__wrapped__() == expected
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

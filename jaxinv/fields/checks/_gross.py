@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 from jaxinv.fields.checks._jumps import dead, jumps
 from jaxinv.fields.covariance._patches import runs, spacing
 from jaxinv.fields.covariance._prior import Data, Stations
+from jaxinv.fields.lines._geometry import along_lines
 
 CAUSES = ("none", "value", "height", "position")
 """Why a reading is suspect. Arrays of causes hold indices into this."""
@@ -129,7 +130,7 @@ def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
     stations, sure, lone = data.stations, *np.zeros((2, len(data.values)), bool)
     for kind in np.unique(stations.kind):
         rows = np.flatnonzero(stations.kind == kind)
-        rows = rows[np.lexsort(((stations.along * (stations.line >= 0))[rows], stations.line[rows]))]
+        rows = rows[along_lines(stations.line[rows], (stations.along * (stations.line >= 0))[rows])]
         places = stations.east[rows] + 1j * stations.north[rows]
         for column in data.values[rows].T if rows.size >= _LEAST else ():
             alive = ~dead(column, 0.4 * rows.size)

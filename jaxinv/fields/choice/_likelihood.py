@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.core.programs import program
+from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.checks._gross import off_ground
 from jaxinv.fields.covariance import _patches, _surface
 from jaxinv.fields.covariance._drape import source_spacings
@@ -121,8 +123,8 @@ def choose(
     basis, penalty = basis[free][:, used], penalty[used]
 
     def summed() -> np.ndarray:
-        parts = [_evaluate(numbers, (*frame, follows, size**2), batch, kinds) for batch in batches]
-        return np.sum(jax.device_get(parts), axis=0)
+        evaluate = functools.partial(_evaluate, numbers, (*frame, follows, size**2), kinds=kinds)
+        return np.sum(on_all_cores(lambda batch: np.asarray(evaluate(batch)), batches), axis=0)
 
     def loss() -> np.ndarray:
         total = summed()[:-1]
@@ -252,8 +254,8 @@ def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) 
     ]
 
 
-@functools.partial(jax.jit, static_argnames="kinds")
-def _evaluate(flat: Array, frame: Any, batch: _Batch, kinds: tuple[str, ...]) -> Array:
+@program
+def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...]) -> Array:
     """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
@@ -277,7 +279,8 @@ def _evaluate(flat: Array, frame: Any, batch: _Batch, kinds: tuple[str, ...]) ->
         varied = functools.partial(covariance, stations)
         slopes = [jax.jvp(functools.partial(varied, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
         matrices = varied(0, numbers[0])
-        loss, sensitivity, chi_square = jax.vmap(_score, (0, 0, None))(matrices, values, batch.withheld)
+        # One by one: batched factorizations from several threads can deadlock a CPU's one pool of threads.
+        loss, sensitivity, chi_square = lax.map(lambda one: _score(*one, batch.withheld), (matrices, values))
         weighted = (weight[:, None, None] * sensitivity).ravel()
         gradient = dot(jnp.stack(slopes).reshape(flat.size, -1), weighted)
         return jnp.r_[(weight * loss).sum(), gradient, (weight * chi_square).sum()]

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.core.programs import program
 from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _lattice
 from jaxinv.fields.covariance._lattice import Design, Group
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import gridded
-from jaxinv_kernels.arrays import bucket, pad
+from jaxinv_kernels.arrays import pad
 from jaxinv_kernels.gridded import Bands, Lattice, Profiles, Stencil
+from jaxinv_kernels.layers import Planes
 
-_BLOCK = 2**16  # targets in one call
+_BLOCK = 2**14  # targets in one call
 
 
 @pytree
@@ -68,62 +71,59 @@ class Product:
         return total
 
 
-@functools.partial(jax.jit, static_argnames="operators")
-def _transform(kernel: Kernel, lattice: Lattice, profiles: Any, sources: Any, operators: Any) -> Transform:
-    """`profiles` are those of the targets and of the sources, or one set for both."""
-    planes, datum = jax.tree.map(
-        lambda leaf: leaf.astype(lattice.dtype), (kernel, (profiles[0].datum + profiles[-1].datum) / 2)
-    )
-    sizes = jax.tree.map(lambda x, y: jnp.sqrt(x**2 + y**2), *gridded.wavenumbers(lattice))
-    spectrum = [
-        _lattice.spectrum(planes, datum, k, jnp) * area for k, area in zip(sizes, gridded.measure(lattice))
-    ]
-    decays = [gridded.decay(lattice, side) for side in profiles]
-    stencils = [(rows, gridded.stencil(lattice, profiles[-1], *points)) for rows, points in sources]
-    return Transform(
-        lattice, gridded.sinusoids(lattice), tuple(spectrum), (decays[0], decays[-1]), stencils, operators
-    )  # type: ignore[arg-type]
+@program
+def _tables(planes: Planes, lattice: Lattice, profiles: Any, sources: Any) -> tuple[Any, ...]:
+    """The arrays of a `Transform`. `profiles` are those of the targets and of the sources, or one set for both."""
+    datum = (profiles[0].datum + profiles[-1].datum) / 2
+    planes, datum = jax.tree.map(lambda leaf: leaf.astype(lattice.dtype), (planes, datum))
+    waves = zip(*gridded.wavenumbers(lattice), gridded.measure(lattice))
+    spectrum = [_lattice.spectrum(planes, datum, jnp.sqrt(x**2 + y**2), jnp) * area for x, y, area in waves]
+    stencils = [tuple(gridded.stencil(lattice, profiles[-1], *points)) for points in sources]
+    return gridded.sinusoids(lattice), tuple(spectrum), gridded.decay(lattice, profiles), stencils
 
 
 def transform(
     kernel: Kernel, design: Design, sources: Any, groups: tuple[list[Group], list[Group]]
 ) -> Transform:
     """`groups` are the targets and the sources by quantity."""
-    parts = (
-        [(None, sources[:3])]
-        if len(groups[1]) == 1
-        else [(g.rows, [axis[g.rows] for axis in sources[:3]]) for g in groups[1]]
-    )
+    rows = [None] if len(groups[1]) == 1 else [group.rows for group in groups[1]]
+    parts = [[axis if each is None else axis[each] for axis in sources[:3]] for each in rows]
     profiles = design.profiles[: 1 if design.profiles[0] is design.profiles[1] else 2]
-    operators = tuple(tuple(group.operator for group in side) for side in groups)
-    return _transform(Kernel(kernel.planes, ()), design.lattice, profiles, parts, operators)
+    sinusoids, spectrum, decays, stencils = _tables(kernel.planes, design.lattice, profiles, parts)
+    operators: Any = tuple(tuple(group.operator for group in side) for side in groups)
+    members = [(each, Stencil(*stencil)) for each, stencil in zip(rows, stencils)]
+    return Transform(design.lattice, sinusoids, spectrum, (decays[0], decays[-1]), members, operators)
 
 
 def product(kernel: Kernel, design: Design, points: Any) -> Product:
     return Product(transform(kernel, design, points, _lattice.groups(kernel, points, points)))
 
 
-_grids = jax.jit(Transform.__call__)
+_grids = program(Transform.__call__)
 
 
-@jax.jit
+@program
 def interpolate(lattice: Lattice, profiles: Profiles, grid: Array, points: Any) -> Array:
     """The field of one lattice from a `Transform` at (east, north, up)."""
-    at = jax.lax.optimization_barrier(
-        gridded.stencil(lattice, profiles, *points)
-    )  # computed once, not for each term
-    return gridded.interpolate(grid, at)
+    # The barrier has the stencil computed once, and not for each of its terms.
+    return gridded.interpolate(
+        grid, jax.lax.optimization_barrier(gridded.stencil(lattice, profiles, *points))
+    )
 
 
 def evaluate(kernel: Kernel, design: Design, targets: Any, sources: Any, weights: np.ndarray) -> np.ndarray:
     """Σ kernel · weights for each target and each column of `weights`, in memory that the targets do not raise."""
     groups = _lattice.groups(kernel, targets, sources)
     to_grids, sums = transform(kernel, design, sources, groups), np.empty((targets[0].size, weights.shape[1]))
-    shared = to_grids.lattice, jax.device_put(design.profiles[0])
+    shared = jax.device_put((design.lattice, design.profiles[0]))
+
+    def fill(column: int, grid: Array, block: np.ndarray) -> None:
+        values = interpolate(*shared, grid, pad([axis[block] for axis in targets[:3]], _BLOCK))
+        sums[block, column] = np.asarray(values)[: block.size]
+
     for column, each in enumerate(weights.T):
         for grid, (rows, _) in zip(_grids(to_grids, each), groups[0]):
-            size = min(bucket(rows.size, steps=1, least=256), _BLOCK)
-            for block in np.split(rows, range(size, rows.size, size)):
-                values = interpolate(*shared, grid, pad([axis[block] for axis in targets[:3]], size))
-                sums[block, column] = np.asarray(values)[: block.size]
+            on_all_cores(
+                functools.partial(fill, column, grid), np.split(rows, range(_BLOCK, rows.size, _BLOCK))
+            )
     return sums

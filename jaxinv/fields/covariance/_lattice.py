@@ -8,13 +8,13 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.fft import next_fast_len
 from scipy.spatial import cKDTree
 
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv.fields.derived._quantities import Operator, operator
 from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.gridded import HEIGHTS, Lattice, Profiles
+from jaxinv_kernels.layers import Planes
 
 _ORDERS = (4, 6, 8)
 _WAVES = 160  # wavenumbers of the integral
@@ -49,9 +49,9 @@ def groups(kernel: Kernel, targets: Any, sources: Any) -> tuple[list[Group], lis
     return wanted or by_kind(targets[3], kernel.kinds), by_kind(sources[3], kernel.sources or kernel.kinds)
 
 
-def spectrum(kernel: Kernel, datum: Any, k: Any, xp: Any) -> Any:
+def spectrum(planes: Planes, datum: Any, k: Any, xp: Any) -> Any:
     """The Fourier transform of the planes' covariance between two points at the `datum`."""
-    level, width, simple, double = kernel.planes[:4]
+    level, width, simple, double = planes[:4]
     total = 0
     for i in range(len(level)):
         variance = simple[i] + (0 if double is None else double[i] / 6 * (width[i] * k) ** 2)
@@ -84,7 +84,7 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
     ]
     falls = [_fall(points[2] - base, k) for points, base in zip((targets, sources), datums)]
     # Each wavenumber's part of the variance of a sum, over that of the allowed error.
-    power = spectrum(kernel, datum, k, np) ** 2 * np.max(seen, axis=0) * np.sum(given, axis=0)
+    power = spectrum(kernel.planes, datum, k, np) ** 2 * np.max(seen, axis=0) * np.sum(given, axis=0)
     power *= k**2 * np.log(k[1] / k[0]) / (2 * np.pi)
     variance = power * falls[0] * falls[1]
     if not np.isfinite(size := max(np.sqrt(variance.sum()), 1.0)):
@@ -102,7 +102,7 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
         depths = [side.values.shape[1] for side in profiles]
         layers = depths[0] * len(these) + depths[1] * len(those)
         entries = order**2 * (depths[0] * targets[0].size + depths[1] * sources[0].size)
-        memory = cells * (24 * layers + 16) + 12 * order**2 * depths[1] * sources[0].size
+        memory = cells * (24 * layers + 56) + 12 * order**2 * depths[1] * sources[0].size
         return 1e-9 * (_CELL * cells * layers + _ENTRY * entries) / 2, memory, order, step
 
     seconds, memory, order, step = min(map(priced, _ORDERS))
@@ -110,7 +110,7 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
         return None
     padding = _padding(sides, step, digits)
     cells = [bucket(int(side / step) + order + 1, steps=16) for side in sides]
-    padded = [2 * next_fast_len(int(count + padding / step) // 2 + 1, real=True) for count in cells]
+    padded = [_fast_length(count + padding / step) for count in cells]
     # The overlap of the bands is an error function, so the short waves' kernel dies away as a Gaussian.
     width = 2 * digits**0.5 / padding
     top, knee = 2 * digits**0.5 * width, 4 / sides.max()
@@ -126,6 +126,12 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
         low, np.float64(step), crossover, tuple(nodes), tuple(cells), tuple(padded), order, dtype
     )  # type: ignore[arg-type]
     return Design(lattice, profiles, 1 / size, seconds, memory)
+
+
+def _fast_length(least: float) -> int:
+    """The next even number with no prime factor above 5."""
+    odd = np.outer(3 ** np.arange(5), 5 ** np.arange(4))
+    return int(np.min(odd * 2 ** np.maximum(np.ceil(np.log2(least / odd)), 1)))
 
 
 def _some(rows: np.ndarray, count: int = 1000) -> np.ndarray:
@@ -158,7 +164,7 @@ def _fall(heights: np.ndarray, k: np.ndarray) -> np.ndarray:
 def _profiles(up: np.ndarray, datum: float, k: np.ndarray, power: np.ndarray) -> Profiles:
     """The fewest that span exp(-k height) for the waves that have `power`: its leading singular vectors."""
     low, high = np.log([up.min() - datum, up.max() - datum])
-    middle, half = (high + low) / 2, max((high - low) / 2, 1e-6)
+    middle, half = (high + low) / 2, max((high - low) / 2, 1e-3)
     waves = np.sqrt(power[:, None] / HEIGHTS.size) * np.exp(-k[:, None] * np.exp(middle + half * HEIGHTS))
     _, sizes, vectors = np.linalg.svd(waves, full_matrices=False)
     count = max(np.count_nonzero(sizes > max(0.5, 1e-15 * sizes[0])), 1)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
+from jaxinv.core.programs import program
 from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix
@@ -126,19 +127,25 @@ def withhold(prior: Prior, data: Data, index: np.ndarray, count: int, weight: An
     return Withheld(index[:, :-count], index[:, -count:], weight * np.ones(len(index)), miss, variance)
 
 
-def each_patch(function: Any, prior: Prior, stations: Stations, index: np.ndarray, extra: Any) -> np.ndarray:
-    """``function(prior, stations, extra)`` for each patch, with its row of `extra`."""
+def each_patch(
+    function: Any, prior: Prior, stations: Stations, index: np.ndarray, extra: Any, **static: Any
+) -> np.ndarray:
+    """``function(prior, stations, extra, **static)`` for each patch, with its row of `extra`."""
 
     def batch(at: int) -> np.ndarray:
         rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
         members = (stations.take(index[rows]), jax.tree.map(lambda leaf: leaf[rows], extra))
-        return np.asarray(_each(function, prior, members, np.arange(at, at + _BATCH) < len(index)))
+        return np.asarray(
+            _each(prior, members, np.arange(at, at + _BATCH) < len(index), function=function, **static)
+        )
 
     with serial_blas():
         return np.concatenate(on_all_cores(batch, range(0, len(index), _BATCH)))[: len(index)]
 
 
-_each = jax.jit(each, static_argnums=0)
+@program
+def _each(prior: Prior, rows: Any, needed: Array, *, function: Any, **static: Any) -> Array:
+    return each(functools.partial(function, **static), prior, rows, needed)
 
 
 def _matrix(prior: Prior, stations: Stations, _: None) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 _BITS = 24
+_MANY = 200_000  # stations
 _NEAR = 32  # neighbours of each station, among which those of its block are chosen
 
 
@@ -173,6 +174,11 @@ def sample(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray, count: int) -
 
 def spacing(east: Any, north: Any) -> float:
     """The median distance from a station to its nearest neighbour elsewhere; zero if there is none."""
+    if east.size > _MANY:  # then every tenth of many strips of the map stands for all
+        axis = max(east, north, key=np.ptp)
+        edges = np.quantile(axis[:: axis.size // 5000], np.linspace(0, 1, 81))
+        kept = np.searchsorted(edges, axis) % 10 == 5
+        east, north = (east[kept], north[kept]) if kept.sum() > _MANY / 100 else (east, north)
     xy = np.stack([east, north], axis=1)
     sample = xy[:: max(len(xy) // 2000, 1)]
     distances = cKDTree(xy, balanced_tree=False).query(sample, range(1, min(len(xy), 16) + 1))[0]

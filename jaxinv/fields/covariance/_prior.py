@@ -1,14 +1,13 @@
 """The parameters of the equivalent layers, and the covariances of the Gaussian process that they define."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxinv.core import types
+from jaxinv.core.programs import program
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.fields.derived import _quantities as quantities
 from jaxinv.fields.derived._quantities import Operator
@@ -201,8 +200,8 @@ def cross(prior: Prior, wanted: Operator, stations: Stations, points: Any) -> Ar
     return stations.live * total + prior.offset * response(wanted, rows[2]) * constant(stations)
 
 
-@functools.partial(jax.jit, static_argnames="wanted")
-def variance(prior: Prior, wanted: Operator, points: Any) -> Array:
+@program
+def variance(prior: Prior, points: Any, *, wanted: Operator) -> Array:
     """The variance of a quantity before any data."""
     power, series = quantities.product(wanted, wanted)
     up = points[2]
@@ -212,7 +211,9 @@ def variance(prior: Prior, wanted: Operator, points: Any) -> Array:
 
 def diagonal(prior: Prior, stations: Stations) -> np.ndarray:
     """The variance of what each station measures, before any data. Not traceable."""
-    each = [np.asarray(variance(prior, quantities.operator(name), stations.points)) for name in prior.kinds]
+    each = [
+        np.asarray(variance(prior, stations.points, wanted=quantities.operator(name))) for name in prior.kinds
+    ]
     return np.choose(stations.kind, each)
 
 

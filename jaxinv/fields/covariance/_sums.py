@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxinv.core.errors import warn
 from jaxinv.core.memory import memory_limit
+from jaxinv.core.programs import program
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance import _gridded, _lattice, _tree
 from jaxinv.fields.covariance._prior import Kernel
@@ -46,7 +47,7 @@ def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     return in_blocks(lambda rows: dot(kernel([a[:, None] for a in rows], sources), weights), targets, most)
 
 
-@jax.jit
+@program
 def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     common = (kernel, sources, weights)
     return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)
@@ -66,7 +67,7 @@ def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int)
     return rows, *jax.device_get(_exact_sums(kernel, [axis[rows] for axis in targets], sources, weights))
 
 
-@jax.jit
+@program
 def _exact_sums(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> tuple[Array, Array]:
     def one(point: Any) -> tuple[Array, Array]:
         row = kernel(point, sources)[None]
@@ -141,7 +142,9 @@ def _checked(
     kernel: Kernel, targets: Any, sources: Any, weights: np.ndarray, accuracy: float, pairs: float
 ) -> np.ndarray | None:
     """The first fast sum that has this `accuracy` on a sample; None if the direct sum is the better way."""
-    _, exact, norms = sample(kernel, targets, sources, weights, 0)
+    strongest, (east, north) = np.abs(weights[:, 0]).argmax(), targets[:2]
+    peak = ((east - sources[0][strongest]) ** 2 + (north - sources[1][strongest]) ** 2).argmin()
+    _, exact, norms = sample(kernel, targets, sources, weights, int(peak))
     largest = np.maximum(np.abs(exact).max(axis=0), 1e-300)
 
     def error(sums: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._patches import spacing
@@ -35,11 +35,12 @@ class Surface(NamedTuple):
             axes.append([(low, low + 1 - index), (low + 1, index - low)])
         return [((row, column), a * b) for row, a in axes[0] for column, b in axes[1]]
 
-    def _spread(self, east: np.ndarray, north: np.ndarray, amounts: Any) -> np.ndarray:
-        """The transpose of `at`: each point's amount, shared among its nodes."""
-        shape = self.heights.shape
-        parts = [(np.ravel_multi_index(node, shape), share) for node, share in self._stencil(east, north)]
-        return sum(np.bincount(at, share * amounts, self.heights.size) for at, share in parts).reshape(shape)  # type: ignore[union-attr]
+    def _matrix(self, east: np.ndarray, north: np.ndarray) -> sparse.csr_array:
+        """`at` as a matrix on the flattened heights."""
+        nodes, shares = zip(*self._stencil(east, north))
+        columns = np.stack([row * self.heights.shape[1] + column for row, column in nodes], axis=1)
+        entries = np.stack(shares, axis=1).ravel(), columns.ravel(), np.arange(0, columns.size + 1, 4)
+        return sparse.csr_array(entries, shape=(east.size, self.heights.size))
 
     def nodes(self) -> list[np.ndarray]:
         rows, columns = (self.step * np.arange(size) for size in self.heights.shape)
@@ -63,9 +64,10 @@ def through(east: np.ndarray, north: np.ndarray, up: np.ndarray, fineness: float
         x, y = finer.nodes()
         plane = up.mean() + slope[0] * (x - east.mean()) + slope[1] * (y - north.mean())
         surface = finer._replace(heights=plane if surface is None else surface.at(x, y))
-        density = ndimage.gaussian_filter(surface._spread(east, north, 1.0), 1.0)
+        at = surface._matrix(east, north)
+        density = ndimage.gaussian_filter((np.ones(up.size) @ at).reshape(shape), 1.0)
         for _ in range(2):
-            misfit = ndimage.gaussian_filter(surface._spread(east, north, up - surface.at(east, north)), 1.0)
+            misfit = ndimage.gaussian_filter(((up - at @ surface.heights.ravel()) @ at).reshape(shape), 1.0)
             surface.heights[...] += misfit / (density + 0.02)
     assert surface is not None
     return surface._replace(heights=np.clip(surface.heights, up.min(), up.max()))
@@ -82,13 +84,13 @@ def under(east: np.ndarray, north: np.ndarray, up: np.ndarray) -> Surface:
         peak := above > max(8 * np.median(np.abs(above)), 0.1 * surface.step)
     ).any():  # a mast lifts no sources
         surface = through(east[~peak], north[~peak], up[~peak])
-    empty = surface._spread(east, north, 1.0) == 0
+    at = surface._matrix(east, north)
+    empty = (np.ones(up.size) @ at).reshape(surface.heights.shape) == 0
     slope = np.sqrt(np.mean(np.hypot(*np.gradient(surface.heights))[~empty] ** 2))  # for each step
     fall = np.minimum(slope * np.maximum(ndimage.distance_transform_edt(empty) - 1, 0), relief(up) / 2)
     surface.heights[...] -= ndimage.gaussian_filter(fall, 1.0)
     deficit = np.zeros(surface.heights.shape)
-    for node, _ in surface._stencil(east, north):
-        np.maximum.at(deficit, node, surface.at(east, north) - up)
+    np.maximum.at(deficit.reshape(-1), at.indices, np.repeat(at @ surface.heights.ravel() - up, 4))
     surface.heights[...] -= ndimage.gaussian_filter(ndimage.maximum_filter(deficit, 5), 1.5)
     surface.heights[...] += np.min(up - surface.at(east, north))
     return surface

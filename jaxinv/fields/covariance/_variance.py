@@ -4,8 +4,6 @@ The map is cut into cells of a few dozen stations, whatever the points that are 
 patch of stations. Neighbouring cells overlap, and their results are blended by a partition of unity.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,7 +45,7 @@ def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, point
         seeds = centres[cells, None] + halves[cells, None] * lattice
         index, *stand_in = (array[which] for array in _rings(nearby, seeds))
         extra = ([axis[members[chunks[part]]] for axis in points], *stand_in)
-        result[chunks[part]] = each_patch(_variance_of(wanted), prior, nearby.stations, index, extra)
+        result[chunks[part]] = each_patch(_variance, prior, nearby.stations, index, extra, wanted=wanted)
     return np.bincount(members, weight * np.maximum(result, 0)) / np.bincount(members, weight)
 
 
@@ -102,13 +100,9 @@ def _rings(nearby: Neighbourhoods, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
     return index, np.tile(np.repeat(1 / counts, [SIZE - sum(_RINGS), *_RINGS]), (len(index), 1)), lift
 
 
-@functools.lru_cache(maxsize=64)
-def _variance_of(wanted: Operator) -> Callable[..., Array]:
-    def function(prior: Prior, stations: Stations, extra: tuple[Any, ...]) -> Array:
-        points, share, lift = extra
-        stations = stations._replace(up=stations.up + lift)
-        upper = cholesky(signal(prior, stations), share * errors(prior, stations))[0]
-        white = whiten(upper, cross(prior, wanted, stations, points).T).T
-        return variance(prior, wanted, points) - dot(white**2, jnp.ones(SIZE))
-
-    return function
+def _variance(prior: Prior, stations: Stations, extra: tuple[Any, ...], wanted: Operator) -> Array:
+    points, share, lift = extra
+    stations = stations._replace(up=stations.up + lift)
+    upper = cholesky(signal(prior, stations), share * errors(prior, stations))[0]
+    white = whiten(upper, cross(prior, wanted, stations, points).T).T
+    return variance(prior, points, wanted=wanted) - dot(white**2, jnp.ones(SIZE))

@@ -38,15 +38,20 @@ def measured(stations: Stations) -> Stations:
     span = np.zeros(length.size)
     np.maximum.at(span, line, along)
     if (length > 1.2 * span)[1:].any():
-        wanders = (length > 1.2 * span) & (length < 1.05 * path(np.lexsort((along, line)))[1])
+        wanders = (length > 1.2 * span) & (length < 1.05 * path(along_lines(line, along))[1])
         walked -= (np.cumsum(length) - length)[line[by_row]]
         along[by_row] = np.where(wanders[line[by_row]], walked, along[by_row])
     return stations._replace(along=along)
 
 
+def along_lines(line: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """The order of the rows by line, and then along it. One key sorts readings that are nearly in order at once."""
+    return np.argsort(line * (2 * np.ptp(along) + 1) + along, kind="stable")
+
+
 def in_order(stations: Stations) -> np.ndarray:
     """The rows of the first measured quantity that are on lines, line by line and along each."""
-    order = np.lexsort((stations.along, stations.line))
+    order = along_lines(stations.line, stations.along)
     return order[(stations.line[order] >= 0) & (stations.kind[order] == stations.kind.min())]
 
 
@@ -172,7 +177,7 @@ def off_line(stations: Stations) -> np.ndarray:
     if np.unique(stations.line).size < 4:
         return off
     along, across = positions(stations)
-    order = np.lexsort((along, stations.line))
+    order = along_lines(stations.line, along)
     starts, lengths = runs(stations.line[order])
     first, last = starts.repeat(lengths), (starts + lengths - 1).repeat(lengths)
     window = np.clip(np.arange(order.size) - 4, first, np.maximum(last - 8, first))[:, None] + np.arange(9)

@@ -1,7 +1,6 @@
 """The exact Gaussian process, by one Cholesky factorization: coefficients, standard errors, leave-one-out."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxinv.core.errors import argument
 from jaxinv.core.memory import check_memory
+from jaxinv.core.programs import program
 from jaxinv.fields.covariance._drape import Drape, gram
 from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, signal, variance
 from jaxinv.fields.derived._quantities import Operator
@@ -41,7 +41,7 @@ def _materialized(prior: Prior, stations: Stations, drape: Drape | None = None) 
     return jax.lax.cond(stations.live.any(), signal, lambda *_: jnp.zeros_like(blank), prior, stations)
 
 
-@jax.jit
+@program
 def solve(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
     weights = errors(prior, stations)
@@ -49,7 +49,7 @@ def solve(prior: Prior, drape: Drape | None, stations: Stations, values: Array) 
     return solution.x.T, solution.status
 
 
-@jax.jit
+@program
 def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """`solve` with a float32 factor, refined to float64 by CG. Ill conditioning gives a bad status."""
     full = _materialized(prior, stations, drape) + jnp.diag(errors(prior, stations))
@@ -62,25 +62,25 @@ def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: A
     return results.x.T, jnp.maximum(results.status, status)
 
 
-@jax.jit
+@program
 def factor_covariance(prior: Prior, stations: Stations) -> Array:
     return cholesky(_materialized(prior, stations), errors(prior, stations))[0]
 
 
-@functools.partial(jax.jit, static_argnames="wanted")
-def uncertainty(prior: Prior, stations: Stations, upper: Array, points: Any, wanted: Operator) -> Array:
+@program
+def uncertainty(prior: Prior, stations: Stations, upper: Array, points: Any, *, wanted: Operator) -> Array:
     """The variance of a quantity at `points`, given the data."""
 
     def block(points: Any) -> Array:
         white = whiten(upper, cross(prior, wanted, stations, points).T).T
-        before = variance(prior, wanted, points)
+        before = variance(prior, points, wanted=wanted)
         after = before - dot(white**2, jnp.ones(len(upper), upper.dtype))
         return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
 
     return in_blocks(block, points, 2048)
 
 
-@jax.jit
+@program
 def leave_one_out(upper: Array, values: Array) -> tuple[Array, Array]:
     """Each value minus its prediction from the others, and the variance of that."""
     count = len(upper)

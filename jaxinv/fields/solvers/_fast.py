@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxinv.core.errors import log
 from jaxinv.core.memory import check_memory
+from jaxinv.core.programs import program
 from jaxinv.core.status import Status
 from jaxinv.fields.covariance import _drape, _gridded, _sums
 from jaxinv.fields.covariance._prior import Kernel, Prior, Stations, constant, diagonal, errors
@@ -36,7 +37,7 @@ def check(count: int) -> None:
     check_memory(memory(count), f"A fit of {count:,} stations", "Average or thin the stations.")
 
 
-@jax.jit
+@program
 def _other_terms(prior: Prior, stations: Stations, weights: Array) -> Array:
     """All of the product but the layers': the constant, and the errors of the lines and the stations."""
     ones, shared = constant(stations), line_errors(prior, stations, weights)
@@ -47,7 +48,7 @@ def _by_trees(kernel: Kernel, parts: Any, weights: Array) -> Array:
     return _sums.fast(kernel, parts, weights, weights.size)
 
 
-_by_lattice = jax.jit(_gridded.Product.__call__)
+_by_lattice = program(_gridded.Product.__call__)
 
 
 class _Layers(NamedTuple):
@@ -66,9 +67,9 @@ def _apply(layers: _Layers, prior: Prior, stations: Stations, weights: Array) ->
     return sum(layers.terms(prior, stations, weights))
 
 
-@jax.jit
-def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> CGState:
-    return cg_advance(state, sum(terms), precondition)[0]
+@program
+def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> tuple[Array, ...]:
+    return tuple(cg_advance(state, sum(terms), precondition)[0])
 
 
 class Solver:
@@ -141,7 +142,7 @@ class Solver:
             residual = b - np.sum(terms(x), axis=0) if x.any() else b
             # A step of no length only preconditions the residual, so starting needs no program of its own.
             idle = jax.device_put(CGState(x, residual, zero, zero[0], zero[0]))
-            state = _advance(idle, [idle.direction] * (2 + bool(self._drape)), precondition)
+            state = CGState(*_advance(idle, [idle.direction] * (2 + bool(self._drape)), precondition))
             state, status = self._iterate(terms, precondition, state, noise)
             x = np.asarray(state.x)
             if status == Status.NOT_FINITE:
@@ -184,6 +185,6 @@ class Solver:
                 left = np.log(residual / _RESIDUAL) / rate
                 log.info(f"Step {step}: residual {residual:.3g} of the noise, about {left:.0f} s left")
                 shown = now
-            state = _advance(state, terms(state.direction), precondition)
+            state = CGState(*_advance(state, terms(state.direction), precondition))
             self.facts["iterations"] += 1
         return state, Status.NOT_CONVERGED

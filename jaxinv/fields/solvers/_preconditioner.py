@@ -14,10 +14,11 @@ from scipy import linalg, sparse
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree
 from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._local import each_patch
 from jaxinv.fields.covariance._prior import Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cholesky, serial_blas
+from jaxinv.linalg.cholesky import cholesky
 from jaxinv_kernels.arrays import dot
-from jaxinv_kernels.devices import each, spread
+from jaxinv_kernels.devices import spread
 
 _BLOCK, _GIVEN = 32, 96
 _LINES = 4000  # the longest lines; the levels of any others are left to the iteration
@@ -57,10 +58,10 @@ def layout(stations: Stations) -> np.ndarray:
 def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) -> Preconditioner:
     """An approximate inverse of the covariance matrix. The arguments must not be traced."""
     scale = np.sqrt(prior.offset)
-    with serial_blas(), concrete():
+    with concrete():
         levelled = dataclasses.replace(prior, level=0 * prior.level)
-        rows = jax.block_until_ready(_rows(levelled, stations, index, scale))
-        inverse = Preconditioner(jnp.asarray(index), rows, jnp.asarray(scale))
+        rows = each_patch(_rows, levelled, stations, index, np.full(len(index), scale))
+        inverse = jax.device_put(Preconditioner(index, rows, scale))
     variance = np.zeros(stations.line.max() + 2)
     variance[stations.line] = np.asarray(prior.level)[stations.kind]
     sizes = np.bincount(stations.line + 1)[1:] * (variance[:-1] > 0)
@@ -70,20 +71,16 @@ def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) ->
     number = np.full(variance.size, -1)
     number[kept] = np.arange(kept.size)
     line = number[stations.line]
-    gram = _gram(np.asarray(rows), line[index], kept.size) / scale**2 + np.diag(1 / variance[kept])
+    gram = _gram(rows, line[index], kept.size) / scale**2 + np.diag(1 / variance[kept])
     coupling = linalg.inv(gram, check_finite=False)
-    return dataclasses.replace(inverse, line=jnp.asarray(line), coupling=jnp.asarray(coupling))
+    return dataclasses.replace(inverse, line=jax.device_put(line), coupling=jax.device_put(coupling))
 
 
-@jax.jit
-def _rows(prior: Prior, stations: Stations, index: Array, scale: Array) -> Array:
-    def patch(shared: tuple[Prior, Array], members: Stations) -> Array:
-        upper, _ = cholesky(matrix(shared[0], members), 0.0)
-        own = np.eye(len(upper))[:, _GIVEN:]
-        rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
-        return (rows * members.live * shared[1]).astype(jnp.float32)
-
-    return each(patch, (prior, scale), (stations.take(index),), index[:, _GIVEN] >= 0)
+def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
+    upper, _ = cholesky(matrix(prior, members), 0.0)
+    own = np.eye(len(upper))[:, -_BLOCK:]
+    rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
+    return (rows * members.live * scale).astype(jnp.float32)
 
 
 def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:

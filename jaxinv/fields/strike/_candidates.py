@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
-from jaxinv.fields.covariance._local import each_patch
+from jaxinv.fields.covariance._local import SMALL, each_patch, withhold
 from jaxinv.fields.covariance._patches import first_distinct, pack, runs
-from jaxinv.fields.covariance._prior import Data, Prior, Stations, cross, matrix
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, cross, errors, matrix
 from jaxinv.fields.derived._quantities import operator
 from jaxinv.fields.lines import _geometry
 from jaxinv.linalg.cholesky import cho_solve, cholesky
@@ -27,6 +27,7 @@ ANGLES = np.tile(np.arange(8) * np.pi / 8, 2)
 _RATIOS = np.repeat([2.5, 7.0], 8)  # of the correlation lengths along and across the strike
 _ALONG = 0.25  # the power of the ratio by which the first grows. The second shrinks by the rest.
 _SHARPNESS = 9  # the weight of a candidate falls as this power of its mean miss
+_RESOLVED = 0.12  # the error midway between lines over that on a withheld one, at which the trust is a half
 _OWN, _GIVEN = 12, 44  # stations of a withheld stretch, and of other lines to predict it from
 
 
@@ -48,16 +49,17 @@ class Survey:
 
     def __init__(self, prior: Prior, data: Data) -> None:
         self.gap = _geometry.usual_distances(data.stations)[1]
+        self.trust = trust(prior, data.stations)
         self.rows, pool = _geometry.thinned(data.stations)
         self.stations, self.values = data.stations, data.values[:, 0]
         self.xy = np.stack(self.stations[:2], axis=1)
-        self._pool, self._tree = pool, cKDTree(self.xy[pool], balanced_tree=False)
+        self._pool, self.tree = pool, cKDTree(self.xy[pool], balanced_tree=False)
         planes = prior.planes if np.any(prior.planes.double) else prior.planes._replace(double=None)
         self._prior = dataclasses.replace(prior, planes=planes, level=0 * prior.level, drift=None)
 
     def nearest(self, seeds: np.ndarray, count: int) -> np.ndarray:
         """For each row of `seeds`, the `count` stations nearest to each seed, by rank."""
-        found = self._tree.query(seeds, range(1, min(count, self._pool.size) + 1), workers=-1)[1]
+        found = self.tree.query(seeds, range(1, min(count, self._pool.size) + 1), workers=-1)[1]
         return self._pool[found].mT.reshape(len(seeds), -1)
 
     def predict(self, given: np.ndarray, points: Any, stretches: np.ndarray) -> np.ndarray:
@@ -101,6 +103,28 @@ def weights(scores: np.ndarray) -> np.ndarray:
     return weight / weight.sum(axis=-1, keepdims=True)
 
 
+def trust(prior: Prior, stations: Stations) -> float:
+    """The share of the candidates' correction that is applied.
+
+    They are scored across two gaps and used across one. Where that halving alone removes nearly all the error, the
+    lines resolve the field, and a stretched covariance would add more error than it finds.
+    """
+    along, gap = _geometry.usual_distances(stations)
+    north, east = np.meshgrid(max(along, gap / 5) * np.arange(-7, 8), [-2, -1, 1, 2])
+    east, north = (
+        np.append(east, 0) * np.array([[gap / 2], [gap]]),
+        np.append(north, 0),
+    )  # lines around a point
+    one, usual = np.ones(east.size), np.argsort(stations.up)[stations.up.size // 2]
+    ideal = stations.take(np.full(east.size, usual))._replace(east=east.ravel(), north=np.tile(north, 2))
+    ideal = ideal._replace(
+        line=np.full(east.size, -1), variance=one * np.median(stations.variance), slope=0 * one
+    )
+    index = np.pad(np.arange(east.size).reshape(2, -1), [(0, 0), (SMALL - north.size, 0)], constant_values=-1)
+    variances = withhold(prior, Data(ideal, one[:, None]), index, 1).variance[:, 0] - errors(prior, ideal)[0]
+    return float(1 / (1 + (_RESOLVED**2 * variances[1] / max(variances[0], 1e-300)) ** 2))
+
+
 def gain(survey: Survey, rows: np.ndarray, misses: np.ndarray) -> float:
     """The share by which the weighted candidates lower the mean miss, when only other lines set their weights."""
     xy, line = survey.xy[rows], survey.stations.line[rows]
@@ -112,5 +136,6 @@ def gain(survey: Survey, rows: np.ndarray, misses: np.ndarray) -> float:
     )
     window = np.exp(-0.5 * (distance / (WINDOW * survey.gap)) ** 2) * (line[near] != line[tested, None])
     scores = np.stack([(window * np.abs(column)[near]).sum(axis=1) for column in misses.T], axis=1)
-    plain = np.abs(misses[tested, 0]).sum()
-    return float(1 - np.abs((weights(scores) * misses[tested]).sum(axis=1)).sum() / plain) if plain else 0.0
+    plain = misses[tested, 0]
+    followed = plain + survey.trust * ((weights(scores) * misses[tested]).sum(axis=1) - plain)
+    return float(1 - np.abs(followed).sum() / np.abs(plain).sum()) if plain.any() else 0.0

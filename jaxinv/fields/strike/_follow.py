@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import cKDTree
 
 from jaxinv.core.errors import log
 from jaxinv.core.status import require
@@ -30,6 +29,8 @@ _TILE = 2.2  # gaps: the side of a square of guides that share one patch of stat
 _GIVEN, _KEPT = 96, 6  # those stations, and the candidates that are tried on them
 _REACH = 2.0  # gaps from the nearest station, within which there are guides
 _DAMPING = 0.03  # the error allowed at a guide, over the deviation of the layer
+_SMOOTH = 0.5  # the fineness of the surface on which the guides lie
+_LEAST_TRUST = 0.25
 _MOST_TILES = 2e6  # in the rectangle around the survey
 
 
@@ -59,7 +60,9 @@ def refit(
 def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float]:
     """The strike of levelled line `data` if it gains enough, or `always`; and that gain."""
     survey = Survey(prior, data)
-    if np.prod(np.ptp(survey.xy, axis=0) / (_TILE * survey.gap) + 1) > _MOST_TILES:
+    if np.prod(np.ptp(survey.xy, axis=0) / (_TILE * survey.gap) + 1) > _MOST_TILES or (
+        survey.trust < _LEAST_TRUST and not always
+    ):
         return None, 0.0
     rows, first = survey.rows, _probe(survey)
     misses = np.empty((rows.size, len(STRETCHES)))
@@ -71,9 +74,9 @@ def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float]
     if not (always or gain > GAIN):
         return None, gain
     log.info("Following the strike, which lowers the error on withheld lines by %.0f %%", 100 * gain)
-    scores = _Scores(survey, misses)
-    centres, guides, change = _guides(prior, survey, scores)
-    if (layer := _sources(prior, guides, change, _spacing(prior, survey))) is None:
+    scores, step = _Scores(survey, misses), _spacing(prior, survey)
+    centres, guides, change = _guides(survey, scores, step)
+    if (layer := _sources(prior, guides, change, step)) is None:
         return None, gain
     turn = _candidates.weights(scores.at(centres))[:, 1:] @ np.exp(2j * ANGLES)
     return Strike(layer, centres, (90 - np.angle(turn, deg=True) / 2) % 180, np.abs(turn)), gain
@@ -113,34 +116,42 @@ def _spacing(prior: Prior, survey: Survey) -> float:
     return float(np.clip(2 * height / 3, survey.gap / 4, survey.gap / 2))
 
 
-def _guides(prior: Prior, survey: Survey, scores: _Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centres of the tiles; the guides' east, north and height; and what the strike adds to the field there."""
-    step = _spacing(prior, survey)
-    count = round(_TILE * survey.gap / step)
-    side, low, high = count * step, survey.xy.min(axis=0) - survey.gap, survey.xy.max(axis=0) + survey.gap
+def _square(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
 
-    def square(east: np.ndarray, north: np.ndarray) -> np.ndarray:
-        return np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
 
-    centres = square(*map(np.arange, low + side / 2, high + side / 2, [side] * 2))
-    centres = centres[cKDTree(survey.xy, balanced_tree=False).query(centres)[0] < _REACH * survey.gap]
-    offsets, surface = (
-        square(*[step * (np.arange(count) - (count - 1) / 2)] * 2),
-        _surface.through(*survey.stations[:3]),
-    )
-    guides, changes = [], []
-    for part in np.array_split(centres[:, None], -(-len(centres) // 2048)):
-        xy = part + offsets
-        east, north = np.moveaxis(xy, -1, 0)
-        up, weight = surface.at(east, north), _candidates.weights(scores.at(xy))
-        kept = np.insert(1 + np.argsort(-weight[..., 1:].sum(axis=1))[:, :_KEPT], 0, 0, axis=1)
-        weight = np.take_along_axis(weight.mT, kept[..., None], axis=1)
-        near = survey.nearest(part + side / 4 * square(*[np.array([-1, 1])] * 2), _GIVEN)
-        points = east, north, up, np.zeros(up.shape, int), 0 * up
-        fields = survey.predict(first_distinct(near, _GIVEN), points, STRETCHES[kept])
-        changes.append((weight * (fields - fields[:, :1])).sum(axis=1) / (weight.sum(axis=1) + 1e-300))
-        guides.append(np.stack(points[:3], axis=-1))
-    return centres, np.concatenate(guides).reshape(-1, 3).T, np.nan_to_num(np.concatenate(changes).ravel())
+def _guides(survey: Survey, scores: _Scores, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centres of the tiles; the guides' east, north and height; and what the strike adds to the field there.
+
+    Neighbouring tiles share two rows of guides, across which they are blended.
+    """
+    count, corner = round(_TILE * survey.gap / step), survey.xy.min(axis=0) - survey.gap
+    shape = np.ceil((np.ptp(survey.xy, axis=0) + 2 * survey.gap) / step).astype(int)
+    firsts = _square(*(np.arange(0, size, count) for size in shape))
+    centres = corner + step * (firsts + (count + 1) / 2)
+    near = survey.tree.query(centres, workers=-1)[0] < _REACH * survey.gap
+    nodes = firsts[near, None] + _square(*[np.arange(count + 2)] * 2)
+    columns = shape[0] + count + 2
+    distinct, node = np.unique(nodes @ [1, columns], return_inverse=True)
+    east, north = corner[0] + step * (distinct % columns), corner[1] + step * (distinct // columns)
+    guides = np.stack([east, north, _surface.through(*survey.stations[:3], _SMOOTH).at(east, north)])
+    weights, node = _candidates.weights(scores.at(guides[:2].T)), node.reshape(nodes.shape[:2])
+    parts = np.array_split(node, -(-len(node) // 2048))
+    change = np.concatenate([_change(survey, guides[:, part], weights[part]) for part in parts])
+    ramp = np.r_[0.25, 0.75, np.ones(count - 2), 0.75, 0.25]
+    share = np.tile(np.outer(ramp, ramp).ravel(), len(node))
+    blended = np.bincount(node.ravel(), share * change.ravel()) / np.bincount(node.ravel(), share)
+    return centres[near], guides, survey.trust * np.nan_to_num(blended)
+
+
+def _change(survey: Survey, guides: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each tile of guides, the weighted prediction of its best candidates less the isotropic one."""
+    kept = np.insert(1 + np.argsort(-weights[..., 1:].sum(axis=1))[:, :_KEPT], 0, 0, axis=1)
+    weights = np.take_along_axis(weights.mT, kept[..., None], axis=1)
+    seeds = guides[:2].mean(axis=2).T[:, None] + _TILE * survey.gap / 4 * _square(*[np.array([-1, 1])] * 2)
+    points = *guides, np.zeros(guides.shape[1:], int), 0 * guides[0]
+    fields = survey.predict(first_distinct(survey.nearest(seeds, _GIVEN), _GIVEN), points, STRETCHES[kept])
+    return (weights * (fields - fields[:, :1])).sum(axis=1) / (weights.sum(axis=1) + 1e-300)
 
 
 def _sources(prior: Prior, guides: np.ndarray, change: np.ndarray, step: float) -> Layer | None:
