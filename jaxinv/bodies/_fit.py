@@ -22,8 +22,8 @@ from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.minimize import Result, levenberg_marquardt, multistart
 from jaxinv_kernels.arrays import bucket, dot, einsum, pad
 

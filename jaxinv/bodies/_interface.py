@@ -17,8 +17,8 @@ from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.regularize import tikhonov
 from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.prisms import Prism

@@ -2,14 +2,26 @@
 
 import contextlib
 import contextvars
+import ctypes
 import gc
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 OWN_PROCESS = contextvars.ContextVar("own_process", default=False)
 """Whether this is the jaxinv program, and not a call of `main` from Python."""
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of glibc's options for malloc
+
+
+def _reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next ones. It would return them to the system, which clears them again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_ARENA_MAX, 1)
 
 
 @contextlib.contextmanager
@@ -20,6 +32,9 @@ def short_lived() -> Iterator[None]:
     # Imports make half a million lasting objects, and by default Python searches for garbage after every 700.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000, 20, 10)
+    _reuse_memory()
+    # After each call, OpenBLAS's idle threads would spin for a tenth of a second. This is 2**20 cycles.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     try:
         yield
     finally:
@@ -27,3 +42,15 @@ def short_lived() -> Iterator[None]:
         gc.set_threshold(*thresholds)
         for name in hidden:
             sys.modules.pop(name, None)
+
+
+def meanwhile(write: Callable[[], None], compute: Callable[[], Any], *, at_once: bool) -> Any:
+    """The result of `compute`, which may run beside `write`. Files are written only by this thread, so that
+    Ctrl-C can clean up after it."""
+    from jaxinv.core.threads import together
+
+    if at_once:
+        return together(write, compute)[1]
+    result = compute()
+    write()
+    return result

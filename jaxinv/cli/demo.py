@@ -39,7 +39,7 @@ def demo(
         grid = model.grid()
         errors = made.errors(model, grid)
         run.summary.update(errors, true_noise=made.noise)
-        write_results(run, model, grid, report=not no_report, facts=errors)
+        write_results(run, model, lambda: grid, report=not no_report, facts=errors)
         log.info(
             "RMS error against the true field: %(rms_error_at_stations).3f mGal at the stations and "
             "%(rms_error_on_grid).3f on the grid; the noise is %(true_noise)g",

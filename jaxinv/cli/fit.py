@@ -1,5 +1,6 @@
 """jaxinv fit: a survey in; a model, a grid and a report out."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,7 @@ from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli import _options as options
 from jaxinv.cli._options import log
+from jaxinv.cli._process import meanwhile
 
 Control = Annotated[bool, Option("--control", help="Check on control points of types I and II.")]
 
@@ -84,6 +86,12 @@ def fit(
         float | None, Option(help="Blank the cells farther than this from a station.")
     ] = None,
     no_grid: Annotated[bool, Option("--no-grid", help="Do not write grid.nc.")] = False,
+    no_errors: Annotated[
+        bool, Option("--no-errors", help="Leave the standard errors out of grid.nc.")
+    ] = False,
+    no_residuals: Annotated[
+        bool, Option("--no-residuals", help="Do not predict each reading: no residuals.csv, and no misfits.")
+    ] = False,
     no_report: options.NoReport = False,
     force: options.Force = False,
 ) -> None:
@@ -131,24 +139,42 @@ def fit(
             strike=strike,
             **magnetic,
         )
-        grid = None if no_grid else model.grid(options.names(quantity), **layout)
-        write_results(run, model, grid, report=not no_report)
+
+        def grid() -> Any:
+            return None if no_grid else model.grid(options.names(quantity), **layout, errors=not no_errors)
+
+        write_results(run, model, grid, report=not no_report, residuals=not no_residuals)
 
 
-def write_results(run: Any, model: Any, grid: Any, *, report: bool, facts: Any = None) -> None:
+def write_results(
+    run: Any,
+    model: Any,
+    make_grid: Callable[[], Any],
+    *,
+    report: bool,
+    residuals: bool = True,
+    facts: Any = None,
+) -> None:
     """Write the summary, model.nc, the tables, grid.nc and the report of a fit."""
     from jaxinv import io
 
-    run.summary.update(model.describe(grid))
-    log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", run.summary)
+    def write_tables() -> None:
+        model.save(run.path("model.nc"))
+        for name, table in model.tables(residuals=residuals).items():
+            io.write_csv(run.path(f"{name}.csv"), table)
+
+    # The algebra of a dense model takes all cores by itself.
+    grid = meanwhile(write_tables, make_grid, at_once=model.summary["solver"] == "fast")
+    run.summary.update(model.describe(grid, residuals=residuals))
+    if residuals:
+        log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", run.summary)
     log.info(
         "Self-check on withheld %(withheld)s: RMS error %(error).4g, a spline's %(spline_error).4g",
         run.summary["self_check"],
     )
-    model.save(run.path("model.nc"))
-    for name, table in model.tables().items():
-        io.write_csv(run.path(f"{name}.csv"), table)
     if grid is not None:
         io.write_grid(run.path("grid.nc"), grid)
     if report:
-        model.report(run.path("report.html"), grid=False if grid is None else grid, facts=facts)
+        model.report(
+            run.path("report.html"), grid=False if grid is None else grid, facts=facts, residuals=residuals
+        )

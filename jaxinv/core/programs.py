@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -21,8 +21,10 @@ import jaxinv_kernels
 from jaxinv.core.errors import log, setting
 from jaxinv.core.files import replacing
 from jaxinv.core.pytrees import traced
+from jaxinv_kernels.elementary import has_avx512
 
 _FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("programs", default=None)
+_KEPT = 64  # compiled forms of one function, in memory
 
 
 def stored_in(folder: Path) -> contextlib.AbstractContextManager[None]:
@@ -30,90 +32,115 @@ def stored_in(folder: Path) -> contextlib.AbstractContextManager[None]:
     return setting(_FOLDER, folder)
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
+class _Signature(NamedTuple):
+    """All that tells one compiled form of a function from another."""
+
+    tree: Any
+    types: tuple[Any, ...]
+    static: tuple[tuple[str, Any], ...]
+    x64: bool
+
+
+def program(function: Callable[..., Any], *, one_core: bool = False) -> Callable[..., Any]:
     """`jax.jit`, with the keyword arguments static.
 
     Each of those must be a function of a module, or have a repr that tells it from all others. The result may hold
-    only tuples, lists and dicts of arrays.
+    only tuples, lists and dicts of arrays. With `one_core`, a CPU does not share its loops among threads.
     """
-    known: dict[Any, Callable[..., Any]] = {}
     lock = threading.Lock()
 
-    @functools.lru_cache(maxsize=256)
+    @functools.lru_cache(_KEPT)
     def jitted(**static: Any) -> Any:
-        return jax.jit(
-            functools.update_wrapper(functools.partial(function, **static), function) if static else function
-        )
+        return jax.jit(functools.wraps(function)(functools.partial(function, **static)))
+
+    @functools.lru_cache(_KEPT)
+    def slot(signature: _Signature) -> tuple[threading.Lock, list[Any]]:
+        return threading.Lock(), []
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
-        # An exported program is tied to one device.
-        if (folder := _FOLDER.get()) is None or jax.device_count() > 1 or jax.default_device.value:
-            return jitted(**static)(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        if traced(leaves):
+        folder, cpu = _FOLDER.get(), jax.default_backend() == "cpu"
+        # What is compiled ahead of time is tied to one device.
+        if traced(leaves) or jax.device_count() > 1 or jax.default_device.value or not (folder or cpu):
             return jitted(**static)(*arguments)
-        key = tree, tuple(map(jax.typeof, leaves)), tuple(static.items()), jax.enable_x64.value
+        types = tuple(map(jax.typeof, leaves))
+        signature = _Signature(tree, types, tuple(static.items()), jax.enable_x64.value)
         with lock:
-            if key not in known:
-                name = [
-                    _name(function),
-                    tree,
-                    key[1],
-                    key[3],
-                    {word: _name(value) for word, value in static.items()},
-                ]
-                flat = functools.wraps(function)(
-                    lambda *leaves: function(*jax.tree.unflatten(tree, leaves), **static)
-                )
-                known[key] = _stored(folder, repr(name), flat, leaves)
-        return known[key](*leaves)
+            building, compiled = slot(signature)
+        with building:  # a second thread waits, and does not compile it too
+            if not compiled:
+                lowered = _flattened(function, signature, leaves, folder).lower(*leaves)
+                compiled.append(lowered.compile(_cpu_options(one_core) if cpu else None))
+        return compiled[0](*leaves)
 
     return call
+
+
+def one_core_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `program` that `jaxinv.core.threads.on_all_cores` calls."""
+    return program(function, one_core=True)
+
+
+def _cpu_options(one_core: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if one_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if has_avx512():
+        options["xla_cpu_prefer_vector_width"] = 512
+    if jaxlib.__version__.startswith("0.10."):
+        # Its newer emitters take half as long again to compile, and lose SIMD in nested loops. Later versions have
+        # mended the second, and refuse the option.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def _flattened(function: Any, signature: _Signature, leaves: list[Any], folder: Path | None) -> Any:
+    """The jitted function of the leaves of its arguments, traced or else read from the `folder`."""
+
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(signature.tree, leaves), **dict(signature.static))
+
+    def stored(*leaves: Any) -> Any:
+        return exported.call(*leaves)
+
+    flat.__name__ = stored.__name__ = function.__name__
+    if folder is None:
+        return jax.jit(flat)
+    named = signature._replace(static=tuple((word, _name(value)) for word, value in signature.static))
+    path = folder / hashlib.sha256(repr([_version(), _name(function), named]).encode()).hexdigest()
+    exported = _exported(path, flat, leaves)
+    return jax.jit(stored)
 
 
 def _name(value: Any) -> str:
     return f"{value.__module__}.{value.__qualname__}" if hasattr(value, "__qualname__") else repr(value)
 
 
-def _stored(folder: Path, name: str, function: Any, leaves: list[Any]) -> Callable[..., Any]:
-    """The function, read from the folder or else traced and put there. A damaged file is replaced."""
-    path = folder / hashlib.sha256((_version() + name).encode()).hexdigest()
+def _exported(path: Path, function: Any, leaves: list[Any]) -> Any:
+    """The function, read from `path` or else traced and put there. A damaged file is replaced."""
     try:
-        data = path.read_bytes()
+        content = path.read_bytes()
     except OSError:
-        data = b""
-    if data[:32] == hashlib.sha256(data[32:]).digest():
-        exported = jax.export.deserialize(bytearray(data[32:]))
-    else:
+        content = b""
+    checksum, data = content[:32], content[32:]
+    if checksum != hashlib.sha256(data).digest():
         data = bytes(jax.export.export(jax.jit(function))(*leaves).serialize())
-        exported = jax.export.deserialize(
-            bytearray(data)
-        )  # as the next run will have it, to share compiled code
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path) as partial:
                 partial.write_bytes(hashlib.sha256(data).digest() + data)
         except (OSError, ValueError) as error:
             log.debug("A program was not stored: %s", error)
-
-    def call(*leaves: Any) -> Any:
-        return exported.call(*leaves)
-
-    call.__name__ = function.__name__
-    return jax.jit(call)
+    # Even a new one is read back, so that the next run finds the same compiled code.
+    return jax.export.deserialize(bytearray(data))
 
 
 @functools.cache
 def _version() -> str:
     """All that a traced program depends on beside its arguments: the source, JAX and its settings, and the device."""
-    from jaxinv_kernels.elementary import has_avx512
-
     roots = Path(__file__).parents[1], Path(jaxinv_kernels.__file__).parent
-    files = sorted(
-        (str(path), (stat := path.stat()).st_mtime_ns, stat.st_size)
-        for root in roots
-        for path in root.rglob("*.py")
-    )
+    files = {str(path): path.stat() for root in roots for path in root.rglob("*.py")}
+    stamps = sorted((name, stat.st_mtime_ns, stat.st_size) for name, stat in files.items())
     settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    return repr([files, settings, jax.__version__, jaxlib.__version__, jax.default_backend(), has_avx512()])
+    return repr([stamps, settings, jax.__version__, jaxlib.__version__, jax.default_backend(), has_avx512()])

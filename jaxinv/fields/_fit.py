@@ -1,6 +1,7 @@
 """Fits a survey: checks it, averages its lines, chooses the parameters and solves."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +15,19 @@ from jaxinv.core.precision import concrete, not_traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
+from jaxinv.core.threads import together
 from jaxinv.core.types import ArrayLike, Coordinates, PathLike
 from jaxinv.fields import _arguments, _files, _grid, _readings
 from jaxinv.fields._posterior import Metadata, Readings, check_precision
 from jaxinv.fields._result import Model
 from jaxinv.fields.checks import _findings
+from jaxinv.fields.checks._self_check import withheld_lines
 from jaxinv.fields.choice import _selection
 from jaxinv.fields.covariance import _drape, _roughness, _surface
 from jaxinv.fields.covariance._prior import Data, Parameters, errors, place
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
-from jaxinv.fields.solvers import _dense, _system
+from jaxinv.fields.solvers import _dense, _preconditioner, _system
 from jaxinv.fields.solvers._fast import Solver
 from jaxinv.fields.strike import _follow
 
@@ -232,7 +235,8 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) 
         fixed = dataclasses.replace(fixed, drape=())
     if fixed.strike:
         warn(
-            f"A traced fit cannot follow the strike, so it is isotropic. To accept that, pass {argument('strike', 'off')}."
+            "A traced fit cannot follow the strike, so it is isotropic. "
+            f"To accept that, pass {argument('strike', 'off')}."
         )
         fixed = dataclasses.replace(fixed, strike=False)
     if fixed.drape:
@@ -275,34 +279,44 @@ def _fit_concrete(
     readings, data, caution, metadata = prepared
     if not _arguments.is_complete(fixed):
         _arguments.enough(data.stations)
-    solver = _system.choose_solver(metadata.solver, len(data.values))
-    chosen, ground, blunders, left_out = _selection.select(data, metadata.kinds, fixed, solver, caution)
+    solver, kinds = _system.choose_solver(metadata.solver, len(data.values)), metadata.kinds
+    (chosen, ground, blunders, left_out, nearby), layout = together(
+        lambda: _selection.select(data, kinds, fixed, solver, caution),
+        lambda: _preconditioner.layout(data.stations) if solver == "fast" else None,
+    )
+    layout = None if layout is None else _preconditioner.without(layout, blunders)
     readings = _readings.without(readings, blunders)
-    data, mean = Data(data.stations.over(ground), data.values).take(np.flatnonzero(~blunders)).centred()
+    data, mean = Data(data.stations.over(ground), data.values).only(np.flatnonzero(~blunders)).centred()
     readings, stations = readings._replace(data=readings.data.less(mean)), data.stations
     if (extent := max(np.ptp(stations.east), np.ptp(stations.north))) > FLAT_LIMIT:
         warn(
             f"The survey is {extent / 1e3:,.0f} km across and the model's Earth is flat. Gridding is unharmed, but "
             f"derived quantities err by over 3 % at wavelengths beyond {FLAT_LIMIT / 1e3:.0f} km."
         )
-    drape = ground and _drape.build(place(chosen, stations, metadata.kinds), stations, ground, chosen.drape)
+    prior = place(chosen, stations, kinds)
+    drape = ground and _drape.build(prior, stations, ground, chosen.drape)
     metadata = metadata._replace(solver=_system.choose_solver(metadata.solver, len(data.values), drape))
-    roughness = None
+    scaled = fixed.weights is None and not metadata.columns  # weights that are set by hand hold everywhere
+    roughness, known = None, {}
     if left_out is not None:
-        prior = place(chosen, stations, metadata.kinds)
         roughness = _roughness.estimate(prior, data, left_out)
         data = Data(stations := _roughness.with_loose_ties(prior, stations, roughness), data.values)
     log.info("Solving for %s points (%s)", f"{len(data.values):,}", metadata.solver)
+    fitted = readings.data.take(np.flatnonzero(readings.row >= 0)) if options.misfit else data
     for attempt in range(4):
-        prior = place(chosen, stations, metadata.kinds)
         if metadata.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
-        system = _system.System(prior, drape, data, metadata.solver, options.precision)
-        fitted = readings.data.take(np.flatnonzero(readings.row >= 0)) if options.misfit else data
-        coefficients, status = _system.solve(system, fitted, options)
+        system = _system.System(prior, drape, data, metadata.solver, options.precision, layout)
+        solve = functools.partial(_system.solve, system, fitted, options)
+        if metadata.solver == "fast" and left_out is not None and _geometry.dense_along(stations):
+            check = functools.partial(withheld_lines, prior, data, left_out if scaled else None)
+            (coefficients, status), known["_withheld_lines"] = together(solve, check)
+        else:
+            coefficients, status = solve()
         if fixed.noise is not None or attempt == 3 or Status.SINGULAR not in status:
             break
-        chosen, left_out = dataclasses.replace(chosen, noise=10 * chosen.noise), None
+        chosen, left_out, known = dataclasses.replace(chosen, noise=10 * chosen.noise), None, {}
+        prior = place(chosen, stations, kinds)
         warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
     strike, found = None, {}
@@ -312,27 +326,16 @@ def _fit_concrete(
     facts = dict(metadata.facts) | system.facts | found
     if options.control:
         facts |= _system.control(system, mean[0], options)
-    if len(metadata.kinds) == 1:
+    if len(kinds) == 1:
         noise, level = np.ravel(chosen.noise)[0], np.ravel(chosen.level_error)[0]
         chosen = dataclasses.replace(chosen, noise=noise, level_error=level)
     status = status if metadata.columns else status[0]
-    metadata = metadata._replace(facts=tuple(facts.items()))
-    model = Model(
-        chosen,
-        status,
-        origin,
-        data,
-        mean,
-        coefficients,
-        system.layers(coefficients),
-        strike,
-        None,
-        readings,
-        metadata,
-    )
-    if left_out is not None:
-        object.__setattr__(model, "_left_out", left_out)
-    if fixed.weights is None and not metadata.columns:  # weights that are set by hand hold everywhere
+    metadata, layers = metadata._replace(facts=tuple(facts.items())), system.layers(coefficients)
+    model = Model(chosen, status, origin, data, mean, coefficients, layers, strike, None, readings, metadata)
+    # What the model would otherwise compute again.
+    known |= {"_left_out": left_out, "_nearby": nearby and nearby.over(stations), "_upper": system.upper}
+    vars(model).update({name: value for name, value in known.items() if value is not None})
+    if scaled:
         if left_out is None:
             roughness = _roughness.estimate(prior, data, model._left_out)
         object.__setattr__(model, "_roughness", roughness)

@@ -158,7 +158,7 @@ class Posterior:
     @functools.cached_property
     def _upper(self) -> jax.Array:
         with concrete():
-            return _dense.factor_covariance(self._prior, self._data.stations.padded()[0])
+            return _dense.factor(self._prior, self._data.stations.padded()[0])[0]
 
     def _at(self, work: Any, coordinates: Any, quantity: str, directions: tuple[Any, Any]) -> Any:
         """Check the arguments, run `work` on flat points about the origin, and shape its result."""
@@ -207,7 +207,7 @@ class Posterior:
         if self._layers:
             sums = sums + _drape.evaluate(self._layers, prior.kinds, wanted, points)
         if self._strike:
-            sums = sums + self._strike.evaluate(prior.kinds, wanted, points)
+            sums = sums + self._strike.evaluate(prior.kinds, wanted, points, beside=sums)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
 
     def _variance(self, wanted: Operator, points: Any) -> Any:
@@ -215,7 +215,7 @@ class Posterior:
         if traced(prior, stations, points):
             if self._metadata.solver != "dense":
                 raise InputError('Standard errors are traceable only with solver="dense".')
-            upper = _dense.factor_covariance(prior, stations)
+            upper = _dense.factor(prior, stations)[0]
             return _dense.uncertainty(prior, stations, upper, points, wanted=wanted)
         with concrete():
             if self._metadata.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:

@@ -11,7 +11,7 @@ from jaxinv.core.results import short_repr
 from jaxinv.fields import _readings
 from jaxinv.fields._posterior import Posterior, Readings
 from jaxinv.fields.checks._gross import CAUSES
-from jaxinv.fields.covariance._prior import Stations, constant
+from jaxinv.fields.covariance._prior import constant
 from jaxinv.fields.lines import _errors
 from jaxinv.fields.solvers import _dense, _system
 
@@ -57,49 +57,62 @@ class Residuals:
 
 
 @convenient
-def residuals(model: Posterior) -> Residuals:
+def observations(model: Posterior) -> Residuals:
+    """The fields that need no prediction at the readings. The others are None."""
     if model._coefficients.shape[1] != 1:
         raise InputError("Residuals need a model of one column of values.")
-    prior, (stations, values), coefficients = model._prior, model._data, model._coefficients
-    labels, every = model._metadata.lines, np.arange(len(values))
-    readings = model._readings or Readings(model._data, every, every, every.size, None)
-    at, observed, row = readings.data.stations, readings.data.values[:, 0], readings.row.copy()
-    cause, aside = readings.cause, np.flatnonzero(row < 0)
+    prior, (stations, values), readings = model._prior, model._data, _readings_of(model)
+    labels, at, cause = model._metadata.lines, readings.data.stations, readings.cause
     if cause is None:
         cause = _readings.suspects(readings, model._nearby, prior, values[:, 0])
-    if aside.size:
-        row[aside] = model._nearby.nearest(0, np.c_[at.east, at.north][aside, None], 1)[:, 0]
-        at = at._replace(up=np.where(readings.row < 0, _safe_heights(at, stations.take(row), cause), at.up))
-    field = _system.field_at(prior, stations, coefficients, model._layers, at)
-    if model._strike:
-        field = field + model._strike.evaluate(prior.kinds, None, at.points)[:, 0]
-    shared = _errors.reading_errors(prior, stations, coefficients, at)
-    residual = observed - field - shared
-    left_out, variance = (part[row] for part in _leave_one_out(model))
-    left_out[aside] = residual[aside]
     line = np.where(at.line >= 0, at.line % max(len(labels), 1), -1)
-    levels = _errors.levels(prior, stations, coefficients, len(labels) * len(prior.kinds))
-    mean = constant(at) * model._mean[0]
+    levels = _errors.levels(prior, stations, model._coefficients, len(labels) * len(prior.kinds))
+    absent: Any = dict.fromkeys(("predicted", "level_error", "residual", "leave_one_out", "score"))
     return Residuals(
         station=readings.given % readings.count,
         quantity=np.array(prior.kinds, object)[at.kind],
         line=np.array([*labels, None], object)[line] if labels else None,
-        observed=observed + mean,
-        predicted=field + mean,
-        level_error=shared,
-        residual=residual,
-        leave_one_out=left_out,
-        score=left_out / np.sqrt(variance),
+        observed=readings.data.values[:, 0] + constant(at) * model._mean[0],
         suspect=cause > 0,
         lines=dict(zip(labels, levels[at.kind[0] * len(labels) :].tolist())),
         line_validation=_line_validation(model) if len(labels) > 2 else None,
         cause=np.array(CAUSES, object)[cause],
+        **absent,
     )
 
 
-def _safe_heights(at: Stations, nearest: Stations, cause: np.ndarray) -> np.ndarray:
-    """A station that was set aside may lie under the model's sources."""
-    return np.where(np.array(CAUSES)[cause] == "value", np.maximum(at.up, nearest.up.min()), nearest.up)
+@convenient
+def with_misfits(model: Posterior, observed: Residuals) -> Residuals:
+    """The `observations` of a model, completed."""
+    prior, stations, coefficients = model._prior, model._data.stations, model._coefficients
+    readings = _readings_of(model)
+    at, row, aside = readings.data.stations, readings.row.copy(), np.flatnonzero(readings.row < 0)
+    if aside.size:
+        row[aside] = model._nearby.nearest(0, np.c_[at.east[aside], at.north[aside]][:, None], 1)[:, 0]
+        # A station that was set aside may lie under the model's sources.
+        up, safe = at.up.copy(), stations.up[row[aside]]
+        up[aside] = np.where(observed.cause[aside] == "value", np.maximum(up[aside], stations.up.min()), safe)
+        at = at._replace(up=up)
+    field = _system.field_at(prior, model._data, coefficients, model._layers, at)
+    if model._strike:
+        field = field + model._strike.evaluate(prior.kinds, None, at.points, beside=field)[:, 0]
+    shared = _errors.reading_errors(prior, stations, coefficients, at)
+    residual = readings.data.values[:, 0] - field - shared
+    left_out, variance = (part[row] for part in _leave_one_out(model))
+    left_out[aside] = residual[aside]
+    return dataclasses.replace(
+        observed,
+        predicted=field + constant(at) * model._mean[0],
+        level_error=shared,
+        residual=residual,
+        leave_one_out=left_out,
+        score=left_out / np.sqrt(variance),
+    )
+
+
+def _readings_of(model: Posterior) -> Readings:
+    every = np.arange(len(model._data.values))
+    return model._readings or Readings(model._data, every, every, every.size, None)
 
 
 def _leave_one_out(model: Posterior) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from jaxinv.core.status import require
 from jaxinv.core.types import Array, Coordinates, PathLike
 from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
-from jaxinv.fields._residuals import Residuals, residuals
+from jaxinv.fields._residuals import Residuals, observations, with_misfits
 from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
 from jaxinv.fields.covariance._local import Withheld
 from jaxinv.fields.derived import _quantities
@@ -187,6 +187,7 @@ class Model(Posterior, InversionResult):
         max_distance: float | None = None,
         drape: "PathLike | xr.DataArray | None" = None,
         clearance: float | None = None,
+        errors: bool = True,
     ) -> "xr.Dataset":
         """Predict on a grid, level or draped, which is blank far from the stations. Not traceable.
 
@@ -199,6 +200,7 @@ class Model(Posterior, InversionResult):
             drape: A surface to follow, in place of a `height`: "survey" for the one through the stations, or the
                 ground as a grid of elevations or its file.
             clearance: Metres above the `drape`. By default 0.
+            errors: False leaves out "std", which takes longer than the quantities.
 
         Returns:
             A variable over northing and easting for each quantity, and "std", the standard error of the first.
@@ -206,7 +208,7 @@ class Model(Posterior, InversionResult):
             `jaxinv.io.write_grid` stores it.
         """
         layout = _grid.Layout(spacing, height, max_distance, drape, clearance)
-        return _grid.grid(self, _quantities.listed(quantities), layout, _files.heights_in)
+        return _grid.grid(self, _quantities.listed(quantities), layout, errors, _files.heights_in)
 
     def residuals(self) -> Residuals:
         """How each reading fits, and which are suspect. For one column of values. Not traceable.
@@ -215,32 +217,39 @@ class Model(Posterior, InversionResult):
         """
         return Residuals(*map(copy.copy, vars(self._residuals).values()))
 
-    def tables(self) -> dict[str, "pd.DataFrame"]:
-        """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines"."""
+    def tables(self, *, residuals: bool = True) -> dict[str, "pd.DataFrame"]:
+        """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines".
+
+        Args:
+            residuals: False spares predicting each reading. Only "lines" is left, with no misfits in it.
+        """
         from jaxinv.fields import _tables
 
         first = self._first
-        readings = {"residuals": _tables.readings(first, first._residuals, self._survey)}
-        return readings | (
-            {"lines": _tables.lines(first, first._residuals)} if first._residuals.lines else {}
-        )
+        listed = first._listed(residuals)
+        readings = {"residuals": _tables.readings(first, listed, self._survey)} if residuals else {}
+        return readings | ({"lines": _tables.lines(first, listed)} if listed.lines else {})
 
-    def describe(self, grid: "xr.Dataset | None" = None) -> dict[str, Any]:
+    def describe(self, grid: "xr.Dataset | None" = None, *, residuals: bool = True) -> dict[str, Any]:
         """The facts of summary.json: how the survey was read and reduced, the misfits, the parameters, and
         the self-check on withheld data.
 
         Args:
             grid: One from `grid`, to add its layout.
+            residuals: False leaves out the misfits, which need a prediction at each reading.
         """
+        from jaxinv.fields._tables import statistics
+
         survey, first = self._survey, self._first
         facts: dict[str, Any] = {"crs": self.crs and self.crs.name, "kind": self._metadata.kind}
         if survey is not None:
             facts |= survey.summary | {"kind": survey.kind, "reduction": survey.reduction}
         facts |= {"field": self.field_name, "unit": self.unit}
-        facts |= copy.deepcopy(first._statistics) | self.summary
+        facts |= copy.deepcopy(statistics(first, first._listed(residuals))) | self.summary
         facts["self_check"] = first._self_check._asdict()
         if grid is not None:
-            facts["grid"] = {**grid.attrs, "shape": grid["std"].shape, "quantities": list(grid.data_vars)}
+            shape = grid.sizes["northing"], grid.sizes["easting"]
+            facts["grid"] = {**grid.attrs, "shape": shape, "quantities": list(grid.data_vars)}
         return facts
 
     def plot(self, grid: "xr.Dataset | bool" = True) -> "Figure":
@@ -256,7 +265,12 @@ class Model(Posterior, InversionResult):
 
     @self_checked
     def report(
-        self, path: PathLike, *, grid: "xr.Dataset | bool" = True, facts: Mapping[str, Any] | None = None
+        self,
+        path: PathLike,
+        *,
+        grid: "xr.Dataset | bool" = True,
+        facts: Mapping[str, Any] | None = None,
+        residuals: bool = True,
     ) -> None:
         """Write the HTML page of `jaxinv fit`: warnings, misfits, maps, suspect readings and planes.
 
@@ -264,12 +278,15 @@ class Model(Posterior, InversionResult):
             path: The file to write.
             grid: As for `plot`.
             facts: More rows for the table of facts, by name, such as `SyntheticSurvey.errors`.
+            residuals: False leaves out the misfits and their pictures.
         """
         from jaxinv.fields._report import report
 
         first = self._first
-        shown = first, first._residuals, first._drawn(grid)
-        report(*shown, self.describe(), facts or {}, self._survey, self.warnings).write(path)
+        shown = first, first._listed(residuals), first._drawn(grid)
+        report(*shown, self.describe(residuals=residuals), facts or {}, self._survey, self.warnings).write(
+            path
+        )
 
     def to_xarray(self) -> "xr.Dataset":
         """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""
@@ -295,19 +312,20 @@ class Model(Posterior, InversionResult):
     def _drawn(self, grid: Any) -> Any:
         return self.grid() if grid is True else None if grid is False else grid
 
+    def _listed(self, misfits: bool) -> Residuals:
+        return self._residuals if misfits else self._observations
+
+    @functools.cached_property
+    def _observations(self) -> Residuals:
+        return observations(self)
+
     @functools.cached_property
     def _residuals(self) -> Residuals:
-        return residuals(self)
-
-    @functools.cached_property
-    def _statistics(self) -> dict[str, Any]:
-        from jaxinv.fields._tables import statistics
-
-        return statistics(self, self._residuals)
+        return with_misfits(self, self._observations)
 
     @functools.cached_property
     def _withheld_lines(self) -> Withheld:
-        return withheld_lines(self)
+        return withheld_lines(self._prior, self._data, self._roughness and self._left_out)
 
     @functools.cached_property
     def _self_check(self) -> SelfCheck:

@@ -45,23 +45,36 @@ def _fitted(model: Posterior) -> Any:
 
 def lines(model: Posterior, residuals: Residuals) -> pd.DataFrame:
     """lines.csv: a row for each line."""
-    square = np.where(_fitted(model), residuals.residual**2, np.nan)
-    every = pd.DataFrame({"square": square, "suspect": residuals.suspect}, residuals.line)
-    groups = every[residuals.quantity == residuals.quantity[0]].groupby(level=0, sort=False)
-    table = groups.size().to_frame("readings")
-    table["level_error"] = [residuals.lines.get(line, 0.0) for line in table.index]
-    table["rms_residual"], table["suspects"] = np.sqrt(groups["square"].mean()), groups["suspect"].sum()
-    return table.reset_index(names="line")
+    every = (model._readings.data if model._readings else model._data).stations
+    rows = np.flatnonzero((every.kind == every.kind[0]) & (every.line >= 0))
+    line, found = pd.factorize(every.line[rows] % len(labels := model._metadata.lines))
+    names, fitted = [labels[at] for at in found], _fitted(model)[rows]
+    square = np.nan if residuals.residual is None else np.where(fitted, residuals.residual[rows] ** 2, 0)
+    counts = np.bincount(line, fitted)
+    return pd.DataFrame(
+        {
+            "line": names,
+            "readings": np.bincount(line),
+            "level_error": [residuals.lines.get(name, 0.0) for name in names],
+            "rms_residual": np.sqrt(np.bincount(line, square * fitted) / np.where(counts, counts, np.nan)),
+            "suspects": np.bincount(line[residuals.suspect[rows]], minlength=found.size),
+        }
+    )
 
 
 def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
     """The misfits of the first measured quantity, and the parameters."""
     fitted, chosen = _fitted(model), model.parameters
-    first = (residuals.quantity == residuals.quantity[0]) & fitted
-    facts: dict[str, Any] = {
-        "stations": int(np.count_nonzero(np.bincount(residuals.station))),
-        "rms_misfit": rms(residuals.residual[first]),
-        "rms_leave_one_out": rms(residuals.leave_one_out[first]),
+    kind, misfits = (
+        (model._readings.data if model._readings else model._data).stations.kind,
+        residuals.residual is not None,
+    )
+    first = (kind == kind[0]) & fitted
+    facts: dict[str, Any] = {"stations": int(np.count_nonzero(np.bincount(residuals.station)))}
+    if misfits:
+        facts["rms_misfit"] = rms(residuals.residual[first])
+        facts["rms_leave_one_out"] = rms(residuals.leave_one_out[first])
+    facts |= {
         "suspect_stations": int(np.unique(residuals.station[residuals.suspect]).size),
         "suspects_set_aside": not fitted.all(),
         "depths": chosen.depths,
@@ -75,6 +88,6 @@ def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
         facts["rms_withheld_lines"] = residuals.line_validation
     if chosen.drift is not None:
         facts |= {"drift": chosen.drift, "drift_length": chosen.drift_length}
-    for name in set(residuals.quantity[fitted & ~first]):
+    for name in set(residuals.quantity[fitted & ~first & misfits]):
         facts[f"rms_misfit_{name}"] = rms(residuals.residual[fitted & (residuals.quantity == name)])
     return facts

@@ -1,9 +1,6 @@
 """Triangular factors of positive definite matrices, and solves with them."""
 
-import contextlib
-import functools
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,31 +57,3 @@ def cholesky_or_qr(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.
     upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
     sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
     return jax.lax.cond(sound, lambda: upper, by_qr)
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the library that JAX calls)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_LOCK = threading.Lock()
-_limits: list[Any] = []  # one for each open `serial_blas`. The first remembers the number of threads.
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """A context for batches of small factorizations, which BLAS threads slow a hundredfold on a busy machine.
-
-    Wait for the results inside it. The limit holds for the process, until the last thread has left.
-    """
-    with _LOCK:
-        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _LOCK:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()

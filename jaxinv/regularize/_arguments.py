@@ -16,8 +16,8 @@ from jaxinv.core.checks import all_positive, finite, one_of
 from jaxinv.core.errors import InputError, argument
 from jaxinv.core.precision import common_dtype, floating
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize.parameter._rules import NOISE_RULES

@@ -16,8 +16,8 @@ from jaxinv.core.errors import argument, warn
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.status import Status
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import PathLike
-from jaxinv.linalg.cholesky import serial_blas
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,7 +16,7 @@ from scipy.linalg import cho_factor
 from scipy.linalg.blas import dtrsv
 
 from jaxinv.core.status import Status
-from jaxinv.linalg.cholesky import serial_blas
+from jaxinv.core.threads import serial_blas
 from jaxinv.minimize.roots import ABOVE, BELOW, Root
 from jaxinv.regularize.parameter._choice import search_modes
 from jaxinv.regularize.parameter._rules import excess

@@ -20,19 +20,32 @@ _FAR_OUT = 4.0  # a value's distance from the median, over that of nine in ten
 _DROPOUT = 3  # readings in a row. Two can be the flat top of a source that lies midway between them.
 
 
-def misplaced(stations: Stations) -> np.ndarray:
-    """The cause for each row whose position or height cannot be right, and zero for the others."""
-    cause = np.zeros(stations.east.size, np.int8)
-    for kind in np.unique(stations.kind):
-        rows = np.flatnonzero(stations.kind == kind)
-        if rows.size < _LEAST:
-            continue
-        places = stations.east[rows] + 1j * stations.north[rows]
-        wrong = _remote(places) | _off_track(places)
-        cause[rows[wrong]] = POSITION
-        rows, places = rows[~wrong], places[~wrong]
-        cause[rows[_lone_heights(places, stations.up[rows])]] = HEIGHT
+def wrong_positions(stations: Stations) -> np.ndarray:
+    """Which rows lie where they cannot."""
+    wrong, places = np.zeros(stations.east.size, bool), stations.east + 1j * stations.north
+    for rows in _by_kind(stations):
+        wrong[rows] = _remote(places[rows]) | _off_track(places[rows])
+    return wrong
+
+
+def misplaced(stations: Stations, wrong: np.ndarray | None = None) -> np.ndarray:
+    """The cause for each row whose position or height cannot be right, and zero for the others.
+
+    `wrong` are the `wrong_positions`, if they are known.
+    """
+    wrong = wrong_positions(stations) if wrong is None else wrong
+    cause, places = (POSITION * wrong).astype(np.int8), stations.east + 1j * stations.north
+    for rows in _by_kind(stations):
+        rows = rows[~wrong[rows]]
+        cause[rows[_lone_heights(places[rows], stations.up[rows])]] = HEIGHT
     return cause
+
+
+def _by_kind(stations: Stations) -> list[np.ndarray]:
+    """The rows of each quantity that has enough of them."""
+    return [
+        np.flatnonzero(stations.kind == kind) for kind in np.flatnonzero(np.bincount(stations.kind) >= _LEAST)
+    ]
 
 
 def _remote(places: np.ndarray) -> np.ndarray:
@@ -50,13 +63,12 @@ def _remote(places: np.ndarray) -> np.ndarray:
 def _off_track(places: np.ndarray) -> np.ndarray:
     """Readings that leap away from a track of even steps, and leave a hole in it."""
     steps = np.abs(np.diff(places))
-    at = np.arange(4, places.size - 4)
-    at = at[np.minimum(steps[at - 1], steps[at]) > 3 * np.abs(places[at + 1] - places[at - 1])]
+    at = 4 + np.flatnonzero(np.minimum(steps[3:-4], steps[4:-3]) > 3 * np.abs(places[5:-3] - places[3:-5]))
     beside = steps[at[:, None] + [-4, -3, -2, 1, 2, 3]]
     usual = np.median(beside, axis=1)
     even = (np.abs(beside - usual[:, None]) < 0.3 * usual[:, None]).sum(axis=1) >= 5
     at = at[even & (np.abs(np.abs(places[at + 1] - places[at - 1]) - 2 * usual) < 0.6 * usual)]
-    return np.isin(np.arange(places.size), at)
+    return np.bincount(at, minlength=places.size) > 0
 
 
 def _lone_heights(places: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -100,7 +112,8 @@ def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.nda
     if not odd.size:
         return (odd,) * 4
     xy = np.c_[places.real, places.imag]
-    distance, beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 14), workers=-1)
+    tree = cKDTree(xy, 16 if odd.size > up.size / 20 else 512, compact_nodes=False, balanced_tree=False)
+    distance, beside = tree.query(xy[odd], range(2, 14), workers=-1)
     apart = np.abs(up[odd] - np.median(up[beside], axis=1)) > distance[:, 3] / 6
     odd, distance, beside = odd[apart], distance[apart], beside[apart]
     offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)
@@ -128,27 +141,24 @@ def _second_survey(odd: np.ndarray, traits: np.ndarray) -> np.ndarray:
 def jumped(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Which readings are dead or in a dropout, and which are in short spikes along a track, in any column."""
     stations, sure, lone = data.stations, *np.zeros((2, len(data.values)), bool)
-    for kind in np.unique(stations.kind):
-        rows = np.flatnonzero(stations.kind == kind)
+    for rows in _by_kind(stations):
         rows = rows[along_lines(stations.line[rows], (stations.along * (stations.line >= 0))[rows])]
         places = stations.east[rows] + 1j * stations.north[rows]
-        for column in data.values[rows].T if rows.size >= _LEAST else ():
+        for column in data.values[rows].T:
             alive = ~dead(column, 0.4 * rows.size)
             found = jumps(places[alive], column[alive], stations.line[rows[alive]])
-            sure[np.r_[rows[~alive], rows[alive][_in_runs(found, _DROPOUT)]]] = lone[rows[alive][found]] = (
-                True
-            )
+            sure[np.r_[rows[~alive], rows[alive][_in_runs(found, _DROPOUT)]]] = True
+            lone[rows[alive][found]] = True
     return sure, lone & ~sure
 
 
 def outlying(data: Data) -> np.ndarray:
     """Values that lie far outside the spread of the survey, and from their neighbours'. They may still be real."""
     stations, found = data.stations, np.zeros(len(data.values), bool)
-    for kind in np.unique(stations.kind):
-        rows = np.flatnonzero(stations.kind == kind)
+    for rows in _by_kind(stations):
         size = np.abs(data.values[rows] - np.median(data.values[rows], axis=0))
         odd, column = np.nonzero(size > _FAR_OUT * np.quantile(size, 0.9, axis=0))
-        if odd.size and rows.size >= _LEAST:
+        if odd.size:
             xy = np.c_[stations.east, stations.north][rows]
             beside = cKDTree(xy, balanced_tree=False).query(xy[odd], range(2, 8))[1]
             apart = np.abs(

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinv.core.precision import convenient
+from jaxinv.core.threads import serial_blas
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.choice._likelihood import STRETCH, stretches
 from jaxinv.fields.covariance import _roughness
-from jaxinv.fields.covariance._local import SIZE, Withheld, withhold
+from jaxinv.fields.covariance._local import SIZE, LeftOut, Withheld, withhold
+from jaxinv.fields.covariance._prior import Data, Prior
 from jaxinv.fields.lines import _geometry
-from jaxinv.linalg.cholesky import serial_blas
 from jaxinv.linalg.vectors import rms
 
 _SAMPLE, _AROUND = 1000, 24  # withheld stations, and the neighbours from which the spline predicts each
-_LOCAL = (
-    56  # the most neighbours for the spline and for the scale of the errors, which gain nothing from far ones
-)
+_LOCAL = 56  # the most neighbours for the spline and for the errors' scale, which gain nothing from far ones
 _OFF_LINES = 0.2  # the share of stations on no line, from which withheld lines would leave too much untested
 _SMOOTHINGS = (1e-8, 1e-3, 1e-1)  # of the spline, for a patch of unit radius; it gets the best
 
@@ -42,7 +41,7 @@ def self_check(model: Any) -> SelfCheck:
     held = model._withheld_lines if flown else _withheld_stations(model, first)
     given = held.given[:, : _LOCAL * len(model._metadata.kinds)]
     given = np.where(stations.kind[given] == stations.kind.min(), given, -1)
-    splines = _spline_misses(model._nearby.xy, values, given, held.own)
+    splines = _spline_misses(np.stack(stations[:2], axis=1), values, given, held.own)
     return SelfCheck(
         "lines" if flown else "stations",
         held.error,
@@ -62,20 +61,20 @@ def _withheld_stations(model: Posterior, rows: np.ndarray) -> Withheld:
     return Withheld(given, own, np.ones(len(own)), left_out.residual[own], variance)
 
 
-def withheld_lines(model: Posterior) -> Withheld:
-    """A sample of stretches, each predicted from other lines. Only those lines scale its variances."""
-    index, weight, _ = stretches(model._data, SIZE)
-    held = withhold(model._prior, model._data, index, STRETCH, weight)
-    if model._roughness is None:
+def withheld_lines(prior: Prior, data: Data, left_out: LeftOut | None) -> Withheld:
+    """A sample of stretches, each predicted from other lines. With `left_out`, those lines scale its variances."""
+    index, weight, _ = stretches(data, SIZE)
+    held = withhold(prior, data, index, STRETCH, weight)
+    if left_out is None:
         return held
-    xy, scores = model._nearby.xy, model._left_out.across**2
+    xy, scores = np.stack(data.stations[:2], axis=1), left_out.across**2
     others = np.repeat(np.where(held.given >= 0, held.given, held.given[:, :1])[:, :_LOCAL], STRETCH, axis=0)
     square = ((xy[others] - xy[held.own.reshape(-1, 1)]) ** 2).sum(axis=-1)
     order = np.argsort(square, axis=1)
     factor = _roughness.local_factor(
         *(np.take_along_axis(part, order, 1) for part in (square, scores[others]))
     )
-    shared = model._prior.line_variance
+    shared = prior.line_variance
     return held._replace(variance=(held.variance - shared) * factor.reshape(held.own.shape) + shared)
 
 

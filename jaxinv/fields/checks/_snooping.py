@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxinv.core.threads import serial_blas
 from jaxinv.fields.covariance._local import SMALL, LeftOut, Neighbourhoods, matrices
 from jaxinv.fields.covariance._patches import runs
 from jaxinv.fields.covariance._prior import Prior
-from jaxinv.linalg.cholesky import serial_blas
 
 MAD = 1.4826
 """The standard deviation of a normal variable over its median magnitude."""

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.programs import program
-from jaxinv.core.threads import on_all_cores
+from jaxinv.core.programs import one_core_program
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.checks._gross import off_ground
 from jaxinv.fields.covariance import _patches, _surface
 from jaxinv.fields.covariance._drape import source_spacings
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations, matrix
 from jaxinv.fields.lines import _geometry
-from jaxinv.linalg.cholesky import cholesky, serial_blas, whiten
+from jaxinv.linalg.cholesky import cholesky, whiten
 from jaxinv.minimize.host_lbfgs import host_lbfgs
 from jaxinv_kernels.arrays import dot, pad
 from jaxinv_kernels.layers import Planes
@@ -254,7 +254,7 @@ def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) 
     ]
 
 
-@program
+@one_core_program
 def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...]) -> Array:
     """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinv.core.errors import log
+from jaxinv.core.threads import together
 from jaxinv.fields._arguments import completed, is_complete
 from jaxinv.fields.checks import _gross, _snooping
 from jaxinv.fields.choice import _contest
@@ -23,6 +24,7 @@ class Selection(NamedTuple):
     ground: _surface.Surface | None  # if any layer is draped
     blunders: np.ndarray
     left_out: LeftOut | None  # of the other stations, if it was computed
+    nearby: Neighbourhoods | None  # likewise
 
 
 def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, caution: Any) -> Selection:
@@ -34,13 +36,13 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
     found = np.zeros(len(data.values), bool)
     # The parameters are chosen without the `unused`. A few huge blunders in a valley could pass for a shallow plane.
     unused = found if caution is None else _gross.outlying(data) & (caution <= 1)
-    kept, mean = data.take(np.flatnonzero(~unused)).centred()
-    chosen, ground = _model(kept, kinds, fixed, solver)
+    kept, mean = data.only(np.flatnonzero(~unused)).centred()
     if caution is None:
-        return Selection(chosen, ground, found, None)
+        return Selection(*_model(kept, kinds, fixed, solver), found, None, None)
+    (chosen, ground), nearby = together(lambda: _model(kept, kinds, fixed, solver), lambda: _patched(data))
     may_doubt = not is_complete(fixed)
     for rounds_left in reversed(range(_ROUNDS)):
-        nearby = Neighbourhoods(data.stations.over(ground))
+        nearby = nearby.over(data.stations.over(ground))
         prior = place(chosen, kept.stations.over(ground), kinds)
         sizes, left_out = _screen(nearby, prior, data.less(mean), caution, found | unused)
         found = sizes > 0
@@ -54,7 +56,13 @@ def select(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str, c
         kept, mean = data.take(np.flatnonzero(~unused)).centred()
         chosen, ground = _model(kept, kinds, fixed, solver)
     rest = LeftOut(*np.array(left_out)[:, ~found]) if data.values.shape[1] == 1 else None
-    return Selection(chosen, ground, found, rest)
+    return Selection(chosen, ground, found, rest, None if found.any() else nearby)
+
+
+def _patched(data: Data) -> Neighbourhoods:
+    nearby = Neighbourhoods(data.stations)
+    nearby.patches  # noqa: B018  (computes them)
+    return nearby
 
 
 def _model(data: Data, kinds: tuple[str, ...], fixed: Parameters, solver: str) -> tuple[Parameters, Any]:

@@ -195,9 +195,11 @@ def evaluate(drape: Drape, kinds: tuple[str, ...], wanted: Operator | None, poin
     return sum(field_of(order, layer, kinds, wanted, points) for order, layer in drape.present())
 
 
-def field_of(order: str, layer: Layer, kinds: tuple[str, ...], wanted: Operator | None, points: Any) -> Any:
-    """`evaluate` for the sources of one order."""
-    return _sums.evaluate(_outward(order, kinds, layer.strength, wanted), points, *layer)
+def field_of(
+    order: str, layer: Layer, kinds: tuple[str, ...], wanted: Operator | None, points: Any, beside: Any = 0.0
+) -> Any:
+    """`evaluate` for the sources of one order. `beside` is as for `_sums.evaluate`."""
+    return _sums.evaluate(_outward(order, kinds, layer.strength, wanted), points, *layer, beside=beside)
 
 
 def _check_series(drape: Drape, wanted: Operator, points: Any) -> None:

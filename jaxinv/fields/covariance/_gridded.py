@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.programs import program
+from jaxinv.core.programs import one_core_program, program
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _lattice
@@ -102,7 +102,7 @@ def product(kernel: Kernel, design: Design, points: Any) -> Product:
 _grids = program(Transform.__call__)
 
 
-@program
+@one_core_program
 def interpolate(lattice: Lattice, profiles: Profiles, grid: Array, points: Any) -> Array:
     """The field of one lattice from a `Transform` at (east, north, up)."""
     # The barrier has the stencil computed once, and not for each of its terms.

@@ -62,7 +62,8 @@ def spectrum(planes: Planes, datum: Any, k: Any, xp: Any) -> Any:
 def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: Any) -> Design | None:
     """For sums whose RMS error is `allowed` at each target, given `weights` of about this size at each source.
 
-    Returns None if the lowest source and target are not, on average, above the planes. If they are the same points, the sum is symmetric.
+    Returns None if the lowest source and target are not, on average, above the planes. If they are the same
+    points, the sum is symmetric.
     """
     datum = float(np.max(kernel.planes.level))
     lowest = (targets[2].min() + sources[2].min()) / 2 - datum  # only the sum of two heights matters

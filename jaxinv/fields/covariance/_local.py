@@ -3,6 +3,8 @@
 This is kriging in a moving neighbourhood. A patch holds the nearest stations, and sparser ones farther out.
 """
 
+import copy
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,11 +14,11 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
-from jaxinv.core.programs import program
-from jaxinv.core.threads import on_all_cores
+from jaxinv.core.programs import one_core_program
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.covariance import _patches
-from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cho_solve, cholesky, serial_blas, whiten
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix, without_idle
+from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each
 
@@ -72,6 +74,12 @@ class Neighbourhoods:
         ordered = self.blocks[self.blocks >= 0]
         self._pools = [ordered[:: 8**level] for level in range(4)]
         self.trees = [cKDTree(self.xy[pool], balanced_tree=False) for pool in self._pools]
+
+    def over(self, stations: Stations) -> "Neighbourhoods":
+        """The same for `stations` at the same places."""
+        other = copy.copy(self)
+        other.stations = stations
+        return other
 
     def nearest(self, level: int, seeds: np.ndarray, count: int) -> np.ndarray:
         """For each row of `seeds`, the `count` nearest to each seed among every 8**level-th station, by rank."""
@@ -132,6 +140,8 @@ def each_patch(
 ) -> np.ndarray:
     """``function(prior, stations, extra, **static)`` for each patch, with its row of `extra`."""
 
+    prior = dataclasses.replace(prior, planes=without_idle(prior.planes))
+
     def batch(at: int) -> np.ndarray:
         rows = np.minimum(np.arange(at, at + _BATCH), len(index) - 1)
         members = (stations.take(index[rows]), jax.tree.map(lambda leaf: leaf[rows], extra))
@@ -143,7 +153,7 @@ def each_patch(
         return np.concatenate(on_all_cores(batch, range(0, len(index), _BATCH)))[: len(index)]
 
 
-@program
+@one_core_program
 def _each(prior: Prior, rows: Any, needed: Array, *, function: Any, **static: Any) -> Array:
     return each(functools.partial(function, **static), prior, rows, needed)
 

@@ -161,8 +161,10 @@ def sample(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray, count: int) -
         return np.ones(len(blocks))
     members = np.where(blocks >= 0, blocks, blocks[:, :1])
     x, y = np.moveaxis(xy[members] - xy[members].mean(axis=1, keepdims=True), -1, 0)
-    trend = np.linalg.qr(np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=-1))[0]
-    rough = ((values[members] - trend @ (trend.mT @ values[members])) ** 2).sum(axis=(1, 2))
+    x, y = (axis / (np.abs(axis).max(axis=1, keepdims=True) + 1e-30) for axis in (x, y))
+    trend, near = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=1), values[members]
+    fitted = trend.mT @ np.linalg.solve(trend @ trend.mT + 1e-10 * np.eye(6), trend @ near)
+    rough = ((near - fitted) ** 2).sum(axis=(1, 2))
     share = rough + (rough.mean() or 1.0)
     chance = share / share.sum() * count
     for _ in range(10):

@@ -69,6 +69,10 @@ class Stations(NamedTuple):
         rows = Stations(*(column[index] for column in self))
         return rows._replace(live=rows.live * (index >= 0))
 
+    def only(self, rows: np.ndarray) -> "Stations":
+        """`take` for rows in rising order. If they are all the rows, nothing is copied."""
+        return self if rows.size == self.east.size else self.take(rows)
+
     def padded(self, *columns: np.ndarray) -> Any:
         """These rows and `columns` of values, padded to one of a few sizes so that code seldom compiles."""
         count = self.east.size
@@ -124,6 +128,11 @@ def place(parameters: Any, stations: Stations, kinds: tuple[str, ...]) -> Prior:
     noise, level = each * parameters.noise**2, each * parameters.level_error**2
     drift = None if parameters.drift is None else (parameters.drift**2, parameters.drift_length)
     return Prior(planes, variances.sum(), noise, level, parameters.position_error**2, drift, kinds, draped)
+
+
+def without_idle(planes: layers.Planes) -> layers.Planes:
+    """The planes without their double layers if all of those are zero, which halves the cost of the kernel."""
+    return planes if planes.double is None or np.any(planes.double) else planes._replace(double=None)
 
 
 @pytree
@@ -225,6 +234,9 @@ class Data(NamedTuple):
 
     def take(self, index: np.ndarray) -> "Data":
         return Data(self.stations.take(index), self.values[index])
+
+    def only(self, rows: np.ndarray) -> "Data":
+        return self if rows.size == len(self.values) else self.take(rows)
 
     def centred(self, xp: Any = np) -> tuple["Data", Any]:
         """Without the field's mean, in which a station of large sigma counts for little; and that mean."""

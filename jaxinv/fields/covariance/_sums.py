@@ -118,8 +118,13 @@ def designs(
         yield design
 
 
-def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy: float = ACCURACY) -> Any:
-    """Σ kernel · weights, by whichever way is quicker. With traced geometry, that is the direct sum."""
+def evaluate(
+    kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy: float = ACCURACY, beside: Any = 0.0
+) -> Any:
+    """Σ kernel · weights, by whichever way is quicker. With traced geometry, that is the direct sum.
+
+    The `accuracy` is a share of the largest sum, or of the largest of the values `beside`, to which they are added.
+    """
     if traced(kernel, targets, sources):
         return direct(kernel, targets, sources, weights)
     count, terms = targets[0].size, len(kernel.wanted.series) if kernel.wanted else 1
@@ -131,7 +136,8 @@ def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy:
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
     if pairs > _DIRECT[1]:
         known = jax.tree.map(np.asarray, (kernel, targets, sources, weights))
-        sums = _checked(*known, accuracy * (10 if terms > 5 else 1), pairs)  # type: ignore[call-arg]
+        least = max(float(np.abs(beside).max()), 1e-300)
+        sums = _checked(*known, accuracy * (10 if terms > 5 else 1), least, pairs)  # type: ignore[call-arg]
         if sums is not None:
             return sums
     common = jax.device_put((sources, weights))
@@ -139,17 +145,26 @@ def evaluate(kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy:
 
 
 def _checked(
-    kernel: Kernel, targets: Any, sources: Any, weights: np.ndarray, accuracy: float, pairs: float
+    kernel: Kernel,
+    targets: Any,
+    sources: Any,
+    weights: np.ndarray,
+    accuracy: float,
+    least: float,
+    pairs: float,
 ) -> np.ndarray | None:
-    """The first fast sum that has this `accuracy` on a sample; None if the direct sum is the better way."""
+    """The first fast sum that has this `accuracy` on a sample; None if the direct sum is the better way.
+
+    The largest sum is taken to be no less than `least`.
+    """
     strongest, (east, north) = np.abs(weights[:, 0]).argmax(), targets[:2]
     peak = ((east - sources[0][strongest]) ** 2 + (north - sources[1][strongest]) ** 2).argmin()
     _, exact, norms = sample(kernel, targets, sources, weights, int(peak))
-    largest = np.maximum(np.abs(exact).max(axis=0), 1e-300)
+    largest = np.maximum(np.abs(exact).max(axis=0), least)
 
     def error(sums: np.ndarray) -> float:
         rows, exact, _ = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
-        return np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), 1e-300))
+        return np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), least))
 
     for design in designs(kernel, targets, sources, np.abs(weights / largest).max(axis=1), accuracy / 4):
         if design.seconds * weights.shape[1] > _PAIR * pairs:

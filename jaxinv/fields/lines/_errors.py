@@ -66,12 +66,12 @@ def white_variances(data: Data) -> tuple[Any, int]:
     A sigma far above the scatter from one reading to the next is the accuracy of the line, as archives state it
     for a cruise. The line's usual variance is taken off, and left to its level error and the noise.
     """
+    stations = data.stations
+    if not stations.variance.any() or (order := in_order(stations)).size < 3:
+        return stations.variance, 0
     import pandas as pd
 
-    stations, order = data.stations, in_order(data.stations)
     line = stations.line[order]
-    if not stations.variance.any() or order.size < 3:
-        return stations.variance, 0
     inner = line[2:] == line[:-2]
     bends = np.diff(data.values[order, 0], 2)[inner] ** 2 / 6
     table = pd.DataFrame({"bend": bends, "stated": stations.variance[order][1:-1][inner]})

@@ -72,8 +72,9 @@ def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
         zlib.crc32(np.ascontiguousarray(a).data) for a in (*stations[:2], *stations[3:5], stations.along)
     )
     if (found := _RECENT.get(key)) is None:
+        found = _distances(stations)
         _RECENT.clear()
-        found = _RECENT[key] = _distances(stations)
+        _RECENT[key] = found
     return found
 
 
@@ -220,7 +221,9 @@ def crossovers(stations: Stations, along: float) -> tuple[np.ndarray, np.ndarray
     """Pairs of rows where two passes cross or repeat each other. `along` is the distance between rows."""
     rows = in_order(stations)
     xy = np.stack([stations.east[rows], stations.north[rows]], axis=1)
-    distance, near = cKDTree(xy, balanced_tree=False).query(xy, range(1, min(4, rows.size) + 1), workers=-1)
-    first, second = np.broadcast_arrays(rows[:, None], rows[near])
-    close = (distance < 0.7 * along) & (first < second) & ~same_pass(stations, first, second)
+    tree, ranks = cKDTree(xy, balanced_tree=False), range(1, min(4, rows.size) + 1)
+    distance, near = tree.query(xy, ranks, distance_upper_bound=0.7 * along, workers=-1)
+    found = np.nonzero(distance < 0.7 * along)
+    first, second = rows[found[0]], rows[near[found]]
+    close = (first < second) & ~same_pass(stations, first, second)
     return first[close], second[close]

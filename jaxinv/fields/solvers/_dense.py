@@ -63,8 +63,12 @@ def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: A
 
 
 @program
-def factor_covariance(prior: Prior, stations: Stations) -> Array:
-    return cholesky(_materialized(prior, stations), errors(prior, stations))[0]
+def factor(prior: Prior, stations: Stations) -> tuple[Array, Array]:
+    """The upper Cholesky factor of the data's covariance matrix, and a status."""
+    return cholesky(_materialized(prior, stations), errors(prior, stations))
+
+
+substitute = program(cho_solve)
 
 
 @program

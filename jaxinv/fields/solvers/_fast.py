@@ -14,6 +14,7 @@ from jaxinv.core.errors import log
 from jaxinv.core.memory import check_memory
 from jaxinv.core.programs import program
 from jaxinv.core.status import Status
+from jaxinv.core.threads import together
 from jaxinv.fields.covariance import _drape, _gridded, _sums
 from jaxinv.fields.covariance._prior import Kernel, Prior, Stations, constant, diagonal, errors
 from jaxinv.fields.lines._errors import line_errors
@@ -73,12 +74,24 @@ def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> 
 
 
 class Solver:
-    """Solves for one survey and one set of planes, with any values and any errors."""
+    """Solves for one survey and one set of planes, with any values and any errors.
 
-    def __init__(self, prior: Prior, drape: _drape.Drape | None, stations: Stations) -> None:
+    `index` is the stations' `layout`, if that is known. `slack` multiplies the residual at which it stops, and the
+    error that its product may have.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        drape: _drape.Drape | None,
+        stations: Stations,
+        index: np.ndarray | None = None,
+        slack: float = 1.0,
+    ) -> None:
         check(stations.east.size)
         self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
-        self._index = layout(stations)
+        self._index = layout(stations) if index is None else index
+        self._goal, self._allowed = slack * _RESIDUAL, slack * _PRODUCT
         self._finer: Iterator[_Layers] = iter(())
         self._layers: Any = None
         self._noise = np.zeros(0)  # for which the preconditioner was built
@@ -99,9 +112,9 @@ class Solver:
         some = np.arange(0, noise.size, noise.size // 1000 + 1)
         # The multipoles' error goes as their tolerance times (signal / noise)².
         tolerances = _sums.tolerances(
-            _PRODUCT / (40 * np.median(diagonal(prior, stations.take(some)) / noise[some] ** 2))
+            self._allowed / (40 * np.median(diagonal(prior, stations.take(some)) / noise[some] ** 2))
         )
-        designs = _sums.designs(kernel, points, points, _COEFFICIENT / noise, _PRODUCT * noise)
+        designs = _sums.designs(kernel, points, points, _COEFFICIENT / noise, self._allowed * noise)
         for design, tolerance in zip(designs, tolerances):
             self.facts |= {"product": "gridded", "tolerance": design.tolerance}
             yield _Layers(
@@ -123,14 +136,19 @@ class Solver:
     def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each column of `values`, and a status for each."""
         noise = np.sqrt(np.asarray(errors(prior, stations)))
-        if not np.array_equal(noise, self._noise):
-            self._noise, self._precondition = noise, build_preconditioner(prior, stations, self._index)
-        precondition = self._precondition
-        if self._layers is None:
-            self._finer = self._products(prior, stations)
-            self._layers = next(self._finer)
-        prior, stations = jax.device_put((prior, stations))
-        results = [self._column(prior, stations, precondition, noise, column) for column in values.T]
+
+        def preconditioner() -> None:
+            if not np.array_equal(noise, self._noise):
+                self._noise, self._precondition = noise, build_preconditioner(prior, stations, self._index)
+
+        def product() -> None:
+            if self._layers is None:
+                self._finer = self._products(prior, stations)
+                self._layers = next(self._finer)
+
+        together(preconditioner, product)
+        on_device = jax.device_put((prior, stations))
+        results = [self._column(*on_device, self._precondition, noise, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
     def _column(
@@ -155,7 +173,7 @@ class Solver:
                 )
             true = b[rows] - np.asarray(_other_terms(prior, stations, state.x))[rows] - exact[:, 0]
             self.facts["product_error"] = rms((true - np.asarray(state.residual)[rows]) / noise[rows])
-            if status != Status.SINGULAR and self.facts["product_error"] <= _PRODUCT:
+            if status != Status.SINGULAR and self.facts["product_error"] <= self._allowed:
                 return x, status
             if (finer := next(self._finer, None)) is None:
                 return x, Status.SINGULAR
@@ -176,13 +194,13 @@ class Solver:
             self.facts["residual"] = rms(scaled)
             if not np.isfinite(residual) or (step > 1 and float(state.curvature) <= 0):
                 return state, Status.SINGULAR if np.isfinite(residual) else Status.NOT_FINITE
-            if residual <= _RESIDUAL:
+            if residual <= self._goal:
                 return state, Status.OK
             history.append((now, np.log(residual)))
             if now > shown + 2 and step > 3:
                 then, earlier = history[step // 2 - 1]
                 rate = max(earlier - np.log(residual), 0.1) / (now - then)
-                left = np.log(residual / _RESIDUAL) / rate
+                left = np.log(residual / self._goal) / rate
                 log.info(f"Step {step}: residual {residual:.3g} of the noise, about {left:.0f} s left")
                 shown = now
             state = CGState(*_advance(state, terms(state.direction), precondition))

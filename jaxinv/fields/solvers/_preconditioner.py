@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg, sparse
+from scipy import linalg
 
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree
@@ -52,7 +52,13 @@ class Preconditioner:
 
 def layout(stations: Stations) -> np.ndarray:
     """The stations of each patch."""
-    return _patches.patches(_patches.order(stations.east, stations.north, _BLOCK), _GIVEN).astype(np.int32)
+    ordered = _patches.order(stations.east, stations.north, _BLOCK)
+    return _patches.patches(ordered, _GIVEN).astype(np.int32)
+
+
+def without(index: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """A `layout` for the stations that are not `absent`."""
+    return np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1).astype(np.int32)[index]
 
 
 def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) -> Preconditioner:
@@ -85,15 +91,15 @@ def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
 
 def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:
     """(U Z)ᵀ (U Z), where Z marks the stations of each line."""
-    gram = np.zeros((count, count))
-    for part in np.array_split(np.arange(len(rows)), -(-len(rows) // 2048)):
-        member = line[part].ravel()
-        known = np.flatnonzero(member >= 0)
-        pairs, pair = np.unique(known // line.shape[1] * count + member[known], return_inverse=True)
-        add = sparse.csr_array((np.ones(known.size), (pair, known)), shape=(pairs.size, member.size))
-        sums = add @ rows[part].transpose(0, 2, 1).reshape(member.size, -1).astype(float)
-        down = (pairs // count)[:, None] * _BLOCK + np.arange(_BLOCK)
-        places = down.ravel(), np.repeat(pairs % count, _BLOCK)
-        both = sparse.csr_array((sums.ravel(), places), shape=(part.size * _BLOCK, count))
-        gram += (both.T @ both).toarray()
-    return gram
+    gram = np.zeros((count + 1, count + 1))  # the last is for the stations on no line
+    for part in np.array_split(np.arange(len(rows)), -(-len(rows) // 256)):
+        # A patch touches few lines, so each gets a slot in it.
+        order = np.argsort(line[part], axis=1)
+        lines = np.take_along_axis(line[part], order, axis=1)
+        rank = np.cumsum(np.diff(lines, axis=1, prepend=lines[:, :1]) != 0, axis=1)
+        patch, label = np.arange(part.size)[:, None], np.full((part.size, rank.max() + 1), -1)
+        marks = np.zeros((*order.shape, label.shape[1]), rows.dtype)
+        label[patch, rank], marks[patch, order, rank] = lines, 1
+        sums = (rows[part] @ marks).astype(float)
+        np.add.at(gram, (label[:, :, None], label[:, None]), sums.mT @ sums)
+    return gram[:-1, :-1]

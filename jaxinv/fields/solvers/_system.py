@@ -54,12 +54,15 @@ def choose_solver(solver: str, count: int, drape: Drape | None = None) -> str:
 class System:
     """Solves for the coefficients, as often as needed with other errors."""
 
-    def __init__(self, prior: Prior, drape: Drape | None, data: Data, solver: str, precision: str) -> None:
+    def __init__(
+        self, prior: Prior, drape: Drape | None, data: Data, solver: str, precision: str, layout: Any = None
+    ) -> None:
         self.prior, self.drape, self.data, self.solver = prior, drape, data, solver
         self._mixed = precision == "mixed"
-        self._fast = _fast.Solver(prior, drape, data.stations) if solver == "fast" else None
+        self._fast = _fast.Solver(prior, drape, data.stations, layout) if solver == "fast" else None
         self.facts: dict[str, Any] = self._fast.facts if self._fast else {}
         self.facts["precision"] = "double"
+        self.upper: Any = None  # the dense factor with the model's own errors, once a solve has needed it
         if self._mixed and self._fast:
             log.info("The fast solver already keeps its factors in float32; its sums need float64")
 
@@ -77,8 +80,16 @@ class System:
             if not self._mixed:
                 log.info("The system is too ill-conditioned for float32; solving in float64")
         if not self._mixed:
-            coefficients, status = _dense.solve(prior, self.drape, *padded)
+            coefficients, status = self._factored(prior, *padded)
         return np.array(coefficients)[: variance.size], np.array(status)
+
+    def _factored(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[Any, Any]:
+        own = np.array_equal(errors(self.prior, self.data.stations), stations.variance[stations.live > 0])
+        if self.drape or not own:
+            return _dense.solve(prior, self.drape, stations, values)
+        if self.upper is None:
+            self.upper, self._status = _dense.factor(prior, stations)
+        return _dense.substitute(self.upper, values), np.full(values.shape[1], self._status)
 
     def less(self, field: np.ndarray) -> "System":
         """The same system, for what a `field` leaves of the values."""
@@ -92,8 +103,8 @@ class System:
 
     def predict(self, coefficients: np.ndarray, at: Stations) -> np.ndarray:
         """What one column of `coefficients` gives for other readings of the same lines, with their errors."""
-        known = self.prior, self.data.stations, coefficients
-        return field_at(*known, self.layers(coefficients), at) + reading_errors(*known, at)
+        field = field_at(self.prior, self.data, coefficients, self.layers(coefficients), at)
+        return field + reading_errors(self.prior, self.data.stations, coefficients, at)
 
 
 def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray, np.ndarray]:
@@ -104,10 +115,11 @@ def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray,
     return _averaged(system, readings, options).coefficients, np.zeros(1, np.int32)
 
 
-def field_at(prior: Prior, stations: Stations, coefficients: Any, layers: Drape | None, at: Stations) -> Any:
+def field_at(prior: Prior, data: Data, coefficients: Any, layers: Drape | None, at: Stations) -> Any:
     """What the rows `at` measure of the field, for one column of `coefficients`."""
+    stations, values = data
     padded, weights = stations.padded(coefficients)
-    sums = _sums.evaluate(Kernel(prior.flat, prior.kinds), at.points, padded.points, weights)
+    sums = _sums.evaluate(Kernel(prior.flat, prior.kinds), at.points, padded.points, weights, beside=values)
     if layers:
         sums = sums + _drape.evaluate(layers, prior.kinds, None, at.points)
     return sums[:, 0] + constant(at) * prior.offset * (constant(stations) @ coefficients[:, 0])

@@ -54,8 +54,7 @@ class Survey:
         self.stations, self.values = data.stations, data.values[:, 0]
         self.xy = np.stack(self.stations[:2], axis=1)
         self._pool, self.tree = pool, cKDTree(self.xy[pool], balanced_tree=False)
-        planes = prior.planes if np.any(prior.planes.double) else prior.planes._replace(double=None)
-        self._prior = dataclasses.replace(prior, planes=planes, level=0 * prior.level, drift=None)
+        self._prior = dataclasses.replace(prior, level=0 * prior.level, drift=None)
 
     def nearest(self, seeds: np.ndarray, count: int) -> np.ndarray:
         """For each row of `seeds`, the `count` stations nearest to each seed, by rank."""
@@ -111,10 +110,7 @@ def trust(prior: Prior, stations: Stations) -> float:
     """
     along, gap = _geometry.usual_distances(stations)
     north, east = np.meshgrid(max(along, gap / 5) * np.arange(-7, 8), [-2, -1, 1, 2])
-    east, north = (
-        np.append(east, 0) * np.array([[gap / 2], [gap]]),
-        np.append(north, 0),
-    )  # lines around a point
+    east, north = (np.append(east, 0) * np.array([[gap / 2], [gap]]), np.append(north, 0))
     one, usual = np.ones(east.size), np.argsort(stations.up)[stations.up.size // 2]
     ideal = stations.take(np.full(east.size, usual))._replace(east=east.ravel(), north=np.tile(north, 2))
     ideal = ideal._replace(

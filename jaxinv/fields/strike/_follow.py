@@ -16,7 +16,7 @@ from jaxinv.fields.covariance._drape import Layer
 from jaxinv.fields.covariance._patches import first_distinct
 from jaxinv.fields.covariance._prior import Data, Parameters, Prior, Stations
 from jaxinv.fields.lines import _errors, _geometry
-from jaxinv.fields.solvers import _system
+from jaxinv.fields.solvers import _fast, _system
 from jaxinv.fields.strike import _candidates
 from jaxinv.fields.strike._candidates import ANGLES, STRETCHES, WINDOW, Survey
 from jaxinv.fields.strike._layer import Strike
@@ -29,6 +29,8 @@ _TILE = 2.2  # gaps: the side of a square of guides that share one patch of stat
 _GIVEN, _KEPT = 96, 6  # those stations, and the candidates that are tried on them
 _REACH = 2.0  # gaps from the nearest station, within which there are guides
 _DAMPING = 0.03  # the error allowed at a guide, over the deviation of the layer
+_DENSE = 4000  # guides, from which the fast solver fits them
+_SLACK = 50.0  # on its tolerances. Any sources are harmonic, and the model fits what they leave of the data.
 _SMOOTH = 0.5  # the fineness of the surface on which the guides lie
 _LEAST_TRUST = 0.25
 _MOST_TILES = 2e6  # in the rectangle around the survey
@@ -51,7 +53,7 @@ def refit(
     )
     strike, gain = _find(prior, levelled, always)
     if strike:
-        rest = system.less(strike.evaluate(prior.kinds, None, stations.points))
+        rest = system.less(strike.evaluate(prior.kinds, None, stations.points, beside=values))
         coefficients, status = _system.solve(rest, rest.data, options)
         require(status, "The fit")
     return strike, coefficients, {"strike_gain": gain}
@@ -168,10 +170,13 @@ def _sources(prior: Prior, guides: np.ndarray, change: np.ndarray, step: float) 
     own = Prior(plane, 1e-9 * size * one[0], size * _DAMPING**2 * one, 0 * one, 0 * one[0], None, prior.kinds)
     kind = np.zeros(change.size, int)
     stations = Stations(east, north, up, kind, kind - 1, zero, zero, zero + 1, zero, zero)
-    system = _system.System(
-        own, None, Data(stations, change[:, None]), "dense" if change.size < 4000 else "fast", "double"
-    )
-    coefficients, status = system.solve(zero + own.noise[0])
-    return (
-        None if status.any() else Layer((east, north, up - 2 * level, kind), size * width**2 * coefficients)
-    )
+    if change.size < _DENSE:
+        system = _system.System(own, None, Data(stations, change[:, None]), "dense", "double")
+        coefficients, status = system.solve(zero + own.noise[0])
+    else:
+        coefficients, status = _fast.Solver(own, None, stations, slack=_SLACK).solve(
+            own, stations, change[:, None]
+        )
+    if status.any():
+        return None
+    return Layer((east, north, up - 2 * level, kind), size * width**2 * coefficients)

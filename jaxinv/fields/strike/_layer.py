@@ -14,6 +14,6 @@ class Strike(NamedTuple):
     azimuth: Any  # degrees east of the map's north, from 0 to 180
     clarity: Any  # from 0 where no direction predicts the lines better than another, to 1
 
-    def evaluate(self, kinds: tuple[str, ...], wanted: Operator | None, points: Any) -> Any:
-        """A quantity of the sources at `points`."""
-        return _drape.field_of("field", self.layer, kinds, wanted, points)
+    def evaluate(self, kinds: tuple[str, ...], wanted: Operator | None, points: Any, beside: Any) -> Any:
+        """A quantity of the sources at `points`. Its accuracy counts against that of the planes, `beside` it."""
+        return _drape.field_of("field", self.layer, kinds, wanted, points, beside)
