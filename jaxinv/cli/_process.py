@@ -4,8 +4,10 @@ import contextlib
 import contextvars
 import ctypes
 import gc
+import importlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -32,6 +34,9 @@ def short_lived() -> Iterator[None]:
     # Imports make half a million lasting objects, and by default Python searches for garbage after every 700.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000, 20, 10)
+    # A thread that comes back from NumPy or XLA would wait 5 ms for the interpreter.
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(5e-4)
     _reuse_memory()
     # After each call, OpenBLAS's idle threads would spin for a tenth of a second. This is 2**20 cycles.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
@@ -39,9 +44,27 @@ def short_lived() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        sys.setswitchinterval(interval)
         gc.set_threshold(*thresholds)
         for name in hidden:
             sys.modules.pop(name, None)
+
+
+@contextlib.contextmanager
+def importing(*modules: str) -> Iterator[None]:
+    """Import `modules` that will be needed later, while the block waits for compiled code. It must not import them."""
+
+    def load() -> None:
+        with contextlib.suppress(Exception):  # the import that needs it will say why
+            for name in modules:
+                importlib.import_module(name)
+
+    thread = threading.Thread(target=load, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def meanwhile(write: Callable[[], None], compute: Callable[[], Any], *, at_once: bool) -> Any:

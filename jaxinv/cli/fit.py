@@ -10,7 +10,10 @@ from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli import _options as options
 from jaxinv.cli._options import log
-from jaxinv.cli._process import meanwhile
+from jaxinv.cli._process import importing, meanwhile
+
+_FOR_FILES = ("xarray", "netCDF4")
+_FOR_REPORT = ("matplotlib.figure", "matplotlib.backends.backend_agg")
 
 Control = Annotated[bool, Option("--control", help="Check on control points of types I and II.")]
 
@@ -124,21 +127,22 @@ def fit(
         layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance, "height": height}
         layout |= {"drape": drape, "clearance": clearance}
         fields.check_grid(survey, options.names(quantity), **layout, **magnetic)
-        model = fields.fit(
-            survey,
-            depths=options.numbers(depths, "--depths"),
-            weights=options.numbers(weights, "--weights"),
-            noise=noise_std,
-            misfit=noise,
-            regularizer=regularizer,
-            control=control,
-            average=average,
-            solver=solver,
-            precision=precision,
-            keep_suspects=keep_suspects,
-            strike=strike,
-            **magnetic,
-        )
+        with importing(*_FOR_FILES, *(() if no_report else _FOR_REPORT)):
+            model = fields.fit(
+                survey,
+                depths=options.numbers(depths, "--depths"),
+                weights=options.numbers(weights, "--weights"),
+                noise=noise_std,
+                misfit=noise,
+                regularizer=regularizer,
+                control=control,
+                average=average,
+                solver=solver,
+                precision=precision,
+                keep_suspects=keep_suspects,
+                strike=strike,
+                **magnetic,
+            )
 
         def grid() -> Any:
             return None if no_grid else model.grid(options.names(quantity), **layout, errors=not no_errors)

@@ -165,16 +165,28 @@ def _nodes(
     check_memory(cells * (400 + 8 * variables), f"A grid of {cells:.3g} cells", remedy)
     east, north = (spacing * np.arange(a, b + 1) for a, b in zip(first, last))
     nodes = np.stack(np.meshgrid(east, north), axis=-1)
-    reach = 1.001 * (layout.max_distance or max(_FILLED * gap.max(), 1.5 * spacing))
-    distance, nearest = cKDTree(xy, balanced_tree=False).query(nodes, distance_upper_bound=reach, workers=-1)
-    nearest %= len(xy)  # for a node out of reach, any will do
     if layout.max_distance is not None:
+        distance = cKDTree(xy, balanced_tree=False).query(nodes, workers=-1)[0]
         return spacing, east, north, distance <= layout.max_distance
-    margin = np.maximum(_MARGIN * gap, 1.5 * spacing)[nearest]  # so that each station lies among four nodes
-    near = distance <= margin
-    if (fringe := ~near & (distance <= _FILLED * gap[nearest])).any():
-        near[fringe] = _outside(xy, nodes[fringe]) <= margin[fringe]
-    return spacing, east, north, near
+    return spacing, east, north, _covered(xy, gap, nodes, spacing)
+
+
+def _covered(xy: np.ndarray, gap: np.ndarray, nodes: np.ndarray, spacing: float) -> np.ndarray:
+    """Which `nodes` lie close to a station, or in a gap inside the survey's outline."""
+    tree, beyond = cKDTree(xy, balanced_tree=False), _outline(xy)
+    margins = np.maximum(_MARGIN * gap, 1.5 * spacing)  # so that each station lies among four nodes
+    # Most squares of nodes are settled by their first corner.
+    side = int(gap.min() / spacing / 2) + 1
+    corners, diagonal = nodes[::side, ::side], 1.42 * (side - 1) * spacing
+    distance = tree.query(corners, workers=-1)[0]
+    inside = (distance + diagonal <= _FILLED * gap.min()) & (beyond(corners) + diagonal <= margins.min())
+    far = distance - diagonal > max(_FILLED * gap.max(), margins.max())
+    squares = np.ix_(*(np.arange(size) // side for size in nodes.shape[:2]))
+    near, doubtful = inside[squares], ~(inside | far)[squares]
+    distance, nearest = tree.query(nodes := nodes[doubtful], workers=-1)
+    fringe = (distance <= _FILLED * gap[nearest]) & (beyond(nodes) <= margins[nearest])
+    near[doubtful] = (distance <= margins[nearest]) | fringe
+    return near
 
 
 def _footprint(model: Posterior, every: bool) -> tuple[np.ndarray, np.ndarray, float]:
@@ -198,25 +210,24 @@ def _footprint(model: Posterior, every: bool) -> tuple[np.ndarray, np.ndarray, f
     if every or stray.mean() > _STRAY:
         stray[:] = False
     if stray.any():
-        stray[stray] = _outside(xy[~stray], xy[stray]) > _MARGIN * np.maximum(theirs, least)[stray]
+        stray[stray] = _outline(xy[~stray])(xy[stray]) > _MARGIN * np.maximum(theirs, least)[stray]
     return xy[~stray], np.maximum(reach, least)[~stray], usual
 
 
-def _outside(xy: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """How far each point lies beyond the edges of the convex hull of `xy`; negative inside it."""
+def _outline(xy: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function for how far points lie beyond the edges of the convex hull of `xy`; negative inside it."""
     centre, size = xy.mean(axis=0), 1e-6 * np.ptp(xy, axis=0).max() or 1.0
     corners = xy[0] - centre + size * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])  # give a profile an area
     edges = ConvexHull(np.r_[xy - centre, corners]).equations
-    return functools.reduce(np.maximum, ((points - centre) @ edge[:2] + edge[2] for edge in edges))
+    edges[:, 2] -= edges[:, :2] @ centre
+    return lambda points: functools.reduce(np.maximum, (points @ edge[:2] + edge[2] for edge in edges))
 
 
 def _default_height(model: Posterior, spacing: float) -> float:
     """That of the highest station, but for a few that stand far above the rest, rounded up to suit the spacing."""
     stations = model._data.stations
-    up = (
-        np.sort(stations.up[np.unique(stations.east + 1j * stations.north, return_index=True)[1]])
-        + model._origin[2]
-    )
+    distinct = np.unique(stations.east + 1j * stations.north, return_index=True)[1]
+    up = np.sort(stations.up[distinct]) + model._origin[2]
     high = up[-min(max(3, up.size // 200), up.size)]
     above = (up[1:] > high + (high - np.median(up)) / 2 + 1e-9 * spacing) | (
         (np.diff(up) > up[:-1] - up[0] + spacing / 10) & (np.arange(1, up.size) > (1 - _ALOFT) * up.size)

@@ -80,6 +80,41 @@ def report(
         for at, key in enumerate(others):
             _image(maps, at, grid, key, key)
         page.figure(maps.figure, "Derived quantities.")
+    if "strike" in summary:
+        _add_strike(page, model, grid, summary["strike"])
+    if residuals.residual is not None:
+        _add_residuals(page, residuals, sound, places, summary, survey)
+    _add_planes(page, summary)
+    return page
+
+
+def _add_strike(page: Page, model: Posterior, grid: Any, facts: Mapping[str, Any]) -> None:
+    page.heading("Strike")
+    if not model._strike:
+        page.text(
+            "The map is isotropic: following a local strike did not predict withheld lines clearly better."
+        )
+        return
+    page.text(
+        "The map follows the local strike between the lines, which lowers the mean error on withheld lines by "
+        f"{100 * facts['gain']:.0f} %. The self-check and the standard errors are those of the isotropic map."
+    )
+    places = (model._strike.places + model._origin[:2]).T / 1000
+    maps = Maps(1, _around(places, grid), columns=1)
+    if grid is None:
+        maps.axes[0].set_title("Strike")
+    else:
+        _image(maps, 0, grid, next(iter(grid.data_vars)), "Strike")
+    maps.strokes(0, places, model._strike.azimuth, model._strike.clarity)
+    page.figure(
+        maps.figure, "The strike. A stroke is the longer, the more clearly the lines show one direction."
+    )
+
+
+def _add_residuals(
+    page: Page, residuals: Residuals, sound: np.ndarray, places: Any, summary: Mapping[str, Any], survey: Any
+) -> None:
+    unit = summary["unit"]
     page.heading("Residuals")
     caption = "Right: leave-one-out residuals over their standard errors, beside a standard normal."
     page.figure(_histograms(residuals, sound, unit), f"Left: observed minus fitted. {caption}")
@@ -93,6 +128,10 @@ def report(
         header = ["Row" if survey else "Station", "Easting (m)", "Northing (m)"]
         header += ["Observed", "Leave-one-out residual", "Score", "Suspect"]
         page.table(header, zip(*(column[worst] for column in columns)))
+
+
+def _add_planes(page: Page, summary: Mapping[str, Any]) -> None:
+    unit = summary["unit"]
     page.heading("Planes")
     page.table(
         ["Depth (m)", "Below", f"Simple layer ({unit})", f"Double layer ({unit})"],
@@ -108,7 +147,6 @@ def report(
         "drift": "Drift along a line ({})",
     }
     page.facts({title.format(unit): np.ravel(summary[k])[0] for k, title in errors.items() if k in summary})
-    return page
 
 
 def picture(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
@@ -153,11 +191,17 @@ def _curves(model: Posterior, residuals: Residuals, rows: np.ndarray, distance: 
     x, dots = distance[rows] / scale, {"s": 5, "linewidths": 0, "color": _BLUE, "rasterized": True}
     canvas = fixed_figure(7.8)
     margins = {"left": 0.105, "right": 0.98, "bottom": 0.07, "top": 0.95, "hspace": 0.11}
-    values, misses, heights = canvas.subplots(3, sharex=True, height_ratios=[3, 1, 1], gridspec_kw=margins)
+    shares = [3, 1] if residuals.residual is None else [3, 1, 1]
+    values, *misses, heights = canvas.subplots(
+        len(shares), sharex=True, height_ratios=shares, gridspec_kw=margins
+    )
     values.scatter(x, residuals.observed[rows], label="observed", **dots)
-    gaps = np.flatnonzero(np.diff(x) > max(10 * np.median(np.diff(x)), x[-1] / 100)) + 1
-    fitted = (np.insert(column, gaps, np.nan) for column in (x, residuals.predicted[rows]))
-    values.plot(*fitted, color="#c8501e", linewidth=1, label="fitted")
+    if misses:
+        gaps = np.flatnonzero(np.diff(x) > max(10 * np.median(np.diff(x)), x[-1] / 100)) + 1
+        fitted = (np.insert(column, gaps, np.nan) for column in (x, residuals.predicted[rows]))
+        values.plot(*fitted, color="#c8501e", linewidth=1, label="fitted")
+        misses[0].scatter(x, residuals.residual[rows], **dots)
+        misses[0].set(ylabel=f"Residual ({unit})")
     if residuals.suspect.any():
         along = np.clip(distance[residuals.suspect] / scale, x[0], x[-1])
         values.scatter(
@@ -169,8 +213,6 @@ def _curves(model: Posterior, residuals: Residuals, rows: np.ndarray, distance: 
         )
     values.set(title=label(f"Profile: {model._metadata.field_name}"), ylabel=unit)
     values.legend()
-    misses.scatter(x, residuals.residual[rows], **dots)
-    misses.set(ylabel=f"Residual ({unit})")
     heights.scatter(x, model._places[2][rows], **dots)
     heights.set(xlabel=f"Distance ({length})", ylabel="Height (m)")
     return canvas
@@ -184,14 +226,16 @@ def _maps(model: Posterior, residuals: Residuals, grid: Any, sound: np.ndarray) 
     flagged = flagged[:: max(1, -(-flagged.size // 400))]
     every = model._places[:2]
     places, circled = (np.array([axis[rows] for axis in every]) / 1000 for rows in (shown, flagged))
-    maps = Maps(2 if grid is None else 4, _around(np.hstack([places, circled]), grid))
-    unit, last = _measured_unit(residuals, UNITS[model._metadata.kind]), len(maps.axes) - 1
-    observed, residual = residuals.observed[shown], residuals.residual[shown]
+    errors, misfits = grid is not None and "std" in grid, residuals.residual is not None
+    maps = Maps(1 + (grid is not None) + errors + misfits, _around(np.hstack([places, circled]), grid))
+    unit, last = _measured_unit(residuals, UNITS[model._metadata.kind]), (len(maps.axes) - 1) * misfits
+    observed = residuals.observed[shown]
     drawn = maps.dots(0, places, observed, **_colour_limits(observed))
     maps.annotate(0, drawn, f"Stations: {model._metadata.field_name}", unit)
-    reach = np.percentile(np.abs(residual), 99) or 1.0
-    drawn = maps.dots(last, places, residual, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    maps.annotate(last, drawn, "Residuals", unit)
+    if misfits:
+        reach = np.percentile(np.abs(residual := residuals.residual[shown]), 99) or 1.0
+        drawn = maps.dots(last, places, residual, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        maps.annotate(last, drawn, "Residuals", unit)
     if flagged.size:
         rings = {"s": 28, "facecolors": "none", "edgecolors": "k", "linewidths": 0.5}
         maps.axes[last].scatter(*circled, label="suspect", **rings)
@@ -201,6 +245,7 @@ def _maps(model: Posterior, residuals: Residuals, grid: Any, sound: np.ndarray) 
         title = "Field" if name == "field" else name
         where = "{clearance:g} m above the {drape}" if "drape" in grid.attrs else "at {height:g} m"
         _image(maps, 1, grid, name, f"{title} {where.format(**grid.attrs)}")
+    if errors:
         _image(maps, 2, grid, "std", "Standard error")
     return maps.figure
 

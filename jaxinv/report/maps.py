@@ -10,32 +10,33 @@ from jaxinv.report.page import DPI, WIDTH, fixed_figure, label
 # In inches. The room beside a colour bar holds a label such as -0.000125, and the unit.
 _LEFT, _BOTTOM, _TOP, _LEAST_HEIGHT, _MOST_HEIGHT = 1.05, 0.6, 0.45, 1.2, 3.95
 _GAP, _BAR, _BESIDE_BAR = 0.15, 0.16, 1.15
+_STROKE = 0.28  # inches between strokes
 _MOST_DOTS = 10_000  # more are painted into an image
 
 
 class Maps:
-    """A figure of `count` maps, two to a row, which span `region`: west, east, south and north in kilometres."""
+    """A figure of `count` maps, `columns` to a row, which span `region`: west, east, south and north in kilometres."""
 
-    def __init__(self, count: int, region: np.ndarray) -> None:
+    def __init__(self, count: int, region: np.ndarray, columns: int = 2) -> None:
         spans = np.array([region[1] - region[0], region[3] - region[2]])
         beside = _GAP + _BAR + _BESIDE_BAR
-        room = (WIDTH - _LEFT) / 2 - beside
-        self._scale = min(room / spans[0], _MOST_HEIGHT / spans[1])  # inches to a kilometre
+        room = (WIDTH - _LEFT) / columns - beside
+        self._scale = min(room / spans[0], 2 * _MOST_HEIGHT / columns / spans[1])  # inches to a kilometre
         self._region, (width, height) = region, spans * self._scale
-        rows, tall = -(-count // 2), max(height, _LEAST_HEIGHT)
+        rows, tall = -(-count // columns), max(height, _LEAST_HEIGHT)
         self.figure = fixed_figure(_BOTTOM + rows * (tall + _TOP))
         self.axes: list[Any] = []
         self._bars = []
         for at in range(count):
-            left = _LEFT + at % 2 * (room + beside) + (room - width) / 2
-            bottom = _BOTTOM + (rows - 1 - at // 2) * (tall + _TOP)
+            left = _LEFT + at % columns * (room + beside) + (room - width) / 2
+            bottom = _BOTTOM + (rows - 1 - at // columns) * (tall + _TOP)
             first = self.axes[0] if at else None
             box = left, bottom + (tall - height) / 2, width, height
             self.axes.append(self._add_axes(box, sharex=first, sharey=first, aspect="equal"))
             self._bars.append((left + width + _GAP, bottom + 0.075 * tall, _BAR, 0.85 * tall))
-            self.axes[at].tick_params(labelleft=at % 2 == 0, labelbottom=at + 2 >= count)
-            self.axes[at].set_xlabel("Easting (km)", visible=at + 2 >= count)
-            self.axes[at].set_ylabel("Northing (km)", visible=at % 2 == 0)
+            self.axes[at].tick_params(labelleft=at % columns == 0, labelbottom=at + columns >= count)
+            self.axes[at].set_xlabel("Easting (km)", visible=at + columns >= count)
+            self.axes[at].set_ylabel("Northing (km)", visible=at % columns == 0)
         self.axes[0].set(xlim=region[:2], ylim=region[2:])
         self.axes[0].xaxis.set_major_locator(_ticks(width / 0.65))
         self.axes[0].yaxis.set_major_locator(_ticks(height / 0.6))
@@ -54,6 +55,23 @@ class Maps:
     def image(self, at: int, values: np.ndarray, region: np.ndarray, **colours: Any) -> Any:
         """Draw `values`, whose rows run from south to north, over their own `region`."""
         return self.axes[at].imshow(values, origin="lower", extent=tuple(region), **colours)
+
+    def strokes(self, at: int, places: np.ndarray, azimuths: np.ndarray, strengths: np.ndarray) -> None:
+        """Draw directions that have no sense, in degrees from north, averaged where they would crowd.
+
+        `strengths` from 0 to 1 set the lengths.
+        """
+        side = max(_STROKE / self._scale, np.sqrt(np.ptp(places, axis=1).prod() / places.shape[1]))
+        cell = np.unique([1, 1j] @ ((places - self._region[::2, None]) // side), return_inverse=True)[1]
+        turns = strengths * np.exp(2j * np.radians(azimuths))  # doubled, so that 0° and 180° agree
+        east, north, real, imaginary = (
+            np.bincount(cell, part) / np.bincount(cell) for part in (*places, turns.real, turns.imag)
+        )
+        half, angle = side / 2 * np.hypot(real, imaginary), np.arctan2(imaginary, real) / 2
+        ends = np.array([[-1], [1], [np.nan]]) * half
+        path = (east + ends * np.sin(angle)).T.ravel(), (north + ends * np.cos(angle)).T.ravel()
+        for colour, width in (("w", 2.2), ("k", 1.0)):
+            self.axes[at].plot(*path, color=colour, linewidth=width)
 
     def annotate(self, at: int, drawn: Any, title: str, unit: str) -> None:
         """Give a map its title, and the colour bar of what was `drawn` on it."""

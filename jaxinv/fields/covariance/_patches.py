@@ -65,17 +65,17 @@ def pack(items: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, 
 
 def split(xy: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
     """Cut `members` into compact blocks of `size`. Only the last is padded."""
-    done, pending = [], [members]
+    done, pending, (east, north) = [], [members], xy.T.copy()
     while pending:
         part = pending.pop()
         if part.size <= size:
-            done.append(np.r_[part, np.full(size - part.size, -1)])
+            done.append(part)
             continue
-        x, y = xy[part, 0], xy[part, 1]
+        x, y = east[part], north[part]
         cut = size * (-(-part.size // size) // 2)
-        part = part[np.argpartition(x if np.ptp(x) >= np.ptp(y) else y, cut)]
+        part = part[np.argpartition(x if x.max() - x.min() >= y.max() - y.min() else y, cut)]
         pending += [part[cut:], part[:cut]]
-    return np.array(done)
+    return np.concatenate([*done, np.full(-members.size % size, -1)]).reshape(-1, size)
 
 
 def order(east: Any, north: Any, size: int) -> Order:

@@ -1,6 +1,7 @@
 """Distances along and between the lines of a survey."""
 
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, run
 from jaxinv.fields.covariance._prior import Stations
 
 _SAMPLE, _MOST_SAMPLED = 24, 12_000  # readings of each line, and of all, at which distances are measured
-_RECENT: dict[Any, Any] = {}  # the last `distances`, by the stations' checksums: a fit asks a dozen times
+_RECENT: dict[str, Any] = {}  # results that one fit asks for again and again, with their inputs' checksums
 
 
 def measured(stations: Stations) -> Stations:
@@ -68,14 +69,17 @@ def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     The second is infinite if there is none: pieces that lie end to end are not side by side. A tie line
     takes that of the lines that it crosses.
     """
-    key = tuple(
-        zlib.crc32(np.ascontiguousarray(a).data) for a in (*stations[:2], *stations[3:5], stations.along)
+    return _remembered(
+        "distances", (*stations[:2], *stations[3:5], stations.along), lambda: _distances(stations)
     )
-    if (found := _RECENT.get(key)) is None:
-        found = _distances(stations)
-        _RECENT.clear()
-        _RECENT[key] = found
-    return found
+
+
+def _remembered(name: str, arrays: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
+    """`compute()`, unless the last call of this `name` had the same `arrays`."""
+    key = [(np.size(array), zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
+    if (last := _RECENT.get(name)) is None or last[0] != key:
+        last = _RECENT[name] = key, compute()
+    return last[1]
 
 
 def _distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
@@ -209,10 +213,16 @@ def stretches(
     blocks = pack(rows, runs(stations.line[rows])[1], own)[0]
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
     tree = cKDTree(xy[pool], balanced_tree=False)
-    around = pool[tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]]
-    weight = sample(xy, values, around, count)
+
+    def weights() -> np.ndarray:
+        around = pool[tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]]
+        return sample(xy, values, around, count)
+
+    weight = _remembered("stretches", (xy, values, blocks, pool, count), weights)
     blocks, seeds = blocks[weight > 0], seeds[weight > 0]
-    near = pool[tree.query(seeds, range(1, min(2 * given, pool.size) + 1))[1].mT.reshape(len(blocks), -1)]
+    near = pool[
+        tree.query(seeds, range(1, min(2 * given, given + 64, pool.size) + 1))[1].mT.reshape(len(blocks), -1)
+    ]
     others = np.where(same_pass(stations, near, blocks[:, :1]), -1, near)
     return np.concatenate([first_distinct(others, given), blocks], axis=1), weight[weight > 0]
 
