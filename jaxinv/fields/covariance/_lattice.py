@@ -19,7 +19,7 @@ from jaxinv_kernels.layers import Planes
 _ORDERS = (4, 6, 8)
 _WAVES = 160  # wavenumbers of the integral
 _LOWEST = 0.05  # the weight of the lowest point among the heights, as its error is the largest
-_ROUNDING = 3e-7  # of a sum in float32, over the root of the sum of its squared terms
+_ROUNDING = 1.5e-7  # of a sum in float32, over the root of the sum of its squared terms
 _CELL, _ENTRY = 25.0, 4.0  # nanoseconds for a cell of one padded lattice, and for an entry of a stencil
 
 
@@ -80,9 +80,10 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
     these, those = groups(kernel, targets, sources)
     allowed, weights = np.broadcast_to(allowed, targets[0].shape), np.broadcast_to(weights, sources[0].shape)
     seen = [_gain(group, k) * np.mean(allowed[_some(group.rows)] ** -2.0) for group in these]
-    given = [
-        _gain(group, k) * np.mean(weights[group.rows] ** 2) * _density(sources, group, k) for group in those
-    ]
+    squares = [weights[group.rows] ** 2 for group in those]
+    # Where a few weights stand out, so do the errors of the stencils around them. Those of rounding spread evenly.
+    peaked = max(1.0, *(np.sqrt(np.mean(each**2) / 3) / (each.mean() or 1.0) for each in squares))
+    given = [_gain(g, k) * peaked * each.mean() * _density(sources, g, k) for g, each in zip(those, squares)]
     falls = [_fall(points[2] - base, k) for points, base in zip((targets, sources), datums)]
     # Each wavenumber's part of the variance of a sum, over that of the allowed error.
     power = spectrum(kernel.planes, datum, k, np) ** 2 * np.max(seen, axis=0) * np.sum(given, axis=0)
@@ -92,7 +93,7 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
         return None
     first = _profiles(targets[2], datums[0], k, power * falls[1])
     profiles = first, first if targets is sources else _profiles(sources[2], datums[1], k, power * falls[0])
-    dtype = "float32" if _ROUNDING * size < 0.5 else "float64"
+    dtype = "float32" if _ROUNDING * size / peaked**0.5 < 1 else "float64"
     digits = float(np.clip(np.ceil(np.log(3 * size)), 7, 30))
 
     def priced(order: int) -> tuple[float, float, int, float]:

@@ -61,9 +61,9 @@ def blocks(function: Any, points: Any, most: int) -> np.ndarray:
     return np.concatenate([function(block) for block in zip(*padded)])[:count]
 
 
-def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: int) -> tuple[np.ndarray, ...]:
-    """Some rows spread over the targets, `first` among them; the exact sums there, and their terms' norms."""
-    rows = np.r_[first, np.random.default_rng(0).integers(targets[0].size, size=_SAMPLE - 1)]
+def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: Any) -> tuple[np.ndarray, ...]:
+    """Some rows spread over the targets, the `first` ones among them; the exact sums there, and their terms' norms."""
+    rows = np.r_[first, np.random.default_rng(0).integers(targets[0].size, size=_SAMPLE)][:_SAMPLE]
     return rows, *jax.device_get(_exact_sums(kernel, [axis[rows] for axis in targets], sources, weights))
 
 
@@ -163,10 +163,11 @@ def _checked(
     largest = np.maximum(np.abs(exact).max(axis=0), least)
 
     def error(sums: np.ndarray) -> float:
-        rows, exact, _ = sample(kernel, targets, sources, weights, int(np.abs(sums[:, 0]).argmax()))
+        hardest = [np.abs(sums[:, 0]).argmax(), peak, targets[2].argmin()]
+        rows, exact, _ = sample(kernel, targets, sources, weights, hardest)
         return np.max(np.abs(sums[rows] - exact).max(axis=0) / np.maximum(np.abs(exact).max(axis=0), least))
 
-    for design in designs(kernel, targets, sources, np.abs(weights / largest).max(axis=1), accuracy / 4):
+    for design in designs(kernel, targets, sources, np.abs(weights / largest).max(axis=1), accuracy / 3):
         if design.seconds * weights.shape[1] > _PAIR * pairs:
             break
         if error(sums := _gridded.evaluate(kernel, design, targets, sources, weights)) <= accuracy:
