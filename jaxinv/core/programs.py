@@ -41,11 +41,14 @@ class _Signature(NamedTuple):
     x64: bool
 
 
-def program(function: Callable[..., Any], *, one_core: bool = False) -> Callable[..., Any]:
+def program(
+    function: Callable[..., Any], *, one_core: bool = False, pairwise: bool = False
+) -> Callable[..., Any]:
     """`jax.jit`, with the keyword arguments static.
 
     Each of those must be a function of a module, or have a repr that tells it from all others. The result may hold
-    only tuples, lists and dicts of arrays. With `one_core`, a CPU does not share its loops among threads.
+    only tuples, lists and dicts of arrays. With `one_core`, a CPU does not share its loops among threads. `pairwise`
+    marks a function that spends its time in `jaxinv_kernels.pairwise`.
     """
     lock = threading.Lock()
 
@@ -71,7 +74,7 @@ def program(function: Callable[..., Any], *, one_core: bool = False) -> Callable
         with building:  # a second thread waits, and does not compile it too
             if not compiled:
                 lowered = _flattened(function, signature, leaves, folder).lower(*leaves)
-                compiled.append(lowered.compile(_cpu_options(one_core) if cpu else None))
+                compiled.append(lowered.compile(_cpu_options(one_core, pairwise) if cpu else None))
         return compiled[0](*leaves)
 
     return call
@@ -82,15 +85,15 @@ def one_core_program(function: Callable[..., Any]) -> Callable[..., Any]:
     return program(function, one_core=True)
 
 
-def _cpu_options(one_core: bool) -> dict[str, Any]:
+def _cpu_options(one_core: bool, pairwise: bool) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if has_avx512():
         options["xla_cpu_prefer_vector_width"] = 512
-    if jaxlib.__version__.startswith("0.10."):
-        # Its newer emitters take half as long again to compile, and lose SIMD in nested loops. Later versions have
-        # mended the second, and refuse the option.
+    if jaxlib.__version__.startswith("0.10.") and not pairwise:
+        # Its newer emitters take half as long again to compile, and lose SIMD in nested loops, though they are
+        # five times quicker on a pairwise sum. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 

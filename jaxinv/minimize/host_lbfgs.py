@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MEMORY = 20
+_PATIENCE = 8  # times the gain of the last three steps, which is the most that can still be hoped for
 
 
 def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
@@ -23,11 +24,12 @@ def _direction(gradient: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]])
 
 
 def host_lbfgs(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, gain: float
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int, gain: float, goal: float = np.inf
 ) -> np.ndarray:
     """Minimize from zero, with backtracking, until three steps together lower the objective by less than `gain`.
 
-    `objective` returns the value and the gradient. The `size` unknowns should be of order 1.
+    `objective` returns the value and the gradient. The `size` unknowns should be of order 1. It gives up
+    early if, at its pace, a `goal` for the value is out of reach.
     """
     x = np.zeros(size)
     (value, gradient), gains = objective(x), [np.inf] * 3
@@ -48,6 +50,6 @@ def host_lbfgs(
             pairs = [] if restart else [*pairs, (move, slope - gradient)][-_MEMORY:]
         gains.append(value - lower)
         x, value, gradient = x + move, lower, slope
-        if sum(gains[-3:]) < gain:
+        if sum(gains[-3:]) < max(gain, (value - goal) / _PATIENCE):
             break
     return x

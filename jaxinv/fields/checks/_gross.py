@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from jaxinv.fields.checks._jumps import dead, jumps
-from jaxinv.fields.covariance._patches import runs, spacing
+from jaxinv.fields.covariance._patches import nearest, runs, spacing
 from jaxinv.fields.covariance._prior import Data, Stations
 from jaxinv.fields.lines._geometry import along_lines
 
@@ -112,8 +112,7 @@ def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.nda
     if not odd.size:
         return (odd,) * 4
     xy = np.c_[places.real, places.imag]
-    tree = cKDTree(xy, 16 if odd.size > up.size / 20 else 512, compact_nodes=False, balanced_tree=False)
-    distance, beside = tree.query(xy[odd], range(2, 14), workers=-1)
+    distance, beside = nearest(xy, xy[odd], range(2, 14))
     apart = np.abs(up[odd] - np.median(up[beside], axis=1)) > distance[:, 3] / 6
     odd, distance, beside = odd[apart], distance[apart], beside[apart]
     offsets = (xy[beside] - xy[odd, None]) / (distance[:, -1:, None] + 1e-30)

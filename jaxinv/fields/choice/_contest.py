@@ -42,10 +42,10 @@ class _Contest:
         self.ground: _surface.Surface | None = None
         self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
 
-    def trial(self, patches: Patches, draped: int = 0, drift: float = 0.0) -> "_Trial":
+    def trial(self, patches: Patches, draped: int = 0, drift: float = 0.0, goal: float = np.inf) -> "_Trial":
         least = max(self.least_noise, LEAST_NOISE["fast"] * (draped > 0))
         drift = 0.0 if patches.withheld else drift or self.drift
-        choice = _likelihood.choose(self.data, self.kinds, self.fixed, patches, least, draped, drift)
+        choice = _likelihood.choose(self.data, self.kinds, self.fixed, patches, least, draped, drift, goal)
         return _Trial(self, patches, draped, *choice)
 
     @functools.cached_property
@@ -106,12 +106,14 @@ class _Contest:
         self.ground = self.ground or _surface.under(*stations[:3])
         self.data = Data(stations.over(self.ground), self.data.values)
         doubtful = flat.shallow and not patches.withheld  # then the errors decide
-        draped = self.trial(patches, 1)
+        goal = flat.loss - max(
+            _GAIN * (2 * _likelihood.LINES if patches.withheld else patches.stations), _EVIDENCE
+        )
+        draped = self.trial(patches, 1, goal=np.inf if doubtful else goal)
         if doubtful or draped.loss < flat.loss:
-            trial = self.trial(patches, 2)
+            trial = self.trial(patches, 2, goal=np.inf if doubtful else goal)
             draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
-        needed = _GAIN * (2 * _likelihood.LINES if patches.withheld else patches.stations)
-        if not (won := draped.loss < flat.loss - max(needed, _EVIDENCE)) and doubtful:
+        if not (won := draped.loss < goal) and doubtful:
             won = draped.left_out.error < (1 + _GAIN) * flat.left_out.error
         if won and not (self.lines and draped.map_error > (1 + _GAIN) * flat.map_error):
             self.best = draped

@@ -94,11 +94,13 @@ def choose(
     least_noise: float,
     draped: int = 0,
     drift: float = 0.0,
+    goal: float = np.inf,
 ) -> Choice:
     """Fill in the fields of `given` that are None. The columns of `data` have their means removed.
 
     The noise that it chooses is at least `least_noise` times the spread of the values. The first `draped`
-    planes follow the ground. A `drift` above zero lets the lines drift by up to that much.
+    planes follow the ground. A `drift` above zero lets the lines drift by up to that much. The search
+    is cut short if the loss will not come down to a `goal`.
     """
     stations, values = data = Data(data.stations, data.values[:, :_COLUMNS])
     flown = patches.withheld
@@ -141,7 +143,7 @@ def choose(
     chosen = Parameters(*(part.reshape(shape) for part, shape in zip(parts, shapes)))  # type: ignore[arg-type]
     with serial_blas():
         if free.any():
-            logs = first + basis @ host_lbfgs(objective, len(penalty), _LEAST_GAIN)
+            logs = first + basis @ host_lbfgs(objective, len(penalty), _LEAST_GAIN, goal)
             numbers[free] = np.exp(np.clip(logs, lowest, highest))
         best = float(loss()[0])
         if given.depths is None and given.weights is None and not flown:
@@ -246,10 +248,16 @@ def _prune(depths: np.ndarray, weights: np.ndarray, as_good: Callable[[], bool])
 
 def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) -> list[_Batch]:
     stations, values = data
-    index = pad(index, multiple=_STEP * _STEPS, fill=-1).reshape(-1, _STEPS, _STEP, _BLOCK + _GIVEN)
-    weight = pad(weight, multiple=_STEP * _STEPS, fill=0).reshape(index.shape[:3])
+    # The steps are dealt to an even number of calls, for the cores to share. Those that only pad cost nothing.
+    calls = 2 * -(-len(index) // (2 * _STEP * _STEPS))
+    index, weight = (
+        pad(part, calls * _STEPS * _STEP, fill=fill).reshape(_STEPS, calls, _STEP, -1).swapaxes(0, 1)
+        for part, fill in ((index, -1), (weight, 0))
+    )
     return [
-        jax.device_put(_Batch(stations.take(part), values[part] * (part >= 0)[..., None], share, withheld))
+        jax.device_put(
+            _Batch(stations.take(part), values[part] * (part >= 0)[..., None], share[..., 0], withheld)
+        )
         for part, share in zip(index, weight)
     ]
 

@@ -124,7 +124,7 @@ def patches(ordered: Order, given: int, chosen: np.ndarray | None = None) -> np.
         members = blocks[(scale <= level)[:, None] & (blocks >= 0)]
         return members, cKDTree(xy[members], balanced_tree=False)
 
-    def nearest(level: int, seeds: np.ndarray, count: int) -> np.ndarray:
+    def around(level: int, seeds: np.ndarray, count: int) -> np.ndarray:
         members, tree = pool(level)
         found = tree.query(seeds, range(1, min(count, members.size) + 1), workers=-1)[1]
         return members[found].transpose(0, 2, 1).reshape(len(seeds), -1)
@@ -135,8 +135,8 @@ def patches(ordered: Order, given: int, chosen: np.ndarray | None = None) -> np.
             own = blocks[chosen[part]]
             seeds = xy[np.where(own >= 0, own, own[:, :1])]
             centre = seeds.mean(axis=1, keepdims=True)
-            rings = [nearest(coarser, centre, given // 5) for coarser in range(max(level - 3, 0), level)]
-            near = np.concatenate([*rings, nearest(level, seeds, _NEAR)], axis=1)
+            rings = [around(coarser, centre, given // 5) for coarser in range(max(level - 3, 0), level)]
+            near = np.concatenate([*rings, around(level, seeds, _NEAR)], axis=1)
             result[part, :given] = first_distinct(np.where(owner[near] < chosen[part, None], near, -1), given)
     return result
 
@@ -172,6 +172,20 @@ def sample(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray, count: int) -
         chance = np.where(sure, 1, share * (count - sure.sum()) / share[~sure].sum())
     chance = np.clip(chance, 1e-9, 1)
     return (np.diff(np.floor(np.r_[0, np.cumsum(chance)] + 0.4817)) > 0) / chance
+
+
+def nearest(xy: np.ndarray, points: np.ndarray, ranks: range) -> tuple[np.ndarray, np.ndarray]:
+    """For each of the `points`, the distances to its neighbours of these `ranks` among `xy`, and their numbers.
+
+    Rows in no order would miss the processor's cache at each step, so they are searched in order of place.
+    """
+    tree = cKDTree(xy, 16 if len(points) > len(xy) / 20 else 512, compact_nodes=False, balanced_tree=False)
+    if len(points) < _MANY / 4 or np.abs(np.diff(points[:1000], axis=0)).mean() < np.ptp(points[:, 0]) / 20:
+        return tree.query(points, ranks, workers=-1)
+    order = np.argsort(morton(*(lattice(*points.T) // 2**12).T))
+    distance, near = np.empty((len(points), len(ranks))), np.empty((len(points), len(ranks)), int)
+    distance[order], near[order] = tree.query(points[order], ranks, workers=-1)
+    return distance, near
 
 
 def spacing(east: Any, north: Any) -> float:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import cKDTree
 
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._local import LeftOut
+from jaxinv.fields.covariance._patches import nearest
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, constant, errors
 from jaxinv.fields.lines import _geometry
 
@@ -121,6 +121,7 @@ def _nearest(stations: Stations, points: Any, count: int) -> tuple[Any, Any]:
         square = (points[0][:, None] - stations.east) ** 2 + (points[1][:, None] - stations.north) ** 2
         negative, near = jax.lax.top_k(-square, count)
         return -negative, near
-    tree = cKDTree(np.c_[stations.east, stations.north], balanced_tree=False)
-    distance, near = tree.query(np.c_[points[0], points[1]], range(1, count + 1), workers=-1)
+    distance, near = nearest(
+        np.c_[stations.east, stations.north], np.c_[points[0], points[1]], range(1, count + 1)
+    )
     return distance**2, near

@@ -1,5 +1,6 @@
 """The field of a model at many points: pair by pair, or by a fast sum that is checked against that."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -47,7 +48,7 @@ def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     return in_blocks(lambda rows: dot(kernel([a[:, None] for a in rows], sources), weights), targets, most)
 
 
-@program
+@functools.partial(program, pairwise=True)
 def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     common = (kernel, sources, weights)
     return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)

@@ -55,9 +55,8 @@ def _cells(nearby: Neighbourhoods) -> tuple[np.ndarray, np.ndarray]:
     centres, half = (low + high)[None] / 2, np.full(2, 0.6 * (high - low).max() or 1.0)
     leaves = []
     for level in range(40):
-        split = (nearby.trees[0].query(centres, [_FULL], workers=-1)[0][:, 0] < np.hypot(*half)) & (
-            level < 39
-        )
+        inside = nearby.trees[0].query_ball_point(centres, np.hypot(*half), workers=-1, return_length=True)
+        split = (inside >= _FULL) & (level < 39)
         leaves.append(np.hstack(np.broadcast_arrays(centres[~split], half)))
         if not split.any():
             break
@@ -92,8 +91,9 @@ def _rings(nearby: Neighbourhoods, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
         ring = nearby.nearest(level, centre, inner + count)[:, inner:]
         ring = np.where((ring[..., None] == index[:, None]).any(axis=2), -1, ring)
         if ring.size:
-            apart = tree.query(nearby.xy[ring], [min(4, tree.n)])[0]
-            lift[:, index.shape[1] :][:, : ring.shape[1]] = _LIFT * apart[..., 0]
+            distinct, which = np.unique(ring, return_inverse=True)
+            apart = tree.query(nearby.xy[distinct], [min(4, tree.n)])[0][:, 0]
+            lift[:, index.shape[1] :][:, : ring.shape[1]] = _LIFT * apart[which.reshape(ring.shape)]
         index = np.c_[index, ring, np.full((len(ring), count - ring.shape[1]), -1)]
         covered += count * 8**level
     counts = np.minimum(8.0 ** np.arange(4), len(nearby.xy))

@@ -21,9 +21,11 @@ def detect(stations: Stations) -> np.ndarray | None:
     steps = np.abs(np.diff(places))
     usual = ndimage.median_filter(steps, 2 * _REACH + 1, mode="mirror")
     usual = np.where(usual > 0, usual, np.median(steps))
-    piece = np.r_[0, np.cumsum(_breaks(places, steps > 5 * usual))]
     path = np.r_[0, np.cumsum(np.minimum(steps, 5 * usual))]
     steady = np.abs(places[_REACH:] - places[:-_REACH]) > 0.7 * (path[_REACH:] - path[:-_REACH])
+    if steady.mean() < 0.04:  # too few for the tracks to hold a tenth of the rows
+        return None
+    piece = np.r_[0, np.cumsum(_breaks(places, steps > 5 * usual))]
     sizes = np.bincount(piece)
     track = (sizes >= _SHORTEST) & (np.bincount(piece, np.pad(steady, _REACH // 2, "edge")) > 0.5 * sizes)
     if sizes[track].sum() < 0.1 * places.size:

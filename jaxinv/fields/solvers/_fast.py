@@ -24,9 +24,18 @@ from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import linear_cg
 
 _BYTES = 3500  # for each station
-_RESIDUAL, _PRODUCT = 0.02, 0.05  # RMS of the equations' residual and of the product's error, over the noise
-_COEFFICIENT = 0.5  # the usual size of a coefficient, times the noise
 _STEPS = 500
+
+
+class Tolerances(NamedTuple):
+    """All are RMS, over the noise."""
+
+    residual: float = 0.02  # of the equations, at which the iteration stops
+    product: float = 0.05  # the error of a product with the solution
+    misfit: float = 0.5  # what the solution is expected to leave of the values, which sets its size
+
+
+_STRICT = Tolerances()
 
 
 def memory(count: int) -> float:
@@ -76,8 +85,7 @@ def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> 
 class Solver:
     """Solves for one survey and one set of planes, with any values and any errors.
 
-    `index` is the stations' `layout`, if that is known. `slack` multiplies the residual at which it stops, and the
-    error that its product may have.
+    `index` is the stations' `layout`, if that is known.
     """
 
     def __init__(
@@ -86,12 +94,12 @@ class Solver:
         drape: _drape.Drape | None,
         stations: Stations,
         index: np.ndarray | None = None,
-        slack: float = 1.0,
+        tolerances: Tolerances = _STRICT,
     ) -> None:
         check(stations.east.size)
         self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
         self._index = layout(stations) if index is None else index
-        self._goal, self._allowed = slack * _RESIDUAL, slack * _PRODUCT
+        self._goal, self._allowed, self._misfit = tolerances
         self._finer: Iterator[_Layers] = iter(())
         self._layers: Any = None
         self._noise = np.zeros(0)  # for which the preconditioner was built
@@ -114,7 +122,7 @@ class Solver:
         tolerances = _sums.tolerances(
             self._allowed / (40 * np.median(diagonal(prior, stations.take(some)) / noise[some] ** 2))
         )
-        designs = _sums.designs(kernel, points, points, _COEFFICIENT / noise, self._allowed * noise)
+        designs = _sums.designs(kernel, points, points, self._misfit / noise, self._allowed * noise)
         for design, tolerance in zip(designs, tolerances):
             self.facts |= {"product": "gridded", "tolerance": design.tolerance}
             yield _Layers(

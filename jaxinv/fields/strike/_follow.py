@@ -30,7 +30,7 @@ _GIVEN, _KEPT = 96, 6  # those stations, and the candidates that are tried on th
 _REACH = 2.0  # gaps from the nearest station, within which there are guides
 _DAMPING = 0.03  # the error allowed at a guide, over the deviation of the layer
 _DENSE = 4000  # guides, from which the fast solver fits them
-_SLACK = 50.0  # on its tolerances. Any sources are harmonic, and the model fits what they leave of the data.
+_LOOSE = _fast.Tolerances(1.0, 4.0, 1.5)  # any sources are harmonic, and the model fits what they leave
 _SMOOTH = 0.5  # the fineness of the surface on which the guides lie
 _LEAST_TRUST = 0.25
 _MOST_TILES = 2e6  # in the rectangle around the survey
@@ -174,7 +174,7 @@ def _sources(prior: Prior, guides: np.ndarray, change: np.ndarray, step: float) 
         system = _system.System(own, None, Data(stations, change[:, None]), "dense", "double")
         coefficients, status = system.solve(zero + own.noise[0])
     else:
-        coefficients, status = _fast.Solver(own, None, stations, slack=_SLACK).solve(
+        coefficients, status = _fast.Solver(own, None, stations, tolerances=_LOOSE).solve(
             own, stations, change[:, None]
         )
     if status.any():
