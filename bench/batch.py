@@ -1,6 +1,6 @@
 """200 surveys of 500 to 2,000 stations through jaxinv batch, beside a Harmonica loop of 20 settings on each.
 
-Harmonica is timed on 5 surveys spread over the sizes, and scaled. --full times it on all.
+Each is a whole process. --quick leaves out the first release, and the count of compiled shapes.
 """
 
 import collections
@@ -8,8 +8,6 @@ import contextlib
 import io
 import itertools
 import sys
-import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -17,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bench._harness import figure
+from bench._process import ROOT, Jaxinv, process, scratch
 from jaxinv.cli import main as jaxinv
 
 SETTINGS = list(itertools.product((500, 1000, 2000, 4000, 8000), (0.01, 0.1, 1, 10)))  # depth, damping
@@ -45,52 +44,61 @@ def run(source: Path, out: Path) -> None:
         sys.exit(printed.getvalue())
 
 
-def harmonica_loop(paths: list[Path], settings: list[tuple[float, float]]) -> float:
-    """Seconds to fit each setting to four fifths of each survey, score it on the rest, and refit the best."""
+def harmonica_loop(paths: list[Path]) -> list[float]:
+    """Fit each setting to four fifths of each survey, score it on the rest, and refit the best. Returns its scores."""
     import harmonica
 
-    start = time.perf_counter()
+    best = []
     for path in paths:
         table = pd.read_csv(path).to_numpy().T
         train, test = table[:, np.arange(table.shape[1]) % 5 > 0], table[:, ::5]
-        models = [harmonica.EquivalentSources(depth=depth, damping=damping) for depth, damping in settings]
+        models = [harmonica.EquivalentSources(depth=depth, damping=damping) for depth, damping in SETTINGS]
         errors = [
             model.fit(tuple(train[:3]), train[3]).predict(tuple(test[:3])) - test[3] for model in models
         ]
         models[np.argmin(np.linalg.norm(errors, axis=1))].fit(tuple(table[:3]), table[3])
-    return time.perf_counter() - start
+        best.append(np.linalg.norm(errors, axis=1).min() / len(test[3]) ** 0.5)
+    return best
+
+
+def count_shapes(source: Path, out: Path) -> None:
+    """Run a batch here, and report how often its most varied function is compiled."""
+    shapes: collections.Counter[str] = collections.Counter()
+
+    def listen(event: str, seconds: float, **details: object) -> None:
+        shapes[str(details.get("fun_name"))] += event.endswith("backend_compile_duration")
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    run(source, out)
+    name, most = shapes.most_common(1)[0]
+    figure("Shapes compiled for 200 surveys", most, at_most=10, note=f"of {name}; {shapes.total()} programs")
+
+
+def peer(folder: str) -> None:
+    errors = harmonica_loop(sorted(Path(folder).glob("*.csv")))
+    print(np.median(errors), file=(Path(folder).parent / "harmonica.txt").open("w"))
 
 
 def main() -> None:
-    sizes = np.random.default_rng(0).integers(500, 2001, 200)
-    shapes: collections.Counter[str] = collections.Counter()
-    compiling = []
-
-    def listen(event: str, seconds: float, **details: object) -> None:
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            compiling.append(seconds)
-            shapes[str(details.get("fun_name"))] += event.endswith("backend_compile_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    with tempfile.TemporaryDirectory() as folder:
-        paths = write_surveys(Path(folder) / "in", sizes)
-        start = time.perf_counter()
-        run(Path(folder) / "in", Path(folder) / "out")
-        ours = time.perf_counter() - start - sum(compiling)
-        name, most = shapes.most_common(1)[0]
-        figure(
-            "Shapes compiled for 200 surveys", most, at_most=10, note=f"of {name}; {shapes.total()} programs"
-        )
-        start = time.perf_counter()
-        run(Path(folder) / "in", Path(folder) / "out")
-        figure("Resuming the finished batch, seconds", time.perf_counter() - start)
-        chosen = paths if "--full" in sys.argv else [paths[at] for at in np.argsort(sizes)[20::40]]
-        harmonica_loop(chosen[:1], SETTINGS[:1])  # numba compiles here
-        peer = harmonica_loop(chosen, SETTINGS) * len(paths) / len(chosen)
-    note = (
-        f"jaxinv {ours:.3g} s + {sum(compiling):.2g} s compile; peer {peer:.3g} s, from {len(chosen)} surveys"
+    write_surveys(scratch() / "in", np.random.default_rng(0).integers(500, 2001, 200))
+    command, ours = ("batch", "in", "-o", "out", "--no-report", "--no-grid"), Jaxinv()
+    first, cached = ours(*command), ours(*command)
+    error = pd.read_csv(scratch() / "out" / "jobs.csv").rms_leave_one_out.median()
+    script = "from bench.batch import peer; peer('in')"
+    theirs = process(sys.executable, "-c", script, PYTHONPATH=str(ROOT))
+    note = f"{cached.seconds:.0f} s; Harmonica {theirs.seconds:.0f} s"
+    figure(
+        "200 surveys: times faster than Harmonica's loop",
+        theirs.seconds / cached.seconds,
+        at_least=6,
+        note=note,
     )
-    figure("200 surveys against Harmonica's loop", peer / ours, at_least=5, note=note)
+    figure("  on a first run", theirs.seconds / first.seconds, note=f"{first.seconds:.0f} s")
+    note = f"Harmonica {float((scratch() / 'harmonica.txt').read_text()):.4f} on a withheld fifth"
+    figure("  median leave-one-out error, mGal", error, note=note)
+    if "--quick" not in sys.argv:
+        figure("  seconds of the first release, first run", Jaxinv(released=True)(*command).seconds)
+        count_shapes(scratch() / "in", scratch() / "counted")
 
 
 if __name__ == "__main__":

@@ -3,8 +3,10 @@
 Harmonica is timed on a sixteenth of its shuffled windows, and scaled. --full runs them all, and gives its error.
 """
 
+import os
 import sys
 import time
+from pathlib import Path
 
 from bench._harness import Timing, figure, fresh, speedup
 from bench._surveys import osborne, rms
@@ -20,6 +22,24 @@ def ours():
         model = fields.fit(coordinates[:, ~held], values[~held], lines=lines[~held])
         times.append(time.perf_counter() - start)
     return times[1], times[0] - times[1], rms(model.predict(coordinates[:, held]) - values[held])
+
+
+def device_seconds():
+    """The processor time so far of the threads that run compiled code, on Linux."""
+    stats = [path.read_text().rsplit(")", 1) for path in Path("/proc/self/task").glob("*/stat")]
+    ticks = sum(int(count) for name, rest in stats if "XLA" in name for count in rest.split()[11:13])
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def host_shares():
+    """The share of a compiled fit's processor time that is not in compiled code: with the strike, and without."""
+    from jaxinv import fields
+
+    coordinates, values, lines, _ = osborne()
+    for strike in ("auto", "auto", "off"):
+        before = time.process_time(), device_seconds()
+        fields.fit(coordinates, values, lines=lines, strike=strike)
+        yield 1 - (device_seconds() - before[1]) / (time.process_time() - before[0])
 
 
 def peer(every):
@@ -44,6 +64,9 @@ def peer(every):
 
 
 def main():
+    _, followed, plain, _ = fresh("bench.osborne", "host_shares")
+    note = f"{plain:.2f} without the strike"
+    figure("Osborne: share of the fit's processor time on the host", followed, at_most=1 / 3, note=note)
     seconds, compiling, error, peak = fresh("bench.osborne", "ours")
     figure("Osborne: peak GB", peak, at_most=4)
     theirs, their_error, _ = fresh("bench.osborne", "peer", 1 if "--full" in sys.argv else 16)

@@ -132,14 +132,14 @@ def to_float(word: str) -> float:
     return float(word.replace("D", "e").replace("d", "e").replace(",", "."))
 
 
-def require_file(path: Path | str) -> None:
+def require_file(path: Path | str, *, any_size: bool = False) -> None:
     """Refuse a path that is missing, a folder or too large."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file. To run on each file in it, use jaxinv batch.")
     if not path.exists():
         raise InputError(f"{path} does not exist.")
-    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+    if (size := path.stat().st_size) > MAX_FILE_BYTES and not any_size:
         raise InputError(f"{path} holds {size / 1e9:.3g} GB; the limit is {MAX_FILE_BYTES / 1e9:g} GB.")
 
 

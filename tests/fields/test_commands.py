@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxinv.fields._files import disturbance
 from jaxinv.io.grids.grid import write_grid
-from tests.fields.surveys import error, gravity, interior, magnetic, noisy, rms, stations
+from tests.fields.surveys import error, flown, gravity, interior, magnetic, noisy, rms, stations
 
 STORED = Path(__file__).parent / "stored" / "version1.nc"
 AT = stations(500)
@@ -169,3 +169,27 @@ def test_the_demo_says_that_its_survey_is_generated(cli, tmp_path):
     page = (tmp_path / "o" / "report.html").read_text()
     assert "Survey fit: a generated survey" in page
     assert page.index("RMS misfit") < page.index("against the true field") < page.index("Solver")
+
+
+@pytest.mark.parametrize("lines", [12, 1])
+def test_errors_and_residuals_can_be_left_out_and_nothing_else_changes(cli, tmp_path, monkeypatch, lines):
+    at, line = flown(12, 150)
+    values = noisy(gravity(at))[0]
+    values[820] += 5
+    columns = dict(zip(HEADER, at)) | {"gravity": values, "line": line}
+    survey = table(tmp_path / "s.csv", pd.DataFrame(columns)[(line == 5) | (lines > 1)])
+    assert cli("fit", survey, "-o", tmp_path / "all").code == 0
+    for name in ("with_misfits", "Posterior._deviation"):
+        monkeypatch.setattr(f"jaxinv.fields._result.{name}", None)
+    result = cli("fit", survey, "-o", tmp_path / "few", "--no-errors", "--no-residuals")
+    assert result.code == 0 and "set aside" in result.err
+    full, few = summary(tmp_path / "all"), summary(tmp_path / "few")
+    assert set(full) - set(few) == {"rms_misfit", "rms_leave_one_out"}
+    assert set(full["outputs"]) - set(few["outputs"]) == {"residuals.csv"}
+    assert few["suspect_stations"] == full["suspect_stations"] == 1
+    grids = [xr.load_dataset(tmp_path / name / "grid.nc") for name in ("all", "few")]
+    xr.testing.assert_equal(grids[0].drop_vars("std"), grids[1])
+    tables = [pd.read_csv(tmp_path / name / "lines.csv") for name in ("all", "few")]
+    pd.testing.assert_frame_equal(tables[0].assign(rms_residual=np.nan), tables[1])
+    page = (tmp_path / "few" / "report.html").read_text()
+    assert "data:image/" in page and "Residuals" not in page

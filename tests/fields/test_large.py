@@ -34,7 +34,7 @@ def test_fast_and_dense_agree(monkeypatch):
     ratio = fast.standard_error(POINTS) / dense.standard_error(POINTS)
     assert ratio.min() > 0.9 and np.median(ratio) < 1.4
     assert rms(fast.residuals().leave_one_out - dense.residuals().leave_one_out) < 0.3 * NOISE
-    monkeypatch.setattr(_sums, "_DIRECT", 0)
+    monkeypatch.setattr(_sums, "_DIRECT", (0, 0))
     assert 0 < np.abs(fast.predict(AT) - direct).max() < 3e-4 * np.abs(direct).max()
 
 

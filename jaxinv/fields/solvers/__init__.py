@@ -1,1 +1,1 @@
-"""Solvers for the coefficients: dense Cholesky, and preconditioned CG with a fast multipole product."""
+"""Solvers for the coefficients: dense Cholesky, and preconditioned CG with a gridded or a multipole product."""

@@ -24,18 +24,16 @@ from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import linear_cg
 
 _BYTES = 3500  # for each station
+_RESIDUAL, _PRODUCT, _MISFIT = 0.02, 0.05, 0.5  # the usual `Tolerances`
 _STEPS = 500
 
 
 class Tolerances(NamedTuple):
     """All are RMS, over the noise."""
 
-    residual: float = 0.02  # of the equations, at which the iteration stops
-    product: float = 0.05  # the error of a product with the solution
-    misfit: float = 0.5  # what the solution is expected to leave of the values, which sets its size
-
-
-_STRICT = Tolerances()
+    residual: float  # of the equations, at which the iteration stops
+    product: float  # the error of a product with the solution
+    misfit: float  # what the solution is expected to leave of the values, which sets its size
 
 
 def memory(count: int) -> float:
@@ -94,12 +92,12 @@ class Solver:
         drape: _drape.Drape | None,
         stations: Stations,
         index: np.ndarray | None = None,
-        tolerances: Tolerances = _STRICT,
+        tolerances: Tolerances | None = None,
     ) -> None:
         check(stations.east.size)
         self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
         self._index = layout(stations) if index is None else index
-        self._goal, self._allowed, self._misfit = tolerances
+        self._goal, self._allowed, self._misfit = tolerances or (_RESIDUAL, _PRODUCT, _MISFIT)
         self._finer: Iterator[_Layers] = iter(())
         self._layers: Any = None
         self._noise = np.zeros(0)  # for which the preconditioner was built

@@ -64,7 +64,7 @@ class System:
         self.facts["precision"] = "double"
         self.upper: Any = None  # the dense factor with the model's own errors, once a solve has needed it
         if self._mixed and self._fast:
-            log.info("The fast solver already keeps its factors in float32; its sums need float64")
+            log.info("The fast solver already works in float32 where it can")
 
     def solve(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and statuses when each station's whole error has this `variance`."""

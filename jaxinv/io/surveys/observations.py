@@ -40,6 +40,12 @@ def read_stations(path: Path | str) -> tuple[Table, Field | None]:
     return Table(find_layout(lines, name), name), None
 
 
+def is_plain_table(path: Path, opening: bytes) -> bool:
+    """Whether a file that starts with `opening` is neither of UBC-GIF, which states a count, nor of ASEG-GDF2."""
+    counted = any(len(numbers) == 1 for _, numbers in _head(opening.decode("latin-1")))
+    return not counted and not (text.suffix(path) in (".dat", ".dfn") and gdf2.partner(path, ".dfn"))
+
+
 def _head(content: str) -> list[tuple[int, list[float]]]:
     """The first four lines that hold more than a comment, as their indices and leading numbers."""
     head = []

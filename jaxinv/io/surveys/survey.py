@@ -1,27 +1,34 @@
 """Gravity and magnetic surveys, and points to predict at, from any table or UBC observation file."""
 
+import collections
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, argument, recording, warn
+from jaxinv.core.memory import memory_limit
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.library import pyproj
-from jaxinv.io.surveys import roles
-from jaxinv.io.surveys.observations import Field, read_stations
+from jaxinv.io.surveys import condensed, roles
+from jaxinv.io.surveys.observations import Field, is_plain_table, read_stations
 from jaxinv.io.surveys.positions import Positions, find_positions, locate
 from jaxinv.io.surveys.roles import cite
-from jaxinv.io.tables import cells
+from jaxinv.io.tables import cells, pieces
 from jaxinv.io.tables.table import Table
 
 _UNITS = {"gravity": "mGal", "magnetic": "nT"}
+_PLANE, _DEGREES = ("east", "north"), ("longitude", "latitude")
+_BYTES = 600  # that a fit needs for each reading of line data
+_FEW_ROWS, _MOST_ROWS = 200_000, 4e7  # a table is read whole up to the first, and never past the second
+_ROOM = 4  # averages are fewer by this factor again, because each may become a point of the solve
 Coordinates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -141,7 +148,8 @@ def read_survey(
     """Read a gravity or magnetic survey from a table or a UBC-GIF observation file.
 
     Columns are recognised by their names and units, rows with dummies are dropped, and degrees are projected.
-    Inside `jaxinv.io.reading`, further dummies, units and the like can be stated.
+    Inside `jaxinv.io.reading`, further dummies, units and the like can be stated. A text table of line
+    data that is too long for memory is read in pieces, and successive readings are averaged, with a warning.
 
     Args:
         path: The file.
@@ -162,57 +170,112 @@ def read_survey(
     """
     one_of(kind, (None, *_UNITS), "kind")
     one_of(gradients, (None, "none"), "gradients")
-    with recording() as messages:
-        table, field = read_stations(Path(path))
-        positions = find_positions(table, east, north, up, crs)
-        columns = _columns(table, positions.columns, {"value": value, "sigma": sigma, "line": line}, kind)
-        notes: list[str] = []
-        component = roles.gradient(table, columns["value"])
-        values = table.numbers(columns["value"], suspects=cells.HIGH_SUSPECTS)
-        kind = _kind(table, columns["value"], kind, values, component)
-        unit = "Eötvös" if component else _UNITS.get(kind or "")
-        factor = _factor(table, columns["value"], unit, values, notes)
-        needed = _needed(table, positions) | {table.names[columns["value"]]: values}
-        errors = _sigma(table, columns, unit, factor, np.isfinite(values))
-        if errors is not None:
-            needed[table.names[columns["sigma"]]] = errors
-        keep, dropped = table.complete(needed)
-        kept = slice(None) if keep.all() else keep  # a slice copies nothing
-        measured = {name: at for name, at in columns.items() if name.startswith("g_") and not gradients}
-        further = {name: table.numbers(at, "Eötvös")[kept] for name, at in measured.items()}
-        lines = table.identifiers(columns["line"], kept) if "line" in columns else None
-        stations = table.text(columns["station"])[kept] if "station" in columns else None
-        rows, names = table.rows, {role: table.names[at] for role, at in columns.items()}
-        del table, needed  # the text of a large file makes room for the projection
+    text.require_file(path, any_size=True)
 
-        plane, degrees = (p and (p[0][kept], p[1][kept]) for p in (positions.plane, positions.degrees))
+    def pick(table: Table) -> _Picked:
+        positions = find_positions(table, east, north, up, crs)
+        return _pick(table, positions, {"value": value, "sigma": sigma, "line": line}, kind, not gradients)
+
+    with recording() as messages:
+        picked, field = _in_pieces(Path(path), pick), None
+        if picked is None:
+            table, field = read_stations(Path(path))
+            picked = pick(table)
+            del table  # the text of a large file makes room for the projection
+        arrays = picked.arrays
+        plane, degrees = ((arrays[a], arrays[b]) if a in arrays else None for a, b in (_PLANE, _DEGREES))
         if plane and degrees and not np.isfinite(degrees).all():
             degrees = _fill_degrees(plane, degrees)
-        plane, degrees, system, note = locate(plane, degrees, positions.crs)
+        plane, degrees, system, note = locate(plane, degrees, picked.crs)
         convergence = projection.convergence(system, *degrees) if system is not None and degrees else 0.0
     return Survey(
-        coordinates=(*plane, positions.upward[kept]),
-        values=values[kept] * factor,
-        sigma=None if errors is None else errors[kept],
-        lines=lines,
+        coordinates=(*plane, arrays["up"]),
+        values=arrays["value"],
+        sigma=arrays.get("sigma"),
+        lines=arrays.get("line"),
         longitude=degrees[0] if degrees else None,
         latitude=degrees[1] if degrees else None,
         crs=system,
         convergence=convergence,
-        kind=kind,
-        unit=unit,
-        component=component,
+        kind=picked.kind,
+        unit=picked.unit,
+        component=picked.component,
         field=field,
-        gradients=further,
-        stations=stations,
-        rows=rows[kept],
-        dropped=dropped,
-        columns=names,
-        notes=tuple(filter(None, [note, *notes])),
+        gradients={name: values for name, values in arrays.items() if name.startswith("g_")},
+        stations=arrays.get("station"),
+        rows=arrays["row"],
+        dropped=picked.dropped,
+        columns=picked.names,
+        notes=tuple(filter(None, [note, *picked.notes])),
         name=Path(path).name,
         use_lines=(line or "").lower() != "none",
         warnings=tuple(messages),
     )
+
+
+class _Picked(NamedTuple):
+    """The usable rows of a table, in the usual units but not yet on a map."""
+
+    arrays: condensed.Columns
+    dropped: dict[str, int]
+    names: dict[str, str]
+    crs: Any
+    kind: str | None
+    unit: str | None
+    component: str | None
+    notes: list[str]
+
+
+def _pick(
+    table: Table, positions: Positions, given: dict[str, str | None], kind: str | None, gradients: bool
+) -> _Picked:
+    columns, notes = _columns(table, positions.columns, given, kind), list[str]()
+    component = roles.gradient(table, columns["value"])
+    values = table.numbers(columns["value"], suspects=cells.HIGH_SUSPECTS)
+    kind = _kind(table, columns["value"], kind, values, component)
+    unit = "Eötvös" if component else _UNITS.get(kind or "")
+    factor = _factor(table, columns["value"], unit, values, notes)
+    needed = _needed(table, positions) | {table.names[columns["value"]]: values}
+    arrays = dict(zip(_PLANE, positions.plane or ())) | dict(zip(_DEGREES, positions.degrees or ()))
+    arrays |= {"up": positions.upward, "value": values * factor, "row": table.rows}
+    if (errors := _sigma(table, columns, unit, factor, np.isfinite(values))) is not None:
+        arrays["sigma"] = needed[table.names[columns["sigma"]]] = errors
+    keep, dropped = table.complete(needed)
+    kept = slice(None) if keep.all() else keep  # a slice copies nothing
+    arrays |= {
+        n: table.numbers(at, "Eötvös") for n, at in columns.items() if n.startswith("g_") and gradients
+    }
+    arrays = {role: array[kept] for role, array in arrays.items()}
+    if "line" in columns:
+        arrays["line"] = table.identifiers(columns["line"], kept)
+    if "station" in columns:
+        arrays["station"] = table.text(columns["station"])[kept]
+    names = {role: table.names[at] for role, at in columns.items()}
+    return _Picked(arrays, dropped, names, positions.crs, kind, unit, component, notes)
+
+
+def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
+    """Averages of a table whose readings would not fit in memory. None if they would, or are not on tracks."""
+    limit = memory_limit()
+    most = max(min(limit / _BYTES, _MOST_ROWS), _FEW_ROWS)
+    if (rows := pieces.count_rows(path, most)) <= most or not is_plain_table(path, pieces.opening(path)):
+        return None
+    count, parts, dropped = int(np.ceil(_ROOM * rows / most)), list[_Picked](), collections.Counter[str]()
+    for part in map(pick, pieces.tables(path, int(np.clip(limit / 100, 1e6, 3e7)))):
+        if not parts and not condensed.on_tracks(part.arrays):
+            return None
+        if parts and part[2:] != parts[0][2:]:
+            raise InputError(
+                f"{path} is read in pieces to save memory, and its columns or their units seem to change near row "
+                f"{part.arrays['row'][0]}. Split the file there, or name the columns and their units."
+            )
+        parts.append(part._replace(arrays=condensed.averaged(part.arrays, count)))
+        dropped.update(part.dropped)
+    warn(
+        f"{path.name} has {rows:,} rows, too many to fit one by one in {limit / 1e9:.3g} GB of memory. Each {count} "
+        "successive readings were averaged into one station, which takes the row of the first."
+    )
+    return parts[0]._replace(arrays=condensed.joined([part.arrays for part in parts]), dropped=dict(dropped))
 
 
 def read_points(
@@ -261,7 +324,7 @@ def read_points(
 
 
 def _needed(table: Table, positions: Positions) -> dict[str, np.ndarray]:
-    keys = ("east", "north") if positions.plane else ("longitude", "latitude")
+    keys = _PLANE if positions.plane else _DEGREES
     arrays = dict(zip(keys, positions.plane or positions.degrees or ())) | {"up": positions.upward}
     return {table.names[at]: arrays[key] for key, at in positions.columns.items() if key in arrays}
 

@@ -17,7 +17,7 @@ from jaxinv.io.tables.rows import Splitter
 
 MAX_COLUMNS = 50_000
 _COMMENT = ("#", "/", "%", "!")
-_MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
+MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
 
 
 @dataclasses.dataclass
@@ -42,8 +42,10 @@ def _is_comment(line: str) -> bool:
     return start.startswith(_COMMENT) and start[:4].casefold() not in ("#n/a", "#div", "#val")
 
 
-def find_layout(lines: list[str] | Lines, name: str, *, delimiter: str | None = None) -> Layout:
-    """Find the table in `lines`, the whole of a file split at its line ends."""
+def find_layout(
+    lines: list[str] | Lines, name: str, *, delimiter: str | None = None, skipped: int = 0
+) -> Layout:
+    """Find the table in `lines`, a file split at its line ends, but for `skipped` lines below its header."""
     complete = not lines[-1].strip()
     if declared := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0]):  # Excel's own hint
         delimiter = declared[1]
@@ -85,16 +87,18 @@ def find_layout(lines: list[str] | Lines, name: str, *, delimiter: str | None = 
         raise InputError(f"{name} has {len(layout.names):,} columns; the limit is {MAX_COLUMNS:,}.")
     if markers and any(units.words(column) == ("line",) for column in layout.names):
         markers = {}
-    splitter = Splitter(name, delimiter, len(layout.names), numbers, complete, markers)
+    splitter = Splitter(name, delimiter, len(layout.names), numbers, complete, markers, skipped + 1)
     layout.lines = splitter.split(lines, keep)
-    layout.rows = keep[: len(layout.lines)] + 1
+    layout.rows = keep[: len(layout.lines)] + skipped + 1
     if splitter.cut:
         layout.dropped["cut-off last row"] = 1
     below = [index for index in comments if index > head.end]
     for cause, indices in (("above the header", preamble), ("commented out", below)):
         if hidden := [index for index in indices if _looks_like_row(lines[index], layout, numbers)]:
             layout.dropped[cause] = len(hidden)
-            warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1}).")
+            warn(
+                f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1 + skipped * (indices is below)})."
+            )
     if markers:
         layout.names.append("line")
     return layout
@@ -140,7 +144,7 @@ def _classify(lines: Sequence[str]) -> tuple[list[int], dict[int, str], np.ndarr
         line = lines[index].strip()
         if _is_comment(line):
             comments.append(index)
-        elif marker := _MARKER.fullmatch(line):
+        elif marker := MARKER.fullmatch(line):
             kind = marker[1].capitalize()
             markers[index] = marker[2] if kind == "Line" else f"{kind} {marker[2]}"
         elif not RULE.fullmatch(line):

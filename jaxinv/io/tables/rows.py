@@ -25,12 +25,13 @@ class Splitter:
     numbers: list[int]  # the columns that hold numbers
     complete: bool  # whether the file ends with a line end
     labels: dict[int, str]  # a further cell for the rows below each of these lines; empty for no such column
+    first: int = 1  # the number of the line at index zero, for messages
     cut: bool = False  # set if the last row was cut off and left out
 
     def split(self, lines: Sequence[str], keep: np.ndarray) -> Sequence[str]:
         """The `lines` at the indices `keep`, less any footer and a cut-off row at their end."""
         while len(keep) > 1 and self._is_footer(lines[keep[-1]]):
-            warn(f"{self.name}, row {keep[-1] + 1}: the text below the table is left out.")
+            warn(f"{self.name}, row {keep[-1] + self.first}: the text below the table is left out.")
             keep = keep[:-1]
         if isinstance(lines, Lines) and len(keep):
             return Lines.of(self._pieces(lines, keep))
@@ -85,12 +86,12 @@ class Splitter:
                 self.cut = True
             elif len(row) < needed or any(row[width:]):
                 raise InputError(
-                    f"{name}, row {keep[at] + 1}: {len(trimmed(row))} cell(s) where the table has {width}, "
+                    f"{name}, row {keep[at] + self.first}: {len(trimmed(row))} cell(s) where the table has {width}, "
                     f"split at {_DELIMITER_NAMES[delimiter]}: {source[at][:60].replace(SEP, ' ')!r}."
                 )
             lines[at] = SEP.join((row + [""] * width)[:width])
         if self.cut:
-            warn(f"{name}, row {keep[-1] + 1}: the last row is cut off and is left out.")
+            warn(f"{name}, row {keep[-1] + self.first}: the last row is cut off and is left out.")
             lines.pop()
         if not lines:
             raise InputError(f"{name} holds no rows of data.")
