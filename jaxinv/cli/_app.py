@@ -19,9 +19,8 @@ import typer
 
 from jaxinv import InputError, SolveError, __version__
 from jaxinv.cli._options import log
-from jaxinv.cli._process import OWN_PROCESS, short_lived
+from jaxinv.cli._process import short_lived
 from jaxinv.cli._shared import extend
-from jaxinv.core.errors import setting
 
 INTERRUPTED = 130
 
@@ -94,10 +93,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Without `arguments` this is the jaxinv program itself. Unless it runs a batch, it needs just one command.
     first = sys.argv[1] if arguments is None and sys.argv[1:] else None
     only = first if first != "batch" and first in _command_names() else None
+    if arguments is None:
+        os.environ.setdefault("JAXINV_KEEP_TRACES", "1")
     with (
         _logging_to(sys.stderr),
         _terminate_like_ctrl_c(),
-        setting(OWN_PROCESS, arguments is None),
         short_lived() if only else contextlib.nullcontext(),
     ):
         code = _run(arguments, only)

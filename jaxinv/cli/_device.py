@@ -5,14 +5,12 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from jaxinv import InputError
 from jaxinv.cli._options import log
-from jaxinv.cli._process import OWN_PROCESS
 
 Device = Annotated[
     Literal["auto", "cpu", "gpu"],
@@ -59,18 +57,7 @@ def on_device(request: str) -> Iterator[None]:
     # The default device is part of each compilation's key, so it is set only where it changes something.
     usual = device == jax.local_devices()[0]
     try:
-        with contextlib.nullcontext() if usual else jax.default_device(device), _stored_programs():
+        with contextlib.nullcontext() if usual else jax.default_device(device):
             yield
     finally:
         log.removeFilter(announce)
-
-
-def _stored_programs() -> contextlib.AbstractContextManager[None]:
-    """The jaxinv program keeps what it traces beside what JAX compiles, if that goes to a local folder."""
-    import jax
-
-    from jaxinv.core.programs import stored_in
-
-    folder = jax.config.jax_compilation_cache_dir
-    kept = OWN_PROCESS.get() and folder and "://" not in folder and jax.config.jax_enable_compilation_cache
-    return stored_in(Path(folder) / "traced") if kept else contextlib.nullcontext()

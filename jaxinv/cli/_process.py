@@ -1,18 +1,14 @@
 """Savings that are safe only where a command has the process to itself, and ends with it."""
 
 import contextlib
-import contextvars
 import ctypes
 import gc
 import importlib
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-OWN_PROCESS = contextvars.ContextVar("own_process", default=False)
-"""Whether this is the jaxinv program, and not a call of `main` from Python."""
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of glibc's options for malloc
@@ -65,15 +61,3 @@ def importing(*modules: str) -> Iterator[None]:
         yield
     finally:
         thread.join()
-
-
-def meanwhile(write: Callable[[], None], compute: Callable[[], Any], *, at_once: bool) -> Any:
-    """The result of `compute`, which may run beside `write`. Files are written only by this thread, so that
-    Ctrl-C can clean up after it."""
-    from jaxinv.core.threads import together
-
-    if at_once:
-        return together(write, compute)[1]
-    result = compute()
-    write()
-    return result

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from jaxinv.cli._options import Force, NoReport, Output, Seed, log
-from jaxinv.cli.fit import Control, write_results
+from jaxinv.cli.fit import Control
 
 
 def demo(
@@ -39,7 +39,7 @@ def demo(
         grid = model.grid()
         errors = made.errors(model, grid)
         run.summary.update(errors, true_noise=made.noise)
-        write_results(run, model, lambda: grid, report=not no_report, facts=errors)
+        model.write(run, grid=grid, report=not no_report, facts=errors)
         log.info(
             "RMS error against the true field: %(rms_error_at_stations).3f mGal at the stations and "
             "%(rms_error_on_grid).3f on the grid; the noise is %(true_noise)g",

@@ -1,6 +1,5 @@
 """jaxinv fit: a survey in; a model, a grid and a report out."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,7 +9,7 @@ from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli import _options as options
 from jaxinv.cli._options import log
-from jaxinv.cli._process import importing, meanwhile
+from jaxinv.cli._process import importing
 
 _FOR_FILES = ("xarray", "netCDF4")
 _FOR_REPORT = ("matplotlib.figure", "matplotlib.backends.backend_agg")
@@ -143,42 +142,5 @@ def fit(
                 strike=strike,
                 **magnetic,
             )
-
-        def grid() -> Any:
-            return None if no_grid else model.grid(options.names(quantity), **layout, errors=not no_errors)
-
-        write_results(run, model, grid, report=not no_report, residuals=not no_residuals)
-
-
-def write_results(
-    run: Any,
-    model: Any,
-    make_grid: Callable[[], Any],
-    *,
-    report: bool,
-    residuals: bool = True,
-    facts: Any = None,
-) -> None:
-    """Write the summary, model.nc, the tables, grid.nc and the report of a fit."""
-    from jaxinv import io
-
-    def write_tables() -> None:
-        model.save(run.path("model.nc"))
-        for name, table in model.tables(residuals=residuals).items():
-            io.write_csv(run.path(f"{name}.csv"), table)
-
-    # The algebra of a dense model takes all cores by itself.
-    grid = meanwhile(write_tables, make_grid, at_once=model.summary["solver"] == "fast")
-    run.summary.update(model.describe(grid, residuals=residuals))
-    if residuals:
-        log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", run.summary)
-    log.info(
-        "Self-check on withheld %(withheld)s: RMS error %(error).4g, a spline's %(spline_error).4g",
-        run.summary["self_check"],
-    )
-    if grid is not None:
-        io.write_grid(run.path("grid.nc"), grid)
-    if report:
-        model.report(
-            run.path("report.html"), grid=False if grid is None else grid, facts=facts, residuals=residuals
-        )
+        grid = not no_grid and {"quantities": options.names(quantity), **layout, "errors": not no_errors}
+        model.write(run, grid=grid, residuals=not no_residuals, report=not no_report)

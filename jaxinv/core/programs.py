@@ -1,11 +1,9 @@
 """Compiled functions that a command need not trace again.
 
 JAX's cache of compiled code is keyed by the traced program, so each process still pays for the tracing: seconds,
-for a survey fit. Inside `stored_in`, a `program` keeps its traced form on disk too, by `jax.export`.
+for a survey fit. With JAXINV_KEEP_TRACES=1, a `program` keeps its traced form on disk too, by `jax.export`.
 """
 
-import contextlib
-import contextvars
 import functools
 import hashlib
 import os
@@ -18,18 +16,20 @@ import jax
 import jaxlib
 
 import jaxinv_kernels
-from jaxinv.core.errors import log, setting
+from jaxinv.core.errors import log
 from jaxinv.core.files import replacing
 from jaxinv.core.pytrees import traced
 from jaxinv_kernels.elementary import has_avx512
 
-_FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("programs", default=None)
 _KEPT = 64  # compiled forms of one function, in memory
 
 
-def stored_in(folder: Path) -> contextlib.AbstractContextManager[None]:
-    """Keep the programs of a block in `folder`."""
-    return setting(_FOLDER, folder)
+def _folder() -> Path | None:
+    """Where traced programs are kept: beside the compiled ones, if those go to a local folder."""
+    config: Any = jax.config
+    folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    kept = os.environ.get("JAXINV_KEEP_TRACES") == "1" and folder and "://" not in folder
+    return Path(folder) / "traced" if kept else None
 
 
 class _Signature(NamedTuple):
@@ -63,7 +63,7 @@ def program(
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        folder, cpu = _FOLDER.get(), jax.default_backend() == "cpu"
+        folder, cpu = _folder(), jax.default_backend() == "cpu"
         # What is compiled ahead of time is tied to one device.
         if traced(leaves) or jax.device_count() > 1 or jax.default_device.value or not (folder or cpu):
             return jitted(**static)(*arguments)

@@ -319,7 +319,7 @@ def _fit_concrete(
         prior = place(chosen, stations, kinds)
         warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
-    strike, found = None, {}
+    strike, found = None, dict[str, Any]()
     if _follow.applies(system, fixed, options):
         strike, coefficients, found = _follow.refit(system, coefficients, options, always=fixed.strike)
     chosen = dataclasses.replace(chosen, strike=strike is not None)

@@ -143,8 +143,12 @@ class Posterior:
     @property
     def _places(self) -> list[np.ndarray]:
         """The easting, northing and height of each reading."""
-        data = self._readings.data if self._readings else self._data
-        return [axis + middle for axis, middle in zip(data.stations, self._origin)]
+        return [axis + middle for axis, middle in zip(self._given.stations, self._origin)]
+
+    @property
+    def _given(self) -> Data:
+        """The readings. A model that was loaded has only its fitted points."""
+        return self._readings.data if self._readings else self._data
 
     @functools.cached_property
     def _nearby(self) -> Neighbourhoods:

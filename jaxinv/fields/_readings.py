@@ -41,7 +41,7 @@ def prepare(
     rows, row = data.only(kept), np.full(cause.size, -1)
     row[kept] = np.arange(kept.size)
     if lengths.any():
-        averages, means, row[kept] = _averages.average(*rows, lengths[kept])
+        averages, means, row[kept] = _averages.average(rows.stations, rows.values, lengths[kept])
         rows, length = Data(averages, means), float(np.median(lengths[lengths > 0]))
         log.info(f"Averaged {kept.size:,} readings over {length:.4g} m along lines: {len(means):,} points")
         facts["average_length"] = length
@@ -55,7 +55,7 @@ def _along_lines(
 ) -> tuple[Data, Any, dict[str, Any], np.ndarray, np.ndarray]:
     """The data on their lines, the lines' labels, facts, the rows that jump, and the length to average each over."""
     stations, labels = _on_lines(data.stations, placed, labels, detect)
-    data, facts = Data(stations, data.values), {}
+    data, facts = Data(stations, data.values), dict[str, Any]()
     if fixed.noise is None and labels:
         variance, count = _errors.white_variances(data)
         data = Data(stations._replace(variance=variance), data.values)

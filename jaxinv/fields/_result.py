@@ -13,6 +13,7 @@ from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.results import InversionResult, details_of, self_checked, with_warnings
 from jaxinv.core.status import require
+from jaxinv.core.threads import together
 from jaxinv.core.types import Array, Coordinates, PathLike
 from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pyproj import CRS
 
+    from jaxinv.io.output import Job
     from jaxinv.io.surveys.survey import Points
 
 
@@ -287,6 +289,57 @@ class Model(Posterior, InversionResult):
         report(*shown, self.describe(residuals=residuals), facts or {}, self._survey, self.warnings).write(
             path
         )
+
+    def write(
+        self,
+        job: "Job",
+        *,
+        grid: "xr.Dataset | Mapping[str, Any] | bool" = True,
+        residuals: bool = True,
+        report: bool = True,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write all that `jaxinv fit` writes. A large model computes its grid and its residuals at the same time.
+
+        Args:
+            job: From ``with jaxinv.io.job(folder, "fit") as job``.
+            grid: One from `grid`, or the arguments for it by name; True for the default one, or False for none.
+            residuals: False leaves out residuals.csv and the misfits.
+            report: False leaves out report.html.
+            facts: As for `report`.
+        """
+        from jaxinv.io import write_csv, write_grid
+
+        def write_tables() -> None:
+            self.save(job.path("model.nc"))
+            for name, table in self.tables(residuals=residuals).items():
+                write_csv(job.path(f"{name}.csv"), table)
+
+        def make_grid() -> Any:
+            asked = isinstance(grid, Mapping) and not hasattr(grid, "data_vars")
+            return self.grid(**grid) if asked else self._drawn(grid)  # type: ignore[arg-type]
+
+        if self._metadata.solver == "fast":  # only this thread writes, so that Ctrl-C can clean up after it
+            made = together(write_tables, make_grid)[1]
+        else:  # dense algebra takes all cores by itself
+            made = make_grid()
+            write_tables()
+        job.summary.update(self.describe(made, residuals=residuals))
+        if residuals:
+            log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", job.summary)
+        log.info(
+            "Self-check on withheld %(withheld)s: RMS error %(error).4g, a spline's %(spline_error).4g",
+            job.summary["self_check"],
+        )
+        if made is not None:
+            write_grid(job.path("grid.nc"), made)
+        if report:
+            self.report(
+                job.path("report.html"),
+                grid=False if made is None else made,
+                facts=facts,
+                residuals=residuals,
+            )
 
     def to_xarray(self) -> "xr.Dataset":
         """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""

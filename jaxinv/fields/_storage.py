@@ -4,6 +4,7 @@ Version 1 holds flat planes. Version 2 adds any of: draped layers, a drift along
 the strike, and the local scale of the standard errors. A model that has none of them is still written as version 1.
 """
 
+import dataclasses
 import json
 import zlib
 from typing import TYPE_CHECKING, Any
@@ -51,16 +52,9 @@ _ADDED = {  # by version 2. Each is optional, and those present follow the other
     "strike_place": "place horizontal",
     **dict.fromkeys(("strike_azimuth", "strike_clarity"), "place"),
 }
-_METRES = ("east", "north", "up", "origin", "depth", "position_error", "along", "drift_length", "ground_step")
-_METRES += (
-    "source_spacing",
-    "ground",
-    "ground_corner",
-    "simple_source",
-    "double_source",
-    "strike_source",
-    "strike_place",
-)  # type: ignore[assignment]
+_METRES = ["east", "north", "up", "origin", "depth", "position_error", "along", "drift_length", "ground_step"]
+_METRES += ["source_spacing", "ground", "ground_corner", "strike_place"]
+_METRES += [f"{name}_source" for name in ("simple", "double", "strike")]
 _STRIKE = ("strike_place", "strike_azimuth", "strike_clarity")
 _ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "lines", "facts")
 
@@ -180,9 +174,8 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     drape = tuple(arrays["source_spacing"][(0,) * (zero.ndim - 1)].tolist()) if layers else ()
     guides = _layer(arrays, "strike")
     strike = guides and Strike(guides, *(arrays[name] for name in _STRIKE))
-    parameters = Parameters(
-        arrays["depth"], arrays["weight"], noise, level, *scalars, drape=drape, strike=bool(strike)
-    )  # type: ignore[misc, arg-type]
+    numbers: list[Any] = [arrays["depth"], arrays["weight"], noise, level, *scalars]
+    parameters = dataclasses.replace(Parameters(*numbers), drape=drape, strike=bool(strike))
     roughness = None
     if "variance_factor" in arrays:
         roughness = Roughness(arrays["variance_factor"], arrays["quiet_noise_variance"][()])

@@ -45,7 +45,7 @@ def _fitted(model: Posterior) -> Any:
 
 def lines(model: Posterior, residuals: Residuals) -> pd.DataFrame:
     """lines.csv: a row for each line."""
-    every = (model._readings.data if model._readings else model._data).stations
+    every = model._given.stations
     rows = np.flatnonzero((every.kind == every.kind[0]) & (every.line >= 0))
     line, found = pd.factorize(every.line[rows] % len(labels := model._metadata.lines))
     names, fitted = [labels[at] for at in found], _fitted(model)[rows]
@@ -65,10 +65,7 @@ def lines(model: Posterior, residuals: Residuals) -> pd.DataFrame:
 def statistics(model: Posterior, residuals: Residuals) -> dict[str, Any]:
     """The misfits of the first measured quantity, and the parameters."""
     fitted, chosen = _fitted(model), model.parameters
-    kind, misfits = (
-        (model._readings.data if model._readings else model._data).stations.kind,
-        residuals.residual is not None,
-    )
+    kind, misfits = model._given.stations.kind, residuals.residual is not None
     first = (kind == kind[0]) & fitted
     facts: dict[str, Any] = {"stations": int(np.count_nonzero(np.bincount(residuals.station)))}
     if misfits:

@@ -1,5 +1,6 @@
 """Stored programs, and threads."""
 
+import contextlib
 import threading
 
 import jax
@@ -8,10 +9,20 @@ import numpy as np
 import pytest
 
 from jaxinv.core.errors import recording, warn
-from jaxinv.core.programs import program, stored_in
+from jaxinv.core.programs import program
 from jaxinv.core.threads import on_all_cores, together
 
 TRACED = []
+
+
+@pytest.fixture
+def stored_in(monkeypatch):
+    @contextlib.contextmanager
+    def use(folder):
+        monkeypatch.setattr("jaxinv.core.programs._folder", lambda: folder)
+        yield
+
+    return use
 
 
 def power(x, *, exponent):
@@ -19,7 +30,7 @@ def power(x, *, exponent):
     return jnp.sum(x**exponent)
 
 
-def test_a_stored_program_is_traced_once_for_each_signature(tmp_path):
+def test_a_stored_program_is_traced_once_for_each_signature(tmp_path, stored_in):
     TRACED.clear()
     x = np.arange(4, dtype=np.float32)
     with stored_in(tmp_path):
@@ -33,7 +44,7 @@ def test_a_stored_program_is_traced_once_for_each_signature(tmp_path):
         np.testing.assert_array_equal(jax.grad(lambda x: again(x, exponent=2))(x), 2 * x)
 
 
-def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path):
+def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path, stored_in):
     (tmp_path / "file").touch()
     with stored_in(tmp_path / "file" / "folder"):
         assert program(power)(np.ones(3, np.float32), exponent=2) == 3

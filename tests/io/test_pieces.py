@@ -62,9 +62,10 @@ def test_faults_late_in_the_file_are_named_by_their_own_row(tmp_path, little_mem
     lines[100_000] = "502400,7001999.5,104,*,24"
     survey, said, _ = read(tmp_path / "a.csv", lines)
     assert "first: row 100001" in said and survey.dropped == {"missing tmi": 1}
+    lines = csv()
     lines[110_000] = "502700,7000999.5"
     (tmp_path / "a.csv").write_text("\n".join(lines))
-    with pytest.raises(InputError, match="row 110001: 2 cell"), pytest.warns(JaxinvWarning):
+    with pytest.raises(InputError, match="row 110001: 2 cell"):
         io.read_survey(tmp_path / "a.csv")
 
 

@@ -64,7 +64,7 @@ def _off_track(places: np.ndarray) -> np.ndarray:
     """Readings that leap away from a track of even steps, and leave a hole in it."""
     steps = np.abs(np.diff(places))
     at = 4 + np.flatnonzero(np.minimum(steps[3:-4], steps[4:-3]) > 3 * np.abs(places[5:-3] - places[3:-5]))
-    beside = steps[at[:, None] + [-4, -3, -2, 1, 2, 3]]
+    beside = steps[np.add.outer(at, [-4, -3, -2, 1, 2, 3])]
     usual = np.median(beside, axis=1)
     even = (np.abs(beside - usual[:, None]) < 0.3 * usual[:, None]).sum(axis=1) >= 5
     at = at[even & (np.abs(np.abs(places[at + 1] - places[at - 1]) - 2 * usual) < 0.6 * usual)]

@@ -288,7 +288,9 @@ def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...])
         slopes = [jax.jvp(functools.partial(varied, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
         matrices = varied(0, numbers[0])
         # One by one: batched factorizations from several threads can deadlock a CPU's one pool of threads.
-        loss, sensitivity, chi_square = lax.map(lambda one: _score(*one, batch.withheld), (matrices, values))
+        loss, sensitivity, chi_square = lax.map(
+            lambda one: _score(one[0], one[1], batch.withheld), (matrices, values)
+        )
         weighted = (weight[:, None, None] * sensitivity).ravel()
         gradient = dot(jnp.stack(slopes).reshape(flat.size, -1), weighted)
         return jnp.r_[(weight * loss).sum(), gradient, (weight * chi_square).sum()]

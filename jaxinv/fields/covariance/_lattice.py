@@ -98,9 +98,7 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
 
     def priced(order: int) -> tuple[float, float, int, float]:
         step = _step(k, variance, order, sides.max())
-        cells = np.prod((sides + _padding(sides, step, digits)) / step + order) * (
-            1 if dtype == "float32" else 2
-        )
+        cells = np.prod((sides + _padding(sides, step, digits)) / step + order) * np.dtype(dtype).itemsize / 4
         depths = [side.values.shape[1] for side in profiles]
         layers = depths[0] * len(these) + depths[1] * len(those)
         entries = order**2 * (depths[0] * targets[0].size + depths[1] * sources[0].size)
@@ -123,10 +121,10 @@ def design(kernel: Kernel, targets: Any, sources: Any, weights: Any, allowed: An
     ]
     panels = max(np.log(knee * deepest), 0) + (digits - 3) / np.clip(1 + sum(rates), 1, 3)
     nodes = [_quadrature(top, min(knee, top / 8), side, digits, panels) for side in sides]
-    crossover = np.array([top / 2, width])
+    pairs: Any = [tuple(pair) for pair in (nodes, cells, padded)]
     lattice = Lattice(
-        low, np.float64(step), crossover, tuple(nodes), tuple(cells), tuple(padded), order, dtype
-    )  # type: ignore[arg-type]
+        low, np.float64(step), np.array([top / 2, width]), pairs[0], pairs[1], pairs[2], order, dtype
+    )
     return Design(lattice, profiles, 1 / size, seconds, memory)
 
 
@@ -178,7 +176,7 @@ def _step(k: np.ndarray, variance: np.ndarray, order: int, extent: float) -> flo
     steps = np.pi / np.geomspace(k[0], k[-1], 8 * _WAVES)[:, None]
     ratio = np.minimum(k * steps / (2 * np.pi), 0.5)
     error = 1.5 * ((ratio / (1 - ratio)) ** (2 * order) * variance).sum(axis=1)
-    return float(min(steps[min(np.count_nonzero(error > 0.5), len(steps) - 1), 0], extent / 16))
+    return float(min(steps[min(int(np.count_nonzero(error > 0.5)), len(steps) - 1), 0], extent / 16))
 
 
 def _padding(sides: np.ndarray, step: float, digits: float) -> float:

@@ -121,7 +121,7 @@ def _nearest(stations: Stations, points: Any, count: int) -> tuple[Any, Any]:
         square = (points[0][:, None] - stations.east) ** 2 + (points[1][:, None] - stations.north) ** 2
         negative, near = jax.lax.top_k(-square, count)
         return -negative, near
-    distance, near = nearest(
+    distance, found = nearest(
         np.c_[stations.east, stations.north], np.c_[points[0], points[1]], range(1, count + 1)
     )
-    return distance**2, near
+    return distance**2, found

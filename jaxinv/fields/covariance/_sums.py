@@ -133,7 +133,8 @@ def evaluate(
     if traced(weights):
         if pairs < _DIRECT[0]:
             return direct(kernel, targets, sources, weights)
-        parts = plan(kernel, *jax.tree.map(np.asarray, (targets, sources)), STRICT)
+        targets, sources = jax.tree.map(np.asarray, (targets, sources))
+        parts = plan(kernel, targets, sources, STRICT)
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
     if pairs > _DIRECT[1]:
         known = jax.tree.map(np.asarray, (kernel, targets, sources, weights))

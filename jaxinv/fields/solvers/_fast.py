@@ -77,7 +77,7 @@ def _apply(layers: _Layers, prior: Prior, stations: Stations, weights: Array) ->
 
 @program
 def _advance(state: CGState, terms: list[Any], precondition: Preconditioner) -> tuple[Array, ...]:
-    return tuple(cg_advance(state, sum(terms), precondition)[0])
+    return tuple(cg_advance(state, sum(terms[1:], terms[0]), precondition)[0])
 
 
 class Solver:
@@ -153,8 +153,8 @@ class Solver:
                 self._layers = next(self._finer)
 
         together(preconditioner, product)
-        on_device = jax.device_put((prior, stations))
-        results = [self._column(*on_device, self._precondition, noise, column) for column in values.T]
+        prior, stations = jax.device_put((prior, stations))
+        results = [self._column(prior, stations, self._precondition, noise, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
     def _column(
@@ -165,7 +165,7 @@ class Solver:
             terms = functools.partial(self._layers.terms, prior, stations)
             residual = b - np.sum(terms(x), axis=0) if x.any() else b
             # A step of no length only preconditions the residual, so starting needs no program of its own.
-            idle = jax.device_put(CGState(x, residual, zero, zero[0], zero[0]))
+            idle = CGState(*jax.device_put((x, residual, zero, zero[0], zero[0])))
             state = CGState(*_advance(idle, [idle.direction] * (2 + bool(self._drape)), precondition))
             state, status = self._iterate(terms, precondition, state, noise)
             x = np.asarray(state.x)

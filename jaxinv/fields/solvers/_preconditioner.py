@@ -67,7 +67,7 @@ def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) ->
     with concrete():
         levelled = dataclasses.replace(prior, level=0 * prior.level)
         rows = each_patch(_rows, levelled, stations, index, np.full(len(index), scale))
-        inverse = jax.device_put(Preconditioner(index, rows, scale))
+        inverse = Preconditioner(*jax.device_put((index, rows, scale)))
     variance = np.zeros(stations.line.max() + 2)
     variance[stations.line] = np.asarray(prior.level)[stations.kind]
     sizes = np.bincount(stations.line + 1)[1:] * (variance[:-1] > 0)

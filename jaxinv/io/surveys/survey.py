@@ -170,7 +170,7 @@ def read_survey(
     """
     one_of(kind, (None, *_UNITS), "kind")
     one_of(gradients, (None, "none"), "gradients")
-    text.require_file(path, any_size=True)
+    text.require_file(Path(path), any_size=True)
 
     def pick(table: Table) -> _Picked:
         positions = find_positions(table, east, north, up, crs)

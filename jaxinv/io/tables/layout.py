@@ -96,9 +96,8 @@ def find_layout(
     for cause, indices in (("above the header", preamble), ("commented out", below)):
         if hidden := [index for index in indices if _looks_like_row(lines[index], layout, numbers)]:
             layout.dropped[cause] = len(hidden)
-            warn(
-                f"{name}: left out {len(hidden)} row(s) {cause} (first: row {hidden[0] + 1 + skipped * (indices is below)})."
-            )
+            row = hidden[0] + 1 + skipped * (indices is below)
+            warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {row}).")
     if markers:
         layout.names.append("line")
     return layout
