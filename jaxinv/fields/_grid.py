@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import ConvexHull, cKDTree
 
 from jaxinv.core.errors import InputError, argument, log, warn
@@ -22,11 +21,6 @@ _NEIGHBOUR = 8  # the distance to this neighbour measures the density of station
 _FILLED, _MARGIN = 1.5, 0.5
 # The largest share of stations that the grid leaves above it, where a wide gap parts their heights.
 _ALOFT = 0.05
-_SMOOTH = (
-    0.6  # the widest step between standard errors that are computed, over their height above the sources
-)
-_MANY_ERRORS = 40_000  # so many are computed at least
-_BORDER = 3  # nodes of that coarser grid, around those that are interpolated
 _STRAY = 0.02  # the largest share of stations that count as strays, and not as a sparse part of the survey
 
 
@@ -105,46 +99,13 @@ def grid(
     titles = {name: name.replace("_", " ") for name in names} | {"field": metadata.field_name}
     variables = {name: variable(model._expected(points, name), name, titles[name]) for name in names}
     if errors:
-        deviation = _errors(model, names[0], x, y, up, near, spacing) if layout.drape is None else None
-        deviation = model._deviation(points, names[0]) if deviation is None else deviation
+        deviation = model._deviation(points, names[0], spacing=spacing if layout.drape is None else None)
         variables["std"] = variable(deviation, names[0], f"standard error of {names[0]}")
     if "field" in names and near.any():
         lowered = np.median(points[2]) - origin[2] < np.quantile(stations.up, 0.25) - spacing
         warn_of_overshoot(model, variables["field"].values, bool(lowered))
     crs = {"crs": ((), 0, {"crs_wkt": metadata.crs.to_wkt()})} if metadata.crs else {}
     return xr.Dataset(variables, coordinates | crs, facts | {"spacing": spacing})
-
-
-def _errors(
-    model: Posterior,
-    name: str,
-    x: np.ndarray,
-    y: np.ndarray,
-    up: np.ndarray,
-    near: np.ndarray,
-    spacing: float,
-) -> np.ndarray | None:
-    """The standard errors of a large level grid, interpolated from a coarser one. None if none is coarse enough.
-
-    At a height h above the sources, the waves in the variance fall off as exp(-k h), like those of the field. The
-    nonlinear quantities have errors that also depend on the field's direction, which may turn abruptly.
-    """
-    stride = int(_SMOOTH * (up[0, 0] - model.lowest) / spacing)
-    stride = min(stride, int((near.sum() / _MANY_ERRORS) ** 0.5))
-    operators = _quantities.operators(name, model._metadata.direction, model._metadata.magnetization)
-    if stride < 2 or len(operators) > 1 or operators[0].power < 0:
-        return None
-    rows, columns = np.array(np.nonzero(near)) / stride + _BORDER
-    needed = np.zeros((int(rows.max()) + _BORDER + 2, int(columns.max()) + _BORDER + 2), bool)
-    needed[rows.astype(int), columns.astype(int)] = True
-    needed = ndimage.maximum_filter(needed, 2 * _BORDER + 1)
-    north, east = (np.array(np.nonzero(needed)) - _BORDER) * stride * spacing
-    coarse = np.zeros(needed.shape)
-    coarse[needed] = np.log(model._deviation((x[0, 0] + east, y[0, 0] + north, up[0, 0]), name) + 1e-300)
-    filled = coarse[
-        tuple(ndimage.distance_transform_edt(~needed, return_distances=False, return_indices=True))
-    ]
-    return np.exp(ndimage.map_coordinates(filled, [rows, columns], order=3, mode="nearest"))
 
 
 def _nodes(

@@ -16,7 +16,7 @@ from jaxinv.fields.covariance import _drape, _sums
 from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
 from jaxinv.fields.covariance._prior import Data, Kernel, Parameters, Prior, constant, errors, place, response
 from jaxinv.fields.covariance._roughness import Roughness
-from jaxinv.fields.covariance._variance import local_variance
+from jaxinv.fields.covariance._variance import local_variance, on_grid
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
@@ -108,8 +108,14 @@ class Posterior:
         return self._at(work, coordinates, quantity, directions)
 
     def _deviation(
-        self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None), noise: bool = False
+        self,
+        coordinates: Any,
+        quantity: str,
+        directions: tuple[Any, Any] = (None, None),
+        noise: bool = False,
+        spacing: float | None = None,
     ) -> Any:
+        """`spacing` tells that the points are nodes of a level grid."""
         if noise and quantity not in ("field", "g_z"):
             option = argument("noise", True, flag="--with-noise")
             raise InputError(f"{option} applies to the field, not to {quantity}.")
@@ -118,13 +124,14 @@ class Posterior:
             if operators[0].power < 0:
                 warn(f"{quantity} is known only up to a constant, so its standard error is blank.")
                 return points[2] * np.nan
-            variances = [self._variance(operator, points) for operator in operators]
+            variance_of = functools.partial(self._variance_on_grid, spacing) if spacing else self._variance
+            variances = [variance_of(operator, points) for operator in operators]
             prior, stations, own = self._prior, self._data.stations, 0.0
             if noise or self._roughness:
                 own = (jnp if traced(prior, stations, points) else np).median(errors(prior, stations))
             if self._roughness:
                 plain = operators == [_FIELD]
-                field = variances[0] if plain else functools.partial(self._variance, _FIELD, points)
+                field = variances[0] if plain else functools.partial(variance_of, _FIELD, points)
                 factor, own, regional = self._roughness.scaled(self._data, points, own, field)
                 variances = [factor * variance + plain * regional for variance in variances]
             if len(operators) == 1:
@@ -213,6 +220,15 @@ class Posterior:
         if self._strike:
             sums = sums + self._strike.evaluate(prior.kinds, wanted, points, beside=sums)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
+
+    def _variance_on_grid(self, spacing: float, wanted: Operator, points: Any) -> np.ndarray:
+        def at(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+            up = np.full(east.size, points[2][0])
+            return self._variance(
+                wanted, (east, north, up, np.zeros(up.size, int), self._ground(east, north))
+            )
+
+        return on_grid(at, points[0], points[1], spacing, points[2][0] + self._origin[2] - self.lowest)
 
     def _variance(self, wanted: Operator, points: Any) -> Any:
         prior, stations = self._prior, self._data.stations

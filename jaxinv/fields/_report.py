@@ -91,9 +91,8 @@ def report(
 def _add_strike(page: Page, model: Posterior, grid: Any, facts: Mapping[str, Any]) -> None:
     page.heading("Strike")
     if not model._strike:
-        page.text(
-            "The map is isotropic: following a local strike did not predict withheld lines clearly better."
-        )
+        why = "was not tried" if facts["gain"] is None else "did not predict withheld lines clearly better"
+        page.text(f"The map is isotropic: following a local strike {why}.")
         return
     page.text(
         "The map follows the local strike between the lines, which lowers the mean error on withheld lines by "

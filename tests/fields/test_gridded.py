@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxinv.fields import Parameters, _grid, fit
-from jaxinv.fields.covariance import _gridded, _lattice, _sums
+from jaxinv.fields import Parameters, fit
+from jaxinv.fields.covariance import _gridded, _lattice, _sums, _variance
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv.fields.derived._quantities import operator
 from jaxinv_kernels.layers import Planes
@@ -119,7 +119,16 @@ def test_interpolated_errors_of_a_large_grid_are_those_of_its_points(monkeypatch
     at = stations(500)
     model = fit(at, noisy(gravity(at))[0])
     direct = model.grid(quantity, spacing=100)["std"].values
-    monkeypatch.setattr(_grid, "_MANY_ERRORS", 1000)
+    monkeypatch.setattr(_variance, "_MANY", 1000)
     ratio = model.grid(quantity, spacing=100)["std"].values / direct
     np.testing.assert_array_equal(np.isnan(ratio), np.isnan(direct))
     assert 0 < np.nanquantile(np.abs(ratio - 1), 0.99) < 0.1
+
+
+def test_errors_that_dip_at_precise_stations_are_not_interpolated(monkeypatch):
+    east, north, up = stations(300)
+    at = east, north, 0 * up
+    model = fit(at, gravity(at), parameters=Parameters([600.0], [[0.3, 0.0]], 1e-4))
+    direct = model.grid(spacing=100)["std"].values
+    monkeypatch.setattr(_variance, "_MANY", 1000)
+    np.testing.assert_array_equal(model.grid(spacing=100)["std"].values, direct)

@@ -111,12 +111,16 @@ def test_readings_off_their_line_are_found_at_any_heading(angle):
 
 @pytest.mark.slow
 def test_four_devices_give_the_results_of_one(tmp_path, monkeypatch):
-    """CG runs to convergence here: where it stops by default, rounding moves it by 0.02 of the noise."""
+    """CG runs to convergence here: where it stops by default, rounding moves it by 0.02 of the noise.
+
+    The product is held to float64 too: that in float32 rounds differently on each number of devices.
+    """
+    monkeypatch.setattr(_fast, "_PRODUCT", 1e-4)
     monkeypatch.setattr(_fast, "_RESIDUAL", 1e-4)
     code = (
         "import jax, numpy as np; from tests.fields.test_large import *; assert jax.device_count() == 4\n"
         "from jaxinv.fields.solvers import _fast\n"
-        "_fast._RESIDUAL = 1e-4; model = fit(AT, VALUES, parameters=FIXED, solver='fast')\n"
+        "_fast._RESIDUAL = _fast._PRODUCT = 1e-4; model = fit(AT, VALUES, parameters=FIXED, solver='fast')\n"
         f"np.save({str(tmp_path / 'four')!r}, [model.predict(POINTS), model.standard_error(POINTS)])"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}

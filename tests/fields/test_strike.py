@@ -96,3 +96,14 @@ def test_the_command_reports_the_strike(cli, tmp_path, flags):
     assert cli("fit", tmp_path / "a.csv", "-o", tmp_path / "out", "--no-errors", *flags).code == 0
     assert ("strike" in json.loads((tmp_path / "out" / "summary.json").read_text())) != bool(flags)
     assert ("follows the local strike" in (tmp_path / "out" / "report.html").read_text()) != bool(flags)
+
+
+@pytest.mark.slow
+def test_two_blocks_at_different_headings_keep_the_strike():
+    at = np.r_[AT[0], AT[1] + SIDE + GAP], np.r_[AT[1], AT[0]], np.r_[AT[2], AT[2]]
+    values, lines = dykes(at, 60) + np.r_[NOISE, NOISE[::-1]], np.r_[LINES, LINES + 100]
+    errors = [
+        rms(fields.fit(at, values, lines=lines, strike=strike).predict(BETWEEN) - dykes(BETWEEN, 60))
+        for strike in ("auto", "off")
+    ]
+    assert errors[0] < 0.7 * errors[1]

@@ -69,10 +69,14 @@ def test_faults_late_in_the_file_are_named_by_their_own_row(tmp_path, little_mem
         io.read_survey(tmp_path / "a.csv")
 
 
-def test_rows_in_no_order_are_not_averaged(tmp_path, little_memory):
+@pytest.mark.parametrize(
+    "order", [np.random.default_rng(0).permutation(LINE.size), np.argsort(PLACE, stable=True)]
+)
+def test_rows_that_do_not_follow_their_lines_are_refused(tmp_path, little_memory, order):
     header, *body = csv()
-    (tmp_path / "a.csv").write_text("\n".join([header, *np.random.default_rng(0).permutation(body), ""]))
-    assert io.read_survey(tmp_path / "a.csv").values.size == LINE.size
+    (tmp_path / "a.csv").write_text("\n".join([header, *np.array(body)[order], ""]))
+    with pytest.raises(InputError, match="GB of memory.*along each line"):
+        io.read_survey(tmp_path / "a.csv")
 
 
 def test_degrees_share_one_map(tmp_path, little_memory):

@@ -5,13 +5,16 @@ worse than it expects, and the mean square of their leave-one-out scores says by
 are an uncertain guide, and the variance of the values nearby is a second one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial import cKDTree
 
 from jaxinv.core.pytrees import traced
+from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance._local import LeftOut
 from jaxinv.fields.covariance._patches import nearest
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, constant, errors
@@ -20,6 +23,7 @@ from jaxinv.fields.lines import _geometry
 _SCORED = 16  # neighbours whose scores are averaged at a station
 _SCORED_ON_LINES = 8  # the same, for each point that a line has in the width of a gap
 _BLEND = 12  # stations between which a point interpolates
+_BLOCK = 8192  # points at a time, which stay in the cache
 _CONTRAST = 0.15
 _SWING = 8.0  # the most by which the values' own variation raises a factor
 _LEAST = 1e-4
@@ -39,19 +43,34 @@ class Roughness(NamedTuple):
         that computes it.
         """
         xp, stations = jnp if traced(self, data, points) else np, data.stations
-        square, near = _nearest(stations, points, _BLEND + 1)
-        weight, rise = taper(square, xp), points[2][:, None] - xp.asarray(stations.up)[near]
-        factor = (weight * xp.asarray(self.factor)[near]).sum(axis=1)
-        height = (weight * rise).sum(axis=1) ** 2
-        # High above the stations, the field feels all of them.
-        factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
+        factor, lift = self._around(stations, points, xp)
         # A quiet field does not quieten the instrument. About one reading's noise stays in a prediction.
         missing = xp.maximum(self.noise - factor * noise, 0)
         own = factor * noise + missing
         if xp is jnp or missing.any():
             factor = factor + missing / xp.maximum(field() if callable(field) else field, noise + 1e-30)
-        scatter = (weight * rise**2).sum(axis=1) - height  # of the heights around, which the point must leave
-        return factor, own, _regional(data, xp) * xp.maximum(height - 2 * scatter, 0)
+        return factor, own, _regional(data, xp) * lift
+
+    def _around(self, stations: Stations, points: Any, xp: Any) -> tuple[Any, Any]:
+        """The factor at `points`, and the square of their height above or below the stations around them."""
+        search = _nearest(stations, traced(stations[:2], points[:2]))
+
+        def blended(points: Any) -> Any:
+            square, near = search(points, _BLEND + 1)
+            weight, rise = taper(square, xp), points[2][:, None] - xp.asarray(stations.up)[near]
+            factor = (weight * xp.asarray(self.factor)[near]).sum(axis=1)
+            height = (weight * rise).sum(axis=1) ** 2
+            # High above the stations, the field feels all of them.
+            factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
+            scatter = (weight * rise**2).sum(
+                axis=1
+            ) - height  # of the heights around, which the point must leave
+            return xp.stack([factor, xp.maximum(height - 2 * scatter, 0)])
+
+        if xp is jnp:
+            return tuple(blended(points))
+        parts = [[axis[at : at + _BLOCK] for axis in points[:3]] for at in range(0, points[0].size, _BLOCK)]
+        return tuple(np.hstack(on_all_cores(blended, parts)))
 
 
 def _regional(data: Data, xp: Any) -> Any:
@@ -78,7 +97,9 @@ def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
     if flown:  # the same area, however closely the points lie along the lines
         along, across = _geometry.usual_distances(stations)
         count = round(_SCORED_ON_LINES * np.clip(across / (along or across), 3, 8))
-    square, near = (part[:, 1:] for part in _nearest(stations, stations.points, count + 1))
+    xy = np.c_[stations.east, stations.north]
+    distance, near = nearest(xy, xy, range(2, min(count + 1, len(xy)) + 1))
+    square = distance**2
     # Between dense lines, what counts is how well one line predicts the next.
     factor = local_factor(
         square, np.nan_to_num(left_out.across if flown else left_out.score, nan=1)[near] ** 2
@@ -114,14 +135,17 @@ def taper(square: Any, xp: Any) -> Any:
     return weight / weight.sum(axis=1, keepdims=True)
 
 
-def _nearest(stations: Stations, points: Any, count: int) -> tuple[Any, Any]:
-    """The squared distances from each point to its nearest stations, and their numbers."""
-    count = min(count, stations.east.size)
-    if traced(stations[:2], points[:2]):
+def _nearest(stations: Stations, traceable: bool) -> Callable[[Any, int], tuple[Any, Any]]:
+    """A search for the squared distances from points to a count of their nearest stations, and their numbers."""
+    tree = None if traceable else cKDTree(np.c_[stations.east, stations.north], balanced_tree=False)
+
+    def search(points: Any, count: int) -> tuple[Any, Any]:
+        count = min(count, stations.east.size)
+        if tree is not None:
+            distance, found = tree.query(np.c_[points[0], points[1]], range(1, count + 1))
+            return distance**2, found
         square = (points[0][:, None] - stations.east) ** 2 + (points[1][:, None] - stations.north) ** 2
         negative, near = jax.lax.top_k(-square, count)
         return -negative, near
-    distance, found = nearest(
-        np.c_[stations.east, stations.north], np.c_[points[0], points[1]], range(1, count + 1)
-    )
-    return distance**2, found
+
+    return search

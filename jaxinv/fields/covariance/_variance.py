@@ -4,11 +4,13 @@ The map is cut into cells of a few dozen stations, whatever the points that are 
 patch of stations. Neighbouring cells overlap, and their results are blended by a partition of unity.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import ndimage
 
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._local import SIZE, Neighbourhoods, each_patch
@@ -23,6 +25,9 @@ _RINGS = (32, 16, 16)  # stations that a patch takes from each of three thinned 
 _LIFT = 0.13  # the rise of a ring, over the distance between a ring's stations
 _CHUNKS = (32, 128, 384)  # points that share one factorization
 _FACTORING = 140  # its cost, in points
+_SMOOTH = 0.6  # the widest step of a coarser grid, over its height above the sources
+_MANY, _PROBE = 40_000, 2000  # its fewest nodes, and those at which the interpolation is checked
+_BORDER = 3  # its nodes around those that are interpolated
 
 
 def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, points: Any) -> np.ndarray:
@@ -47,6 +52,38 @@ def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, point
         extra = ([axis[members[chunks[part]]] for axis in points], *stand_in)
         result[chunks[part]] = each_patch(_variance, prior, nearby.stations, index, extra, wanted=wanted)
     return np.bincount(members, weight * np.maximum(result, 0)) / np.bincount(members, weight)
+
+
+def on_grid(
+    at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    east: np.ndarray,
+    north: np.ndarray,
+    spacing: float,
+    height: float,
+) -> np.ndarray:
+    """The variance `at` nodes of a level grid, which is this `height` above the sources.
+
+    Its waves fall off as exp(-k height), like those of the field, so for a large grid it is interpolated from a
+    coarser one. But close to precise stations it dips almost to zero, so that is checked on a sample of the nodes.
+    """
+    stride = int(min(_SMOOTH * height / spacing, (east.size / _MANY) ** 0.5))
+    if stride < 2:
+        return at(east, north)
+    step, corner = stride * spacing, np.array([[north.min()], [east.min()]])
+    places = (np.array([north, east]) - corner) / step + _BORDER
+    needed = np.zeros(places.max(axis=1).astype(int) + _BORDER + 2, bool)
+    needed[tuple(places.astype(int))] = True
+    needed = ndimage.maximum_filter(needed, 2 * _BORDER + 1)
+    rows, columns = corner + step * (np.array(np.nonzero(needed)) - _BORDER)
+    probe, coarse = np.random.default_rng(0).integers(east.size, size=_PROBE), np.zeros(needed.shape)
+    logs = np.log(at(np.r_[east[probe], columns], np.r_[north[probe], rows]) + 1e-300)
+    coarse[needed] = logs[_PROBE:]
+    filled = coarse[
+        tuple(ndimage.distance_transform_edt(~needed, return_distances=False, return_indices=True))
+    ]
+    found = ndimage.map_coordinates(filled, places, order=3, mode="nearest")
+    good = np.quantile(np.abs(found[probe] - logs[:_PROBE]), 0.995) < 2 * np.log(1.1)
+    return np.exp(found) if good else at(east, north)
 
 
 def _cells(nearby: Neighbourhoods) -> tuple[np.ndarray, np.ndarray]:

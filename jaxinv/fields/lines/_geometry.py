@@ -164,11 +164,29 @@ def parallel(stations: Stations) -> bool:
     """Whether the survey is `dense_along` lines of which most share one heading, as flight lines do."""
     if not dense_along(stations):
         return False
-    order = in_order(stations)
-    steps = np.diff((stations.east + 1j * stations.north)[order])[np.diff(stations.line[order]) == 0]
-    headings = 2 * np.angle(steps)
+    headings = _headings(stations)
     return bool(
         np.mean(np.cos(headings - np.angle(np.exp(1j * headings).sum())) > np.cos(np.radians(30))) > 0.6
+    )
+
+
+def in_blocks(stations: Stations) -> bool:
+    """Whether the survey is `parallel`, or nearly all of it is blocks of such lines at two headings."""
+    if not dense_along(stations):
+        return False
+    left = _headings(stations)
+    count, trials = left.size, np.linspace(-np.pi, np.pi, 24, endpoint=False)[:, None]
+    for _ in range(2):
+        along = np.cos(left[:: count // 5000 + 1] - trials) > np.cos(np.radians(30))
+        left = left[np.cos(left - trials[along.sum(axis=1).argmax()]) <= np.cos(np.radians(30))]
+    return left.size < 0.15 * count or parallel(stations)
+
+
+def _headings(stations: Stations) -> np.ndarray:
+    """Twice the angle of each step along a line, so that opposite directions agree."""
+    order = in_order(stations)
+    return 2 * np.angle(
+        np.diff((stations.east + 1j * stations.north)[order])[np.diff(stations.line[order]) == 0]
     )
 
 

@@ -40,7 +40,7 @@ def applies(system: _system.System, fixed: Parameters, options: _system.Options)
     """Whether to look for a strike: in one field on parallel lines, over flat planes that were not set by hand."""
     asked = fixed.strike or (options.strike and fixed.depths is None and fixed.weights is None)
     plain = options.misfit is None and system.drape is None and system.prior.kinds == ("field",)
-    return asked and plain and system.data.values.shape[1] == 1 and _geometry.parallel(system.data.stations)
+    return asked and plain and system.data.values.shape[1] == 1 and _geometry.in_blocks(system.data.stations)
 
 
 def refit(
@@ -59,13 +59,12 @@ def refit(
     return strike, coefficients, {"strike_gain": gain}
 
 
-def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float]:
-    """The strike of levelled line `data` if it gains enough, or `always`; and that gain."""
+def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float | None]:
+    """The strike of levelled line `data` if it gains enough, or `always`; and that gain, if it was measured."""
     survey = Survey(prior, data)
-    if np.prod(np.ptp(survey.xy, axis=0) / (_TILE * survey.gap) + 1) > _MOST_TILES or (
-        survey.trust < _LEAST_TRUST and not always
-    ):
-        return None, 0.0
+    tiles = np.prod(np.ptp(survey.xy, axis=0) / (_TILE * survey.gap) + 1)
+    if tiles > _MOST_TILES or (survey.trust < _LEAST_TRUST and not always):
+        return None, None
     rows, first = survey.rows, _probe(survey)
     misses = np.empty((rows.size, len(STRETCHES)))
     misses[first] = survey.misses(rows[first])

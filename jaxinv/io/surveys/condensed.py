@@ -20,6 +20,9 @@ def on_tracks(columns: Columns) -> bool:
     places = _places(columns)
     path = np.r_[0, np.cumsum(np.abs(np.diff(places)))]
     straight = np.abs(places[_REACH:] - places[:-_REACH]) >= 0.7 * (path[_REACH:] - path[:-_REACH])
+    if "line" in columns:
+        straight &= columns["line"][_REACH:] == columns["line"][:-_REACH]
+        straight &= columns["line"][1 : 1 - _REACH] == columns["line"][:-_REACH]
     return bool(straight.size and straight.mean() > 0.5)
 
 

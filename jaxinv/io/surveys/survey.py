@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, argument, recording, warn
-from jaxinv.core.memory import memory_limit
+from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
@@ -255,7 +255,7 @@ def _pick(
 
 
 def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
-    """Averages of a table whose readings would not fit in memory. None if they would, or are not on tracks."""
+    """Averages of a table whose readings would not fit in memory. None if they would."""
     limit = memory_limit()
     most = max(min(limit / _BYTES, _MOST_ROWS), _FEW_ROWS)
     if (rows := pieces.count_rows(path, most)) <= most or not is_plain_table(path, pieces.opening(path)):
@@ -263,6 +263,8 @@ def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
     count, parts, dropped = int(np.ceil(_ROOM * rows / most)), list[_Picked](), collections.Counter[str]()
     for part in map(pick, pieces.tables(path, int(np.clip(limit / 100, 1e6, 3e7)))):
         if not parts and not condensed.on_tracks(part.arrays):
+            remedy = "If its rows ran along each line in turn, they could be averaged as they are read."
+            check_memory(rows * _BYTES, f"{path.name}, of {rows:,} lines,", remedy)
             return None
         if parts and part[2:] != parts[0][2:]:
             raise InputError(
@@ -272,7 +274,7 @@ def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
         parts.append(part._replace(arrays=condensed.averaged(part.arrays, count)))
         dropped.update(part.dropped)
     warn(
-        f"{path.name} has {rows:,} rows, too many to fit one by one in {limit / 1e9:.3g} GB of memory. Each {count} "
+        f"{path.name} has {rows:,} lines, too many to fit one by one in {limit / 1e9:.3g} GB of memory. Each {count} "
         "successive readings were averaged into one station, which takes the row of the first."
     )
     return parts[0]._replace(arrays=condensed.joined([part.arrays for part in parts]), dropped=dict(dropped))
