@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jaxlib
@@ -21,6 +21,8 @@ from jaxinv.core.files import replacing
 from jaxinv.core.pytrees import traced
 from jaxinv_kernels.elementary import has_avx512
 
+Work = Literal["loops", "one core", "pairwise", "fft"]
+"""What a program spends its time on. "one core" is for those that `threads.on_all_cores` calls."""
 _KEPT = 64  # compiled forms of one function, in memory
 
 
@@ -41,14 +43,11 @@ class _Signature(NamedTuple):
     x64: bool
 
 
-def program(
-    function: Callable[..., Any], *, one_core: bool = False, pairwise: bool = False
-) -> Callable[..., Any]:
-    """`jax.jit`, with the keyword arguments static.
+def program(function: Callable[..., Any], work: Work = "loops") -> Callable[..., Any]:
+    """`jax.jit`, with the keyword arguments static, compiled for its kind of `work` on a CPU.
 
-    Each of those must be a function of a module, or have a repr that tells it from all others. The result may hold
-    only tuples, lists and dicts of arrays. With `one_core`, a CPU does not share its loops among threads. `pairwise`
-    marks a function that spends its time in `jaxinv_kernels.pairwise`.
+    Each of those arguments must be a function of a module, or have a repr that tells it from all others. The result
+    may hold only tuples, lists and dicts of arrays.
     """
     lock = threading.Lock()
 
@@ -74,24 +73,26 @@ def program(
         with building:  # a second thread waits, and does not compile it too
             if not compiled:
                 lowered = _flattened(function, signature, leaves, folder).lower(*leaves)
-                compiled.append(lowered.compile(_cpu_options(one_core, pairwise) if cpu else None))
+                compiled.append(lowered.compile(_cpu_options(work) if cpu else None))
         return compiled[0](*leaves)
 
     return call
 
 
-def one_core_program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `program` that `jaxinv.core.threads.on_all_cores` calls."""
-    return program(function, one_core=True)
+def program_for(work: Work) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`program`, as a decorator for other work than plain loops."""
+    return functools.partial(program, work=work)
 
 
-def _cpu_options(one_core: bool, pairwise: bool) -> dict[str, Any]:
+def _cpu_options(work: Work) -> dict[str, Any]:
     options: dict[str, Any] = {}
-    if one_core:
+    if work == "one core":
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if work == "fft":  # else a race decides whether it has one thread or all, and the two round differently
+        options["xla_cpu_multi_thread_eigen"] = False
     if has_avx512():
         options["xla_cpu_prefer_vector_width"] = 512
-    if jaxlib.__version__.startswith("0.10.") and not pairwise:
+    if jaxlib.__version__.startswith("0.10.") and work != "pairwise":
         # Its newer emitters take half as long again to compile, and lose SIMD in nested loops, though they are
         # five times quicker on a pairwise sum. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False

@@ -13,6 +13,7 @@ from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
 from jaxinv.core.types import Array
 from jaxinv.fields.covariance import _drape, _sums
+from jaxinv.fields.covariance._kriging import suits_float32
 from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
 from jaxinv.fields.covariance._prior import Data, Kernel, Parameters, Prior, constant, errors, place, response
 from jaxinv.fields.covariance._roughness import Roughness
@@ -238,10 +239,17 @@ class Posterior:
             upper = _dense.factor(prior, stations)[0]
             return _dense.uncertainty(prior, stations, upper, points, wanted=wanted)
         with concrete():
-            if self._metadata.solver != "dense" or points[0].size * stations.east.size**2 > _EXACT:
+            work = points[0].size * stations.east.size**2
+            if self._metadata.solver != "dense" or work > _EXACT:
                 return local_variance(self._nearby, prior, wanted, points)
-            fixed = (prior, stations.padded()[0], self._upper)
-            return _sums.blocks(lambda block: _dense.uncertainty(*fixed, block, wanted=wanted), points, 1024)
+            exact = functools.partial(
+                _dense.uncertainty, prior, stations.padded()[0], self._upper, wanted=wanted
+            )
+            single = work > _EXACT / 20 and suits_float32(prior, stations)
+            found = _sums.blocks(functools.partial(exact, single=single), points, 2048 if single else 1024)
+            if single and (lost := np.isnan(found)).any():
+                found[lost] = _sums.blocks(exact, [axis[lost] for axis in points], 1024)
+            return found
 
 
 def check_precision(*arguments: Any) -> None:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxinv.fields import Parameters, fit
+from jaxinv.fields import Parameters, _posterior, fit
 from jaxinv.fields.covariance import _gridded, _lattice, _sums, _variance
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv.fields.derived._quantities import operator
@@ -118,9 +118,9 @@ def test_far_apart_clusters_keep_the_multipole_sum():
 def test_interpolated_errors_of_a_large_grid_are_those_of_its_points(monkeypatch, quantity):
     at = stations(500)
     model = fit(at, noisy(gravity(at))[0])
-    direct = model.grid(quantity, spacing=100)["std"].values
+    direct = model.grid(quantity, spacing=100, height=600)["std"].values
     monkeypatch.setattr(_variance, "_MANY", 1000)
-    ratio = model.grid(quantity, spacing=100)["std"].values / direct
+    ratio = model.grid(quantity, spacing=100, height=600)["std"].values / direct
     np.testing.assert_array_equal(np.isnan(ratio), np.isnan(direct))
     assert 0 < np.nanquantile(np.abs(ratio - 1), 0.99) < 0.1
 
@@ -132,3 +132,22 @@ def test_errors_that_dip_at_precise_stations_are_not_interpolated(monkeypatch):
     direct = model.grid(spacing=100)["std"].values
     monkeypatch.setattr(_variance, "_MANY", 1000)
     np.testing.assert_array_equal(model.grid(spacing=100)["std"].values, direct)
+
+
+@pytest.mark.parametrize("solver", ["dense", "fast"])
+def test_errors_in_float32_are_those_in_float64(monkeypatch, solver):
+    """Among 400 stations in one spot, too little variance is left for float32."""
+    at = [np.r_[wide, 100 + close / 200] for wide, close in zip(stations(400), stations(400, 1))]
+    model = fit(
+        at,
+        gravity(at),
+        parameters=Parameters([900.0], [[0.3, 0.1]], 0.006),
+        solver=solver,
+        keep_suspects=True,
+    )
+    points = [np.r_[wide, close[-200:]] for wide, close in zip(stations(6000, 2), at)]
+    double = model.standard_error(points)
+    monkeypatch.setattr(_variance, "_MANY", 1000)
+    monkeypatch.setattr(_posterior, "_EXACT", 1e10)
+    misses = np.abs(model.standard_error(points) / double - 1)
+    assert 1e-7 < misses.max() < 0.01 and misses[-200:].min() < 1e-9

@@ -12,8 +12,9 @@ from jaxinv.fields.choice import _likelihood
 from jaxinv.fields.choice._likelihood import Patches
 from jaxinv.fields.covariance import _surface
 from jaxinv.fields.covariance._local import SMALL, Neighbourhoods, Withheld, withhold
-from jaxinv.fields.covariance._prior import Data, Parameters, place
+from jaxinv.fields.covariance._prior import Data, Parameters, Prior, place
 from jaxinv.fields.lines import _geometry
+from jaxinv.fields.lines._between import midway_share
 from jaxinv.linalg.vectors import rms
 
 LEAST_NOISE = {"dense": 1e-5, "fast": 1e-3}
@@ -69,7 +70,11 @@ class _Contest:
             if self.lines and not self.large and self.best.kurtosis > _HEAVY_TAILS:
                 validated = self.trial(self.lines)
             margin = 1 + _GAIN if self.large else 1 - 2 * _GAIN
-            if not (validated and validated.map_error < margin * self.best.map_error):
+            if not validated:
+                return
+            # Where the lines resolve the field, a withheld line says little of the map.
+            between = min(_BETWEEN, midway_share(self.best.prior, self.data.stations))
+            if not validated.map_error(between) < margin * self.best.map_error(between):
                 return
         self.best = validated
         self.try_drape()
@@ -115,7 +120,7 @@ class _Contest:
             draped = trial if trial.loss < draped.loss - _EVIDENCE else draped
         if not (won := draped.loss < goal) and doubtful:
             won = draped.left_out.error < (1 + _GAIN) * flat.left_out.error
-        if won and not (self.lines and draped.map_error > (1 + _GAIN) * flat.map_error):
+        if won and not (self.lines and draped.map_error() > (1 + _GAIN) * flat.map_error()):
             self.best = draped
 
 
@@ -129,9 +134,12 @@ class _Trial:
     parameters: Parameters
     loss: float
 
+    @property
+    def prior(self) -> Prior:
+        return place(self.parameters, self.contest.data.stations, self.contest.kinds)
+
     def _withhold(self, *patches: Any) -> Withheld:
-        data = self.contest.data
-        return withhold(place(self.parameters, data.stations, self.contest.kinds), data, *patches)
+        return withhold(self.prior, self.contest.data, *patches)
 
     @functools.cached_property
     def line_error(self) -> float:
@@ -158,10 +166,9 @@ class _Trial:
     def kurtosis(self) -> float:
         return float(np.mean((self.left_out.score / (self.score_rms or 1.0)) ** 4))
 
-    @property
-    def map_error(self) -> float:
+    def map_error(self, between: float = _BETWEEN) -> float:
         """An estimate of the error over the whole map, along the lines and between them."""
-        return float(np.hypot(_BETWEEN * self.line_error, self.left_out.error))
+        return float(np.hypot(between * self.line_error, self.left_out.error))
 
 
 def choose(

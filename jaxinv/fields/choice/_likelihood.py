@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.programs import one_core_program
+from jaxinv.core.programs import program_for
 from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.checks._gross import off_ground
 from jaxinv.fields.covariance import _patches, _surface
@@ -262,7 +262,7 @@ def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) 
     ]
 
 
-@one_core_program
+@program_for("one core")
 def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...]) -> Array:
     """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
 

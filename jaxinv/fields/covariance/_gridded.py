@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.programs import one_core_program, program
+from jaxinv.core.programs import program, program_for
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _lattice
@@ -99,10 +99,10 @@ def product(kernel: Kernel, design: Design, points: Any) -> Product:
     return Product(transform(kernel, design, points, _lattice.groups(kernel, points, points)))
 
 
-_grids = program(Transform.__call__)
+_grids = program(Transform.__call__, "fft")
 
 
-@one_core_program
+@program_for("one core")
 def interpolate(lattice: Lattice, profiles: Profiles, grid: Array, points: Any) -> Array:
     """The field of one lattice from a `Transform` at (east, north, up)."""
     # The barrier has the stencil computed once, and not for each of its terms.

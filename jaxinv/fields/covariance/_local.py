@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
-from jaxinv.core.programs import one_core_program
+from jaxinv.core.programs import program_for
 from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, matrix, without_idle
@@ -153,7 +153,7 @@ def each_patch(
         return np.concatenate(on_all_cores(batch, range(0, len(index), _BATCH)))[: len(index)]
 
 
-@one_core_program
+@program_for("one core")
 def _each(prior: Prior, rows: Any, needed: Array, *, function: Any, **static: Any) -> Array:
     return each(functools.partial(function, **static), prior, rows, needed)
 

@@ -204,9 +204,13 @@ def response(wanted: Operator, up: Any) -> Any:
 
 def cross(prior: Prior, wanted: Operator, stations: Stations, points: Any) -> Array:
     """Covariances of a quantity at `points` (rows) with the data (columns)."""
-    rows = [axis[:, None] for axis in points]
-    total = Kernel(prior.planes, prior.kinds, wanted)(rows, stations.points)
-    return stations.live * total + prior.offset * response(wanted, rows[2]) * constant(stations)
+    return with_data(prior, wanted, stations, [axis[:, None] for axis in points])
+
+
+def with_data(prior: Prior, wanted: Operator, stations: Stations, points: Any) -> Array:
+    """Covariances of a quantity at `points` with the data at `stations`. Their arrays broadcast."""
+    total = Kernel(prior.planes, prior.kinds, wanted)(points, stations.points)
+    return stations.live * total + prior.offset * response(wanted, points[2]) * constant(stations)
 
 
 @program

@@ -1,6 +1,5 @@
 """The field of a model at many points: pair by pair, or by a fast sum that is checked against that."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array
 
 from jaxinv.core.errors import warn
 from jaxinv.core.memory import memory_limit
-from jaxinv.core.programs import program
+from jaxinv.core.programs import program, program_for
 from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance import _gridded, _lattice, _tree
 from jaxinv.fields.covariance._prior import Kernel
@@ -48,7 +47,7 @@ def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     return in_blocks(lambda rows: dot(kernel([a[:, None] for a in rows], sources), weights), targets, most)
 
 
-@functools.partial(program, pairwise=True)
+@program_for("pairwise")
 def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     common = (kernel, sources, weights)
     return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)

@@ -5,28 +5,30 @@ patch of stations. Neighbouring cells overlap, and their results are blended by 
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from scipy import ndimage
 
 from jaxinv.fields.covariance import _patches
+from jaxinv.fields.covariance._kriging import kriging_variance, suits_float32
 from jaxinv.fields.covariance._local import SIZE, Neighbourhoods, each_patch
-from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, signal, variance
+from jaxinv.fields.covariance._prior import Prior, Stations, errors, signal
 from jaxinv.fields.derived._quantities import Operator
-from jaxinv.linalg.cholesky import cholesky, whiten
-from jaxinv_kernels.arrays import dot
+from jaxinv.linalg.cholesky import cholesky
 
 _FULL = 100  # stations in the circle through a cell's corners, from which it is split
 _OVERLAP = 0.2  # how far a cell's window reaches past its edge, over half its side
 _RINGS = (32, 16, 16)  # stations that a patch takes from each of three thinned copies of the survey
 _LIFT = 0.13  # the rise of a ring, over the distance between a ring's stations
-_CHUNKS = (32, 128, 384)  # points that share one factorization
+_CHUNKS = (32, 128, 192, 256, 320, 384)  # points that share one factorization
 _FACTORING = 140  # its cost, in points
 _SMOOTH = 0.6  # the widest step of a coarser grid, over its height above the sources
-_MANY, _PROBE = 40_000, 2000  # its fewest nodes, and those at which the interpolation is checked
+_MANY = 40_000  # its fewest nodes
+_RUNS, _RUN = 64, 32  # of the nodes at which the interpolation is tried, and their length
 _BORDER = 3  # its nodes around those that are interpolated
 
 
@@ -45,12 +47,19 @@ def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, point
     chunks = np.where(chunks >= 0, chunks, chunks[:, :1])
     lattice = np.stack(np.meshgrid(*[np.linspace(-1, 1, 4)] * 2), axis=-1).reshape(-1, 2)
     result = np.empty(members.size)
+    single = size > 128 and members.size > _MANY and suits_float32(prior, nearby.stations)
     for part in np.array_split(np.arange(len(chunks)), -(-len(chunks) // 512)):
         cells, which = np.unique(owner[part], return_inverse=True)
         seeds = centres[cells, None] + halves[cells, None] * lattice
         index, *stand_in = (array[which] for array in _rings(nearby, seeds))
         extra = ([axis[members[chunks[part]]] for axis in points], *stand_in)
-        result[chunks[part]] = each_patch(_variance, prior, nearby.stations, index, extra, wanted=wanted)
+        found = each_patch(_variance, prior, nearby.stations, index, extra, wanted=wanted, single=single)
+        if (lost := np.flatnonzero(np.isnan(found).any(axis=1) & single)).size:
+            extra = jax.tree.map(itemgetter(lost), extra)
+            found[lost] = each_patch(
+                _variance, prior, nearby.stations, index[lost], extra, wanted=wanted, single=False
+            )
+        result[chunks[part]] = found
     return np.bincount(members, weight * np.maximum(result, 0)) / np.bincount(members, weight)
 
 
@@ -63,27 +72,26 @@ def on_grid(
 ) -> np.ndarray:
     """The variance `at` nodes of a level grid, which is this `height` above the sources.
 
-    Its waves fall off as exp(-k height), like those of the field, so for a large grid it is interpolated from a
-    coarser one. But close to precise stations it dips almost to zero, so that is checked on a sample of the nodes.
+    Its waves fall off as exp(-k height), like those of the field, so a large grid can often do with a coarser one.
+    But it is the small difference of two large terms, in which faint waves show. So that is tried on a sample first.
     """
     stride = int(min(_SMOOTH * height / spacing, (east.size / _MANY) ** 0.5))
     if stride < 2:
         return at(east, north)
     step, corner = stride * spacing, np.array([[north.min()], [east.min()]])
-    places = (np.array([north, east]) - corner) / step + _BORDER
-    needed = np.zeros(places.max(axis=1).astype(int) + _BORDER + 2, bool)
-    needed[tuple(places.astype(int))] = True
-    needed = ndimage.maximum_filter(needed, 2 * _BORDER + 1)
-    rows, columns = corner + step * (np.array(np.nonzero(needed)) - _BORDER)
-    probe, coarse = np.random.default_rng(0).integers(east.size, size=_PROBE), np.zeros(needed.shape)
-    logs = np.log(at(np.r_[east[probe], columns], np.r_[north[probe], rows]) + 1e-300)
-    coarse[needed] = logs[_PROBE:]
-    filled = coarse[
-        tuple(ndimage.distance_transform_edt(~needed, return_distances=False, return_indices=True))
-    ]
-    found = ndimage.map_coordinates(filled, places, order=3, mode="nearest")
-    good = np.quantile(np.abs(found[probe] - logs[:_PROBE]), 0.995) < 2 * np.log(1.1)
-    return np.exp(found) if good else at(east, north)
+
+    def interpolated(nodes: Any) -> np.ndarray:
+        places = (np.array([north[nodes], east[nodes]]) - corner) / step + _BORDER
+        needed = np.zeros(places.max(axis=1).astype(int) + _BORDER + 2, bool)
+        needed[tuple(places.astype(int))] = True
+        needed, logs = ndimage.maximum_filter(needed, 2 * _BORDER + 1), np.zeros(needed.shape)
+        logs[needed] = np.log(at(*(corner + step * (np.array(np.nonzero(needed)) - _BORDER))[::-1]) + 1e-300)
+        nearest = ndimage.distance_transform_edt(~needed, return_distances=False, return_indices=True)
+        return np.exp(ndimage.map_coordinates(logs[tuple(nearest)], places, order=3, mode="nearest"))
+
+    probe = (np.random.default_rng(0).integers(east.size - _RUN, size=(_RUNS, 1)) + np.arange(_RUN)).ravel()
+    misses = np.abs(np.log(interpolated(probe) / (at(east[probe], north[probe]) + 1e-300))) / 2
+    return interpolated(slice(None)) if np.quantile(misses, 0.995) < np.log(1.1) else at(east, north)
 
 
 def _cells(nearby: Neighbourhoods) -> tuple[np.ndarray, np.ndarray]:
@@ -137,9 +145,10 @@ def _rings(nearby: Neighbourhoods, seeds: np.ndarray) -> tuple[np.ndarray, ...]:
     return index, np.tile(np.repeat(1 / counts, [SIZE - sum(_RINGS), *_RINGS]), (len(index), 1)), lift
 
 
-def _variance(prior: Prior, stations: Stations, extra: tuple[Any, ...], wanted: Operator) -> Array:
+def _variance(
+    prior: Prior, stations: Stations, extra: tuple[Any, ...], wanted: Operator, single: bool
+) -> Array:
     points, share, lift = extra
     stations = stations._replace(up=stations.up + lift)
     upper = cholesky(signal(prior, stations), share * errors(prior, stations))[0]
-    white = whiten(upper, cross(prior, wanted, stations, points).T).T
-    return variance(prior, points, wanted=wanted) - dot(white**2, jnp.ones(SIZE))
+    return kriging_variance(prior, stations, upper, points, wanted, single)

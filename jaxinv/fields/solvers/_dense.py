@@ -12,7 +12,8 @@ from jaxinv.core.errors import argument
 from jaxinv.core.memory import check_memory
 from jaxinv.core.programs import program
 from jaxinv.fields.covariance._drape import Drape, gram
-from jaxinv.fields.covariance._prior import Prior, Stations, cross, errors, signal, variance
+from jaxinv.fields.covariance._kriging import kriging_variance
+from jaxinv.fields.covariance._prior import Prior, Stations, errors, signal
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
@@ -72,16 +73,13 @@ substitute = program(cho_solve)
 
 
 @program
-def uncertainty(prior: Prior, stations: Stations, upper: Array, points: Any, *, wanted: Operator) -> Array:
-    """The variance of a quantity at `points`, given the data."""
-
-    def block(points: Any) -> Array:
-        white = whiten(upper, cross(prior, wanted, stations, points).T).T
-        before = variance(prior, points, wanted=wanted)
-        after = before - dot(white**2, jnp.ones(len(upper), upper.dtype))
-        return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
-
-    return in_blocks(block, points, 2048)
+def uncertainty(
+    prior: Prior, stations: Stations, upper: Array, points: Any, *, wanted: Operator, single: bool = False
+) -> Array:
+    """`kriging_variance`, in bounded memory."""
+    return in_blocks(
+        lambda block: kriging_variance(prior, stations, upper, block, wanted, single), points, 2048
+    )
 
 
 @program

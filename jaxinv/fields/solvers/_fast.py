@@ -56,7 +56,7 @@ def _by_trees(kernel: Kernel, parts: Any, weights: Array) -> Array:
     return _sums.fast(kernel, parts, weights, weights.size)
 
 
-_by_lattice = program(_gridded.Product.__call__)
+_by_lattice = program(_gridded.Product.__call__, "fft")
 
 
 class _Layers(NamedTuple):

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from scipy.spatial import cKDTree
 
-from jaxinv.fields.covariance._local import SMALL, each_patch, withhold
+from jaxinv.fields.covariance._local import each_patch
 from jaxinv.fields.covariance._patches import first_distinct, pack, runs
-from jaxinv.fields.covariance._prior import Data, Prior, Stations, cross, errors, matrix
+from jaxinv.fields.covariance._prior import Data, Prior, Stations, cross, matrix
 from jaxinv.fields.derived._quantities import operator
 from jaxinv.fields.lines import _geometry
+from jaxinv.fields.lines._between import midway_share
 from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv_kernels.arrays import dot
 
@@ -108,25 +109,16 @@ def trust(prior: Prior, stations: Stations) -> float:
     They are scored across two gaps and used across one. Where that halving alone removes nearly all the error, the
     lines resolve the field, and a stretched covariance would add more error than it finds.
     """
-    along, gap = _geometry.usual_distances(stations)
-    north, east = np.meshgrid(max(along, gap / 5) * np.arange(-7, 8), [-2, -1, 1, 2])
-    east, north = (np.append(east, 0) * np.array([[gap / 2], [gap]]), np.append(north, 0))
-    one, usual = np.ones(east.size), np.argsort(stations.up)[stations.up.size // 2]
-    ideal = stations.take(np.full(east.size, usual))._replace(east=east.ravel(), north=np.tile(north, 2))
-    ideal = ideal._replace(
-        line=np.full(east.size, -1), variance=one * np.median(stations.variance), slope=0 * one
-    )
-    index = np.pad(np.arange(east.size).reshape(2, -1), [(0, 0), (SMALL - north.size, 0)], constant_values=-1)
-    variances = withhold(prior, Data(ideal, one[:, None]), index, 1).variance[:, 0] - errors(prior, ideal)[0]
-    return float(1 / (1 + (_RESOLVED**2 * variances[1] / max(variances[0], 1e-300)) ** 2))
+    share = midway_share(prior, stations)
+    return share**4 / (share**4 + _RESOLVED**4)
 
 
-def gain(survey: Survey, rows: np.ndarray, misses: np.ndarray) -> float:
-    """The share by which the weighted candidates lower the mean miss, when only other lines set their weights."""
+def gain(survey: Survey, rows: np.ndarray, misses: np.ndarray) -> tuple[float, float]:
+    """The share by which the weighted candidates lower the mean miss, when only other lines set their weights; and
+    its standard error, from how much it differs among the lines."""
     xy, line = survey.xy[rows], survey.stations.line[rows]
-    tested = np.argsort(np.abs(misses).mean(axis=1))[
-        :: -(len(rows) // 6000 + 1)
-    ]  # an even sample of all sizes
+    # An even sample of the misses of all sizes.
+    tested = np.argsort(np.abs(misses).mean(axis=1))[:: -(len(rows) // 6000 + 1)]
     distance, near = cKDTree(xy, balanced_tree=False).query(
         xy[tested], range(1, min(160, len(rows)) + 1), workers=-1
     )
@@ -134,4 +126,6 @@ def gain(survey: Survey, rows: np.ndarray, misses: np.ndarray) -> float:
     scores = np.stack([(window * np.abs(column)[near]).sum(axis=1) for column in misses.T], axis=1)
     plain = misses[tested, 0]
     followed = plain + survey.trust * ((weights(scores) * misses[tested]).sum(axis=1) - plain)
-    return float(1 - np.abs(followed).sum() / np.abs(plain).sum()) if plain.any() else 0.0
+    member = np.unique(line[tested], return_inverse=True)[1]
+    saved = np.bincount(member, np.abs(plain) - np.abs(followed)) / (np.abs(plain).sum() or 1.0)
+    return float(saved.sum()), float(saved.std() * saved.size**0.5)

@@ -24,6 +24,7 @@ from jaxinv_kernels.layers import Planes
 
 GAIN = 0.03
 """The share by which following the strike must lower the mean miss on withheld lines."""
+_CERTAIN = 2.0  # standard errors of that gain. Over a few compact anomalies, a strike can gain by chance.
 _PROBE, _SQUARE = 12_000, 16  # stations that are scored first, in squares of so many gaps
 _TILE = 2.2  # gaps: the side of a square of guides that share one patch of stations
 _GIVEN, _KEPT = 96, 6  # those stations, and the candidates that are tried on them
@@ -68,11 +69,11 @@ def _find(prior: Prior, data: Data, always: bool) -> tuple[Strike | None, float 
     rows, first = survey.rows, _probe(survey)
     misses = np.empty((rows.size, len(STRETCHES)))
     misses[first] = survey.misses(rows[first])
-    gain = _candidates.gain(survey, rows[first], misses[first])
+    gain, doubt = _candidates.gain(survey, rows[first], misses[first])
     if not first.all() and (always or gain > GAIN / 2):
         misses[~first] = survey.misses(rows[~first])
-        gain = _candidates.gain(survey, rows, misses)
-    if not (always or gain > GAIN):
+        gain, doubt = _candidates.gain(survey, rows, misses)
+    if not (always or gain > max(GAIN, _CERTAIN * doubt)):
         return None, gain
     log.info("Following the strike, which lowers the error on withheld lines by %.0f %%", 100 * gain)
     scores, step = _Scores(survey, misses), _spacing(prior, survey)
