@@ -8,10 +8,24 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
+from importlib.machinery import PathFinder
+from typing import Any
 
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of glibc's options for malloc
+
+
+class _WithoutUnused(PathFinder):
+    """Python's own search for modules, as it would be if the `_UNUSED` were not installed."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> Any:
+        return None if fullname in _UNUSED else super().find_spec(fullname, path, target)
+
+
+def _swap_finder(old: Any, new: Any) -> None:
+    sys.meta_path[:] = [new if finder is old else finder for finder in sys.meta_path]
 
 
 def _reuse_memory() -> None:
@@ -25,8 +39,7 @@ def _reuse_memory() -> None:
 @contextlib.contextmanager
 def short_lived() -> Iterator[None]:
     """Spare the block needless imports and searches for garbage, and spare the exit that follows the latter."""
-    hidden = [name for name in _UNUSED if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]  # None marks a module as not installed
+    _swap_finder(PathFinder, _WithoutUnused)
     # Imports make half a million lasting objects, and by default Python searches for garbage after every 700.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000, 20, 10)
@@ -42,8 +55,7 @@ def short_lived() -> Iterator[None]:
         gc.freeze()
         sys.setswitchinterval(interval)
         gc.set_threshold(*thresholds)
-        for name in hidden:
-            sys.modules.pop(name, None)
+        _swap_finder(_WithoutUnused, PathFinder)
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ _LEAST = 3e-5  # of the variance before the data. Float32 errs by about 3e-7 of 
 def suits_float32(prior: Prior, stations: Stations) -> bool:
     """Whether the data are noisy enough to leave a variance that float32 can hold."""
     noise = np.median(errors(prior, stations))
-    return len(prior.kinds) == 1 and bool(noise > 10 * _LEAST * prior.offset) and 1e-20 < prior.offset < 1e20
+    return len(prior.kinds) == 1 and bool(noise > 10 * _LEAST * prior.offset and 1e-20 < prior.offset < 1e20)
 
 
 def kriging_variance(
