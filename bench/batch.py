@@ -1,6 +1,6 @@
 """200 surveys of 500 to 2,000 stations through jaxinv batch, beside a Harmonica loop of 20 settings on each.
 
-Each is a whole process. --quick leaves out the first release, and the count of compiled shapes.
+Each is a whole process. --quick leaves out the workers, the first release and the count of compiled shapes.
 """
 
 import collections
@@ -17,6 +17,7 @@ import pandas as pd
 from bench._harness import figure
 from bench._process import ROOT, Jaxinv, process, scratch
 from jaxinv.cli import main as jaxinv
+from jaxinv.core.threads import cores
 
 SETTINGS = list(itertools.product((500, 1000, 2000, 4000, 8000), (0.01, 0.1, 1, 10)))  # depth, damping
 
@@ -97,6 +98,10 @@ def main() -> None:
     note = f"Harmonica {float((scratch() / 'harmonica.txt').read_text()):.4f} on a withheld fifth"
     figure("  median leave-one-out error, mGal", error, note=note)
     if "--quick" not in sys.argv:
+        shared = ours(*command, "--workers", cores())
+        figure(
+            "  with a worker for each core", theirs.seconds / shared.seconds, note=f"{shared.seconds:.0f} s"
+        )
         figure("  seconds of the first release, first run", Jaxinv(released=True)(*command).seconds)
         count_shapes(scratch() / "in", scratch() / "counted")
 

@@ -98,7 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with (
         _logging_to(sys.stderr),
         _terminate_like_ctrl_c(),
-        short_lived() if only else contextlib.nullcontext(),
+        short_lived(needs_dask=not only) if first in _command_names() else contextlib.nullcontext(),
     ):
         code = _run(arguments, only)
         if code == INTERRUPTED:

@@ -37,9 +37,10 @@ def _reuse_memory() -> None:
 
 
 @contextlib.contextmanager
-def short_lived() -> Iterator[None]:
+def short_lived(*, needs_dask: bool) -> Iterator[None]:
     """Spare the block needless imports and searches for garbage, and spare the exit that follows the latter."""
-    _swap_finder(PathFinder, _WithoutUnused)
+    if not needs_dask:
+        _swap_finder(PathFinder, _WithoutUnused)
     # Imports make half a million lasting objects, and by default Python searches for garbage after every 700.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000, 20, 10)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinv.core.precision import convenient
-from jaxinv.core.threads import serial_blas
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.choice._likelihood import STRETCH, stretches
 from jaxinv.fields.covariance import _roughness
@@ -91,12 +91,15 @@ def _spline_misses(xy: np.ndarray, values: np.ndarray, given: np.ndarray, own: n
     system = np.zeros((len(own), count + 3, count + 3))
     system[:, :count] = rows[:, :count] * live[..., None]
     system[:, count:, :count] = system[:, :count, count:].mT
-    data, diagonal, misses = np.pad(values[given] * live, [(0, 0), (0, 3)]), np.arange(count + 3), []
-    for smoothing in _SMOOTHINGS:
+    data, diagonal = np.pad(values[given] * live, [(0, 0), (0, 3)]), np.arange(count + 3)
+
+    def misses(smoothing: float) -> np.ndarray:
+        smoothed = system.copy()
         # The last three hold the plane's slope across a profile at zero.
-        system[:, diagonal, diagonal] = np.hstack(
+        smoothed[:, diagonal, diagonal] = np.hstack(
             [np.where(live, smoothing, 1), np.tile([-1e-12, -1e-4, -1e-4], (len(own), 1))]
         )
-        with serial_blas():
-            misses.append(values[own] - (rows[:, count:] @ np.linalg.solve(system, data[..., None]))[..., 0])
-    return misses
+        return values[own] - (rows[:, count:] @ np.linalg.solve(smoothed, data[..., None]))[..., 0]
+
+    with serial_blas():
+        return on_all_cores(misses, _SMOOTHINGS)

@@ -124,8 +124,12 @@ def choose(
     used = basis[free].any(axis=0)
     basis, penalty = basis[free][:, used], penalty[used]
 
+    moving = tuple(np.flatnonzero(numbers).tolist())  # a zero stays one, so it needs no derivative
+
     def summed() -> np.ndarray:
-        evaluate = functools.partial(_evaluate, numbers, (*frame, follows, size**2), kinds=kinds)
+        evaluate = functools.partial(
+            _evaluate, numbers, (*frame, follows, size**2), kinds=kinds, moving=moving
+        )
         return np.sum(on_all_cores(lambda batch: np.asarray(evaluate(batch)), batches), axis=0)
 
     def loss() -> np.ndarray:
@@ -146,7 +150,7 @@ def choose(
             logs = first + basis @ host_lbfgs(objective, len(penalty), _LEAST_GAIN, goal)
             numbers[free] = np.exp(np.clip(logs, lowest, highest))
         best = float(loss()[0])
-        if given.depths is None and given.weights is None and not flown:
+        if given.depths is None and given.weights is None and not flown and best < goal:
             _prune(chosen.depths, chosen.weights, lambda: loss()[0] < best + 1)
         scalable = given.weights is None and given.noise is None and not stations.variance.any()
         if flown and scalable and (ratio := summed()[-1] / patches.weight.sum()) > 0:
@@ -263,8 +267,10 @@ def _batches(data: Data, index: np.ndarray, weight: np.ndarray, withheld: bool) 
 
 
 @program_for("one core")
-def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...]) -> Array:
-    """The sum of `_score` over the patches, its gradient, and the sum of their chi-squares.
+def _evaluate(
+    flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...], moving: tuple[int, ...]
+) -> Array:
+    """The sum of `_score` over the patches, its gradient in the `moving` numbers, and the sum of their chi-squares.
 
     The derivatives of the matrices are taken forward, one number at a time: each touches one plane, and XLA
     sums them ten times faster as one matrix product than as the reductions of reverse mode.
@@ -285,14 +291,18 @@ def _evaluate(flat: Array, frame: Any, batch: _Batch, *, kinds: tuple[str, ...])
 
     def score(stations: Stations, values: Array, weight: Array) -> Array:
         varied = functools.partial(covariance, stations)
-        slopes = [jax.jvp(functools.partial(varied, i), (n,), (1.0,))[1] for i, n in enumerate(numbers)]
+        slopes = [jax.jvp(functools.partial(varied, i), (numbers[i],), (1.0,))[1] for i in moving]
         matrices = varied(0, numbers[0])
         # One by one: batched factorizations from several threads can deadlock a CPU's one pool of threads.
         loss, sensitivity, chi_square = lax.map(
             lambda one: _score(one[0], one[1], batch.withheld), (matrices, values)
         )
         weighted = (weight[:, None, None] * sensitivity).ravel()
-        gradient = dot(jnp.stack(slopes).reshape(flat.size, -1), weighted)
+        gradient = (
+            jnp.zeros(flat.size)
+            .at[np.array(moving)]
+            .set(dot(jnp.stack(slopes).reshape(len(moving), -1), weighted))
+        )
         return jnp.r_[(weight * loss).sum(), gradient, (weight * chi_square).sum()]
 
     def step(part: Any) -> Array:
