@@ -99,7 +99,8 @@ def grid(
     titles = {name: name.replace("_", " ") for name in names} | {"field": metadata.field_name}
     variables = {name: variable(model._expected(points, name), name, titles[name]) for name in names}
     if errors:
-        deviation = model._deviation(points, names[0], spacing=spacing if layout.drape is None else None)
+        variance = functools.partial(model._variance_on_grid, spacing if layout.drape is None else None)
+        deviation = model._deviation(points, names[0], variance_of=variance)
         variables["std"] = variable(deviation, names[0], f"standard error of {names[0]}")
     if "field" in names and near.any():
         lowered = np.median(points[2]) - origin[2] < np.quantile(stations.up, 0.25) - spacing

@@ -114,9 +114,10 @@ class Posterior:
         quantity: str,
         directions: tuple[Any, Any] = (None, None),
         noise: bool = False,
-        spacing: float | None = None,
+        variance_of: Any = None,
     ) -> Any:
-        """`spacing` tells that the points are nodes of a level grid."""
+        """`variance_of` takes the place of `_variance`."""
+        variance_of = variance_of or self._variance
         if noise and quantity not in ("field", "g_z"):
             option = argument("noise", True, flag="--with-noise")
             raise InputError(f"{option} applies to the field, not to {quantity}.")
@@ -125,7 +126,6 @@ class Posterior:
             if operators[0].power < 0:
                 warn(f"{quantity} is known only up to a constant, so its standard error is blank.")
                 return points[2] * np.nan
-            variance_of = functools.partial(self._variance_on_grid, spacing) if spacing else self._variance
             variances = [variance_of(operator, points) for operator in operators]
             prior, stations, own = self._prior, self._data.stations, 0.0
             if noise or self._roughness:
@@ -222,16 +222,20 @@ class Posterior:
             sums = sums + self._strike.evaluate(prior.kinds, wanted, points, beside=sums)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
 
-    def _variance_on_grid(self, spacing: float, wanted: Operator, points: Any) -> np.ndarray:
+    def _variance_on_grid(self, spacing: float | None, wanted: Operator, points: Any) -> np.ndarray:
+        """`_variance` to the few digits that a map needs. The `spacing` is None if the grid is not level."""
+        rough = functools.partial(self._variance, wanted, rough=True)
+        if spacing is None:
+            return rough(points)
+
         def at(east: np.ndarray, north: np.ndarray) -> np.ndarray:
             up = np.full(east.size, points[2][0])
-            return self._variance(
-                wanted, (east, north, up, np.zeros(up.size, int), self._ground(east, north))
-            )
+            return rough((east, north, up, np.zeros(up.size, int), self._ground(east, north)))
 
         return on_grid(at, points[0], points[1], spacing, points[2][0] + self._origin[2] - self.lowest)
 
-    def _variance(self, wanted: Operator, points: Any) -> Any:
+    def _variance(self, wanted: Operator, points: Any, rough: bool = False) -> Any:
+        """With `rough`, very many points may be computed in float32."""
         prior, stations = self._prior, self._data.stations
         if traced(prior, stations, points):
             if self._metadata.solver != "dense":
@@ -241,11 +245,11 @@ class Posterior:
         with concrete():
             work = points[0].size * stations.east.size**2
             if self._metadata.solver != "dense" or work > _EXACT:
-                return local_variance(self._nearby, prior, wanted, points)
+                return local_variance(self._nearby, prior, wanted, points, rough)
             exact = functools.partial(
                 _dense.uncertainty, prior, stations.padded()[0], self._upper, wanted=wanted
             )
-            single = work > _EXACT / 20 and suits_float32(prior, stations)
+            single = rough and work > _EXACT / 20 and suits_float32(prior, stations)
             found = _sums.blocks(functools.partial(exact, single=single), points, 2048 if single else 1024)
             if single and (lost := np.isnan(found)).any():
                 found[lost] = _sums.blocks(exact, [axis[lost] for axis in points], 1024)

@@ -145,9 +145,9 @@ def test_errors_in_float32_are_those_in_float64(monkeypatch, solver):
         solver=solver,
         keep_suspects=True,
     )
-    points = [np.r_[wide, close[-200:]] for wide, close in zip(stations(6000, 2), at)]
-    double = model.standard_error(points)
+    options = {"spacing": 130, "drape": "survey"}
+    double = model.grid(**options)["std"]
     monkeypatch.setattr(_variance, "_MANY", 1000)
     monkeypatch.setattr(_posterior, "_EXACT", 1e10)
-    misses = np.abs(model.standard_error(points) / double - 1)
-    assert 1e-7 < misses.max() < 0.01 and misses[-200:].min() < 1e-9
+    misses = np.abs(model.grid(**options)["std"] / double - 1)
+    assert 1e-7 < misses.max() < 0.01 and misses.sel(easting=130, northing=130) < 1e-9

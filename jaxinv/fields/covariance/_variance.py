@@ -32,8 +32,10 @@ _RUNS, _RUN = 64, 32  # of the nodes at which the interpolation is tried, and th
 _BORDER = 3  # its nodes around those that are interpolated
 
 
-def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, points: Any) -> np.ndarray:
-    """The variance of a quantity at `points`."""
+def local_variance(
+    nearby: Neighbourhoods, prior: Prior, wanted: Operator, points: Any, rough: bool
+) -> np.ndarray:
+    """The variance of a quantity at `points`. With `rough`, very many of them may be computed in float32."""
     centres, halves = _cells(nearby)
     xy = np.clip(np.stack(points[:2], axis=1), (centres - halves).min(axis=0), (centres + halves).max(axis=0))
     members, counts = _covered(xy, centres, (1 + _OVERLAP) * halves)
@@ -47,7 +49,7 @@ def local_variance(nearby: Neighbourhoods, prior: Prior, wanted: Operator, point
     chunks = np.where(chunks >= 0, chunks, chunks[:, :1])
     lattice = np.stack(np.meshgrid(*[np.linspace(-1, 1, 4)] * 2), axis=-1).reshape(-1, 2)
     result = np.empty(members.size)
-    single = size > 128 and members.size > _MANY and suits_float32(prior, nearby.stations)
+    single = rough and size > 128 and members.size > _MANY and suits_float32(prior, nearby.stations)
     for part in np.array_split(np.arange(len(chunks)), -(-len(chunks) // 512)):
         cells, which = np.unique(owner[part], return_inverse=True)
         seeds = centres[cells, None] + halves[cells, None] * lattice
