@@ -64,8 +64,8 @@ class Jaxinv:
     """The jaxinv program with a cache of its own, so that its first call is a user's first run."""
 
     def __init__(self, released: bool = False) -> None:
-        cache = tempfile.mkdtemp(dir=scratch())
-        self._variables = {"PYTHONPATH": _source(released), "JAX_COMPILATION_CACHE_DIR": cache}
+        self.cache = Path(tempfile.mkdtemp(dir=scratch()))
+        self._variables = {"PYTHONPATH": _source(released), "JAX_COMPILATION_CACHE_DIR": str(self.cache)}
 
     def __call__(self, *arguments: object) -> Run:
         start = "import sys; from jaxinv.cli import main; sys.exit(main())"

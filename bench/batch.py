@@ -1,6 +1,6 @@
 """200 surveys of 500 to 2,000 stations through jaxinv batch, beside a Harmonica loop of 20 settings on each.
 
-Each is a whole process. --quick leaves out the workers, the first release and the count of compiled shapes.
+Each is a whole process. --quick leaves out the workers and the first release.
 """
 
 import collections
@@ -10,7 +10,6 @@ import itertools
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -62,22 +61,9 @@ def harmonica_loop(paths: list[Path]) -> list[float]:
     return best
 
 
-def count_shapes(source: Path, out: Path) -> None:
-    """Run a batch here, and report how often its most varied function is compiled."""
-    shapes: collections.Counter[str] = collections.Counter()
-
-    def listen(event: str, seconds: float, **details: object) -> None:
-        shapes[str(details.get("fun_name"))] += event.endswith("backend_compile_duration")
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    run(source, out)
-    name, most = shapes.most_common(1)[0]
-    figure("Shapes compiled for 200 surveys", most, at_most=10, note=f"of {name}; {shapes.total()} programs")
-
-
 def peer(folder: str) -> None:
     errors = harmonica_loop(sorted(Path(folder).glob("*.csv")))
-    print(np.median(errors), file=(Path(folder).parent / "harmonica.txt").open("w"))
+    Path("harmonica.txt").write_text(str(np.median(errors)))
 
 
 def main() -> None:
@@ -85,6 +71,9 @@ def main() -> None:
     command, ours = ("batch", "in", "-o", "out", "--no-report", "--no-grid"), Jaxinv()
     first, cached = ours(*command), ours(*command)
     error = pd.read_csv(scratch() / "out" / "jobs.csv").rms_leave_one_out.median()
+    shapes = collections.Counter(path.name.split("-")[0] for path in ours.cache.glob("*-cache"))
+    name, most = shapes.most_common(1)[0]
+    figure("Shapes compiled for 200 surveys", most, at_most=10, note=f"of {name}; {shapes.total()} programs")
     script = "from bench.batch import peer; peer('in')"
     theirs = process(sys.executable, "-c", script, PYTHONPATH=str(ROOT))
     note = f"{cached.seconds:.0f} s; Harmonica {theirs.seconds:.0f} s"
@@ -103,7 +92,6 @@ def main() -> None:
             "  with a worker for each core", theirs.seconds / shared.seconds, note=f"{shared.seconds:.0f} s"
         )
         figure("  seconds of the first release, first run", Jaxinv(released=True)(*command).seconds)
-        count_shapes(scratch() / "in", scratch() / "counted")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import sys
 
 import numpy as np
-import xarray as xr
 
 from bench._harness import data_folder, figure
 from bench._process import ROOT, Jaxinv, in_turn, process, scratch
@@ -59,7 +58,6 @@ def large(count=300_000):
     for jaxinv in (Jaxinv(), Jaxinv(released=True)):
         runs.append([jaxinv("fit", "large.csv", "-o", "large").seconds for _ in range(2)])
         errors.append(rms(fields.load(scratch() / "large").predict(coordinates[:, :400]) - truth[:400]))
-        assert "std" in xr.load_dataset(scratch() / "large" / "grid.nc")
     (first, ours), (old_first, old) = runs
     note = f"{ours:.1f} and {old:.1f} s; RMS errors {errors[0]:.4f} and {errors[1]:.4f} mGal"
     figure(

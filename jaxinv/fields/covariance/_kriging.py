@@ -11,7 +11,9 @@ from jaxinv.fields.covariance._prior import Prior, Stations, errors, variance, w
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels.arrays import dot
 
-_LEAST = 3e-5  # of the variance before the data. Float32 errs by about 3e-7 of that.
+_LEAST = (
+    3e-5  # of the variance before the data. Float32 errs by 3e-7 of that on 200 stations, and more on more.
+)
 
 
 def suits_float32(prior: Prior, stations: Stations) -> bool:
@@ -40,7 +42,7 @@ def kriging_variance(
     ).T
     after = before - dot(jnp.ones(len(upper), upper.dtype), white**2)
     if single:
-        return jnp.where(after > _LEAST * before, after, jnp.nan)
+        return jnp.where(after > _LEAST * max(len(upper) / 200, 1) ** 0.5 * before, after, jnp.nan)
     return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
 
 
