@@ -28,7 +28,7 @@ def surface(name, coordinates, cell, tension):
     """blockmean and surface, into gmt.nc."""
     low, high = np.floor(coordinates[:2].min(axis=1) / cell), np.ceil(coordinates[:2].max(axis=1) / cell)
     region = "-R{:.0f}/{:.0f}/{:.0f}/{:.0f}".format(*cell * np.c_[low, high].ravel()) + f" -I{cell}"
-    means = f"gmt blockmean {name} -h1 -i0,1,3 {region} -bo3d"
+    means = f"gmt blockmean {name} -hi1 -i0,1,3 {region} -bo3d"
     return process("sh", "-c", f"{means} | gmt surface {region} -bi3d -T{tension} -Ggmt.nc")
 
 

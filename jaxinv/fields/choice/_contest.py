@@ -41,7 +41,7 @@ class _Contest:
         self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
         self.drift, self.large = 0.0, len(data.values) > _THOROUGH
         self.ground: _surface.Surface | None = None
-        self.lines = _likelihood.stretches(data) if _geometry.parallel(data.stations) else None
+        self.lines = _likelihood.validation_sample(data) if _geometry.parallel(data.stations) else None
 
     def trial(self, patches: Patches, draped: int = 0, drift: float = 0.0, goal: float = np.inf) -> "_Trial":
         least = max(self.least_noise, LEAST_NOISE["fast"] * (draped > 0))

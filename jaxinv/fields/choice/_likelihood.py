@@ -78,12 +78,15 @@ def blocks(data: Data) -> Patches:
     return Patches(np.append(rows, -1)[index], weight[weight > 0] * len(index) / sizes.sum(), False)
 
 
-def stretches(data: Data, size: int = _BLOCK + _GIVEN) -> Patches:
+def stretches(data: Data, size: int = _BLOCK + _GIVEN, most: int = _MOST) -> Patches:
     """For cross-validation: stretches of line, each after the stations of other lines around it."""
-    given = size - STRETCH
-    return Patches(
-        *_geometry.stretches(data.stations, data.values[:, :_COLUMNS], STRETCH, given, _MOST), True
-    )
+    values = data.values[:, :_COLUMNS]
+    return Patches(*_geometry.stretches(data.stations, values, STRETCH, size - STRETCH, most), True)
+
+
+def validation_sample(data: Data) -> Patches:
+    """The `stretches` on which parameters are chosen. A large survey has more of the anomalies that sway the choice."""
+    return stretches(data, most=int(np.clip(len(data.values) // (16 * STRETCH), _MOST, 3 * _MOST)))
 
 
 def choose(

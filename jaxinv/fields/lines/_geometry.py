@@ -232,11 +232,11 @@ def stretches(
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
     tree = cKDTree(xy[pool], balanced_tree=False)
 
-    def weights() -> np.ndarray:
-        around = pool[tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]]
-        return sample(xy, values, around, count)
+    def around() -> np.ndarray:
+        found = tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]
+        return pool[found].astype(np.int32)
 
-    weight = _remembered("stretches", (xy, values, blocks, pool, count), weights)
+    weight = sample(xy, values, _remembered("stretches", (xy, blocks, pool), around), count)
     blocks, seeds = blocks[weight > 0], seeds[weight > 0]
     near = pool[
         tree.query(seeds, range(1, min(2 * given, given + 64, pool.size) + 1))[1].mT.reshape(len(blocks), -1)
