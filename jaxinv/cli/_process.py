@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import importlib
+import mmap
 import os
 import sys
 import threading
@@ -13,7 +14,8 @@ from typing import Any
 
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of glibc's options for malloc
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # glibc's options for malloc
+_HEAP = 768 << 20  # bytes that are set aside. They take no memory until they are used.
 
 
 class _WithoutUnused(PathFinder):
@@ -29,11 +31,21 @@ def _swap_finder(old: Any, new: Any) -> None:
 
 
 def _reuse_memory() -> None:
-    """Have glibc keep freed arrays for the next ones. It would return them to the system, which clears them again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 512 << 20)
-        mallopt(_ARENA_MAX, 1)
+    """Have glibc keep freed arrays for the next ones. It would return them to the system, which clears them again.
+
+    The heap gets huge pages, since XLA does not ask for them, and a fault on every small page is slow.
+    """
+    if sys.platform != "linux" or not hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        return
+    libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
+    libc.mallopt(_TRIM_THRESHOLD, _HEAP + (64 << 20))
+    libc.mallopt(_ARENA_MAX, 1)
+    libc.mallopt(_MMAP_MAX, 0)  # so that this one block extends the heap
+    libc.valloc.restype = ctypes.c_void_p
+    if block := ctypes.c_void_p(libc.valloc(ctypes.c_size_t(_HEAP))):
+        libc.madvise(block, ctypes.c_size_t(_HEAP), getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL))
+        libc.free(block)
+    libc.mallopt(_MMAP_MAX, 65536)  # the default
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from jaxinv.core.status import Status
 from jaxinv.fields import _arguments
 from jaxinv.fields.covariance._prior import Data, Parameters, cross, place, signal
 from jaxinv.fields.derived._quantities import operator
-from jaxinv.linalg.cholesky import cho_solve, cholesky
+from jaxinv.linalg.cholesky import cho_solve, cholesky, repeated_solver
 from jaxinv.linalg.krylov import shifted_solves
 from jaxinv_kernels.arrays import dot
 
@@ -63,7 +63,7 @@ def _score(
         upper, status = cholesky(matrix, anchor)
         shift = 1 / jnp.where(damping == anchor, 1e-14 * anchor, damping - anchor)
         start = cho_solve(upper, scale * fitted.values)
-        rows, left = shifted_solves(lambda v: cho_solve(upper, v), start, shift[None], _STEPS)
+        rows, left = shifted_solves(repeated_solver(upper), start, shift[None], _STEPS)
         unfinished = (status == Status.OK) & ~(left[0] < 1e-4)
         return shift * rows[0], jnp.where(unfinished, Status.NOT_CONVERGED, status)
 

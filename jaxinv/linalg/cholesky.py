@@ -1,5 +1,6 @@
 """Triangular factors of positive definite matrices, and solves with them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
+from jaxinv_kernels.arrays import dot
+
+_BAND, _BANDS = 160, 16  # the fewest rows in a band of a factor, and the most bands
 
 
 def cholesky(A: Array, shift: Any) -> tuple[Array, Array]:
@@ -35,6 +39,34 @@ def whiten(upper: Array, rhs: Array) -> Array:
 def cho_solve(upper: Array, rhs: Array) -> Array:
     """``(Uᵀ U)⁻¹ rhs``, for a vector or for columns."""
     return solve_triangular(upper.T, whiten(upper, rhs), lower=True, trans="T")
+
+
+def repeated_solver(upper: Array) -> Callable[[Array], Array]:
+    """`cho_solve` for many vectors, one after another.
+
+    LAPACK would repack the factor for each of them, on one core. Here it is cut once into bands of rows, and their
+    diagonal blocks are inverted, so that a solve is only products of a matrix and a vector.
+    """
+    count = len(upper)
+    if count < 6 * _BAND:
+        return functools.partial(cho_solve, upper)
+    size = max(_BAND, -(-count // _BANDS))
+    bands = []
+    for first in range(0, count, size):
+        corner, beside = jnp.split(upper[first : first + size, first:], [min(size, count - first)], axis=1)
+        bands.append((whiten(corner, jnp.eye(len(corner), dtype=upper.dtype)), beside))
+    bands = jax.lax.optimization_barrier(bands)  # or XLA would cut them anew in each solve
+
+    def solve(rest: Array) -> Array:
+        parts = []
+        for inverse, beside in bands:
+            parts.append(dot(inverse, rest[: len(inverse)]))
+            rest = rest[len(inverse) :] - dot(parts[-1], beside)
+        for (inverse, beside), part in zip(bands[::-1], parts[::-1]):
+            rest = jnp.concatenate([dot(part - dot(beside, rest), inverse), rest])
+        return rest
+
+    return solve
 
 
 def rank_tolerance(matrix: Array) -> float:
