@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from jaxinv.batch import _cluster
+from jaxinv.batch import _cluster, _side_by_side
 from jaxinv.batch._jobs import Command, Job, collect, stages
 from jaxinv.batch._store import Outcome, Settings, execute, finished, read_json
 from jaxinv.core.errors import InputError, log
@@ -62,9 +62,10 @@ def run(
     names = [os.fspath(name) for name in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     settings = Settings(Path(output).resolve(), program.run_captured, device, force)
     jobs = collect(names, command, [str(word) for word in options], settings.out, commands)
-    if not (workers or scheduler) and devices.choose(device).platform == "cpu" and device == "auto":
+    cpu = not (workers or scheduler) and devices.choose(device).platform == "cpu"
+    if cpu and device == "auto":
         log.info(devices.FALLBACK)
-    outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0)
+    outcomes = run_batch(jobs, settings, sources=names, scheduler=scheduler, workers=workers or 0, cpu=cpu)
     log.info("%(done)d done, %(kept)d kept from an earlier run, %(failed)d failed.", _totals(outcomes))
     return pd.DataFrame(map(_row, outcomes))
 
@@ -76,8 +77,12 @@ def run_batch(
     sources: Sequence[str] = (),
     scheduler: str | None = None,
     workers: int = 0,
+    cpu: bool = False,
 ) -> list[Outcome]:
-    """Run what is not finished, and write jobs.csv, report.html and summary.json. Outcomes follow `jobs`."""
+    """Run what is not finished, and write jobs.csv, report.html and summary.json. Outcomes follow `jobs`.
+
+    `cpu` says that the jobs would run on this machine's processor, where small ones can run side by side.
+    """
     out, groups = settings.out, stages(jobs, settings.out)
     _prepare_folder(out, settings.force)
     outcomes: dict[str, Outcome] = {}
@@ -98,8 +103,9 @@ def run_batch(
             if left and client is None and (scheduler or workers):
                 cluster = _cluster.connect(scheduler, min(workers, len(jobs)), settings.device)
                 client = stack.enter_context(cluster)
-            stream = _cluster.run_on(client, left, settings) if client else _run_here(left, settings)
-            _log_progress(stream, outcomes, len(jobs))
+            stream: Any = _cluster.run_on(client, left, settings) if client else _run_here(left, settings, cpu)
+            with contextlib.closing(stream):
+                _log_progress(stream, outcomes, len(jobs))
         stack.close()
         ordered = [outcomes[job.name] for job in jobs]
         _write_table(ordered, settings, sources)
@@ -117,12 +123,19 @@ def _prepare_folder(out: Path, force: bool) -> None:
             raise InputError(f"{out / name} exists, and is no batch's. Pass --force to replace it.")
 
 
-def _run_here(jobs: list[Job], settings: Settings) -> Iterator[Outcome]:
+def _run_here(jobs: list[Job], settings: Settings, cpu: bool) -> Iterator[Outcome]:
     """Jobs that were running when a run died go last, so one that kills the process cannot block the rest."""
     marks = settings.out / _STARTED
     marks.mkdir(exist_ok=True)
+    left = {job.name: job for job in jobs}
+    small = [job for job in jobs if cpu and _side_by_side.is_small(job) and not (marks / job.name).exists()]
+    together = _side_by_side.run(small, settings, lambda job: (marks / job.name).touch())
+    with contextlib.closing(together):
+        for outcome in together:
+            (marks / left.pop(outcome.job.name).name).unlink()
+            yield outcome
     started = {mark.name: mark.stat().st_mtime_ns for mark in marks.iterdir()}
-    for job in sorted(jobs, key=lambda job: started.get(job.name, 0)):
+    for job in sorted(left.values(), key=lambda job: started.get(job.name, 0)):
         (marks / job.name).touch()
         outcome = execute(job, settings)
         (marks / job.name).unlink()
