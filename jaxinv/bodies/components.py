@@ -66,15 +66,18 @@ def field_at(shape: Shape, field: str, point: Arrays, body: Arrays, weight: Arra
     pairs = list(itertools.combinations_with_replacement(range(3), 2))
     inside = 4 * np.pi * kernel.inside().astype(weight[0].dtype)
     tensor = {pair: kernel.derivative(pair) for pair in pairs}
-    if field in ("b", "total"):
-        tensor[2, 2] = -tensor[0, 0] - tensor[1, 1] - inside
     singular = functools.reduce(operator.or_, map(kernel.singular, pairs))
     singular &= (weight[0] != 0) | (weight[1] != 0) | (weight[2] != 0)
-    tensor |= {(j, i): value for (i, j), value in tensor.items()}
-    b = [sum(weight[j] * tensor[i, j] for j in range(3)) + inside * weight[i] for i in range(3)]
     if field == "total":
-        b = [sum(part * cosine for part, cosine in zip(b, along))]
-    elif field != "b":
-        b = [b[MAGNETIC.index(field)]]
+        # With each entry of the tensor used once, XLA makes one loop of it all. The trace gives the last entry.
+        both = {(i, j): along[i] * weight[j] for i in range(3) for j in range(3)}
+        shares = {(i, j): both[i, j] + (both[j, i] if i != j else -both[2, 2]) for i, j in pairs[:-1]}
+        b = [sum(shares[pair] * tensor[pair] for pair in shares) + inside * (both[0, 0] + both[1, 1])]
+    else:
+        if field == "b":
+            tensor[2, 2] = -tensor[0, 0] - tensor[1, 1] - inside
+        tensor |= {(j, i): value for (i, j), value in tensor.items()}
+        rows = range(3) if field == "b" else [MAGNETIC.index(field)]
+        b = [sum(weight[j] * tensor[i, j] for j in range(3)) + inside * weight[i] for i in rows]
     values = tuple(jnp.where(singular, jnp.nan, NANOTESLA * part) for part in b)
     return values if field == "b" else values[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxinv import Status
-from jaxinv.linalg.cholesky import cho_solve, cholesky
+from jaxinv.linalg.cholesky import cho_solve, cholesky, repeated_solver
 from jaxinv.linalg.implicit import symmetric_inverse
 from jaxinv.linalg.krylov import gmres, shifted_solves
 
@@ -46,3 +46,14 @@ def test_the_inverse_behind_implicit_derivatives(size, x64):
     _, A, b = system(size)
     x = jax.jit(lambda A, b: symmetric_inverse(lambda v: A @ v, b))(A, b)
     np.testing.assert_allclose(x, np.linalg.solve(A, b), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [30, 1001])
+def test_a_repeated_solver_is_as_good_as_substitution(size):
+    random = np.random.default_rng(size)
+    places, b = random.uniform(size=size), random.normal(size=size)
+    A = 1 / (1 + 100 * (places[:, None] - places) ** 2) + 1e-6 * np.eye(size)
+    with jax.enable_x64(True):
+        x = np.asarray(jax.jit(lambda A, b: repeated_solver(cholesky(A, 0.0)[0])(b))(A, b))
+    exact = np.linalg.solve(A, b)
+    assert np.abs(x - exact).max() < 1e-6 * np.abs(exact).max()
