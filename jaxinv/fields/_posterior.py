@@ -11,6 +11,7 @@ from jaxinv.core.checks import coordinate_axes
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.core.types import Array
 from jaxinv.fields.covariance import _drape, _sums
 from jaxinv.fields.covariance._kriging import suits_float32
@@ -26,6 +27,7 @@ from jaxinv_kernels.arrays import dot
 
 _FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
+_FINE = 12  # nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
 
 
 class Readings(NamedTuple):
@@ -225,7 +227,8 @@ class Posterior:
     def _variance_on_grid(self, spacing: float | None, wanted: Operator, points: Any) -> np.ndarray:
         """`_variance` to the few digits that a map needs. The `spacing` is None if the grid is not level."""
         rough = functools.partial(self._variance, wanted, rough=True)
-        if spacing is None:
+        count = self._data.stations.east.size
+        if spacing is None or (self._metadata.solver != "dense" and points[0].size < _FINE * count):
             return rough(points)
 
         def at(east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -246,12 +249,14 @@ class Posterior:
             work = points[0].size * stations.east.size**2
             if self._metadata.solver != "dense" or work > _EXACT:
                 return local_variance(self._nearby, prior, wanted, points, rough)
-            exact = functools.partial(
-                _dense.uncertainty, prior, stations.padded()[0], self._upper, wanted=wanted
-            )
-            single = rough and work > _EXACT / 20 and suits_float32(prior, stations)
-            found = _sums.blocks(functools.partial(exact, single=single), points, 2048 if single else 1024)
-            if single and (lost := np.isnan(found)).any():
+            given = functools.partial(_dense.uncertainty, prior, stations.padded()[0], wanted=wanted)
+            exact = functools.partial(given, self._upper)
+            if not (rough and work > _EXACT / 20 and suits_float32(prior, stations)):
+                return _sums.blocks(exact, points, 1024)
+            single = functools.partial(given, self._upper.astype(np.float32), single=True)
+            with serial_blas():  # a block on each core, since only a part of its work would use them all
+                found = _sums.blocks(single, points, 1024, on_all_cores)
+            if (lost := np.isnan(found)).any():
                 found[lost] = _sums.blocks(exact, [axis[lost] for axis in points], 1024)
             return found
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from jaxinv.core.recent import remembered
 from jaxinv.fields.checks._jumps import dead, jumps
 from jaxinv.fields.covariance._patches import nearest, runs, spacing
 from jaxinv.fields.covariance._prior import Data, Stations
@@ -106,6 +107,10 @@ def off_ground(stations: Stations) -> np.ndarray:
 def _departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
     """The stations whose height stands out. For each, how far it lies from the plane through its neighbours, their
     own scatter about that plane, and the distance to them. `near` is the usual distance between stations."""
+    return remembered("departures", (places, up, near), lambda: _measure_departures(places, up, near))
+
+
+def _measure_departures(places: np.ndarray, up: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
     unlike = np.abs(up - ndimage.median_filter(up, 7, mode="mirror")) > near / 4
     in_order = up.size > _MANY and unlike.mean() < 0.1  # then only the rows that break the series need a test
     odd = np.flatnonzero(unlike | (not in_order))

@@ -73,7 +73,8 @@ def blocks(data: Data) -> Patches:
     sizes, values = np.bincount(ordered.scale), data.values[rows, :_COLUMNS]
     kept = np.minimum(sizes, next(c for c in range(_MOST, 0, -1) if np.minimum(sizes, c).sum() <= _MOST))
     by_scale = [ordered.blocks[ordered.scale == scale] for scale in range(kept.size)]
-    weight = np.concatenate([_patches.sample(ordered.xy, values, *pair) for pair in zip(by_scale, kept)])
+    rough = [functools.partial(_patches.roughness, ordered.xy, values, each) for each in by_scale]
+    weight = np.concatenate(list(map(_patches.sample, sizes, kept, rough)))
     index = _patches.patches(ordered, _GIVEN, np.flatnonzero(weight))
     return Patches(np.append(rows, -1)[index], weight[weight > 0] * len(index) / sizes.sum(), False)
 

@@ -11,9 +11,8 @@ from jaxinv.fields.covariance._prior import Prior, Stations, errors, variance, w
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels.arrays import dot
 
-_LEAST = (
-    3e-5  # of the variance before the data. Float32 errs by 3e-7 of that on 200 stations, and more on more.
-)
+# Of the variance before the data, the least that float32 holds to 2 %: on a patch, and on any more stations.
+_LEAST, _LEAST_OF_MANY, _PATCH = 3e-5, 3e-4, 256
 
 
 def suits_float32(prior: Prior, stations: Stations) -> bool:
@@ -42,7 +41,7 @@ def kriging_variance(
     ).T
     after = before - dot(jnp.ones(len(upper), upper.dtype), white**2)
     if single:
-        return jnp.where(after > _LEAST * max(len(upper) / 200, 1) ** 0.5 * before, after, jnp.nan)
+        return jnp.where(after > (_LEAST if len(upper) <= _PATCH else _LEAST_OF_MANY) * before, after, jnp.nan)
     return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
 
 

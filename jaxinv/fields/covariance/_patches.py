@@ -7,10 +7,13 @@ likelihood and a sparse inverse factor of the covariance matrix.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
+
+from jaxinv.core.recent import remembered
 
 _BITS = 24
 _MANY = 200_000  # stations
@@ -65,17 +68,19 @@ def pack(items: np.ndarray, counts: np.ndarray, size: int) -> tuple[np.ndarray, 
 
 def split(xy: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
     """Cut `members` into compact blocks of `size`. Only the last is padded."""
-    done, pending, (east, north) = [], [members], xy.T.copy()
-    while pending:
-        part = pending.pop()
-        if part.size <= size:
-            done.append(part)
-            continue
-        x, y = east[part], north[part]
-        cut = size * (-(-part.size // size) // 2)
-        part = part[np.argpartition(x if x.max() - x.min() >= y.max() - y.min() else y, cut)]
-        pending += [part[cut:], part[:cut]]
-    return np.concatenate([*done, np.full(-members.size % size, -1)]).reshape(-1, size)
+    members, (east, north) = members.copy(), xy.T.copy()
+    starts, lengths = np.array([0]), np.array([members.size])
+    while (long := lengths > size).any():  # halve all parts at once, across their longer sides
+        starts, lengths = starts[long], lengths[long]
+        cuts = size * (-(-lengths // size) // 2)
+        for length, first in zip(*np.unique(lengths, return_index=True)):
+            places = starts[lengths == length, None] + np.arange(length)
+            parts = members[places]
+            x, y = east[parts], north[parts]
+            along = np.where((np.ptp(x, axis=1) >= np.ptp(y, axis=1))[:, None], x, y)
+            members[places] = np.take_along_axis(parts, np.argpartition(along, cuts[first], axis=1), axis=1)
+        starts, lengths = np.r_[starts, starts + cuts], np.r_[cuts, lengths - cuts]
+    return np.r_[members, np.full(-members.size % size, -1)].reshape(-1, size)
 
 
 def order(east: Any, north: Any, size: int) -> Order:
@@ -152,19 +157,25 @@ def first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
     return np.where(packed < 2**60, packed & (2**32 - 1), -1)
 
 
-def sample(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
-    """Weights that make about `count` of the blocks stand for all; zero for the others.
-
-    A few sharp anomalies can decide a sum of squares, so a block is the likelier to be taken the rougher it is.
-    """
-    if count >= len(blocks):
-        return np.ones(len(blocks))
+def roughness(xy: np.ndarray, values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """For each block, the sum of squares that a quadratic surface leaves of its values."""
     members = np.where(blocks >= 0, blocks, blocks[:, :1])
     x, y = np.moveaxis(xy[members] - xy[members].mean(axis=1, keepdims=True), -1, 0)
     x, y = (axis / (np.abs(axis).max(axis=1, keepdims=True) + 1e-30) for axis in (x, y))
     trend, near = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=1), values[members]
     fitted = trend.mT @ np.linalg.solve(trend @ trend.mT + 1e-10 * np.eye(6), trend @ near)
-    rough = ((near - fitted) ** 2).sum(axis=(1, 2))
+    return ((near - fitted) ** 2).sum(axis=(1, 2))
+
+
+def sample(blocks: int, count: int, measure: Callable[[], np.ndarray]) -> np.ndarray:
+    """Weights that make about `count` of so many `blocks` stand for all; zero for the others.
+
+    A few sharp anomalies can decide a sum of squares, so a block is the likelier to be taken the rougher it is.
+    `measure` gives their `roughness`.
+    """
+    if count >= blocks:
+        return np.ones(blocks)
+    rough = measure()
     share = rough + (rough.mean() or 1.0)
     chance = share / share.sum() * count
     for _ in range(10):
@@ -190,6 +201,10 @@ def nearest(xy: np.ndarray, points: np.ndarray, ranks: range) -> tuple[np.ndarra
 
 def spacing(east: Any, north: Any) -> float:
     """The median distance from a station to its nearest neighbour elsewhere; zero if there is none."""
+    return remembered("spacing", (east, north), lambda: _spacing(east, north))
+
+
+def _spacing(east: Any, north: Any) -> float:
     if east.size > _MANY:  # then every tenth of many strips of the map stands for all
         axis = max(east, north, key=np.ptp)
         edges = np.quantile(axis[:: axis.size // 5000], np.linspace(0, 1, 81))

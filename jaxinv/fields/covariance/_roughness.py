@@ -18,6 +18,7 @@ from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance._local import LeftOut
 from jaxinv.fields.covariance._patches import nearest
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, constant, errors
+from jaxinv.fields.covariance._search import in_tiles
 from jaxinv.fields.lines import _geometry
 
 _SCORED = 16  # neighbours whose scores are averaged at a station
@@ -142,8 +143,7 @@ def _nearest(stations: Stations, traceable: bool) -> Callable[[Any, int], tuple[
     def search(points: Any, count: int) -> tuple[Any, Any]:
         count = min(count, stations.east.size)
         if tree is not None:
-            distance, found = tree.query(np.c_[points[0], points[1]], range(1, count + 1))
-            return distance**2, found
+            return in_tiles(tree, np.c_[points[0], points[1]], count)
         square = (points[0][:, None] - stations.east) ** 2 + (points[1][:, None] - stations.north) ** 2
         negative, near = jax.lax.top_k(-square, count)
         return -negative, near

@@ -53,12 +53,12 @@ def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Arra
     return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)
 
 
-def blocks(function: Any, points: Any, most: int) -> np.ndarray:
-    """Apply `function` to blocks of NumPy points, of so few sizes that it seldom compiles."""
+def blocks(function: Any, points: Any, most: int, each: Any = map) -> np.ndarray:
+    """Apply `function` by `each` to blocks of NumPy points, of so few sizes that it seldom compiles."""
     count = points[0].size
     size = min(bucket(count, steps=1, least=256), most)
     padded = [pad(np.asarray(axis), multiple=size).reshape(-1, size) for axis in points]
-    return np.concatenate([function(block) for block in zip(*padded)])[:count]
+    return np.concatenate(list(each(lambda block: np.asarray(function(block)), list(zip(*padded)))))[:count]
 
 
 def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: Any) -> tuple[np.ndarray, ...]:

@@ -1,7 +1,5 @@
 """Distances along and between the lines of a survey."""
 
-import zlib
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +7,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from jaxinv.core.pytrees import traced
-from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, runs, sample, spacing
+from jaxinv.core.recent import remembered
+from jaxinv.fields.covariance._patches import first_distinct, lattice, pack, roughness, runs, sample, spacing
 from jaxinv.fields.covariance._prior import Stations
 
 _SAMPLE, _MOST_SAMPLED = 24, 12_000  # readings of each line, and of all, at which distances are measured
-_RECENT: dict[str, Any] = {}  # results that one fit asks for again and again, with their inputs' checksums
 
 
 def measured(stations: Stations) -> Stations:
@@ -69,17 +67,9 @@ def distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
     The second is infinite if there is none: pieces that lie end to end are not side by side. A tie line
     takes that of the lines that it crosses.
     """
-    return _remembered(
+    return remembered(
         "distances", (*stations[:2], *stations[3:5], stations.along), lambda: _distances(stations)
     )
-
-
-def _remembered(name: str, arrays: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
-    """`compute()`, unless the last call of this `name` had the same `arrays`."""
-    key = [(np.size(array), zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
-    if (last := _RECENT.get(name)) is None or last[0] != key:
-        last = _RECENT[name] = key, compute()
-    return last[1]
 
 
 def _distances(stations: Stations) -> tuple[np.ndarray, np.ndarray]:
@@ -232,15 +222,14 @@ def stretches(
     seeds = xy[np.where(blocks >= 0, blocks, blocks[:, :1])]
     tree = cKDTree(xy[pool], balanced_tree=False)
 
-    def around() -> np.ndarray:
+    def rough() -> np.ndarray:
         found = tree.query(seeds.mean(axis=1), range(1, min(48, pool.size) + 1), workers=-1)[1]
-        return pool[found].astype(np.int32)
+        return roughness(xy, values, pool[found])
 
-    weight = sample(xy, values, _remembered("stretches", (xy, blocks, pool), around), count)
+    weight = sample(len(blocks), count, lambda: remembered("stretches", (xy, values, blocks, pool), rough))
     blocks, seeds = blocks[weight > 0], seeds[weight > 0]
-    near = pool[
-        tree.query(seeds, range(1, min(2 * given, given + 64, pool.size) + 1))[1].mT.reshape(len(blocks), -1)
-    ]
+    ranks = range(1, min(2 * given, given + 64, pool.size) + 1)
+    near = pool[tree.query(seeds, ranks, workers=-1)[1].mT.reshape(len(blocks), -1)]
     others = np.where(same_pass(stations, near, blocks[:, :1]), -1, near)
     return np.concatenate([first_distinct(others, given), blocks], axis=1), weight[weight > 0]
 
