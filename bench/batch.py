@@ -1,11 +1,9 @@
 """200 surveys of 500 to 2,000 stations through jaxinv batch, beside a Harmonica loop of 20 settings on each.
 
-Each is a whole process. --quick leaves out the workers and the first release.
+Each is a whole process. --quick leaves out the first release.
 """
 
 import collections
-import contextlib
-import io
 import itertools
 import sys
 from pathlib import Path
@@ -15,8 +13,6 @@ import pandas as pd
 
 from bench._harness import figure
 from bench._process import ROOT, Jaxinv, process, scratch
-from jaxinv.cli import main as jaxinv
-from jaxinv.core.threads import cores
 
 SETTINGS = list(itertools.product((500, 1000, 2000, 4000, 8000), (0.01, 0.1, 1, 10)))  # depth, damping
 
@@ -35,13 +31,6 @@ def write_surveys(folder: Path, sizes: np.ndarray) -> list[Path]:
         paths.append(folder / f"survey{number:04}.csv")
         np.savetxt(paths[-1], table, "%.3f", ",", header="easting,northing,upward,gravity", comments="")
     return paths
-
-
-def run(source: Path, out: Path) -> None:
-    with contextlib.redirect_stderr(io.StringIO()) as printed:
-        code = jaxinv(["batch", str(source), "-o", str(out), "--no-report", "--no-grid"])
-    if code:
-        sys.exit(printed.getvalue())
 
 
 def harmonica_loop(paths: list[Path]) -> list[float]:
@@ -87,10 +76,6 @@ def main() -> None:
     note = f"Harmonica {float((scratch() / 'harmonica.txt').read_text()):.4f} on a withheld fifth"
     figure("  median leave-one-out error, mGal", error, note=note)
     if "--quick" not in sys.argv:
-        shared = ours(*command, "--workers", cores())
-        figure(
-            "  with a worker for each core", theirs.seconds / shared.seconds, note=f"{shared.seconds:.0f} s"
-        )
         figure("  seconds of the first release, first run", Jaxinv(released=True)(*command).seconds)
 
 

@@ -103,7 +103,9 @@ def run_batch(
             if left and client is None and (scheduler or workers):
                 cluster = _cluster.connect(scheduler, min(workers, len(jobs)), settings.device)
                 client = stack.enter_context(cluster)
-            stream: Any = _cluster.run_on(client, left, settings) if client else _run_here(left, settings, cpu)
+            stream: Any = (
+                _cluster.run_on(client, left, settings) if client else _run_here(left, settings, cpu)
+            )
             with contextlib.closing(stream):
                 _log_progress(stream, outcomes, len(jobs))
         stack.close()

@@ -45,7 +45,9 @@ def shares(jobs: int) -> list[list[int]]:
     return [cores[first::count] for first in range(count)] if count > 1 else []
 
 
-def run(jobs: list[Job], settings: Settings, starting: Callable[[Job], None]) -> Generator[Outcome, None, None]:
+def run(
+    jobs: list[Job], settings: Settings, starting: Callable[[Job], None]
+) -> Generator[Outcome, None, None]:
     """The outcomes of the jobs that succeed. The caller runs the others alone, with all the memory."""
     waiting, cores = collections.deque(jobs), shares(len(jobs))
     with contextlib.ExitStack() as stack:
@@ -75,7 +77,11 @@ def run(jobs: list[Job], settings: Settings, starting: Callable[[Job], None]) ->
 def _start(cores: list[int], memory: float, stack: contextlib.ExitStack) -> Any:
     """A process that `serve`s until the `stack` closes."""
     variables = {"JAXINV_KEEP_TRACES": "1", **os.environ, "JAXINV_MEMORY_GB": str(memory / 1e9)}
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.DEVNULL,
+    }
     process = subprocess.Popen([sys.executable, "-P", "-c", _START], env=variables, **pipes)
     stack.enter_context(contextlib.suppress(BrokenPipeError))
     stack.enter_context(process)

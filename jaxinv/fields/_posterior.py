@@ -27,7 +27,9 @@ from jaxinv_kernels.arrays import dot
 
 _FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
-_FINE = 12  # nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
+_FINE = (
+    12  # nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
+)
 
 
 class Readings(NamedTuple):

@@ -9,16 +9,22 @@ from jax import Array
 
 from jaxinv.fields.covariance._prior import Prior, Stations, errors, variance, with_data
 from jaxinv.fields.derived._quantities import Operator
+from jaxinv.linalg.cholesky import whiten
 from jaxinv_kernels.arrays import dot
 
-# Of the variance before the data, the least that float32 holds to 2 %: on a patch, and on any more stations.
-_LEAST, _LEAST_OF_MANY, _PATCH = 3e-5, 3e-4, 256
+# Float32 errs by up to this share of the variance before the data, times 1 + the sum of the squared kriging weights.
+# That is on 200 stations, and it doubles on many more.
+_ROUNDING = 1e-6
+_ALLOWED = 0.02  # of the variance, which is 1 % of a standard error
+_PROBES = 8  # random vectors, from which that sum is estimated
 
 
 def suits_float32(prior: Prior, stations: Stations) -> bool:
     """Whether the data are noisy enough to leave a variance that float32 can hold."""
     noise = np.median(errors(prior, stations))
-    return len(prior.kinds) == 1 and bool(noise > 10 * _LEAST * prior.offset and 1e-20 < prior.offset < 1e20)
+    return len(prior.kinds) == 1 and bool(
+        noise > 300 * _ROUNDING * prior.offset and 1e-20 < prior.offset < 1e20
+    )
 
 
 def kriging_variance(
@@ -39,10 +45,13 @@ def kriging_variance(
     white = jax.lax.linalg.triangular_solve(
         upper.T, rows.T.astype(upper.dtype), left_side=False, lower=True, transpose_a=True
     ).T
-    after = before - dot(jnp.ones(len(upper), upper.dtype), white**2)
-    if single:
-        return jnp.where(after > (_LEAST if len(upper) <= _PATCH else _LEAST_OF_MANY) * before, after, jnp.nan)
-    return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
+    after = before - dot(jnp.ones(len(upper), before.dtype), white.astype(before.dtype) ** 2)
+    if not single:
+        return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
+    probes = np.random.default_rng(0).choice(np.float32([-1, 1]), (len(upper), _PROBES))
+    squares = (dot(whiten(upper, jnp.asarray(probes)).T, white) ** 2).mean(axis=0)
+    rounding = _ROUNDING * np.clip((len(upper) / 200) ** 0.5, 1, 2)
+    return jnp.where(_ALLOWED * after > rounding * (1 + squares) * before, after, jnp.nan)
 
 
 def _narrowed(leaf: Array) -> Array:

@@ -70,7 +70,9 @@ def through(east: np.ndarray, north: np.ndarray, up: np.ndarray, fineness: float
         at, known = surface._matrix(east[some], north[some]), up[some]
         density = ndimage.gaussian_filter((np.ones(known.size) @ at).reshape(shape), 1.0)
         for _ in range(2):
-            misfit = ndimage.gaussian_filter(((known - at @ surface.heights.ravel()) @ at).reshape(shape), 1.0)
+            misfit = ndimage.gaussian_filter(
+                ((known - at @ surface.heights.ravel()) @ at).reshape(shape), 1.0
+            )
             surface.heights[...] += misfit / (density + 0.02)
     assert surface is not None
     return surface._replace(heights=np.clip(surface.heights, up.min(), up.max()))
