@@ -48,7 +48,7 @@ def kriging_variance(
     after = before - dot(jnp.ones(len(upper), before.dtype), white.astype(before.dtype) ** 2)
     if not single:
         return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)
-    probes = np.random.default_rng(0).choice(np.float32([-1, 1]), (len(upper), _PROBES))
+    probes = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(upper), _PROBES))
     squares = (dot(whiten(upper, jnp.asarray(probes)).T, white) ** 2).mean(axis=0)
     rounding = _ROUNDING * np.clip((len(upper) / 200) ** 0.5, 1, 2)
     return jnp.where(_ALLOWED * after > rounding * (1 + squares) * before, after, jnp.nan)

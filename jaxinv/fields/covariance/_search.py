@@ -36,7 +36,7 @@ def in_tiles(tree: cKDTree, points: np.ndarray, count: int) -> tuple[np.ndarray,
     # Positive floats sort as their bits do. Only distances that agree to five digits can change places.
     keys = (east * east + north * north).view(np.int32) & -_SLOTS | np.arange(wide, dtype=np.int32)
     near = candidates.ravel()[tile[:, None] * wide + np.sort(keys, axis=1)[:, :count] % _SLOTS]
-    square = sum((tree.data.ravel()[2 * near + at] - points[:, at, None]) ** 2 for at in (0, 1))
+    square = np.add(*((tree.data.ravel()[2 * near + at] - points[:, at, None]) ** 2 for at in (0, 1)))
     unsure = np.sqrt(square[:, -1]) + np.hypot(*own.T) > reach[tile, -1]
     square[unsure], near[unsure] = asked(points[unsure])
     return square, near
