@@ -310,6 +310,8 @@ def _fit_concrete(
         solve = functools.partial(_system.solve, system, fitted, options)
         if metadata.solver == "fast" and left_out is not None and _geometry.dense_along(stations):
             check = functools.partial(withheld_lines, prior, data, left_out if scaled else None)
+            if options.regularizer == "lavrentiev":
+                system.prepare()  # so that the check gets the cores that the iteration leaves idle
             (coefficients, status), known["_withheld_lines"] = together(solve, check)
         else:
             coefficients, status = solve()

@@ -45,6 +45,7 @@ def kriging_variance(
     white = jax.lax.linalg.triangular_solve(
         upper.T, rows.T.astype(upper.dtype), left_side=False, lower=True, transpose_a=True
     ).T
+    white = jax.lax.optimization_barrier(white.ravel()).reshape(white.shape)  # or the sums would transpose it
     after = before - dot(jnp.ones(len(upper), before.dtype), white.astype(before.dtype) ** 2)
     if not single:
         return jnp.maximum(after, jnp.finfo(after.dtype).eps * before)

@@ -56,16 +56,17 @@ class Roughness(NamedTuple):
         """The factor at `points`, and the square of their height above or below the stations around them."""
         search = _nearest(stations, traced(stations[:2], points[:2]))
 
+        def mean(weight: Any, each: Any) -> Any:
+            return (weight * each).sum(axis=1) if xp is jnp else np.einsum("pn,pn->p", weight, each)
+
         def blended(points: Any) -> Any:
             square, near = search(points, _BLEND + 1)
             weight, rise = taper(square, xp), points[2][:, None] - xp.asarray(stations.up)[near]
-            factor = (weight * xp.asarray(self.factor)[near]).sum(axis=1)
-            height = (weight * rise).sum(axis=1) ** 2
+            factor = mean(weight, xp.asarray(self.factor)[near])
+            height = mean(weight, rise) ** 2
             # High above the stations, the field feels all of them.
             factor *= (self.factor.mean() / factor) ** (height / (height + 4 * square[:, -1] + 1e-30))
-            scatter = (weight * rise**2).sum(
-                axis=1
-            ) - height  # of the heights around, which the point must leave
+            scatter = mean(weight, rise**2) - height  # of the heights around, which the point must leave
             return xp.stack([factor, xp.maximum(height - 2 * scatter, 0)])
 
         if xp is jnp:

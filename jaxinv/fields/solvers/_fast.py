@@ -139,8 +139,8 @@ class Solver:
         )
         return results.x.T, results.status
 
-    def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients of each column of `values`, and a status for each."""
+    def prepare(self, prior: Prior, stations: Stations) -> None:
+        """Build what a `solve` with these errors still lacks. That takes all cores, and the iteration does not."""
         noise = np.sqrt(np.asarray(errors(prior, stations)))
 
         def preconditioner() -> None:
@@ -153,7 +153,11 @@ class Solver:
                 self._layers = next(self._finer)
 
         together(preconditioner, product)
-        prior, stations = jax.device_put((prior, stations))
+
+    def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of each column of `values`, and a status for each."""
+        self.prepare(prior, stations)
+        prior, stations, noise = *jax.device_put((prior, stations)), self._noise
         results = [self._column(prior, stations, self._precondition, noise, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 

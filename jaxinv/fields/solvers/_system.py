@@ -66,6 +66,11 @@ class System:
         if self._mixed and self._fast:
             log.info("The fast solver already works in float32 where it can")
 
+    def prepare(self) -> None:
+        """Build the fast solver's parts for the model's own errors, ahead of a `solve`."""
+        if self._fast:
+            self._fast.prepare(self.prior, self.data.stations)
+
     def solve(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and statuses when each station's whole error has this `variance`."""
         stations = self.data.stations._replace(variance=variance)
