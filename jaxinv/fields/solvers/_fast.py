@@ -157,7 +157,7 @@ class Solver:
     def solve(self, prior: Prior, stations: Stations, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of each column of `values`, and a status for each."""
         self.prepare(prior, stations)
-        prior, stations, noise = *jax.device_put((prior, stations)), self._noise
+        (prior, stations), noise = jax.device_put((prior, stations)), self._noise
         results = [self._column(prior, stations, self._precondition, noise, column) for column in values.T]
         return np.stack([x for x, _ in results], axis=1), np.array([status for _, status in results])
 
