@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import hashlib
 import json
 import os
@@ -94,6 +95,8 @@ def execute(job: Job, settings: Settings) -> Outcome:
             return finished(job, settings) or _execute(job, settings)
         except OSError as error:
             return Outcome(job, "failed", str(error))
+        finally:
+            gc.collect(1)  # what the job left in cycles; a command seldom looks for garbage by itself
 
 
 def _execute(job: Job, settings: Settings) -> Outcome:
