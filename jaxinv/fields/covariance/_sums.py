@@ -29,7 +29,7 @@ quantity that divides by the magnetic field's direction."""
 _DIRECT = 1.5e9, 4e8  # pairs that take about as long as compiling the multipole sum, and the gridded one
 _PAIR, _MULTIPOLE = 2e-9, 5e-6  # seconds for a pair of a direct sum, and for a point of a multipole sum
 _SAMPLE = 64
-_FEW = 2048  # sources and targets
+_FEW = 2**24  # pairs
 
 
 def tolerances(guess: float) -> list[float]:
@@ -142,11 +142,9 @@ def evaluate(
         sums = _checked(*known, accuracy * (10 if terms > 5 else 1), least, pairs)  # type: ignore[call-arg]
         if sums is not None:
             return sums
-    most = 16_384
-    if (
-        max(count, len(weights)) <= _FEW
-    ):  # in one shape for all such sums, since compiling would take far longer
-        sources, weights, most = pad(sources, _FEW), pad(weights, _FEW, fill=0), 256
+    most, size = 16_384, bucket(len(weights), steps=1, least=2048)
+    if count * size <= _FEW:  # then very few shapes serve, since compiling takes far longer than the sum
+        sources, weights, most = pad(sources, size), pad(weights, size, fill=0), 256
     common = jax.device_put((sources, weights))
     return blocks(lambda block: _direct_on_devices(kernel, block, *common), targets, most)
 
