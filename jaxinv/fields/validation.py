@@ -15,7 +15,7 @@ from jaxinv.core.status import Status
 from jaxinv.fields import _arguments
 from jaxinv.fields.covariance._prior import Data, Parameters, cross, place, signal
 from jaxinv.fields.derived._quantities import operator
-from jaxinv.linalg.cholesky import cho_solve, cholesky, repeated_solver
+from jaxinv.linalg.cholesky import cholesky, repeated_solver
 from jaxinv.linalg.krylov import shifted_solves
 from jaxinv_kernels.arrays import dot
 
@@ -62,8 +62,8 @@ def _score(
         # With B = (A + anchor)⁻¹ and s = 1 / (damping - anchor), the solution is s (B + s)⁻¹ B b.
         upper, status = cholesky(matrix, anchor)
         shift = 1 / jnp.where(damping == anchor, 1e-14 * anchor, damping - anchor)
-        start = cho_solve(upper, scale * fitted.values)
-        rows, left = shifted_solves(repeated_solver(upper), start, shift[None], _STEPS)
+        solve = repeated_solver(upper)
+        rows, left = shifted_solves(solve, solve(scale * fitted.values), shift[None], _STEPS)
         unfinished = (status == Status.OK) & ~(left[0] < 1e-4)
         return shift * rows[0], jnp.where(unfinished, Status.NOT_CONVERGED, status)
 

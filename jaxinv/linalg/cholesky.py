@@ -51,10 +51,12 @@ def repeated_solver(upper: Array) -> Callable[[Array], Array]:
     if count < 6 * _BAND:
         return functools.partial(cho_solve, upper)
     size = max(_BAND, -(-count // _BANDS))
-    bands = []
-    for first in range(0, count, size):
-        corner, beside = jnp.split(upper[first : first + size, first:], [min(size, count - first)], axis=1)
-        bands.append((whiten(corner, jnp.eye(len(corner), dtype=upper.dtype)), beside))
+    edges = [(first, min(first + size, count)) for first in range(0, count, size)]
+    identity = jnp.eye(size, dtype=upper.dtype)
+    corners = jnp.stack([identity.at[: b - a, : b - a].set(upper[a:b, a:b]) for a, b in edges])
+    # One after another: under vmap these are batched solves, and two of those at once can deadlock a CPU.
+    inverses = jax.lax.map(lambda corner: whiten(corner, identity), corners)
+    bands = [(inverse[: b - a, : b - a], upper[a:b, b:]) for inverse, (a, b) in zip(inverses, edges)]
     bands = jax.lax.optimization_barrier(bands)  # or XLA would cut them anew in each solve
 
     def solve(rest: Array) -> Array:
