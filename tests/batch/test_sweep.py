@@ -106,8 +106,8 @@ def test_depths_in_one_batch_of_banded_solves_equal_separate_fits(tmp_path):
     values, held = noisy(gravity(at))[0], withhold(1300, None, 0)
     io.write_csv(tmp_path / "a.csv", dict(zip(("easting", "northing", "height", "gravity"), [*at, values])))
     start = "import sys; from jaxinv.cli import main; sys.exit(main())"
-    words = "sweep survey a.csv -o out --depth 200:5000:6 --damping 1e-6:1:13 --no-report".split()
-    subprocess.run([sys.executable, "-c", start, *words], cwd=tmp_path, check=True, timeout=300)
+    words = "sweep survey a.csv -o out --depth 200:5000:6 --damping 1e-6:1:13 --no-report"
+    subprocess.run([sys.executable, "-c", start, *words.split()], cwd=tmp_path, check=True, timeout=300)
     point = xr.load_dataset(tmp_path / "out" / "sweep.nc").isel(depth=3, damping=4)
     parameters = fields.Parameters([float(point.depth)], [[1, 0]], float(point.damping) ** 0.5)
     model = fields.fit(at[:, ~held], values[~held], parameters=parameters, keep_suspects=True)
