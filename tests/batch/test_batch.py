@@ -172,6 +172,7 @@ def test_each_worker_gets_one_gpu(monkeypatch):
 
 def test_dask_matches_a_local_run_though_workers_die(tmp_path):
     import dask
+    import distributed  # noqa: F401  (loads its settings first, or undoing ours would remove them all)
     import psutil
 
     source = inputs(tmp_path / "in", 12, s5="once 6", broken="bad")
