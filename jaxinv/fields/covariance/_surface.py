@@ -10,7 +10,6 @@ from jaxinv.core.pytrees import traced
 from jaxinv.fields.covariance._patches import spacing
 
 _MOST_NODES = 1e6
-_SAMPLE = 10_000  # stations that are enough for a coarse lattice
 _MARGIN = 8  # nodes beyond the outermost stations
 
 
@@ -58,21 +57,17 @@ def through(east: np.ndarray, north: np.ndarray, up: np.ndarray, fineness: float
     step = max(spacing(east, north) / fineness, (sides.prod() / _MOST_NODES) ** 0.5, sides.max() / 2e4) or 1.0
     centred = np.c_[east - east.mean(), north - north.mean()]
     slope = np.linalg.lstsq(centred, up - up.mean(), rcond=0.03)[0]  # a profile has none across it
-    surface, shuffled = None, np.random.default_rng(0).permutation(up.size)
+    surface = None
     for width in step * 2.0 ** np.arange(int(np.log2(max(sides.max() / step / 2, 1))), -1, -1):
         shape = (np.ceil(sides[::-1] / width) + 1 + 2 * _MARGIN).astype(int)
         finer = Surface(low - _MARGIN * width, np.float64(width), np.zeros(shape))
         x, y = finer.nodes()
         plane = up.mean() + slope[0] * (x - east.mean()) + slope[1] * (y - north.mean())
         surface = finer._replace(heights=plane if surface is None else surface.at(x, y))
-        enough = max(_SAMPLE, 8 * x.size)
-        some: Any = shuffled[:enough] if up.size > 2 * enough and width > step else slice(None)
-        at, known = surface._matrix(east[some], north[some]), up[some]
-        density = ndimage.gaussian_filter((np.ones(known.size) @ at).reshape(shape), 1.0)
+        at = surface._matrix(east, north)
+        density = ndimage.gaussian_filter((np.ones(up.size) @ at).reshape(shape), 1.0)
         for _ in range(2):
-            misfit = ndimage.gaussian_filter(
-                ((known - at @ surface.heights.ravel()) @ at).reshape(shape), 1.0
-            )
+            misfit = ndimage.gaussian_filter(((up - at @ surface.heights.ravel()) @ at).reshape(shape), 1.0)
             surface.heights[...] += misfit / (density + 0.02)
     assert surface is not None
     return surface._replace(heights=np.clip(surface.heights, up.min(), up.max()))
