@@ -40,6 +40,11 @@ class Job:
     def arguments(self) -> list[str]:
         return [*self.command.split(), *self.inputs, *self.options]
 
+    @property
+    def names_device(self) -> bool:
+        """Whether its own --device takes the place of the batch's."""
+        return any(word.partition("=")[0] == "--device" for word in self.options)
+
     def paths(self) -> list[Path]:
         """Each input and option as the path that it may be."""
         given = (*self.inputs, *self.options)

@@ -33,7 +33,7 @@ serve()
 
 def is_small(job: Job) -> bool:
     """Whether it is a fit of small files, on the batch's own device."""
-    if job.command != "fit" or any(word.partition("=")[0] == "--device" for word in job.options):
+    if job.command != "fit" or job.names_device:
         return False
     return sum(os.path.getsize(path) for path in filter(os.path.isfile, job.paths())) <= _SMALL
 

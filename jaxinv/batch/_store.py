@@ -109,8 +109,7 @@ def _execute(job: Job, settings: Settings) -> Outcome:
     start, digest = time.perf_counter(), fingerprint(job)
     with staging(settings.out) as work, contextlib.chdir(job.base):
         new = work / job.name
-        own_device = any(word.partition("=")[0] == "--device" for word in job.options)
-        device = [] if own_device else ["--device", settings.device]
+        device = [] if job.names_device else ["--device", settings.device]
         code, printed = settings.runner([*job.arguments, *device, "-o", str(new / job.output)])
         printed = printed.replace(str(new), str(folder))
         seconds = round(time.perf_counter() - start, 3)
