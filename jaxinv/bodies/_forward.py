@@ -14,12 +14,16 @@ from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, field_at, field_dir
 from jaxinv.core.checks import coordinate_axes, finite_or_traced, one_of
 from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import traceable
+from jaxinv.core.programs import on_one_cpu, program_for
 from jaxinv.core.pytrees import traced
+from jaxinv.core.threads import cores, on_all_cores
 from jaxinv.core.types import Array, ArrayLike, Coordinates
 from jaxinv_kernels.arrays import array_module, bucket, pad
 from jaxinv_kernels.pairwise import pairwise_sum
 
 Vector: TypeAlias = Sequence[ArrayLike] | np.ndarray | jax.Array
+_MANY = 2**18  # pairs of a point and a body, from which threads pay
+_PART = 256  # the fewest points for one thread
 
 
 @traceable
@@ -217,13 +221,35 @@ def _evaluate(coordinates: Any, kind: str, geometry: Any, weights: list[Any], fi
         columns = pad(columns, bucket(len(rows), steps=8, least=1))
         weights = pad(weights, len(columns[0]), fill=0)
     arrays = jax.tree.map(lambda x: array_module(x).asarray(x, dtype), (points, columns, weights, along))
-    result = _summed(shape, field, *arrays)
-    if not given:
+    shared = count * len(rows) >= _MANY and count >= 2 * _PART and not traced(arrays) and on_one_cpu()
+    result = (_in_parts if shared else _summed)(shape, field, *arrays)
+    if given:
+        result = jax.tree.map(jnp.asarray, result)
+    else:
         result = jax.tree.map(lambda part: part if traced(part) else np.array(part), result)
     result = jax.tree.map(lambda part: part[:count].reshape(layout), result)
     if not traced(result) and (bad := int(np.isnan(np.asarray(jax.tree.leaves(result))).any(0).sum())):
         warn(f"{field} of a {shape.name} has no finite value at {bad} of {count} points; it is NaN there.")
     return result
+
+
+def _in_parts(shape: Shape, field: str, points: Any, *bodies: Any) -> Any:
+    """`_summed` with a part of the points on each core.
+
+    XLA would share every loop among the cores, which then wait for each other. A magnetic field has some thirty
+    short loops for each body, and takes over twice as long that way.
+    """
+    count = len(points[0])
+    size = int(np.clip(bucket(-(-count // cores()), steps=8), _PART, 16 * _PART))
+    parts = list(zip(*(pad(np.asarray(axis), multiple=size).reshape(-1, size) for axis in points)))
+    work = functools.partial(_on_one_core, shape=shape.name, field=field)
+    sums = on_all_cores(lambda part: jax.device_get(work(part, *bodies)), parts, most=cores())
+    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *sums)
+
+
+@program_for("pairwise on one core")
+def _on_one_core(*arrays: Any, shape: str, field: str) -> Any:
+    return _summed(shape_called(shape), field, *arrays)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -21,8 +21,8 @@ from jaxinv.core.files import replacing
 from jaxinv.core.pytrees import traced
 from jaxinv_kernels.elementary import has_avx512
 
-Work = Literal["loops", "one core", "pairwise", "fft"]
-"""What a program spends its time on. "one core" is for those that `threads.on_all_cores` calls."""
+Work = Literal["loops", "one core", "pairwise", "pairwise on one core", "fft"]
+"""What a program spends its time on. Those on one core are for `threads.on_all_cores` to call."""
 _KEPT = 64  # compiled forms of one function, in memory
 
 
@@ -32,6 +32,15 @@ def _folder() -> Path | None:
     folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
     kept = os.environ.get("JAXINV_KEEP_TRACES") == "1" and folder and "://" not in folder
     return Path(folder) / "traced" if kept else None
+
+
+def _one_device() -> bool:
+    return jax.device_count() == 1 and not jax.default_device.value
+
+
+def on_one_cpu() -> bool:
+    """Whether programs run on a CPU as their only device, and so are compiled for their kind of `Work`."""
+    return _one_device() and jax.default_backend() == "cpu"
 
 
 class _Signature(NamedTuple):
@@ -64,7 +73,7 @@ def program(function: Callable[..., Any], work: Work = "loops") -> Callable[...,
         leaves, tree = jax.tree.flatten(arguments)
         folder, cpu = _folder(), jax.default_backend() == "cpu"
         # What is compiled ahead of time is tied to one device.
-        if traced(leaves) or jax.device_count() > 1 or jax.default_device.value or not (folder or cpu):
+        if traced(leaves) or not _one_device() or not (folder or cpu):
             return jitted(**static)(*arguments)
         types = tuple(map(jax.typeof, leaves))
         signature = _Signature(tree, types, tuple(static.items()), jax.enable_x64.value)
@@ -86,13 +95,17 @@ def program_for(work: Work) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 def _cpu_options(work: Work) -> dict[str, Any]:
     options: dict[str, Any] = {}
-    if work == "one core":
+    if work.endswith("one core"):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if (
+        work == "pairwise"
+    ):  # JAX 0.12 takes a loop over some thousand targets for small, and gives it one thread
+        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
     if work == "fft":  # else a race decides whether it has one thread or all, and the two round differently
         options["xla_cpu_multi_thread_eigen"] = False
     if has_avx512():
         options["xla_cpu_prefer_vector_width"] = 512
-    if jaxlib.__version__.startswith("0.10.") and work != "pairwise":
+    if jaxlib.__version__.startswith("0.10.") and not work.startswith("pairwise"):
         # Its newer emitters take half as long again to compile, and lose SIMD in nested loops, though they are
         # five times quicker on a pairwise sum. Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False

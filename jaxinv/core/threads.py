@@ -46,9 +46,9 @@ def in_this_context(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def on_all_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`function` of each item. It must wait for its results."""
-    if (count := min(cores(), _MOST, len(items))) < 2:
+def on_all_cores(function: Callable[[Any], T], items: Sequence[Any], most: int = _MOST) -> list[T]:
+    """`function` of each item, in at `most` so many threads. It must wait for its results."""
+    if (count := min(cores(), most, len(items))) < 2:
         return list(map(function, items))
     pool = ThreadPoolExecutor(count)
     try:

@@ -131,3 +131,25 @@ def test_terrain_names_what_is_wrong():
         bodies.terrain((4e5, 7e6, 900), HEIGHTS.T, axes=(EAST, NORTH))
     with pytest.raises(InputError, match="exceed that of water"):
         bodies.terrain((4e5, 7e6, 900), HEIGHTS, axes=(EAST, NORTH), density=2.67)
+
+
+@pytest.mark.parametrize("field", ["g_z", "b"])
+def test_a_sum_that_the_cores_share_agrees_with_harmonica(field):
+    import harmonica
+
+    rng = np.random.default_rng(1)
+    points, low = rng.uniform([0, 0, 10], [900, 900, 50], (23, 31, 3)).T, rng.uniform(-900, -100, (400, 3))
+    prisms = np.stack([low, low + rng.uniform(20, 90, low.shape)], axis=-1).reshape(-1, 6)
+    weights = rng.normal(size=(3, 400))
+    if field == "b":
+        found = bodies.prism_magnetic(points, prisms, weights)
+        expected = harmonica.prism_magnetic(points, prisms, tuple(weights), "b", parallel=False)
+    else:
+        found = bodies.prism_gravity(points, prisms, weights[0])
+        expected = harmonica.prism_gravity(points, prisms, weights[0], field, parallel=False)
+        inside = jax.jit(lambda factor: factor * bodies.prism_gravity(points, prisms, weights[0]))(2.0)
+        single = bodies.prism_gravity(jnp.asarray(points), prisms, weights[0])
+        assert isinstance(single, jax.Array) and single.dtype == np.float32
+        np.testing.assert_allclose(single, expected, atol=1e-4 * np.abs(expected).max())
+        np.testing.assert_allclose(inside, 2 * expected, atol=1e-4 * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
