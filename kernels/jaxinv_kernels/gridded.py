@@ -10,11 +10,14 @@ waves. The long ones are integrated by Gauss quadrature, which has no period.
 
 The way back is the transpose of the way there. With a positive spectrum the matrix is therefore symmetric and
 positive, however coarse the lattice.
+
+The tables of a sum (`wavenumbers`, `measure`, `decay`, `stencil` and `sinusoids`) are computed by NumPy if they are
+given only NumPy arrays.
 """
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import array_module, dot
 
 HEIGHTS = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
 """The Chebyshev nodes, in log height, at which a profile is given."""
@@ -69,23 +72,23 @@ class Stencil(NamedTuple):
 def wavenumbers(lattice: Lattice) -> tuple[Bands, Bands]:
     """The east components as rows, and the north components as columns."""
     (rows, columns), unit = lattice.padded, 2 * np.pi / lattice.step
-    north, east = (nodes[0] for nodes in lattice.nodes)
+    xp, (north, east) = array_module(unit), (nodes[0] for nodes in lattice.nodes)
     easts = unit * np.fft.rfftfreq(columns), east
-    norths = unit * np.fft.fftfreq(rows), jnp.concatenate([north, -north])
-    cast = functools.partial(jnp.asarray, dtype=lattice.dtype)
+    norths = unit * np.fft.fftfreq(rows), xp.concatenate([north, -north])
+    cast = functools.partial(xp.asarray, dtype=lattice.dtype)
     return (cast(easts[0])[None], cast(easts[1])[None]), (cast(norths[0])[:, None], cast(norths[1])[:, None])
 
 
-def measure(lattice: Lattice) -> Bands:
+def measure(lattice: Lattice, erfc: Callable[[Any], Any] = lax.erfc) -> Bands:
     """The weight of each wave in the inverse Fourier integral. It also undoes the smoothing of both splines."""
     step, (middle, width) = lattice.step.astype(lattice.dtype), lattice.crossover.astype(lattice.dtype)
-    north, east = (nodes[1].astype(lattice.dtype) for nodes in lattice.nodes)
-    areas = 1 / step**2, jnp.concatenate([north, north])[:, None] * east / (2 * np.pi**2)
+    xp, (north, east) = array_module(step), (nodes[1].astype(lattice.dtype) for nodes in lattice.nodes)
+    areas = 1 / step**2, xp.concatenate([north, north])[:, None] * east / (2 * np.pi**2)
 
     def band(kx: Array, ky: Array, area: Array, sign: int) -> Array:
-        blur_x, blur_y = (jnp.sinc(k * step / (2 * np.pi)) ** (-2 * lattice.order) for k in (kx, ky))
-        k = jnp.sqrt(kx**2 + ky**2)
-        return (k > 0) * area * lax.erfc(sign * (k - middle) / width) / 2 * blur_x * blur_y
+        blur_x, blur_y = (xp.sinc(k * step / (2 * np.pi)) ** (-2 * lattice.order) for k in (kx, ky))
+        k = xp.sqrt(kx**2 + ky**2)
+        return (k > 0) * area * erfc(sign * (k - middle) / width) / 2 * blur_x * blur_y
 
     short, long = map(band, *wavenumbers(lattice), areas, (-1, 1))
     return short, long
@@ -93,12 +96,15 @@ def measure(lattice: Lattice) -> Bands:
 
 def decay(lattice: Lattice, sets: Sequence[Profiles]) -> list[Bands]:
     """For each set of profiles, how much of each (the first axis) there is in each wave's exp(-k height)."""
-    short, long = (jnp.sqrt(kx**2 + ky**2) for kx, ky in zip(*wavenumbers(lattice)))
-    k, result = jnp.concatenate([short.ravel(), long.ravel()]), []
+    xp = array_module(lattice.step)
+    short, long = (xp.sqrt(kx**2 + ky**2) for kx, ky in zip(*wavenumbers(lattice)))
+    k, result = xp.concatenate([short.ravel(), long.ravel()]), []
+    blocks = np.array_split(k, k.size // 4096 + 1) if xp is np else [k]  # that stay in the cache
     for profiles in sets:
-        heights = jnp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)
+        heights = xp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)[:, None]
+        values = profiles.values.T.astype(lattice.dtype)
         # The floor keeps products clear of subnormal numbers.
-        parts = dot(profiles.values.T.astype(lattice.dtype), jnp.exp(jnp.maximum(-heights[:, None] * k, -60)))
+        parts = xp.hstack([_dot(values, xp.exp(xp.maximum(-heights * block, -60))) for block in blocks])
         result.append(
             (
                 parts[:, : short.size].reshape(-1, *short.shape),
@@ -106,6 +112,10 @@ def decay(lattice: Lattice, sets: Sequence[Profiles]) -> list[Bands]:
             )
         )
     return result
+
+
+def _dot(a: Any, b: Any) -> Any:
+    return a @ b if array_module(a, b) is np else dot(a, b)
 
 
 @functools.cache
@@ -123,20 +133,27 @@ def _spline(order: int) -> np.ndarray:
 
 def stencil(lattice: Lattice, profiles: Profiles, east: Array, north: Array, up: Array) -> Stencil:
     """Differentiable in the coordinates. They keep their own precision until each is a fraction of a cell."""
-    places = (jnp.stack([north, east]) - lattice.corner[:, None]) / lattice.step
-    cell = jnp.clip(jnp.floor(places), 0, np.array(lattice.cells)[:, None] - lattice.order)
+    xp = array_module(lattice.step, east, north, up)
+    places = (xp.stack([north, east]) - lattice.corner[:, None]) / lattice.step
+    cell = xp.clip(xp.floor(places), 0, np.array(lattice.cells)[:, None] - lattice.order)
     fraction = (places - cell).astype(lattice.dtype)[..., None]
     rows = _spline(lattice.order).astype(lattice.dtype)
     across = functools.reduce(lambda total, row: total * fraction + row, rows[::-1])
-    height = (jnp.log((up - profiles.datum).astype(lattice.dtype)) - profiles.middle) / profiles.half
-    twice = 2 * height.astype(lattice.dtype)
+    height = (xp.log((up - profiles.datum).astype(lattice.dtype)) - profiles.middle) / profiles.half
+    series = _dot(_TO_SERIES, profiles.values).astype(lattice.dtype)
+    upward = _dot(_chebyshev(height.astype(lattice.dtype)), series)
+    return Stencil(cell.T.astype(np.int32), across[0], across[1], upward)
 
-    def chebyshev(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (last[1], twice * last[1] - last[0]), last[0]
 
-    terms = lax.scan(chebyshev, (jnp.ones_like(twice), twice / 2), length=HEIGHTS.size)[1]
-    series = dot(_TO_SERIES, profiles.values).astype(lattice.dtype)
-    return Stencil(cell.T.astype(np.int32), across[0], across[1], dot(terms.T, series))
+def _chebyshev(x: Array) -> Any:
+    """A row for each x, of as many Chebyshev polynomials as there are `HEIGHTS`."""
+    if array_module(x) is np:
+        return np.polynomial.chebyshev.chebvander(x, HEIGHTS.size - 1)
+
+    def step(last: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (last[1], 2 * x * last[1] - last[0]), last[0]
+
+    return lax.scan(step, (jnp.ones_like(x), x), length=HEIGHTS.size)[1].T
 
 
 def spread(lattice: Lattice, at: Stencil, weights: Array) -> Array:
@@ -171,9 +188,8 @@ def sinusoids(lattice: Lattice) -> tuple[Array, Array]:
         nodes[0][:, None] * lattice.step * np.arange(size)
         for nodes, size in zip(lattice.nodes, lattice.cells)
     )
-    north, east = (
-        jnp.concatenate([jnp.cos(phase), jnp.sin(phase)]).astype(lattice.dtype) for phase in phases
-    )
+    xp = array_module(lattice.step)
+    north, east = (xp.concatenate([xp.cos(phase), xp.sin(phase)]).astype(lattice.dtype) for phase in phases)
     return north, east
 
 

@@ -44,6 +44,12 @@ def test_quantities_have_the_stated_accuracy_in_float32(name):
     assert ratio < 1.5 and lattice.dtype == "float32"
 
 
+@pytest.mark.parametrize("share", [1e-4, 1e-8])
+def test_compiled_tables_have_the_stated_accuracy_too(monkeypatch, share):
+    monkeypatch.setattr(_gridded, "_SMALL", 0)
+    assert error(Kernel(PLANES, ("field",)), cloud(300, 1), cloud(800, 2), share)[0] < 1.5
+
+
 def test_float64_takes_over_where_float32_cannot_serve():
     ratio, lattice = error(Kernel(PLANES, ("field",)), cloud(300, 1), cloud(800, 2), 1e-8)
     assert ratio < 1.5 and lattice.dtype == "float64"
@@ -114,10 +120,10 @@ def test_far_apart_clusters_keep_the_multipole_sum():
     assert products == ["gridded", "multipole"]
 
 
-@pytest.mark.parametrize("quantity", ["field", "g_zz"])
-def test_interpolated_errors_of_a_large_grid_are_those_of_its_points(monkeypatch, quantity):
+@pytest.mark.parametrize(("quantity", "solver"), [("field", "dense"), ("g_zz", "dense"), ("field", "fast")])
+def test_interpolated_errors_of_a_large_grid_are_those_of_its_points(monkeypatch, quantity, solver):
     at = stations(500)
-    model = fit(at, noisy(gravity(at))[0])
+    model = fit(at, noisy(gravity(at))[0], solver=solver)
     direct = model.grid(quantity, spacing=100, height=600)["std"].values
     monkeypatch.setattr(_variance, "_MANY", 1000)
     ratio = model.grid(quantity, spacing=100, height=600)["std"].values / direct

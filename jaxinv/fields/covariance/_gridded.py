@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxinv.core.programs import program, program_for
 from jaxinv.core.pytrees import pytree, static
@@ -18,11 +19,12 @@ from jaxinv.fields.covariance._lattice import Design, Group
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import gridded
-from jaxinv_kernels.arrays import pad
+from jaxinv_kernels.arrays import array_module, pad
 from jaxinv_kernels.gridded import Bands, Lattice, Profiles, Stencil
 from jaxinv_kernels.layers import Planes
 
 _BLOCK = 2**14  # targets in one call
+_SMALL = 2e6  # waves and sources whose tables NumPy computes in the time that XLA takes to compile them
 
 
 @pytree
@@ -71,15 +73,19 @@ class Product:
         return total
 
 
-@program
 def _tables(planes: Planes, lattice: Lattice, profiles: Any, sources: Any) -> tuple[Any, ...]:
     """The arrays of a `Transform`. `profiles` are those of the targets and of the sources, or one set for both."""
     datum = (profiles[0].datum + profiles[-1].datum) / 2
     planes, datum = jax.tree.map(lambda leaf: leaf.astype(lattice.dtype), (planes, datum))
-    waves = zip(*gridded.wavenumbers(lattice), gridded.measure(lattice))
-    spectrum = [_lattice.spectrum(planes, datum, jnp.sqrt(x**2 + y**2), jnp) * area for x, y, area in waves]
+    xp = array_module(lattice.step)
+    areas = gridded.measure(lattice, special.erfc if xp is np else jax.lax.erfc)
+    waves = zip(*gridded.wavenumbers(lattice), areas)
+    spectrum = [_lattice.spectrum(planes, datum, xp.sqrt(x**2 + y**2), xp) * area for x, y, area in waves]
     stencils = [tuple(gridded.stencil(lattice, profiles[-1], *points)) for points in sources]
     return gridded.sinusoids(lattice), tuple(spectrum), gridded.decay(lattice, profiles), stencils
+
+
+_compiled_tables = program(_tables)
 
 
 def transform(
@@ -89,7 +95,12 @@ def transform(
     rows = [None] if len(groups[1]) == 1 else [group.rows for group in groups[1]]
     parts = [[axis if each is None else axis[each] for axis in sources[:3]] for each in rows]
     profiles = design.profiles[: 1 if design.profiles[0] is design.profiles[1] else 2]
-    sinusoids, spectrum, decays, stencils = _tables(kernel.planes, design.lattice, profiles, parts)
+    given = kernel.planes, design.lattice, profiles, parts
+    small = np.prod(design.lattice.padded) / 2 + sources[0].size < _SMALL and jax.default_backend() == "cpu"
+    if small and array_module(*jax.tree.leaves(given)) is np:
+        sinusoids, spectrum, decays, stencils = jax.device_put(_tables(*given))
+    else:
+        sinusoids, spectrum, decays, stencils = _compiled_tables(*given)
     operators: Any = tuple(tuple(group.operator for group in side) for side in groups)
     members = [(each, Stencil(*stencil)) for each, stencil in zip(rows, stencils)]
     return Transform(design.lattice, sinusoids, spectrum, (decays[0], decays[-1]), members, operators)
