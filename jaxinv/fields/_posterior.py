@@ -11,7 +11,7 @@ from jaxinv.core.checks import coordinate_axes
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
-from jaxinv.core.threads import on_all_cores, serial_blas
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import Array
 from jaxinv.fields.covariance import _drape, _sums
 from jaxinv.fields.covariance._kriging import suits_float32
@@ -27,9 +27,8 @@ from jaxinv_kernels.arrays import dot
 
 _FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
-_FINE = (
-    12  # nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
-)
+# Nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
+_FINE = 12
 
 
 class Readings(NamedTuple):
@@ -257,7 +256,7 @@ class Posterior:
                 return _sums.blocks(exact, points, 1024)
             single = functools.partial(given, self._upper.astype(np.float32), single=True)
             with serial_blas():  # a block on each core, since only a part of its work would use them all
-                found = _sums.blocks(single, points, 1024, on_all_cores)
+                found = _sums.blocks(single, points, 1024, threads=True)
             if (lost := np.isnan(found)).any():
                 found[lost] = _sums.blocks(exact, [axis[lost] for axis in points], 1024)
             return found

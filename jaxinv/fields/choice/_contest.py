@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from jaxinv.core.threads import together
 from jaxinv.fields.choice import _likelihood
 from jaxinv.fields.choice._likelihood import Patches
 from jaxinv.fields.covariance import _surface
@@ -40,6 +41,7 @@ class _Contest:
     def __init__(self, data: Data, kinds: tuple[str, ...], fixed: Parameters, least_noise: float) -> None:
         self.data, self.kinds, self.fixed, self.least_noise = data, kinds, fixed, least_noise
         self.drift, self.large = 0.0, len(data.values) > _THOROUGH
+        self.may_drape = fixed.depths is None and fixed.weights is None
         self.ground: _surface.Surface | None = None
         self.lines = _likelihood.validation_sample(data) if _geometry.parallel(data.stations) else None
 
@@ -55,11 +57,20 @@ class _Contest:
         sample = np.arange(len(self.data.values))[:: -(-len(self.data.values) // _SAMPLE), None]
         return Neighbourhoods(self.data.stations).around(sample, SMALL)[:, ::-1]
 
+    def prepare(self) -> None:
+        """Compute, beside the first trial, what the later steps are sure to ask for. It takes only one core."""
+        self.stations  # noqa: B018
+        stations = self.data.stations
+        if self.may_drape and 3 * _surface.relief(stations.up) > 2 * _geometry.resolution(stations):
+            self.ground = _surface.under(*stations[:3])
+
     def run(self) -> None:
         """On flight lines, the likelihood may reward detail along them at the cost of the map between them. So
         cross-validation is the first choice on a large survey of them. It easily overfits a small one, and is tried
         there only if the scores show that the field is not the Gaussian one that the likelihood assumes."""
-        validated = self.trial(self.lines) if self.lines and self.large else None
+        validated = None
+        if self.large and (lines := self.lines):
+            validated = together(lambda: self.trial(lines), self.prepare)[0]
         if not (validated and _FAIR[0] < validated.score_rms < _FAIR[1] and not validated.shallow):
             self.best = self.trial(_likelihood.blocks(self.data))
             self.try_without_levels()
@@ -102,7 +113,7 @@ class _Contest:
             self.best, self.drift = trial, limit
 
     def try_drape(self) -> None:
-        if self.fixed.depths is not None or self.fixed.weights is not None:
+        if not self.may_drape:
             return
         stations, flat, patches = self.data.stations, self.best, self.best.patches
         relief, shallowest = _surface.relief(stations.up), flat.parameters.depths.min()

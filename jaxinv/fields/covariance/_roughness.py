@@ -16,7 +16,6 @@ from scipy.spatial import cKDTree
 from jaxinv.core.pytrees import traced
 from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance._local import LeftOut
-from jaxinv.fields.covariance._patches import nearest
 from jaxinv.fields.covariance._prior import Data, Prior, Stations, constant, errors
 from jaxinv.fields.covariance._search import in_tiles
 from jaxinv.fields.lines import _geometry
@@ -100,19 +99,23 @@ def estimate(prior: Prior, data: Data, left_out: LeftOut) -> Roughness:
         along, across = _geometry.usual_distances(stations)
         count = round(_SCORED_ON_LINES * np.clip(across / (along or across), 3, 8))
     xy = np.c_[stations.east, stations.north]
-    distance, near = nearest(xy, xy, range(2, min(count + 1, len(xy)) + 1))
-    square = distance**2
+    tree, ranks = cKDTree(xy, compact_nodes=False, balanced_tree=False), range(2, min(count + 1, len(xy)) + 1)
     # Between dense lines, what counts is how well one line predicts the next.
-    factor = local_factor(
-        square, np.nan_to_num(left_out.across if flown else left_out.score, nan=1)[near] ** 2
-    )
+    scores = np.nan_to_num(left_out.across if flown else left_out.score, nan=1) ** 2
+    whitened = left_out.residual**2 / left_out.gain
+    factor, variation, white = np.empty((3, len(xy)))
+
+    def fill(rows: np.ndarray) -> None:
+        distance, near = tree.query(xy[rows], ranks)
+        factor[rows], white[rows] = local_factor(distance**2, scores[near]), whitened[near].mean(axis=1)
+        variation[rows] = data.values[near[:, :_BLEND], 0].var(axis=1) + 1e-300
+
+    on_all_cores(fill, np.array_split(tree.indices, len(xy) // _BLOCK + 1))  # which are in order of place
     if len(prior.kinds) == 1:
-        variation = data.values[near[:, :_BLEND], 0].var(axis=1) + 1e-300
         swing = np.minimum(np.median(factor / variation) * variation / factor, _SWING)
         factor *= np.maximum(swing, 0.7) if flown else 0.8 + 0.2 * np.minimum(swing, _SWING / 2)
     if flown:  # an average over several lines flattens the contrast that a gap between two of them sees
         factor *= np.maximum(factor / np.median(factor), 0.5) ** _CONTRAST
-    white = (left_out.residual**2 / left_out.gain)[near].mean(axis=1)
     return Roughness(factor, min(np.quantile(white, 0.1), np.median(errors(prior, stations))))
 
 

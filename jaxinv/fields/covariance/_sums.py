@@ -13,6 +13,7 @@ from jaxinv.core.errors import warn
 from jaxinv.core.memory import memory_limit
 from jaxinv.core.programs import program, program_for
 from jaxinv.core.pytrees import traced
+from jaxinv.core.threads import on_all_cores
 from jaxinv.fields.covariance import _gridded, _lattice, _tree
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels import multipole
@@ -54,12 +55,17 @@ def _direct_on_devices(kernel: Kernel, targets: Any, sources: Any, weights: Arra
     return spread(lambda common, part: direct(common[0], part, *common[1:]), common, targets)
 
 
-def blocks(function: Any, points: Any, most: int, each: Any = map) -> np.ndarray:
-    """Apply `function` by `each` to blocks of NumPy points, of so few sizes that it seldom compiles."""
+def blocks(function: Any, points: Any, most: int, *, threads: bool = False) -> np.ndarray:
+    """Apply `function` to blocks of NumPy points, of so few sizes that it seldom compiles.
+
+    With `threads`, each core takes a block. Otherwise all are queued on the device before any result is awaited.
+    """
     count = points[0].size
     size = min(bucket(count, steps=1, least=256), most)
-    padded = [pad(np.asarray(axis), multiple=size).reshape(-1, size) for axis in points]
-    return np.concatenate(list(each(lambda block: np.asarray(function(block)), list(zip(*padded)))))[:count]
+    parts = list(zip(*(pad(np.asarray(axis), multiple=size).reshape(-1, size) for axis in points)))
+    if threads:
+        return np.concatenate(on_all_cores(lambda block: np.asarray(function(block)), parts))[:count]
+    return np.concatenate([function(block) for block in parts])[:count]
 
 
 def sample(kernel: Kernel, targets: Any, sources: Any, weights: Any, first: Any) -> tuple[np.ndarray, ...]:

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._local import each_patch
 from jaxinv.fields.covariance._prior import Prior, Stations, matrix
@@ -92,8 +93,9 @@ def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
 def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:
     """(U Z)ᵀ (U Z), where Z marks the stations of each line."""
     gram = np.zeros((count + 1, count + 1))  # the last is for the stations on no line
-    for part in np.array_split(np.arange(len(rows)), -(-len(rows) // 256)):
-        # A patch touches few lines, so each gets a slot in it.
+
+    def products(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A patch touches few lines, so each gets a slot in it. Returns places in the matrix, and terms."""
         order = np.argsort(line[part], axis=1)
         lines = np.take_along_axis(line[part], order, axis=1)
         rank = np.cumsum(np.diff(lines, axis=1, prepend=lines[:, :1]) != 0, axis=1)
@@ -101,5 +103,12 @@ def _gram(rows: np.ndarray, line: np.ndarray, count: int) -> np.ndarray:
         marks = np.zeros((*order.shape, label.shape[1]), rows.dtype)
         label[patch, rank], marks[patch, order, rank] = lines, 1
         sums = (rows[part] @ marks).astype(float)
-        np.add.at(gram, (label[:, :, None], label[:, None]), sums.mT @ sums)
+        label %= len(gram)
+        return (label[:, :, None] * len(gram) + label[:, None]).ravel(), (sums.mT @ sums).ravel()
+
+    parts = np.array_split(np.arange(len(rows)), -(-len(rows) // 256))
+    with serial_blas():
+        for first in range(0, len(parts), 16):  # so that few products are in memory
+            for places, terms in on_all_cores(products, parts[first : first + 16]):
+                np.add.at(gram.reshape(-1), places, terms)
     return gram[:-1, :-1]

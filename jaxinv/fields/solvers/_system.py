@@ -123,7 +123,10 @@ def solve(system: System, readings: Data, options: Options) -> tuple[np.ndarray,
 def field_at(prior: Prior, data: Data, coefficients: Any, layers: Drape | None, at: Stations) -> Any:
     """What the rows `at` measure of the field, for one column of `coefficients`."""
     stations, values = data
-    padded, weights = stations.padded(coefficients)
+    # The fast solver has compiled its sums for the stations as they are.
+    padded, weights = (
+        stations.padded(coefficients) if len(values) <= DENSE_LIMIT else (stations, coefficients)
+    )
     sums = _sums.evaluate(Kernel(prior.flat, prior.kinds), at.points, padded.points, weights, beside=values)
     if layers:
         sums = sums + _drape.evaluate(layers, prior.kinds, None, at.points)
