@@ -8,11 +8,12 @@ import pkgutil
 from types import ModuleType
 
 from jaxinv.core.errors import InputError, JaxinvWarning, SolveError
+from jaxinv.core.memory import memory_limit
 from jaxinv.core.status import Status
 from jaxinv.core.system import system_info
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "JaxinvWarning", "SolveError", "Status", "system_info"]
+__all__ = ["InputError", "JaxinvWarning", "SolveError", "Status", "memory_limit", "system_info"]
 
 _INTERNAL = ("cli", "core", "linalg", "report")
 _SUBPACKAGES = [

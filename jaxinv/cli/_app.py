@@ -19,7 +19,7 @@ import typer
 
 from jaxinv import InputError, SolveError, __version__
 from jaxinv.cli._options import log
-from jaxinv.cli._process import short_lived
+from jaxinv.cli._process import heap_needed, short_lived
 from jaxinv.cli._shared import extend
 
 INTERRUPTED = 130
@@ -95,11 +95,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     only = first if first != "batch" and first in _command_names() else None
     if arguments is None:
         os.environ.setdefault("JAXINV_KEEP_TRACES", "1")
-    with (
-        _logging_to(sys.stderr),
-        _terminate_like_ctrl_c(),
-        short_lived(needs_dask=not only) if first in _command_names() else contextlib.nullcontext(),
-    ):
+    savings: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+    if first in _command_names():
+        savings = short_lived(needs_dask=not only, heap=heap_needed(sys.argv[1:]))
+    with _logging_to(sys.stderr), _terminate_like_ctrl_c(), savings:
         code = _run(arguments, only)
         if code == INTERRUPTED:
             log.error("Interrupted. Finished outputs are whole, and unfinished ones were removed.")

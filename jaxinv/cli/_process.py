@@ -8,14 +8,18 @@ import mmap
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.machinery import PathFinder
 from typing import Any
+
+from jaxinv import memory_limit
 
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # glibc's options for malloc
 _HEAP = 768 << 20  # bytes that are set aside. They take no memory until they are used.
+_POPULATE_WRITE, _HUGE_PAGE = 23, 2 << 20  # Linux's advice to back pages with memory now, and their size
+_PER_BYTE = 14  # bytes of heap that a fit usually takes, for each byte of its file
 
 
 class _WithoutUnused(PathFinder):
@@ -30,10 +34,11 @@ def _swap_finder(old: Any, new: Any) -> None:
     sys.meta_path[:] = [new if finder is old else finder for finder in sys.meta_path]
 
 
-def _reuse_memory() -> None:
+def _reuse_memory(needed: int) -> None:
     """Have glibc keep freed arrays for the next ones. It would return them to the system, which clears them again.
 
-    The heap gets huge pages, since XLA does not ask for them, and a fault on every small page is slow.
+    The heap gets huge pages, since XLA does not ask for them, and a fault on every small page is slow. The bytes that
+    are `needed` are cleared on another core, while this one imports.
     """
     if sys.platform != "linux" or not hasattr(libc := ctypes.CDLL(None), "mallopt"):
         return
@@ -45,12 +50,38 @@ def _reuse_memory() -> None:
     if block := ctypes.c_void_p(libc.valloc(ctypes.c_size_t(_HEAP))):
         libc.madvise(block, ctypes.c_size_t(_HEAP), getattr(mmap, "MADV_HUGEPAGE", mmap.MADV_NORMAL))
         libc.free(block)
+        if needed >= _HUGE_PAGE:
+            threading.Thread(
+                target=_populate, args=(libc, block.value, min(needed, _HEAP)), daemon=True
+            ).start()
     libc.mallopt(_MMAP_MAX, 65536)  # the default
 
 
+def _populate(libc: Any, start: int, size: int) -> None:
+    """Back a range with memory, which changes no content. In small steps, since each holds up any mmap."""
+    for address in range(start, start + size - _HUGE_PAGE, _HUGE_PAGE):
+        if libc.madvise(ctypes.c_void_p(address), ctypes.c_size_t(_HUGE_PAGE), _POPULATE_WRITE):
+            return  # before Linux 5.14, or the heap has shrunk
+
+
+def heap_needed(words: Sequence[str]) -> int:
+    """The bytes to make ready for the command with these `words`; zero if its needs are not known.
+
+    A file can be large for its unused columns, so this is never much of the memory that there is.
+    """
+    try:
+        size = os.path.getsize(words[1]) if words[0] == "fit" else 0
+        return int(min(_PER_BYTE * size, memory_limit() / 8))
+    except (IndexError, OSError, ValueError):  # the command will say what is wrong
+        return 0
+
+
 @contextlib.contextmanager
-def short_lived(*, needs_dask: bool) -> Iterator[None]:
-    """Spare the block needless imports and searches for garbage, and spare the exit that follows the latter."""
+def short_lived(*, needs_dask: bool, heap: int = 0) -> Iterator[None]:
+    """Spare the block needless imports and searches for garbage, and spare the exit that follows the latter.
+
+    `heap` is the `heap_needed`.
+    """
     if not needs_dask:
         _swap_finder(PathFinder, _WithoutUnused)
     # Imports make half a million lasting objects, and by default Python searches for garbage after every 700.
@@ -59,7 +90,7 @@ def short_lived(*, needs_dask: bool) -> Iterator[None]:
     # A thread that comes back from NumPy or XLA would wait 5 ms for the interpreter.
     interval = sys.getswitchinterval()
     sys.setswitchinterval(5e-4)
-    _reuse_memory()
+    _reuse_memory(heap)
     # After each call, OpenBLAS's idle threads would spin for a tenth of a second. This is 2**20 cycles.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     try:

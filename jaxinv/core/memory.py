@@ -7,7 +7,11 @@ from jaxinv.core.errors import InputError
 
 
 def memory_limit() -> float:
-    """Bytes that a job may use: JAXINV_MEMORY_GB if set, else 80 % of the machine or its container."""
+    """The memory that a job may use: JAXINV_MEMORY_GB if set, else 80 % of the machine or its container.
+
+    Returns:
+        The limit in bytes.
+    """
     if given := os.environ.get("JAXINV_MEMORY_GB"):
         try:
             return float(given) * 1e9
