@@ -26,7 +26,7 @@ from jaxinv.fields.choice import _selection
 from jaxinv.fields.covariance import _drape, _roughness, _surface
 from jaxinv.fields.covariance._prior import Data, Parameters, errors, place
 from jaxinv.fields.derived import _quantities
-from jaxinv.fields.lines import _geometry
+from jaxinv.fields.lines import _errors, _geometry
 from jaxinv.fields.solvers import _dense, _preconditioner, _system
 from jaxinv.fields.solvers._fast import Solver
 from jaxinv.fields.strike import _follow
@@ -315,11 +315,10 @@ def _fit_concrete(
             (coefficients, status), known["_withheld_lines"] = together(solve, check)
         else:
             coefficients, status = solve()
-        if fixed.noise is not None or attempt == 3 or Status.SINGULAR not in status:
+        if attempt == 3 or not (revised := _revised(chosen, fixed, system, coefficients, status, options)):
             break
-        chosen, left_out, known = dataclasses.replace(chosen, noise=10 * chosen.noise), None, {}
+        chosen, left_out, known = revised, None, {}
         prior = place(chosen, stations, kinds)
-        warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
     require(status, "The fit")
     strike, found = None, dict[str, Any]()
     if _follow.applies(system, fixed, options):
@@ -342,3 +341,22 @@ def _fit_concrete(
             roughness = _roughness.estimate(prior, data, model._left_out)
         object.__setattr__(model, "_roughness", roughness)
     return model
+
+
+def _revised(
+    chosen: Parameters,
+    fixed: Parameters,
+    system: _system.System,
+    coefficients: np.ndarray,
+    status: np.ndarray,
+    options: _system.Options,
+) -> Parameters | None:
+    """The `chosen` parameters with any that the solve has shown to be too small raised; None if there is none."""
+    if fixed.noise is None and Status.SINGULAR in status:
+        warn("The system was too ill-conditioned for the noise that was chosen, so the noise was raised.")
+        return dataclasses.replace(chosen, noise=10 * chosen.noise)
+    free = fixed.level_error is None and options.misfit is None and not status.any()
+    if free and (factor := _errors.level_shortfall(system.prior, system.data.stations, coefficients)) > 1:
+        log.info("The lines' level errors are larger than expected; solving again")
+        return dataclasses.replace(chosen, level_error=factor * chosen.level_error)
+    return None

@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pytest
 
-from jaxinv import fields, io
+from jaxinv import InputError, fields, io
 from tests.fields.surveys import rms
 
 GAP, SIDE, HEIGHT = 400.0, 9600.0, 80.0
@@ -107,3 +107,27 @@ def test_two_blocks_at_different_headings_keep_the_strike():
         for strike in ("auto", "off")
     ]
     assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_strike_that_would_not_fit_in_memory_names_its_remedy(monkeypatch):
+    monkeypatch.setenv("JAXINV_MEMORY_GB", "0.21")
+    with pytest.raises(InputError, match="Following the strike needs .* strike=.off."):
+        fields.fit(AT, dykes(AT, 50) + NOISE, lines=LINES)
+
+
+@pytest.mark.slow
+def test_level_errors_beside_a_dyke_are_taken_off_in_full():
+    """The dyke sets the error on withheld lines, in which the levels then hardly show."""
+    rng, (along, across) = (
+        np.random.default_rng(0),
+        np.meshgrid(np.arange(0, SIDE, 20.0), np.arange(49) * 200.0),
+    )
+    east, north = np.r_[across, along[2::5]].ravel(), np.r_[along, across[2::5] + 100].ravel()
+    line = np.arange(east.size) // along.shape[1]
+    at, levels = (east, north, 120 + 20 * np.sin(north / 500 + line)), rng.normal(0, 3, line.max() + 1)
+    model = fields.fit(
+        at, dykes(at, 40) + levels[line] + rng.normal(0, 0.5, line.size), lines=line, strike="off"
+    )
+    found = model.tables(residuals=False)["lines"]["level_error"]
+    assert np.polyfit(levels, found, 1)[0] > 0.95
+    assert 2 < model.parameters.level_error < 6

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from jaxinv.core.errors import log
+from jaxinv.core.errors import argument, log
+from jaxinv.core.memory import check_memory
 from jaxinv.core.status import require
 from jaxinv.fields.covariance import _surface
 from jaxinv.fields.covariance._drape import Layer
@@ -162,6 +163,7 @@ def _sources(prior: Prior, guides: np.ndarray, change: np.ndarray, step: float) 
     They are the guides' mirror images in a plane. All lie under the model's highest plane, and deep enough that
     none shows on its own.
     """
+    check_memory(_fast.memory(change.size), "Following the strike", f"Pass {argument('strike', 'off')}.")
     (east, north, up), zero = guides, np.zeros(change.size)
     level = min((up.min() + np.max(prior.planes.level) - step / 2) / 2, up.min() - 0.75 * step)
     width, size = 2 * (np.median(up) - level), np.mean(change**2) or 1.0
