@@ -7,9 +7,7 @@ import importlib
 import io
 import logging
 import os
-import signal
 import sys
-import threading
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,6 +19,7 @@ from jaxinv import InputError, SolveError, __version__
 from jaxinv.cli._options import log
 from jaxinv.cli._process import heap_needed, short_lived
 from jaxinv.cli._shared import extend
+from jaxinv.cli._signals import interruptible
 
 INTERRUPTED = 130
 
@@ -98,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     savings: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
     if first in _command_names():
         savings = short_lived(needs_dask=not only, heap=heap_needed(sys.argv[1:]))
-    with _logging_to(sys.stderr), _terminate_like_ctrl_c(), savings:
+    with _logging_to(sys.stderr), interruptible(), savings:
         code = _run(arguments, only)
         if code == INTERRUPTED:
             log.error("Interrupted. Finished outputs are whole, and unfinished ones were removed.")
@@ -162,16 +161,3 @@ def _logging_to(stream: Any) -> Iterator[None]:
     finally:
         log.handlers = before[0]
         log.setLevel(before[1])
-
-
-@contextlib.contextmanager
-def _terminate_like_ctrl_c() -> Iterator[None]:
-    """A queueing system stops a job with SIGTERM, which should clean up as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

@@ -11,6 +11,7 @@ import typer
 
 from jaxinv import InputError
 from jaxinv.cli._options import log
+from jaxinv.cli._signals import postponed
 
 Device = Annotated[
     Literal["auto", "cpu", "gpu"],
@@ -24,7 +25,8 @@ def choose(request: str) -> Any:
     fresh = "jax" not in sys.modules
     # JAX's own notes on drivers come with tracebacks; what matters of them is said below.
     logging.getLogger("jax._src.xla_bridge").disabled = not os.environ.get("JAXINV_DEBUG")
-    import jax
+    with postponed():
+        import jax
 
     if request == "cpu" and fresh:  # leave the GPU's memory to others
         jax.config.update("jax_platforms", "cpu")

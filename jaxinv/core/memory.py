@@ -14,9 +14,12 @@ def memory_limit() -> float:
     """
     if given := os.environ.get("JAXINV_MEMORY_GB"):
         try:
-            return float(given) * 1e9
+            limit = float(given) * 1e9
         except ValueError:
-            raise InputError(f"JAXINV_MEMORY_GB must be a number, not {given!r}.") from None
+            limit = 0.0
+        if not limit > 0:
+            raise InputError(f"JAXINV_MEMORY_GB must be a number above zero, not {given!r}.")
+        return limit
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
     container = Path("/sys/fs/cgroup/memory.max")
     if container.is_file() and (text := container.read_text().strip()).isdigit():
