@@ -1,6 +1,10 @@
-"""One and ten million generated line readings, from the file to the grid, as whole processes with the defaults."""
+"""One and ten million generated line readings, from the file to the grid, as whole processes with the defaults.
+
+The first release runs on one million, and with --full on ten million too.
+"""
 
 import json
+import sys
 
 import numpy as np
 import xarray as xr
@@ -37,10 +41,10 @@ def write(path, count):
     io.write_csv(path, columns | {"line": line})
 
 
-def run(count):
+def run(count, released=False):
     """A first run, the RMS error of its grid, and the number of points that it solved for."""
     write(scratch() / "lines.csv", count)
-    result = Jaxinv()("fit", "lines.csv", "-o", "lines")
+    result = Jaxinv(released)("fit", "lines.csv", "-o", "lines")
     grid = xr.load_dataset(scratch() / "lines" / "grid.nc")
     miss = (grid.field.values - field(*np.meshgrid(grid.easting, grid.northing), grid.height)).ravel()
     points = json.loads((scratch() / "lines" / "summary.json").read_text())["fitted_points"]
@@ -67,6 +71,10 @@ def main():
         error,
         note=f"{small_error:.2f} for one million; the noise is {NOISE:g}",
     )
+    for count in (10**6, 10**7)[: 2 if "--full" in sys.argv else 1]:
+        old, error, _ = run(count, released=True)
+        note = f"{old.gb:.1f} GB; RMS error {error:.2f} nT"
+        figure(f"  seconds of the first release on {count:,}", old.seconds, note=note)
 
 
 if __name__ == "__main__":
