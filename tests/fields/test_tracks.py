@@ -121,7 +121,7 @@ def test_the_parameters_of_a_model_give_it_again_where_its_lines_were_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1098, 1224, 1242, 1370])
+@pytest.mark.parametrize("seed", [1098, 1224, 1242, 1370, 4106])
 def test_hard_draws_with_misplaced_stations_and_levels(seed):
     survey = _generator.draw(seed)
     *at, values = survey.table.to_numpy().T[:4]

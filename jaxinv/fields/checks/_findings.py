@@ -95,8 +95,7 @@ def _warn_of_untied_levels(model: Posterior, spread: float) -> None:
     levels = np.abs(_errors.levels(model._prior, stations, model._coefficients, len(labels))[: len(labels)])
     if not (lines := np.flatnonzero(levels > _SHAPING * spread)).size:
         return
-    crossing = _geometry.crossovers(stations, 1.1 * _geometry.distances(stations)[0][lines].max())
-    if (lines := np.setdiff1d(lines, stations.line[np.concatenate(crossing)])).size:
+    if (lines := lines[~_geometry.tied(stations, lines)]).size:
         no_lines = argument("lines", False, flag="--line none")
         worst = lines[levels[lines].argmax()]
         warn(

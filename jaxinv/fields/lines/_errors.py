@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.fields.covariance._prior import Data, Prior, Stations
-from jaxinv.fields.lines._geometry import in_order
+from jaxinv.fields.lines._geometry import in_order, tied
 
 _OVERSTATED = 3.0  # a line's sigma over the scatter of its readings, from which it describes the whole line
 _LINES = 8  # the fewest whose levels show how widely levels spread
@@ -56,14 +56,15 @@ def level_shortfall(prior: Prior, stations: Stations, coefficients: np.ndarray) 
 
     A withheld line cannot show its own level, so cross-validation may choose too small a one. That draws all levels
     toward zero and leaves stripes. Estimates spread less than a true prior does, so a wider spread gives it away.
-    It must hold for most lines, since a few may have taken up a mistie on a steep anomaly.
+    It must hold for most lines, since a few may have taken up a mistie on a steep anomaly. And most must be tied,
+    since the levels of the others may have taken up a trend of the field.
     """
     present, chosen = np.unique(stations.line[stations.line >= 0]), float(prior.level[0]) ** 0.5
     if present.size < _LINES or not chosen > 0 or len(prior.kinds) > 1 or coefficients.shape[1] > 1:
         return 1.0
     found = levels(prior, stations, coefficients, present[-1] + 1)[present] / chosen
     spread = min(found.std(), np.median(np.abs(found)) / 0.6745)  # both are 1 for a standard normal
-    return 1.3 * float(spread) if spread > 1.2 else 1.0
+    return 1.3 * float(spread) if spread > 1.2 and 2 * tied(stations, present).sum() > present.size else 1.0
 
 
 def reading_errors(prior: Prior, stations: Stations, coefficients: np.ndarray, at: Stations) -> np.ndarray:

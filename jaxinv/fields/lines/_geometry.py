@@ -244,3 +244,9 @@ def crossovers(stations: Stations, along: float) -> tuple[np.ndarray, np.ndarray
     first, second = rows[found[0]], rows[near[found]]
     close = (first < second) & ~same_pass(stations, first, second)
     return first[close], second[close]
+
+
+def tied(stations: Stations, lines: np.ndarray) -> np.ndarray:
+    """Whether each of the `lines` meets another pass."""
+    crossing = crossovers(stations, 1.1 * distances(stations)[0][lines].max())
+    return np.isin(lines, stations.line[np.concatenate(crossing)])
