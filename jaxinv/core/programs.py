@@ -97,9 +97,6 @@ def _cpu_options(work: Work) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if work.endswith("one core"):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if work == "pairwise":
-        # JAX 0.12 takes a loop over some thousand targets for small, and gives it one thread.
-        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
     if work == "fft":  # else a race decides whether it has one thread or all, and the two round differently
         options["xla_cpu_multi_thread_eigen"] = False
     if has_avx512():

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxinv_kernels import pairwise
 from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.pairwise import pairwise_sum
 
@@ -30,6 +31,26 @@ def test_both_forms_give_the_sum_and_its_gradient(form, targets, sources):
         sums, gradient = both(x)
     np.testing.assert_allclose(sums, inverse @ weights, atol=1e-11)
     np.testing.assert_allclose(gradient, -((x[:, None] - y) * inverse**3) @ weights, atol=1e-11)
+
+
+def test_a_long_sum_is_not_merged_into_one_thread_under_a_callers_jit():
+    x = np.ones(4800, np.float32)
+    compiled = jax.jit(lambda x: pairwise_sum(term, x, (x, x))).lower(x).compile()
+    assert "xla_cpu_small_call" not in compiled.as_text()
+
+
+def test_keeping_the_threads_changes_no_sum_or_gradient(x64, monkeypatch):
+    monkeypatch.setattr(pairwise, "_MERGES_LOOPS", True)
+    rng = np.random.default_rng(0)
+    x, y, weights = rng.normal(size=2500), rng.normal(size=37), rng.normal(size=(2, 37))
+    inverse = 1 / np.sqrt((x[:, None] - y) ** 2 + 1)
+
+    def sums(weights):
+        return pairwise_sum(term, x, (y, weights))
+
+    assert "sort" in str(jax.make_jaxpr(sums)(weights[0]))
+    np.testing.assert_allclose(jax.vmap(sums)(weights), weights @ inverse.T, atol=1e-12)
+    np.testing.assert_allclose(jax.grad(lambda w: sums(w).sum())(weights[0]), inverse.sum(axis=0), rtol=1e-12)
 
 
 def test_the_dtype_follows_the_input(x64):
