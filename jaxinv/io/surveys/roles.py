@@ -20,8 +20,8 @@ def _set(text: str) -> frozenset[str]:
 _NAMES = {
     "longitude": ("lon long lng", "longitude lon long lng долгота longitud länge laenge"),
     "latitude": ("lat", "latitude lat широта latitud breite"),
-    "east": ("x e х utmx utme xutm mgae xcoord", "easting eastings east x rechtswert восток este"),
-    "north": ("y n у utmy utmn yutm mgan ycoord", "northing northings north y hochwert север norte"),
+    "east": ("x e х utmx utme xutm mgae xcoord", "easting eastings westing east x rechtswert восток este"),
+    "north": ("y n у utmy utmn yutm mgan ycoord", "northing northings southing north y hochwert север norte"),
     "up": (
         "z h up ahd rl hae zcoord gpsz",
         "upward height heights elevation elev altitude alt ht hgt gpsalt galt gpsht gpsheight "
@@ -32,6 +32,12 @@ _NAMES = {
         "профиль маршрут линия",
         "",
     ),
+    "date": ("", "date yyyymmdd"),
+    "time": ("utc", "time timestamp datetime"),
+    "ground": ("", "terrain dem dtm srtm topo topography ground"),
+    "clearance": ("", "radar radalt laser clearance agl"),
+    "water_depth": ("", "bathymetry bathy waterdepth"),
+    "distance": ("offset position", "distance dist chainage"),
     "station": (
         "station stationid stationname stationno stationnumber stn site name id point pointid пункт пикет",
         "",
@@ -56,7 +62,7 @@ _REFERENCE = _set("correction base ref normal theoretical serial flag")
 _BOOKKEEPING = _set(
     "id index no number num fid fiducial time date year day flight station stn zone point row"
 )
-_COMPONENTS = {"ee", "nn", "zz", "en", "ez", "nz"}
+_COMPONENTS = {"ee", "nn", "zz", "en", "ez", "nz", "uv"}
 
 
 def _key(table: Table, index: int) -> str:
@@ -90,7 +96,7 @@ def named(table: Table, role: str) -> list[int]:
         spelled = {_key(table, at), "".join(units.words(name))}
         if (spelled & whole or _words(table, at) & words) and not _is_error(table, at):
             found.append(at)
-    if role in ("line", "station"):
+    if role in ("line", "station", "date", "time"):
         return found
     found = [at for at in found if dimension(table, at) in (None, "length", "angle")]
     return [at for at in found if not _words(table, at) & (_CORRECTIONS | _KINDS["gravity"] | {"mag", "g"})]
@@ -126,6 +132,8 @@ def kind(table: Table, index: int) -> str | None:
 
 def gradient(table: Table, index: int) -> str | None:
     """The name "g_zz" for Gzz, T_dd or g_zz (E), and so on. x and y stay: files differ on them."""
+    if _words(table, index) & {"guv", "tuv", "uv"}:
+        return "g_uv"
     for key in (_key(table, index), "".join(units.words(table.names[index]))):
         if match := re.fullmatch(r"[gtvw]([enzdxy]{2})", key):
             pair = "".join(sorted(match[1].replace("d", "z")))
@@ -181,3 +189,31 @@ def sigmas(table: Table, free: Iterable[int], value: int) -> list[int]:
     found = [at for at in found if not expected or dimension(table, at) in (None, expected)]
     found = [at for at in found if dimension(table, at) not in ("length", "angle") and table.is_numeric(at)]
     return [at for at in found if own & set(table.labels[at].words)] or found
+
+
+def stage(table: Table, index: int) -> str | None:
+    """What a value's name says has been done to it."""
+    words = _words(table, index)
+    if words & _set("cba isostatic") or (words & _set("bouguer ba") and words & _set("complete tc")):
+        return "complete"
+    for name, signs in (
+        ("bouguer", "bouguer ba sba"),
+        ("free-air", "freeair faa fa disturbance"),
+        ("anomaly", "anomaly residual tfa rmi"),
+        ("meter", "reading corrgrav relative"),
+        ("observed", "observed obs absolute raw"),
+    ):
+        if words & _set(signs):
+            return name
+    return None
+
+
+def is_levelled(table: Table, index: int) -> bool:
+    """Whether a value's name says that the diurnal variation has been removed."""
+    return bool(_words(table, index) & _set("diurnal levelled leveled microlevelled final"))
+
+
+def datum(table: Table, index: int) -> str | None:
+    """The geographic CRS, such as "EPSG:4326", that a longitude's name states."""
+    codes = {"gda94": 4283, "gda2020": 7844, "nad27": 4267, "nad83": 4269, "wgs84": 4326, "gps": 4326}
+    return next((f"EPSG:{code}" for word, code in codes.items() if word in _words(table, index)), None)
