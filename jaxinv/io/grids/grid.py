@@ -6,6 +6,7 @@ them as the coordinates "file_x" and "file_y", and `write_grid` puts them back.
 
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,16 @@ from jaxinv.io.netcdf import write_netcdf
 from jaxinv.io.tables import cells
 
 FORMATS = {".nc": "netCDF", ".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".grd": "Surfer", ".asc": "ESRI ASCII"}
-_KEPT_ATTRIBUTES = ("long_name", "kind", "quantity", "inclination", "declination", "height")
+_KEPT_ATTRIBUTES = (
+    "long_name",
+    "kind",
+    "quantity",
+    "inclination",
+    "declination",
+    "height",
+    "positive",
+    "standard_name",
+)
 _Variable = tuple[rasters.Raster, list[str], dict, dict]  # values, axes' units, scalar coords, attributes
 _BOUNDS = ("bnds", "bounds")  # the endings of the variables that hold the edges of cells
 _AXES = {
@@ -80,6 +90,31 @@ def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = 
     attrs = {**attrs, "units": stated} if stated else attrs
     coordinates = _coordinates(raster, axis_units, name, crs_given=crs is not None)
     return xr.DataArray(values, {**extras, **coordinates}, ("northing", "easting"), raster.name, attrs)
+
+
+def load_grid(
+    path: Path, *, variable: str | None = None, assumed: "pyproj.CRS | None" = None
+) -> xr.DataArray:
+    grid = read_grid(path, variable=variable)
+    return (
+        grid
+        if "crs" in grid.coords or assumed is None
+        else read_grid(path, variable=variable, crs=assumed.to_wkt())
+    )
+
+
+def adopt_grid(array: xr.DataArray, name: str, *, assumed: "pyproj.CRS | None" = None) -> xr.DataArray:
+    return array.transpose("northing", "easting")
+
+
+def write_grids(path_of: Callable[[str], Path], grid: xr.Dataset, form: str) -> None:
+    if form == "nc":
+        write_grid(path_of("grid.nc"), grid)
+        return
+    if "upward" in grid.coords and grid["upward"].ndim == 2:
+        grid = grid.reset_coords("upward")
+    for name, array in grid.data_vars.items():
+        write_grid(path_of(f"{name}.{form}"), array)
 
 
 def grid_crs(grid: xr.DataArray | xr.Dataset) -> "pyproj.CRS | None":
