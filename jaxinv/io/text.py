@@ -23,6 +23,8 @@ MAX_FILE_BYTES = 4_000_000_000
 MAX_EXPANSION = 200  # survey tables compress 4 to 20 times
 FREE_EXPANSION_BYTES = 256_000_000  # up to this size a file may expand by any factor
 MAX_LINE_CHARACTERS = 4_000_000
+# What may be stated in place of a unit for a column of dates or times.
+TIME_FORMS = ("ymd", "dmy", "mdy", "excel", "unix", "year", "hhmmss", "hhmm", "ms", "s", "min", "h", "day")
 
 _Errors = tuple[type[Exception], ...]
 ARCHIVE_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, ValueError, OSError)
@@ -75,7 +77,8 @@ def reading(
         decimal: The decimal mark: "point" or "comma".
         sheet: The sheet of a workbook.
         dummies: Further marks of missing values.
-        units: The unit of a column, by its name or its number from 1, as in ``{"z": "ft"}``.
+        units: The unit of a column, by its name or its number from 1, as in ``{"z": "ft"}``. For dates and
+            times it is their form, such as "dmy", "mdy" or "hhmmss".
 
     Returns:
         A context manager.
@@ -88,7 +91,7 @@ def reading(
         0.3048
     """
     for column, spelling in (units or {}).items():
-        if not column or unit(spelling) is None:
+        if not column or (unit(spelling) is None and spelling not in TIME_FORMS):
             raise InputError(
                 f"{column}={spelling}: give a column and a known unit, as in z=ft, g=um/s2 or tmi=nT."
             )

@@ -34,6 +34,7 @@ class Layout:
     comments: list[str] = dataclasses.field(default_factory=list)
     nulls: dict[int, float] = dataclasses.field(default_factory=dict)
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)
+    arrays: Sequence[np.ndarray] = ()  # in place of `lines`, the columns of a table that is not text
 
 
 def _is_comment(line: str) -> bool:

@@ -22,6 +22,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells, gdf2, xlsx
+from jaxinv.io.tables.binary.columns import Columns
 from jaxinv.io.tables.body import Body
 from jaxinv.io.tables.cells import SEP
 from jaxinv.io.tables.layout import Layout, find_layout
@@ -72,8 +73,8 @@ class Table:
         self._positional = layout.header != "row"
         self._title = layout.title[:60]
         self._nulls = layout.nulls
-        self._body = Body(layout.lines, len(self.names))
-        step = max(1, len(layout.lines) * len(self.names) // (5000 if "," in self._body else 300))
+        self._body = Columns(layout.arrays) if layout.arrays else Body(layout.lines, len(self.names))
+        step = max(1, len(self.rows) * len(self.names) // (5000 if "," in self._body else 300))
         sample = [cell for row in self._body.rows(step) for cell in row]
         self._fraction = _decimal_marks(sample, layout.delimiter, name)
         declared = [*text.hints().dummies, *(d for c in self.comments for d in _DECLARED_DUMMY.findall(c))]
@@ -187,6 +188,23 @@ class Table:
         """A column as the file spells it: an array of str objects."""
         return np.concatenate(list(self._text(self.index(column))))
 
+    def sample(self, index: int) -> list[str]:
+        """Up to a few thousand evenly spread cells of a column, as the file spells them."""
+        return self._body.column(index, range(0, len(self), max(1, len(self) // 2000)))
+
+    def is_blank(self, cell: str) -> bool:
+        """Whether a cell marks a missing value."""
+        if cell.casefold() in self._blanks:
+            return True
+        number = [text.to_float(cell.replace("–", "-"))] if cells.NUMBER.fullmatch(cell) else []
+        return bool(cells.dummies(np.array(number), self._dummies).any())
+
+    def timestamps(self, index: int) -> np.ndarray | None:
+        """A column that a binary file stores as moments, as datetime64[ms]. None for any other."""
+        if isinstance(self._body, Columns) and self._body.arrays[index].dtype.kind == "M":
+            return self._body.arrays[index]
+        return None
+
     def _text(self, index: int) -> Iterator[np.ndarray]:
         return (frame[index].to_numpy(dtype=object) for frame in self._body.strings([index]))
 
@@ -278,7 +296,8 @@ class Table:
     def parse(self, index: int, *, angles: bool) -> np.ndarray:
         """A column as float64, with no unit converted and no number taken for a dummy."""
         values = self._body.numbers(index)
-        if values is not None and (values.dtype == np.int64 or self._fraction["."]):
+        stored = isinstance(self._body, Columns)
+        if values is not None and (stored or values.dtype == np.int64 or self._fraction["."]):
             return values.astype(np.float64)
 
         def refuse(at: int, cell: str, why: str) -> NoReturn:
@@ -287,7 +306,7 @@ class Table:
 
         return cells.parse(
             lambda: (piece.tolist() for piece in self._text(index)),
-            self._body.column(index, range(0, len(self), max(1, len(self) // 2000))),
+            self.sample(index),
             fraction=self._fraction,
             blanks=self._blanks,
             angles=angles,

@@ -1,0 +1,1 @@
+"""Tables that are stored as columns of numbers, and never pass through text."""
