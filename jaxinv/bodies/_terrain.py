@@ -1,29 +1,18 @@
-"""The attraction of topography: exact prisms near each station, and ever larger blocks farther out.
+"""The attraction of topography: the public call, its checks, and the slab that continues a grid."""
 
-A column from the base level to the ground attracts as G ρ ∫ (1/R at its top − 1/R at its base) dA. A block of
-columns is therefore two surfaces, and each is replaced by its mass, centroid and second moments.
-"""
-
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxinv.bodies._columns import RADIUS, Columns, Stations, attraction, one_column
 from jaxinv.bodies.components import G
-from jaxinv.core.checks import coordinate_axes, finite
-from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.checks import all_positive, coordinate_axes, finite
+from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike, Coordinates
-from jaxinv_kernels.arrays import bucket, pad
-from jaxinv_kernels.prisms import Prism
 
-_REACH = 8  # a block counts as a whole once it lies more than this many of its widths from the station
-_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
-_STATIONS = 16  # in each step of the compiled loop
+_NEAR = 1000.0  # metres: a blank node that is closer to a station may hide terrain that matters
 
 
 @convenient
@@ -35,51 +24,140 @@ def terrain(
     density: ArrayLike = 2670.0,
     water_density: float = 1030.0,
     base: float = 0.0,
-    on_ground: bool = False,
+    on_ground: bool | ArrayLike = False,
+    curvature: bool = False,
+    scale: Sequence[ArrayLike] | None = None,
+    slab: ArrayLike | None = None,
 ) -> np.ndarray:
     """The downward attraction of the topography, whose removal gives a complete Bouguer anomaly.
 
     Each node of the grid is a flat-topped column of rock that stands on `base`. Where the ground lies under
-    `base`, water takes the place of rock. The Earth is flat, and nothing lies beyond the grid. The cost grows
-    with the logarithm of the grid's size; the error is about 1e-5 of the result.
+    `base`, water takes the place of rock. By default the Earth is flat, and nothing lies beyond the grid. The
+    cost grows with the logarithm of the grid's size. The error is about 1e-5 of the result; a call with
+    `curvature`, `scale` or `slab` groups the columns more coarsely, for speed, and is good to about 1e-4.
 
     Args:
         coordinates: (easting, northing, upward) of the stations, in metres.
         elevation: Heights in metres: an xarray grid along easting and northing (or x and y), or an array
-            along (northing, easting) with `axes`. Blank (NaN) nodes hold no mass.
+            along (northing, easting) with `axes`. Blank (NaN) nodes hold no mass, unless `slab` is given.
         axes: (easting, northing) of the array's nodes, each rising or falling.
         density: Of the rock, in kg/m³: one number, or one for each node.
         water_density: 0 for dry land below `base`.
         base: The level from which heights count.
-        on_ground: The stations stand on the ground. The column under each then takes its height, so that a
-            coarse grid neither buries it nor leaves it in the air.
+        on_ground: Whether the stations stand on the ground: one answer, or one for each. The column under such a
+            station takes its height, so that a coarse grid neither buries it nor leaves it in the air.
+        curvature: The columns stand on a sphere of radius 6,371 km, whose surface is `base`, and the attraction is
+            along each station's own vertical. This is meant for stations on the ground or in aircraft.
+        scale: (east, north): the metres of the map for each metre on the ground, as two numbers, or two arrays
+            with a value for each station. Web Mercator has about (2, 2) at 60 degrees of latitude. Each station
+            sees the whole grid at its own scale.
+        slab: The height of the ground at each station. Beyond the grid and on its blank nodes, the ground then
+            continues flat at that height, with the density of the station's nearest node. The result is the
+            Bouguer slab, 2πGρ(slab − base), plus the attraction of the grid's departure from that slab.
 
     Returns:
         The attraction in mGal, in the shape of the coordinates.
+
+    Example:
+        A plateau of 1,000 m attracts as a Bouguer slab, however little of it the grid holds:
+
+        >>> import numpy as np
+        >>> from jaxinv import bodies
+        >>> axis, plateau = np.linspace(-500, 500, 11), np.full((11, 11), 1000.0)
+        >>> round(float(bodies.terrain((0, 0, 1000), plateau, axes=(axis, axis), slab=1000)), 1)
+        112.0
     """
     points = np.array(coordinate_axes(coordinates))
     layout, points = points.shape[1:], points.reshape(3, -1)
-    points[2] -= float(finite(base, "base"))
+    base, water = float(finite(base, "base")), float(finite(water_density, "water_density"))
+    points[2] -= base
+    lifted, stretch = _on_ground(on_ground, layout), _stretch(scale, layout)
+    ground = None if slab is None else _each(finite(slab, "slab"), "slab", layout) - base
+    if curvature and (points[2] <= -RADIUS / 2).any():
+        raise InputError(
+            f"A station lies {-points[2].min() / 1000:,.0f} km under the sphere. Check its height."
+        )
+
     edges, heights, rock = _grid(elevation, axes, density)
-    known, heights = np.isfinite(heights), heights - base
-    if not known.all():
-        warn(f"{(~known).sum():,} of {known.size:,} nodes of the elevation grid are blank and hold no mass.")
-    heights = np.where(known, heights, 0)
-    weights = np.where(known, rock - float(finite(water_density, "water_density")) * (heights < 0), 0)
-    if (weights < 0).any() or (rock <= 0).any():
-        raise InputError(f"The density must be positive and exceed that of water, not {rock.min():g} kg/m³.")
+    blank, heights = ~np.isfinite(heights), heights - base
+    if blank.any() and ground is None:
+        warn(f"{blank.sum():,} of {blank.size:,} nodes of the elevation grid are blank and hold no mass.")
+    heights[blank] = 0
+    weights = _weights(rock, water, heights)
+    weights[blank] = 0
+    if not points.size:
+        return np.zeros(layout)
+
     cells = np.array([np.searchsorted(edge, row) - 1 for edge, row in zip(edges, points)])
     nearest = np.clip(cells, 0, np.array(heights.shape[::-1])[:, None] - 1)
     inside = (cells == nearest).all(axis=0)
-    _check_cover(edges, inside, (heights[nearest[1], nearest[0]] - points[2])[inside], on_ground)
+    _check_cover(edges, inside, continued=ground is not None)
+    if ground is None and not np.ndim(on_ground) and not on_ground:
+        _check_burial((heights[nearest[1], nearest[0]] - points[2])[inside])
 
     centre = np.array([edges[0].mean(), edges[1].mean(), 0.0])
     edges, points = [edge - middle for edge, middle in zip(edges, centre)], points - centre[:, None]
-    if not (count := len(inside)):
-        return np.zeros(layout)
-    at = pad((points, nearest, inside & on_ground), bucket(count, steps=8, least=128), axis=-1)
-    total = _attraction(at, edges, heights, weights, *_pyramid(edges, heights, weights))
-    return 1e5 * G * np.asarray(total)[:count].reshape(layout)
+    stations = Stations(points, nearest, stretch, points[2], inside & lifted)
+    reach = _reach(edges, stretch) if curvature or scale is not None or slab is not None else (8, 8)
+    total = attraction(stations, Columns(edges, heights, weights), reach, curved=bool(curvature))
+    if ground is not None:
+        contrast = _weights(rock[nearest[1], nearest[0]], water, ground)
+        total += contrast * _slab_outside(stations._replace(level=ground), edges, blank, reach)
+    return (1e5 * G * total).reshape(layout)[()]
+
+
+def _each(values: np.ndarray, name: str, layout: tuple[int, ...]) -> np.ndarray:
+    """`values` as a flat array with one entry for each station."""
+    try:
+        return np.broadcast_to(values, layout).ravel()
+    except ValueError:
+        raise InputError(
+            f"{name} must be one value, or one for each station in the shape {layout}, not {values.shape}."
+        ) from None
+
+
+def _on_ground(on_ground: bool | ArrayLike, layout: tuple[int, ...]) -> np.ndarray:
+    given = np.asarray(on_ground)
+    if given.ndim and not np.isin(given, (0, 1)).all():
+        raise InputError("on_ground must be True or False for each station.")
+    return _each(given.astype(bool), "on_ground", layout)
+
+
+def _stretch(scale: Any, layout: tuple[int, ...]) -> np.ndarray:
+    """Metres on the ground for each metre of the map, along (east or north, station)."""
+    try:
+        east, north = (1.0, 1.0) if scale is None else scale
+    except (TypeError, ValueError):
+        raise InputError("scale must be a pair, (east, north), of numbers or of arrays.") from None
+    return 1 / np.array([_each(all_positive(part, "scale"), "scale", layout) for part in (east, north)])
+
+
+def _weights(rock: np.ndarray, water: float, heights: np.ndarray) -> np.ndarray:
+    """The density of rock, less that of water where the ground is under the base."""
+    weights = np.where(heights < 0, rock - water, rock)
+    if (weights < 0).any() or (rock <= 0).any():
+        raise InputError(f"The density must be positive and exceed that of water, not {rock.min():g} kg/m³.")
+    return weights
+
+
+def _reach(edges: list[np.ndarray], stretch: np.ndarray) -> tuple[int, int]:
+    """How many blocks span four times a block's longer side on the ground, along easting and northing."""
+    widths = np.array([np.diff(edge).mean() for edge in edges]) * np.median(stretch, axis=1)
+    east, north = np.minimum(np.round(4 * widths.max() / widths), 32)
+    return int(east), int(north)
+
+
+def _slab_outside(
+    stations: Stations, edges: list[np.ndarray], blank: np.ndarray, reach: tuple[int, int]
+) -> np.ndarray:
+    """For G ρ = 1, the Bouguer slab of each station's `level`, less its part over the grid's known nodes."""
+    # That part is one column as wide as the whole grid, less the columns on the blank nodes.
+    total = 2 * np.pi * stations.level - one_column(stations, edges)
+    if blank.any():
+        _check_blanks(stations, edges, blank)
+        holes = Columns(edges, np.zeros(blank.shape), blank.astype(float))
+        total += attraction(stations, holes, reach, levelled=True)
+    return total
 
 
 def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -112,86 +190,33 @@ def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np
     return edges, heights, rock
 
 
-def _check_cover(edges: Any, inside: np.ndarray, buried: np.ndarray, on_ground: bool) -> None:
-    if inside.size and not inside.any():
+def _check_cover(edges: list[np.ndarray], inside: np.ndarray, *, continued: bool) -> None:
+    if not inside.any():
         spans = " and ".join(f"{edge[0]:.8g} to {edge[-1]:.8g}" for edge in edges)
         warn(f"No station lies over the elevation grid, which spans {spans}. Check its coordinate system.")
-    elif not inside.all():
+    elif not inside.all() and not continued:
         warn(f"{(~inside).sum():,} station(s) lie beyond the elevation grid, so their terrain is incomplete.")
-    if not on_ground and (buried > 1).any():
+
+
+def _check_burial(depths: np.ndarray) -> None:
+    if (depths > 1).any():
         warn(
-            f"{(buried > 1).sum():,} station(s) lie up to {buried.max():.0f} m under the elevation grid. If they "
-            f"stand on the ground, use {argument('on_ground', True, flag='the heights of the grid')}."
+            f"{(depths > 1).sum():,} station(s) lie up to {depths.max():.0f} m under the elevation grid. If they "
+            "stand on the ground, pass on_ground=True, or an array that is True for those that do."
         )
 
 
-def _pyramid(edges: Any, heights: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks of 2, 4, 8, ... columns a side: a table of mass, centroid and covariance, and for each size its
-    first row in the table and its numbers of blocks along easting and northing.
-    """
-    x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
-    place, widths = (x, y[:, None], heights), (np.diff(edges[0]), np.diff(edges[1])[:, None], 0.0)
-    mass = weights * widths[0] * widths[1]
-    factors = [1.0, *place, *(place[i] * place[j] + (i == j) * widths[i] ** 2 / 12 for i, j in _PAIRS)]
-    sums = np.stack([_halve(mass * factor) for factor in factors], axis=-1)
-    tables: list[np.ndarray] = []
-    levels = []
-    while True:
-        levels.append((sum(map(len, tables)), sums.shape[1], sums.shape[0]))
-        table = sums.reshape(-1, 10).copy()
-        table[:, 1:] /= np.where(table[:, :1] > 0, table[:, :1], 1)
-        table[:, 4:] -= np.column_stack([table[:, 1 + i] * table[:, 1 + j] for i, j in _PAIRS])
-        tables.append(table)
-        if max(sums.shape[:2]) <= 2 * _REACH:
-            return np.concatenate(tables).T.copy(), np.array(levels)
-        sums = _halve(sums)
-
-
-def _halve(values: np.ndarray) -> np.ndarray:
-    for axis in (0, 1):
-        values = np.add.reduceat(values, np.arange(0, values.shape[axis], 2), axis=axis)
-    return values
-
-
-def _window(cell: Array, counts: Any) -> tuple[list[Array], Array]:
-    """The blocks whose parents are within reach of the parent of `cell`: their indices, and which exist."""
-    steps = np.mgrid[-2 * _REACH : 2 * _REACH + 2, -2 * _REACH : 2 * _REACH + 2].reshape(2, -1)[::-1]
-    index = [(cell[axis] & ~1)[:, None] + steps[axis] for axis in (0, 1)]
-    exists = (index[0] >= 0) & (index[0] < counts[0]) & (index[1] >= 0) & (index[1] < counts[1])
-    return [jnp.clip(part, 0, count - 1) for part, count in zip(index, counts)], exists
-
-
-def _surface(x: list[Array], covariance: dict[tuple[int, int], Array]) -> Array:
-    """The mean of 1 / R over a cloud whose centroid is at `x`, to second order."""
-    square = x[0] ** 2 + x[1] ** 2 + x[2] ** 2
-    inverse = 1 / jnp.where(square > 0, square, 1)
-    along = sum((2 - (i == j)) * value * x[i] * x[j] for (i, j), value in covariance.items())
-    trace = sum(value for (i, j), value in covariance.items() if i == j)
-    return jnp.sqrt(inverse) * (1 + 0.5 * inverse * (3 * along * inverse - trace))
-
-
-@jax.jit
-def _attraction(at: Any, edges: Any, heights: Array, weights: Array, table: Array, levels: Array) -> Array:
-    def some(part: tuple[Array, Array, Array]) -> Array:
-        point, cell, lifted = part[0][..., None], part[1], part[2][0, :, None]
-        (i, j), exists = _window(cell, heights.shape[::-1])
-        own = lifted & (i == cell[0, :, None]) & (j == cell[1, :, None]) & (heights[j, i] * point[2] >= 0)
-        top = jnp.where(own, point[2], heights[j, i])
-        bounds = edges[0][i], edges[0][i + 1], edges[1][j], edges[1][j + 1], top.clip(max=0), top.clip(min=0)
-        density = jnp.where(exists, jnp.sign(top) * weights[j, i], 0)
-        near = -density * Prism(list(point), bounds).derivative((2,))
-
-        def add(state: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
-            total, block = state
-            (i, j), exists = _window(block, level[1:])
-            apart = jnp.maximum(jnp.abs(i - block[0, :, None]), jnp.abs(j - block[1, :, None])) > _REACH
-            mass, *rest = (column[level[0] + j * level[1] + i] for column in table)
-            x, covariance = [rest[axis] - point[axis] for axis in range(3)], dict(zip(_PAIRS, rest[3:]))
-            flat = {pair: value for pair, value in covariance.items() if 2 not in pair}
-            step = _surface(x, covariance) - _surface([x[0], x[1], -point[2]], flat)
-            return (total + jnp.where(exists & apart, mass * step, 0), block >> 1), None
-
-        return lax.scan(add, (near, cell >> 1), levels)[0][0].sum(axis=1)
-
-    parts = jax.tree.map(lambda rows: rows.reshape(-1, len(at[2]) // _STATIONS, _STATIONS).swapaxes(0, 1), at)
-    return lax.map(some, parts).ravel()
+def _check_blanks(stations: Stations, edges: list[np.ndarray], blank: np.ndarray) -> None:
+    """Warn of stations that have a blank node in the square that reaches `_NEAR` to each side."""
+    (west, east), (south, north) = (
+        (np.searchsorted(edge[1:], centre - half), np.searchsorted(edge[:-1], centre + half))
+        for edge, centre, half in zip(edges, stations.point, _NEAR / stations.stretch)
+    )
+    # Each entry counts the blanks to its south-west, so four of them give the count in a rectangle.
+    before = np.pad(blank, (1, 0)).cumsum(axis=1, dtype=np.int32).cumsum(axis=0, dtype=np.int32)
+    near = before[north, east] - before[north, west] - before[south, east] + before[south, west] > 0
+    if near.any():
+        warn(
+            f"{near.sum():,} station(s) lie within {_NEAR / 1000:g} km of blank nodes of the elevation grid. The "
+            "ground there was taken as flat, at its height at the station. Fill the blanks if it is not."
+        )

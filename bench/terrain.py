@@ -1,0 +1,101 @@
+"""Terrain with the Earth's curvature: beside Harmonica's tesseroids on Bushveld, and on large inputs."""
+
+import harmonica
+import jax
+import numpy as np
+import pandas as pd
+import pyproj
+
+from bench._harness import data_folder, figure, speedup, timed
+from jaxinv import bodies, io
+
+RADIUS, DENSITY = 6_371_000.0, 2670.0
+
+
+class Bushveld:
+    """The stations and the elevation grid, as jaxinv takes them and as tesseroids on the same sphere."""
+
+    def __init__(self, every: int = 1) -> None:
+        folder = data_folder() / "gravity"
+        self.grid = io.read_grid(folder / "bushveld_topography.nc")
+        table = pd.read_csv(folder / "bushveld-gravity-2021.csv")[::every]
+        lon, lat = table.longitude.to_numpy(), table.latitude.to_numpy()
+        x, y, tops = self.grid.file_x.values, self.grid.file_y.values, self.grid.values.astype(float)
+        half = (x[1] - x[0]) / 2
+        # Tesseroids refuse a point inside them. A station on the edge of a cell must clear both sides.
+        columns, rows = (np.abs(nodes - at[:, None]) < half + 1e-9 for nodes, at in ((x, lon), (y, lat)))
+        ground = [tops[np.ix_(row, column)].max(initial=0) for row, column in zip(rows, columns)]
+        up = np.maximum(table.elevation.to_numpy(), ground)
+
+        crs = pyproj.CRS.from_wkt(self.grid.coords["crs"].attrs["crs_wkt"])
+        project = pyproj.Transformer.from_crs(crs.geodetic_crs, crs, always_xy=True).transform
+        east, north = project(lon, lat)
+        step, metres = 1e-4, RADIUS * np.radians(1e-4)
+        self.scale = (
+            (project(lon + step, lat)[0] - east) / (metres * np.cos(np.radians(lat))),
+            (project(lon, lat + step)[1] - north) / metres,
+        )
+        self.points, self.spherical = (east, north, up), np.array([lon, lat, RADIUS + up])
+        x, y = np.meshgrid(x, y)
+        sides = x - half, x + half, y - half, y + half, np.full_like(x, RADIUS), RADIUS + tops
+        self.tesseroids = np.stack(sides, axis=-1).reshape(-1, 6)
+
+    def terrain(self) -> np.ndarray:
+        return bodies.terrain(self.points, self.grid, density=DENSITY, curvature=True, scale=self.scale)
+
+
+def _harmonica(points: np.ndarray, tesseroids: np.ndarray, **options: bool) -> np.ndarray:
+    density = np.full(len(tesseroids), DENSITY)
+    return harmonica.tesseroid_gravity(points, tesseroids, density, "g_z", disable_checks=True, **options)
+
+
+def _refinement(point: np.ndarray, tesseroids: np.ndarray) -> float:
+    """How Harmonica's value changes when the tesseroids within 0.1 degrees of a point are cut up.
+
+    It integrates each over only two radii, which is too few for a tall one beside the point. Here each is cut
+    into four, and into layers that grow thinner towards its top.
+    """
+    near = tesseroids[(np.abs(tesseroids[:, [0, 2]] - point[:2]) < 0.1).all(axis=1)]
+    west, east, south, north, bottom, top = near.T
+    x, y = np.linspace(west, east, 3), np.linspace(south, north, 3)
+    z = top - (top - bottom) * np.linspace(1, 0, 13)[:, None] ** 3
+    pieces = [(*x[i : i + 2], *y[j : j + 2], *z[k : k + 2]) for i, j, k in np.ndindex(2, 2, 12)]
+    fine, coarse = (
+        _harmonica(point[:, None], parts, parallel=False) for parts in (np.hstack(pieces).T, near)
+    )
+    return float((fine - coarse)[0])
+
+
+def bushveld(every: int = 1) -> None:
+    scene = Bushveld(every)
+    name = f"terrain: Bushveld, {len(scene.points[0]):,} stations"
+    ours = timed(scene.terrain)
+    _harmonica(scene.spherical[:, :2].copy(), scene.tesseroids[:2])  # compiles it
+    peer = timed(lambda: _harmonica(scene.spherical, scene.tesseroids), 0)
+    speedup(f"{name}, times faster than Harmonica's tesseroids", ours, peer, at_least=10)
+    figure(f"{name}, the same with our compiling", peer.seconds / (ours.seconds + ours.compile), at_least=10)
+    refined = peer.result + [_refinement(point, scene.tesseroids) for point in scene.spherical.T]
+    for label, expected in (("", peer.result), (" from tesseroids refined near each station", refined)):
+        errors = np.abs(ours.result - expected)
+        note = f"RMS {np.sqrt(np.mean(errors**2)):.2g}; {(errors > 0.1).sum()} station(s) above 0.1"
+        figure(f"{name}, largest difference{label}, mGal", errors.max(), at_most=0.1, note=note)
+
+
+def large(nodes: int, count: int) -> None:
+    rng, axis = np.random.default_rng(0), np.linspace(0, 120_000, nodes)
+    heights = 900 + 600 * np.sin(axis / 2100) * np.cos(axis / 3300)[:, None]
+    column, row = rng.integers(0, nodes, (2, count))
+    points, ground = (axis[column], axis[row], heights[row, column] + 80), heights[row, column]
+    call = timed(lambda: bodies.terrain(points, heights, axes=(axis, axis), curvature=True, slab=ground), 0)
+    figure(f"terrain: {count:,} points over {nodes:,}² nodes, seconds with compiling", call.seconds)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)  # so that compiling is paid in full
+    bushveld()
+    large(400, 1_000_000)
+    large(4000, 10_000)
+
+
+if __name__ == "__main__":
+    main()
