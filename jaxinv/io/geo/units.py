@@ -98,6 +98,12 @@ _UNMISTAKABLE = ("ft", "feet", "km", "mgal", "ugal", "μgal", "microgal", "nt")
 _GLUED = re.compile(
     r"([xyzh]|elev|elevation|height|alt|depth|east|easting|north|northing|g|grav)(km|ft|[mu]gal)"
 )
+# A unit at the end of a name without separators: "OBSG84MGAL", "CSCBA267GU", "RADALTFT", "TMInT".
+_GLUED_END = re.compile(
+    r"(.*[a-z\d])(mgal)|(.*(?:\d|grav|gravity))(ugal)"
+    r"|(.*(?:\d|grav|obsg|faa|fac|ba|drift|closure|inner|outer|total))(gu)"
+    r"|(.*(?:elev|elevation|height|hgt|ht|alt|altitude|radar))(ft|feet)|(.*(?:mag|tmi|field))(nt)"
+)
 _SCALED = re.compile(r"(?:1e|10\^?)\(?(-\d\d?)\)?[\s*x×]*(\D.*)")  # "1e-5 m/s2"
 _BRACKETS = re.compile(r"[(\[{]([^(\[{]*?)[)\]}]")
 
@@ -133,6 +139,8 @@ def _from_name(name: str) -> Label:
     stated = brackets[-1][1] if bare != name else ""
     for cut in list(re.finditer(r"[\s_,/.:-]+|(?<=[a-z]{2})(?=Km$|Ft$|M$)", bare))[-5:]:
         head = words(bare[: cut.start()])
+        if head[-1:] in (("g",), ("t",)) and _key(bare[cut.end() :]) == "dd":
+            continue  # "G_DD" is a gradient, down and down, and not in decimal degrees
         if head and head[-1] != "per" and (known := unit(bare[cut.end() :])):
             return Label(head[:-1] if head[-1] == "in" and head[1:] else head, known, "")
     parts = words(bare)
@@ -142,4 +150,7 @@ def _from_name(name: str) -> Label:
         compound = {"per", "s"} & {*parts[at - 1 : at + 2]}
         if part in _UNMISTAKABLE and not compound and not parts[at - 1].isdigit():
             return Label(parts[:at] + parts[at + 1 :], unit(part), "")
+    if parts and not stated and len(parts[-1]) < 40 and (glued := _GLUED_END.fullmatch(parts[-1])):
+        word, spelling = filter(None, glued.groups())
+        return Label((*parts[:-1], word), unit(spelling), "")
     return Label(parts, None, stated)
