@@ -1,10 +1,13 @@
 """Terrain with the Earth's curvature: beside Harmonica's tesseroids on Bushveld, and on large inputs."""
 
+from unittest import mock
+
 import harmonica
 import jax
 import numpy as np
 import pandas as pd
 import pyproj
+from harmonica._forward.tesseroid import DISTANCE_SIZE_RATII
 
 from bench._harness import data_folder, figure, speedup, timed
 from jaxinv import bodies, io
@@ -49,21 +52,31 @@ def _harmonica(points: np.ndarray, tesseroids: np.ndarray, **options: bool) -> n
     return harmonica.tesseroid_gravity(points, tesseroids, density, "g_z", disable_checks=True, **options)
 
 
-def _refinement(point: np.ndarray, tesseroids: np.ndarray) -> float:
-    """How Harmonica's value changes when the tesseroids within 0.1 degrees of a point are cut up.
+def _cut(point: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Halve tesseroids along each axis until every side is under a metre, or a third of their distance to `point`."""
+    degree = np.radians(RADIUS)
+    metres, done = np.array([degree * np.cos(np.radians(point[1])), degree, 1]), []
+    while len(parts):
+        for axis in range(3):
+            distance = np.linalg.norm(((parts[:, ::2] + parts[:, 1::2]) / 2 - point) * metres, axis=1)
+            long = (parts[:, 1::2] - parts[:, ::2]) * metres > np.maximum(distance / 3, 1)[:, None]
+            done.append(parts[~long.any(axis=1)])
+            whole, lower = parts[long.any(axis=1) & ~long[:, axis]], parts[long[:, axis]]
+            upper = lower.copy()
+            lower[:, 2 * axis + 1] = upper[:, 2 * axis] = lower[:, 2 * axis : 2 * axis + 2].mean(axis=1)
+            parts = np.concatenate([whole, lower, upper])
+    return np.concatenate(done)
 
-    It integrates each over only two radii, which is too few for a tall one beside the point. Here each is cut
-    into four, and into layers that grow thinner towards its top.
+
+def _refinement(point: np.ndarray, tesseroids: np.ndarray) -> float:
+    """How Harmonica's value changes when the tesseroids within 0.1 degrees of a point are cut finer.
+
+    By default it splits them only sideways, and integrates over two radii. That is too few beside a cell's edge.
     """
     near = tesseroids[(np.abs(tesseroids[:, [0, 2]] - point[:2]) < 0.1).all(axis=1)]
-    west, east, south, north, bottom, top = near.T
-    x, y = np.linspace(west, east, 3), np.linspace(south, north, 3)
-    z = top - (top - bottom) * np.linspace(1, 0, 13)[:, None] ** 3
-    pieces = [(*x[i : i + 2], *y[j : j + 2], *z[k : k + 2]) for i, j, k in np.ndindex(2, 2, 12)]
-    fine, coarse = (
-        _harmonica(point[:, None], parts, parallel=False) for parts in (np.hstack(pieces).T, near)
-    )
-    return float((fine - coarse)[0])
+    with mock.patch.dict(DISTANCE_SIZE_RATII, g_z=0):  # its own splitting fails on pieces this small
+        fine = _harmonica(point[:, None], _cut(point, near), parallel=False)
+    return float((fine - _harmonica(point[:, None], near, parallel=False))[0])
 
 
 def bushveld(every: int = 1) -> None:
@@ -75,10 +88,14 @@ def bushveld(every: int = 1) -> None:
     speedup(f"{name}, times faster than Harmonica's tesseroids", ours, peer, at_least=10)
     figure(f"{name}, the same with our compiling", peer.seconds / (ours.seconds + ours.compile), at_least=10)
     refined = peer.result + [_refinement(point, scene.tesseroids) for point in scene.spherical.T]
-    for label, expected in (("", peer.result), (" from tesseroids refined near each station", refined)):
-        errors = np.abs(ours.result - expected)
+    for label, first, second, most in (
+        ("from tesseroids refined near each station", ours.result, refined, 0.1),
+        ("from tesseroids at Harmonica's defaults", ours.result, peer.result, None),
+        ("between Harmonica's defaults and its refined tesseroids", peer.result, refined, None),
+    ):
+        errors = np.abs(first - second)
         note = f"RMS {np.sqrt(np.mean(errors**2)):.2g}; {(errors > 0.1).sum()} station(s) above 0.1"
-        figure(f"{name}, largest difference{label}, mGal", errors.max(), at_most=0.1, note=note)
+        figure(f"{name}, largest difference {label}, mGal", errors.max(), at_most=most, note=note)
 
 
 def large(nodes: int, count: int) -> None:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxinv.core.programs import program_for
 from jaxinv.core.threads import on_all_cores
 from jaxinv_kernels.arrays import pad
-from jaxinv_kernels.elementary import log1p_ratio
+from jaxinv_kernels.elementary import fusible, log1p_ratio
 from jaxinv_kernels.prisms import Prism
 
 RADIUS = 6_371_000.0
@@ -148,7 +148,7 @@ def _window(cell: Array, counts: Any, reach: tuple[int, int]) -> tuple[list[Arra
 def _surface(x: list[Array], covariance: Covariance) -> Array:
     """The mean of 1 / R over a cloud whose centroid is at `x`, to second order."""
     square = x[0] ** 2 + x[1] ** 2 + x[2] ** 2
-    inverse = 1 / jnp.where(square > 0, square, 1)
+    inverse = fusible(1 / jnp.where(square > 0, square, 1))
     along = sum((2 - (i == j)) * value * x[i] * x[j] for (i, j), value in covariance.items())
     trace = sum(value for (i, j), value in covariance.items() if i == j)
     return jnp.sqrt(inverse) * (1 + 0.5 * inverse * (3 * along * inverse - trace))
@@ -161,10 +161,10 @@ def _curvature(square: Array, base: Array, top: Array) -> Array:
     mass at a height d and a distance R, Newton's law on a sphere exceeds that on a plane by
     (1/2R − d²/R³ − 3d⁴/2R⁵) / radius, to first order in d / radius. This is its integral over d.
     """
-    low, high = jnp.sqrt(square + base**2), jnp.sqrt(square + top**2)
+    low, high = fusible(jnp.sqrt(square + base**2)), fusible(jnp.sqrt(square + top**2))
     below, above = base + low, top + high
     logarithm = jnp.sign(top - base) * log1p_ratio(jnp.abs(above - below), jnp.minimum(above, below))
-    lower, upper = base / low, top / high
+    lower, upper = fusible(base / low), fusible(top / high)
     return 2.5 * (upper - lower) + 0.5 * (upper**3 - lower**3) - 2 * logarithm
 
 
@@ -202,12 +202,12 @@ def _far(at: Stations, blocks: list[Array], curved: bool, levelled: bool) -> Arr
         # The block shrinks to a line too, moved a little to allow for its width and for the slope of its top.
         square = x**2 + y**2 - (flat[0, 0] + flat[1, 1]) / 2
         square = jnp.where(square > 0, square, 1)
-        slope = (covariance[0, 2] * x + covariance[1, 2] * y) / square
+        slope = fusible((covariance[0, 2] * x + covariance[1, 2] * y) / square)
         pull += _curvature(square, -up, z - slope) / (RADIUS + up)
     return mass * (stretch[0] * stretch[1]) * pull
 
 
-@program_for("one core")
+@program_for("pairwise on one core")
 def _attraction(
     stations: Stations,
     columns: Any,

@@ -34,7 +34,7 @@ def terrain(
     Each node of the grid is a flat-topped column of rock that stands on `base`. Where the ground lies under
     `base`, water takes the place of rock. By default the Earth is flat, and nothing lies beyond the grid. The
     cost grows with the logarithm of the grid's size. The error is about 1e-5 of the result; a call with
-    `curvature`, `scale` or `slab` groups the columns more coarsely, for speed, and is good to about 1e-4.
+    `curvature`, `scale` or `slab` groups the columns more coarsely, for speed, and is good to 0.02 mGal.
 
     Args:
         coordinates: (easting, northing, upward) of the stations, in metres.
@@ -141,9 +141,9 @@ def _weights(rock: np.ndarray, water: float, heights: np.ndarray) -> np.ndarray:
 
 
 def _reach(edges: list[np.ndarray], stretch: np.ndarray) -> tuple[int, int]:
-    """How many blocks span four times a block's longer side on the ground, along easting and northing."""
+    """How many blocks span three times a block's longer side on the ground, along easting and northing."""
     widths = np.array([np.diff(edge).mean() for edge in edges]) * np.median(stretch, axis=1)
-    east, north = np.minimum(np.round(4 * widths.max() / widths), 32)
+    east, north = np.minimum(np.round(3 * widths.max() / widths), 32)
     return int(east), int(north)
 
 

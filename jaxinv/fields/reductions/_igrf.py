@@ -49,8 +49,7 @@ def igrf(longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, date: Dat
     """The Earth's main magnetic field at a place and date, from the International Geomagnetic Reference Field.
 
     The model is the newest that the package ppigrf holds: IGRF-14 covers 1900 to 2030. The arguments broadcast
-    together. At a pole, north is the way one faces on arriving along the meridian of `longitude` from the south,
-    or on leaving along it to the north.
+    together. At a pole, the declination is the limit along the meridian of `longitude`.
 
     Args:
         longitude: Degrees east.
