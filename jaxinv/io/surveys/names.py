@@ -54,6 +54,7 @@ _SPELLINGS = {
     "clearance": "clearance agl",
     "above": "above",
     "over": "over",
+    "at": "at",
     "instrument": "instrument instr inst tripod antenna",
     "geoid": "geoid undulation separation",
     "dem": "dem dtm dsm srtm mdt mnt etopo",
@@ -67,7 +68,7 @@ _SPELLINGS = {
     "depth": "depth глубина",
     # What was measured
     "gravity": "gravity grav grv gra gravimetry gz gd dg δg sgrav тяжести schwere gravedad gravité gravidade",
-    "gravity observed": "gobs obsg gabs",
+    "gravity observed": "gobs obsg gabs og adjg",
     "g": "g",
     "bouguer": "bouguer bouger boug буге",
     "bouguer anomaly": "ba sba gba scba",
@@ -75,12 +76,12 @@ _SPELLINGS = {
     "complete": "complete completa complète полная",
     "isostatic": "isostatic isostasy",
     "iso": "iso",
-    "free-air": "freeair fa disturbance faye фая freiluft",
+    "free-air": "freeair fa fair disturbance faye фая freiluft",
     "free-air anomaly": "faa gfaa efaa fag",
     "free": "free libre livre",
     "air": "air aire ar",
-    "magnetic": "magnetic mag magn magnetometer tmi tmf btotal btot магнитное magnetico magnético magnétique",
-    "magnetic anomaly": "tma tfa rmi δt deltat",
+    "magnetic": "magnetic mag magn magnetometer tmi tmf tf mtf btotal btot магнитное magnetico magnético magnétique",
+    "magnetic anomaly": "tma tfa rmi rmf δt deltat",
     "total": "total tot",
     "field": "field",
     "value": "value data значение",
@@ -100,7 +101,7 @@ _SPELLINGS = {
     "corr": "corr cor",  # either "corrected" or "correction"
     "diurnal corrected": "dc",
     "levelled": "levelled leveled lev lvl levl lvld niv",
-    "levelled micro": "microlevel mlev mic",
+    "levelled micro": "microlevel mlev mic ml",
     "micro": "micro",
     "final": "final fin",
     "without": "without",
@@ -117,6 +118,7 @@ _SPELLINGS = {
     "base": "base basestation",
     "reference": "ref reference theoretical theor theo tgrav",
     "normal": "normal",
+    "main": "main core",
     "difference": "diff difference",
     "gradient": "gradient grad derivative deriv vd dx dy dz hg vg analytic",
     "component": "vert vertical horiz horizontal component bx by bz gx gy fx fy fz",
@@ -139,7 +141,7 @@ _SPELLINGS = {
     "label": "id no nr num number name",
     "counter": "index fid fiducial row counter record",
     "date": "date yyyymmdd yymmdd ddmmyy ymd fecha дата",
-    "time": "time hora heure zeit uhrzeit время",
+    "time": "time gtime hora heure zeit uhrzeit время",
     "time stamp": "timestamp",
     "utc": "utc gmt",
     "clock": "hh hhmmss",
@@ -153,8 +155,28 @@ _SPELLINGS = {
 }
 WORDS = {word: tuple(meant.split()) for meant, words in _SPELLINGS.items() for word in words.split()}
 # Short words turn up inside others by chance, so only these are looked for in a name without separators.
-_GLUED = {word for word in WORDS if len(word) > 2} - {"sta", "sea", "air", "dop"}
-_GLUED |= {"ht", "dc", "tc", "no", "id", "ba", "fa", "gu", "nt", "ft", "ps", "qf", "sn", "of", "sd"}
+_GLUED = {word for word in WORDS if len(word) > 2} - {"sta", "sea", "air", "fair", "dop"}
+_GLUED |= {
+    "ht",
+    "dc",
+    "tc",
+    "no",
+    "id",
+    "ba",
+    "fa",
+    "gu",
+    "nt",
+    "ft",
+    "ps",
+    "qf",
+    "sn",
+    "of",
+    "sd",
+    "tf",
+    "ml",
+}
+# These rule a column out, so they count even where the rest of the word is not known, as in "FLUXB".
+_TELLING = ("flux", "compass", "gyro", "accel", "diurn", "igrf", "radar")
 _TAKE_A_LETTER = {"map", "gps", "ellipsoid", "sea"}  # as in "utme" and "hell", but not "late" or "halt"
 _PARTS = re.compile(r"\d+|[^\W\d_]+")
 _HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
@@ -200,6 +222,7 @@ def parts(name: str) -> list[str]:
 @functools.lru_cache(maxsize=4096)
 def meanings(name: str) -> tuple[str, ...]:
     """What the words of a name mean, in their order."""
+    name = re.sub(r"(?i)(?<![a-z])f[\W_]a(?![a-z])", "fa", name)  # "F.A. anomaly"
     return tuple(meaning for part in parts(name) for meaning in _part(part))
 
 
@@ -214,7 +237,7 @@ def _part(part: str) -> tuple[str, ...]:
     if found := _unglued(part.casefold()):
         return found
     if not humps[1:]:
-        return (UNKNOWN,)
+        return (*(m for stem in _TELLING if stem in part.casefold() for m in WORDS[stem]), UNKNOWN)
     return tuple(meaning for hump in humps for meaning in _part(hump))
 
 

@@ -36,7 +36,7 @@ _MEASURED = _GRAVITY | {"magnetic"}
 _GENERIC = _set("value anomaly field observed reading")
 _BOOKKEEPING = _set("label counter time date calendar flight station zone")
 # Words that may stand beside a lone letter, as in "UTM_E" or "h_wgs84".
-_FRAME = _set("map frame position zone gps ellipsoid sea") | {NUMERAL}
+_FRAME = _set("map frame position zone gps ellipsoid sea raw final") | {NUMERAL}
 # Words of columns that describe the instrument or the processing. They have no role.
 _AUXILIARY = _set("correction reference difference gradient component tilt motion angle property quality")
 # Words of what is taken from a measurement. Beside its name they may mean the result, as in "mag_diurnal".
@@ -55,6 +55,7 @@ def _read(name: str, label: units.Label) -> Meanings:
     """The meanings in a name, with those that only two words have together."""
     if label.unit and label.stated and not re.search("(?i)above|agl", label.stated):
         name = re.sub(rf"(?<=[(\[{{,;]){re.escape(label.stated)}(?=[)\]}},;])", " ", name)
+    name = re.sub(r"(?i)((?:utm|zone)[\W_]?\d\d?)n(?![a-z])", r"\1", name)  # the N of "UTM10N" is no northing
     ordered = [word for word in names.meanings(name) if word != "unit"]
     if label.unit and label.unit.dimension == "length" and ordered[-1:] == ["meter"]:
         ordered.pop()
@@ -73,6 +74,9 @@ def _read(name: str, label: units.Label) -> Meanings:
         ({"g", "z"}, "gravity"),
         ({"g", "observed"}, "gravity"),
         ({"g", "absolute"}, "gravity"),
+        ({"g", "anomaly"}, "gravity"),
+        ({"main", "field"}, "igrf"),
+        ({"elevation", "modelled"}, "dem"),
         ({"iso", "anomaly"}, "isostatic"),
         ({"iso", "gravity"}, "isostatic"),
         ({"rad", "altitude"}, "radar"),
@@ -83,6 +87,8 @@ def _read(name: str, label: units.Label) -> Meanings:
     ):
         if pair <= own:
             own.add(meaning)
+    if own == {"iso"}:
+        own.add("isostatic")
     if own & {"above", "over"} and own & _GROUND and own & (_HEIGHT | {"h", "z"}):
         own.add("clearance")
     return frozenset(own)
@@ -148,15 +154,13 @@ def _axis(table: Table, role: str, letter: str, initial: str) -> list[int]:
         spelled = role in own or (letter in own and letter in _apart(table, at))
         if (spelled or _has_letter(own, letter) or _has_letter(own, initial)) and _is_place(table, at):
             found.append(at)
-    # "UTM_X_Zone33N" is no northing.
-    other = {"x", "east"} if role == "north" else {"y", "north"}
-    return [at for at in found if columns[at] & {role, letter} or not columns[at] & other]
+    return found
 
 
 def _up(table: Table) -> list[int]:
     found = []
     for at, own in enumerate(_columns(table)):
-        letter = any(_has_letter(own, letter) for letter in ("z", "h", "up"))
+        letter = any(_has_letter(own, letter) for letter in ("z", "h", "up")) or own == {"z", "observed"}
         datum_only = _key(table, at) in ("ahd", "msl", "amsl", "masl")
         if not (own & _HEIGHT or letter or datum_only or {"drape", "surface"} <= own):
             continue
@@ -186,7 +190,8 @@ def _ground(table: Table) -> list[int]:
             continue
         if not _is_length(table, at) or ("modelled" in own and not own & (_HEIGHT | {"dem"})):
             continue
-        if own & (_HEIGHT | {"dem", "level", "z", "h"}) or dimension(table, at):
+        # "surface" alone is often the height at which the pilot was to fly.
+        if own & (_HEIGHT | {"dem", "level", "z", "h"}) or (dimension(table, at) and "surface" not in own):
             found += [at] if "dem" in own or not own & _ABOVE_GROUND else []
         elif own - _FRAME <= {"topography", "ground"} or (own == {"terrain"} and _terrain_is_height(table)):
             found.append(at)
@@ -205,13 +210,15 @@ def _clearance(table: Table) -> list[int]:
     # Brazilian airborne files give the radar's height as "altura", beside other heights.
     flown = any(own & {"dem", "baro"} for own in columns)
     for at, own in enumerate(columns):
-        ranged = "radar" in own and not own & (_GROUND | _set("elevation x y east north longitude latitude"))
+        ranged = "radar" in own and not own & (
+            _GROUND | _set("elevation gps x y east north longitude latitude")
+        )
         ranged = ranged and (UNKNOWN not in own or bool(own & _HEIGHT))
         if ("clearance" in own or ranged or (flown and own == {"height", "altura"})) and _is_length(
             table, at
         ):
             found.append(at)
-    return found
+    return sorted(found, key=lambda at: "raw" in columns[at])
 
 
 def _water_depth(table: Table) -> list[int]:
@@ -239,7 +246,9 @@ def _moments(table: Table) -> dict[int, Meanings]:
     return {
         at: own
         for at, own in enumerate(_columns(table))
-        if not own & barred and dimension(table, at) in (None, "time")
+        if not own & barred
+        and not ("corrected" in own and own & _MEASURED)
+        and dimension(table, at) in (None, "time")
     }
 
 
@@ -269,9 +278,8 @@ def _time(table: Table) -> list[int]:
 def _line(table: Table) -> list[int]:
     allowed = _set("line label flight other")
     found = [at for at, own in enumerate(_columns(table)) if "line" in own and own <= allowed]
-    found = [at for at in found if "tie" not in _key(table, at)]
-    usual = [at for at in found if _key(table, at) in _USUAL_LINES]
-    return usual or [at for at in found if not dimension(table, at)]
+    found = [at for at in found if "tie" not in _key(table, at) and not dimension(table, at)]
+    return [at for at in found if _key(table, at) in _USUAL_LINES] or found
 
 
 def _station(table: Table) -> list[int]:
@@ -329,8 +337,11 @@ def heights(table: Table) -> list[int]:
     if not aloft:
         # "baro" without a unit could be a pressure.
         aloft = [at for at, own in enumerate(columns) if own == {"baro"} and dimension(table, at) == "length"]
-    # With an altimeter in the table, the sensor was not on the ground.
-    found = aloft or ([] if clearances else found)
+    # Failing the sensor's own height, the ground's serves: with the clearance on top, if the table has one.
+    found = aloft or found or (_ground(table) if clearances else [])
+    found = [at for at in found if "raw" not in columns[at]] or found
+    if any(columns[at] & {"z", "altitude"} and "baro" not in columns[at] for at in found):
+        found = [at for at in found if "baro" not in columns[at]]
     # A height typed in by the user, or that of the surface to which data were continued, may beat the receiver's.
     rivals = [at for at in found if "user" in columns[at] or {"drape", "surface"} <= columns[at]]
     for preferred in (_set("gps sensor flight aircraft"), {"ellipsoid"}):
@@ -401,18 +412,24 @@ def _tensor(name: str, label: units.Label) -> tuple[str, str, bool] | None:
     return None
 
 
+def _own_tensor(table: Table, index: int) -> tuple[str, str, bool] | None:
+    """As `_tensor`, but for T_NE, T_UV and T_DD beside Falcon's channels: those are the terrain's gradients."""
+    found = _tensor(table.names[index], table.labels[index])
+    if found and table.names[index][:2].casefold() == "t_":
+        others = filter(None, map(_tensor, table.names, table.labels))
+        return None if any(axes == "uv" and letter != "t" for letter, axes, _ in others) else found
+    return found
+
+
 def gradient(table: Table, index: int) -> str | None:
     """The name "g_zz" for Gzz, T_dd or TC_Tzz_100, "g_uv" for GUV, and so on. x and y stay: files differ on them."""
-    found = _tensor(table.names[index], table.labels[index])
+    found = _own_tensor(table, index)
     return f"g_{found[1]}" if found else None
 
 
 def gradients(table: Table) -> tuple[dict[str, list[int]], list[int]]:
     """The gradient columns by component, best first, and those whose x and y could be either east or north."""
-    found = {at: own for at, own in enumerate(map(_tensor, table.names, table.labels)) if own}
-    if any(axes == "uv" and letter != "t" for letter, axes, _ in found.values()):
-        # Beside Falcon's own channels, T_NE, T_UV and T_DD are the gradients of the terrain.
-        found = {at: own for at, own in found.items() if not (own[0] == "t" and "_" in table.names[at][:2])}
+    found = {at: own for at in range(len(table.names)) if (own := _own_tensor(table, at))}
 
     def rank(at: int) -> tuple[bool, ...]:
         own = _means(table, at)
@@ -478,9 +495,12 @@ def is_levelled(table: Table, index: int) -> bool:
 def _is_side_column(table: Table, index: int) -> bool:
     """Whether a name or its unit rules a column out as the measured field."""
     own, stated = _means(table, index), dimension(table, index)
-    if stated not in (None, *_KINDS) or own & (_AUXILIARY - {"component"}) or own & {"error", "normal"}:
+    barred = (_AUXILIARY | {"error", "normal"}) - {"component"}
+    if "corrected" in own and own & _MEASURED:  # "mag_heading_corrected"
+        barred -= {"motion", "tilt", "property"}
+    if stated not in (None, *_KINDS) or own & barred:
         return True
-    if gradient(table, index):
+    if _tensor(table.names[index], table.labels[index]):
         return True
     done = own & {"corrected", "anomaly"}
     if own & (_AXES | {"component"}):  # of the three components, only gravity's vertical one is a value
@@ -491,7 +511,9 @@ def _is_side_column(table: Table, index: int) -> bool:
             return True
     if "base" in own and "corrected" not in own:
         return True
-    if not (stated or done) and own & (_HEIGHT | _ABOVE_GROUND | _set("depth density time date longitude")):
+    # "mag_height" and "bouguer_density" are no fields, but "gravity_at_height" and "bouguer_density_267" are.
+    qualified = stated or done or "at" in own or {"density", NUMERAL} <= own
+    if not qualified and own & (_HEIGHT | _ABOVE_GROUND | _set("depth density time date longitude")):
         return True
     if "corr" in own and own & _GRAVITY and not own & _set("gravity anomaly terrain complete"):
         return True  # "bouguer_corr" is the correction, though "mag_corr" is the corrected field
@@ -509,7 +531,8 @@ def _merit(table: Table, index: int) -> tuple[bool, int]:
         doubtful = ("diurnal" in own and not levelled) or ("igrf" in own and step != "anomaly")
         return not doubtful and "transformed" not in own, sum(sign << n for n, sign in enumerate(signs[::-1]))
     steps = ["meter", None, "observed", "anomaly", "free-air", "bouguer", "complete"]
-    score = 4 * steps.index(step) - ("isostatic" in own) - ("raw" in own) + ("final" in own)
+    polished = bool(own & {"final", "levelled", "level"})
+    score = 4 * steps.index(step) - ("isostatic" in own) - ("raw" in own) + polished
     return "transformed" not in own and kind(table, index) is not None, score
 
 
@@ -531,8 +554,9 @@ def values(table: Table, free: Iterable[int], wanted: str | None) -> list[int]:
     found = [
         at for at in found if "modelled" not in columns[at] or columns[at] & _GRAVITY - {"gravity"}
     ] or found
-    found.sort(key=lambda at: _merit(table, at), reverse=True)
     magnetic = [at for at in found if kind(table, at) == "magnetic"]
+    # Contractors write magnetic channels in the order of processing, so the later of two equals comes first.
+    found.sort(key=lambda at: (_merit(table, at), at if at in magnetic else -at), reverse=True)
     final = [at for at in magnetic if "final" in columns[at] and _merit(table, at)[0]]
     if len(final) == 1:
         found = [at for at in found if at in final or at not in magnetic]
