@@ -1,1 +1,1 @@
-"""Regular grids: netCDF, Surfer, ESRI ASCII and GeoTIFF."""
+"""Regular grids. `grid` reads and writes them, `formats` tells the formats apart, and each format has a file."""
