@@ -10,8 +10,8 @@ import numpy as np
 
 from bench._harness import data_folder, figure, fresh, speedup, timed
 from jaxinv import bodies, volume
+from jaxinv.io import read_points, read_survey
 from jaxinv.io.meshes.ubc import read_ubc_mesh
-from jaxinv.io.surveys.survey import read_points, read_survey
 
 
 def simpeg(

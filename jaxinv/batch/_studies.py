@@ -9,7 +9,7 @@ from jax import Array
 import jaxinv
 from jaxinv.batch._result import Sweep
 from jaxinv.batch._sweep import sweep
-from jaxinv.core.checks import all_positive, finite
+from jaxinv.core.checks import all_positive, finite, on_ground
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.results import with_warnings
@@ -18,7 +18,7 @@ from jaxinv.core.types import ArrayLike
 
 if TYPE_CHECKING:
     from jaxinv.io.aeronet import Spectra
-    from jaxinv.io.surveys.survey import Survey
+    from jaxinv.io.surveys.record import Survey
 
 _MEDIAN = ("fine_volume", "coarse_volume", "fine_effective_radius", "fine_optical_depth", "misfit", "dv_dlnr")
 
@@ -60,7 +60,9 @@ def sweep_survey(
         damping=np.geomspace(1e-6, 1, 32) if damping is None else damping,
     )
     log.info("Sweeping %d depths by %d dampings on %d stations", *map(len, axes.values()), count)
-    score = layer_scorer(survey.coordinates, survey.values, held, axes["damping"], survey.sigma)
+    score = layer_scorer(
+        on_ground(survey.coordinates, survey.frame.scale), survey.values, held, axes["damping"], survey.sigma
+    )
     result = _checked(sweep(score, axes))
     result["depth"].attrs["units"] = "m"
     for name in ("withheld_rms", "fitted_rms") if survey.unit else ():

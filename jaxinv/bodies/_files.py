@@ -7,10 +7,17 @@ import numpy as np
 
 from jaxinv.bodies._forward import gravity, magnetic, magnetize
 from jaxinv.bodies._result import Prediction
-from jaxinv.bodies._shapes import PROPERTIES, REMANENCE, SHAPES, VECTOR, Row
-from jaxinv.bodies.anomaly import Stations, inducing_option, main_field, station_array
+from jaxinv.bodies._shapes import PROPERTIES, REMANENCE, SHAPES, VECTOR, Row, stretch
+from jaxinv.bodies.anomaly import (
+    Stations,
+    convergence_of,
+    inducing_option,
+    main_field,
+    scale_of,
+    station_array,
+)
 from jaxinv.bodies.components import MAGNETIC, UNITS
-from jaxinv.core.checks import one_of
+from jaxinv.core.checks import on_ground, one_of
 from jaxinv.core.errors import InputError, argument
 from jaxinv.core.precision import convenient
 
@@ -54,7 +61,8 @@ def forward(
         coordinates: (easting, northing, upward) in metres, or the record of `io.read_points` or `io.read_survey`.
         field: One or several of the fields of `gravity` and `magnetic`. By default "g_z" if the bodies have a
             density, and "total" if they are magnetized and there is a main field.
-        inducing: The main field's (intensity in nT, inclination, declination), as in `fit`.
+        inducing: The main field's (intensity in nT, inclination, declination), as in `fit`. If the points have a CRS,
+            this declination and those of the table's remanence are from true north.
 
     Returns:
         The fields at the points, flat.
@@ -67,6 +75,8 @@ def forward(
     """
     (shapes, rows), points = bodies_in(table), station_array(coordinates)
     main = main_field(inducing, coordinates if table.magnetized else None, strict=True)
+    scale = scale_of(coordinates)
+    _check_map(table, coordinates, points)
     dense = bool(table.columns.keys() & {"density", "mass"}) or not table.magnetized
     names = [field] if isinstance(field, str) else list(field)
     names = names or ["g_z"] * dense + ["total"] * (table.magnetized and bool(main or not dense))
@@ -82,10 +92,11 @@ def forward(
             raise InputError(f"{labels[0]}: a {kind} needs the column(s) {', '.join(missing)}.")
         columns = {name: table.columns[name][members] for name in SHAPES[kind].columns}
         SHAPES[kind].check_columns(columns, labels)
-        where = points, kind, np.column_stack(list(columns.values()))
+        geometry = np.column_stack([column / stretch(name, scale) for name, column in columns.items()])
+        where = on_ground(points, scale), kind, geometry
         for name in fields:
             if name in MAGNETIC:
-                vectors = _magnetization(own, labels, main)
+                vectors = _magnetization(own, labels, main, convergence_of(coordinates))
                 fields[name] += magnetic(*where, vectors, field=name, direction=main and main[1:])
             else:
                 _require(own, labels, "density")
@@ -93,7 +104,27 @@ def forward(
     return Prediction(points, fields, {name: UNITS[name] for name in fields}, main, shapes, rows, table.name)
 
 
-def _magnetization(rows: list[Row], labels: list[str], inducing: Any) -> np.ndarray:
+def _check_map(table: "BodyTable", stations: Any, points: np.ndarray) -> None:
+    """Refuse bodies that are written as the points' file was, where that is not in the metres of their map."""
+    if not hasattr(stations, "frame") or not stations.frame.rewritten:
+        return
+    frame, places = stations.frame, []
+    for names in (("easting", "west"), ("northing", "south")):
+        places.append(
+            np.fmax.reduce([table.columns.get(name, np.full(len(table.labels), np.nan)) for name in names])
+        )
+    as_surveyed = frame.from_file(places[0] * frame.unit, places[1] * frame.unit)
+    if frame.beyond(*as_surveyed).min() + frame.size < frame.beyond(*places).min() or (
+        frame.beyond(*places).min() > max(10 * frame.size, 50e3)
+    ):
+        raise InputError(
+            f"The bodies of {table.name} lie far from the points, which are near ({np.median(points[0]):.0f}, "
+            f"{np.median(points[1]):.0f}) in {frame.name}. A table of bodies is in the metres of that map, unless "
+            "each column states its unit, as in 'easting (ftUS)'."
+        )
+
+
+def _magnetization(rows: list[Row], labels: list[str], inducing: Any, convergence: float) -> np.ndarray:
     """Rows of east, north and up: the sum of the induced, remanent and directly given parts."""
     _require(rows, labels, "susceptibility", *VECTOR, "remanence")
     for label, row in zip(labels, rows):
@@ -101,6 +132,7 @@ def _magnetization(rows: list[Row], labels: list[str], inducing: Any) -> np.ndar
             raise InputError(f"{label}: a remanence needs {' and '.join(REMANENCE[1:])}.")
     given = {name: np.array([row.get(name, 0.0) for row in rows]) for name in PROPERTIES}
     remanence = [given[name] for name in REMANENCE]
+    remanence[2] = remanence[2] - convergence
     total = magnetize(given["susceptibility"], inducing=inducing, remanence=remanence)
     return np.array(total) + np.array([given[name] for name in VECTOR])
 

@@ -13,10 +13,11 @@ from jax import Array
 from jaxinv.bodies._files import bodies_in
 from jaxinv.bodies._forward import magnetize
 from jaxinv.bodies._result import Fit
-from jaxinv.bodies._shapes import AXES, PROPERTIES, SIZES, VECTOR, Row, Shape, shape_called
-from jaxinv.bodies._unknowns import Frame, Layout, random_body
+from jaxinv.bodies._shapes import AXES, PROPERTIES, SIZES, VECTOR, Row, Shape, shape_called, stretch
+from jaxinv.bodies._unknowns import Layout, Site, random_body
 from jaxinv.bodies.anomaly import REGIONALS, Stations, inducing_option, prepare, regional_basis
 from jaxinv.bodies.components import GRAVITY, field_at, field_direction
+from jaxinv.core.checks import on_ground
 from jaxinv.core.errors import InputError, SolveError, log, warn
 from jaxinv.core.precision import convenient
 from jaxinv.core.pytrees import pytree, static
@@ -95,7 +96,8 @@ def fit(
         150.0
     """
     data = prepare(coordinates, values, sigma, field, inducing, percent, clearance, crs)
-    points, values, errors, field = data.coordinates, data.values, data.sigma, data.field
+    points = np.array(on_ground(data.coordinates, data.scale))
+    values, errors, field = data.values, data.sigma, data.field
     names = [shapes] if isinstance(shapes, str) else list(shapes)
     if hasattr(guess, "labels"):
         asked, (names, guess) = names, bodies_in(guess)  # type: ignore[arg-type]
@@ -105,13 +107,13 @@ def fit(
         raise InputError("A fit needs 1 to 20 bodies, and at least one start. For more, see jaxinv.volume.")
     trend = regional_basis(points, regional)
     properties, sources, along = _physics(field, data.inducing, remanent)
-    frame, profile = Frame.of(points)
-    if not frame.scale > 0 or not np.ptp(values) > 0:
+    site, profile = Site.of(points)
+    if not site.scale > 0 or not np.ptp(values) > 0:
         raise InputError("There is no anomaly to fit: all stations have the same place or the same value.")
     kinds = [shape_called(name) for name in names]
-    held = _per_body(fixed, kinds, properties, frame, "fixed")
-    guesses = _per_body(guess, kinds, properties, frame, "guess")
-    layouts = tuple(_layout(kind, row, properties, frame, profile, field) for kind, row in zip(kinds, held))
+    held = _per_body(fixed, kinds, properties, site, data.scale, "fixed")
+    guesses = _per_body(guess, kinds, properties, site, data.scale, "guess")
+    layouts = tuple(_layout(kind, row, properties, site, profile, field) for kind, row in zip(kinds, held))
     known = np.array([row.get(name, np.nan) for row in held for name in properties] + [np.nan] * len(trend))
     bounds = np.hstack([layout.bounds() for layout in layouts])
     freedom = len(values) - bounds.shape[1] - int(np.isnan(known).sum())
@@ -120,10 +122,10 @@ def fit(
     if freedom < 1:
         unknowns = f"{len(values) - freedom} unknowns"
         raise InputError(f"{len(values)} stations cannot determine {unknowns}. Fit fewer or simpler bodies.")
-    points = points - frame.origin[:, None]
+    points = points - site.origin[:, None]
     weights = np.full(len(values), 1 / values.std()) if errors is None else 1 / errors
     given = tuple({key: row[key] for key in row if key not in properties} for row in held)
-    whole = Problem(points, values, weights, trend, frame, given, sources, known, along, layouts, field)
+    whole = Problem(points, values, weights, trend, site, given, sources, known, along, layouts, field)
 
     with serial_blas():
         x, status = _global_search(whole, held, guesses, bounds, starts, np.random.default_rng(seed))
@@ -141,6 +143,8 @@ def fit(
     variance = misfit if errors is None else max(misfit, 1.0)
     labels, estimates, spread, covariance = _propagate(whole, properties, x, linear, jacobian, variance)
     labels += [(None, name) for name in REGIONALS[regional]]
+    to_map = np.array([stretch(name, data.scale) for _, name in labels])
+    estimates, spread, covariance = estimates * to_map, spread * to_map, covariance * np.outer(to_map, to_map)
     if undetermined := dict.fromkeys(name for (_, name), error in zip(labels, spread) if np.isinf(error)):
         warn(f"The data do not determine the {', '.join(undetermined)}. Fix what you know of the body.")
 
@@ -170,8 +174,10 @@ def _physics(field: str, inducing: Any, remanent: bool) -> tuple[tuple[str, ...]
     return ("susceptibility",), np.array([magnetize(1.0, inducing=inducing)]), along
 
 
-def _per_body(given: Any, shapes: list[Shape], properties: Any, frame: Frame, what: str) -> list[Row]:
-    """A checked mapping for each body, with positions in metres from the frame's origin."""
+def _per_body(
+    given: Any, shapes: list[Shape], properties: Any, site: Site, scale: Any, what: str
+) -> list[Row]:
+    """A checked mapping for each body, with positions in metres on the ground from the site's origin."""
     shared = given is None or isinstance(given, Mapping)
     rows = _distribute(given or {}, len(shapes)) if shared else list(given)
     if len(rows) != len(shapes):
@@ -187,7 +193,7 @@ def _per_body(given: Any, shapes: list[Shape], properties: Any, frame: Frame, wh
             raise InputError(f"A {shape.name} has no {unknown[0]!r} to {verb}, only {', '.join(allowed)}.")
         own = {key: float(row[key]) for key in (*shape.columns, *properties) if key in row}
         shape.check_columns({key: np.array([value]) for key, value in own.items()}, [f"The {what} body"])
-        result.append({key: value - frame.offset(key) for key, value in own.items()})
+        result.append({key: value / stretch(key, scale) - site.offset(key) for key, value in own.items()})
     return result
 
 
@@ -202,7 +208,7 @@ def _distribute(given: Mapping[str, float], count: int) -> list[Row]:
     return rows
 
 
-def _layout(shape: Shape, held: Row, properties: Any, frame: Frame, profile: bool, field: str) -> Layout:
+def _layout(shape: Shape, held: Row, properties: Any, site: Site, profile: bool, field: str) -> Layout:
     """Decide what is unknown. What a profile cannot tell is added to `held`."""
     if shape.name in _THIN and not {"radius", *properties} & set(held):
         warn(
@@ -216,7 +222,7 @@ def _layout(shape: Shape, held: Row, properties: Any, frame: Frame, profile: boo
     if infinite and (shape.name, field) != ("half_plane", "g_z"):
         raise InputError(f"The {field} of an endless {shape.name} is infinite. Let its size be finite.")
     if profile and "strike" in shape.columns:
-        held.setdefault("strike", float(np.degrees(np.arctan2(*frame.along))) - 90)
+        held.setdefault("strike", float(np.degrees(np.arctan2(*site.along))) - 90)
     placed = "easting" in shape.columns and not {"easting", "northing"} & set(held)
     on_line = placed and ("strike" in shape.columns or (profile and shape.name != "rod"))
     return Layout(shape, frozenset(held) | ({"endless"} if endless else set()), on_line)
@@ -226,14 +232,14 @@ def _layout(shape: Shape, held: Row, properties: Any, frame: Frame, profile: boo
 class Problem:
     """Variable projection: the properties and the regional are solved for at each geometry.
 
-    Stations are in metres from the frame's origin. A station of zero weight is padding.
+    Stations are in metres from the site's origin. A station of zero weight is padding.
     """
 
     points: Any
     values: Any
     weights: Any
     trend: Any  # one row for each term of the regional field
-    frame: Frame
+    site: Site
     given: tuple[dict[str, Any], ...]  # the fixed columns of each body
     sources: Any  # one row for each property of a body: the density or magnetization that one unit gives
     known: Any  # the properties of all bodies, then the regional terms: NaN where unknown
@@ -243,7 +249,7 @@ class Problem:
 
     def geometry(self, x: Array) -> list[list[Array]]:
         parts = jnp.split(x, np.cumsum([len(layout.slots) for layout in self.layouts])[:-1])
-        return [body.geometry(x, row, self.frame) for body, x, row in zip(self.layouts, parts, self.given)]
+        return [body.geometry(x, row, self.site) for body, x, row in zip(self.layouts, parts, self.given)]
 
     def responses(self, x: Array) -> Array:
         """The field at the stations for one unit of each linear unknown, as rows."""
@@ -315,9 +321,9 @@ def _global_search(
     ends = np.cumsum([0] + [len(layout.slots) for layout in whole.layouts])
 
     def draw(body: int, where: np.ndarray, guided: bool) -> np.ndarray:
-        row = random_body(rng, points, where, whole.frame) | (guesses[body] if guided else {}) | held[body]
+        row = random_body(rng, points, where, whole.site) | (guesses[body] if guided else {}) | held[body]
         layout = whole.layouts[body]
-        return layout.unknowns({key: row[key] for key in layout.shape.columns}, whole.frame)
+        return layout.unknowns({key: row[key] for key in layout.shape.columns}, whole.site)
 
     trials = np.array(
         [np.concatenate([draw(at, anomaly, k % 2 == 0) for at in range(count)]) for k in range(starts)]
@@ -367,7 +373,7 @@ def _propagate(
             if "strike" in row and "strike" not in layout.fixed:
                 row["strike"] %= 360 if "dip" in row or layout.shape.name == "half_plane" else 180
             labels.extend((at, name) for name in row)
-            numbers += [value + whole.frame.offset(key) for key, value in row.items()]
+            numbers += [value + whole.site.offset(key) for key, value in row.items()]
         return (jnp.stack(numbers + rest),) * 2
 
     differentiate = jax.jit(jax.jacfwd(quantities, has_aux=True))

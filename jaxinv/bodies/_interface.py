@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxinv.bodies._result import Interface
-from jaxinv.bodies._unknowns import Frame
+from jaxinv.bodies._unknowns import Site
 from jaxinv.bodies.anomaly import Stations, prepare, with_errors
 from jaxinv.bodies.components import G, gravity_scale
-from jaxinv.core.checks import finite, positive
+from jaxinv.core.checks import finite, on_ground, positive
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import convenient
@@ -66,16 +66,16 @@ def fit_interface(
     if (unit := getattr(coordinates, "unit", None)) not in (None, "mGal"):
         raise InputError(f"A density interface is fitted to gravity in mGal, but the survey is in {unit}.")
     data = with_errors(prepare(coordinates, values, sigma, None, None, percent, clearance, crs))
-    points, values, sigma = data.coordinates, data.values, data.sigma
+    points, values, sigma = np.array(on_ground(data.coordinates, data.scale)), data.values, data.sigma
     contrast, level = float(finite(contrast, "contrast")), float(finite(level, "level"))
     ceiling = max(level, points[2].min()) if ceiling is None else float(finite(ceiling, "ceiling"))
     if contrast == 0:
         raise InputError("An interface needs a density contrast that is not zero.")
     if level > ceiling or level > points[2].max():
         raise InputError(f"The level {level:g} m is above the ceiling or the stations. Depths are negative.")
-    frame, profile = Frame.of(points)
-    turn = np.array([frame.along, [-frame.along[1], frame.along[0]]]) if profile else np.eye(2)
-    local = np.vstack([turn @ (points[:2] - frame.origin[:2, None]), points[2]])
+    site, profile = Site.of(points)
+    turn = np.array([site.along, [-site.along[1], site.along[0]]]) if profile else np.eye(2)
+    local = np.vstack([turn @ (points[:2] - site.origin[:2, None]), points[2]])
     edges = _edges(local, profile, cell)
     grid = (len(edges[1]) - 1, len(edges[0]) - 1)
     check_memory(60.0 * len(values) * grid[0] * grid[1], "The interface", "Use larger cells or fewer data.")
@@ -84,7 +84,7 @@ def fit_interface(
     sides = [side.ravel() for side in (west, east, south, north)]
     centres = np.array([(west + east).ravel(), (south + north).ravel()]) / 2
 
-    base = level - 40 * frame.scale  # every column stands on this, which keeps the field smooth at `level`
+    base = level - 40 * site.scale  # every column stands on this, which keeps the field smooth at `level`
     flat = np.full(west.size, level)
     offset = np.asarray(_columns(local, sides, base, flat)[0])
 
@@ -110,9 +110,11 @@ def fit_interface(
     predicted, slopes = model(heights)
     if np.isinf(alpha):
         warn("The flat interface already fits the data. Check the standard errors.")
-    weight = alpha if np.isfinite(alpha) else 1 / frame.scale**2
+    weight = alpha if np.isfinite(alpha) else 1 / site.scale**2
     curvature = slopes.T @ slopes + weight * penalty.T @ penalty
-    easting, northing = (turn.T @ centres + frame.origin[:2, None]).reshape(2, *grid)
+    easting, northing = ((turn.T @ centres + site.origin[:2, None]) * np.c_[list(data.scale)]).reshape(
+        2, *grid
+    )
     error = np.sqrt(np.diag(np.linalg.inv(curvature))).reshape(grid)
     status = np.array(Status.OK if np.isfinite(alpha) else Status.NO_ROOT, np.int32)
     relief = easting, northing, heights.reshape(grid), error

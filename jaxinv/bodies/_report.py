@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from jaxinv.bodies._shapes import SHAPES, Row
-from jaxinv.bodies._unknowns import Frame
+from jaxinv.bodies._unknowns import Site
 from jaxinv.bodies.components import UNITS
 from jaxinv.report.page import Page, figure
 
@@ -23,8 +23,8 @@ def _label_map(axes: Any, title: str, vertical: str = "Northing") -> None:
 
 def _along(points: Any) -> np.ndarray | None:
     """The distance of each station along its profile; None if they cover an area."""
-    frame, profile = Frame.of(np.array(points))
-    return frame.along @ np.array(points[:2]) if profile or len(points[0]) == 1 else None
+    site, profile = Site.of(np.array(points))
+    return site.along @ np.array(points[:2]) if profile or len(points[0]) == 1 else None
 
 
 def _draw(
@@ -58,10 +58,18 @@ def _data_section(page: Page, residuals: Mapping[str, Any], field: str) -> None:
 
 
 def inversion_page(
-    title: str, warnings: Iterable[str], summary: Any, facts: Any, model: Any, residuals: Mapping[str, Any]
+    title: str,
+    warnings: Iterable[str],
+    summary: Any,
+    facts: Any,
+    model: Any,
+    residuals: Mapping[str, Any],
+    notes: Iterable[str],
 ) -> Page:
     """The page of any inversion. `model` is a figure, its caption, and rows of fitted values."""
     page, (canvas, caption, rows), main = Page(title, warnings), model, summary["inducing"]
+    for note in notes:
+        page.text(note)
     shared = {
         "Stations": summary["stations"] or None,
         f"RMS misfit ({UNITS.get(summary['field'])})": summary["rms_misfit"],
@@ -112,16 +120,16 @@ def outlines(
     from scipy.spatial import ConvexHull
 
     points, (canvas, (plan, side)) = np.array(points), figure(1, 2, height=4.5)
-    frame, profile = Frame.of(points) if points.size else (Frame(None, 1000.0, None), False)
+    site, profile = Site.of(points) if points.size else (Site(None, 1000.0, None), False)
     if points.size:
         _draw(plan, points, values, title)
         plan.set(xlim=plan.get_xlim(), ylim=plan.get_ylim())  # bodies may reach far beyond the stations
-    direction = frame.along if profile else np.array([1.0, 0.0])
+    direction = site.along if profile else np.array([1.0, 0.0])
     if not profile and all("strike" in SHAPES[shape].columns for shape in shapes):
         direction = np.array([np.cos(np.radians(rows[0]["strike"])), -np.sin(np.radians(rows[0]["strike"]))])
     side.plot(direction @ points[:2], points[2], "k.", markersize=2)
     for index, (shape, row) in enumerate(zip(shapes[:_MOST_DRAWN], rows)):
-        cloud = _outline(shape, row, max(frame.scale, 1.0))
+        cloud = _outline(shape, row, max(site.scale, 1.0))
         views = [(side, np.array([direction @ cloud[:2], cloud[2]]))] + [(plan, cloud[:2])] * (not profile)
         for axes, flat in views:
             if np.ptp(flat, axis=1).max() == 0:

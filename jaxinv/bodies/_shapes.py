@@ -99,6 +99,11 @@ SHAPES = {
 }
 
 
+def stretch(column: str, scale: tuple[float, float]) -> float:
+    """What turns a column from metres on the ground to a map of this `scale`. Only horizontal positions change."""
+    return (*scale, 1.0)[AXES.get(column, 2)]
+
+
 def shape_called(name: str) -> Shape:
     if not isinstance(name, str) or name not in SHAPES:
         raise InputError(f"There is no shape {name!r}. Choose from: {', '.join(SHAPES)}.")

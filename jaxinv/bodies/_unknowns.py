@@ -14,7 +14,7 @@ from jaxinv_kernels.elementary import cos_sin
 _RADIAN = 180 / np.pi
 
 
-class Frame(NamedTuple):
+class Site(NamedTuple):
     """The survey's centre (with its highest station as the height), half-width and long direction."""
 
     origin: Any
@@ -22,8 +22,8 @@ class Frame(NamedTuple):
     along: Any
 
     @classmethod
-    def of(cls, points: np.ndarray) -> tuple["Frame", bool]:
-        """The frame, and whether the stations form one profile."""
+    def of(cls, points: np.ndarray) -> tuple["Site", bool]:
+        """The site, and whether the stations form one profile."""
         origin = np.array([*points[:2].mean(axis=1), points[2].max()])
         flat = points[:2] - origin[:2, None]
         axes = np.linalg.eigh(flat @ flat.T)[1].T
@@ -61,31 +61,31 @@ class Layout:
             elif high in self.slots and not (low == self.shape.endless and "endless" in self.fixed):
                 yield high, low, 1
 
-    def geometry(self, x: Array, given: Mapping[str, Array], frame: Frame) -> list[Array]:
-        """The body's columns, in metres from the frame's origin. `given` holds the fixed ones."""
+    def geometry(self, x: Array, given: Mapping[str, Array], site: Site) -> list[Array]:
+        """The body's columns, in metres from the site's origin. `given` holds the fixed ones."""
         raw = dict(zip(self.slots, x))
         row = dict(given)
         for name, value in raw.items():
-            scale = frame.scale if name in AXES or name in SIZES else _RADIAN
+            scale = site.scale if name in AXES or name in SIZES else _RADIAN
             row[name] = scale * (jnp.exp(value) if name in SIZES else value)
         for name, other, sign in self._sizes():
-            size = frame.scale * jnp.exp(raw[name])
+            size = site.scale * jnp.exp(raw[name])
             if other in raw and name != "bottom":
                 row[other] += size / 2
             row[name] = row[other] + sign * size
         if self.on_line:
-            east, north = frame.along
+            east, north = site.along
             if "strike" in row:
                 east, north = cos_sin(row["strike"])[0], -cos_sin(row["strike"])[1]
             row["easting"], row["northing"] = row["easting"] * east, row["easting"] * north
         return [row[name] for name in self.shape.columns]
 
-    def unknowns(self, row: Mapping[str, float], frame: Frame) -> np.ndarray:
+    def unknowns(self, row: Mapping[str, float], site: Site) -> np.ndarray:
         """The inverse of `geometry`."""
-        raw = {name: row[name] / (frame.scale if name in AXES or name in SIZES else _RADIAN) for name in row}
+        raw = {name: row[name] / (site.scale if name in AXES or name in SIZES else _RADIAN) for name in row}
         if self.on_line:
             strike = raw.get("strike")
-            east, north = frame.along if strike is None else (np.cos(strike), -np.sin(strike))
+            east, north = site.along if strike is None else (np.cos(strike), -np.sin(strike))
             raw["easting"] = raw["easting"] * east + raw["northing"] * north
         sizes = {name: raw[name] for name in SIZES if name in raw}
         for name, other, sign in self._sizes():
@@ -109,11 +109,11 @@ class Layout:
         return np.array([limits(name) for name in self.slots]).reshape(-1, 2).T
 
 
-def random_body(rng: np.random.Generator, points: np.ndarray, anomaly: np.ndarray, frame: Frame) -> Row:
+def random_body(rng: np.random.Generator, points: np.ndarray, anomaly: np.ndarray, site: Site) -> Row:
     """Every column of every shape, for a body under a station at which `anomaly` is strong."""
     strength = (np.abs(anomaly) / max(np.abs(anomaly).max(), 1e-300)) ** 3 + 1e-9
     east, north, ground = points[:, rng.choice(len(strength), p=strength / strength.sum())]
-    depth = frame.scale * np.exp(rng.uniform(np.log(0.04), np.log(0.6)))
+    depth = site.scale * np.exp(rng.uniform(np.log(0.04), np.log(0.6)))
     x, y, z = depth * rng.uniform(0.2, 0.7, 3)
     strike, up = rng.uniform(0, 2 * np.pi), ground - depth
     centre = {"easting": east, "northing": north, "upward": up}

@@ -42,6 +42,8 @@ class Anomaly:
         inducing: The main field: intensity in nT, inclination, and declination from grid north.
         crs: That of the coordinates as WKT, if it is known.
         name: That of the survey's file, for the title of a report.
+        scale: Metres on the map for each metre on the ground, along easting and northing.
+        notes: How the survey was read and reduced, in sentences for a report.
     """
 
     coordinates: np.ndarray
@@ -52,6 +54,8 @@ class Anomaly:
     inducing: tuple[float, ...] | None = static(default=None)
     crs: str | None = static(default=None)
     name: str = static(default="the data")
+    scale: tuple[float, float] = static(default=(1.0, 1.0))
+    notes: tuple[str, ...] = static(default=())
 
 
 NO_DATA = Anomaly(np.zeros((3, 0)), np.zeros(0))
@@ -65,17 +69,27 @@ def station_array(stations: Any) -> np.ndarray:
     return np.array(axes).reshape(3, -1)
 
 
+def scale_of(stations: Any) -> tuple[float, float]:
+    """That of the map of a reader's record. Arrays are in metres on the ground."""
+    return stations.frame.scale if hasattr(stations, "frame") else (1.0, 1.0)
+
+
+def convergence_of(stations: Any) -> float:
+    """What to subtract from a declination that is given with these stations."""
+    return stations.frame.convergence if hasattr(stations, "frame") else 0.0
+
+
 def inducing_option() -> str:
     """How the caller gives the main field, for a message."""
     return argument("inducing=(intensity in nT, inclination, declination)", flag="--inducing NT INC DEC")
 
 
 def main_field(given: Any, stations: Any, *, strict: bool) -> tuple[float, ...] | None:
-    """Intensity, inclination and declination from grid north: as given, or else from the header of a UBC file.
+    """Intensity, inclination and declination from grid north: as given, or else the survey's own.
 
-    With a survey, a given declination is from true north. That of a header is from grid north already.
+    With a reader's record, a given declination is from true north. The record's own is from grid north already.
     """
-    turn = getattr(stations, "convergence", 0.0)
+    turn = convergence_of(stations)
     if given is None:
         if (header := getattr(stations, "field", None)) is None:
             return None
@@ -106,8 +120,9 @@ def prepare(
     crs: Any,
 ) -> Anomaly:
     """Check the data arguments that all inversions of an anomaly share. `bodies.fit` describes them."""
-    points, from_file, source = station_array(stations), hasattr(stations, "convergence"), {}
+    points, from_file, source = station_array(stations), hasattr(stations, "reduction"), {}
     inducing = main_field(inducing, stations, strict=from_file)
+    scale = scale_of(stations)
     if from_file:
         if values is not None or crs is not None:
             raise InputError("A survey holds its own values and CRS. Give the other arguments by name.")
@@ -115,6 +130,9 @@ def prepare(
         values, sigma = stations.values, stations.sigma if sigma is None else sigma
         field = field or (None if inducing else stations.component)
         source = {"rows": stations.rows, "crs": stations.crs and stations.crs.to_wkt(), "name": stations.name}
+        source["notes"] = (stations.read_as, *stations.notes)
+        if stations.gradients:
+            warn(f"Only {stations.columns['value']!r} is inverted, and not {', '.join(stations.gradients)}.")
     elif values is None:
         raise InputError("Give coordinates and values, or a survey from jaxinv.io.read_survey.")
     else:
@@ -130,14 +148,15 @@ def prepare(
         remedy = argument("fields.reduce", flag="jaxinv fit --reduce")
         _doubt(f"The data are absolute gravity, not an anomaly. Reduce them first: see {remedy}.", from_file)
     if inducing and np.median(values) > 0.7 * inducing[0]:
-        _doubt("The data are the total intensity, not an anomaly. Subtract the main field first.", from_file)
+        remedy = "Subtract the main field first, as fields.reduce does for a survey."
+        _doubt(f"The data are the total intensity, not an anomaly. {remedy}", from_file)
 
     if sigma is not None:
         if np.ndim(sigma) == 0:
             positive(sigma, argument("sigma", flag="--error"))
         sigma = standard_errors(sigma, values.shape).flatten()
     points[2] += finite(clearance, argument("clearance"), ndim=0)
-    data = Anomaly(points, values.flatten(), sigma, field=field, inducing=inducing, **source)
+    data = Anomaly(points, values.flatten(), sigma, field=field, inducing=inducing, scale=scale, **source)
     if positive(percent, argument("percent"), zero=True):
         data = dataclasses.replace(data, sigma=with_errors(data).sigma + percent / 100 * np.abs(data.values))
     return data
@@ -150,7 +169,11 @@ def _check_kind(kind: str | None, induced: bool) -> None:
     if kind == "gravity" and induced:
         raise InputError(f"{argument('inducing')} goes with magnetic data, but the survey holds gravity.")
     if kind == "magnetic" and not induced:
-        raise InputError(f"The survey holds magnetic data. Give the main field as {inducing_option()}.")
+        dated = argument("read it with date= and pass it through fields.reduce", flag="pass --date")
+        raise InputError(
+            f"The survey holds magnetic data. Give the main field as {inducing_option()}; or, if it has a CRS, "
+            f"{dated} for the IGRF."
+        )
 
 
 def with_errors(data: Anomaly) -> Anomaly:
@@ -226,4 +249,6 @@ class AnomalyResult(InversionResult):
         from jaxinv.bodies._report import inversion_page
 
         title, model = f"{title} {self.data.name}", (self.plot(), caption, rows)
-        inversion_page(title, self.warnings, self.summary, facts, model, self.residuals()).write(path)
+        inversion_page(
+            title, self.warnings, self.summary, facts, model, self.residuals(), self.data.notes
+        ).write(path)

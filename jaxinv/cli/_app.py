@@ -7,6 +7,7 @@ import importlib
 import io
 import logging
 import os
+import shlex
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -130,6 +131,9 @@ def _run(arguments: Sequence[str] | None, only: str | None = None) -> int:
         return INTERRUPTED
     except Exception as error:
         code, message = _explain(error)
+        if flags := getattr(error, "flags", None):  # which would settle what a file leaves open
+            words = ["jaxinv", *(sys.argv[1:] if arguments is None else arguments), *flags]
+            message += f" For example:\n  {shlex.join(words)}"
         log.error("Error: %s", message, exc_info=bool(os.environ.get("JAXINV_DEBUG")))
         return code
     return 0

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
 import typer
 
@@ -18,7 +18,7 @@ Seed = Annotated[int, typer.Option("--seed", help="Seed of the random numbers.")
 
 QUANTITY_NAMES = (
     "field, d_east, d_north, d_up, horizontal_gradient, total_gradient, tilt; from gravity g_e, g_n, g_z, "
-    "g_ee, g_nn, g_zz, g_en, g_ez, g_nz, potential; from magnetics b_e, b_n, b_u, rtp, pseudo_gravity."
+    "g_ee, g_nn, g_zz, g_en, g_ez, g_nz, g_uv, potential; from magnetics b_e, b_n, b_u, rtp, pseudo_gravity."
 )
 Quantities = Annotated[
     list[str] | None,
@@ -26,11 +26,21 @@ Quantities = Annotated[
 ]
 Direction = Annotated[
     tuple[float, float] | None,
-    typer.Option("--direction", metavar="INC DEC", help="The Earth's field, in degrees."),
+    typer.Option(
+        "--direction", metavar="INC DEC", help="The Earth's field, in degrees. [default: the IGRF at --date]"
+    ),
 ]
 Magnetization = Annotated[
     tuple[float, float] | None,
     typer.Option("--magnetization", metavar="INC DEC", help="That of the sources, if it differs."),
+]
+
+
+Format = Annotated[
+    Literal["nc", "tif", "grd", "asc"],
+    typer.Option(
+        "--format", help="Of the grid: netCDF, or a GeoTIFF, Surfer or ESRI file for each quantity."
+    ),
 ]
 
 
@@ -55,7 +65,9 @@ def metres(text: str) -> typer.models.OptionInfo:
 SurveyFile = Annotated[Path, typer.Argument(help="The anomaly: a table, or a UBC observation file.")]
 Inducing = Annotated[
     tuple[float, float, float] | None,
-    typer.Option(metavar="NT INC DEC", help="The main field, for magnetic data. A UBC file holds its own."),
+    typer.Option(
+        metavar="NT INC DEC", help="The main field, for magnetic data. [default: a UBC file's, or the IGRF]"
+    ),
 ]
 Error = Annotated[
     float | None,
@@ -63,9 +75,3 @@ Error = Annotated[
 ]
 Percent = Annotated[float, typer.Option(min=0, help="Add this percentage of each value to its error.")]
 Clearance = Annotated[float, metres("Add this to the height of every station.")]
-
-
-def reading_options(error: Any, inducing: Any, sigma: Any, kind: Any) -> dict[str, Any]:
-    """The options of `read_survey` that follow from others: --error overrides the file's errors."""
-    kind = kind or ("magnetic" if inducing else None)
-    return {"sigma": "none" if error is not None and sigma is None else sigma, "kind": kind, "line": "none"}

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxinv import InputError
-from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
+from jaxinv.cli._columns import Axes, Crs, Date, Datum, East, Kind, North, Sigma, Time, Up, Value
 from jaxinv.cli._options import (
     Clearance,
     Error,
@@ -23,8 +23,8 @@ from jaxinv.cli._options import (
     Seed,
     SurveyFile,
     metres,
-    reading_options,
 )
+from jaxinv.cli._reductions import Base, MagneticMethod, read_anomaly
 
 _FIELDS = (
     "potential, g_e, g_n, g_z, g_ee, g_nn, g_zz, g_en, g_ez, g_nz, b_e, b_n, b_u or total. "
@@ -48,6 +48,8 @@ def forward(
     east: East = None,
     north: North = None,
     up: Up = None,
+    crs: Crs = None,
+    datum: Datum = None,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
@@ -63,12 +65,16 @@ def forward(
 
     with io.job(output, "bodies forward", [file, at], force=force) as run:
         table = io.read_bodies(file, shape)
-        points = io.read_points(at, target=None, east=east, north=north, up=up)
+        points = io.read_points(at, target=None, east=east, north=north, up=up, crs=crs, datum=datum)
         names = [word for text in field or () for word in text.split(",")]
         result = bodies.forward(table, points, field=names, inducing=inducing)
         io.write_csv(run.path("predicted.csv"), points.joined(**result.fields))
         run.summary |= {"bodies": len(result.shapes), "points": len(points.rows), "units": result.units}
-        run.summary |= {"inducing": result.inducing, "dropped_rows": points.dropped}
+        run.summary |= {
+            "inducing": result.inducing,
+            "dropped_rows": points.dropped,
+            "frame": points.frame.summary,
+        }
         if not no_report:
             result.report(run.path("report.html"))
 
@@ -112,7 +118,13 @@ def fit(
     value: Value = None,
     sigma: Sigma = None,
     crs: Crs = None,
+    datum: Datum = None,
     kind: Kind = None,
+    date: Date = None,
+    time: Time = None,
+    reduce: MagneticMethod = None,
+    base: Base = None,
+    axes: Axes = None,
     seed: Seed = 0,
     force: Force = False,
     no_report: NoReport = False,
@@ -138,9 +150,10 @@ def fit(
         raise InputError("--contrast, --level, --ceiling and --cell go with --shape interface. See --fix.")
     if guess and (len(shapes) > 1 or count > 1):
         raise InputError("--guess gives the bodies, so it goes with neither --count nor several shapes.")
-    with io.job(output, "bodies fit", [file, *filter(None, [guess])], force=force) as run:
-        options = reading_options(error, inducing, sigma, kind)
-        survey = io.read_survey(file, east=east, north=north, up=up, value=value, crs=crs, **options)
+    with io.job(output, "bodies fit", [file, *filter(None, [guess, base])], force=force) as run:
+        columns = {"east": east, "north": north, "up": up, "value": value, "date": date, "time": time}
+        columns |= {"sigma": sigma, "kind": kind, "crs": crs, "datum": datum, "gradients": axes}
+        survey = read_anomaly(file, error, inducing, reduce, base, **columns)
         data: dict[str, Any] = {"sigma": error, "percent": percent, "clearance": clearance}
         result: bodies.Fit | bodies.Interface
         if interface:

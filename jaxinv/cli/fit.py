@@ -8,6 +8,7 @@ from typer import Argument, Option
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
 from jaxinv.cli import _options as options
+from jaxinv.cli import _reductions as reductions
 from jaxinv.cli._options import log
 from jaxinv.cli._process import importing
 
@@ -27,15 +28,21 @@ def fit(
     sigma: columns.Sigma = None,
     line: columns.Line = None,
     crs: columns.Crs = None,
+    datum: columns.Datum = None,
     kind: columns.Kind = None,
-    reduce: Annotated[
-        Literal["none", "disturbance", "bouguer"] | None,
-        Option(help="The gravity to fit. [default: disturbance if the values are absolute]"),
-    ] = None,
-    density: Annotated[float, Option(help="Of the Bouguer reduction, in kg/m³.")] = 2670.0,
-    terrain: Annotated[
-        Path | None, Option(metavar="GRID", help="Elevations: subtract their attraction, not a slab's.")
-    ] = None,
+    stations: columns.Stations = None,
+    date: columns.Date = None,
+    time: columns.Time = None,
+    reduce: reductions.Method = None,
+    density: reductions.Density = 2670.0,
+    terrain: reductions.Terrain = None,
+    on_ground: reductions.OnGround = False,
+    ground: columns.Ground = None,
+    stage: reductions.Stage = None,
+    latitude: reductions.Latitude = None,
+    drift: reductions.Drift = None,
+    base: reductions.Base = None,
+    axes: columns.Axes = None,
     no_gradients: Annotated[bool, Option("--no-gradients", help="Ignore columns such as g_zz.")] = False,
     direction: options.Direction = None,
     magnetization: options.Magnetization = None,
@@ -87,6 +94,7 @@ def fit(
     max_distance: Annotated[
         float | None, Option(help="Blank the cells farther than this from a station.")
     ] = None,
+    form: options.Format = "nc",
     no_grid: Annotated[bool, Option("--no-grid", help="Do not write grid.nc.")] = False,
     no_errors: Annotated[
         bool, Option("--no-errors", help="Leave the standard errors out of grid.nc.")
@@ -111,21 +119,42 @@ def fit(
     if no_grid and (drape or clearance is not None):
         raise InputError("--drape and --clearance place the grid, so they cannot go with --no-grid.")
 
+    if no_grid and form != "nc":
+        raise InputError("--format is that of the grid, so it cannot go with --no-grid.")
+
+    if no_gradients and axes:
+        raise InputError("--axes names the axes of gradients, so it cannot go with --no-gradients.")
+
+    if ground and (reduce != "bouguer" or terrain):
+        raise InputError(
+            "--ground is the top of the slab, so it goes with --reduce bouguer and no --terrain."
+        )
+
     from jaxinv import fields, io
 
     elevations = Path(drape) if drape and drape != "survey" else None
-    with io.job(output, "fit", [file, *filter(None, [terrain, elevations])], force=force) as run:
+    with io.job(
+        output, "fit", [file, *filter(None, [terrain, elevations, stations, base])], force=force
+    ) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
-        roles["gradients"] = "none" if no_gradients else None
-        survey = io.read_survey(file, **roles, crs=crs, kind=kind)
+        roles |= {"gradients": "none" if no_gradients else axes, "ground": ground, "date": date, "time": time}
+        survey = io.read_survey(file, **roles, crs=crs, datum=datum, kind=kind, stations=stations)
         log.info("Read %s stations from %s", f"{survey.values.size:,}", file.name)
         for cause, count in survey.dropped.items():
             log.info("Dropped %d rows: %s", count, cause)
-        survey = fields.reduce(survey, reduce, density=density, terrain=terrain)
+        gravity: dict[str, Any] = {
+            "density": density,
+            "terrain": terrain,
+            "on_ground": on_ground,
+            "stage": stage,
+        }
+        survey = fields.reduce(survey, reduce, **gravity, latitude=latitude, drift=drift, base=base)
+        # From gradients alone the field is known only up to a constant, and g_zz is the usual map.
+        wanted = options.names(quantity or (["field", "g_zz"] if survey.component else None))
         magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization}
         layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance, "height": height}
         layout |= {"drape": drape, "clearance": clearance}
-        fields.check_grid(survey, options.names(quantity), **layout, **magnetic)
+        fields.check_grid(survey, wanted, **layout, **magnetic)
         with importing(*_FOR_FILES, *(() if no_report else _FOR_REPORT)):
             model = fields.fit(
                 survey,
@@ -142,5 +171,5 @@ def fit(
                 strike=strike,
                 **magnetic,
             )
-        grid = not no_grid and {"quantities": options.names(quantity), **layout, "errors": not no_errors}
-        model.write(run, grid=grid, residuals=not no_residuals, report=not no_report)
+        grid = not no_grid and {"quantities": wanted, **layout, "errors": not no_errors}
+        model.write(run, grid=grid, residuals=not no_residuals, report=not no_report, format=form)

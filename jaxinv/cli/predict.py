@@ -22,6 +22,7 @@ def predict(
     north: columns.North = None,
     up: columns.Up = None,
     crs: columns.Crs = None,
+    datum: columns.Datum = None,
     direction: Direction = None,
     magnetization: Magnetization = None,
     force: Force = False,
@@ -40,6 +41,6 @@ def predict(
         raise InputError(f"The output {output} would replace the model. Choose another name.")
     with io.single_file(output, force=force) as path:
         model = fields.load(file)
-        points = io.read_points(at, target=model.crs, east=east, north=north, up=up, crs=crs)
+        points = io.read_points(at, target=model.frame, east=east, north=north, up=up, crs=crs, datum=datum)
         magnetic = {"direction": direction, "magnetization": magnetization}
         io.write_csv(path, model.predict_table(points, quantity, noise=with_noise, **magnetic))

@@ -14,6 +14,7 @@ import typer
 
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
+from jaxinv.cli import _reductions as reductions
 from jaxinv.cli._options import Force, NoReport, Output, Seed, numbers
 
 
@@ -35,10 +36,14 @@ def survey(
     sigma: columns.Sigma = None,
     line: columns.Line = None,
     crs: columns.Crs = None,
+    datum: columns.Datum = None,
+    date: columns.Date = None,
     kind: columns.Kind = None,
-    reduce: Annotated[
-        Literal["none", "disturbance", "bouguer"] | None, typer.Option(help="The gravity to fit, as in fit.")
-    ] = None,
+    time: columns.Time = None,
+    reduce: reductions.Method = None,
+    ground: columns.Ground = None,
+    stage: reductions.Stage = None,
+    latitude: reductions.Latitude = None,
     seed: Seed = 0,
     force: Force = False,
     no_report: NoReport = False,
@@ -56,7 +61,9 @@ def survey(
     depths, dampings = _values(depth, "--depth"), _values(damping, "--damping")
     with io.job(output, "sweep survey", [file], force=force) as run:
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
-        data = fields.reduce(io.read_survey(file, **roles, crs=crs, kind=kind), reduce)
+        roles |= {"ground": ground, "date": date, "time": time}
+        data = io.read_survey(file, **roles, crs=crs, datum=datum, kind=kind)
+        data = fields.reduce(data, reduce, stage=stage, latitude=latitude)
         run.summary.update(data.summary, reduction=data.reduction, seed=seed)
         _write(run, batch.sweep_survey(data, depth=depths, damping=dampings, seed=seed), file, no_report)
 

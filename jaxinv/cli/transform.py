@@ -1,16 +1,31 @@
 """jaxinv transform: derived fields from a grid, by FFT."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from jaxinv import InputError
-from jaxinv.cli._options import Direction, Force, Magnetization, NoReport, Output, Quantities, log, names
+from jaxinv.cli._options import (
+    Direction,
+    Force,
+    Format,
+    Magnetization,
+    NoReport,
+    Output,
+    Quantities,
+    log,
+    names,
+)
 
 
 def transform(
-    file: Annotated[Path, Argument(metavar="GRID", help="A netCDF, GeoTIFF, Surfer or ESRI ASCII grid.")],
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="GRID", help="A grid: netCDF, GeoTIFF, Geosoft, ER Mapper, Surfer, ESRI, GXF or XYZ."
+        ),
+    ],
     output: Output,
     quantity: Quantities = None,
     upward: Annotated[float, Option(help="Metres by which to continue up; negative for down.")] = 0.0,
@@ -24,7 +39,10 @@ def transform(
     ] = None,
     variable: Annotated[str | None, Option(metavar="NAME", help="The variable or band to read.")] = None,
     crs: Annotated[str | None, Option("--crs", help="The grid's CRS, as in EPSG:4326, or local.")] = None,
-    form: Annotated[Literal["nc", "tif", "grd", "asc"], Option("--format", help="Of the output.")] = "nc",
+    date: Annotated[
+        str | None, Option("--date", metavar="DATE", help="Of a magnetic survey, for the IGRF.")
+    ] = None,
+    form: Format = "nc",
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
@@ -37,18 +55,19 @@ def transform(
     jaxinv transform examples/data/anomaly.asc -o transformed -q rtp -q tilt --direction 55 10
     """
     wanted = names(quantity)
-    if wanted == ["field"] and not (upward or noise or cutoff):
-        raise InputError("There is nothing to do. Pass --upward METRES or --quantity NAME.")
+    if wanted == ["field"] and not (upward or noise or cutoff or date or form != "nc" or quantity):
+        raise InputError(
+            "There is nothing to do. Pass --upward METRES, --quantity NAME, or --format to convert it."
+        )
 
     from jaxinv import fields, io
 
     with io.job(output, "transform", [file], force=force) as run:
         grid = io.read_grid(file, variable=variable, crs=crs)
         log.info("Transforming %d by %d nodes", *grid.shape)
-        magnetic = {"direction": direction, "magnetization": magnetization}
+        magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization, "date": date}
         result = fields.transform_grid(grid, wanted, upward=upward, noise=noise, cutoff=cutoff, **magnetic)
-        for name, derived in ({"grid": result.grid} if form == "nc" else result.grid).items():
-            io.write_grid(run.path(f"{name}.{form}"), derived)
+        io.write_grids(run.path, result.grid, form)
         run.summary.update(result.describe())
         if not no_report:
             result.report(run.path("report.html"), name=file.name)

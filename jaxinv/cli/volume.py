@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxinv.cli._columns import Crs, East, Kind, North, Sigma, Up, Value
+from jaxinv.cli._columns import Axes, Crs, Date, Datum, East, Kind, North, Sigma, Time, Up, Value
 from jaxinv.cli._options import (
     Clearance,
     Error,
@@ -16,8 +16,8 @@ from jaxinv.cli._options import (
     Percent,
     SurveyFile,
     metres,
-    reading_options,
 )
+from jaxinv.cli._reductions import Base, MagneticMethod, read_anomaly
 
 _GROUND = "The ground: a height, points (UBC or table) or a grid."
 
@@ -68,7 +68,13 @@ def volume(
     value: Value = None,
     sigma: Sigma = None,
     crs: Crs = None,
+    datum: Datum = None,
     kind: Kind = None,
+    date: Date = None,
+    time: Time = None,
+    reduce: MagneticMethod = None,
+    base: Base = None,
+    axes: Axes = None,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
@@ -87,10 +93,13 @@ def volume(
     models = {"reference": reference, "lower": lower, "upper": upper}
     settings: dict[str, Any] = {**models, "weighting": weighting, "length": length, "compact": compact}
     settings |= {"misfit": misfit, "alpha": alpha}
-    named = [Path(text) for text in (mesh, topography, *models.values()) if text and Path(text).is_file()]
+    named = [
+        Path(text) for text in (mesh, topography, base, *models.values()) if text and Path(text).is_file()
+    ]
     with io.job(output, "volume", [file, *named], force=force) as run:
-        options = reading_options(error, inducing, sigma, kind)
-        survey = io.read_survey(file, east=east, north=north, up=up, value=value, crs=crs, **options)
+        columns = {"east": east, "north": north, "up": up, "value": value, "date": date, "time": time}
+        columns |= {"sigma": sigma, "kind": kind, "crs": crs, "datum": datum, "gradients": axes}
+        survey = read_anomaly(file, error, inducing, reduce, base, **columns)
         result = invert(
             survey,
             sigma=error,

@@ -99,3 +99,10 @@ def check_metres(coordinates: Any, remedy: str) -> None:
         )
     if 0 < extent < max(np.abs(east).min(), np.abs(north).min(), np.ptp(up)):
         warn(f"The coordinates could be degrees, but were taken as metres, {extent:.3g} m across. {remedy}")
+
+
+def on_ground(coordinates: Any, scale: tuple[float, float]) -> Any:
+    """(easting, northing, upward) on a map of this `scale`, as metres on the ground."""
+    if scale == (1.0, 1.0):
+        return coordinates
+    return [coordinates[0] / scale[0], coordinates[1] / scale[1], coordinates[2]]

@@ -4,22 +4,25 @@ The model is an equivalent layer (equivalent sources). Read statistically, it is
 predictions and standard errors are those of kriging, or of least-squares collocation.
 """
 
-from jaxinv.fields._files import reduce
 from jaxinv.fields._fit import check_grid, fit
 from jaxinv.fields._residuals import Residuals
 from jaxinv.fields._result import Model, load
 from jaxinv.fields._synthetic import SyntheticSurvey, synthetic_survey
 from jaxinv.fields.covariance._prior import Parameters
 from jaxinv.fields.derived._transform import GridTransform, transform, transform_grid
+from jaxinv.fields.reductions._igrf import MainField, igrf
+from jaxinv.fields.reductions._reduce import reduce
 
 __all__ = [
     "GridTransform",
+    "MainField",
     "Model",
     "Parameters",
     "Residuals",
     "SyntheticSurvey",
     "check_grid",
     "fit",
+    "igrf",
     "load",
     "reduce",
     "synthetic_survey",

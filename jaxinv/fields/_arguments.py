@@ -18,9 +18,17 @@ _LEAST = 8  # places, to choose parameters from
 
 
 def survey(
-    coordinates: Any, values: Any, sigma: Any, lines: Any, gradients: Mapping[str, Any] | None
+    coordinates: Any,
+    values: Any,
+    sigma: Any,
+    lines: Any,
+    gradients: Mapping[str, Any] | None,
+    main: str = "field",
 ) -> tuple[Any, Data, tuple[str, ...], tuple[Any, ...], np.ndarray, bool]:
-    """The origin, the rows, their kinds, the lines' labels, where each row was given, and if values has columns."""
+    """The origin, the rows, their kinds, the lines' labels, where each row was given, and if values has columns.
+
+    `sigma` belongs to the `main` quantity.
+    """
     axes = coordinate_axes(coordinates)
     shape, count = axes[0].shape, axes[0].size
     if not count:
@@ -49,7 +57,7 @@ def survey(
     labels, line = _lines(lines, shape)
     line = np.where(line[at] >= 0, line[at] + kind * len(labels), -1)
     sigma = standard_errors(0.0 if sigma is None else sigma, shape, zero=True)
-    variance = sigma.ravel()[at] ** 2 * (kind == 0)
+    variance = sigma.ravel()[at] ** 2 * (kind == list(measured).index(main))
     zero = np.zeros(at.size)
     stations = Stations(east, north, up, kind, line, variance, zero, zero + 1, zero, zero)
     origin = (jnp if traced(centre) else np).asarray(centre)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import coordinate_axes, one_of
+from jaxinv.core.checks import coordinate_axes, on_ground, one_of
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.precision import concrete, not_traceable
 from jaxinv.core.pytrees import traced
@@ -18,15 +18,16 @@ from jaxinv.core.status import Status, require
 from jaxinv.core.threads import together
 from jaxinv.core.types import ArrayLike, Coordinates, PathLike
 from jaxinv.fields import _arguments, _files, _grid, _readings
-from jaxinv.fields._posterior import Metadata, Readings, check_precision
+from jaxinv.fields._posterior import Metadata, Readings, check_precision, check_restorable
 from jaxinv.fields._result import Model
-from jaxinv.fields.checks import _findings
+from jaxinv.fields.checks import _curvature, _findings
 from jaxinv.fields.checks._self_check import withheld_lines
 from jaxinv.fields.choice import _selection
 from jaxinv.fields.covariance import _drape, _roughness, _surface
 from jaxinv.fields.covariance._prior import Data, Parameters, errors, place
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _errors, _geometry
+from jaxinv.fields.reductions._reduce import reduce
 from jaxinv.fields.solvers import _dense, _preconditioner, _system
 from jaxinv.fields.solvers._fast import Solver
 from jaxinv.fields.strike import _follow
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from pyproj import CRS
 
-    from jaxinv.fields._files import Survey
+    from jaxinv.io.surveys.record import Survey
 
 FLAT_LIMIT = 800e3
 """The extent, in metres, at which a flat Earth changes the longest wavelength's derivatives by 3 %."""
@@ -78,8 +79,8 @@ def fit(
 
     Args:
         coordinates: (easting, northing, upward) of the stations, in metres. Or a survey from
-            `jaxinv.io.read_survey`, which brings its values, sigma, lines, gradients, kind and CRS. A survey of
-            absolute gravity is first reduced to a disturbance, unless `reduce` was called on it.
+            `jaxinv.io.read_survey`, which brings its values, sigma, lines, gradients, kind and CRS. It first gets
+            the default reduction of `reduce`, unless that was called on it.
         values: The anomaly at each station: gravity in mGal, positive down, or the total field in nT. A
             further last axis holds columns that share the parameters and one factorization.
         sigma: The standard error of each value. The noise that is chosen adds to it; ``noise=0`` forbids that.
@@ -125,12 +126,13 @@ def fit(
     one_of(precision, ("double", "mixed"), "precision")
     one_of(strike, ("auto", "off"), "strike")
     survey: Any = coordinates if hasattr(coordinates, "reduction") else None
+    terrain = None
     if survey:
         if any(given is not None for given in (values, gradients, kind, crs)):
             raise InputError(
                 "A survey brings its own values, gradients, kind and crs. Tell read_survey instead."
             )
-        survey = _files.reduce(survey)
+        survey = reduce(survey)
         if lines is not None:  # the tables must not show the file's lines in place of these
             survey = dataclasses.replace(survey, lines=None)
         else:
@@ -138,24 +140,28 @@ def fit(
         coordinates, values, gradients = survey.coordinates, survey.values, survey.gradients
         if survey.component:
             values, gradients = np.full(survey.values.size, np.nan), {survey.component: values, **gradients}
+        if {"g_en", "g_uv"} <= gradients.keys():
+            _curvature.check_signs(*survey.coordinates[:2], gradients["g_en"], gradients["g_uv"])
+        if survey._terrain:
+            terrain, values = survey._terrain[0], values - survey._terrain[1]
         sigma = survey.sigma if sigma is None else sigma
-        kind, direction = _kind_and_direction(survey, direction)
-        system, convergence, name = survey.crs, survey.convergence, survey.field_name
+        kind, frame, name = _kind_of(survey), survey.frame, survey.field_name
     elif values is None:
         raise InputError("fit takes coordinates and values, or a survey from jaxinv.io.read_survey.")
     else:
-        (coordinates, system, convergence), name = _files.project_stations(coordinates, crs), "field"
+        (coordinates, frame), name = _files.project_stations(coordinates, crs), "field"
 
-    layout = _arguments.survey(coordinates, values, sigma, lines, gradients)
+    main = (survey and survey.component) or "field"
+    layout = _arguments.survey(on_ground(coordinates, frame.scale), values, sigma, lines, gradients, main)
     origin, data, kinds, labels, given, columns = layout
     fixed = _arguments.parameters(parameters, depths, weights, noise, kinds)
     fixed = dataclasses.replace(fixed, strike=fixed.strike and strike == "auto")
     up = coordinate_axes(coordinates)[2]
     if not survey:
         _files.check_values(data.values[data.stations.kind == 0], up, kind)
-    directions = _quantities.directions(direction, magnetization, convergence)
+    directions = _directions(survey, frame, direction, magnetization)
     kind = "gravity" if len(kinds) > 1 else kind
-    metadata = Metadata(kinds, solver, columns, kind, *directions, labels, (), system, convergence, name)
+    metadata = Metadata(kinds, solver, columns, kind, *directions, labels, (), frame, name, True, terrain)
     if traced(data, fixed):
         if misfit is not None or control or average or regularizer != "lavrentiev" or precision != "double":
             raise InputError(
@@ -204,23 +210,30 @@ def check_grid(
         quantities, spacing, max_distance, height, drape, clearance: As for `Model.grid`.
         direction, magnetization: As for `fit`.
     """
-    kind, direction = _kind_and_direction(survey, direction)
-    directions = _quantities.directions(direction, magnetization, survey.convergence)
+    survey = survey if survey.kind != "magnetic" else reduce(survey)  # which may find the field's direction
+    for name in _quantities.listed(quantities):
+        check_restorable(name, survey._terrain)
     _grid.check(
         _quantities.listed(quantities),
-        kind,
-        directions,
+        _kind_of(survey),
+        _directions(survey, survey.frame, direction, magnetization),
         _grid.Layout(spacing, height, max_distance, drape, clearance),
     )
     if drape is not None and not _grid.is_own(drape):
-        _files.heights_in(drape, survey.crs, *survey.coordinates[:2])
+        _files.heights_in(drape, survey.frame, *survey.coordinates[:2])
 
 
-def _kind_and_direction(survey: "Survey", direction: Any) -> tuple[str | None, Any]:
-    """Reduced values are gravity, whatever the file said. A UBC header gives the field's direction."""
-    if direction is None and survey.field:
-        direction = survey.field.inclination, survey.field.declination
-    return survey.kind if survey.reduction in (None, "none") else "gravity", direction
+def _kind_of(survey: "Survey") -> str | None:
+    """Values that were reduced as gravity are gravity, whatever the file said."""
+    return "gravity" if survey.reduction in ("disturbance", "bouguer") else survey.kind
+
+
+def _directions(survey: "Survey | None", frame: Any, direction: Any, magnetization: Any) -> tuple[Any, Any]:
+    """Those of the field and of the sources, from the map's north. The survey's own field counts from it already."""
+    field, sources = _quantities.directions(direction, magnetization, frame.convergence)
+    if field is None and survey and survey.field:
+        field = survey.field.inclination, survey.field.declination
+    return field, sources
 
 
 def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) -> Model:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, cKDTree
 
+from jaxinv.core.checks import on_ground
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.fields._posterior import Posterior
+from jaxinv.fields._posterior import Posterior, check_restorable
 from jaxinv.fields.checks._findings import warn_of_overshoot
 from jaxinv.fields.covariance import _surface
 from jaxinv.fields.derived import _quantities
@@ -66,6 +67,8 @@ def grid(
     if metadata.columns:
         raise InputError("A grid needs a model of one column of values.")
     check(names, metadata.kind, (metadata.direction, metadata.magnetization), layout)
+    for name in names:
+        check_restorable(name, metadata.terrain)
     spacing, east, north, near = _nodes(model, layout, len(names))
     x, y = np.meshgrid(east, north)
     coordinates: dict[str, Any] = {"easting": ("easting", east, {"units": "m"})}
@@ -80,13 +83,26 @@ def grid(
         up, facts, where = np.full(near.shape, height), {"height": height}, f"at height {height:g} m"
     else:
         if own := is_own(layout.drape):
-            up = origin[2] + _surface.through(*stations[:3], fineness=2).at(x - origin[0], y - origin[1])
+            x0, y0, _ = on_ground((x, y, 0), metadata.frame.scale)
+            up = origin[2] + _surface.through(*stations[:3], fineness=2).at(x0 - origin[0], y0 - origin[1])
         else:
-            up = heights_in(layout.drape, metadata.crs, x.ravel(), y.ravel()).reshape(near.shape)
+            up = heights_in(layout.drape, metadata.frame, x.ravel(), y.ravel()).reshape(near.shape)
         facts = {"drape": "survey" if own else "ground", "clearance": float(layout.clearance or 0)}
         up, where = up + facts["clearance"], f"at {facts['clearance']:g} m above the {facts['drape']}"
         coordinates["upward"] = (("northing", "easting"), up, {"units": "m"})
     near = _reachable(model, x, y, up, near)
+    standing = None
+    if metadata.terrain is not None:
+        # The surface through the stations of a ground survey is the ground, whatever the grid of elevations says.
+        standing = (
+            layout.drape is not None and not layout.clearance and (not own or metadata.terrain.reach >= 0)
+        )
+        if (
+            layout.drape is None
+            and (buried := near & (up < metadata.terrain.ground(x.ravel(), y.ravel()).reshape(x.shape))).any()
+        ):
+            warn(f"{buried.sum():,} cells lie under the terrain, and are blank. Raise the grid, or drape it.")
+            near = near & ~buried
     points = (x[near], y[near], up[near])
     log.info("Gridding %d by %d cells of %g m %s", east.size, north.size, spacing, where)
 
@@ -97,15 +113,17 @@ def grid(
         return xr.Variable(("northing", "easting"), full, attributes)
 
     titles = {name: name.replace("_", " ") for name in names} | {"field": metadata.field_name}
-    variables = {name: variable(model._expected(points, name), name, titles[name]) for name in names}
+    variables = {
+        name: variable(model._expected(points, name, standing=standing), name, titles[name]) for name in names
+    }
     if errors:
         variance = functools.partial(model._variance_on_grid, spacing if layout.drape is None else None)
         deviation = model._deviation(points, names[0], variance_of=variance)
         variables["std"] = variable(deviation, names[0], f"standard error of {names[0]}")
-    if "field" in names and near.any():
+    if "field" in names and near.any() and metadata.terrain is None:
         lowered = np.median(points[2]) - origin[2] < np.quantile(stations.up, 0.25) - spacing
         warn_of_overshoot(model, variables["field"].values, bool(lowered))
-    crs = {"crs": ((), 0, {"crs_wkt": metadata.crs.to_wkt()})} if metadata.crs else {}
+    crs = {"crs": ((), 0, {"crs_wkt": metadata.frame.crs.to_wkt()})} if metadata.frame.crs else {}
     return xr.Dataset(variables, coordinates | crs, facts | {"spacing": spacing})
 
 
@@ -157,9 +175,8 @@ def _footprint(model: Posterior, every: bool) -> tuple[np.ndarray, np.ndarray, f
     Unless `every` place is wanted, those that lie alone outside the survey are left out. One reading makes no map.
     """
     stations = model._data.stations
-    places, row = np.unique(
-        stations.east + 1j * stations.north + complex(*model._origin[:2]), return_index=True
-    )
+    east, north = model._mapped(stations[:2])
+    places, row = np.unique(east + 1j * north, return_index=True)
     xy = np.stack([places.real, places.imag], axis=1)
     ranks = range(1, min(_NEIGHBOUR + 1, len(xy)) + 1)
     apart, beside = cKDTree(xy, balanced_tree=False).query(xy, ranks, workers=-1)
@@ -167,7 +184,7 @@ def _footprint(model: Posterior, every: bool) -> tuple[np.ndarray, np.ndarray, f
     reach = np.minimum(apart[:, -1], 2 * theirs)  # a lone station reaches less
     usual = float(np.median(reach)) or 1.0
     across = np.append(np.nan_to_num(_geometry.distances(stations)[1], posinf=0), 0)[stations.line[row]]
-    least = np.maximum(across, usual)
+    least = np.maximum(across * max(model._metadata.frame.scale), usual)
     stray = apart[:, :2].max(axis=1) > np.maximum(theirs, least)
     if every or stray.mean() > _STRAY:
         stray[:] = False

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import coordinate_axes
+from jaxinv.core.checks import coordinate_axes, on_ground
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.precision import concrete
 from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
@@ -52,10 +52,10 @@ class Metadata(NamedTuple):
     magnetization: Direction | None = None
     lines: tuple[Any, ...] = ()
     facts: tuple[tuple[str, Any], ...] = ()
-    crs: Any = None
-    convergence: float = 0.0
+    frame: Any = None  # the map. The model itself works in metres on the ground: the map's, over its scale.
     field_name: str = "field"
     true_north: bool = True  # whether the declinations that predictions are given count from it
+    terrain: Any = None  # whose attraction was removed before the fit, and is added to each prediction
 
 
 @pytree
@@ -99,17 +99,33 @@ class Posterior:
 
     def _floor(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The height above which the model holds at each point of the map."""
+        east, north, _ = on_ground((east, north, 0), self._metadata.frame.scale)
         return self._origin[2] + self._floor_under(
             self._ground(east - self._origin[0], north - self._origin[1])
         )
 
-    def _expected(self, coordinates: Any, quantity: str, directions: tuple[Any, Any] = (None, None)) -> Any:
+    def _expected(
+        self,
+        coordinates: Any,
+        quantity: str,
+        directions: tuple[Any, Any] = (None, None),
+        standing: Any = None,
+    ) -> Any:
+        """`standing` tells whether the points stand on a terrain that is restored; by default their heights do."""
+
         def work(points: Any, operators: list[Operator]) -> Any:
             parts = [self._linear(operator, points) for operator in operators]
             result = _quantities.combine(quantity, *parts)
             return result if self._metadata.columns else result[:, 0]
 
-        return self._at(work, coordinates, quantity, directions)
+        result = self._at(work, coordinates, quantity, directions)
+        if (terrain := self._metadata.terrain) is None or not result.size:
+            return result
+        if traced(coordinates):
+            raise InputError("A model that restores the terrain is not traceable in the coordinates.")
+        with concrete():
+            points = [np.asarray(axis, float).ravel() for axis in coordinate_axes(coordinates)]
+            return result + terrain.attraction(points, standing)[0].reshape(result.shape)
 
     def _deviation(
         self,
@@ -153,8 +169,13 @@ class Posterior:
 
     @property
     def _places(self) -> list[np.ndarray]:
-        """The easting, northing and height of each reading."""
-        return [axis + middle for axis, middle in zip(self._given.stations, self._origin)]
+        """The easting, northing and height of each reading, on the map."""
+        return self._mapped(self._given.stations)
+
+    def _mapped(self, points: Any) -> list[np.ndarray]:
+        """Points about the origin, with or without their heights, on the map."""
+        scales = (*self._metadata.frame.scale, 1.0)
+        return [(axis + middle) * scale for axis, middle, scale in zip(points, self._origin, scales)]
 
     @property
     def _given(self) -> Data:
@@ -179,11 +200,12 @@ class Posterior:
         """Check the arguments, run `work` on flat points about the origin, and shape its result."""
         metadata = self._metadata
         _quantities.check(quantity, metadata.kind)
-        turn = metadata.convergence if metadata.true_north else 0.0
+        check_restorable(quantity, metadata.terrain)
+        turn = metadata.frame.convergence if metadata.true_north else 0.0
         field, sources = _quantities.directions(*directions, turn)
         directions = field or metadata.direction, sources or metadata.magnetization
         operators = _quantities.operators(quantity, *directions)
-        axes = coordinate_axes(coordinates)
+        axes = on_ground(coordinate_axes(coordinates), metadata.frame.scale)
         shape, top = axes[0].shape, self._prior.flat.level.max()
         east, north, up = (axis.ravel() - self._origin[i] for i, axis in enumerate(axes))
         if not traced(up, top) and (up <= top).any():
@@ -232,11 +254,14 @@ class Posterior:
         if spacing is None or (self._metadata.solver != "dense" and points[0].size < _FINE * count):
             return rough(points)
 
+        scale = self._metadata.frame.scale
+
         def at(east: np.ndarray, north: np.ndarray) -> np.ndarray:
-            up = np.full(east.size, points[2][0])
+            east, north, up = on_ground((east, north, np.full(east.size, points[2][0])), scale)
             return rough((east, north, up, np.zeros(up.size, int), self._ground(east, north)))
 
-        return on_grid(at, points[0], points[1], spacing, points[2][0] + self._origin[2] - self.lowest)
+        clearance = points[2][0] + self._origin[2] - self.lowest
+        return on_grid(at, points[0] * scale[0], points[1] * scale[1], spacing, clearance * min(scale))
 
     def _variance(self, wanted: Operator, points: Any, rough: bool = False) -> Any:
         """With `rough`, very many points may be computed in float32."""
@@ -260,6 +285,16 @@ class Posterior:
             if (lost := np.isnan(found)).any():
                 found[lost] = _sums.blocks(exact, [axis[lost] for axis in points], 1024)
             return found
+
+
+def check_restorable(quantity: str, terrain: Any) -> None:
+    """Refuse what a model that restores the terrain cannot give."""
+    if terrain is not None and quantity not in ("field", "g_z"):
+        bouguer = argument("fields.reduce(survey, 'bouguer', ...)", flag="--reduce bouguer")
+        raise InputError(
+            f"The terrain is restored to the field alone, not to {quantity}. Derive that from the complete Bouguer "
+            f"anomaly ({bouguer}), or fit without {argument('terrain')}."
+        )
 
 
 def check_precision(*arguments: Any) -> None:

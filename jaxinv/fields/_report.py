@@ -50,7 +50,7 @@ def report(
     """The page of `Model.report`. `survey` is the file's record, or None for arrays."""
     unit, summary = summary["unit"], {**summary, **extra}
     page = Page(f"Survey fit: {survey.name if survey else summary['field']}", warnings)
-    for note in summary.get("notes", ()):
+    for note in (survey.read_as, *survey.notes) if survey else ():
         page.text(note)
     facts = {title.format(unit): summary[k] for k, title in _FACTS.items() if summary.get(k) is not None}
     dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
@@ -84,7 +84,7 @@ def report(
         _add_strike(page, model, grid, summary["strike"])
     if residuals.residual is not None:
         _add_residuals(page, residuals, sound, places, summary, survey)
-    _add_planes(page, summary)
+    _add_planes(page, model, summary)
     return page
 
 
@@ -98,7 +98,7 @@ def _add_strike(page: Page, model: Posterior, grid: Any, facts: Mapping[str, Any
         "The map follows the local strike between the lines, which lowers the mean error on withheld lines by "
         f"{100 * facts['gain']:.0f} %. The self-check and the standard errors are those of the isotropic map."
     )
-    places = (model._strike.places + model._origin[:2]).T / 1000
+    places = np.array(model._mapped(model._strike.places.T)) / 1000
     maps = Maps(1, _around(places, grid), columns=1)
     if grid is None:
         maps.axes[0].set_title("Strike")
@@ -129,8 +129,8 @@ def _add_residuals(
         page.table(header, zip(*(column[worst] for column in columns)))
 
 
-def _add_planes(page: Page, summary: Mapping[str, Any]) -> None:
-    unit = summary["unit"]
+def _add_planes(page: Page, model: Posterior, summary: Mapping[str, Any]) -> None:
+    unit, first = UNITS[model._metadata.kind], model._data.stations.kind.min()
     page.heading("Planes")
     page.table(
         ["Depth (m)", "Below", f"Simple layer ({unit})", f"Double layer ({unit})"],
@@ -145,7 +145,8 @@ def _add_planes(page: Page, summary: Mapping[str, Any]) -> None:
         "level_error": "Level error of a line ({})",
         "drift": "Drift along a line ({})",
     }
-    page.facts({title.format(unit): np.ravel(summary[k])[0] for k, title in errors.items() if k in summary})
+    own = {key: np.take(summary[key], first, mode="clip") for key in errors if key in summary}
+    page.facts({errors[key].format(summary["unit"]): value for key, value in own.items()})
 
 
 def picture(model: Posterior, residuals: Residuals, grid: Any) -> Figure:
@@ -210,7 +211,7 @@ def _curves(model: Posterior, residuals: Residuals, rows: np.ndarray, distance: 
             marker="x",
             label="suspect",
         )
-    values.set(title=label(f"Profile: {model._metadata.field_name}"), ylabel=unit)
+    values.set(title=label(f"Profile: {_measured_name(model, residuals)}"), ylabel=unit)
     values.legend()
     heights.scatter(x, model._places[2][rows], **dots)
     heights.set(xlabel=f"Distance ({length})", ylabel="Height (m)")
@@ -230,7 +231,7 @@ def _maps(model: Posterior, residuals: Residuals, grid: Any, sound: np.ndarray) 
     unit, last = _measured_unit(residuals, UNITS[model._metadata.kind]), (len(maps.axes) - 1) * misfits
     observed = residuals.observed[shown]
     drawn = maps.dots(0, places, observed, **_colour_limits(observed))
-    maps.annotate(0, drawn, f"Stations: {model._metadata.field_name}", unit)
+    maps.annotate(0, drawn, f"Stations: {_measured_name(model, residuals)}", unit)
     if misfits:
         reach = np.percentile(np.abs(residual := residuals.residual[shown]), 99) or 1.0
         drawn = maps.dots(last, places, residual, cmap="RdBu_r", vmin=-reach, vmax=reach)
@@ -267,6 +268,10 @@ def _around(places: np.ndarray, grid: Any) -> np.ndarray:
 
 def _measured_unit(residuals: Any, unit: str) -> str:
     return unit if residuals.quantity[0] == "field" else "E"
+
+
+def _measured_name(model: Posterior, residuals: Any) -> str:
+    return model._metadata.field_name if residuals.quantity[0] == "field" else residuals.quantity[0]
 
 
 def _colour_limits(values: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The result of a survey fit: its predictions, residuals, pictures and file."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import numpy as np
 
+from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree
@@ -29,8 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pyproj import CRS
 
+    from jaxinv.io.geo.frame import Frame
     from jaxinv.io.output import Job
-    from jaxinv.io.surveys.survey import Points
+    from jaxinv.io.surveys.points import Points
 
 
 @pytree
@@ -52,12 +55,22 @@ class Model(Posterior, InversionResult):
     @property
     def crs(self) -> "CRS | None":
         """The map projection of the model's eastings and northings; None for local metres."""
-        return self._metadata.crs
+        return self._metadata.frame.crs
+
+    @property
+    def frame(self) -> "Frame":
+        """The map, and the units of the survey's file. Pass it as the `target` of `jaxinv.io.read_points`."""
+        if (frame := self._metadata.frame).region is not None or self._origin.ndim > 1:
+            return frame
+        east, north = self._mapped(self._data.stations[:2])
+        return dataclasses.replace(
+            frame, region=tuple(map(float, (min(east), max(east), min(north), max(north))))
+        )
 
     @property
     def convergence(self) -> float:
         """Degrees by which the north of `crs` lies east of true north, in the middle of the survey."""
-        return self._metadata.convergence
+        return self._metadata.frame.convergence
 
     @property
     def field_name(self) -> str:
@@ -102,7 +115,7 @@ class Model(Posterior, InversionResult):
             coordinates: (easting, northing, upward) in metres, on the model's map. The three arrays broadcast.
             quantity: "field"; its derivatives "d_east", "d_north", "d_up" and "horizontal_gradient",
                 "total_gradient" (per metre) and "tilt" (degrees). From gravity: "g_e", "g_n", "g_z" (mGal),
-                "g_ee" to "g_zz" (Eötvös, z down) and "potential" (J/kg, up to a constant). From total-field
+                "g_ee" to "g_zz", "g_uv" (Eötvös, z down) and "potential" (J/kg, up to a constant). From total-field
                 data: "b_e", "b_n", "b_u", "rtp" (nT) and "pseudo_gravity" (mGal, up to a constant).
             direction: Inclination and declination of the Earth's field in degrees, if `fit` was not told. The
                 declination is from true north if the model has a CRS, and otherwise from the northing axis.
@@ -154,7 +167,7 @@ class Model(Posterior, InversionResult):
         """Predict at the points of a file, as `jaxinv predict` does.
 
         Args:
-            points: From ``jaxinv.io.read_points(path, target=model.crs)``.
+            points: From ``jaxinv.io.read_points(path, target=model.frame)``.
             quantity, noise, direction, magnetization: As for `predict` and `standard_error`.
 
         Returns:
@@ -163,7 +176,7 @@ class Model(Posterior, InversionResult):
         if self._metadata.columns:
             raise InputError("The model holds several columns of values. Use its predict method, in Python.")
         if self.crs is not None and points.crs != self.crs:
-            raise InputError("The points are not on the model's map. Read them with target=model.crs.")
+            raise InputError("The points are not on the model's map. Read them with target=model.frame.")
         plane = self._origin[2] + self._prior.flat.level.max()
         if (low := np.flatnonzero(points.coordinates[2] <= plane)).size:
             raise InputError(
@@ -217,7 +230,7 @@ class Model(Posterior, InversionResult):
 
         A model from `load` holds the averages along lines, not the readings, so its residuals are theirs.
         """
-        return Residuals(*map(copy.copy, vars(self._residuals).values()))
+        return Residuals(*map(copy.copy, vars(self._listed(True)).values()))
 
     def tables(self, *, residuals: bool = True) -> dict[str, "pd.DataFrame"]:
         """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines".
@@ -247,6 +260,10 @@ class Model(Posterior, InversionResult):
         if survey is not None:
             facts |= survey.summary | {"kind": survey.kind, "reduction": survey.reduction}
         facts |= {"field": self.field_name, "unit": self.unit}
+        if (measured := first._data.stations.kind.min()) > 0:  # the misfits are those of a gradient
+            facts |= {"field": f"gravity gradient {self._metadata.kinds[measured]}", "unit": "Eötvös"}
+        if self._metadata.direction:
+            facts["direction"] = self._metadata.direction
         facts |= copy.deepcopy(statistics(first, first._listed(residuals))) | self.summary
         facts["self_check"] = first._self_check._asdict()
         if grid is not None:
@@ -263,7 +280,7 @@ class Model(Posterior, InversionResult):
         from jaxinv.fields._report import picture
 
         first = self._first
-        return picture(first, first._residuals, first._drawn(grid))
+        return picture(first, first._listed(True), first._drawn(grid))
 
     @self_checked
     def report(
@@ -298,6 +315,7 @@ class Model(Posterior, InversionResult):
         residuals: bool = True,
         report: bool = True,
         facts: Mapping[str, Any] | None = None,
+        format: str = "nc",
     ) -> None:
         """Write all that `jaxinv fit` writes. A large model computes its grid and its residuals at the same time.
 
@@ -307,8 +325,11 @@ class Model(Posterior, InversionResult):
             residuals: False leaves out residuals.csv and the misfits.
             report: False leaves out report.html.
             facts: As for `report`.
+            format: Of the grid: "nc", or "tif", "grd" (Surfer) or "asc" (ESRI) for a file of each variable.
         """
-        from jaxinv.io import write_csv, write_grid
+        from jaxinv.io import write_csv, write_grids
+
+        one_of(format, ("nc", "tif", "grd", "asc"), "format")
 
         def write_tables() -> None:
             self.save(job.path("model.nc"))
@@ -326,13 +347,15 @@ class Model(Posterior, InversionResult):
             write_tables()
         job.summary.update(self.describe(made, residuals=residuals))
         if residuals:
-            log.info("RMS misfit %(rms_misfit).4g, %(suspect_stations)d suspect stations", job.summary)
+            log.info(
+                "RMS misfit %(rms_misfit).4g %(unit)s, %(suspect_stations)d suspect stations", job.summary
+            )
         log.info(
             "Self-check on withheld %(withheld)s: RMS error %(error).4g, a spline's %(spline_error).4g",
             job.summary["self_check"],
         )
         if made is not None:
-            write_grid(job.path("grid.nc"), made)
+            write_grids(job.path, made, format)
         if report:
             self.report(
                 job.path("report.html"),
@@ -366,7 +389,19 @@ class Model(Posterior, InversionResult):
         return self.grid() if grid is True else None if grid is False else grid
 
     def _listed(self, misfits: bool) -> Residuals:
-        return self._residuals if misfits else self._observations
+        """The residuals, or without `misfits` the readings alone, with any terrain restored."""
+        listed = self._residuals if misfits else self._observations
+        if self._metadata.terrain is None:
+            return listed
+        attraction = self._terrain_at_readings
+        predicted: Any = listed.predicted + attraction if misfits else None
+        return dataclasses.replace(listed, observed=listed.observed + attraction, predicted=predicted)
+
+    @functools.cached_property
+    def _terrain_at_readings(self) -> np.ndarray:
+        if self._survey is not None:
+            return self._survey._terrain[1][self._observations.station]
+        return self._metadata.terrain.attraction(self._places)[0]
 
     @functools.cached_property
     def _observations(self) -> Residuals:

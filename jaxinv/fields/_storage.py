@@ -1,7 +1,8 @@
 """A model as an xarray Dataset: the format of model.nc.
 
 Version 1 holds flat planes. Version 2 adds any of: draped layers, a drift along lines, the sources that follow
-the strike, and the local scale of the standard errors. A model that has none of them is still written as version 1.
+the strike, the local scale of the standard errors, a map that is not true to scale, and a terrain to restore.
+A model that has none of them is still written as version 1. In both, the attribute "frame" is optional.
 """
 
 import dataclasses
@@ -21,7 +22,10 @@ from jaxinv.fields.covariance._roughness import Roughness
 from jaxinv.fields.covariance._surface import Surface
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
+from jaxinv.fields.reductions._terrain import Terrain
 from jaxinv.fields.strike._layer import Strike
+from jaxinv.io.geo.frame import Frame, from_text, to_text
+from jaxinv.io.geo.library import pyproj
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,11 +55,18 @@ _ADDED = {  # by version 2. Each is optional, and those present follow the other
     "strike_strength": "guide column",
     "strike_place": "place horizontal",
     **dict.fromkeys(("strike_azimuth", "strike_clarity"), "place"),
+    "map_scale": "horizontal",
+    "terrain": "terrain_row terrain_column",
+    "terrain_easting": "terrain_column",
+    "terrain_northing": "terrain_row",
+    **dict.fromkeys(("terrain_density", "terrain_offset", "terrain_reach"), ""),
 }
 _METRES = ["east", "north", "up", "origin", "depth", "position_error", "along", "drift_length", "ground_step"]
 _METRES += ["source_spacing", "ground", "ground_corner", "strike_place"]
+_METRES += ["terrain", "terrain_easting", "terrain_northing", "terrain_offset"]
 _METRES += [f"{name}_source" for name in ("simple", "double", "strike")]
 _STRIKE = ("strike_place", "strike_azimuth", "strike_clarity")
+_TERRAIN = ("easting", "northing", "density", "offset", "reach")
 _ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "lines", "facts")
 
 
@@ -79,14 +90,17 @@ def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
     variables = {
         name: ((_DIMENSIONS | _ADDED)[name], array, units.get(name, "")) for name, array in arrays.items()
     }
+    frame, terrain = metadata.frame, metadata.terrain
     return labelled(variables, warnings=warnings).assign_attrs(
         format=f"jaxinv {KIND}",
         format_version=VERSION if added else 1,
         about=text,
         checksum=_checksum(arrays, text),
-        crs_wkt=metadata.crs.to_wkt() if metadata.crs else "",
-        convergence=metadata.convergence,
+        crs_wkt=frame.crs.to_wkt() if frame.crs else "",
+        convergence=frame.convergence,
         field=metadata.field_name,
+        frame=to_text(frame),
+        **({"terrain_crs_wkt": terrain.crs.to_wkt() if terrain.crs else ""} if terrain else {}),
     )
 
 
@@ -106,6 +120,12 @@ def _added(model: Posterior) -> dict[str, Any]:
                 added |= _of_layer(order, layer)
     if model._strike:
         added |= _of_layer("strike", model._strike.layer) | dict(zip(_STRIKE, model._strike[1:]))
+    if (scale := model._metadata.frame.scale) != (1.0, 1.0):
+        added["map_scale"] = np.broadcast_to(scale, (*model._origin.shape[:-1], 2))
+    if terrain := model._metadata.terrain:
+        added |= {"terrain": terrain.heights} | {
+            f"terrain_{name}": getattr(terrain, name) for name in _TERRAIN
+        }
     return added | ({"along": model._data.stations.along} if added and model._metadata.lines else {})
 
 
@@ -130,6 +150,24 @@ def _layers(arrays: dict[str, np.ndarray]) -> Drape | None:
     return Drape(ground, (_layer(arrays, "simple"), _layer(arrays, "double")))
 
 
+def _frame(attrs: dict[str, Any], arrays: dict[str, np.ndarray]) -> Frame:
+    """The stored frame. A file without one gives just its map."""
+    crs = pyproj.CRS.from_wkt(wkt) if (wkt := attrs.get("crs_wkt")) else None
+    east, north = np.reshape(arrays.get("map_scale", (1.0, 1.0)), (-1, 2))[0].tolist()
+    frame = from_text(attrs["frame"]) if "frame" in attrs else Frame()
+    return dataclasses.replace(
+        frame, crs=crs, convergence=float(attrs.get("convergence", 0)), scale=(east, north)
+    )
+
+
+def _terrain(attrs: dict[str, Any], arrays: dict[str, np.ndarray], frame: Frame) -> Terrain | None:
+    if "terrain" not in arrays:
+        return None
+    crs = pyproj.CRS.from_wkt(wkt) if (wkt := attrs["terrain_crs_wkt"]) else None
+    stored: dict[str, Any] = {name: arrays[f"terrain_{name}"][()] for name in _TERRAIN}
+    return Terrain(heights=arrays["terrain"], crs=crs, frame=frame, name="the model's terrain", **stored)
+
+
 def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
     """The fields of the stored model, in order."""
     if dataset.attrs.get("format") != f"jaxinv {KIND}":
@@ -147,15 +185,12 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
         "checksum"
     ) != _checksum(arrays, text):
         raise InputError("The model is damaged: its checksum does not match. Fit again.")
-    about = json.loads(text) | {"crs": None, "true_north": true_north}
-    if wkt := dataset.attrs.get("crs_wkt"):
-        import pyproj
-
-        about["crs"] = pyproj.CRS.from_wkt(wkt)
+    about = json.loads(text) | {"true_north": true_north}
     about["facts"] = tuple(about["facts"].items())
     metadata = Metadata(
         **{name: tuple(item) if isinstance(item, list) else item for name, item in about.items()},  # type: ignore[arg-type]
-        convergence=float(dataset.attrs.get("convergence", 0)),
+        frame=(frame := _frame(dataset.attrs, arrays)),
+        terrain=_terrain(dataset.attrs, arrays, frame),
         field_name=str(dataset.attrs.get("field", "field")),
     )
     rows = (arrays[name].astype(int if name in ("kind", "line") else float) for name in _ROWS)

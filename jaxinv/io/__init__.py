@@ -6,8 +6,10 @@ Each name loads on first use, so that a reader costs only its own imports.
 from jaxinv.core.lazy import lazy_names
 
 _MODULES = {
-    "io.surveys.survey": "read_survey Survey read_points Points",
-    "io.grids.grid": "read_grid write_grid",
+    "io.surveys.survey": "read_survey",
+    "io.surveys.record": "Survey",
+    "io.surveys.points": "read_points Points",
+    "io.grids.grid": "read_grid write_grid write_grids",
     "io.tables.arrays": "read_array Numbers",
     "io.tables.bodies": "read_bodies BodyTable",
     "io.tables.stations": "read_stations Stations",

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.bodies.anomaly import Stations, inducing_option, main_field, station_array
+from jaxinv.bodies.anomaly import Stations, inducing_option, main_field, scale_of, station_array
 from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, NANOTESLA, gravity_scale, unit_vector
-from jaxinv.core.checks import finite, one_of
+from jaxinv.core.checks import finite, on_ground, one_of
 from jaxinv.core.errors import InputError, argument
 from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.precision import convenient
@@ -59,14 +59,23 @@ def operator(
         The operator, with the methods `forward`, `adjoint` and `sensitivity`.
     """
     inducing = main_field(inducing, coordinates if field in MAGNETIC else None, strict=False)
-    built = build(as_mesh(mesh), station_array(coordinates), field, inducing, active, method, dtype)
+    where = as_mesh(mesh), station_array(coordinates), scale_of(coordinates)
+    built = build(*where, field, inducing, active, method, dtype)
     return jax.tree.map(np.asarray, built)
 
 
 def build(
-    mesh: Mesh, points: np.ndarray, field: str, inducing: Any, active: Any, method: str, dtype: Any
+    mesh: Mesh,
+    points: np.ndarray,
+    scale: Any,
+    field: str,
+    inducing: Any,
+    active: Any,
+    method: str,
+    dtype: Any,
 ) -> Operator:
-    """`operator`, with its arrays left on the device."""
+    """`operator`, with its arrays left on the device. The mesh and the points are on a map of this `scale`."""
+    mesh, points = Mesh(*on_ground(mesh.edges, scale)), np.asarray(on_ground(points, scale))
     one_of(method, METHODS, "method")
     one_of(np.dtype(dtype).name, ("float32", "float64"), "dtype")
     terms, weights = terms_of(field, inducing)

@@ -21,10 +21,10 @@ def _number_or_file(source: Any) -> tuple[Any, str | None]:
     return source, str(source) if isinstance(source, str | os.PathLike) else None
 
 
-def topography_from(source: Any, crs: str | None) -> Any:
-    """A height, or points on the ground in `crs`."""
+def topography_from(source: Any, frame: Any) -> Any:
+    """A height, or points on the ground in a survey's `frame`."""
     source, path = _number_or_file(source)
-    return io.read_topography(path, target=crs) if path else source
+    return io.read_topography(path, target=frame) if path else source
 
 
 def model_from(source: Any, name: str, mesh: Mesh, quantity: str) -> Any:

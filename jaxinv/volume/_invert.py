@@ -109,7 +109,7 @@ def invert(
     terms = np.linalg.lstsq(trend, anomaly.values)[0]
     values = anomaly.values - trend @ terms
 
-    surface = topography_from(topography, anomaly.crs)
+    surface = topography_from(topography, getattr(coordinates, "frame", None))
     if mesh is None:
         if surface is None and clearance:
             surface = station_array(coordinates)
@@ -129,7 +129,7 @@ def invert(
 
     # Rounding in float32 stays far below the noise unless the data are very precise.
     dtype = np.float32 if np.sqrt(np.mean((values / errors) ** 2)) < 500 * np.sqrt(misfit) else np.float64
-    operator = build(mesh, points, anomaly.field, anomaly.inducing, active, method, dtype)
+    operator = build(mesh, points, anomaly.scale, anomaly.field, anomaly.inducing, active, method, dtype)
     log.info(f"Inverting {len(values):,} data for {active.sum():,} cells ({operator.method} operator)")
     if weighting == "sensitivity":
         sensitivity = np.asarray(operator.sensitivity(jnp.asarray(1 / errors)))

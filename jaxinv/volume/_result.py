@@ -1,5 +1,6 @@
 """The result of a 3-D inversion, and the files that hold it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +58,7 @@ class Inversion(AnomalyResult):
     @property
     def total(self) -> float:
         """The volume integral of the model: for density, the anomalous mass in kg."""
-        return float((self.model * self.mesh.volumes).sum())
+        return float((self.model * self.mesh.volumes).sum() / np.prod(self.data.scale))
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -78,7 +79,7 @@ class Inversion(AnomalyResult):
         """The "density" or "susceptibility" by the CF conventions, NaN in the air, and the data along "station"."""
         name, model = self._in_ground()
         cells = {name: ("upward northing easting", model, "1" if self._magnetic else "kg m-3")}
-        dataset = self._labelled(cells, status=self.status)
+        dataset = self._labelled(cells, status=self.status, map_scale=self.data.scale, notes=self.data.notes)
         dataset[name].attrs["long_name"] = f"{name} contrast"
         for key, letter, centres, edges in zip(XYZ, "XYZ", self.mesh.centres, self.mesh.edges):
             attributes = {"units": "m", "axis": letter, "bounds": f"{key}_bounds"}
@@ -164,6 +165,9 @@ def load(path: PathLike) -> Inversion:
         field = facts.get("field", "" if name == "density" else "total")
         inducing, survey = tuple(facts.get("inducing") or ()) or None, facts.get("name", NO_DATA.name)
         data = Anomaly(points, observed, arrays.get("sigma"), arrays.get("row"), field, inducing, crs, survey)
+        data = replace(
+            data, scale=tuple(facts.get("map_scale", data.scale)), notes=tuple(facts.get("notes", ()))
+        )
         status = np.array(facts.get("status", Status.OK), np.int32)
         alpha = np.inf if status == Status.NO_ROOT else facts.get("alpha") or np.nan
         mesh = Mesh(*(np.append(limits[:, 0], limits[-1, 1]) for limits in bounds))

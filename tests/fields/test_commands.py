@@ -8,7 +8,7 @@ import pyproj
 import pytest
 import xarray as xr
 
-from jaxinv.fields._files import disturbance
+from jaxinv.fields.reductions._gravity import disturbance
 from jaxinv.io.grids.grid import write_grid
 from tests.fields.surveys import error, flown, gravity, interior, magnetic, noisy, rms, stations
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxinv import InputError, JaxinvWarning
+from jaxinv.io import read_points, read_survey
 from jaxinv.io.geo import projection
 from jaxinv.io.output import job
 from jaxinv.io.surveys.observations import Field
-from jaxinv.io.surveys.survey import read_points, read_survey
 
 pytestmark = pytest.mark.filterwarnings("error::jaxinv.JaxinvWarning")
 GEOD = pyproj.Geod(ellps="WGS84")

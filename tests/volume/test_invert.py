@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
+from jaxinv.io import read_points, read_survey
 from jaxinv.io.meshes.ubc import read_ubc_mesh
-from jaxinv.io.surveys.survey import read_points, read_survey
 from jaxinv.volume import Mesh, invert, operator
 from jaxinv.volume._solver import System
 

@@ -81,7 +81,7 @@ def _warn_of_lone_scores(model: Any) -> None:
     """A few points that hold most of the squared scores have set the noise, and so smoothed the whole map."""
     square, stations = np.nan_to_num(model._left_out.score) ** 2, model._data.stations
     if square[at := square.argmax()] > _LONE**2 and 2 * np.sort(square)[-_FEW:].sum() > square.sum():
-        east, north = stations.east[at] + model._origin[0], stations.north[at] + model._origin[1]
+        east, north = model._mapped((stations.east[at], stations.north[at]))
         usual = "It is an anomaly that the stations hardly resolve, or a blunder beside one: check it."
         warn(
             f"A few readings hold most of the misfit and may smooth the whole map. The worst, at east {east:.8g} and "

@@ -14,7 +14,8 @@ Direction = tuple[float, float]
 """Inclination (positive down) and declination (east of north), in degrees."""
 
 UNITS = {"gravity": "mGal", "magnetic": "nT", None: "data units"}
-GRADIENTS = ("g_ee", "g_nn", "g_zz", "g_en", "g_ez", "g_nz")
+GRADIENTS = ("g_ee", "g_nn", "g_zz", "g_en", "g_ez", "g_nz", "g_uv")
+"""The last is the curvature (g_nn - g_ee) / 2 that Falcon measures beside g_en."""
 DERIVATIVES = ("d_east", "d_north", "d_up")
 COMBINED = ("horizontal_gradient", "total_gradient", "tilt")
 """Nonlinear functions of the three `DERIVATIVES`: see `combine`."""
@@ -103,7 +104,10 @@ def operator(name: str, field: Direction | None = None, magnetization: Direction
     if name in MAGNETIC:
         if field is None:
             option = argument("direction=(inclination, declination)", flag="--direction INC DEC")
-            raise InputError(f"{name} needs the direction of the Earth's field: pass {option}.")
+            raise InputError(
+                f"{name} needs the direction of the Earth's field: pass {option}. For data with a CRS, the IGRF gives "
+                f"it from the survey's {argument('--date')}."
+            )
         return _magnetic(name, field, magnetization or field)
     if name in ("field", "g_z"):
         return Operator(0, (1,), constant=1.0)
@@ -111,6 +115,8 @@ def operator(name: str, field: Direction | None = None, magnetization: Direction
         return Operator(-1, (1e-5,), slope=-1e-5)
     if name in DERIVATIVES:
         return Operator(1, _series({"d_east": _AXES["e"], "d_north": _AXES["n"], "d_up": -_AXES["z"]}[name]))
+    if name == "g_uv":
+        return Operator(1, _series(_EOTVOS * (_AXES["n"] ** 2 - _AXES["e"] ** 2) / 2))
     if name in GRADIENTS:
         return Operator(1, _series(_EOTVOS * _AXES[name[2]] * _AXES[name[3]]))
     return Operator(0, _series(_AXES[name[2]]))

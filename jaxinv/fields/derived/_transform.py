@@ -14,8 +14,7 @@ from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import not_traceable, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.types import Array, ArrayLike, PathLike
-from jaxinv.fields._files import in_usual_unit
-from jaxinv.fields.derived import _quantities, _spectral
+from jaxinv.fields.derived import _files, _quantities, _spectral
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -137,7 +136,7 @@ def transform(
         spacing: For a plain array, the metres northward from row to row and eastward from column to column,
             or one number for both. A step is negative along a descending axis.
         direction: Inclination and declination of the Earth's field in degrees, if the grid's attributes lack
-            them.
+            them. The declination is from true north if the grid has a CRS, and otherwise from its northing axis.
         magnetization: The same for the sources, if they are not magnetized along the field.
         noise: The standard error of a node. The filter then removes just that much; 0 turns it off.
         cutoff: The wavelength in metres that the filter halves. With neither this nor `noise`, it is chosen
@@ -176,6 +175,7 @@ def transform_grid(
     magnetization: Sequence[float] | None = None,
     noise: float | None = None,
     cutoff: float | None = None,
+    date: Any = None,
 ) -> GridTransform:
     """Do what `jaxinv transform` does: convert a grid to mGal or nT, `transform` it, and keep what its report needs.
 
@@ -183,6 +183,8 @@ def transform_grid(
         grid: From `jaxinv.io.read_grid`, or a DataArray as for `transform`.
         quantities, upward, direction, magnetization, cutoff: As for `transform`.
         noise: The standard error of a node, in the grid's own unit.
+        date: That of a magnetic survey, such as "2019-05-21". With the grid's CRS it gives the IGRF, for the
+            `direction` and for a main field that the grid still holds.
 
     Returns:
         The derived grids, which plot and report themselves.
@@ -192,11 +194,11 @@ def transform_grid(
         >>> fields.transform_grid(io.read_grid("examples/data/anomaly.asc"), "rtp", direction=(55, 10)).grid.rtp.dims
         ('northing', 'easting')
     """
-    grid, factor = in_usual_unit(grid)
+    grid, factor = _files.in_usual_unit(grid)
     noise = noise and noise * factor
     request = Request(_quantities.listed(quantities), upward, (direction, magnetization), noise, cutoff)
     with recording() as messages:
-        result = _transform_labelled(grid, request)
+        result = _transform_labelled(grid, request, date)
     return dataclasses.replace(result, warnings=tuple(messages))
 
 
@@ -241,7 +243,7 @@ def _axes(grid: Any) -> dict[Any, np.ndarray]:
     return axes
 
 
-def _transform_labelled(grid: Any, request: Request) -> GridTransform:
+def _transform_labelled(grid: Any, request: Request, date: Any = None) -> GridTransform:
     import xarray as xr
 
     if not isinstance(grid, xr.DataArray):
@@ -261,12 +263,22 @@ def _transform_labelled(grid: Any, request: Request) -> GridTransform:
         raise InputError(f"{min(needy)} needs a grid in mGal or nT, but this one is in {unit}.")
     if not unit and grid.attrs.get("kind") in ("gravity", "magnetic"):
         kind = grid.attrs["kind"]
-    if request.directions[0] is None and {"inclination", "declination"} <= set(grid.attrs):
-        direction = grid.attrs["inclination"], grid.attrs["declination"]
-        request = dataclasses.replace(request, directions=(direction, request.directions[1]))
-    request, upward = request.checked(kind), request.upward
+    frame = _files.frame_of(grid, north, east)
+    if date is not None and kind == "gravity":
+        raise InputError(f"{argument('date')} gives the Earth's magnetic field, but the grid holds gravity.")
+    field, sources = request.directions
+    if date is not None and field is None:
+        field = _files.main_field(frame, date)
+    field, sources = _quantities.directions(field, sources, frame.convergence)
+    if field is None and {"inclination", "declination"} <= set(
+        grid.attrs
+    ):  # from the grid's north, as we write it
+        field = grid.attrs["inclination"], grid.attrs["declination"]
+    request, upward = dataclasses.replace(request, directions=(field, sources)).checked(kind), request.upward
+    if kind == "magnetic" or (kind is None and (field or set(request.names) & set(_quantities.MAGNETIC))):
+        values = _files.without_main_field(values, (north, east), frame, date, request.names)
     with jax.enable_x64(True):
-        derived = _derive(values, [north, east], request)
+        derived = _derive(values, [north / frame.scale[1], east / frame.scale[0]], request)
 
     result = xr.Dataset(coords=grid.coords)
     for name, values in derived.values.items():

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.errors import InputError, argument
 from jaxinv.io.geo.library import pyproj
 
 LOCAL = "local"  # the value of --crs for metres with no place on the Earth
@@ -12,19 +12,27 @@ Pair = tuple[np.ndarray, np.ndarray]
 _PIECE = 32_768  # points whose intermediate arrays fit the processor's cache
 
 
-def parse_crs(text: "str | pyproj.CRS") -> "pyproj.CRS":
-    """The horizontal CRS that an EPSG code, a PROJ string or WKT names."""
+def parse_crs(text: "str | pyproj.CRS", option: str = "crs") -> "pyproj.CRS":
+    """The horizontal CRS that an EPSG code, a PROJ string or WKT names. `option` is for messages."""
     try:
         crs = pyproj.CRS.from_user_input(text)
         crs = (crs.sub_crs_list[0] if crs.is_compound else crs).to_2d()
     except pyproj.exceptions.ProjError:
         raise InputError(
-            f"{argument('crs')} {str(text)[:80]!r} is not known. Give a code such as EPSG:32735, a PROJ string, "
+            f"{argument(option)} {str(text)[:80]!r} is not known. Give a code such as EPSG:32735, a PROJ string, "
             f"or {LOCAL}."
         ) from None
     if not (crs.is_geographic or crs.is_projected):
-        raise InputError(f"{argument('crs')} {crs.name!r} is neither geographic nor projected.")
+        raise InputError(f"{argument(option)} {crs.name!r} is neither geographic nor projected.")
     return crs
+
+
+def vertical_unit(text: "str | pyproj.CRS") -> float | None:
+    """Metres in the unit of heights of a compound or 3-D CRS, negative for depths. None if it has no such axis."""
+    axes = pyproj.CRS.from_user_input(text).axis_info
+    if len(axes) < 3:
+        return None
+    return axes[2].unit_conversion_factor * (-1 if axes[2].direction == "down" else 1)
 
 
 def describe(crs: "pyproj.CRS | None") -> str:
@@ -56,24 +64,38 @@ def points_east_and_north(crs: "pyproj.CRS") -> bool:
     return "west" not in {axis.direction for axis in crs.axis_info}
 
 
+def x_runs_north(crs: "pyproj.CRS") -> bool:
+    """Whether the axis that the CRS calls X runs north or south, as in Gauss-Krüger systems."""
+    along = {axis.abbrev.upper(): axis.direction for axis in crs.axis_info}
+    return along.get("X") in ("north", "south") and along.get("Y") in ("east", "west")
+
+
+def _north_first(crs: "pyproj.CRS") -> bool:
+    """Whether PROJ keeps the north-south axis first even when it is asked for x and y, as it does for Krovak."""
+    first, second = (axis.direction for axis in crs.axis_info[:2])
+    return first in ("north", "south") and second == "west"
+
+
 @functools.lru_cache(maxsize=32)
 def _transformer(source: str, target: str) -> "pyproj.Transformer":
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def transform(source: "pyproj.CRS", target: "pyproj.CRS", first: np.ndarray, second: np.ndarray) -> Pair:
-    """Convert (longitude, latitude) or (easting, northing). Points that cannot be converted are infinite."""
+    """Convert pairs whose first member runs east or west. Points that cannot be converted are infinite."""
     try:
         transformer = _transformer(source.srs, target.srs)
     except pyproj.exceptions.ProjError as error:
         raise InputError(
             f"There is no way from {source.name} to {target.name}. Check {argument('crs')}."
         ) from error
+    if _north_first(source):
+        first, second = second, first
     # Padded, because pyproj takes one point as a scalar.
     first, second = transformer.transform(
         np.append(first, first[:1]), np.append(second, second[:1]), inplace=True
     )
-    return first[:-1], second[:-1]
+    return (second[:-1], first[:-1]) if _north_first(target) else (first[:-1], second[:-1])
 
 
 def geographic(crs: "pyproj.CRS | None") -> "pyproj.CRS":
@@ -157,19 +179,35 @@ def consistent(plane: Pair, degrees: Pair) -> bool:
     return bool(abs(abs(factor) - 1) < 0.05 and abs(np.angle(factor)) < np.radians(15))
 
 
-def convergence(crs: "pyproj.CRS", longitude: np.ndarray, latitude: np.ndarray) -> float:
-    """Degrees by which grid north lies east of true north in the middle of the survey.
+def local_axes(crs: "pyproj.CRS", east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scales and the true azimuths of a map's two axes at some of its points, each as two rows.
 
-    Warns if the projection stretches distances there by more than 2 %.
+    A scale is the metres on the map for each metre on the ground.
     """
-    step = max(1, longitude.size // 10_000)
-    lon, lat, _ = centre(longitude[::step], latitude[::step])
-    lat = float(np.clip(lat, -89.99, 89.99))
-    ends = np.array([lat - 0.001, lat + 0.001])
-    x, y = transform(geographic(crs), crs, np.full(2, lon), ends)
-    scale = np.hypot(x[1] - x[0], y[1] - y[0]) / pyproj.Geod(ellps="WGS84").inv(lon, ends[0], lon, ends[1])[2]
-    if abs(scale - 1) > 0.02:
-        warn(
-            f"{crs.name} scales distances by {scale:.3g} at this survey, which distorts depths and gradients."
-        )
-    return float(-np.degrees(np.arctan2(x[1] - x[0], y[1] - y[0])))
+    earth, own = pyproj.Geod(ellps="WGS84"), crs.get_geod()
+    # A sphere that stands in for the Earth, as in Web Mercator, takes the ellipsoid's latitudes unchanged.
+    body = earth if own is None or abs(own.a / earth.a - 1) < 0.01 else own
+    base, step = geographic(crs), 10.0
+    start = transform(crs, base, east, north)
+    ends = (transform(crs, base, east + step, north), transform(crs, base, east, north + step))
+    # Padded, because pyproj takes one point as a scalar.
+    pairs = [[np.append(part, 0.0) for part in (*start, *end)] for end in ends]
+    lines = [body.inv(lon, lat, end_lon, end_lat) for lon, lat, end_lon, end_lat in pairs]
+    azimuths, _, lengths = np.array(lines)[..., :-1].swapaxes(0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return step / lengths, azimuths
+
+
+def outside_area(crs: "pyproj.CRS", east: float, north: float) -> float:
+    """The degrees of arc by which a point in the CRS's own unit lies outside its area of use.
+
+    Zero if it states none, and infinite if the point has no place on the Earth.
+    """
+    lon, lat = (value[0] for value in transform(crs, geographic(crs), np.array([east]), np.array([north])))
+    if not np.isfinite(lon + lat):
+        return np.inf
+    if (area := crs.area_of_use) is None:
+        return 0.0
+    width = (area.east - area.west) % 360 or 360
+    across = max(abs((lon - area.west - width / 2 + 180) % 360 - 180) - width / 2, 0)
+    return float(np.hypot(across * np.cos(np.radians(lat)), max(area.south - lat, lat - area.north, 0)))

@@ -1,4 +1,4 @@
-"""The coordinates of a table's stations: which columns, in what units, on which map."""
+"""The coordinate columns of a table: which they are, and in what units and CRS."""
 
 import contextlib
 import dataclasses
@@ -11,225 +11,281 @@ from jaxinv.io import text
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.library import pyproj
 from jaxinv.io.geo.projection import LOCAL, Pair
-from jaxinv.io.surveys import roles
+from jaxinv.io.surveys import plausible, roles
+from jaxinv.io.surveys.angles import is_angle_part, read_angles
+from jaxinv.io.surveys.questions import Questions
 from jaxinv.io.surveys.roles import cite
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
+PLANE, DEGREES = ("east", "north"), ("longitude", "latitude")
+_FOOT = 0.3048
+
+
+@dataclasses.dataclass(frozen=True)
+class Placing:
+    """What the user says of a file's coordinates. See `read_survey`."""
+
+    east: str | None = None
+    north: str | None = None
+    up: str | None = None
+    crs: str | None = None
+    datum: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    """What a file or the user states of the coordinates' system."""
+
+    crs: "pyproj.CRS | None" = None  # horizontal, in its own unit
+    datum: "pyproj.CRS | None" = None  # of longitudes and latitudes
+    vertical: float | None = None  # metres in the unit of heights of a compound CRS
+    local: bool = False
+
+    @property
+    def projected(self) -> "pyproj.CRS | None":
+        return self.crs if self.crs is not None and self.crs.is_projected else None
+
 
 @dataclasses.dataclass
 class Positions:
-    """Coordinates as the file gives them, with NaN for dummies. At least one of the two pairs is there."""
+    """Coordinates with NaN for dummies. At least one of the two pairs is there."""
 
-    plane: Pair | None  # metres
+    plane: Pair | None  # in metres, along the axes of the stated CRS
     degrees: Pair | None
-    upward: np.ndarray
-    crs: "pyproj.CRS | None"  # what --crs says; in metres if it is projected
     columns: dict[str, int]
+    stated: Stated
+    unit: float  # metres in the unit of the plane's columns
+    labelled: bool  # whether those state their unit
+    bare: bool  # whether they were taken for being named just x and y
 
 
-def find_positions(
-    table: Table, east: str | None, north: str | None, up: str | None, crs: str | None, *, local: bool = False
+def find_columns(questions: Questions, placing: Placing) -> tuple[dict[str, int], Stated]:
+    """The columns of the position and the height, by role. What is left open goes to `questions`."""
+    table = questions.table
+    stated = _stated(table, placing)
+    plane, degrees = _pairs(questions, placing.east, placing.north)
+    is_geographic = stated.crs is not None and stated.crs.is_geographic
+    if plane[1:] and not degrees and (is_geographic or roles.dimension(table, plane[0]) == "angle"):
+        plane, degrees = [], plane
+    if degrees and not plane and (stated.local or roles.dimension(table, degrees[0]) == "length"):
+        plane, degrees = degrees, []
+    columns = dict(zip(PLANE, plane)) | dict(zip(DEGREES, degrees))
+    if degrees and stated.datum is None and (named := roles.datum(table, degrees[0])):
+        stated = dataclasses.replace(stated, datum=projection.parse_crs(named))
+    if (up := _height_column(questions, placing.up, columns)) is not None:
+        columns["up"] = up
+    return columns, stated
+
+
+def read_positions(
+    questions: Questions, columns: dict[str, int], stated: Stated, placing: Placing, *, follows: bool = False
 ) -> Positions:
-    """Find and convert the coordinate columns. With `local`, small numbers are metres without a word."""
-    crs = crs or _stated_crs(table)
-    said_local = crs is not None and crs.strip().lower() == LOCAL
-    system = None if crs is None or said_local else projection.parse_crs(crs)
-    is_geographic = system is not None and system.is_geographic
-    plane, degrees = _pairs(table, east, north)
-    if plane and not degrees and (is_geographic or roles.dimension(table, plane[0]) == "angle"):
-        plane, degrees = None, plane
-    if degrees and not plane and (said_local or roles.dimension(table, degrees[0]) == "length"):
-        plane, degrees = degrees, None
-    columns = dict(zip(("east", "north"), plane or ())) | dict(zip(("longitude", "latitude"), degrees or ()))
-    metres = None
-    if plane:
-        scale = projection.metres_per_unit(system) if system is not None and system.is_projected else 1.0
-        east_unit, north_unit = (table.unit(at) if roles.dimension(table, at) else None for at in plane)
-        x, y = (table.numbers(at, "m") for at in plane)
-        if (east_unit or "m") != (north_unit or "m") and not (east_unit and north_unit):
+    """Convert the horizontal coordinates. A file that `follows` a survey takes from it what it leaves unsaid."""
+    table, plane, unit, labelled, bare = questions.table, None, 1.0, False, False
+    if indices := [columns[role] for role in PLANE if role in columns]:
+        said = [table.unit(at) if roles.dimension(table, at) else None for at in indices]
+        if (said[0] or "m") != (said[-1] or "m") and not all(said):
             raise InputError(
-                f"{table.name}: only one of {table.listing(plane)} states its unit. Pass {text.unit_hint('COLUMN')}."
+                f"{table.name}: only one of {table.listing(indices)} states its unit. "
+                f"Pass {text.unit_hint('COLUMN')}."
             )
-        metres = (x, y) if east_unit or north_unit else (x * scale, y * scale)
-        if not (degrees or east_unit or north_unit or crs or local):
-            _refuse_if_degrees(table, plane, metres)
-    angles = _angles(table, degrees) if degrees else None
-    upward = _heights(table, up, columns)
-    if system is not None and system.is_projected:
-        system = projection.in_metres(system)
-    return Positions(metres, angles, upward, system, columns)
+        labelled = any(said)
+        own = projection.metres_per_unit(stated.projected) if stated.projected else 1.0
+        given = table.factor(indices[0], "m") if labelled else 1.0
+        # "ft" in a name means the CRS's own foot. The two feet put a state plane coordinate 4 m apart.
+        unit = given if labelled and abs(given / own - 1) > 1e-5 else own
+        x, *rest = (table.numbers(at, "m") for at in indices)
+        plane = x, rest[0] if rest else np.full(len(table), constant(table, placing.north) or 0.0)
+        plane = plane if unit == given else (plane[0] * (unit / given), plane[1] * (unit / given))
+        bare = (
+            placing.east is None
+            and placing.north is None
+            and table.labels[indices[0]].words[:1] in (("x",), ("х",))
+        )
+        if rest and "longitude" not in columns:
+            _ask_of_plane(questions, indices, plane, stated, doubtful=not (labelled or follows), bare=bare)
+    degrees = read_angles(table, [columns[role] for role in DEGREES]) if "latitude" in columns else None
+    return Positions(plane, degrees, columns, stated, unit, labelled, bare)
 
 
-def _pairs(table: Table, east: str | None, north: str | None) -> tuple[list[int] | None, list[int] | None]:
-    """The columns of (easting, northing) and of (longitude, latitude)."""
-    found = {role: roles.named(table, role) for role in ("east", "north", "longitude", "latitude")}
-    for flat, round_ in (("east", "longitude"), ("north", "latitude")):
+def _stated(table: Table, placing: Placing) -> Stated:
+    projected, geographic = _in_comments(table)
+    crs = placing.crs or projected
+    local = crs is not None and crs.strip().lower() == LOCAL
+    system = None if crs is None or local else projection.parse_crs(crs)
+    datum = system if system is not None and system.is_geographic else geographic
+    if placing.datum is not None:
+        datum = projection.parse_crs(placing.datum, "datum")
+        datum = datum if datum.is_geographic else projection.geographic(datum)
+    return Stated(system, datum, projection.vertical_unit(crs) if crs and system else None, local)
+
+
+def _in_comments(table: Table) -> "tuple[str | None, pyproj.CRS | None]":
+    """The one projected CRS, and the one geographic CRS, that stand above the table."""
+    named = {line.partition("CRS:")[2].strip() for line in table.comments if re.match(r"\W*CRS: ?\S", line)}
+    found: dict[str, pyproj.CRS] = {}
+    codes = r"(?i)EPSG\W{0,3}(\d{4,5}(?:\+\d{4,5})?)\b"
+    for texts in (named, {f"EPSG:{n}" for line in table.comments for n in re.findall(codes, line)}):
+        for each in () if found else sorted(texts):
+            with contextlib.suppress(InputError):
+                found[each] = projection.parse_crs(each)
+    projected = [each for each, crs in found.items() if crs.is_projected]
+    geographic = [crs for crs in found.values() if crs.is_geographic]
+    return projected[0] if len(projected) == 1 else None, geographic[0] if len(geographic) == 1 else None
+
+
+def constant(table: Table, given: str | None) -> float | None:
+    """The metres that a flag such as ``--up 120m`` gives to all rows; None if it names a column."""
+    match = re.fullmatch(r"([+-]?\d+(?:\.\d*)?) ?(m|km|ft)", given or "")
+    if match and given not in table.names and (unit := units.unit(match[2])):
+        return float(match[1]) * unit.factor
+    return None
+
+
+def _pairs(questions: Questions, east: str | None, north: str | None) -> tuple[list[int], list[int]]:
+    """The columns of (easting, northing) and of (longitude, latitude). A profile has an easting alone."""
+    table = questions.table
+    found = {role: roles.named(table, role) for role in (*PLANE, *DEGREES)}
+    for flat, round_ in zip(PLANE, DEGREES):
         angular = [at for at in found[flat] if roles.dimension(table, at) == "angle" or at in found[round_]]
-        found[round_] = [at for at in found[round_] or angular if not _is_angle_part(table, at)]
+        found[round_] = [at for at in found[round_] or angular if not is_angle_part(table, at)]
         found[flat] = [at for at in found[flat] if at not in angular]
     plain = {role: roles.plainest(table, indices, role) for role, indices in found.items()}
     degrees = plain["longitude"] + plain["latitude"]
     degrees = degrees if len(plain["longitude"]) == len(plain["latitude"]) == 1 else []
     if east is None and north is None and degrees:
         paired = len(plain["east"]) == len(plain["north"]) == 1 and plain["east"] != plain["north"]
-        return (plain["east"] + plain["north"] if paired else None), degrees
+        return (plain["east"] + plain["north"] if paired else []), degrees
+    level = constant(table, north) is not None
     first = None if east is None else table.index(east, "--east")
-    second = None if north is None else table.index(north, "--north")
+    second = None if north is None or level else table.index(north, "--north")
     if first in found["latitude"] or second in found["longitude"]:
         rule = f"{argument('--east')} takes the longitude and {argument('--north')} the latitude"
         raise InputError(f"{table.name}: {rule}; they are swapped.")
     angular_pair = first in found["longitude"] or second in found["latitude"]
     if east is None and north is None and not (plain["east"] and plain["north"]):
         angular_pair = bool(plain["longitude"] or plain["latitude"])
-    keys = ("longitude", "latitude") if angular_pair else ("east", "north")
+    across, along = (plain[role] for role in (DEGREES if angular_pair else PLANE))
+    distances = [] if along or angular_pair or second is not None else roles.named(table, "distance")
     if first is None:
-        every = argument("east='1', north='2', up='3', value='4'", flag="--east 1 --north 2 --up 3 --value 4")
-        hint = "" if table.has_header else f", and the others likewise: {every}"
-        first = table.only(plain[keys[0]], "easting or longitude", argument("--east") + hint)
+        first = questions.choose(across or distances, "easting or longitude", "east")
+    if first is None:
+        questions.lacks("easting or longitude", "east", "COLUMN" if table.has_header else "1")
+    if level or first in distances:
+        return [] if first is None else [first], []
     if second is None:
-        second = table.only(plain[keys[1]], "northing or latitude", argument("--north"))
-    assert first is not None and second is not None
+        second = questions.choose(along, "northing or latitude", "north")
+    if second is None:
+        other_way = (
+            "" if angular_pair or first is None else f", or for a profile pass {argument('north', '0m')}"
+        )
+        alone = other_way and len(table.names) <= 3  # which leaves only the height and the value
+        answer = "0m" if alone else "COLUMN" if table.has_header else "2"
+        questions.lacks("northing or latitude", "north", answer, other_way)
+    if first is None or second is None:
+        return [at for at in (first, second) if at is not None], []
     if first == second:
         raise InputError(
             f"{table.name}: the easting and the northing are the same column, {table.names[first]!r}."
         )
-    if angular_pair:
-        return None, [first, second]
-    return [first, second], degrees or None
+    return ([], [first, second]) if angular_pair else ([first, second], degrees)
 
 
-def _is_angle_part(table: Table, index: int) -> bool:
-    """Whether a column holds the minutes, seconds or hemisphere of an angle."""
-    words = units.words(table.names[index])
-    return not {"min", "minutes", "sec", "seconds", "hem", "hemisphere", "dir"}.isdisjoint(words)
+def _ask_of_plane(
+    questions: Questions, columns: list[int], plane: Pair, stated: Stated, *, doubtful: bool, bare: bool
+) -> None:
+    """Ask whether small numbers are degrees, and whether X is the northing where the CRS calls it that."""
+    table, crs = questions.table, stated.projected
+    listed = table.listing(columns)
+    if doubtful and stated.crs is None and not stated.local and could_be_degrees(table, columns[0], plane):
+        questions.ask(
+            f"{listed} could be degrees or metres. Pass {argument('crs', 'EPSG:4326')} for longitude and latitude, "
+            f"{argument('crs', LOCAL)} for metres, or {text.unit_hint('COLUMN', 'km')} for kilometres.",
+            crs=LOCAL if min(map(np.nanmin, plane)) == 0 or max(map(np.nanstd, plane)) > 8 else "EPSG:4326",
+        )
+    if bare and crs is not None and projection.x_runs_north(crs):
+        x, y = (plausible.middle(axis) / projection.metres_per_unit(crs) for axis in plane)
+        as_named, swapped = projection.outside_area(crs, x, y), projection.outside_area(crs, y, x)
+        # Where only the order of a GIS puts the data inside the CRS's area, there is no doubt.
+        if swapped <= max(plausible.OUTSIDE, as_named):
+            east, north = map(questions.spelling, columns[::-1])
+            questions.ask(
+                f"{crs.name} calls its north-south axis X, but many programs write the easting there, so {listed} "
+                f"can be read in two ways. Name them with {argument('--east')} and {argument('--north')}.",
+                east=east,
+                north=north,
+            )
+    elif bare and doubtful and stated.crs is None and not stated.local:
+        plausible.check_order(plane, f"{table.name}: {listed}")
 
 
-def _refuse_if_degrees(table: Table, columns: list[int], pair: Pair) -> None:
+def could_be_degrees(table: Table, east: int, pair: Pair) -> bool:
+    """Whether a pair of columns without a unit, of which `east` is the first, may hold degrees."""
     x, y = (values[np.isfinite(values)] for values in pair)
     if not (x.size and y.size) or x.min() < -180 or x.max() > 360 or np.abs(y).max() > 90:
-        return
+        return False
     # A site grid headed "easting" starts near its origin; degrees are a small patch far from theirs.
-    spelled = table.labels[columns[0]].words[:1] in (("easting",), ("east",))
-    if spelled and max(np.ptp(x), np.ptp(y)) >= max(np.abs(x).min(), np.abs(y).min()):
-        return
-    raise InputError(
-        f"{table.name}: {table.listing(columns)} could be degrees or metres. Pass {argument('crs', 'EPSG:4326')} "
-        f"for longitude and latitude, {argument('crs', LOCAL)} for metres, "
-        f"or {text.unit_hint('COLUMN', 'km')} for kilometres."
-    )
+    spelled = table.labels[east].words[:1] in (("easting",), ("east",))
+    return not (spelled and max(np.ptp(x), np.ptp(y)) >= max(np.abs(x).min(), np.abs(y).min()))
 
 
-def _angle(table: Table, index: int, negative: str) -> np.ndarray:
-    """Degrees, with the minutes, seconds and hemisphere that may follow in columns of their own."""
-    values = table.numbers(index, "deg")
-    at = index + 1
-    for divisor, pattern in ((60, "min(utes?)?"), (3600, "sec(onds?)?")):
-        name = table.names[at] if at < len(table.names) else ""
-        if not re.search(rf"(?i)(^|lat|lon|long|[\W_]){pattern}\)?$", name):
-            break
-        if divisor == 60 and (np.nan_to_num(values) % 1).any():  # minutes go with whole degrees only
-            break
-        values = np.copysign(np.abs(values) + np.abs(table.numbers(at)) / divisor, values)
-        at += 1
-    if at < len(table.names) and not table.is_numeric(at):
-        letters, written = ["E", "W"] if negative == "west" else ["N", "S"], table.text(at)
-        if all(cell.upper() in (*letters, "") for cell in set(written)):
-            opposite = np.char.upper(written.astype(str)) == letters[1]
-            return np.where(opposite, -np.abs(values), values)
-    spelled = {*units.words(table.names[index]), *units.words(table.labels[index].stated)}
-    if spelled & {negative, negative[0], f"deg{negative[0]}"} and not (values < 0).any():
-        warn(f"{cite(table, index)} is taken as degrees {negative}, so its sign is changed.")
-        return -values
-    return values
-
-
-def _stated_crs(table: Table) -> str | None:
-    """The one projected CRS whose EPSG code stands above the table."""
-    codes = {f"EPSG:{n}" for line in table.comments for n in re.findall(r"(?i)EPSG\W{0,3}(\d{4,5})\b", line)}
-    projected = []
-    for code in codes:
-        with contextlib.suppress(InputError):
-            projected += [code] if projection.parse_crs(code).is_projected else []
-    return projected[0] if len(projected) == 1 else None
-
-
-def _angles(table: Table, columns: list[int]) -> Pair:
-    longitude, latitude = (_angle(table, at, side) for at, side in zip(columns, ("west", "south")))
-    for values, at, limit in ((latitude, columns[1], 90), (longitude, columns[0], 360)):
-        if (wrong := np.flatnonzero((values > limit) | (values < -limit))).size:
-            raise InputError(
-                f"{table.name}, row {table.rows[wrong[0]]}, column {table.names[at]!r}: "
-                f"{values[wrong[0]]:.10g} is beyond {limit} degrees. Check {argument('--east')} and "
-                f"{argument('--north')}, or pass {argument('crs', LOCAL)} if these are metres."
-            )
-    lost = (longitude == 0) & (latitude == 0)  # what a receiver logs without a fix
-    if 0 < lost.mean() < 0.5 and not (np.hypot((longitude + 180) % 360 - 180, latitude)[~lost] < 5).any():
-        longitude[lost] = np.nan
-    return longitude, latitude
-
-
-def _heights(table: Table, up: str | None, columns: dict[str, int]) -> np.ndarray:
-    constant = re.fullmatch(r"([+-]?\d+(?:\.\d*)?) ?(m|km|ft)", up or "")
-    if constant and up not in table.names and (unit := units.unit(constant[2])):
-        return np.full(len(table), float(constant[1]) * unit.factor)
+def _height_column(questions: Questions, up: str | None, columns: dict[str, int]) -> int | None:
+    table = questions.table
+    if constant(table, up) is not None:
+        return None
     if up is not None:
         index = table.index(up, "--up")
-    else:
-        found = [at for at in roles.heights(table) if at not in columns.values()]
-        found = [at for at in found if table.is_numeric(at)] or found
-        if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
-            found = found[:1]
-        hint = "" if found else f", or give one for all, as in {argument('up', '120m')}"
-        chosen = table.only(found, "height", argument("--up") + hint)
-        assert chosen is not None
-        index = chosen
-        if roles.is_ground(table, index):
-            warn(f"{cite(table, index)} is taken as the height of the sensor. See {argument('--up')}.")
-    if index in columns.values():
-        raise InputError(
-            f"{cite(table, index)} cannot be both a height and a position. See {argument('--up')}."
-        )
-    columns["up"] = index
-    upward = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
-    if {"depth", "глубина"} & set(table.labels[index].words):
+        if index in columns.values():
+            raise InputError(
+                f"{cite(table, index)} cannot be both a height and a position. See {argument('--up')}."
+            )
+        return index
+    found = [at for at in roles.heights(table) if at not in columns.values()]
+    found = [at for at in found if table.is_numeric(at)] or found
+    if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
+        found = found[:1]
+    if not found:
+        answer = "0m" if table.has_header or len(table.names) < 4 else "3"
+        questions.lacks("height", "up", answer, f", or give one for all, as in {argument('up', '120m')}")
+    return questions.choose(found, "height", "up")
+
+
+def states_unit(table: Table, index: int | None) -> bool:
+    """Whether a column of heights says what it is in. One height for all rows always does."""
+    return index is None or roles.dimension(table, index) is not None
+
+
+def vertical_unit(table: Table, positions: Positions) -> tuple[float, bool]:
+    """Metres in the unit of heights that state none, and whether that is only a guess from a map in feet."""
+    if positions.stated.vertical is not None:
+        return positions.stated.vertical, False
+    in_feet = positions.stated.projected is not None and abs(positions.unit / _FOOT - 1) < 1e-3
+    if in_feet and not states_unit(table, positions.columns.get("up")):
+        return positions.unit, True
+    return 1.0, False
+
+
+def read_lengths(table: Table, index: int, vertical: float) -> np.ndarray:
+    """A vertical length in metres. `vertical` is the unit of a column that states none."""
+    values = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
+    return values if abs(vertical) == 1 or states_unit(table, index) else values * abs(vertical)
+
+
+def read_heights(table: Table, columns: dict[str, int], up: str | None, vertical: float) -> np.ndarray:
+    """The heights of the sensor in metres, positive up."""
+    if (index := columns.get("up")) is None:
+        return np.full(len(table), constant(table, up))
+    upward = read_lengths(table, index, vertical)
+    if up is None and roles.is_ground(table, index):
+        if clearances := roles.named(table, "clearance"):
+            warn(
+                f"{cite(table, index)} plus {table.names[clearances[0]]!r} is taken as the height of the sensor."
+            )
+            return upward + read_lengths(table, clearances[0], vertical)
+        warn(f"{cite(table, index)} is taken as the height of the sensor. See {argument('--up')}.")
+    words = set(table.labels[index].words)
+    if {"depth", "глубина", "down"} & words or (vertical < 0 and "upward" not in words):
         warn(f"{cite(table, index)} is taken as positive down, so its sign is changed.")
         return -upward
     return upward
-
-
-def locate(
-    plane: Pair | None, degrees: Pair | None, crs: "pyproj.CRS | None"
-) -> "tuple[Pair, Pair | None, pyproj.CRS | None, str]":
-    """Choose the map of a survey whose coordinates are all present.
-
-    Returns its metres, its degrees, the map's CRS, and a note for the report.
-    """
-    projected = crs if crs is not None and crs.is_projected else None
-    if plane is not None and degrees is None and projected is None:
-        return plane, None, None, ""
-    datum, remedy = projection.geographic(crs), f"Check {argument('--crs')}."
-    if crs is not None and degrees is not None and projected is None:
-        degrees = projection.transform(crs, datum, *degrees)
-    if plane is not None and projected is not None:
-        degrees = projection.transform(projected, datum, *plane) if degrees is None else degrees
-        if not np.isfinite(degrees).all():
-            raise InputError(f"The coordinates lie outside the range of {projected.name}. {remedy}")
-        if projection.points_east_and_north(projected):
-            return plane, degrees, projected, ""
-    elif plane is not None and degrees is not None:
-        if found := projection.identify(plane, degrees):
-            return plane, degrees, found, f"The file's two kinds of coordinates agree in {found.name}."
-        if projection.consistent(plane, degrees):
-            note = f"The file's eastings and northings have no CRS; {argument('--crs')} names it."
-            return plane, degrees, None, note
-        warn(
-            "The eastings and northings are no map of the longitudes and latitudes in metres; those are used."
-        )
-    assert degrees is not None
-    if projected is None or not projection.points_east_and_north(projected):
-        projected = projection.automatic(*degrees)
-    plane = projection.transform(datum, projected, *degrees)
-    if not np.isfinite(plane).all():
-        raise InputError(f"The stations lie outside the range of {projected.name}. {remedy}")
-    return plane, degrees, projected, f"Coordinates were projected to {projection.describe(projected)}."
