@@ -1,5 +1,6 @@
 """Terrain with the Earth's curvature: beside Harmonica's tesseroids on Bushveld, and on large inputs."""
 
+import warnings
 from unittest import mock
 
 import harmonica
@@ -109,6 +110,9 @@ def large(nodes: int, count: int) -> None:
 
 def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)  # so that compiling is paid in full
+    warnings.filterwarnings(
+        "ignore", ".*beyond the elevation grid"
+    )  # as seven stations do, for both programs
     bushveld()
     large(400, 1_000_000)
     large(4000, 10_000)
