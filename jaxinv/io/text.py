@@ -34,6 +34,8 @@ _BINARY = {
     b"\x89HDF": "a netCDF or HDF5 file, not text",
     b"CDF\x01": "a netCDF file, not text",
     b"CDF\x02": "a netCDF file, not text",
+    b"CDF\x05": "a netCDF file, not text",
+    b"PAR1\x15": "a Parquet file, not text",
     b"II*\x00": "a TIFF file, not text",
     b"MM\x00*": "a TIFF file, not text",
     b"PK\x03\x04": "a workbook or an archive, not text",

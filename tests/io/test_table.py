@@ -8,6 +8,7 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import pyproj
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 from jaxinv import InputError, JaxinvWarning
 from jaxinv.io import text
 from jaxinv.io.surveys.survey import read_survey
-from jaxinv.io.tables import layout
+from jaxinv.io.tables import layout, pieces
 from jaxinv.io.tables.table import Column, parse_table, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::jaxinv.JaxinvWarning")
@@ -284,9 +285,87 @@ def test_columns_by_alias_flag_and_position():
 def test_geosoft_lines():
     content = "/ XYZ EXPORT [01/02/2003]\n/  X  Y  MAG\n/=== === ===\n/\n//Flight 3\n//Date 2003/01/02\n"
     found = table(content + "Line  10\n 1 2 3\n 4 5 *\n//Flight 4\nTie 10\n 7 8 9\n")
-    assert found.names == ("X", "Y", "MAG", "line")
+    assert found.names == ("X", "Y", "MAG", "line", "date")
+    assert found.text("date").tolist() == ["2003/01/02", "2003/01/02", ""]
     assert found.text("line").tolist() == ["10", "10", "Tie 10"]
     np.testing.assert_array_equal(found.numbers("mag"), [3, np.nan, 9])
+
+
+def test_geosoft_dates_go_on_in_the_next_piece(path):
+    blocks = [f"//Flight {n}\n//Date 2003/01/{n + 10}\nLine {n}\n" + " 1.5 2.5 3.5\n" * 50 for n in range(4)]
+    path.write_text("/ X Y MAG\n" + "".join(blocks))
+    parts = list(pieces.tables(path, 400))
+    assert len(parts) > 4
+    for column in (lambda t: t.text("date"), lambda t: t.text("line"), lambda t: t.rows):
+        assert np.concatenate(list(map(column, parts))).tolist() == column(read_table(path)).tolist()
+    assert parts[-1].text("date")[-1] == "2003/01/13"
+
+
+def test_dotted_angles():
+    found = table("lon lat g\n25.30.36.00 -0.15.00 1.5\n125.00.01.8 -26.06.18.0 2.5\n")
+    assert found.numbers("lon", "deg") == pytest.approx([25.51, 125.0005])
+    assert found.numbers("lat", "deg") == pytest.approx([-0.25, -26.105])
+    with pytest.raises(InputError, match="not a number"):
+        found.numbers("lon", "m")
+
+
+def test_many_rows_before_the_first_fix():
+    rows = [f"{n},,,500.5,,," if n % 50 < 49 else f"{n},40.5,-104.5,500.5,20,9," for n in range(100)]
+    found = table("\n".join(["n,lat,lon,mag,alt,sats,note", *rows, ""]))
+    assert found.numbers("n").tolist() == list(range(100))
+    assert np.flatnonzero(found.numbers("lat") == 40.5).tolist() == [49, 99]
+
+
+def test_surplus_words_are_never_joined_in_silence():
+    with pytest.warns(JaxinvWarning, match="row 4: more than 3 cells, so '7 C'"):
+        found = table("x y name\n1 2 A\n3 4 B\n5 6 7 C\n8 9 D\n")
+    assert found.text("name")[2] == "7 C"
+
+
+DEFINITIONS = (
+    "DEFN ST=RECD,RT=PROJ;RT:A4\nDEFN 1 ST=RECD,RT=DATA;RT:A4;LINE:I4\nDEFN 2 ST=RECD,RT=;X:F7.1\n"
+    "DEFN 3 ST=RECD,RT=;MAG:F7.1\nDEFN 4 ST=RECD,RT=;END DEFN\n"
+)
+
+
+def package(folder, records, **beside):
+    for ending, content in ({"dfn": DEFINITIONS, "dat": records} | beside).items():
+        (folder / f"a.{ending}").write_text(content)
+    return read_table(folder / "a.dat")
+
+
+@pytest.mark.parametrize("row", ["7\t1.5\t2.5", "7 1.5 2.5", "DATA   7    1.5    2.5", "DATA 7 1.5 2.5"])
+def test_gdf2_that_names_its_type_once(tmp_path, row):
+    found = package(tmp_path, f"{row}\n" * 3)
+    assert [found.numbers(name)[2] for name in ("LINE", "X", "MAG")] == [7, 1.5, 2.5]
+    for records in (f"{row} 9\n" * 3, f"{row}\n" * 3 + f"{row} 9\n"):
+        with pytest.raises(InputError, match="row [14]: holds more than"):
+            package(tmp_path, records.replace(" 9", "\t9") if "\t" in row else records)
+
+
+def test_gdf2_with_an_empty_cell_between_tabs(tmp_path):
+    np.testing.assert_array_equal(
+        package(tmp_path, "7\t1.5\t2.5\n7\t\t3.5\n" * 2).numbers("MAG"), [2.5, 3.5] * 2
+    )
+
+
+def test_gdf2_projections(tmp_path):
+    row, method = "7 1.5 2.5\n", "0Transverse Mercator   0 117 0.9996 500000 10000000"
+    record = f"PROJOur grid   GDA94   6378137 298.257222101 {method}\n"
+    assert package(tmp_path, record + row).comments == ("EPSG:28350",)
+    assert package(tmp_path, row, met=record.replace("298.257222101", "0.081819191")).comments == (
+        "EPSG:28350",
+    )
+    (comment,) = package(tmp_path, row, met=record.replace("GDA94", "Ours").replace("117", "118")).comments
+    assert pyproj.Proj(comment.removeprefix("CRS: "))(118, 0) == pytest.approx((5e5, 1e7))
+    assert package(tmp_path, row, met="PROJNAD83 / Conus Albers").comments == ("EPSG:5070",)
+    assert package(tmp_path, row, met="", prj=pyproj.CRS(32735).to_wkt("WKT1_GDAL")).comments == (
+        "EPSG:32735",
+    )
+    with pytest.warns(JaxinvWarning, match="not the only one"):
+        assert not package(tmp_path, record + row).comments
+    with pytest.warns(JaxinvWarning, match="not understood"):
+        assert not package(tmp_path, row, prj="PROJMine grid").comments
 
 
 def test_gdf2_with_touching_fields(tmp_path):

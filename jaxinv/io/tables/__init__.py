@@ -1,1 +1,1 @@
-"""Tables of any layout: delimited text, Geosoft XYZ, ASEG-GDF2 and Excel."""
+"""Tables of any layout: delimited text, Geosoft XYZ, ASEG-GDF2, Excel and Parquet."""

@@ -29,6 +29,7 @@ ANGLE = re.compile(
     rf"([NSEW+-]?) ?{_PART}(?:(?:[°º:] ?| ){_PART}(?:(?:['′’:] ?| ){_PART})?)?[°º'′’\"″”]{{0,2}} ?([NSEW]?)",
     re.ASCII | re.IGNORECASE,
 )
+_DOTTED = re.compile(r"([+-]?\d{1,3})\.(\d\d?)\.(\d\d?(?:\.\d+)?)", re.ASCII)  # Geosoft's DEG.MM.SS.ss
 _SHAPE = str.maketrans("23456789", "1" * 8)  # so that each pattern of digits is tested only once
 _TO_PYTHON = str.maketrans({"d": "e", "D": "e", "–": "-", ",": "."})
 _NINES = ["-" + "9" * digits + end for digits in range(4, 10) for end in ("", ".9", ".99", ".999", ".9999")]
@@ -125,7 +126,8 @@ def parse(
 
 
 def _degrees(cell: str) -> float | None:
-    match = ANGLE.fullmatch(cell)
+    dotted = _DOTTED.fullmatch(cell)
+    match = ANGLE.fullmatch(":".join(dotted.groups()) if dotted else cell)
     if not match or (match[1] and match[5]):
         return None
     parts = [float(part.replace(",", ".")) for part in match.groups()[1:4] if part]

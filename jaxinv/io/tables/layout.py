@@ -5,6 +5,7 @@ import collections
 import dataclasses
 import re
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from jaxinv.io.tables.cells import ANGLE, BREAK, NUMBER, RULE, SEP, datum, numer
 from jaxinv.io.tables.lines import Lines
 from jaxinv.io.tables.rows import Splitter
 
+if TYPE_CHECKING:
+    import pyproj
+
 MAX_COLUMNS = 50_000
 _COMMENT = ("#", "/", "%", "!")
 MARKER = re.compile(r"(line|tie|trend|random|base|test|special)[ \t]*([a-z]?-?\d[\w.:-]*)[\s,;]*", re.I)
+FLIGHT = re.compile(r"//[ \t]*(?:date[ \t]+(\d[\d/.-]+)|flight[ \t]+[\w.-]+)[\s,;]*", re.I)  # Geosoft's too
 
 
 @dataclasses.dataclass
@@ -35,6 +40,12 @@ class Layout:
     nulls: dict[int, float] = dataclasses.field(default_factory=dict)
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)
     arrays: Sequence[np.ndarray] = ()  # in place of `lines`, the columns of a table that is not text
+
+
+def crs_comment(crs: "pyproj.CRS") -> str:
+    """The comment by which a reader states a table's CRS."""
+    code = crs.to_json_dict().get("id", {})
+    return f"EPSG:{code['code']}" if code.get("authority") == "EPSG" else f"CRS: {crs.to_wkt()}"
 
 
 def _is_comment(line: str) -> bool:
@@ -71,6 +82,7 @@ def find_layout(
 
     is_data = (_is_data(split(lines[index], delimiter), numbers) for index in keep)
     start = next((at for at, found in enumerate(is_data) if found), 0)
+    start = _past_sparse_rows(lines, keep, start, delimiter, (width, numbers))
     headed = start > 0 and len(trimmed(split(lines[keep[start - 1]], delimiter))) >= width
     if start > 1 and width > 1 and set(split(lines[keep[start - 1]], delimiter)) - {""} == {"-"}:
         start -= 1
@@ -88,7 +100,11 @@ def find_layout(
         raise InputError(f"{name} has {len(layout.names):,} columns; the limit is {MAX_COLUMNS:,}.")
     if markers and any(units.words(column) == ("line",) for column in layout.names):
         markers = {}
-    splitter = Splitter(name, delimiter, len(layout.names), numbers, complete, markers, skipped + 1)
+    dates = _dates(lines, comments, keep)
+    if dates and any("date" in column.casefold() for column in layout.names):
+        dates = {}
+    added = {column: labels for column, labels in (("line", markers), ("date", dates)) if labels}
+    splitter = Splitter(name, delimiter, len(layout.names), numbers, complete, [*added.values()], skipped + 1)
     layout.lines = splitter.split(lines, keep)
     layout.rows = keep[: len(layout.lines)] + skipped + 1
     if splitter.cut:
@@ -99,9 +115,37 @@ def find_layout(
             layout.dropped[cause] = len(hidden)
             row = hidden[0] + 1 + skipped * (indices is below)
             warn(f"{name}: left out {len(hidden)} row(s) {cause} (first: row {row}).")
-    if markers:
-        layout.names.append("line")
+    layout.names += added
     return layout
+
+
+def _past_sparse_rows(
+    lines: Sequence[str], keep: np.ndarray, start: int, delimiter: str, shape: header.Shape
+) -> int:
+    """Where the data start if the rows between the header and `start` are mostly empty, as before a GPS fix."""
+    width, numbers = shape
+    for at in range(start - 1, -1, -1) if delimiter != " " else ():
+        row = split(lines[keep[at]], delimiter)
+        held = [row[column] for column in numbers if column < len(row)]
+        if len(row) < width or not any(map(numeric, held)) or not all(map(datum, held)):
+            return at + 1 if 2 * sum(map(bool, row)) > width else start
+    return start
+
+
+def _dates(lines: Sequence[str], comments: list[int], keep: np.ndarray) -> dict[int, str]:
+    """Geosoft's "//Date" lines by index. A new "//Flight" without one has no date."""
+    dates: dict[int, str] = {}
+    flight, last = None, -1
+    for index in comments:
+        if found := FLIGHT.fullmatch(lines[index].strip()):
+            if found[1]:
+                dates[index], last = found[1], index
+                continue
+            rows_between = np.searchsorted(keep, index) > np.searchsorted(keep, last)
+            if dates and rows_between and found[0] != flight:
+                dates[index] = ""
+            flight = found[0]
+    return dates
 
 
 def _without(lines: Sequence[str], keep: np.ndarray, texts: set[str]) -> np.ndarray:

@@ -10,11 +10,12 @@ from typing import IO
 
 from jaxinv.core.errors import InputError
 from jaxinv.io import text
-from jaxinv.io.tables.layout import MARKER, find_layout
+from jaxinv.io.tables.layout import FLIGHT, MARKER, find_layout
 from jaxinv.io.tables.lines import split_lines
 from jaxinv.io.tables.table import Table
 
 _MARKERS = re.compile(rb"^[ \t]*(?:" + MARKER.pattern.encode() + rb")$", re.I | re.M)
+_FLIGHTS = re.compile(rb"^[ \t]*(?:" + FLIGHT.pattern.encode() + rb")$", re.I | re.M)
 _OPENERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open, b"BZh": bz2.open}
 _SHORTEST_ROW, _BEST_COMPRESSION = 10, 30  # bytes; a factor that no table of readings reaches
 
@@ -67,8 +68,9 @@ def count_rows(path: Path, least: float) -> int:
 def tables(path: Path, size: int) -> Iterator[Table]:
     """The table in pieces of about `size` bytes. Their `rows` count from the start of the file."""
     header, marker, passed = b"", b"", 0
+    flight: dict[bool, bytes] = {}  # the last "//Flight" line and the "//Date" line that holds
     for number, block in enumerate(_blocks(path, size)):
-        before = header + marker
+        before = header + b"".join(flight.values()) + marker
         lines = split_lines(text.decode(before + block, str(path)))
         table = Table(find_layout(lines, str(path), skipped=passed - before.count(b"\n")), str(path))
         del lines
@@ -78,5 +80,7 @@ def tables(path: Path, size: int) -> Iterator[Table]:
             table.dropped.pop("above the header", None)
         if marker or not number:  # a Geosoft line goes on in the next piece
             marker = [marker, *(found[0].strip() + b"\n" for found in _MARKERS.finditer(block))][-1]
+        if b"//" in block:
+            flight |= {bool(found[1]): found[0].strip() + b"\n" for found in _FLIGHTS.finditer(block)}
         passed += block.count(b"\n")
         yield table

@@ -24,9 +24,10 @@ class Splitter:
     width: int
     numbers: list[int]  # the columns that hold numbers
     complete: bool  # whether the file ends with a line end
-    labels: dict[int, str]  # a further cell for the rows below each of these lines; empty for no such column
+    labels: list[dict[int, str]]  # further columns: the cell for the rows below each of these lines
     first: int = 1  # the number of the line at index zero, for messages
     cut: bool = False  # set if the last row was cut off and left out
+    joined: bool = False  # set once the surplus words of a row have been taken for a remark
 
     def split(self, lines: Sequence[str], keep: np.ndarray) -> Sequence[str]:
         """The `lines` at the indices `keep`, less any footer and a cut-off row at their end."""
@@ -82,6 +83,9 @@ class Splitter:
                 row = trimmed(row) + [""] * width
                 if any(row[width:]) and delimiter == " " and needed < width:  # a remark in the last column
                     row = [*row[: width - 1], " ".join(trimmed(row[width - 1 :]))]
+                    if not self.joined:
+                        warn_joined(f"{name}, row {keep[at] + self.first}", width, row[-1])
+                    self.joined = True
             if len(row) < needed and last and at == len(lines) - 1 and at > 0:
                 self.cut = True
             elif len(row) < needed or any(row[width:]):
@@ -95,9 +99,9 @@ class Splitter:
             lines.pop()
         if not lines:
             raise InputError(f"{name} holds no rows of data.")
-        if self.labels:
-            cells = [SEP, *(SEP + label for label in self.labels.values())]
-            which = np.searchsorted(list(self.labels), keep).tolist()
+        for labels in self.labels:
+            cells = [SEP, *(SEP + label for label in labels.values())]
+            which = np.searchsorted(list(labels), keep).tolist()
             lines = [line + cells[at] for line, at in zip(lines, which)]
         return lines
 
@@ -106,6 +110,14 @@ class Splitter:
         if row and re.fullmatch(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего", row[0]):
             return True
         return len(self.numbers) > 1 and not any(numeric(row[at]) for at in self.numbers if at < len(row))
+
+
+def warn_joined(where: str, width: int, remark: str) -> None:
+    """Say that a row has more words than the table has columns, which a shifted row has too."""
+    warn(
+        f"{where}: more than {width} cells, so {remark[:40]!r} is taken as one text in the last column, as in "
+        "any such row below. If a cell before it is split in two, put that in quotes or remove its blank."
+    )
 
 
 def _last_number_is_cut(lines: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""The one table reader: delimited text, Geosoft XYZ, ASEG-GDF2 and Excel, compressed or not.
+"""The one table reader: delimited text, Geosoft XYZ, ASEG-GDF2, Excel and Parquet, compressed or not.
 
     picked = read_table(path).take(
         depth=Column(("depth", "z"), flag="--depth", given=depth, unit="km", position=0),
@@ -22,6 +22,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.tables import cells, gdf2, xlsx
+from jaxinv.io.tables.binary import parquet
 from jaxinv.io.tables.binary.columns import Columns
 from jaxinv.io.tables.body import Body
 from jaxinv.io.tables.cells import SEP
@@ -63,7 +64,8 @@ class Selection(dict[str, np.ndarray]):
 class Table:
     """Columns of text, converted on demand. A column is addressed by its index from 0, or by its name."""
 
-    def __init__(self, layout: Layout, name: str) -> None:
+    def __init__(self, layout: Layout, name: str, *, final: bool = True) -> None:
+        """`final` is false for a table that a reader makes another from, so that --unit does not apply to it."""
         self.name = name
         self.names = tuple(layout.names)
         self.rows = layout.rows
@@ -82,7 +84,7 @@ class Table:
         self._dummies = [text.to_float(word) for word in declared if cells.NUMBER.fullmatch(word)]
         stated = layout.units + [""] * (len(self.names) - len(layout.units))
         self.labels = [units.label(*pair) for pair in zip(self.names, stated)]
-        for column, spelling in text.hints().units.items():
+        for column, spelling in text.hints().units.items() if final else ():
             found = self._named(column)
             for index in found:
                 self.labels[index] = units.label(self.names[index], spelling)
@@ -359,6 +361,8 @@ def read_table(path: Path | str) -> Table:
 
 def parse_table(content: bytes | str, name: str) -> Table:
     """The table in what `text.read_bytes` or `text.read_text` gave. `name` is for messages."""
+    if isinstance(content, bytes) and parquet.is_parquet(content):
+        return Table(parquet.read_layout(content, name), name)
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
         layout = gdf2.read_zipped(content, name)
         return Table(layout or find_layout(xlsx.read_lines(content, name), name, delimiter=SEP), name)

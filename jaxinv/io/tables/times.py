@@ -113,8 +113,9 @@ def read_times(table: Table, date: int | None, time: int | None) -> np.ndarray:
             clock = _past_midnight(clock, days)
     if days is None:
         assert clock is not None
-        days, clock = np.float64(NO_DATE.astype(np.int64)), _past_midnight(clock, None)
-    total = days if clock is None else days + clock
+        total = _past_midnight(clock, None) + NO_DATE.astype(np.int64)
+    else:
+        total = days if clock is None else days + clock
     moments = np.rint(np.nan_to_num(total)).astype(np.int64).astype("datetime64[ms]")
     moments[np.isnan(total)] = np.datetime64("NaT", "ms")
     return moments

@@ -1,6 +1,7 @@
 """The cells of a table whose columns are already arrays."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,11 @@ def _spelled(array: np.ndarray) -> np.ndarray:
         return array
     codes, distinct = pd.factorize(array)  # a missing value gets the code -1
     if array.dtype.kind == "M":
-        cells = np.datetime_as_string(distinct).tolist()
+        ticks = distinct.astype(np.int64)
+        unit: Literal["D", "s", "ms"] = (
+            "ms" if (ticks % 1000).any() else "s" if (ticks % 86_400_000).any() else "D"
+        )
+        cells = np.datetime_as_string(distinct, unit).tolist()
     else:
         cells = [repr(value).removesuffix(".0") for value in distinct.tolist()]
     return np.array([*cells, ""], object)[codes]
