@@ -167,6 +167,7 @@ def _with_crs(raster: Raster, header: _Header) -> Raster:
         and not crs.is_engineering
         and (crs.is_projected or geodetic or projection.upper().startswith("EPSG"))
     ):
+        crs = gdal.identified(crs)
         feet = crs.is_projected and stated.upper() not in ("", "METERS", "METRES")
         return raster._replace(crs=crs, axis_units=(stated, stated) if feet else ("", ""))
     fault = f"{header.name} names the projection {projection} on the datum {datum}, which is not known."

@@ -82,6 +82,10 @@ def _read(path: Path, variable: str | None, crs: "pyproj.CRS | None") -> Raster:
             return gdal.read_esri_binary(data, name, variable, sidefiles.contents(path.parent, wanted))
         case "ER Mapper":
             return ermapper.read(path, variable)
+        case None if suffix in (".ers", ".gxf", ".tif", ".tiff"):
+            raise InputError(
+                f"{name} is damaged, cut off or misnamed: it lacks the header of a {suffix} file."
+            )
         case None:
             return _read_table(data, path, variable, crs)
     if variable not in (None, "field", "1"):

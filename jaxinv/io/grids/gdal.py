@@ -53,6 +53,12 @@ def crs_of(driver: str, files: Mapping[str, bytes]) -> "pyproj.CRS | None":
     return None
 
 
+def identified(crs: "pyproj.CRS") -> "pyproj.CRS":
+    """EPSG's form of a CRS, with its usual name and its area of use, if there is one."""
+    code = (crs.source_crs if crs.is_bound and crs.source_crs else crs).to_epsg()
+    return pyproj.CRS.from_epsg(code) if code else crs
+
+
 def read_geotiff(data: bytes, name: str, band: str | None, sides: Mapping[str, bytes]) -> Raster:
     """`sides` holds the side files by their endings: .tif.aux.xml, .tfw and .tif.msk."""
     files = {"grid.tif": data} | {"grid" + end: side for end, side in sides.items() if end != ".tif.msk"}
@@ -145,7 +151,19 @@ def write_geotiff(path: Path, bands: list[Raster]) -> None:
                 target.update_tags(number, **{key: band.attrs[key] for key in _TAGS if key in band.attrs})
         data = bytes(memory.getbuffer())
     path.write_bytes(data)
-    if crs is not None and ((kept := crs_of("GTiff", {"grid.tif": data})) is None or kept.is_engineering):
-        # GeoTIFF has no keys for this projection, so it goes where GDAL looks next.
-        side = f"<PAMDataset><SRS>{escape(crs)}</SRS></PAMDataset>\n"
+    if first.crs is not None and not _same_place(crs_of("GTiff", {"grid.tif": data}), first):
+        # GeoTIFF has no keys for this CRS, so it goes in the side file, which GDAL prefers to the keys.
+        side = f"<PAMDataset><SRS>{escape(first.crs.to_wkt())}</SRS></PAMDataset>\n"
         path.with_name(path.name + ".aux.xml").write_text(side, encoding="utf-8")
+
+
+def _same_place(crs: "pyproj.CRS | None", raster: Raster) -> bool:
+    """Whether `crs` puts the raster's corners where its own CRS does."""
+    if crs is None or crs == raster.crs:
+        return crs is not None
+    corners = raster.x[[0, -1]], raster.y[[0, -1]]
+    try:
+        moved = pyproj.Transformer.from_crs(raster.crs, crs, always_xy=True).transform(*corners)
+    except pyproj.exceptions.ProjError:
+        return False
+    return np.allclose(moved, corners, rtol=0, atol=1e-4 * (raster.x[1] - raster.x[0]))

@@ -87,9 +87,9 @@ def adopt_grid(array: xr.DataArray, name: str, *, assumed: "pyproj.CRS | None" =
 def _with_own_crs(raster: Raster, name: str, assumed: "pyproj.CRS | None") -> Raster:
     """The raster with the CRS that its file states or, failing that, with the assumed one if that can fit."""
     if raster.crs is not None and raster.crs.is_engineering:  # a local grid, which may still be in feet
-        unit = nodes.crs_unit(raster.crs).symbol
+        own = nodes.crs_unit(raster.crs).symbol
         raster = raster._replace(
-            crs=None, axis_units=raster.axis_units if any(raster.axis_units) else (unit, unit)
+            crs=None, axis_units=raster.axis_units if any(raster.axis_units) else (own, own)
         )
     if raster.crs is not None:
         return raster

@@ -116,7 +116,7 @@ def _expand(body: str, digits: float, shape: tuple[int, int], name: str) -> np.n
         raise damaged
     codes = codes.reshape(-1, width)
     blank, marks = codes[:, 0] == _DUMMY, np.flatnonzero(codes[:, 0] == _REPEAT)
-    numeric = ((codes >= _ZERO) & (codes < _ZERO + 90)).all(axis=1)
+    numeric = (codes.min(axis=1) >= _ZERO) & (codes.max(axis=1) < _ZERO + 90)
     if numeric.sum() + blank.sum() + marks.size != len(codes) or (marks + 2 >= len(codes)).any():
         raise damaged
     if not numeric[marks + 1].all() or (np.diff(marks) < 3).any():

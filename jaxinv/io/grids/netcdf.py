@@ -143,7 +143,8 @@ def from_dataset(dataset: xr.Dataset, name: str, variable: str | None) -> Raster
     array = array.transpose(axes["Y"], axes["X"])
     x, y = (dataset[axes[axis]] for axis in "XY")
     east, north = (str(a.attrs.get("units") or (units.label(str(a.name)).unit or [""])[0]) for a in (x, y))
-    if str(x.name).lower().startswith("lon") and not east.startswith("rad"):
+    unit = axis_unit(east)
+    if str(x.name).lower().startswith("lon") and not (unit and unit.dimension == "angle"):
         east = north = "deg"
     extras = {
         str(key): (
@@ -250,7 +251,8 @@ def _crs(
         with contextlib.suppress(pyproj.exceptions.ProjError, KeyError, ValueError):
             for shift in {"false_easting", "false_northing"} & set(mapping):  # these are in the axes' unit
                 mapping[shift] = float(mapping[shift]) * (unit.factor if unit else 1)
-            return pyproj.CRS.from_cf({k: v for k, v in mapping.items() if k not in _CRS_TEXTS}), True
+            built = pyproj.CRS.from_cf({k: v for k, v in mapping.items() if k not in _CRS_TEXTS})
+            return pyproj.CRS(built.to_wkt()), True  # pyproj's own subclasses fail in `to_2d`
     return None, not (stated or key or texts)
 
 

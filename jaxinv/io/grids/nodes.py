@@ -19,6 +19,7 @@ from jaxinv.io.grids.rasters import Raster
 _MULTIPLE = re.compile(r"(\d*\.?\d+(?:[eE][+-]?\d+)?)[\s*]+(\D.*)")
 _SPELLINGS = {"footus": "ftUS", "internationalfoot": "ft", "internationalfeet": "ft", "usfoot": "ftUS"}
 _CF_UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "US_survey_foot": 1200 / 3937}
+_PLATE_CARREE = "PROJ eqc R="  # how the name of the method that `_plate_carree` defines starts
 _SOUTH_ORIENTED = "Transverse Mercator (South Orientated)"
 
 
@@ -202,7 +203,7 @@ def _plate_carree(
 
     def project(base: "pyproj.CRS") -> "pyproj.CRS":
         # The radius belongs to the method, not to the datum, so the map keeps the grid's own datum.
-        method = f"PROJ eqc R={meridian!r} lat_ts={true_at!r} lon_0={lon0!r} lat_0={lat0!r}"
+        method = f"{_PLATE_CARREE}{meridian!r} lat_ts={true_at!r} lon_0={lon0!r} lat_0={lat0!r}"
         description = pyproj.CRS.from_epsg(32631).to_json_dict()
         return pyproj.CRS.from_json_dict(
             {
@@ -242,6 +243,13 @@ def to_file(
         if restore:
             x, y, system = dataset["file_x"], dataset["file_y"], crs or own
             unit = axis_unit(x.attrs["units"])
+    if (
+        system is not None and _PLATE_CARREE in system.to_wkt()
+    ):  # no format holds this map, but all hold degrees
+        degrees = _changed(system, lambda plate: plate.geodetic_crs or plate)
+        back = pyproj.Transformer.from_crs(system, degrees, always_xy=True, force_over=True).transform
+        x, y = x.copy(data=back(x.values, 0.0 * x.values)[0]), y.copy(data=back(0.0 * y.values, y.values)[1])
+        system, unit = degrees, None
     wanted = crs_unit(system) if system else unit or units.Unit("m", "length", 1.0)
     # Axes that state no unit are in that of the CRS.
     factor = unit.factor / wanted.factor if unit and unit.dimension == wanted.dimension else 1.0

@@ -100,7 +100,7 @@ def _with_prj(raster: Raster, prj: Path) -> Raster:
     if (heights := keywords.get("ZUNITS", "NO")) != "NO":
         raster = raster._replace(units=raster.units or heights.lower())
     crs = gdal.crs_of("AAIGrid", {"grid.asc": _ANY_GRID, "grid.prj": content.strip().encode()})
-    return _with_crs(raster, None if crs is None or crs.is_engineering else crs, prj)
+    return _with_crs(raster, None if crs is None or crs.is_engineering else gdal.identified(crs), prj)
 
 
 def write_prj(path: Path, crs: "pyproj.CRS") -> None:
@@ -109,7 +109,7 @@ def write_prj(path: Path, crs: "pyproj.CRS") -> None:
     except pyproj.exceptions.CRSError:
         wkt = None
     # ESRI's dialect has no words for some projections, nor for a stated shift to another datum.
-    if not wkt or crs.is_bound or 'PROJECTION["PROJ' in wkt:
+    if not wkt or crs.is_bound:
         wkt = crs.to_wkt("WKT1_GDAL") if crs.is_bound else crs.to_wkt()
     path.with_suffix(".prj").write_text(wkt, encoding="utf-8")
 
