@@ -284,6 +284,13 @@ def test_xyz_where_x_may_be_the_northing(tmp_path):
         read_grid(xyz(tmp_path / "a.xyz", "X Y g\n", east, north, "{1} {0} {2}"), crs="EPSG:31467")
 
 
+def test_xyz_in_westings_and_southings(tmp_path):
+    path = xyz(tmp_path / "a.csv", "westing southing g\n", EAST - 480_000, NORTH - 4e6)
+    check(path, VALUES[::-1, ::-1], 480_000 - EAST[::-1], 4e6 - NORTH[::-1], crs="EPSG:2053")
+    with pytest.raises(InputError, match="westings"):
+        read_grid(path)
+
+
 def gmt(folder, *words):
     return subprocess.run(["gmt", *words], cwd=folder, check=True, capture_output=True, text=True).stdout
 
@@ -428,6 +435,19 @@ def test_geotiff_of_points_with_a_mask(tmp_path, internal):
         target.write_mask(~np.isnan(VALUES[::-1]))
     assert struct.pack("<2d", EAST[0], NORTH[-1]) in path.read_bytes()  # the tie point is a node
     check(path)
+
+
+@pytest.mark.parametrize("options", [{}, {"BIGTIFF": "YES"}, {"ENDIANNESS": "BIG"}])
+def test_geotiff_cut_off_within_its_tags(tmp_path, options):
+    path = with_gdal(tmp_path / "a.tif", **options)
+    with rasterio.open(path, "r+") as target:  # which moves the tags to the end
+        target.scales = [2]
+    check(path, 2 * VALUES)
+    data = path.read_bytes()
+    for length in range(8, len(data) - 1, 23):
+        path.write_bytes(data[:length])
+        with pytest.raises(InputError, match="cut-off"):
+            read_grid(path)
 
 
 def test_geotiff_refusals(tmp_path):

@@ -137,6 +137,7 @@ def test_an_older_prj_is_pointed_out(tmp_path):
     [
         ("EPSG:26913", {}, 1),
         ("EPSG:26913", {"unit": "ft"}, 0.3048),
+        ("EPSG:26913", {"unit": "feet (NAVD88)"}, 0.3048),
         ("EPSG:26913", {"units": "feet", "positive": "down"}, -0.3048),
         ("EPSG:26913", {"standard_name": "sea_floor_depth_below_geoid"}, -1),
         ("EPSG:26913+6360", {}, 1200 / 3937),

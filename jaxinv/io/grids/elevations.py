@@ -1,5 +1,6 @@
 """Grids of the ground's height, brought to metres and positive up."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxinv.io.grids.grid import adopt_grid, load_grid
 from jaxinv.io.grids.nodes import axis_unit
 
 LOWEST, HIGHEST = -12_000.0, 10_000.0  # metres; the deepest trench and the highest summit lie within
+_DATUM = re.compile(r"[\s,(]+[A-Z]{3}[\w ]*\)?$")  # after the unit, as in "m AHD" or "feet (NAVD88)"
 
 
 def is_grid(path: PathLike) -> bool:
@@ -67,7 +69,8 @@ def _metres_per_unit(grid: xr.DataArray, vertical: "pyproj.CRS | None", name: st
         named = [units.label(str(label)).unit for label in (grid.name, grid.attrs.get("long_name"))]
         stated = next((unit.symbol for unit in named if unit), "")  # "elevation (ft)"
     if stated:
-        if (unit := axis_unit(stated)) is None or unit.dimension != "length":
+        unit = axis_unit(stated) or axis_unit(_DATUM.sub("", stated))
+        if unit is None or unit.dimension != "length":
             raise InputError(
                 f"{name} is in {stated}, so it cannot hold heights. Give an elevation grid, or {restate}."
             )

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxinv.core.errors import InputError, argument
 from jaxinv.io import text
 from jaxinv.io.geo.library import pyproj
-from jaxinv.io.grids import ermapper, esri, gdal, geosoft, gxf, netcdf, sidefiles, surfer
+from jaxinv.io.grids import ermapper, esri, gdal, geosoft, gxf, netcdf, sidefiles, surfer, xyz
 from jaxinv.io.grids.rasters import Raster
 
 _HEAD_BYTES = 65_536
@@ -82,7 +82,7 @@ def _read(path: Path, variable: str | None, crs: "pyproj.CRS | None") -> Raster:
             return gdal.read_esri_binary(data, name, variable, sidefiles.contents(path.parent, wanted))
         case "ER Mapper":
             return ermapper.read(path, variable)
-        case None if suffix in (".ers", ".gxf", ".tif", ".tiff"):
+        case None if data and suffix in (".ers", ".gxf", ".tif", ".tiff"):
             raise InputError(
                 f"{name} is damaged, cut off or misnamed: it lacks the header of a {suffix} file."
             )
@@ -102,8 +102,6 @@ def _read(path: Path, variable: str | None, crs: "pyproj.CRS | None") -> Raster:
 
 
 def _read_table(data: bytes, path: Path, variable: str | None, crs: "pyproj.CRS | None") -> Raster:
-    from jaxinv.io.grids import xyz  # the table reader imports pandas
-
     content: bytes | str = data
     if not data.startswith(b"PK\x03\x04"):  # a workbook
         try:

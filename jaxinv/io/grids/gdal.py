@@ -6,6 +6,7 @@ to another file or to a URL.
 
 import contextlib
 import re
+import struct
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping
@@ -21,6 +22,7 @@ from jaxinv.io.geo.library import pyproj
 from jaxinv.io.grids import rasters
 from jaxinv.io.grids.rasters import Raster
 
+_TIFF_TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 16: 8, 17: 8}  # the others take one
 _TAGS = ("positive", "standard_name")  # CF attributes, which GDAL carries as tags of a band
 
 
@@ -63,6 +65,7 @@ def read_geotiff(data: bytes, name: str, band: str | None, sides: Mapping[str, b
     """`sides` holds the side files by their endings: .tif.aux.xml, .tfw and .tif.msk."""
     files = {"grid.tif": data} | {"grid" + end: side for end, side in sides.items() if end != ".tif.msk"}
     with text.refuse_errors(f"{name} is a damaged or cut-off GeoTIFF file"):
+        _check_tags(data)
         with _opened("GTiff", files) as source:
             raster = _raster(source, name, band)
         if ".tif.msk" in sides:
@@ -70,6 +73,22 @@ def read_geotiff(data: bytes, name: str, band: str | None, sides: Mapping[str, b
                 rasters.check_count(mask.height * mask.width, (raster.y.size, raster.x.size), f"{name}.msk")
                 raster.values[mask.read(1) == 0] = np.nan
     return raster
+
+
+def _check_tags(data: bytes) -> None:
+    """Fail if a tag runs past the end of a TIFF. GDAL would skip it, and with it the CRS, scale or blank value."""
+    order = "<" if data.startswith(b"II") else ">"
+    # The types of an offset and of the number of tags, which are wider in BigTIFF.
+    offset, number = ("Q", "Q") if b"+" in data[2:4] else ("I", "H")
+    width = struct.calcsize(order + offset)
+    (start,) = struct.unpack_from(order + offset, data, width)
+    (tags,) = struct.unpack_from(order + number, data, start)
+    start += struct.calcsize(order + number)
+    directory = data[start : start + tags * (4 + 2 * width)]
+    for tag, kind, count, place in struct.iter_unpack(f"{order}2H2{offset}", directory):
+        size = count * _TIFF_TYPE_BYTES.get(kind, 1)
+        if size > width and place + size > len(data):  # a short value stands in place of its offset
+            raise EOFError(f"tag {tag} runs past its end")
 
 
 def read_esri_binary(data: bytes, name: str, band: str | None, sides: Mapping[str, bytes]) -> Raster:

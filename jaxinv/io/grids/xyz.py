@@ -28,9 +28,17 @@ def read(content: bytes | str, path: Path, variable: str | None, crs: "pyproj.CR
     pairs = _coordinate_columns(table)
     kind, (east, north) = next(iter(pairs.items()))
     at = _value_column(table, {index for pair in pairs.values() for index in pair}, variable)
-    x, y = (table.parse(index, angles=kind == _DEGREES) for index in (east, north))
+    x, y = (table.parse(index, angles=kind == _DEGREES) for index in (east, north))  # -9999 may be a node
+    x[np.isinf(x)], y[np.isinf(y)] = np.nan, np.nan
     placed, _ = table.complete({table.names[east]: x, table.names[north]: y})
     x, y, values = x[placed], y[placed], table.numbers(at)[placed]
+    if {"westing", "southing"} & {*table.labels[east].words, *table.labels[north].words} and (
+        crs is None or projection.points_east_and_north(crs)
+    ):
+        raise InputError(
+            f"{table.name} has westings or southings. Name a CRS that counts them, "
+            f"as in {argument('crs', 'EPSG:2053')}."
+        )
     if kind == _PLAIN and crs is not None:
         _check_order(x, y, crs, table.name)
     (x, columns), (y, rows) = _lattice(x, table.name), _lattice(y, table.name)
@@ -106,7 +114,7 @@ def _check_order(x: np.ndarray, y: np.ndarray, crs: "pyproj.CRS", name: str) -> 
 def _lattice(coordinates: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The evenly spaced nodes of one axis, and the index among them of each row of the table."""
     distinct, inverse = np.unique(coordinates, return_inverse=True)
-    if distinct.size < 2 or not np.isfinite(distinct).all():
+    if distinct.size < 2:
         _refuse_points(name)
     gaps = np.diff(distinct)
     # Far smaller gaps than the usual one are two roundings of one node.
