@@ -136,6 +136,11 @@ def test_cg6(read, mark):
     assert_times(table, "2022-06-07T10:00", "2022-06-07T10:01")
 
 
+def test_cg6_with_a_total_added_by_hand(read):
+    with pytest.warns(JaxinvWarning, match="of units or totals .first: row 6"):
+        assert len(read(CG6 + "Total" + "\t1" * 17 + "\n")) == 2
+
+
 def test_cg6_with_columns_added_by_hand(read):
     table = read(CG6.replace("tilt]", "tilt]\tEasting\tNorthing").replace("11011", "11011\t10.5\t20.5"))
     assert table.numbers("northing").tolist() == [20.5] * 2 and "latitude" not in table.names
@@ -411,6 +416,15 @@ def test_netcdf_that_is_no_survey(tmp_path, read, form):
     for size in (10, 500, -1000, -8):
         with pytest.raises(InputError, match="damaged or cut-off netCDF"):
             read((tmp_path / "a.nc").read_bytes()[:size])
+
+
+def test_netcdf_with_a_damaged_heap(tmp_path, read):
+    netcdf(tmp_path / "a.nc", {"obs": 4}, PLACES)
+    data = bytearray((tmp_path / "a.nc").read_bytes())
+    start = data.index(b"GCOL") + 16
+    data[start : start + 16] = bytes(16)
+    with pytest.raises(InputError, match="damaged or cut-off netCDF"):
+        read(bytes(data))
 
 
 # Parquet

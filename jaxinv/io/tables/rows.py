@@ -12,6 +12,7 @@ from jaxinv.io.tables.cells import NUMBER, SEP, numeric, split, trimmed
 from jaxinv.io.tables.lines import Lines
 
 _DELIMITER_NAMES = {SEP: "cells", "\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего")
 _LAST_ROWS = 200  # tell whether the very last is cut off
 
 
@@ -107,7 +108,7 @@ class Splitter:
 
     def _is_footer(self, line: str) -> bool:
         row = split(line, self.delimiter)
-        if row and re.fullmatch(r"(?i)(grand )?totals?:?|sum|mean|average|итого|всего", row[0]):
+        if row and TOTAL.fullmatch(row[0]):
             return True
         return len(self.numbers) > 1 and not any(numeric(row[at]) for at in self.numbers if at < len(row))
 

@@ -85,7 +85,9 @@ def _cells(column: pd.Series) -> list[str]:
     if isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iub" or column.dtype == np.float64):
         cells = list(map(repr, column.tolist()))
     else:
-        cells = list(map(str, column.astype(str).tolist()))
+        # With pyarrow installed, the string type of pandas refuses a file name that is not valid Unicode.
+        values = (column if column.dtype == object else column.astype(str)).tolist()
+        cells = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
         if _SPECIAL.search("\0" + "\0".join(cells)):
             cells = list(map(_text_cell, cells))
     for index in np.flatnonzero(column.isna()):

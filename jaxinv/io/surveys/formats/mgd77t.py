@@ -17,7 +17,8 @@ _ORDER = (
     "LINEID POINTID"
 )
 _FIELDS = _ORDER.split()
-_HEADING = re.compile(r'^[ #"]*SURVEY_ID\W+TIMEZONE\W+DATE\W+TIME\W+LAT\W+LON\b.*', re.I | re.M)
+_NEEDED = "".join(rf"(?=.*\b{field}\b)" for field in _FIELDS[:6])
+_HEADING = re.compile(rf"^{_NEEDED}.*", re.I | re.M)
 # The columns under each code of quality.
 _COLUMNS = {
     "NAV_QUALCO": {"LON": "longitude", "LAT": "latitude"},
@@ -76,11 +77,16 @@ def _records(content: str, name: str, dropped: dict[str, int]) -> Table:
     for row, line in enumerate(content.split("\n")[start:], start + 1):
         held = cells.trimmed(cells.split(line, mark))
         # A survey's header record, the headings of either kind of record, and remarks.
-        if held and held[0].upper() != "SURVEY_ID" and held[1:2] != ["MGD77T"] and held[0][:1] != "#":
+        if (
+            held
+            and held[0].upper() not in ("SURVEY_ID", names[0])
+            and held[1:2] != ["MGD77T"]
+            and held[0][:1] != "#"
+        ):
             found.append((row, held))
     if not found:
         raise InputError(f"{name} holds no data records of MGD77T. Those are in the survey's .m77t file.")
-    found = records.without_cut_row(found, content, name, dropped)
+    found = records.without_cut_row(records.only_readings(found, name, dropped), content, name, dropped)
     for record in found:  # empty cells at the end of a row are left out, but blanks cannot show those before
         records.check_width(record, len(names), name, least=None if mark == " " else 3)
     return records.as_written(names, found, name)

@@ -1,6 +1,7 @@
 """Points and lines in netCDF: CF's discrete sampling geometries, and Geoscience Australia's layout."""
 
 import re
+import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,8 +42,11 @@ def read(data: bytes, name: str) -> Table:
     import netCDF4
 
     fault = f"{name} is a damaged or cut-off netCDF file"
+    remedy = "Copy or download it again."
+    if _has_endless_heap(data):
+        raise InputError(f"{fault}. {remedy}")
     with (
-        text.refuse_errors(fault, remedy="Copy or download it again."),
+        text.refuse_errors(fault, remedy=remedy),
         netCDF4.Dataset("survey", memory=data) as dataset,
     ):
         dataset.set_auto_maskandscale(False)
@@ -56,6 +60,19 @@ def read(data: bytes, name: str) -> Table:
                 f"{name} holds no points or lines. If it is a grid, give it to jaxinv transform or io.read_grid."
             )
         return Table(_layout(*groups[0], name), name)
+
+
+def _has_endless_heap(data: bytes) -> bool:
+    """Whether a global heap of HDF5 has an entry of no length, on which that library would loop for ever."""
+    for heap in re.finditer(b"GCOL\x01", data) if data.startswith(MAGIC[0]) else ():
+        at = heap.start() + 16
+        end = min(len(data), heap.start() + int.from_bytes(data[at - 8 : at], "little"))
+        while at + 16 <= end:
+            number, size = struct.unpack_from("<H6xQ", data, at)
+            if not number and not size:
+                return True
+            at += 16 + size + -size % 8 if number else size  # entry 0 is the free space, with its header
+    return False
 
 
 def _groups(group: Any) -> Iterator[Any]:
@@ -270,7 +287,8 @@ def _moments(variable: Variable, values: np.ndarray, name: str) -> np.ndarray:
     try:
         if calendar.lower() not in ("standard", "gregorian", "proleptic_gregorian"):
             raise ValueError("not the calendar of real days")
-        origin, later = np.ravel(netCDF4.num2date([middle, middle + 1], unit, calendar))
+        pair: Any = netCDF4.num2date([middle, middle + 1], unit, calendar)
+        origin, later = pair
         offsets = (values[known].astype(float) - middle) * (later - origin).total_seconds() * 1e3
         moments[known] = np.datetime64(origin.isoformat(), "ms") + np.rint(offsets).astype("timedelta64[ms]")
     except (ValueError, OverflowError):

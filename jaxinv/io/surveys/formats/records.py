@@ -9,6 +9,7 @@ from jaxinv.core.errors import InputError, warn
 from jaxinv.io import text
 from jaxinv.io.tables import cells
 from jaxinv.io.tables.layout import Layout
+from jaxinv.io.tables.rows import TOTAL
 from jaxinv.io.tables.table import Table
 
 Record = tuple[int, list[str]]  # a line of the file, from 1, and its cells
@@ -37,6 +38,14 @@ def leave_out(rows: list[int], cause: str, name: str, dropped: dict[str, int]) -
     if rows:
         dropped[cause] = len(rows)
         warn(f"{name}: left out {len(rows)} row(s) {cause} (first: row {rows[0]}).")
+
+
+def only_readings(found: list[Record], name: str, dropped: dict[str, int]) -> list[Record]:
+    """Leave out the rows that someone has added in a spreadsheet: units, and totals."""
+    added = [row for row, held in found if TOTAL.fullmatch(held[0]) or not re.search(r"\d", "".join(held))]
+    leave_out(added, "of units or totals", name, dropped)
+    unwanted = set(added)
+    return [record for record in found if record[0] not in unwanted]
 
 
 def check_width(record: Record, width: int, name: str, *, least: int | None = None) -> None:

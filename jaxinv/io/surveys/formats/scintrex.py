@@ -136,7 +136,7 @@ def _cg6(content: str, heading: str, name: str) -> Table:
         elif _is_struck_out(line.lstrip(' "').replace(mark, " ")):
             struck.append(row)
     records.leave_out(struck, "commented out", name, dropped)
-    found = records.without_cut_row(found, content, name, dropped)
+    found = records.without_cut_row(records.only_readings(found, name, dropped), content, name, dropped)
     for record in found:
         records.check_width(record, len(names), name)
     table = records.as_written(names, found, name)
