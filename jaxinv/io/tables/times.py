@@ -132,7 +132,8 @@ def parse_date(value: str | float | datetime.date | np.datetime64) -> np.datetim
         spelled = re.sub(r"\b(\d)\b", r"0\1", given.replace("/", "-")) if len(given) <= 10 else given
         if re.fullmatch(r"[12]\d{3}(-\d\d)?", spelled):
             period = np.datetime64(spelled)
-            start, end = (each.astype("datetime64[ms]") for each in (period, period + 1))
+            following = period + (np.timedelta64(1, "M") if "-" in spelled else np.timedelta64(1, "Y"))
+            start, end = period.astype("datetime64[ms]"), following.astype("datetime64[ms]")
             return start + (end - start) // 2
         moment = datetime.datetime.fromisoformat(spelled)
         if moment.tzinfo:
