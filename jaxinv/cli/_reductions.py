@@ -42,7 +42,7 @@ Drift = Annotated[
     Option(
         "--drift",
         metavar="STATION",
-        help="The base for a gravimeter's drift, or none. [default: the most visited]",
+        help="The base for a meter's drift, or none. [default: the most visited]",
     ),
 ]
 Base = Annotated[

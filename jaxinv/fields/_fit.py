@@ -141,7 +141,8 @@ def fit(
         if survey.component:
             values, gradients = np.full(survey.values.size, np.nan), {survey.component: values, **gradients}
         if {"g_en", "g_uv"} <= gradients.keys():
-            _curvature.check_signs(*survey.coordinates[:2], gradients["g_en"], gradients["g_uv"])
+            curvature = [np.asarray(gradients[name]) for name in ("g_en", "g_uv")]
+            _curvature.check_signs(survey.coordinates[0], survey.coordinates[1], *curvature)
         if survey._terrain:
             terrain, values = survey._terrain[0], values - survey._terrain[1]
         sigma = survey.sigma if sigma is None else sigma

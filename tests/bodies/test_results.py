@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxinv import InputError, JaxinvWarning, Status, bodies, io
 from jaxinv.bodies.anomaly import prepare
+from jaxinv.io.geo.frame import Frame
 
 SAMPLES = Path(__file__).parents[2] / "examples/data"
 SURVEY = io.read_survey(SAMPLES / "block-gravity.csv")
@@ -40,8 +41,12 @@ def check_views(result, folder, pictures):
 
 
 def test_only_a_given_declination_is_turned_to_the_grid():
-    assert prepared(changed(kind="magnetic", convergence=2.0), inducing=MAIN).inducing == (50_000, 60, 18)
-    header = dataclasses.replace(io.read_survey(SAMPLES / "block-magnetic.mag"), convergence=2.0)
+    assert prepared(changed(kind="magnetic", frame=Frame(convergence=2.0)), inducing=MAIN).inducing == (
+        50_000,
+        60,
+        18,
+    )
+    header = dataclasses.replace(io.read_survey(SAMPLES / "block-magnetic.mag"), frame=Frame(convergence=2.0))
     assert prepared(header).inducing == MAIN and prepared(header).field == "total"
     assert prepared(SURVEY.coordinates, SURVEY.values, inducing=MAIN).inducing == MAIN
 

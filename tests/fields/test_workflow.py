@@ -88,7 +88,7 @@ def test_python_gives_what_the_commands_give(cli, file, model, tmp_path):
     )
     np.testing.assert_allclose(table.predicted, model.predict(in_degrees(POINTS), crs="EPSG:4326"), atol=1e-8)
     np.testing.assert_allclose(table.predicted, gravity(POINTS), atol=5 * NOISE)
-    with pytest.raises(InputError, match="target=model.crs"):
+    with pytest.raises(InputError, match="target=model.frame"):
         model.predict_table(io.read_points(points, target="EPSG:32734"))
 
 
@@ -150,7 +150,9 @@ def test_terrain_as_a_grid(survey):
     axis = np.arange(-40, 41) * 1e4
     plateau = xr.DataArray(np.full((81, 81), 200.0), {"northing": axis + 71e5, "easting": axis + 25e4})
     found = fields.reduce(level, terrain=plateau)
-    np.testing.assert_allclose(found.values, fields.reduce(level, "bouguer").values, atol=0.02)
+    # A thin cap of radius a attracts more than its slab by a / 2R. Here a is the mean distance to a square's rim.
+    curvature = 0.11197 * 200 * (405e3 * np.arcsinh(1) * 4 / np.pi) / (2 * 6371e3)
+    np.testing.assert_allclose(found.values, fields.reduce(level, "bouguer").values - curvature, atol=0.02)
     assert found.field_name == "complete Bouguer anomaly"
 
 

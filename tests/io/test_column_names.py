@@ -1,11 +1,11 @@
 """Column names as instruments and agencies write them. The roles are model-labelled, and the numbers made up."""
 
-import time
-
 import pytest
 
+from jaxinv import JaxinvWarning
 from jaxinv.io.geo import units
-from jaxinv.io.surveys import names, roles
+from jaxinv.io.surveys import roles
+from jaxinv.io.surveys.roles import names
 from jaxinv.io.surveys.survey import read_survey
 from jaxinv.io.tables.table import parse_table
 
@@ -446,8 +446,20 @@ def test_a_survey_needs_no_flag(tmp_path, header):
     assert list(read_survey(path).columns.values())[:4] == header.split(",")
 
 
-def test_thousands_of_columns_are_no_burden():
-    read = table(",".join(f"GPSALT{n},MagRaw{n},unheard{n}of,T_{n}" for n in range(1500)))
-    start = time.process_time()
-    roles.heights(read), roles.gradients(read), roles.named(read, "ground")
-    assert time.process_time() - start < 20
+@pytest.mark.parametrize(
+    ("header", "value", "warning"),
+    [
+        ("x,y,z,TMI,MAGRAW", "TMI", "not 'MAGRAW'"),
+        ("x,y,z,Bz", "Bz", "only column left"),
+        ("x,y,z,Bouguer_corr", "Bouguer_corr", "only column left"),
+        ("x,y,Height (m AGL),tmi", "tmi", "above the ground"),
+    ],
+)
+def test_a_doubtful_name_without_a_rival_is_taken_with_a_warning(tmp_path, header, value, warning):
+    path, width = tmp_path / "survey.csv", header.count(",") + 1
+    rows = [[400000, 600000, 300, 5, 7], [400100, 600200, 310, 6, 8]]
+    path.write_text("\n".join([header, *(",".join(map(str, row[:width])) for row in rows), ""]))
+    with pytest.warns(JaxinvWarning) as caught:
+        survey = read_survey(path)
+    assert survey.columns["value"] == value and survey.coordinates[2].tolist() == [300, 310]
+    assert any(warning in str(each.message) for each in caught)

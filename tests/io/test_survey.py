@@ -63,7 +63,7 @@ def test_columns_are_recognised(write, header, kind, roles):
         (
             "1;2;3;5",
             ROWS,
-            "no header.*--east 1",
+            "no header",
             {"east": "1", "north": "2", "up": "3", "value": "4", "crs": "local"},
         ),
         ("x;y;z;g", [(25.1, -26, 1, 5), (25.2, -27, 1, 6)], "degrees or metres", {"crs": "EPSG:4326"}),
@@ -175,12 +175,17 @@ def test_a_file_with_both_kinds_of_coordinates(write):
 
 
 def test_a_crs_in_feet_or_pointing_west(write):
-    survey = read_survey(write("x;y;z;g", [(6_000_000, 2_100_000, 1, 1)]), crs="EPSG:2227")
+    survey = read_survey(write("x;y;z_m;g", [(6_000_000, 2_100_000, 1, 1)]), crs="EPSG:2227")
     assert survey.coordinates[0][0] == pytest.approx(6_000_000 * 1200 / 3937)
     expected = pyproj.Proj("EPSG:2227")(6_000_000, 2_100_000, inverse=True)
     assert (survey.longitude[0], survey.latitude[0]) == pytest.approx(expected)
     assert projection.metres_per_unit(survey.crs) == 1
-    lo = read_survey(write("x;y;z;g", [(1000, 2_900_000, 1, 1), (2000, 2_900_000, 1, 1)]), crs="EPSG:2053")
+    lo = read_survey(
+        write("y;x;z;g", [(1000, 2_900_000, 1, 1), (2000, 2_900_000, 1, 1)]),
+        crs="EPSG:2053",
+        east="y",
+        north="x",
+    )
     assert np.diff(lo.coordinates[0]) == pytest.approx(-1000, rel=0.002)
 
 

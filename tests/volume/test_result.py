@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 from jaxinv import InputError, JaxinvWarning, Status, io, volume
+from jaxinv.io.geo.frame import Frame
 
 SAMPLES, STORED = Path(__file__).parents[2] / "examples/data", Path(__file__).parent / "stored"
 
@@ -37,7 +38,7 @@ def test_python_equals_the_command(result, cli, tmp_path):
 def test_operator_reads_a_survey_as_invert_does(result):
     survey = io.read_survey(SAMPLES / "block-magnetic.mag")
     intensity, inclination, declination = result.data.inducing
-    turned = dataclasses.replace(survey, convergence=10.0)
+    turned = dataclasses.replace(survey, frame=Frame(convergence=10.0))
     for stations, inducing in ((survey, None), (turned, (intensity, inclination, declination + 10))):
         built = volume.operator(result.mesh, stations, field="total", inducing=inducing, active=result.active)
         np.testing.assert_allclose(built.forward(result.model), result.predicted, atol=0.05)

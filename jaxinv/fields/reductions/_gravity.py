@@ -58,7 +58,8 @@ def reduce(survey: "Survey", method: str | None, options: Options) -> "Survey":
     if method == "none":
         name = "absolute gravity" if absolute else survey.kind or "field"
         return dataclasses.replace(survey, reduction=method, field_name=name)
-    stage = "absolute" if absolute else options.stage or _stage.of(survey, asked=method is not None)
+    slab = method == "bouguer" or options.terrain is not None
+    stage = "absolute" if absolute else options.stage or _stage.of(survey, method is not None, slab)
     if options.drift not in (None, "none") and options.stage is None and not survey.reduction:
         stage = "absolute" if absolute else "meter"
     if stage not in ("absolute", "meter"):

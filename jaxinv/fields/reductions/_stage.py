@@ -31,8 +31,11 @@ def is_flown(survey: "Survey") -> bool:
     )
 
 
-def of(survey: "Survey", asked: bool) -> str | None:
-    """The stage of values that are not absolute gravity. `asked` tells that the user wants them reduced."""
+def of(survey: "Survey", asked: bool, slab: bool) -> str | None:
+    """The stage of values that are not absolute gravity.
+
+    `asked` tells that the user wants them reduced, and `slab` that this includes the topography.
+    """
     if survey.stage in ("free-air", "bouguer", "complete") or survey.reduction not in (None, "none"):
         return survey.stage
     if not asked and (survey.kind != "gravity" or survey.stage == "anomaly"):
@@ -57,7 +60,7 @@ def of(survey: "Survey", asked: bool) -> str | None:
             f"{column!r} {sign}, but is fitted as it is. If it holds a gravimeter's readings, pass "
             f"{argument('stage', 'meter')}; if it is not in mGal, state its unit."
         )
-    elif asked and abs(slope) + 3 * error < 0.03 and survey.ground is None and not is_flown(survey):
+    elif slab and abs(slope) + 3 * error < 0.03 and survey.ground is None and not is_flown(survey):
         warn(
             f"{column!r} is taken as a free-air anomaly, but does not follow the relief as one would. "
             f"If it is a Bouguer anomaly already, pass {argument('stage', 'bouguer')}."

@@ -97,14 +97,34 @@ class Terrain:
         standing = standing | (up < ground)
         ground = np.where(standing, up, ground)
         east, north = self.frame.into(self.crs, *points[:2])
+        beyond, aloft = ground.copy(), covered & ~standing
+        beyond[aloft] = np.minimum(self._rim(east[aloft], north[aloft], (up - ground)[aloft]), up[aloft])
         options: dict[str, Any] = {"density": self.density, "water_density": WATER, "on_ground": standing}
-        options |= {"curvature": True, "slab": ground, "scale": self.frame.scales_on(self.crs, east, north)}
+        options |= {"curvature": True, "slab": beyond, "scale": self.frame.scales_on(self.crs, east, north)}
         return terrain((east, north, up), self.heights, axes=(self.easting, self.northing), **options), ground
 
     def ground(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The grid's height at points, on the survey's datum. NaN where it has none."""
         ground, _, covered = self._sampled(east, north)
         return np.where(covered, ground + self.offset, np.nan)
+
+    def _rim(self, east: np.ndarray, north: np.ndarray, clearance: np.ndarray) -> np.ndarray:
+        """The height of the ground beyond the grid, as a point in the air sees it: a mean of the rim's heights.
+
+        The ground just below would print its own relief on all that lies beyond, at every point anew.
+        """
+        x, y = np.meshgrid(self.easting, self.northing, sparse=True)
+        x, y, heights = np.broadcast_arrays(x, y, self._filled)
+        total, weights = np.zeros((2, east.size))
+        for side in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):
+            nodes = np.array([x[side], y[side], heights[side]])
+            step = np.hypot(*(nodes[:2, 1] - nodes[:2, 0]))
+            for piece in np.array_split(nodes, min(32, nodes.shape[1]), axis=1):
+                middle, length = piece.mean(axis=1), step * piece.shape[1]
+                square = (east - middle[0]) ** 2 + (north - middle[1]) ** 2 + clearance**2 + length**2 / 12
+                total += length / square * middle[2]
+                weights += length / square
+        return total / weights
 
     @functools.cached_property
     def _filled(self) -> np.ndarray:

@@ -104,7 +104,7 @@ class Frame:
         if error > _DISTORTED:
             warn(
                 f"{self.crs.name} scales distances unevenly across the data, which distorts depths and gradients by "
-                f"up to {error:.0%}. A smaller area, or a conformal map centred on it, would not."
+                f"up to {error:.0%}. Project the data to a conformal map that is centred on them, or split them."
             )
         convergence = float(azimuths[1, 0] + shear / 2)
         return dataclasses.replace(frame, convergence=convergence, scale=(float(scale[0]), float(scale[1])))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.errors import InputError, argument
 from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.library import pyproj
 from jaxinv.io.grids.rasters import Raster
@@ -192,8 +192,6 @@ def _plate_carree(
         )
     lon0, lat0 = float(lon[0] + lon[-1]) / 2, float(lat[0] + lat[-1]) / 2
     middle = math.radians(lat0)
-    if (error := np.abs(np.cos(np.radians(lat)) / math.cos(middle) - 1).max()) > 0.02:
-        warn(f"{name} is in degrees: east-west distances are off by up to {error:.0%}. Project it first.")
     ellipsoid = crs.get_geod() or pyproj.Geod(ellps="WGS84")
     squeeze = 1 - ellipsoid.es * math.sin(middle) ** 2
     meridian = ellipsoid.a * (1 - ellipsoid.es) / squeeze**1.5

@@ -8,7 +8,7 @@ from jaxinv.io.geo import units
 from jaxinv.io.surveys import roles
 from jaxinv.io.surveys.questions import Questions
 from jaxinv.io.surveys.roles import cite
-from jaxinv.io.tables.table import Table
+from jaxinv.io.tables.table import ERROR_WORDS, Table
 
 UNITS = {"gravity": "mGal", "magnetic": "nT"}
 AXES = ("ned", "enu", "end", "neu")
@@ -50,7 +50,17 @@ def find_channels(
     if "value" not in columns:
         values = roles.values(table, free(), kind) or roles.values(table, free(), None)
         values = values or gradients.get("g_zz") or next(iter(gradients.values()), unclear[:1])
-        if not values and len(values := roles.leftovers(table, free())) == 1:
+        if (
+            values[1:]
+            and not component(table, values[0], axes)
+            and len(usual := roles.usual(table, values)) == 1
+        ):
+            others = table.listing(at for at in values if at not in usual)
+            warn(
+                f"{cite(table, usual[0])} is taken as the value, and not {others}. See {argument('--value')}."
+            )
+            values = usual
+        if not values and len(values := roles.leftovers(table, free()) or _last(table, free())) == 1:
             warn(f"{cite(table, values[0])}, the only column left, is taken as the value.")
         if not values:
             questions.lacks(
@@ -75,6 +85,14 @@ def find_channels(
         elif roles.kind(table, columns["value"]) != "magnetic":
             warn(f"{table.name}: {message}; until then they are not read.")
     return columns
+
+
+def _last(table: Table, free: list[int]) -> list[int]:
+    """The one column of numbers that has no role, whatever its name."""
+    known = ("station", "line", "date", "time", "up", "ground", "clearance", "east", "north", "distance")
+    left = set(free).difference(*(roles.named(table, role) for role in known))
+    left = {at for at in left if table.is_numeric(at) and not ERROR_WORDS & set(table.labels[at].words)}
+    return list(left) if len(left) == 1 and table.has_header else []
 
 
 def _gradient_columns(table: Table, gradients: dict[str, list[int]], value: int) -> dict[str, int]:

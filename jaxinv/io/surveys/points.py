@@ -157,7 +157,8 @@ def _on_map(table: Table, positions: Positions, pair: Pair, frame: Frame) -> tup
         if frame.crs is None:
             raise InputError(
                 f"{table.name} gives longitudes and latitudes, but the model has no CRS. Give eastings and "
-                f"northings, or name the model's map with {argument('--crs')} when it is made."
+                f"northings, or name the map of the model or the bodies: pass a projected {argument('--crs')} to "
+                "the fit, or to the forward model."
             )
         own = stated.projected and projection.geographic(stated.projected)
         datum = stated.datum or own or frame.datum or projection.geographic(frame.crs)

@@ -19,6 +19,7 @@ from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
 PLANE, DEGREES = ("east", "north"), ("longitude", "latitude")
+_PLAIN_HEIGHTS = (("height",), ("altitude",), ("alt",), ("elevation",), ("z",), ("h",))
 _FOOT = 0.3048
 
 
@@ -245,6 +246,10 @@ def _height_column(questions: Questions, up: str | None, columns: dict[str, int]
     found = [at for at in found if table.is_numeric(at)] or found
     if found[1:] and all(np.array_equal(table.text(at), table.text(found[0])) for at in found[1:]):
         found = found[:1]
+    if not found:  # a name that says "height" outright, and only in its unit that this is over the ground
+        found = [at for at in roles.named(table, "clearance") if table.labels[at].words in _PLAIN_HEIGHTS][:1]
+        if found:
+            warn(f"{cite(table, found[0])} is a height above the ground, so the ground is taken to be level.")
     if not found:
         answer = "0m" if table.has_header or len(table.names) < 4 else "3"
         questions.lacks("height", "up", answer, f", or give one for all, as in {argument('up', '120m')}")

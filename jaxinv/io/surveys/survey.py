@@ -104,7 +104,7 @@ def read_survey(
         if picked is None:
             table, field = read_stations(Path(path))
             if stations:
-                from jaxinv.io.surveys.formats.joining import join_positions
+                from jaxinv.io.surveys.formats.join import join_positions
 
                 table = join_positions(table, read_stations(Path(stations))[0])
             picked = _pick(table, request)

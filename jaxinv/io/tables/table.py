@@ -88,7 +88,9 @@ class Table:
             found = self._named(column)
             for index in found:
                 self.labels[index] = units.label(self.names[index], spelling)
-            if not found:
+            if not found and not re.search(
+                r"\.[a-zA-Z]\w{1,3}$", column
+            ):  # a file's name stands for a grid's values
                 warn(f"{name} has no column {column!r}, so its unit {spelling} does not apply to it.")
 
     def __len__(self) -> int:

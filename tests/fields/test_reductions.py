@@ -1,0 +1,408 @@
+"""Raw readings are built from a known anomaly by textbook formulas, and `reduce` must give that anomaly back."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxinv import InputError, JaxinvWarning, bodies, fields, io
+
+SLAB = 0.04193586 * 2.67  # mGal for each metre
+RNG = np.random.default_rng(0)
+EAST, NORTH = RNG.uniform(-2000, 2000, (2, 300))
+ANOMALY = 2 * 900**3 / (EAST**2 + NORTH**2 + 900**2) ** 1.5
+
+
+def hills(east, north):
+    return 600 + 60 * np.sin(east / 310) * np.cos(north / 270)
+
+
+GROUND = hills(EAST, NORTH)
+PLACE = {"easting": EAST, "northing": NORTH}
+
+
+def read(folder, columns, **options):
+    pd.DataFrame(columns).to_csv(folder / "survey.csv", index=False)
+    return io.read_survey(folder / "survey.csv", **options)
+
+
+def level(values):
+    return values - np.median(values)
+
+
+def normal_gravity(latitude, height):
+    square = np.sin(np.radians(latitude)) ** 2
+    on_ellipsoid = 978032.53359 * (1 + 0.00193185265241 * square) / np.sqrt(1 - 0.00669437999013 * square)
+    return on_ellipsoid - (0.3087691 - 0.0004398 * square) * height + 7.2125e-8 * height**2
+
+
+def elevations(surface=hills, reach=4000, step=50.0):
+    axis = np.arange(-reach, reach + 1, step)
+    return xr.DataArray(surface(*np.meshgrid(axis, axis)), {"northing": axis, "easting": axis})
+
+
+# Gravity
+
+
+@given(st.floats(-80, 80), st.floats(1500, 6000))
+def test_relative_readings_get_free_air_and_latitude_corrections(tmp_path_factory, latitude, dial):
+    gravity = normal_gravity(latitude + NORTH / 111_132, GROUND) + SLAB * GROUND + ANOMALY
+    survey = read(tmp_path_factory.mktemp("meter"), PLACE | {"z": GROUND, "gravity": level(gravity) + dial})
+    with pytest.warns(JaxinvWarning, match="falls by 0.20 mGal for each metre"):
+        reduced = fields.reduce(
+            survey, "bouguer", latitude=latitude + np.median(NORTH) / 111_132, drift="none"
+        )
+    np.testing.assert_allclose(reduced.values, level(ANOMALY), atol=0.005)
+
+
+def loops():
+    """Two days of three loops each. The meter creeps at a rate that changes, and jumps in the night."""
+    rows = []
+    for day, stations in enumerate(np.split(np.arange(1, 61), 2)):
+        visits = [0, *stations[:10], 0, *stations[10:20], 0, *stations[20:], 0]
+        hours = 8 + np.arange(len(visits)) / 5
+        drift = np.interp(hours, hours[np.array(visits) == 0], [0, 0.05, 0.02, 0.11]) + 0.7 * day
+        for at, hour, error in zip(visits, hours, drift):
+            moment = pd.Timestamp("2021-03-04") + pd.Timedelta(days=day, hours=hour)
+            gravity = normal_gravity(45 + NORTH[at] / 111_132, GROUND[at]) + SLAB * GROUND[at] + ANOMALY[at]
+            rows.append((f"S{at}", at, moment.date(), moment.strftime("%H:%M:%S"), gravity - 977_000 + error))
+    return pd.DataFrame(rows, columns=["station", "index", "date", "time", "meter_reading"])
+
+
+def test_drift_comes_from_the_base_and_positions_from_a_second_file(cli, tmp_path):
+    readings = loops()
+    at = readings.pop("index")
+    readings.to_csv(tmp_path / "meter.csv", index=False)
+    names = [f"S{index}" for index in range(EAST.size)]
+    pd.DataFrame({"station": names, **PLACE, "elevation": GROUND}).to_csv(tmp_path / "gps.csv", index=False)
+    flags = [
+        "--stations",
+        tmp_path / "gps.csv",
+        "--reduce",
+        "bouguer",
+        "--latitude",
+        45,
+        "--no-grid",
+        "--no-report",
+    ]
+    result = cli("fit", tmp_path / "meter.csv", "-o", tmp_path / "out", *flags)
+    assert result.code == 0 and "8 visits to the base station 'S0'" in result.err
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "out" / "residuals.csv").observed, level(ANOMALY[at]), atol=0.003
+    )
+    assert (
+        "visited only once"
+        in cli("fit", tmp_path / "meter.csv", "-o", tmp_path / "b", *flags, "--drift", "S7").err
+    )
+
+
+def test_an_open_loop_and_a_tare_are_named(tmp_path):
+    readings = loops()[:-1]
+    at = readings.pop("index")
+    readings.loc[5:, "meter_reading"] += 2
+    survey = read(tmp_path, readings.assign(easting=EAST[at], northing=NORTH[at], elevation=GROUND[at]))
+    with pytest.warns(JaxinvWarning):
+        said = " ".join(fields.reduce(survey, latitude=45).warnings)
+    assert "10 reading(s) lie in no closed loop" in said and "before row 13, too fast" in said
+
+
+@pytest.mark.parametrize("ground", [{"dem": GROUND}, {"radar_altitude": 1500 - GROUND}])
+def test_the_slab_under_an_aircraft_ends_at_the_ground(tmp_path, ground):
+    survey = read(tmp_path, PLACE | {"gps_alt": 1500, **ground, "free_air": SLAB * GROUND + ANOMALY})
+    np.testing.assert_allclose(fields.reduce(survey, "bouguer").values, ANOMALY, atol=1e-3)
+
+
+def test_at_sea_rock_takes_the_place_of_the_water(tmp_path):
+    survey = read(
+        tmp_path, PLACE | {"z": 0, "water_depth": GROUND, "free_air": ANOMALY - 0.04193586 * 1.64 * GROUND}
+    )
+    np.testing.assert_allclose(fields.reduce(survey, "bouguer").values, ANOMALY, atol=1e-3)
+
+
+def test_a_ground_survey_keeps_its_own_heights_beside_a_coarse_dem_column(tmp_path):
+    columns = {
+        "elevation": GROUND,
+        "srtm": GROUND + RNG.normal(0, 8, 300),
+        "free_air": SLAB * GROUND + ANOMALY,
+    }
+    np.testing.assert_allclose(
+        fields.reduce(read(tmp_path, PLACE | columns), "bouguer").values, ANOMALY, atol=1e-3
+    )
+
+
+def test_nothing_is_reduced_twice(tmp_path):
+    grid = elevations()
+    free_air = read(tmp_path, PLACE | {"z": GROUND, "free_air": SLAB * GROUND + ANOMALY})
+    complete = fields.reduce(free_air, terrain=grid).values
+    simple = read(tmp_path, PLACE | {"z": GROUND, "bouguer_anomaly": ANOMALY})
+    with pytest.warns(JaxinvWarning, match="nothing was subtracted"):
+        np.testing.assert_allclose(fields.reduce(simple, "bouguer").values, ANOMALY)
+    with pytest.warns(JaxinvWarning, match="only the terrain correction"):
+        np.testing.assert_allclose(fields.reduce(simple, terrain=grid).values, complete, atol=1e-4)
+    with pytest.warns(JaxinvWarning, match="nothing was subtracted"):
+        again = fields.reduce(
+            read(tmp_path, PLACE | {"z": GROUND, "complete_bouguer": complete}), terrain=grid
+        )
+    np.testing.assert_allclose(again.values, complete)
+    with pytest.warns(JaxinvWarning, match="does not follow the relief"):
+        fields.reduce(read(tmp_path, PLACE | {"z": GROUND, "gravity": ANOMALY}), "bouguer")
+    assert not fields.reduce(read(tmp_path, PLACE | {"z": GROUND, "g": free_air.values}), "bouguer").warnings
+
+
+def test_a_small_grid_of_a_plateau_gives_the_slab(tmp_path):
+    survey = read(tmp_path, PLACE | {"z": 1500, "free_air": SLAB * 1500 + ANOMALY})
+    reduced = fields.reduce(survey, terrain=elevations(lambda x, y: 1500 + 0 * x, 2000, 100.0))
+    np.testing.assert_allclose(reduced.values, ANOMALY, atol=0.04)
+
+
+def test_another_height_datum_and_a_grid_in_feet(cli, tmp_path):
+    grid, columns = elevations(), PLACE | {"free_air": SLAB * GROUND + ANOMALY}
+    true = fields.reduce(read(tmp_path, columns | {"z": GROUND}), terrain=grid).values
+    with pytest.warns(JaxinvWarning, match="27 m under.*height datums"):
+        lower = fields.reduce(read(tmp_path, columns | {"z": GROUND - 27}), terrain=grid)
+    higher = read(tmp_path, columns | {"z": GROUND + 45})
+    with pytest.warns(JaxinvWarning, match="in the air.*on_ground=True"):
+        fields.reduce(higher, terrain=grid)
+    for reduced in (lower, fields.reduce(higher, terrain=grid, on_ground=True)):
+        np.testing.assert_allclose(reduced.values, true, atol=0.02)
+    read(tmp_path, columns | {"z": GROUND})
+    io.write_grid(tmp_path / "dem.asc", grid / 0.3048)
+    words = ["fit", tmp_path / "survey.csv", "--terrain", tmp_path / "dem.asc", "--no-grid", "--no-report"]
+    refusal = cli(*words, "-o", tmp_path / "out")
+    assert refusal.code == 2 and "may be in feet" in refusal.err and "--unit dem.asc=ft" in refusal.err
+    result = cli(*words, "-o", tmp_path / "out", "--unit", "dem.asc=ft")
+    assert result.code == 0 and "does not apply" not in result.err
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "residuals.csv").observed, true, atol=1e-3)
+
+
+def free_air(east, north, up):
+    """The anomaly and the hills, the latter as exact prisms on a slab."""
+    grid = elevations()
+    x, y = (axis.ravel() for axis in np.meshgrid(grid.easting, grid.northing))
+    top = grid.values.ravel()
+    prisms = np.c_[x - 25, x + 25, y - 25, y + 25, np.minimum(top, 600), np.maximum(top, 600)]
+    relief = bodies.gravity((east, north, up), "prism", prisms, 2670 * np.sign(top - 600))
+    slab = SLAB * (600 - 2 * np.maximum(600 - up, 0))  # a valley lies inside it
+    return slab + relief + 2 * 900**2 * (up + 300) / (east**2 + north**2 + (up + 300) ** 2) ** 1.5
+
+
+def test_a_free_air_map_restores_the_terrain_between_the_stations(cli, tmp_path):
+    east, north = np.round(EAST / 50) * 50, np.round(NORTH / 50) * 50
+    up = hills(east, north)
+    values = free_air(east, north, up)
+    read(tmp_path, {"x": east[:200], "y": north[:200], "z": up[:200], "free_air": values[:200]})
+    io.write_grid(tmp_path / "dem.nc", elevations())
+    out, flags = (
+        tmp_path / "out",
+        ["--reduce", "disturbance", "--terrain", tmp_path / "dem.nc", "--spacing", 200],
+    )
+    assert cli("fit", tmp_path / "survey.csv", "-o", out, *flags, "--height", 700).code == 0
+    rows = pd.read_csv(out / "residuals.csv")
+    np.testing.assert_allclose(rows.observed, values[:200], atol=1e-3)
+    np.testing.assert_allclose(rows.predicted, values[:200], atol=0.05)
+    with xr.open_dataset(out / "grid.nc") as grid:
+        inner = grid.field.sel(easting=slice(-1400, 1400), northing=slice(-1400, 1400))
+        np.testing.assert_allclose(
+            inner, free_air(*np.meshgrid(inner.easting, inner.northing), 700.0), atol=0.15
+        )
+    withheld, model = (east[200:], north[200:], up[200:]), fields.load(out)
+    plain = fields.fit((east[:200], north[:200], up[:200]), values[:200]).predict(withheld)
+    assert np.std(model.predict(withheld) - values[200:]) < min(0.03, np.std(plain - values[200:]) / 5)
+    assert (
+        "complete Bouguer"
+        in cli("fit", tmp_path / "survey.csv", "-o", tmp_path / "b", *flags, "-q", "g_zz").err
+    )
+
+
+@pytest.mark.slow
+def test_bushveld_with_its_elevations(data, tmp_path):
+    table = pd.read_csv(data / "gravity" / "bushveld-gravity-2021.csv")
+    held = np.arange(len(table)) % 5 == 0
+    withheld = fields.reduce(read(tmp_path, table[held]))
+    with pytest.warns(JaxinvWarning):
+        survey = fields.reduce(
+            read(tmp_path, table[~held]), "disturbance", terrain=data / "gravity" / "bushveld_topography.nc"
+        )
+        model = fields.fit(survey)
+    predicted = model.predict(
+        (withheld.longitude, withheld.latitude, withheld.coordinates[2]), crs="EPSG:4326"
+    )
+    assert np.sqrt(np.mean((predicted - withheld.values) ** 2)) < 7
+
+
+# Magnetics
+
+LONGITUDE, LATITUDE = 135 + EAST / 5e3, -25 + NORTH / 5e3  # 80 km across, so that the main field varies
+FLOWN = {"lon": LONGITUDE, "lat": LATITUDE, "height": 300.0}
+MAIN = fields.igrf(LONGITUDE, LATITUDE, 300.0, "2010-06-01")
+CRUST = 100 * ANOMALY
+
+
+@pytest.mark.parametrize(("columns", "options"), [({"date": "2010-06-01"}, {}), ({}, {"date": "2010-06-01"})])
+def test_the_igrf_is_removed_and_gives_the_direction(tmp_path, columns, options):
+    survey = fields.reduce(read(tmp_path, FLOWN | columns | {"tmi": MAIN.intensity + CRUST}, **options))
+    np.testing.assert_allclose(survey.values, CRUST, atol=0.05)
+    assert np.ptp(MAIN.intensity) > 200 and survey.reduction == "igrf" and "main field" in survey.notes[-2]
+    true = np.mean(MAIN.inclination), np.mean(MAIN.declination) - survey.convergence
+    assert fields.fit(survey).describe()["direction"] == pytest.approx(true, abs=0.05)
+    with pytest.warns(JaxinvWarning, match="was not subtracted"):
+        np.testing.assert_array_equal(fields.reduce(survey, "igrf").values, survey.values)
+
+
+def test_without_a_date_a_level_is_removed_and_none_keeps_it(tmp_path):
+    survey = read(tmp_path, FLOWN | {"tmi": 50_000 + CRUST})
+    with pytest.warns(JaxinvWarning, match="main field.*needs the survey's date"):
+        np.testing.assert_allclose(fields.reduce(survey).values, level(CRUST), atol=1e-6)
+    kept = fields.reduce(survey, "none")
+    assert kept.field_name == "total field" and np.array_equal(fields.reduce(kept).values, survey.values)
+    with pytest.raises(InputError, match="needs the survey's date"):
+        fields.reduce(survey, "igrf")
+    assert np.array_equal(
+        fields.reduce(read(tmp_path, FLOWN | {"tmi": CRUST})).values.round(6), CRUST.round(6)
+    )
+
+
+def test_bodies_take_the_main_field_and_the_inducing_field_from_the_igrf(cli, tmp_path):
+    longitude, latitude, _ = pyproj.Geod(ellps="WGS84").fwd(
+        *np.full((2, 300), [[137.9], [-25]]), np.degrees(np.arctan2(EAST, NORTH)), np.hypot(EAST, NORTH)
+    )
+    main = fields.igrf(137.9, -25, 100, 1995.5)
+    moment = bodies.magnetize(1e7, inducing=main)
+    anomaly = bodies.magnetic(
+        (EAST, NORTH, 100), "dipole", [[0, 0, -500]], moment, field="total", direction=main[1:]
+    )
+    total = fields.igrf(longitude, latitude, 100, 1995.5).intensity + anomaly
+    read(tmp_path, {"lon": longitude, "lat": latitude, "height": 100, "mag": total})
+    words = [
+        "bodies",
+        "fit",
+        tmp_path / "survey.csv",
+        "--shape",
+        "dipole",
+        "-o",
+        tmp_path / "out",
+        "--no-report",
+    ]
+    assert "--date" in cli(*words).err and cli(*words, "--date", 1995.5).code == 0
+    body = json.loads((tmp_path / "out" / "summary.json").read_text())["bodies"][0]
+    assert (body["upward"], body["susceptibility"]) == pytest.approx((-500, 1e7), rel=3e-3)
+
+
+def test_transform_removes_the_igrf_of_a_grid(tmp_path):
+    axis = 500.0 * np.arange(64)
+    east, north = np.meshgrid(4e5 + axis, 7e6 + axis)
+    main = fields.igrf(
+        *pyproj.Transformer.from_crs(32753, 4326, always_xy=True).transform(east, north), 0, 2015.0
+    )
+    grid = xr.DataArray(
+        main.intensity + 7, {"northing": north[:, 0], "easting": east[0]}, attrs={"units": "nT"}
+    )
+    io.write_grid(tmp_path / "g.nc", grid, crs="EPSG:32753")
+    with pytest.warns(JaxinvWarning, match="IGRF"):
+        result = fields.transform_grid(io.read_grid(tmp_path / "g.nc"), ["field", "b_u"], date=2015.0)
+    np.testing.assert_allclose(result.grid.field, 7, atol=0.05)
+    np.testing.assert_allclose(result.grid.b_u, -7 * np.sin(np.radians(main.inclination.mean())), atol=0.1)
+
+
+def test_a_base_station_takes_out_the_daily_variation(tmp_path):
+    def variation(seconds):
+        return 30 * np.sin(seconds / 3000)
+
+    def clock(seconds):
+        return (pd.Timestamp("2010-06-01 22:00") + pd.to_timedelta(seconds, "s")).strftime(
+            "%Y-%m-%dT%H:%M:%S"
+        )
+
+    walked, logged = 600 + 50 * np.arange(300), np.arange(0, 18_850, 30)
+    record = 53_000 + variation(logged)
+    record[100] = 0  # a dropout
+    pd.DataFrame({"time": clock(logged), "base_nT": record}).to_csv(tmp_path / "base.csv", index=False)
+    columns = FLOWN | {"time": clock(walked), "mag": MAIN.intensity + CRUST + variation(walked)}
+    with pytest.warns(JaxinvWarning, match="1 spike"):
+        survey = fields.reduce(read(tmp_path, columns), base=tmp_path / "base.csv")
+    np.testing.assert_allclose(survey.values, CRUST, atol=0.4)
+    with pytest.raises(InputError, match="already"):
+        fields.reduce(survey, base=tmp_path / "base.csv")
+    with pytest.raises(InputError, match="no record at the time.*time zone"):
+        fields.reduce(read(tmp_path, columns | {"time": clock(walked + 7200)}), base=tmp_path / "base.csv")
+    with pytest.raises(InputError, match="time of every reading"):
+        fields.reduce(read(tmp_path, FLOWN | {"mag": MAIN.intensity}), base=tmp_path / "base.csv")
+
+
+@pytest.mark.parametrize(
+    ("column", "options", "message"),
+    [
+        ("tmi", {"method": "bouguer"}, "applies to gravity"),
+        ("tmi", {"stage": "meter"}, "stage applies to gravity"),
+        ("bouguer", {"method": "igrf"}, "applies to magnetic"),
+        ("bouguer", {"latitude": 40}, "latitude applies"),
+        ("free_air", {"on_ground": True}, "needs one"),
+        ("free_air", {"method": "none", "drift": "A"}, "cannot go with"),
+    ],
+)
+def test_an_option_that_does_not_apply_is_refused(tmp_path, column, options, message):
+    with pytest.raises(InputError, match=message):
+        fields.reduce(read(tmp_path, PLACE | {"z": GROUND, column: ANOMALY}), **options)
+
+
+# Gradiometry
+
+
+def tensor(east, north, up):
+    """The gradients of a point mass in Eötvös, by pairs of e, n and z (down)."""
+    offset = dict(zip("enz", np.broadcast_arrays(-east, -north, up + 500.0)))
+    square = sum(part**2 for part in offset.values())
+    pairs = ("ee", "nn", "zz", "en", "ez", "nz")
+    return {a + b: 5e9 * (3 * offset[a] * offset[b] - (a == b) * square) / square**2.5 for a, b in pairs}
+
+
+TRUE = tensor(EAST, NORTH, 80)
+FALCON = {"GNE": TRUE["en"], "GUV": (TRUE["nn"] - TRUE["ee"]) / 2}
+FULL = {"Txx": TRUE["ee"], "Tyy": TRUE["nn"], "Txy": TRUE["en"], "Txz": -TRUE["ez"], "Tyz": -TRUE["nz"]}
+
+
+@pytest.mark.parametrize(("channels", "flags"), [(FALCON, []), (FULL, ["--axes", "enu"])])
+def test_gradients_alone_give_g_zz_and_a_misfit_in_eotvos(cli, tmp_path, channels, flags):
+    noisy = {name: values + RNG.normal(0, 0.1, 300) for name, values in channels.items()}
+    pd.DataFrame(PLACE | {"altitude": 80} | noisy).to_csv(tmp_path / "s.csv", index=False)
+    assert cli("fit", tmp_path / "s.csv", "-o", tmp_path / "out", *flags, "--format", "tif").code == 0
+    with rasterio.open(tmp_path / "out" / "g_zz.tif") as file:
+        found = file.read(1)
+        east, north = file.transform * np.meshgrid(np.arange(file.width) + 0.5, np.arange(file.height) + 0.5)
+    true, inner = tensor(east, north, 80)["zz"], np.hypot(east, north) < 1500
+    assert np.sqrt(np.mean((found - true)[inner] ** 2)) < 0.02 * true.max()
+    facts = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert facts["unit"] == "Eötvös" and 0.03 < facts["rms_misfit"] < 0.12
+    assert "RMS misfit (Eötvös)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_sigma_belongs_to_the_gradient_that_is_the_value(tmp_path):
+    sigma = np.where(np.arange(300) % 2, 0.05, 20.0)
+    survey = read(tmp_path, PLACE | {"z": 80, "g_zz": TRUE["zz"] + RNG.normal(0, sigma), "sigma": sigma})
+    assert np.std(fields.fit(survey).predict((EAST, NORTH, 80), "g_zz") - TRUE["zz"]) < 0.6
+
+
+def test_a_curvature_of_the_other_sign_is_refused(tmp_path):
+    columns = PLACE | {"z": 80, "GNE": FALCON["GNE"], "GUV": -FALCON["GUV"]}
+    with pytest.raises(InputError, match="contradict"):
+        fields.fit(read(tmp_path, columns))
+    np.testing.assert_allclose(read(tmp_path, columns, gradients="end").gradients["g_uv"], FALCON["GUV"])
+
+
+@pytest.mark.slow
+def test_canobie_from_its_two_channels(data, tmp_path):
+    from scipy.ndimage import binary_erosion
+
+    ne, uv, dd = (io.read_grid(data / "grids" / f"FSF_G{name}_2p67_final.ERS") for name in ("NE", "UV", "DD"))
+    east, north = np.meshgrid(ne.easting, ne.northing)
+    columns = {"easting": east, "northing": north, "GNE": ne.values, "GUV": uv.values}
+    survey = read(tmp_path, {name: part[::6, ::6].ravel() for name, part in columns.items()}, up="80m")
+    inner = binary_erosion(np.isfinite(dd.values), iterations=20)
+    predicted = fields.fit(survey).predict((east[inner][::7], north[inner][::7], 80), "g_zz")
+    assert np.corrcoef(predicted, dd.values[inner][::7])[0, 1] > 0.95
