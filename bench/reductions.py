@@ -1,6 +1,8 @@
-"""Terrain with the Earth's curvature: beside Harmonica's tesseroids on Bushveld, and on large inputs."""
+"""Reductions on real data: curved terrain beside Harmonica's tesseroids, a free-air map, and Falcon's channels."""
 
+import tempfile
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import harmonica
@@ -9,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pyproj
 from harmonica._forward.tesseroid import DISTANCE_SIZE_RATII
+from scipy.ndimage import binary_erosion
 
 from bench._harness import data_folder, figure, speedup, timed
-from jaxinv import bodies, io
+from bench._surveys import rms
+from jaxinv import bodies, fields, io
 
 RADIUS, DENSITY = 6_371_000.0, 2670.0
 
@@ -99,6 +103,45 @@ def bushveld(every: int = 1) -> None:
         figure(f"{name}, largest difference {label}, mGal", errors.max(), at_most=most, note=note)
 
 
+def aloft(every: int = 20) -> None:
+    """Above the ground Harmonica's defaults need no refining."""
+    scene = Bushveld(every)
+    scene.points[2][:], scene.spherical[2] = 5000.0, RADIUS + 5000
+    error = np.abs(scene.terrain() - _harmonica(scene.spherical, scene.tesseroids)).max()
+    figure(
+        "terrain: Bushveld at 5 km, largest difference from Harmonica's defaults, mGal", error, at_most=0.1
+    )
+
+
+def free_air() -> None:
+    """The error of a free-air map on every fifth station, which the fit does not see."""
+    folder = data_folder() / "gravity"
+    table = pd.read_csv(folder / "bushveld-gravity-2021.csv")
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        table[table.index % 5 > 0].to_csv(fitted := Path(scratch, "fitted.csv"), index=False)
+        table[::5].to_csv(held := Path(scratch, "held.csv"), index=False)
+        true = fields.reduce(io.read_survey(held)).values
+        for name, grid, most in (("without", None, None), ("with", folder / "bushveld_topography.nc", 7)):
+            model = fields.fit(fields.reduce(io.read_survey(fitted), "disturbance", terrain=grid))
+            misses = model.predict_table(io.read_points(held, target=model.frame)).predicted - true
+            figure(f"terrain: Bushveld's withheld free-air RMS {name} it, mGal", rms(misses), at_most=most)
+
+
+def canobie(step: int = 2) -> None:
+    """g_zz from Falcon's two channels, beside the contractor's own grid, 4 km and more inside the survey."""
+    ne, uv, dd = (
+        io.read_grid(data_folder() / "grids" / f"FSF_G{name}_2p67_final.ERS") for name in ("NE", "UV", "DD")
+    )
+    east, north = np.meshgrid(ne.easting, ne.northing)
+    places, channels = (east[::step, ::step], north[::step, ::step], 80.0), {"g_en": ne, "g_uv": uv}
+    gradients = {name: grid.values[::step, ::step] for name, grid in channels.items()}
+    model = fields.fit(places, np.full(places[0].shape, np.nan), gradients=gradients)
+    inner = binary_erosion(np.isfinite(dd.values), iterations=20)
+    predicted = model.predict((east[inner], north[inner], 80.0), "g_zz")
+    correlation = np.corrcoef(predicted, dd.values[inner])[0, 1]
+    figure("Canobie, correlation of g_zz from NE and UV with DD", correlation, at_least=0.95)
+
+
 def large(nodes: int, count: int) -> None:
     rng, axis = np.random.default_rng(0), np.linspace(0, 120_000, nodes)
     heights = 900 + 600 * np.sin(axis / 2100) * np.cos(axis / 3300)[:, None]
@@ -114,6 +157,9 @@ def main() -> None:
         "ignore", ".*beyond the elevation grid"
     )  # as seven stations do, for both programs
     bushveld()
+    aloft()
+    free_air()
+    canobie()
     large(400, 1_000_000)
     large(4000, 10_000)
 
