@@ -15,7 +15,9 @@ from jaxinv.core.errors import InputError
 from jaxinv.io import text
 
 _RESERVED = ("jobs.csv", "report.html", "summary.json")
-_COMPANIONS = re.compile(r"\.(dfn|des|met|prj|md|toml|html|pdf|png|jpg|log|bak)")
+_COMPANIONS = re.compile(
+    r"\.(dfn|des|met|prj|xml|tfw|tifw|wld|blw|hdr|msk|ovr|gi|md|toml|html|pdf|png|jpg|log|bak)"
+)
 _JOB_KEYS = ("name", "command", "input", "output", "options", "args")
 
 
@@ -84,6 +86,7 @@ def _lookup(command: str, options: Sequence[str], commands: Mapping[str, Command
 def _is_data(path: str) -> bool:
     name = os.path.basename(path).lower()
     other = name.startswith((".", "~$", "readme", "license", "licence", "thumbs.db", "desktop.ini"))
+    other = other or any(os.path.isfile(path + end) for end in (".ers", ".ERS"))  # that header stands for it
     return not (other or _COMPANIONS.fullmatch(text.suffix(name)) or os.path.isdir(path))
 
 

@@ -23,6 +23,7 @@ Runner = Callable[[Sequence[str]], tuple[int, str]]
 
 RECORD = "job.json"
 _SIDE_FILES = {".dat": ".dfn", ".dfn": ".dat", ".asc": ".prj", ".grd": ".prj"}
+_DESCRIPTIONS = (".prj", ".met", ".xml", ".aux.xml", ".tfw", ".tifw", ".wld", ".blw", ".hdr", ".msk", ".ers")
 _ONE_AT_A_TIME = threading.Lock()  # a job owns its process's working folder, warnings and output streams
 
 
@@ -54,10 +55,24 @@ def fingerprint(job: Job) -> str:
     digest = hashlib.sha256(ascii([__version__, job.command, inputs, job.options, job.output]).encode())
     for path in filter(os.path.isfile, job.paths()):
         side = _SIDE_FILES.get(text.suffix(path))
-        for part in filter(None, [path, side and gdf2.partner(path, side)]):
+        for part in dict.fromkeys(
+            filter(None, [path, side and gdf2.partner(path, side), *_described_by(path)])
+        ):
             with open(part, "rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
+
+
+def _described_by(path: Path) -> list[Path]:
+    """The other files that a reader may take with this one: its CRS, its header, or an ER Mapper header's data."""
+    names = [
+        base + end
+        for base in (path.stem, path.name)
+        for ending in _DESCRIPTIONS
+        for end in (ending, ending.upper())
+    ]
+    names += [path.stem] * (path.suffix.lower() == ".ers")
+    return [other for name in names if os.path.isfile(other := path.with_name(name))]
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -60,8 +60,9 @@ def sweep_survey(
         damping=np.geomspace(1e-6, 1, 32) if damping is None else damping,
     )
     log.info("Sweeping %d depths by %d dampings on %d stations", *map(len, axes.values()), count)
+    values = survey.values - (survey._terrain[1] if survey._terrain else 0)
     score = layer_scorer(
-        on_ground(survey.coordinates, survey.frame.scale), survey.values, held, axes["damping"], survey.sigma
+        on_ground(survey.coordinates, survey.frame.scale), values, held, axes["damping"], survey.sigma
     )
     result = _checked(sweep(score, axes))
     result["depth"].attrs["units"] = "m"

@@ -1,5 +1,6 @@
 """jaxinv fit: a survey in; a model, a grid and a report out."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -139,6 +140,8 @@ def fit(
         roles = {"east": east, "north": north, "up": up, "value": value, "sigma": sigma, "line": line}
         roles |= {"gradients": "none" if no_gradients else axes, "ground": ground, "date": date, "time": time}
         survey = io.read_survey(file, **roles, crs=crs, datum=datum, kind=kind, stations=stations)
+        if survey.kind is None and direction:
+            survey = replace(survey, kind="magnetic", unit="nT")
         log.info("Read %s stations from %s", f"{survey.values.size:,}", file.name)
         for cause, count in survey.dropped.items():
             log.info("Dropped %d rows: %s", count, cause)

@@ -164,7 +164,8 @@ def require_overlap(mesh: Mesh, points: np.ndarray, what: str) -> None:
         if values.min() > edges[-1] or values.max() < edges[0]:
             raise InputError(
                 f"The {what} ({name} {values.min():.8g} to {values.max():.8g}) and the mesh ({edges[0]:.8g} "
-                f"to {edges[-1]:.8g}) do not overlap. They must be in one coordinate system, in metres."
+                f"to {edges[-1]:.8g}) do not overlap. They must be in one coordinate system, in metres: a mesh is not "
+                "converted from feet or to another map, as a survey is."
             )
 
 

@@ -1,6 +1,7 @@
 """Raw readings are built from a known anomaly by textbook formulas, and `reduce` must give that anomaly back."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -218,6 +219,16 @@ def test_a_free_air_map_restores_the_terrain_between_the_stations(cli, tmp_path)
         "complete Bouguer"
         in cli("fit", tmp_path / "survey.csv", "-o", tmp_path / "b", *flags, "-q", "g_zz").err
     )
+
+
+def test_a_stored_model_with_a_terrain_and_a_scale_predicts_as_it_did():
+    folder = Path(__file__).parent / "stored"
+    model, expected = (
+        fields.load(folder / "version2-terrain.nc"),
+        pd.read_csv(folder / "version2-terrain.csv"),
+    )
+    assert model.frame.scale == pytest.approx((2, 2), abs=0.01)
+    np.testing.assert_allclose(model.predict(expected.to_numpy().T[:3]), expected.predicted, atol=0.02)
 
 
 @pytest.mark.slow
