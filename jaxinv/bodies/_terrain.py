@@ -53,7 +53,8 @@ def terrain(
             sees the whole grid at its own scale.
         slab: The height of the ground at each station. Beyond the grid and on its blank nodes, the ground then
             continues flat at that height, with the density of the station's nearest node. The result is the
-            Bouguer slab, 2πGρ(slab − base), plus the attraction of the grid's departure from that slab.
+            Bouguer slab, 2πGρ(slab − base), plus the attraction of the grid's departure from that level.
+            With `curvature` the departure is curved, and the slab is not: a plateau of any size gives the slab.
 
     Returns:
         The attraction in mGal, in the shape of the coordinates.
@@ -102,7 +103,9 @@ def terrain(
     total = attraction(stations, Columns(edges, heights, weights), reach, curved=bool(curvature))
     if ground is not None:
         contrast = _weights(rock[nearest[1], nearest[0]], water, ground)
-        total += contrast * _slab_outside(stations._replace(level=ground), edges, blank, reach)
+        total += contrast * _slab_outside(
+            stations._replace(level=ground), edges, blank, reach, bool(curvature)
+        )
     return (1e5 * G * total).reshape(layout)[()]
 
 
@@ -148,16 +151,16 @@ def _reach(edges: list[np.ndarray], stretch: np.ndarray) -> tuple[int, int]:
 
 
 def _slab_outside(
-    stations: Stations, edges: list[np.ndarray], blank: np.ndarray, reach: tuple[int, int]
+    stations: Stations, edges: list[np.ndarray], blank: np.ndarray, reach: tuple[int, int], curved: bool
 ) -> np.ndarray:
     """For G ρ = 1, the Bouguer slab of each station's `level`, less its part over the grid's known nodes."""
-    # That part is one column as wide as the whole grid, less the columns on the blank nodes.
-    total = 2 * np.pi * stations.level - one_column(stations, edges)
+    slab = 2 * np.pi * stations.level
+    if not (curved or blank.any()):  # that part is then one prism
+        return slab - one_column(stations, edges)
     if blank.any():
         _check_blanks(stations, edges, blank)
-        holes = Columns(edges, np.zeros(blank.shape), blank.astype(float))
-        total += attraction(stations, holes, reach, levelled=True)
-    return total
+    known = Columns(edges, np.zeros(blank.shape), (~blank).astype(float))
+    return slab - attraction(stations, known, reach, curved=curved, levelled=True)
 
 
 def _grid(elevation: Any, axes: Any, density: Any) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:

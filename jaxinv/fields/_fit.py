@@ -20,7 +20,7 @@ from jaxinv.core.types import ArrayLike, Coordinates, PathLike
 from jaxinv.fields import _arguments, _files, _grid, _readings
 from jaxinv.fields._posterior import Metadata, Readings, check_precision, check_restorable
 from jaxinv.fields._result import Model
-from jaxinv.fields.checks import _curvature, _findings
+from jaxinv.fields.checks import _findings, _tensor
 from jaxinv.fields.checks._self_check import withheld_lines
 from jaxinv.fields.choice import _selection
 from jaxinv.fields.covariance import _drape, _roughness, _surface
@@ -140,9 +140,7 @@ def fit(
         coordinates, values, gradients = survey.coordinates, survey.values, survey.gradients
         if survey.component:
             values, gradients = np.full(survey.values.size, np.nan), {survey.component: values, **gradients}
-        if {"g_en", "g_uv"} <= gradients.keys():
-            curvature = [np.asarray(gradients[name]) for name in ("g_en", "g_uv")]
-            _curvature.check_signs(survey.coordinates[0], survey.coordinates[1], *curvature)
+        _tensor.check_axes(survey.coordinates[0], survey.coordinates[1], gradients, survey._axes)
         if survey._terrain:
             terrain, values = survey._terrain[0], values - survey._terrain[1]
         sigma = survey.sigma if sigma is None else sigma

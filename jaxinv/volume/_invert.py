@@ -120,6 +120,8 @@ def invert(
     elif cell or depth:
         sizes = f"{argument('cell')} and {argument('depth')}"
         raise InputError(f"{sizes} design a mesh, so they cannot go with {argument('mesh')}.")
+    elif getattr(getattr(coordinates, "frame", None), "unit", 1) != 1:
+        warn("The survey was converted to metres, and the mesh is taken to be in metres already.")
     mesh = _mesh.as_mesh(mesh)
     check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
     ground, active = _ground(mesh, points, surface, magnetic)

@@ -5,6 +5,8 @@ The truth never passes through a map: it is computed in metres east, north and u
 
 import json
 import shlex
+import shutil
+import subprocess
 from typing import NamedTuple
 
 import numpy as np
@@ -309,3 +311,91 @@ def test_one_coordinate_is_a_profile_and_the_report_shows_what_was_read(cli, tmp
         assert (
             "easting 'Distance (ft)' in ft, height 'Elevation' in m, value 'Bouguer (µGal)' in µGal" in shown
         )
+
+
+@pytest.mark.parametrize("unit", ["ft", "km"])
+def test_second_files_follow_the_units_and_the_axes_of_a_local_grid(tmp_path, unit):
+    size, (east, north, up) = {"ft": 0.3048, "km": 1e3}[unit], POINTS
+    east, north = east + 20_000, north + 30_000
+    pd.DataFrame({"x": north, "y": east, "z": up, "g": 1}).div(size).to_csv(tmp_path / "s.csv", index=False)
+    with io.reading(units=dict.fromkeys("xyz", unit)):
+        frame = io.read_survey(tmp_path / "s.csv", east="y", north="x").frame
+    with pytest.warns(JaxinvWarning, match=f"in {unit}, like the survey's heights"):
+        np.testing.assert_allclose(
+            io.read_points(tmp_path / "s.csv", target=frame).coordinates, [east, north, up]
+        )
+    axis = np.arange(-600.0, 601, 100)
+    grid = xr.DataArray(
+        np.full((13, 13), 90 / size), {"northing": (axis + 30e3) / size, "easting": (axis + 20e3) / size}
+    )
+    io.write_grid(tmp_path / "d.asc", grid)
+    with pytest.warns(JaxinvWarning, match=f"heights are taken to be in {unit}"):
+        found = np.array(io.read_topography(tmp_path / "d.asc", target=frame))
+    np.testing.assert_allclose(
+        [found.mean(axis=1), np.ptp(found, axis=1)], [[20e3, 30e3, 90], [1200, 1200, 0]], atol=1e-6
+    )
+
+
+def test_second_files_in_degrees_keep_their_metres(tmp_path):
+    way = WRITINGS["compound"]
+    survey = io.read_survey(table(tmp_path / "s.csv", way, POINTS, g=1.0), crs=way.crs)
+    degrees = Writing(way.centre, "EPSG:4269", ("lon", "lat", "elevation"))
+    with pytest.warns(JaxinvWarning, match="in metres. If it is in ftUS"):
+        points = io.read_points(table(tmp_path / "p.csv", degrees, POINTS), target=survey.frame)
+    np.testing.assert_allclose(points.coordinates, survey.coordinates, atol=1e-3)
+    axis = np.linspace(-0.01, 0.01, 5)
+    io.write_grid(
+        tmp_path / "d.asc",
+        xr.DataArray(np.full((5, 5), 90.0), {"northing": 40 + axis, "easting": axis - 103}),
+    )
+    with pytest.warns(JaxinvWarning, match="taken to be in m"):
+        east, north, up = io.read_topography(tmp_path / "d.asc", target=survey.frame)
+    assert (east[12], north[12], up[12]) == pytest.approx((*convert(4269, 26913, -103, 40), 90))
+
+
+def test_westings_however_they_are_written(tmp_path):
+    way = WRITINGS["westing and southing"]
+    west, south, up = written(way, *POINTS).values()
+    true = io.read_survey(table(tmp_path / "s.csv", way, POINTS, g=1.0), crs=way.crs).coordinates
+    with pytest.warns(JaxinvWarning, match="negated"):
+        np.testing.assert_allclose(io.read_survey(tmp_path / "s.csv").coordinates[:2], [-west, -south])
+    pd.DataFrame({"X": -west, "Y": -south, "Z": up, "g": 1}).to_csv(tmp_path / "gis.csv", index=False)
+    with pytest.warns(JaxinvWarning, match="only when negated"):
+        np.testing.assert_allclose(io.read_survey(tmp_path / "gis.csv", crs=way.crs).coordinates, true)
+
+
+def test_a_ubc_file_in_feet_is_refused_with_flags_that_work(cli, tmp_path):
+    way = WRITINGS["feet"]
+    rows = pd.DataFrame(written(way, *STATIONS) | {"g": gravity(*STATIONS)}).to_csv(
+        sep=" ", header=False, index=False
+    )
+    (tmp_path / "a.grv").write_text(f"400\n{rows}")
+    words = [
+        "bodies",
+        "fit",
+        tmp_path / "a.grv",
+        "--crs",
+        way.crs,
+        "--shape",
+        "point",
+        "-o",
+        tmp_path / "out",
+    ]
+    assert "--unit 1=ft --unit 2=ft" in cli(*words).err
+    succeed(cli, *words, "--no-report", *(word for at in "123" for word in ("--unit", f"{at}=ft")))
+    assert pd.read_csv(tmp_path / "out" / "bodies.csv").upward[0] == pytest.approx(-DEPTH, abs=1)
+
+
+def test_a_netcdf_grid_has_only_attributes_that_gmt_reads(tmp_path):
+    """GMT fails on netCDF-4's own string type, which a degree sign in the CRS's area of use would get."""
+    axis = np.arange(4.0)
+    grid = xr.DataArray(np.outer(axis, axis), {"northing": 7e6 + axis, "easting": 5e5 + axis})
+    io.write_grid(tmp_path / "g.nc", grid, crs="EPSG:32735")
+    with xr.open_dataset(tmp_path / "g.nc") as stored:
+        assert pyproj.CRS(stored.crs.crs_wkt).to_epsg() == 32735 and stored.field.actual_range.tolist() == [
+            0,
+            9,
+        ]
+    if shutil.which("gmt"):
+        shown = subprocess.run(["gmt", "grdinfo", "-C", "g.nc"], cwd=tmp_path, capture_output=True, text=True)
+        assert shown.stdout.split()[5:7] == ["0", "9"]

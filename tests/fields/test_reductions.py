@@ -110,7 +110,55 @@ def test_an_open_loop_and_a_tare_are_named(tmp_path):
     survey = read(tmp_path, readings.assign(easting=EAST[at], northing=NORTH[at], elevation=GROUND[at]))
     with pytest.warns(JaxinvWarning):
         said = " ".join(fields.reduce(survey, latitude=45).warnings)
-    assert "10 reading(s) lie in no closed loop" in said and "before row 13, too fast" in said
+    assert "10 visit(s) lie in no closed loop" in said and "before row 13, too fast" in said
+
+
+def test_a_base_that_moves_and_has_no_position_and_readings_that_repeat(tmp_path):
+    visits = np.repeat([0, *range(2, 12), 1, 0, *range(12, 22), 1, *range(22, 32), 1], 3)
+    minutes = 4 * np.arange(visits.size)
+    gravity = normal_gravity(45 + NORTH / 111_132, GROUND) + SLAB * GROUND + ANOMALY
+    columns = {
+        name: np.where(visits == 0, np.nan, axis[visits]) for name, axis in (PLACE | {"z": GROUND}).items()
+    }
+    columns |= {"station": visits, "date": ["2021-03-04"] + [""] * (visits.size - 1)}
+    columns |= {"time": [f"{8 + at // 60}:{at % 60:02}" for at in minutes]}
+    columns["Dial"] = (gravity[visits] - 977_000 + 0.001 * minutes) / 1.0563
+    with pytest.warns(JaxinvWarning, match="dropped 6"), io.reading(units={"Dial": "1.0563*mGal"}):
+        survey = read(tmp_path, columns, kind="gravity")
+    reduced = fields.reduce(survey, "bouguer", latitude=45)
+    assert reduced.warnings == survey.warnings and reduced.values.size == 33
+    np.testing.assert_allclose(reduced.values, level(ANOMALY[reduced.stations.astype(int)]), atol=0.003)
+    with pytest.warns(JaxinvWarning):
+        assert "dial units" in fields.reduce(read(tmp_path, columns), "bouguer", latitude=45).warnings[-1]
+
+
+@pytest.mark.parametrize("ashore", [0, np.nan])
+def test_land_and_sea_in_one_file(tmp_path, ashore):
+    ground = GROUND - 600
+    columns = {"z": np.where(ground > 0, ground + 3, 0), "water_depth": np.where(ground > 0, ashore, -ground)}
+    attraction = np.where(ground > 0, SLAB * (ground + 3), 0.04193586 * 1.64 * ground)
+    survey = read(tmp_path, PLACE | columns | {"free_air": ANOMALY + attraction})
+    np.testing.assert_allclose(fields.reduce(survey, "bouguer").values, ANOMALY, atol=1e-3)
+
+
+def test_a_ship_in_shallow_water_and_on_a_grid_without_a_sea_floor(tmp_path):
+    columns = PLACE | {"depth": 12.0, "free_air": ANOMALY - 0.04193586 * 1.64 * 12}
+    survey = read(tmp_path, columns, up="0m")
+    for options in ({"method": "bouguer"}, {"terrain": elevations(lambda x, y: -12 + 0 * x)}):
+        np.testing.assert_allclose(fields.reduce(survey, **options).values, ANOMALY, atol=2e-3)
+    with pytest.warns(JaxinvWarning, match="no sea floor"):
+        fields.reduce(
+            read(tmp_path, columns | {"depth": 200}, up="0m"), terrain=elevations(lambda x, y: 0 * x)
+        )
+
+
+def test_a_slab_or_a_grid_that_cannot_be_right_is_warned_of(tmp_path):
+    flown = PLACE | {"line": np.arange(300) // 30, "height": 1250, "free_air": ANOMALY}
+    with pytest.warns(JaxinvWarning, match="looks airborne"):
+        fields.reduce(read(tmp_path, flown), "bouguer")
+    void = elevations(lambda x, y: np.where(np.hypot(x, y) < 400, 0, hills(x, y)))
+    with pytest.warns(JaxinvWarning, match="voids"):
+        fields.reduce(read(tmp_path, PLACE | {"z": GROUND, "free_air": ANOMALY}), terrain=void)
 
 
 @pytest.mark.parametrize("ground", [{"dem": GROUND}, {"radar_altitude": 1500 - GROUND}])
@@ -332,18 +380,37 @@ def test_a_base_station_takes_out_the_daily_variation(tmp_path):
 
     walked, logged = 600 + 50 * np.arange(300), np.arange(0, 18_850, 30)
     record = 53_000 + variation(logged)
-    record[100] = 0  # a dropout
+    record[100], record[200:208] = 53_300, 0  # a passing car, and a lost lock
     pd.DataFrame({"time": clock(logged), "base_nT": record}).to_csv(tmp_path / "base.csv", index=False)
     columns = FLOWN | {"time": clock(walked), "mag": MAIN.intensity + CRUST + variation(walked)}
-    with pytest.warns(JaxinvWarning, match="1 spike"):
+    with pytest.warns(JaxinvWarning):
         survey = fields.reduce(read(tmp_path, columns), base=tmp_path / "base.csv")
-    np.testing.assert_allclose(survey.values, CRUST, atol=0.4)
+    assert "dropped 8 row" in survey.warnings[0] and "1 spike" in survey.warnings[1]
+    np.testing.assert_allclose(survey.values, CRUST + np.median(record[record > 0]) - 53_000, atol=0.1)
     with pytest.raises(InputError, match="already"):
         fields.reduce(survey, base=tmp_path / "base.csv")
     with pytest.raises(InputError, match="no record at the time.*time zone"):
         fields.reduce(read(tmp_path, columns | {"time": clock(walked + 7200)}), base=tmp_path / "base.csv")
     with pytest.raises(InputError, match="time of every reading"):
         fields.reduce(read(tmp_path, FLOWN | {"mag": MAIN.intensity}), base=tmp_path / "base.csv")
+
+
+def test_days_without_dates_a_base_in_the_surveys_file_and_one_that_was_moved(tmp_path):
+    minutes = 540 + np.tile(np.arange(100), 3)
+    variation = np.repeat([-20, 0, 15], 100) + minutes / 50
+    columns = FLOWN | {
+        "time": [f"{at // 60}:{at % 60:02}" for at in minutes],
+        "mag": 53_000 + CRUST + variation,
+    }
+    survey = read(tmp_path, columns | {"base_mag": 52_000 + variation})
+    with pytest.warns(JaxinvWarning):
+        assert "'base_mag' looks like" in fields.reduce(survey).warnings[0]
+    np.testing.assert_allclose(
+        fields.reduce(survey, "level", base=tmp_path / "survey.csv").values, level(CRUST), atol=1e-6
+    )
+    survey = read(tmp_path, columns | {"base_mag": 52_000 + variation + 80 * (np.arange(300) > 150)})
+    with pytest.warns(JaxinvWarning, match="steps by 80 nT"):
+        fields.reduce(survey, "level", base=tmp_path / "survey.csv")
 
 
 @pytest.mark.parametrize(
@@ -404,6 +471,24 @@ def test_a_curvature_of_the_other_sign_is_refused(tmp_path):
     with pytest.raises(InputError, match="contradict"):
         fields.fit(read(tmp_path, columns))
     np.testing.assert_allclose(read(tmp_path, columns, gradients="end").gradients["g_uv"], FALCON["GUV"])
+
+
+@pytest.mark.parametrize("axes", ["ned", "end", "neu"])
+def test_a_tensor_along_lines_names_its_own_axes(tmp_path, axes):
+    east, north = (
+        axis.ravel() for axis in np.meshgrid(np.arange(-2000, 2000, 40.0), np.arange(-2000, 2000, 250.0))
+    )
+    true = {pair: values + RNG.normal(0, 1, east.size) for pair, values in tensor(east, north, 80).items()}
+    columns = {
+        "Txx": true["ee"],
+        "Tyy": true["nn"],
+        "Txy": true["en"],
+        "Txz": -true["ez"],
+        "Tyz": -true["nz"],
+    }
+    survey = read(tmp_path, {"x": east, "y": north, "z": 80, "Tzz": true["zz"]} | columns, gradients=axes)
+    with pytest.raises(InputError, match="gradients='enu'"):
+        fields.fit(survey)
 
 
 @pytest.mark.slow

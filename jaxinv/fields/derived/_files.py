@@ -22,6 +22,11 @@ def in_usual_unit(grid: Any) -> tuple[Any, float]:
     return converted.assign_attrs(units=UNITS[stated.dimension]), stated.factor
 
 
+def restating_unit() -> str:
+    """How the caller would correct a grid's unit."""
+    return f"If that is wrong, {argument('set its attribute units', flag='pass --unit FILE=UNIT, as in a.nc=gu')}."
+
+
 def frame_of(grid: Any, north: np.ndarray, east: np.ndarray) -> Frame:
     """The frame of a DataArray with these axes, by the CRS that `read_grid` or rioxarray gave it."""
     stated = [

@@ -260,7 +260,9 @@ def _transform_labelled(grid: Any, request: Request, date: Any = None) -> GridTr
     unit = str(grid.attrs.get("units", ""))
     kind = {"mgal": "gravity", "nt": "magnetic"}.get(unit.lower())
     if kind is None and unit and (needy := set(request.names) & set(_FIXED_UNIT)):
-        raise InputError(f"{min(needy)} needs a grid in mGal or nT, but this one is in {unit}.")
+        raise InputError(
+            f"{min(needy)} needs a grid in mGal or nT, but this one is in {unit}. {_files.restating_unit()}"
+        )
     if not unit and grid.attrs.get("kind") in ("gravity", "magnetic"):
         kind = grid.attrs["kind"]
     frame = _files.frame_of(grid, north, east)

@@ -1,6 +1,8 @@
 """From gravity as it was read to a free-air, Bouguer or complete Bouguer anomaly."""
 
 import dataclasses
+import re
+import shlex
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -88,10 +90,7 @@ def reduce(survey: "Survey", method: str | None, options: Options) -> "Survey":
         values, stage = _bouguer(survey, values, stage, options, notes)
     elif options.terrain is not None:
         terrain = _to_restore(survey, stage, options, notes)
-    if relative:
-        values = values - np.median(values)
-        notes.append("Relative readings have no level of their own, so the anomaly's median was set to zero.")
-    return dataclasses.replace(
+    reduced = dataclasses.replace(
         survey,
         values=values,
         reduction=method,
@@ -99,6 +98,13 @@ def reduce(survey: "Survey", method: str | None, options: Options) -> "Survey":
         field_name=_NAMES[stage],
         notes=(*survey.notes, *notes),
         _terrain=terrain,
+    )
+    if not relative:
+        return reduced
+    reduced = _drift.averaged(reduced)
+    note = "Relative readings have no level of their own, so the anomaly's median was set to zero."
+    return dataclasses.replace(
+        reduced, values=reduced.values - np.median(reduced.values), notes=(*reduced.notes, note)
     )
 
 
@@ -136,6 +142,19 @@ def _free_air(survey: "Survey", relative: bool, options: Options, notes: list[st
         latitude = np.clip(options.latitude + (north - np.median(north)) / _METRES_IN_DEGREE, -90, 90)
     remedy = f"{argument('crs to read_survey', flag='--crs')}, or {argument('latitude')} for a local grid"
     if relative:
+        column = survey.columns["value"]
+        if (
+            re.search("(?i)dial|counter", column)
+            and survey.units.get("value") == "mGal"
+            and "mgal" not in column.lower()
+        ):
+            factor = argument(
+                f"io.reading(units={{{column!r}: '1.05*mGal'}})",
+                flag=f"--unit {shlex.quote(column + '=1.05*mGal')}",
+            )
+            warn(
+                f"{column!r} is taken as mGal. If it is in dial units, give the meter's factor, as in {factor}."
+            )
         if latitude is None:
             warn(
                 "The survey has no latitude, so the readings keep the northward rise of gravity, up to "
@@ -186,8 +205,8 @@ def _bouguer(
     if stage == "bouguer":
         if options.stage is None:
             warn(
-                f"{column!r} is taken as a simple Bouguer anomaly of {density:g} kg/m³, so only the terrain correction "
-                f"was added. If it holds that too, leave {argument('terrain')} out."
+                f"{column!r} is taken as a simple Bouguer anomaly, so only the terrain correction was added, "
+                f"at {density:g} kg/m³. If it holds that too, leave {argument('terrain')} out."
             )
         attraction = attraction - _slab(ground, density, True)
     what = "The departure" if stage == "bouguer" else "A slab, and the departure"
@@ -202,7 +221,7 @@ def _ground(survey: "Survey") -> tuple[np.ndarray, bool, str]:
     """The top of the slab under each station, whether water fills what lies below sea level, and its description."""
     height, ground = survey.coordinates[2], survey.ground
     if ground is not None and not np.isnan(ground).all():
-        at_sea = np.nanmedian(ground) < 0 and np.nanmedian(height - ground) > 2
+        at_sea = "water_depth" in survey.columns or np.nanmedian(ground) < min(np.nanmedian(height) - 2, 0)
         named = [
             survey.columns[key] for key in ("ground", "clearance", "water_depth") if key in survey.columns
         ]
@@ -214,7 +233,11 @@ def _ground(survey: "Survey") -> tuple[np.ndarray, bool, str]:
                 ground = ground[~blank][cKDTree(places[~blank]).query(places)[1]]
                 warn(f"{blank.sum():,} station(s) have no height of the ground, and take the nearest one's.")
             return ground, True, "the ground" + "".join(f" that {name!r} gives" for name in named)
-    if _stage.is_flown(survey):
+    if not height.any():
+        warn(
+            f"All heights are zero, so the slab is too. At sea, name the water's depth with {argument('--ground')}."
+        )
+    if _stage.is_flown(survey) or (survey.lines is not None and height.min() > 100 and np.ptp(height) < 2):
         warn(
             "The survey looks airborne, but the slab runs up to the sensor, as the ground's height is not known. "
             f"Name its column with {argument('--ground')}, or pass {argument('terrain')}."
@@ -226,6 +249,14 @@ def _terrain(survey: "Survey", options: Options) -> tuple[Terrain, np.ndarray, n
     """The terrain under the survey, its attraction at the stations, and the ground's height under each."""
     terrain = _files.terrain(options.terrain, survey.frame, options.density)
     terrain, standing = terrain.under(survey.coordinates, survey.rows, options.on_ground)
+    if survey.ground is not None:
+        apart = np.abs(terrain.ground(*survey.coordinates[:2]) - survey.ground)
+        limit = 30 if "water_depth" in survey.columns else 110
+        if np.mean(apart > np.maximum(limit, 0.2 * np.abs(survey.ground))) > 0.25:
+            warn(
+                f"{terrain.name} is used, though it differs from the survey's own heights of the ground or depths "
+                f"by up to {np.nanmax(apart):,.0f} m. A grid of land alone, such as SRTM, has no sea floor."
+            )
     return terrain, *terrain.attraction(survey.coordinates, standing)
 
 

@@ -38,6 +38,16 @@ def reduce(survey: "Survey", method: str | None, base: Any) -> "Survey":
             )
         variation, note = _variation(survey, base)
         values, notes = values - variation, [note]
+    elif (
+        survey._base_column
+        and not survey._levelled
+        and survey.stage != "anomaly"
+        and holds_main_field(values)
+    ):
+        warn(
+            f"{survey._base_column!r} looks like a base station's record, and is not subtracted. If the values still "
+            f"hold the daily variation, pass {argument('base', survey.name)}."
+        )
     whole, placed = holds_main_field(values), survey.latitude is not None
     if method is None and whole:
         # Archives often add a constant back to an anomaly. It holds no trend of the IGRF any more.
@@ -149,10 +159,18 @@ def _variation(survey: "Survey", base: Any) -> tuple[np.ndarray, str]:
         if times is not None and np.isnat(times).any():
             cause = f"Row {survey.rows[np.isnat(times)][0]} has none."
         raise InputError(f"A base station's record needs the time of every reading. {cause}")
-    if (times.min() > _DATED) != (moments[0] > _DATED):  # only one has dates, so both must be of one day
-        if max(np.ptp(times), np.ptp(moments)) > np.timedelta64(1, "D"):
-            raise InputError(f"Only one of the survey and {name} has dates, and they span more than a day.")
-        moments = moments + (times.min().astype("datetime64[D]") - moments[0].astype("datetime64[D]"))
+    if min(times.min(), moments[0]) < _DATED:  # without dates on both sides, the days are matched
+        day = np.timedelta64(1, "D")
+        if max(times.min(), moments[0]) > _DATED and np.ptp(moments if moments[0] > _DATED else times) > day:
+            remedy = (
+                f"Pass {argument('--date')}" if moments[0] > _DATED else f"Add a column of dates to {name}"
+            )
+            raise InputError(
+                f"Only one of the survey and {name} has dates, and they span several days. {remedy}."
+            )
+        start = times.min().astype("datetime64[D]") - moments[0].astype("datetime64[D]")
+        options = [moments + start + days * day for days in (0, -1, 1)]
+        moments = max(options, key=lambda each: np.count_nonzero((times >= each[0]) & (times <= each[-1])))
     at, known = ((each - moments[0]) / np.timedelta64(1, "s") for each in (times, moments))
     after = np.clip(np.searchsorted(known, at), 1, known.size - 1)
     step = float(np.median(np.diff(np.unique(known)))) if known[-1] else 0.0
@@ -165,13 +183,29 @@ def _variation(survey: "Survey", base: Any) -> tuple[np.ndarray, str]:
             "clocks keep one time zone, or leave those readings out."
         )
     record = _without_spikes(record, name)
+    _warn_of_steps(record, moments, name)
     variation = np.interp(at, known, record) - (level := np.median(record))
     span = f"{variation.min():.1f} to {variation.max():.1f} nT"
-    return variation, f"The variation in {name} about its median of {level:,.1f} nT, {span}, was subtracted."
+    return (
+        variation,
+        f"The variation in {name} about its median of {level:,.1f} nT, {span}, was subtracted. "
+        "Its clock is taken to be the survey's.",
+    )
 
 
 def _clock(moment: np.datetime64) -> str:
     return str(moment.astype("datetime64[s]"))[0 if moment > _DATED else 11 :]
+
+
+def _warn_of_steps(record: np.ndarray, moments: np.ndarray, name: str) -> None:
+    """A base that was moved shifts its record. The field itself changes gradually, and little from day to day."""
+    change, minutes = np.abs(np.diff(record)), np.diff(moments) / np.timedelta64(60, "s")
+    limit = np.where(minutes > 60, 100, np.maximum(20 + 2 * minutes, 20 * np.median(change)))
+    if (steps := np.flatnonzero(change > limit)).size:
+        warn(
+            f"{name} steps by {np.diff(record)[steps[0]]:.0f} nT at {_clock(moments[steps[0] + 1])}. If the base was "
+            "moved or disturbed, level its record first: the step goes into the anomaly."
+        )
 
 
 def _without_spikes(record: np.ndarray, name: str) -> np.ndarray:

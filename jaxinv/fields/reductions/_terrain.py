@@ -16,6 +16,11 @@ _GEOID = 110.0  # metres; no two height datums differ by more
 _SHORE = 20.0  # metres of depth, within which a grid cannot tell a ship from a station on the coast
 
 
+def _afloat(ground: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """Which points lie on or over the sea."""
+    return ((ground < -_SHORE) & (up > ground / 2)) | ((ground < 0) & (np.abs(up) < 0.5))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Terrain:
     """Heights along (northing, easting) on their own map. Points are always given on the map of the `frame`."""
@@ -44,7 +49,9 @@ class Terrain:
                 )
             warn(f"{message} Around them the ground is taken to be flat.")
         up = stations[2]
-        afloat = covered & (ground < -_SHORE) & (up > ground / 2)
+        afloat = covered & _afloat(ground, up)
+        if afloat.mean() > 0.5 and np.ptp(up) < 5:  # a ship, whose coast is no evidence of a datum
+            return self, np.zeros(up.size, bool)
         if not (land := covered & ~afloat).any():
             return self, land
         above = (up - ground)[land]
@@ -78,6 +85,11 @@ class Terrain:
                 f"onto it for the terrain's attraction. Pass {argument('on_ground', True)} to confirm that, or choose "
                 f"other heights with {argument('--up')}."
             )
+        if (astray := np.flatnonzero(land)[np.abs(above - offset) > max(150, 15 * scatter)]).size:
+            warn(
+                f"{astray.size:,} station(s) lie up to {np.abs(above - offset).max():,.0f} m from the ground of "
+                f"{self.name}, the first in row {rows[astray[0]]}. Check their heights, and the grid for voids."
+            )
         reach = 1.5 * float(np.quantile(np.abs(above - offset) / relief[land], 0.99))
         return dataclasses.replace(self, offset=offset, reach=max(reach, 0.02)), ~afloat
 
@@ -93,7 +105,7 @@ class Terrain:
         up = points[2] - self.offset
         if standing is None:
             standing = (self.reach >= 0) & np.where(covered, up - ground <= self.reach * relief, True)
-            standing &= ~(covered & (ground < -_SHORE) & (up > ground / 2))
+            standing &= ~(covered & _afloat(ground, up))
         standing = standing | (up < ground)
         ground = np.where(standing, up, ground)
         east, north = self.frame.into(self.crs, *points[:2])

@@ -29,12 +29,13 @@ class Frame:
         source: The CRS of the file's own eastings and northings, which may be in feet, or westings and southings.
         datum: The geographic CRS of the file's longitudes and latitudes.
         unit: Metres in one unit of the file's eastings and northings.
-        vertical: Metres in one unit of heights that state none; negative if the CRS counts depths.
+        vertical: Metres in one unit of its heights; negative if the CRS counts depths.
         convergence: Degrees by which the map's north lies east of true north, in the middle of the data.
         turn: Degrees by which it lies east of the north of the file's own coordinates.
         scale: Metres on the map for each metre on the ground, along easting and northing. Exactly 1 for a map
             that is true to 0.5 %.
         region: The west, east, south and north limits of the data on the map.
+        columns: The file's names for "east", "north" and "up", as pairs.
     """
 
     crs: "pyproj.CRS | None" = None
@@ -46,6 +47,7 @@ class Frame:
     turn: float = 0.0
     scale: tuple[float, float] = (1.0, 1.0)
     region: tuple[float, ...] | None = None
+    columns: tuple[tuple[str, str], ...] = ()
 
     _shown = ("name", "convergence")
     __repr__ = short_repr
@@ -152,4 +154,5 @@ def to_text(frame: Frame) -> str:
 def from_text(text: str) -> Frame:
     """The inverse of `to_text`."""
     stored = {key: tuple(item) if isinstance(item, list) else item for key, item in json.loads(text).items()}
+    stored["columns"] = tuple(map(tuple, stored.get("columns", ())))
     return Frame(**stored | {key: stored[key] and pyproj.CRS.from_wkt(stored[key]) for key in _SYSTEMS})  # type: ignore

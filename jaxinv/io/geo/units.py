@@ -105,6 +105,7 @@ _GLUED_END = re.compile(
     r"|(.*(?:elev|elevation|height|hgt|ht|alt|altitude|radar))(ft|feet)|(.*(?:mag|tmi|field))(nt)"
 )
 _SCALED = re.compile(r"(?:1e|10\^?)\(?(-\d\d?)\)?[\s*x×]*(\D.*)")  # "1e-5 m/s2"
+_MULTIPLE = re.compile(r"(\d*\.\d+)[\s*]+(\D.*)")  # "0.3048 metre", or a gravimeter's "1.0563*mGal"
 _BRACKETS = re.compile(r"[(\[{]([^(\[{]*?)[)\]}]")
 
 
@@ -114,7 +115,19 @@ def unit(text: str) -> Unit | None:
     if scaled := _SCALED.fullmatch(unicodedata.normalize("NFKC", text)):
         base = _UNITS.get(_key(scaled[2]))
         return base and Unit(text, base.dimension, base.factor * 10.0 ** int(scaled[1]))
+    if (
+        (multiple := _MULTIPLE.fullmatch(text))
+        and (base := _UNITS.get(_key(multiple[2])))
+        and float(multiple[1])
+    ):
+        return Unit(text, base.dimension, base.factor * float(multiple[1]))
     return _UNITS.get(_key(text)) or _UNITS.get(_key(re.sub(r"(?i)[\s_]per[\s_]", "/", text)))
+
+
+def length_name(metres: float) -> str:
+    """How to spell the unit of this many metres."""
+    known = (symbol for symbol, (size, _) in _SPELLINGS["length"].items() if abs(metres / size - 1) < 1e-7)
+    return next(known, f"{metres:.7f} m")
 
 
 def words(text: str) -> tuple[str, ...]:

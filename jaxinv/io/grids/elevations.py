@@ -42,13 +42,15 @@ def read_elevations(
         Heights in metres, positive up, laid out as by `read_grid`.
     """
     if isinstance(source, xr.DataArray):
-        name = "The elevation grid"
-        grid = adopt_grid(source, name, assumed=crs)
-        restate = "set its attribute 'units' to 'm', 'ft' or the like"
-    else:
-        name = str(source)
-        grid = load_grid(Path(source), variable=variable, assumed=crs)
-        restate = f"state the unit of its heights, as in {text.unit_hint(Path(source).name, 'm')}"
+        return as_heights(adopt_grid(source, "The elevation grid", assumed=crs), None)
+    return as_heights(load_grid(Path(source), variable=variable, assumed=crs), Path(source))
+
+
+def as_heights(grid: xr.DataArray, path: Path | None) -> xr.DataArray:
+    """The second half of `read_elevations`, for a grid from `load_grid`. Its `path` is for messages."""
+    name, restate = "The elevation grid", "set its attribute 'units' to 'm', 'ft' or the like"
+    if path is not None:
+        name, restate = str(path), f"state the unit of its heights, as in {text.unit_hint(path.name, 'm')}"
     wkt = grid.attrs.get("vertical_crs")
     vertical = pyproj.CRS.from_wkt(wkt) if wkt else None
     factor = _metres_per_unit(grid, vertical, name, restate)

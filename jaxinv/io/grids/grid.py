@@ -47,9 +47,14 @@ def read_grid(path: PathLike, *, variable: str | None = None, crs: str | None = 
 
 
 def load_grid(
-    path: Path, *, variable: str | None = None, crs: str | None = None, assumed: "pyproj.CRS | None" = None
+    path: Path,
+    *,
+    variable: str | None = None,
+    crs: str | None = None,
+    assumed: "pyproj.CRS | None" = None,
+    as_written: bool = False,
 ) -> xr.DataArray:
-    """As `read_grid`. `assumed` is the CRS of a file that states none."""
+    """As `read_grid`. `assumed` is the CRS of a file that states none; with `as_written`, its axes may be degrees."""
     local = isinstance(crs, str) and crs.lower() == projection.LOCAL
     given = None if crs is None or local else projection.parse_crs(crs)
     with np.errstate(invalid="ignore", over="ignore"):  # damaged numbers are refused by name further on
@@ -63,7 +68,12 @@ def load_grid(
         else:
             raster = raster._replace(crs=given)
             vertical = (given and nodes.vertical_part(pyproj.CRS.from_user_input(crs))) or vertical
-        return _as_array(raster, vertical, str(path), crs_given=crs is not None)
+        return _as_array(
+            raster,
+            vertical,
+            str(path),
+            crs_given=crs is not None or (as_written and not any(raster.axis_units)),
+        )
 
 
 def adopt_grid(array: xr.DataArray, name: str, *, assumed: "pyproj.CRS | None" = None) -> xr.DataArray:

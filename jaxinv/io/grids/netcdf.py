@@ -277,6 +277,8 @@ def with_cf_attributes(dataset: xr.Dataset, crs: "pyproj.CRS | None", unit: str)
         dataset = dataset.assign_coords({dimension: (dimension, values, {**attrs, "axis": axis})})
     for array in dataset.data_vars.values():
         array.encoding = {}
+        if array.dtype.kind == "f" and (known := array.values[np.isfinite(array.values)]).size:
+            array.attrs["actual_range"] = [known.min(), known.max()]  # GMT takes its colour scale from it
         array.attrs.pop("grid_mapping", None)
         array.attrs.pop("vertical_crs", None)  # it is part of `crs`
         if crs is not None and {"northing", "easting"} <= set(array.dims):
@@ -285,6 +287,13 @@ def with_cf_attributes(dataset: xr.Dataset, crs: "pyproj.CRS | None", unit: str)
         # As a coordinate it is no data variable to xarray, and GDAL still finds it.
         dataset = dataset.assign_coords(crs=((), np.int32(0), {**crs.to_cf(), "spatial_ref": crs.to_wkt()}))
     dataset.attrs = {**dataset.attrs, "Conventions": "CF-1.8"}
+    for attributes in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        # Other text than ASCII, such as the ° in a CRS's area, would get a type that GMT cannot read.
+        attributes |= {
+            key: item.encode()
+            for key, item in attributes.items()
+            if isinstance(item, str) and not item.isascii()
+        }
     if reversed_axes:
         return dataset.rename(easting="x", northing="y")
     return dataset.rename(easting="longitude", northing="latitude") if degrees else dataset

@@ -1,6 +1,8 @@
 """When each reading was taken, and the record of a magnetic base station."""
 
 import dataclasses
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ class Clock:
     times: np.ndarray | None = None
     columns: dict[str, int] = dataclasses.field(default_factory=dict)
     fault: str = ""  # why a column that looked like times was not read
+    notes: list[str] = dataclasses.field(default_factory=list)
     given: Any = None  # one date for the whole survey
 
 
@@ -57,7 +60,60 @@ def read_clock(table: Table, date: Any, time: str | None) -> Clock:
                 columns,
             )
         break
+    if (
+        clock.times is not None
+        and np.nanmin(moments) < np.datetime64("1800")
+        and (days := _days(clock.times)).any()
+    ):
+        clock.times = clock.times + 86.4e6 * days
+        clock.notes.append(
+            f"The clock starts over {days[-1]} time(s), each of which is taken to begin the next day."
+        )
     return clock
+
+
+def _days(times: np.ndarray) -> np.ndarray:
+    """For times of day alone: the day of each row, where the clock runs through the same hours again."""
+    days, known = np.zeros(times.size, int), np.flatnonzero(np.isfinite(times))
+    restarts = np.flatnonzero(np.diff(times[known]) < -3.6e6) + 1
+    if restarts.size > max(1, known.size / 20):  # rows in no order
+        return days
+    seen: list[np.ndarray] = []
+    for rows in np.split(known, restarts):
+        own = times[rows]
+        # Lines of one day that are merely listed out of order share no hours.
+        if any(
+            min(own.max(), other.max()) - max(own.min(), other.min()) > 0.5 * np.ptp(own)
+            and _interleaved(own, other)
+            for other in seen
+        ):
+            days[rows[0] :] += 1
+            seen = []
+        seen.append(own)
+    return days
+
+
+def _interleaved(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether most of the `first` times lie among the `second`, and not in its gaps."""
+    ordered = np.sort(second)
+    after = np.clip(np.searchsorted(ordered, first), 1, ordered.size - 1)
+    usual = max(np.quantile(np.diff(ordered), 0.9), 1e3) if ordered.size > 1 else 0
+    return bool(np.mean(ordered[after] - ordered[after - 1] <= 3 * usual) > 0.5)
+
+
+def base_columns(table: Table, taken: Iterable[int]) -> list[int]:
+    """The columns, but for those `taken`, that are named as a base station's field."""
+    spelled = (re.sub(r"[\W_]|nt$", "", "".join(label.words)) for label in table.labels)
+    named = [
+        at
+        for at, name in enumerate(spelled)
+        if re.fullmatch(r"(mag|tmi)?(base|diurnal)(station)?(mag|tmi|field)?", name)
+    ]
+    return [
+        at
+        for at in named
+        if at not in taken and table.is_numeric(at) and "magdiurnal" not in "".join(table.labels[at].words)
+    ]
 
 
 def moments(times: np.ndarray | None, given: Any, count: int) -> np.ndarray | None:
@@ -82,14 +138,15 @@ def read_base(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         )
     free = [at for at in range(len(table.names)) if at not in clock.columns.values()]
     words = [set(label.words) for label in table.labels]
-    found = roles.values(table, free, "magnetic") or [
-        at for at in free if roles.kind(table, at) == "magnetic" or words[at] & {"base", "diurnal", "f"}
-    ]
+    found = base_columns(table, clock.columns.values())[:1] or roles.values(table, free, "magnetic")
+    found = found or [at for at in free if roles.kind(table, at) == "magnetic" or words[at] & {"base", "f"}]
     index = table.only(
         found or roles.leftovers(table, free), "base station's field", None, example="total_field"
     )
     assert index is not None
     values = table.numbers(index, "nT", suspects=cells.HIGH_SUSPECTS)
+    # A magnetometer that has lost its lock writes zeros or nonsense, and no storm moves the field so far.
+    values[np.abs(values - np.nanmedian(values[values != 0] if values.any() else values)) > 3000] = np.nan
     keep, _ = table.complete({table.names[index]: values, "time": clock.times})
     if keep.sum() < 2:
         raise InputError(f"{table.name}: a {argument('base')} record needs at least two readings.")

@@ -90,13 +90,14 @@ def _from_degrees(degrees: Pair, target: "pyproj.CRS | None", frame: Frame) -> L
         unit = projection.metres_per_unit(target)
         plausible.check_area(target, *(plausible.middle(axis) / unit for axis in plane))
     if frame.datum is None and target is not None:
-        _warn_of_datum(datum, crs, degrees, plane)
+        warn_of_datum(datum, crs, degrees, plane)
     unit = projection.metres_per_unit(target) if target is not None else 1.0
     frame = dataclasses.replace(frame, crs=crs, source=target, datum=datum, unit=unit)
     return Located(plane, degrees, frame, [f"Coordinates were projected to {frame.name}."])
 
 
-def _warn_of_datum(datum: "pyproj.CRS", crs: "pyproj.CRS", degrees: Pair, plane: Pair) -> None:
+def warn_of_datum(datum: "pyproj.CRS", crs: "pyproj.CRS", degrees: Pair, plane: Pair) -> None:
+    """Warn if degrees that were only assumed to be on `datum` would lie elsewhere as WGS 84."""
     x, y = projection.transform(projection.geographic(None), crs, degrees[0][:1], degrees[1][:1])
     if (shift := float(np.hypot(x - plane[0][0], y - plane[1][0])[0])) > _DATUM_SHIFT:
         warn(

@@ -42,14 +42,15 @@ def check_area(crs: "pyproj.CRS", east: float, north: float) -> None:
         )
 
 
-def check_order(plane: Pair, cited: str) -> None:
+def check_order(plane: Pair, cited: str) -> bool:
     """Warn of a bare x that looks like a UTM northing, beside a y that looks like its easting."""
     x, y = map(middle, plane)
-    if 1e6 < x < 1e7 and 1.6e5 < y < 8.4e5:
+    if swapped := 1e6 < x < 1e7 and 1.6e5 < y < 8.4e5:
         warn(
             f"{cited} are taken as easting and northing, but their sizes suggest that x is the northing. If so, "
             f"the map is mirrored: name them with {argument('--east')} and {argument('--north')}."
         )
+    return swapped
 
 
 def check_agreement(plane: Pair, degrees: Pair, crs: "pyproj.CRS") -> None:

@@ -9,12 +9,14 @@ import pandas as pd
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.results import short_repr
 from jaxinv.core.types import PathLike
-from jaxinv.io.geo import projection
+from jaxinv.io import text
+from jaxinv.io.geo import projection, units
 from jaxinv.io.geo.frame import Frame
 from jaxinv.io.geo.library import pyproj
 from jaxinv.io.geo.projection import Pair
-from jaxinv.io.surveys import plausible
-from jaxinv.io.surveys.maps import locate
+from jaxinv.io.surveys import plausible, roles
+from jaxinv.io.surveys.heights import read_heights, states_unit, vertical_unit
+from jaxinv.io.surveys.maps import locate, warn_of_datum
 from jaxinv.io.surveys.observations import Field, read_stations
 from jaxinv.io.surveys.positions import (
     DEGREES,
@@ -23,10 +25,7 @@ from jaxinv.io.surveys.positions import (
     Positions,
     could_be_degrees,
     find_columns,
-    read_heights,
     read_positions,
-    states_unit,
-    vertical_unit,
 )
 from jaxinv.io.surveys.questions import Questions
 from jaxinv.io.surveys.roles import cite
@@ -99,12 +98,14 @@ def read_points(
         The points, for `jaxinv.fields.Model.predict_table` or `jaxinv.bodies.forward`.
     """
     table, field = read_stations(Path(path))
-    placing, questions = Placing(east, north, up, crs, datum), Questions(table)
+    frame, questions = frame_of(target), Questions(table)
+    placing = _as_surveyed(table, Placing(east, north, up, crs, datum), frame)
     columns, stated = find_columns(questions, placing)
     questions.settle()
     positions = read_positions(questions, columns, stated, placing, follows=True)
     questions.settle()
-    frame = frame_of(target)
+    if placing.east != east:  # the file may still have been written with x as the easting
+        positions.bare = table.labels[columns["north"]].words[:1] == ("x",) if "north" in columns else False
     if positions.plane and positions.degrees:  # degrees mean the same in every file, so they come first
         use_plane = frame.crs is None or stated.projected or east is not None or stated.local
         positions = dataclasses.replace(positions, **{"degrees" if use_plane else "plane": None})  # type: ignore
@@ -124,11 +125,8 @@ def read_points(
         )
     else:
         mapped, as_surveyed = _on_map(table, positions, inside, frame)
-        own = states_unit(table, columns.get("up")) or table.labels[columns["up"]].words == ("upward",)
-        if stated.vertical is None and as_surveyed and not own:
-            vertical, guessed = frame.vertical, False
-            if vertical != 1:
-                log.info("%s is read in the unit of the survey's heights", cite(table, columns["up"]))
+        if stated.vertical is None and frame.vertical != 1 and not states_unit(table, columns.get("up")):
+            vertical, guessed = _height_unit(table, columns["up"], frame, as_surveyed), False
     if guessed:
         warn(f"{cite(table, columns['up'])} states no unit, and is taken to be in feet like the map.")
     upward = read_heights(table, columns, up, vertical)
@@ -143,6 +141,33 @@ def read_points(
     field = field and dataclasses.replace(field, declination=field.declination - frame.turn)
     coordinates = first, second, upward[keep]
     return Points(coordinates, table.rows[keep], keep, table.frame(), dropped, Path(path).name, frame, field)
+
+
+def _as_surveyed(table: Table, placing: Placing, frame: Frame) -> Placing:
+    """Columns that bear the names of the survey's own have their roles, unless the user or a CRS says otherwise."""
+    names = {role: name for role, name in frame.columns if name in table.names}
+    placed = roles.named(table, "longitude") or placing.east or placing.north or placing.crs
+    if not placed and {"east", "north"} <= names.keys():
+        placing = dataclasses.replace(placing, east=names["east"], north=names["north"])
+    return dataclasses.replace(placing, up=placing.up or names.get("up"))
+
+
+def _height_unit(table: Table, index: int, frame: Frame, as_surveyed: bool) -> float:
+    """Metres in the unit of heights that state none, after a survey whose own were not plain metres."""
+    name = table.names[index]
+    namesake = name == dict(frame.columns).get("up")
+    if table.labels[index].words == ("upward",) and not namesake:  # as in our own outputs
+        return 1.0
+    one_unit = abs(frame.unit / abs(frame.vertical) - 1) < 1e-3
+    vertical = frame.vertical if as_surveyed and (namesake or one_unit) else 1.0
+    if abs(frame.vertical) != 1:
+        survey = units.length_name(abs(frame.vertical))
+        taken, other = (f"{survey}, like the survey's heights", "m") if vertical != 1 else ("metres", survey)
+        warn(
+            f"{cite(table, index)} states no unit, and is taken to be in {taken}. "
+            f"If it is in {other}, pass {text.unit_hint(name, other)}."
+        )
+    return vertical
 
 
 def frame_of(target: "Frame | pyproj.CRS | str | None") -> Frame:
@@ -162,7 +187,10 @@ def _on_map(table: Table, positions: Positions, pair: Pair, frame: Frame) -> tup
             )
         own = stated.projected and projection.geographic(stated.projected)
         datum = stated.datum or own or frame.datum or projection.geographic(frame.crs)
-        return projection.transform(datum, frame.crs, *pair), stated.crs is None
+        mapped = projection.transform(datum, frame.crs, *pair)
+        if not (stated.datum or frame.datum) and frame.region:
+            warn_of_datum(datum, frame.crs, pair, mapped)
+        return mapped, stated.crs is None and "east" not in dict(frame.columns)
     if stated.projected:
         same = frame.source is not None and stated.projected == frame.source
         if frame.crs is None:
@@ -182,11 +210,16 @@ def _like_survey(table: Table, positions: Positions, pair: Pair, frame: Frame) -
     ways = {"the map's metres": (pair, not frame.rewritten or positions.unit != 1)}
     if unit != 1 or frame.reprojected:
         ways["the survey's own coordinates"] = frame.from_file(x, y), True
-    if positions.bare and frame.source is not None and projection.x_runs_north(frame.source):
-        ways["the survey's own coordinates, with X as the northing"] = frame.from_file(y, x), True
     if frame.crs is not None and frame.region and could_be_degrees(table, positions.columns["east"], pair):
         datum = frame.datum or projection.geographic(frame.crs)
-        ways["longitude and latitude"] = projection.transform(datum, frame.crs, *pair), True
+        ways["longitude and latitude"] = (
+            projection.transform(datum, frame.crs, *pair),
+            "east" not in dict(frame.columns),
+        )
+    # The other order serves only where the survey's own puts the points nowhere near it.
+    lost = all(frame.beyond(*way[0]).min() > frame.size for way in ways.values())
+    if positions.bare and lost and frame.source is not None and projection.x_runs_north(frame.source):
+        ways["the survey's own coordinates, with x and y exchanged"] = frame.from_file(y, x), True
     if len(ways) == 1 or frame.region is None:
         return next(iter(ways.values()))
     apart = {name: plausible.middle(np.minimum(frame.beyond(*way[0]), 1e12)) for name, way in ways.items()}

@@ -15,12 +15,10 @@ from jaxinv.io.surveys import plausible, roles
 from jaxinv.io.surveys.angles import is_angle_part, read_angles
 from jaxinv.io.surveys.questions import Questions
 from jaxinv.io.surveys.roles import cite
-from jaxinv.io.tables import cells
 from jaxinv.io.tables.table import Table
 
 PLANE, DEGREES = ("east", "north"), ("longitude", "latitude")
 _PLAIN_HEIGHTS = (("height",), ("altitude",), ("alt",), ("elevation",), ("z",), ("h",))
-_FOOT = 0.3048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,10 +102,66 @@ def read_positions(
             and placing.north is None
             and table.labels[indices[0]].words[:1] in (("x",), ("х",))
         )
+        if rest and stated.projected and not projection.points_east_and_north(stated.projected):
+            plane, bare = _as_westings(table, indices, plane, stated.projected, bare)
+        elif rest and stated.projected and unit != own:
+            _refuse_wrong_unit(table, indices, plane, stated.projected, unit)
+        elif rest and not stated.projected and not follows and placing.east is None:
+            plane = _without_westings(table, indices, plane)
         if rest and "longitude" not in columns:
             _ask_of_plane(questions, indices, plane, stated, doubtful=not (labelled or follows), bare=bare)
     degrees = read_angles(table, [columns[role] for role in DEGREES]) if "latitude" in columns else None
     return Positions(plane, degrees, columns, stated, unit, labelled, bare)
+
+
+def _outside(crs: "pyproj.CRS", plane: Pair) -> float:
+    """The degrees by which the middle of a pair in metres lies outside the CRS's area."""
+    east, north = (plausible.middle(axis) / projection.metres_per_unit(crs) for axis in plane)
+    return projection.outside_area(crs, east, north)
+
+
+def _as_westings(
+    table: Table, columns: list[int], plane: Pair, crs: "pyproj.CRS", bare: bool
+) -> tuple[Pair, bool]:
+    """In a CRS of westings and southings, GIS programs write the pair negated or in the other order.
+
+    Returns the pair as the CRS counts it, and whether the order of its bare names is still in doubt.
+    """
+    x, y = plane
+    ways = {"in the other order": (y, x), "negated": (-x, -y), "negated and in the other order": (-y, -x)}
+    how = min(ways, key=lambda name: _outside(crs, ways[name]))
+    if _outside(crs, plane) < 0.5 or _outside(crs, ways[how]) > 0.1 or (bare and how == "in the other order"):
+        return plane, bare
+    warn(
+        f"{table.name}: {table.listing(columns)} lie in the area of {crs.name} only when {how}, and are read so."
+    )
+    return ways[how], False
+
+
+def _without_westings(table: Table, columns: list[int], plane: Pair) -> Pair:
+    """Columns that are headed westing or southing, on no known map, as eastings and northings."""
+    signs = [-1 if {"westing", "southing"} & set(table.labels[at].words) else 1 for at in columns]
+    if -1 not in signs:
+        return plane
+    warn(
+        f"{table.name}: westings and southings are negated, to give eastings and northings. See {argument('--crs')}."
+    )
+    return signs[0] * plane[0], signs[1] * plane[1]
+
+
+def _refuse_wrong_unit(table: Table, columns: list[int], plane: Pair, crs: "pyproj.CRS", unit: float) -> None:
+    """Refuse coordinates that state one unit, as a UBC file's metres do, and fit the CRS only in its own."""
+    factor = projection.metres_per_unit(crs) / unit
+    if (
+        _outside(crs, plane) > plausible.OUTSIDE
+        and _outside(crs, (factor * plane[0], factor * plane[1])) == 0
+    ):
+        own = "m" if factor * unit == 1 else "ft"
+        remedy = " ".join(text.unit_hint(str(at + 1), own) for at in columns)
+        raise InputError(
+            f"{table.name}: {table.listing(columns)} lie in the area of {crs.name} only if they are in its own unit. "
+            f"If they are, pass {remedy}, and likewise for the heights."
+        )
 
 
 def _stated(table: Table, placing: Placing) -> Stated:
@@ -217,8 +271,9 @@ def _ask_of_plane(
                 east=east,
                 north=north,
             )
-    elif bare and doubtful and stated.crs is None and not stated.local:
-        plausible.check_order(plane, f"{table.name}: {listed}")
+    unplaced = bare and doubtful and stated.crs is None and not stated.local
+    if unplaced and plausible.check_order(plane, f"{table.name}: {listed}"):
+        questions.suggest(east=questions.spelling(columns[1]), north=questions.spelling(columns[0]))
 
 
 def could_be_degrees(table: Table, east: int, pair: Pair) -> bool:
@@ -254,43 +309,3 @@ def _height_column(questions: Questions, up: str | None, columns: dict[str, int]
         answer = "0m" if table.has_header or len(table.names) < 4 else "3"
         questions.lacks("height", "up", answer, f", or give one for all, as in {argument('up', '120m')}")
     return questions.choose(found, "height", "up")
-
-
-def states_unit(table: Table, index: int | None) -> bool:
-    """Whether a column of heights says what it is in. One height for all rows always does."""
-    return index is None or roles.dimension(table, index) is not None
-
-
-def vertical_unit(table: Table, positions: Positions) -> tuple[float, bool]:
-    """Metres in the unit of heights that state none, and whether that is only a guess from a map in feet."""
-    if positions.stated.vertical is not None:
-        return positions.stated.vertical, False
-    in_feet = positions.stated.projected is not None and abs(positions.unit / _FOOT - 1) < 1e-3
-    if in_feet and not states_unit(table, positions.columns.get("up")):
-        return positions.unit, True
-    return 1.0, False
-
-
-def read_lengths(table: Table, index: int, vertical: float) -> np.ndarray:
-    """A vertical length in metres. `vertical` is the unit of a column that states none."""
-    values = table.numbers(index, "m", suspects=cells.HIGH_SUSPECTS)
-    return values if abs(vertical) == 1 or states_unit(table, index) else values * abs(vertical)
-
-
-def read_heights(table: Table, columns: dict[str, int], up: str | None, vertical: float) -> np.ndarray:
-    """The heights of the sensor in metres, positive up."""
-    if (index := columns.get("up")) is None:
-        return np.full(len(table), constant(table, up))
-    upward = read_lengths(table, index, vertical)
-    if up is None and roles.is_ground(table, index):
-        if clearances := roles.named(table, "clearance"):
-            warn(
-                f"{cite(table, index)} plus {table.names[clearances[0]]!r} is taken as the height of the sensor."
-            )
-            return upward + read_lengths(table, clearances[0], vertical)
-        warn(f"{cite(table, index)} is taken as the height of the sensor. See {argument('--up')}.")
-    words = set(table.labels[index].words)
-    if {"depth", "глубина", "down"} & words or (vertical < 0 and "upward" not in words):
-        warn(f"{cite(table, index)} is taken as positive down, so its sign is changed.")
-        return -upward
-    return upward

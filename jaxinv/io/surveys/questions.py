@@ -26,6 +26,10 @@ class Questions:
         self._sentences.append(sentence)
         self._answers |= answers
 
+    def suggest(self, **answers: str) -> None:
+        """Add to the command that is offered, should there be a question."""
+        self._answers |= answers
+
     def choose(self, found: Sequence[int], what: str, name: str, *, optional: bool = False) -> int | None:
         """The best of the columns `found` for the argument `name`. If there are several, that is a question."""
         if len(found) > 1:

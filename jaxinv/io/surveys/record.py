@@ -76,6 +76,9 @@ class Survey:
     warnings: tuple[str, ...] = ()
     _levelled: bool = False  # whether the diurnal variation is out of the values
     _time_fault: str = ""  # why a column that looked like times was not read
+    _unplaced: Any = None  # the named readings that were dropped for want of a position, by role
+    _base_column: str = ""  # a column of the file that holds a base station's record
+    _axes: str = "ned"  # where x, y and z were taken to point in the names of gradients
     _terrain: Any = None  # what a fit removes from the values, and restores to its predictions
 
     _shown = ("name", "values", "kind", "unit", "reduction")

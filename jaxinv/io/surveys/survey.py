@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxinv.core.checks import one_of
-from jaxinv.core.errors import InputError, log, recording, warn
+from jaxinv.core.errors import InputError, log, recording, setting, warn
 from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.types import PathLike
 from jaxinv.io import text
-from jaxinv.io.geo import projection
-from jaxinv.io.surveys import channels, clock, condensed, plausible, roles
+from jaxinv.io.geo.units import length_name
+from jaxinv.io.surveys import channels, clock, condensed, heights, plausible, roles
+from jaxinv.io.surveys.formats import scintrex
 from jaxinv.io.surveys.maps import locate
 from jaxinv.io.surveys.observations import is_plain_table, read_stations
 from jaxinv.io.surveys.positions import (
@@ -23,13 +24,8 @@ from jaxinv.io.surveys.positions import (
     Placing,
     Positions,
     Stated,
-    constant,
     find_columns,
-    read_heights,
-    read_lengths,
     read_positions,
-    states_unit,
-    vertical_unit,
 )
 from jaxinv.io.surveys.questions import Questions
 from jaxinv.io.surveys.record import Survey
@@ -102,7 +98,8 @@ def read_survey(
             None,
         )
         if picked is None:
-            table, field = read_stations(Path(path))
+            with setting(scintrex.PLACED, bool(stations)):
+                table, field = read_stations(Path(path))
             if stations:
                 from jaxinv.io.surveys.formats.join import join_positions
 
@@ -116,6 +113,14 @@ def read_survey(
     if frame.turn and measured:
         measured = channels.turned(measured | {reading.component or "": arrays["value"]}, frame.turn)
         arrays["value"] = measured.pop(reading.component or "")
+    unplaced, times = picked.unplaced, arrays.get("time")
+    if unplaced and times is not None:
+        times = np.r_[times, unplaced["time"]]
+    count = len(arrays["row"])
+    moments = clock.moments(times, picked.clock.given, count + len(unplaced["row"] if unplaced else ()))
+    if unplaced and moments is not None:
+        unplaced["time"], moments = moments[count:], moments[:count]
+    written = tuple((role, reading.names[role]) for role in ("east", "north", "up") if role in reading.names)
     survey = Survey(
         coordinates=(*plane, arrays["up"]),
         values=arrays["value"],
@@ -123,7 +128,7 @@ def read_survey(
         lines=arrays.get("line"),
         longitude=degrees[0] if degrees else None,
         latitude=degrees[1] if degrees else None,
-        frame=dataclasses.replace(frame, vertical=reading.vertical),
+        frame=dataclasses.replace(frame, vertical=reading.vertical, columns=written),
         kind=reading.kind,
         unit=reading.unit,
         component=reading.component,
@@ -138,11 +143,14 @@ def read_survey(
         name=Path(path).name,
         use_lines=(line or "").lower() != "none",
         ground=arrays.get("ground"),
-        times=clock.moments(arrays.get("time"), picked.clock.given, len(arrays["row"])),
+        times=moments,
         stage=reading.stage,
         warnings=tuple(messages),
         _levelled=reading.levelled,
         _time_fault=picked.clock.fault,
+        _unplaced=unplaced,
+        _base_column=reading.base_column,
+        _axes=gradients if gradients in channels.AXES else "ned",
     )
     for note in (survey.read_as, *survey.notes):
         log.info("%s", note)
@@ -175,6 +183,7 @@ class _Reading(NamedTuple):
     stage: str | None
     levelled: bool
     notes: list[str]
+    base_column: str
 
 
 class _Picked(NamedTuple):
@@ -184,6 +193,7 @@ class _Picked(NamedTuple):
     dropped: dict[str, int]
     reading: _Reading
     clock: clock.Clock
+    unplaced: condensed.Columns | None  # named readings that lack a position, and still tell of drift
 
 
 def _choose(table: Table, request: _Request) -> tuple[dict[str, int], Positions]:
@@ -210,8 +220,8 @@ def _pick(table: Table, request: _Request) -> _Picked:
     factor = channels.factor_of(table, index, unit, values, notes)
     arrays = dict(zip(PLANE, positions.plane or ())) | dict(zip(DEGREES, positions.degrees or ()))
     arrays |= {"value": values * (sign * factor), "row": table.rows}
-    vertical = _vertical_unit(table, positions, arrays["value"], request.placing.up)
-    arrays["up"] = read_heights(table, columns, request.placing.up, vertical)
+    vertical = heights.settled_unit(table, positions, arrays["value"])
+    arrays["up"] = heights.read_heights(table, columns, request.placing.up, vertical)
     if "up" in columns:
         plausible.check_heights(arrays["up"], cite(table, columns["up"]), stations=True)
     if positions.plane and "north" not in columns:
@@ -225,17 +235,23 @@ def _pick(table: Table, request: _Request) -> _Picked:
         {table.names[columns[key]]: arrays[key] for key in needed if key in columns}
     )
     for name, at in columns.items():
-        if name.startswith("g_") and (found := channels.component(table, at, request.axes)):
-            arrays[name] = found[1] * table.numbers(at, "Eötvös")
+        if name.startswith("g_") and (signed := channels.component(table, at, request.axes)):
+            arrays[name] = signed[1] * table.numbers(at, "Eötvös")
     wants_ground = request.ground is not None or (kind != "magnetic" and not component)
     if (
         wants_ground
-        and (ground := _ground(table, columns, request.ground, arrays["up"], vertical)) is not None
+        and (ground := heights.read_ground(table, columns, request.ground, arrays["up"], vertical))
+        is not None
     ):
         arrays["ground"] = ground
     times = clock.read_clock(table, request.date, request.time)
     if times.times is not None:
         arrays["time"], times.times = times.times, None
+        notes += times.notes
+    unplaced: condensed.Columns | None = None
+    if "station" in columns and kind != "magnetic" and (lost := ~keep & np.isfinite(values)).any():
+        unplaced = {role: arrays[role][lost] for role in ("value", "row", "time") if role in arrays}
+        unplaced |= {role: table.text(columns[role])[lost] for role in ("station", "line") if role in columns}
     kept = slice(None) if keep.all() else keep  # a slice copies nothing
     arrays = {role: array[kept] for role, array in arrays.items()}
     if "line" in columns:
@@ -245,83 +261,29 @@ def _pick(table: Table, request: _Request) -> _Picked:
     names = {role: table.names[at] for role, at in (columns | times.columns).items()}
     units = _units(table, columns, positions.unit, vertical, unit, factor)
     facts = kind, unit, component, roles.stage(table, index), roles.is_levelled(table, index), notes
-    return _Picked(
-        arrays, dropped, _Reading(names, units, positions.stated, positions.unit, vertical, *facts), times
+    if "up" in columns and heights.states_unit(table, columns["up"]):
+        vertical = table.factor(columns["up"], "m")
+    base = (
+        table.names[found[0]] if kind == "magnetic" and (found := clock.base_columns(table, [index])) else ""
     )
-
-
-def _vertical_unit(table: Table, positions: Positions, values: np.ndarray, up: str | None) -> float:
-    """Metres in the unit of the heights. Beside a map in feet that is in doubt, and absolute gravity settles it."""
-    vertical, guessed = vertical_unit(table, positions)
-    if not guessed:
-        return vertical
-    index, crs = positions.columns["up"], positions.stated.projected
-    why = "like the map"
-    if channels.is_absolute(values, 1.0) and crs is not None and positions.plane:
-        centre = [np.array([plausible.middle(axis) / positions.unit]) for axis in positions.plane]
-        latitude = projection.transform(crs, projection.geographic(crs), *centre)[1][0]
-        gravity, height = plausible.middle(values), plausible.middle(table.numbers(index))
-        feet, metres = (abs(plausible.free_air_level(gravity, latitude, height * k)) for k in (vertical, 1))
-        if abs(feet - metres) > 50:
-            vertical, why = vertical if feet < metres else 1.0, "as the size of gravity there shows"
-    name, other = ("metres", "ft") if vertical == 1 else ("feet", "m")
-    warn(
-        f"{cite(table, index)} states no unit, and is taken to be in {name}, {why}. "
-        f"If it is not, pass {text.unit_hint(table.names[index], other)}."
-    )
-    return vertical
-
-
-def _ground(
-    table: Table, columns: dict[str, int], given: str | None, upward: np.ndarray, vertical: float
-) -> np.ndarray | None:
-    """The height of the ground or the sea floor under each station, if the table tells. Adds to `columns`."""
-    if (given or "").lower() == "none":
-        return None
-    if (height := constant(table, given)) is not None:
-        return np.full(len(table), height)
-    kinds = {
-        at: role for role in ("water_depth", "clearance", "ground") for at in roles.named(table, role)[::-1]
-    }
-    if given is not None:
-        index = table.index(given, "--ground")
-    else:
-        usable = [at for at in kinds if at not in columns.values() and table.is_numeric(at)]
-        if not usable:
-            return None
-        index = usable[-1]
-    try:
-        lengths = read_lengths(table, index, vertical)
-    except InputError:
-        if given is not None:
-            raise
-        return None  # only a Bouguer reduction needs it, and that says which heights it took
-    role = kinds.get(index, "ground")
-    columns[role] = index
-    if role == "water_depth":
-        return -np.abs(lengths)
-    return upward - lengths if role == "clearance" else lengths
+    reading = _Reading(names, units, positions.stated, positions.unit, vertical, *facts, base)
+    return _Picked(arrays, dropped, reading, times, unplaced)
 
 
 def _units(
     table: Table, columns: dict[str, int], horizontal: float, vertical: float, unit: str | None, factor: float
 ) -> dict[str, str]:
     """The unit in which each column was taken."""
-
-    def length(metres: float) -> str:
-        known = {1.0: "m", 0.3048: "ft", 1200 / 3937: "ftUS", 1e3: "km"}
-        return next(
-            (name for size, name in known.items() if abs(metres / size - 1) < 1e-7), f"{metres:.7g} m"
-        )
-
-    taken = dict.fromkeys(DEGREES, "deg") | {role: length(horizontal) for role in PLANE}
-    taken |= dict.fromkeys(("up", "ground", "clearance", "water_depth"), length(abs(vertical)))
+    taken = dict.fromkeys(DEGREES, "deg") | {role: length_name(horizontal) for role in PLANE}
+    taken |= dict.fromkeys(("up", "ground", "clearance", "water_depth"), length_name(abs(vertical)))
     measured = unit and (unit if factor == 1 else f"{factor:g} {unit}")
     taken |= {"value": measured or "", "sigma": measured or ""} | {
         n: "Eötvös" for n in columns if n[:2] == "g_"
     }
     own = {
-        role: table.unit(at) for role, at in columns.items() if states_unit(table, at) and role not in PLANE
+        role: table.unit(at)
+        for role, at in columns.items()
+        if heights.states_unit(table, at) and role not in PLANE
     }
     if own.get("value"):
         taken["sigma"] = own["value"] or ""

@@ -326,6 +326,8 @@ class Table:
             return label.unit.factor / wanted.factor
         if label.unit and label.unit.symbol == "ms" and wanted.dimension == "speed":  # "vp_ms"
             return 1 / wanted.factor
+        if wanted.dimension == "angle" and label.stated.upper() in ("N", "S", "E", "W"):  # "Longitude (W)"
+            return 1 / wanted.factor
         remedy = f"If that is wrong, pass {text.unit_hint(name)}."
         # The last letter of "MGA_E" or "v_s", and the "min" of "depth_min", are seldom units.
         if label.unit and (label.stated or label.unit.symbol not in ("Eötvös", "T", "s", "min")):

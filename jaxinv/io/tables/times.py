@@ -110,6 +110,9 @@ def read_times(table: Table, date: int | None, time: int | None) -> np.ndarray:
         if clock is None or np.isnan(clock).all():
             clock = own_clock
         elif days is not None:
+            # Field sheets give the date on a day's first row only.
+            last = np.maximum.accumulate(np.where(np.isnan(days), 0, np.arange(days.size)))
+            days = np.where(np.isnan(clock), days, days[last])
             clock = _past_midnight(clock, days)
     if days is None:
         assert clock is not None

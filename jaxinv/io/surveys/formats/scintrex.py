@@ -1,5 +1,6 @@
 """The text exports of Scintrex's CG-5 and CG-6 gravimeters."""
 
+import contextvars
 import re
 
 import numpy as np
@@ -21,6 +22,7 @@ _CG6_FIELDS = re.compile(
 _SAMPLES_PER_SECOND = 6  # of a CG-5
 _FREE_AIR = 0.3086  # mGal/m
 _NEAR = 100.0  # metres by which a typed position may differ from that of the built-in receiver
+PLACED = contextvars.ContextVar("placed", default=False)  # whether a second file gives the positions
 _READING, _SIGMA = "meter_reading (mGal)", "sigma (mGal)"
 
 
@@ -148,7 +150,9 @@ def _cg6(content: str, heading: str, name: str) -> Table:
     stations = table.text("station")
     added = [at for at, field in enumerate(names) if not _CG6_FIELDS.fullmatch(field)]  # by the user
     columns = {"line": lines, "station": stations} | {names[at]: table.text(at) for at in added}
-    if not any(set(added) & set(roles.named(table, role)) for role in ("longitude", "east")):
+    if not PLACED.get() and not any(
+        set(added) & set(roles.named(table, role)) for role in ("longitude", "east")
+    ):
         columns |= _cg6_positions(table, len(set(zip(lines, stations))))
     # The reading is brought down to the station's mark, whose height any file of positions gives.
     columns[_READING] = table.numbers("corrgrav") + _FREE_AIR * np.nan_to_num(_optional(table, "instrheight"))
