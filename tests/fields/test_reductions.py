@@ -408,6 +408,9 @@ def test_days_without_dates_a_base_in_the_surveys_file_and_one_that_was_moved(tm
     np.testing.assert_allclose(
         fields.reduce(survey, "level", base=tmp_path / "survey.csv").values, level(CRUST), atol=1e-6
     )
+    (tmp_path / "survey.csv").rename(tmp_path / "base.csv")
+    with pytest.raises(InputError, match="cannot be matched"):
+        fields.reduce(read(tmp_path, pd.DataFrame(columns)[:100]), base=tmp_path / "base.csv")
     survey = read(tmp_path, columns | {"base_mag": 52_000 + variation + 80 * (np.arange(300) > 150)})
     with pytest.warns(JaxinvWarning, match="steps by 80 nT"):
         fields.reduce(survey, "level", base=tmp_path / "survey.csv")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _WEAKEST, _STRONGEST = 18_000, 75_000  # nT; the main field at the surface lies well within
 _FAR = 2000.0  # nT. Crustal fields seldom move the median of a whole survey so far from the IGRF.
 _DATED = np.datetime64("1800")  # times of day without a date fall before it
+_DAY = np.timedelta64(86_400, "s")
 _GAP = 600.0  # seconds of a base record over which the variation may be interpolated
 
 
@@ -159,18 +160,12 @@ def _variation(survey: "Survey", base: Any) -> tuple[np.ndarray, str]:
         if times is not None and np.isnat(times).any():
             cause = f"Row {survey.rows[np.isnat(times)][0]} has none."
         raise InputError(f"A base station's record needs the time of every reading. {cause}")
-    if min(times.min(), moments[0]) < _DATED:  # without dates on both sides, the days are matched
-        day = np.timedelta64(1, "D")
-        if max(times.min(), moments[0]) > _DATED and np.ptp(moments if moments[0] > _DATED else times) > day:
-            remedy = (
-                f"Pass {argument('--date')}" if moments[0] > _DATED else f"Add a column of dates to {name}"
-            )
-            raise InputError(
-                f"Only one of the survey and {name} has dates, and they span several days. {remedy}."
-            )
-        start = times.min().astype("datetime64[D]") - moments[0].astype("datetime64[D]")
-        options = [moments + start + days * day for days in (0, -1, 1)]
-        moments = max(options, key=lambda each: np.count_nonzero((times >= each[0]) & (times <= each[-1])))
+    if "date" not in survey.columns and np.ptp(times) < _DAY and (np.diff(times) < -_DAY / 24).any():
+        warn(
+            "The survey's clock goes back, and all its readings are taken to be of one day. If not, add their dates."
+        )
+    if min(times.min(), moments[0]) < _DATED:
+        moments = _on_same_days(moments, times, name)
     at, known = ((each - moments[0]) / np.timedelta64(1, "s") for each in (times, moments))
     after = np.clip(np.searchsorted(known, at), 1, known.size - 1)
     step = float(np.median(np.diff(np.unique(known)))) if known[-1] else 0.0
@@ -195,6 +190,19 @@ def _variation(survey: "Survey", base: Any) -> tuple[np.ndarray, str]:
 
 def _clock(moment: np.datetime64) -> str:
     return str(moment.astype("datetime64[s]"))[0 if moment > _DATED else 11 :]
+
+
+def _on_same_days(moments: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
+    """The `moments` of a base record moved to the days of a survey's `times`, where one of them has no dates."""
+    if max(np.ptp(times), np.ptp(moments)) > _DAY and (
+        moments[0] > _DATED or abs(np.ptp(times) - np.ptp(moments)) > _DAY
+    ):
+        dated = moments[0] > _DATED
+        remedy = f"Pass {argument('--date')}, or give the survey" if dated else "Give both"
+        raise InputError(f"The days of {name} cannot be matched to the survey's. {remedy} a column of dates.")
+    start = times.min().astype("datetime64[D]") - moments[0].astype("datetime64[D]")
+    options = [moments + start + days * _DAY for days in (0, -1, 1)]
+    return max(options, key=lambda each: np.count_nonzero((times >= each[0]) & (times <= each[-1])))
 
 
 def _warn_of_steps(record: np.ndarray, moments: np.ndarray, name: str) -> None:
