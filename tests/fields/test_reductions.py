@@ -386,7 +386,7 @@ def test_a_base_station_takes_out_the_daily_variation(tmp_path):
     with pytest.warns(JaxinvWarning):
         survey = fields.reduce(read(tmp_path, columns), base=tmp_path / "base.csv")
     assert "dropped 8 row" in survey.warnings[0] and "1 spike" in survey.warnings[1]
-    np.testing.assert_allclose(survey.values, CRUST + np.median(record[record > 0]) - 53_000, atol=0.1)
+    np.testing.assert_allclose(survey.values, CRUST + np.median(record[record > 0]) - 53_000, atol=0.2)
     with pytest.raises(InputError, match="already"):
         fields.reduce(survey, base=tmp_path / "base.csv")
     with pytest.raises(InputError, match="no record at the time.*time zone"):

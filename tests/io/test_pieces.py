@@ -57,6 +57,16 @@ def test_each_station_is_the_mean_of_the_rows_that_it_names(tmp_path, little_mem
     np.testing.assert_array_equal(survey.lines, LINE[starts])
 
 
+@pytest.mark.parametrize("last", ["2019-05-22", "unknown"])
+def test_dates_are_kept_if_every_piece_has_them(tmp_path, little_memory, last):
+    days = ["date", *np.where(LINE < 25, "2019-05-21", last)]
+    survey = read(tmp_path / "a.csv", [f"{row},{day}" for row, day in zip(csv(), days)])[0]
+    found = (
+        None if survey.times is None else np.unique(survey.times.astype("datetime64[D]")).astype(str).tolist()
+    )
+    assert found == (None if last == "unknown" else ["2019-05-21", last]) and survey.lines[-1] == LINES - 1
+
+
 def test_faults_late_in_the_file_are_named_by_their_own_row(tmp_path, little_memory):
     lines = csv()
     lines[100_000] = "502400,7001999.5,104,*,24"

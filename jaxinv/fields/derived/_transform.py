@@ -1,6 +1,7 @@
 """Continuation, derivatives and reduction to the pole by FFT, for data that are already a level grid."""
 
 import dataclasses
+import datetime
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -175,7 +176,7 @@ def transform_grid(
     magnetization: Sequence[float] | None = None,
     noise: float | None = None,
     cutoff: float | None = None,
-    date: Any = None,
+    date: str | float | datetime.date | None = None,
 ) -> GridTransform:
     """Do what `jaxinv transform` does: convert a grid to mGal or nT, `transform` it, and keep what its report needs.
 

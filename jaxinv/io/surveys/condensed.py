@@ -51,5 +51,6 @@ def averaged(columns: Columns, count: int) -> Columns:
 
 
 def joined(pieces: list[Columns]) -> Columns:
-    """The pieces end to end. Labels become text if they are text in any."""
-    return {role: np.concatenate([piece[role] for piece in pieces]) for role in pieces[0]}
+    """The pieces end to end. Labels become text if they are text in any. A role that any lacks is left out."""
+    shared = [role for role in pieces[0] if all(role in piece for piece in pieces)]
+    return {role: np.concatenate([piece[role] for piece in pieces]) for role in shared}

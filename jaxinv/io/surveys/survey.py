@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import datetime
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ def read_survey(
     gradients: str | None = None,
     datum: str | None = None,
     ground: str | None = None,
-    date: Any = None,
+    date: str | float | datetime.date | None = None,
     time: str | None = None,
     stations: PathLike | None = None,
 ) -> Survey:
@@ -185,6 +186,12 @@ class _Reading(NamedTuple):
     notes: list[str]
     base_column: str
 
+    @property
+    def essentials(self) -> "_Reading":
+        """What all pieces of a file must share. Times may be blank or unreadable in some."""
+        names = {role: name for role, name in self.names.items() if role not in ("date", "time")}
+        return self._replace(names=names, notes=[], base_column="")
+
 
 class _Picked(NamedTuple):
     """The usable rows of a table, in the usual units but not yet on a map."""
@@ -302,7 +309,7 @@ def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
             remedy = "If its rows ran along each line in turn, they could be averaged as they are read."
             check_memory(rows * _BYTES, f"{path.name}, of {rows:,} lines,", remedy)
             return None
-        if parts and part.reading != parts[0].reading:
+        if parts and part.reading.essentials != parts[0].reading.essentials:
             raise InputError(
                 f"{path} is read in pieces to save memory, and its columns or their units seem to change near row "
                 f"{part.arrays['row'][0]}. Split the file there, or name the columns and their units."
@@ -313,4 +320,5 @@ def _in_pieces(path: Path, pick: Callable[[Table], _Picked]) -> _Picked | None:
         f"{path.name} has {rows:,} lines, too many to fit one by one in {limit / 1e9:.3g} GB of memory. Each {count} "
         "successive readings were averaged into one station, which takes the row of the first."
     )
-    return parts[0]._replace(arrays=condensed.joined([part.arrays for part in parts]), dropped=dict(dropped))
+    arrays = condensed.joined([part.arrays for part in parts])
+    return parts[0]._replace(arrays=arrays, dropped=dict(dropped), unplaced=None)
