@@ -269,6 +269,24 @@ def test_a_free_air_map_restores_the_terrain_between_the_stations(cli, tmp_path)
     )
 
 
+def test_a_mountain_on_a_small_grid_is_restored_alike_on_the_ground_and_above_it(tmp_path):
+    def mountain(east, north):
+        return 500 * np.exp(-(east**2 + north**2) / 1200**2)
+
+    grid = elevations(mountain)
+    east, north = np.round(EAST / 50) * 50, np.round(NORTH / 50) * 50
+
+    def true(up):
+        x, y = (axis.ravel() for axis in np.meshgrid(grid.easting, grid.northing))
+        prisms = np.c_[x - 25, x + 25, y - 25, y + 25, 0 * x, grid.values.ravel()]
+        return bodies.gravity((east, north, up), "prism", prisms, 2670.0)
+
+    up = mountain(east, north)
+    survey = read(tmp_path, {"x": east, "y": north, "z": up, "free_air": true(up) + RNG.normal(0, 0.01, 300)})
+    model = fields.fit(fields.reduce(survey, "disturbance", terrain=grid))
+    np.testing.assert_allclose(model.predict((east, north, 900.0)), true(900.0), atol=0.05)
+
+
 def test_a_stored_model_with_a_terrain_and_a_scale_predicts_as_it_did():
     folder = Path(__file__).parent / "stored"
     model, expected = (

@@ -201,7 +201,7 @@ def _bouguer(
             f"A slab of {density:g} kg/m³ from sea level to {top} was subtracted: the Bouguer anomaly."
         )
         return values - _slab(ground, density, at_sea), "bouguer"
-    terrain, attraction, ground = _terrain(survey, options)
+    terrain, attraction, ground = _terrain(survey, options, bouguer=True)
     if stage == "bouguer":
         if options.stage is None:
             warn(
@@ -245,7 +245,7 @@ def _ground(survey: "Survey") -> tuple[np.ndarray, bool, str]:
     return height, False, "each station"
 
 
-def _terrain(survey: "Survey", options: Options) -> tuple[Terrain, np.ndarray, np.ndarray]:
+def _terrain(survey: "Survey", options: Options, bouguer: bool) -> tuple[Terrain, np.ndarray, np.ndarray]:
     """The terrain under the survey, its attraction at the stations, and the ground's height under each."""
     terrain = _files.terrain(options.terrain, survey.frame, options.density)
     terrain, standing = terrain.under(survey.coordinates, survey.rows, options.on_ground)
@@ -257,7 +257,7 @@ def _terrain(survey: "Survey", options: Options) -> tuple[Terrain, np.ndarray, n
                 f"{terrain.name} is used, though it differs from the survey's own heights of the ground or depths "
                 f"by up to {np.nanmax(apart):,.0f} m. A grid of land alone, such as SRTM, has no sea floor."
             )
-    return terrain, *terrain.attraction(survey.coordinates, standing)
+    return terrain, *terrain.attraction(survey.coordinates, standing, bouguer=bouguer)
 
 
 def _to_restore(
@@ -268,7 +268,7 @@ def _to_restore(
             f"{survey.columns['value']!r} is a {_NAMES[stage]}, so no free-air map can be made of it. "
             f"If it is a free-air anomaly, pass {argument('stage', 'free-air')}."
         )
-    terrain, attraction, _ = _terrain(survey, options)
+    terrain, attraction, _ = _terrain(survey, options, bouguer=False)
     notes.append(
         f"The attraction of the topography in {terrain.name}, at {options.density:g} kg/m³, is removed for the fit "
         "and restored wherever the model predicts."

@@ -93,11 +93,14 @@ class Terrain:
         reach = 1.5 * float(np.quantile(np.abs(above - offset) / relief[land], 0.99))
         return dataclasses.replace(self, offset=offset, reach=max(reach, 0.02)), ~afloat
 
-    def attraction(self, points: Any, standing: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def attraction(
+        self, points: Any, standing: Any = None, *, bouguer: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The attraction of the slab and the terrain in mGal, and the height of the ground under each point.
 
         Points that are `standing` define the ground under them. By default those are the points that lie as near
-        to the grid as the survey's stations do, or under it.
+        to the grid as the survey's stations do, or under it. With `bouguer`, the ground beyond the grid lies at
+        their own height, as that anomaly is defined. A terrain that is restored must be the same for all points.
         """
         from jaxinv.bodies import terrain
 
@@ -109,7 +112,7 @@ class Terrain:
         standing = standing | (up < ground)
         ground = np.where(standing, up, ground)
         east, north = self.frame.into(self.crs, *points[:2])
-        beyond, aloft = ground.copy(), covered & ~standing
+        beyond, aloft = ground.copy(), covered & ~(standing & bouguer)
         beyond[aloft] = np.minimum(self._rim(east[aloft], north[aloft], (up - ground)[aloft]), up[aloft])
         options: dict[str, Any] = {"density": self.density, "water_density": WATER, "on_ground": standing}
         options |= {"curvature": True, "slab": beyond, "scale": self.frame.scales_on(self.crs, east, north)}
@@ -121,7 +124,7 @@ class Terrain:
         return np.where(covered, ground + self.offset, np.nan)
 
     def _rim(self, east: np.ndarray, north: np.ndarray, clearance: np.ndarray) -> np.ndarray:
-        """The height of the ground beyond the grid, as a point in the air sees it: a mean of the rim's heights.
+        """The height of the ground beyond the grid, as a point sees it: a mean of the rim's heights.
 
         The ground just below would print its own relief on all that lies beyond, at every point anew.
         """
