@@ -114,9 +114,8 @@ def _check_map(table: "BodyTable", stations: Any, points: np.ndarray) -> None:
             np.fmax.reduce([table.columns.get(name, np.full(len(table.labels), np.nan)) for name in names])
         )
     as_surveyed = frame.from_file(places[0] * frame.unit, places[1] * frame.unit)
-    if frame.beyond(*as_surveyed).min() + frame.size < frame.beyond(*places).min() or (
-        frame.beyond(*places).min() > max(10 * frame.size, 50e3)
-    ):
+    apart = frame.beyond(*places).min()
+    if apart > frame.too_far or apart > frame.beyond(*as_surveyed).min() + frame.size:
         raise InputError(
             f"The bodies of {table.name} lie far from the points, which are near ({np.median(points[0]):.0f}, "
             f"{np.median(points[1]):.0f}) in {frame.name}. A table of bodies is in the metres of that map, unless "

@@ -18,7 +18,7 @@ from jaxinv.core.status import Status, require
 from jaxinv.core.threads import together
 from jaxinv.core.types import ArrayLike, Coordinates, PathLike
 from jaxinv.fields import _arguments, _files, _grid, _readings
-from jaxinv.fields._posterior import Metadata, Readings, check_precision, check_restorable
+from jaxinv.fields._posterior import Metadata, Readings, check_precision
 from jaxinv.fields._result import Model
 from jaxinv.fields.checks import _findings, _tensor
 from jaxinv.fields.checks._self_check import withheld_lines
@@ -210,13 +210,12 @@ def check_grid(
         direction, magnetization: As for `fit`.
     """
     survey = survey if survey.kind != "magnetic" else reduce(survey)  # which may find the field's direction
-    for name in _quantities.listed(quantities):
-        check_restorable(name, survey._terrain)
     _grid.check(
         _quantities.listed(quantities),
         _kind_of(survey),
         _directions(survey, survey.frame, direction, magnetization),
         _grid.Layout(spacing, height, max_distance, drape, clearance),
+        survey._terrain,
     )
     if drape is not None and not _grid.is_own(drape):
         _files.heights_in(drape, survey.frame, *survey.coordinates[:2])

@@ -40,7 +40,7 @@ def is_own(drape: Any) -> bool:
     return isinstance(drape, str) and drape == "survey"
 
 
-def check(names: list[str], kind: str | None, directions: Any, layout: Layout) -> None:
+def check(names: list[str], kind: str | None, directions: Any, layout: Layout, terrain: Any) -> None:
     """Refuse what is wrong whatever the stations and their values."""
     for name in ("spacing", "max_distance"):
         if (length := getattr(layout, name)) is not None and not length > 0:
@@ -55,6 +55,7 @@ def check(names: list[str], kind: str | None, directions: Any, layout: Layout) -
     for name in names:
         _quantities.check(name, kind)
         _quantities.operators(name, *directions)
+        check_restorable(name, terrain)
 
 
 def grid(
@@ -66,9 +67,7 @@ def grid(
     metadata, stations, origin = model._metadata, model._data.stations, model._origin
     if metadata.columns:
         raise InputError("A grid needs a model of one column of values.")
-    check(names, metadata.kind, (metadata.direction, metadata.magnetization), layout)
-    for name in names:
-        check_restorable(name, metadata.terrain)
+    check(names, metadata.kind, (metadata.direction, metadata.magnetization), layout, metadata.terrain)
     spacing, east, north, near = _nodes(model, layout, len(names))
     x, y = np.meshgrid(east, north)
     coordinates: dict[str, Any] = {"easting": ("easting", east, {"units": "m"})}
@@ -97,12 +96,8 @@ def grid(
         standing = (
             layout.drape is not None and not layout.clearance and (not own or metadata.terrain.reach >= 0)
         )
-        if (
-            layout.drape is None
-            and (buried := near & (up < metadata.terrain.ground(x.ravel(), y.ravel()).reshape(x.shape))).any()
-        ):
-            warn(f"{buried.sum():,} cells lie under the terrain, and are blank. Raise the grid, or drape it.")
-            near = near & ~buried
+        if layout.drape is None:
+            near = _above(metadata.terrain, x, y, up, near)
     points = (x[near], y[near], up[near])
     log.info("Gridding %d by %d cells of %g m %s", east.size, north.size, spacing, where)
 
@@ -233,6 +228,14 @@ def _reachable(
             f"{under.sum():,} of {near.sum():,} cells lie under the model's highest sources, and are blank. {remedy}"
         )
     return near & ~under & ~np.isnan(up)
+
+
+def _above(terrain: Any, x: np.ndarray, y: np.ndarray, up: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The `near` nodes that lie above a terrain which is restored. Warns of the others."""
+    buried = near & (up < terrain.ground(x.ravel(), y.ravel()).reshape(x.shape))
+    if buried.any():
+        warn(f"{buried.sum():,} cells lie under the terrain, and are blank. Raise the grid, or drape it.")
+    return near & ~buried
 
 
 def _rounded(length: float) -> float:

@@ -64,7 +64,7 @@ class Model(Posterior, InversionResult):
             return frame
         east, north = self._mapped(self._data.stations[:2])
         return dataclasses.replace(
-            frame, region=tuple(map(float, (min(east), max(east), min(north), max(north))))
+            frame, region=tuple(map(float, (east.min(), east.max(), north.min(), north.max())))
         )
 
     @property

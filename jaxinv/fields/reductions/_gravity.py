@@ -16,9 +16,8 @@ if TYPE_CHECKING:
 
 _SLAB = 2 * np.pi * 6.6743e-11 * 1e5  # mGal for each metre of a slab of 1 kg/m³
 _METRES_IN_DEGREE = 111_132.0
-_AIRBORNE = (
-    50.0  # metres over a column of the ground's heights, below which the stations stand on that ground
-)
+# Metres over a column of the ground's heights, below which the stations stand on that ground.
+_AIRBORNE = 50.0
 _NAMES = {
     "free-air": "gravity disturbance",
     "bouguer": "Bouguer anomaly",
@@ -55,12 +54,11 @@ def reduce(survey: "Survey", method: str | None, options: Options) -> "Survey":
     """See `jaxinv.fields.reduce`."""
     if method is None and options.terrain is not None:
         method = "bouguer"
-    _check(survey, method, options)
-    absolute = _stage.is_absolute(survey.values)
+    absolute, slab = _stage.is_absolute(survey.values), method == "bouguer" or options.terrain is not None
+    _check(survey, options, absolute, slab)
     if method == "none":
         name = "absolute gravity" if absolute else survey.kind or "field"
         return dataclasses.replace(survey, reduction=method, field_name=name)
-    slab = method == "bouguer" or options.terrain is not None
     stage = "absolute" if absolute else options.stage or _stage.of(survey, method is not None, slab)
     if options.drift not in (None, "none") and options.stage is None and not survey.reduction:
         stage = "absolute" if absolute else "meter"
@@ -108,10 +106,9 @@ def reduce(survey: "Survey", method: str | None, options: Options) -> "Survey":
     )
 
 
-def _check(survey: "Survey", method: str | None, options: Options) -> None:
+def _check(survey: "Survey", options: Options, absolute: bool, uses_density: bool) -> None:
     if survey.reduction == "bouguer":
         raise InputError(f"The survey is a {survey.field_name} already. Reduce the survey as it was read.")
-    uses_density = method == "bouguer" or options.terrain is not None
     if not 0 < options.density < 25_000 or (options.density < 25 and uses_density):
         raise InputError(f"{argument('density')} must be in kg/m³, such as 2670, not {options.density:g}.")
     if uses_density and survey.gradients:
@@ -125,9 +122,7 @@ def _check(survey: "Survey", method: str | None, options: Options) -> None:
         )
     if options.latitude is not None and (survey.latitude is not None or not abs(options.latitude) <= 90):
         raise InputError(f"{argument('latitude')} takes degrees within ±90, for a survey that has no CRS.")
-    if options.stage is not None and (
-        _stage.is_absolute(survey.values) or survey.reduction not in (None, "none")
-    ):
+    if options.stage is not None and (absolute or survey.reduction not in (None, "none")):
         raise InputError(
             f"The values are absolute gravity or reduced here, so {argument('stage')} does not apply."
         )

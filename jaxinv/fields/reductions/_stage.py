@@ -90,9 +90,8 @@ def height_gradient(
     weights = np.linalg.pinv(design, 1e-3)[:, 0]
     weights /= weights.sum(axis=1, keepdims=True)  # along a straight line the plane is not determined
     heights, changes = (both[at] - np.einsum("nk,nkc->nc", weights, both[beside])).T
-    usual = np.abs(heights) <= np.quantile(
-        np.abs(heights), 0.95
-    )  # a wrong height would outweigh all the others
+    # A wrong height would outweigh all the others.
+    usual = np.abs(heights) <= np.quantile(np.abs(heights), 0.95)
     slope = error = 0.0
     for _ in range(3):
         if not (size := heights[usual] @ heights[usual]) > 1e-6:

@@ -33,13 +33,12 @@ class Terrain:
     density: float
     name: str
     offset: float = 0.0  # by which the survey's heights exceed the grid's, for a difference of datum
-    reach: float = (
-        -1.0
-    )  # the most by which stations rise over the grid, in units of its local relief; -1 if flown
+    # The most by which stations rise over the grid, in units of its local relief; -1 if they were flown.
+    reach: float = -1.0
 
     def under(self, stations: Any, rows: np.ndarray, on_ground: bool) -> tuple["Terrain", np.ndarray]:
         """This terrain with the `offset` and `reach` of a survey, and which of its stations stand on the ground."""
-        ground, relief, covered = self._sampled(*stations[:2])
+        ground, relief, covered = self._sampled(*self.frame.into(self.crs, *stations[:2]))
         if (missing := np.flatnonzero(~covered)).size:
             where = f"{missing.size:,} stations, the first in row {rows[missing[0]]}"
             message = f"There is no height in {self.name} at {where}."
@@ -74,9 +73,8 @@ class Terrain:
                     f"pass {argument('on_ground', True)}."
                 )
             return self, np.zeros(up.size, bool)
-        if abs(offset) < max(
-            2, scatter
-        ):  # stations favour valleys or ridges, which is no difference of datum
+        # Stations favour valleys or ridges, which is no difference of datum.
+        if abs(offset) < max(2, scatter):
             offset = 0.0
         elif not on_ground:
             warn(
@@ -104,14 +102,14 @@ class Terrain:
         """
         from jaxinv.bodies import terrain
 
-        ground, relief, covered = self._sampled(*points[:2])
+        east, north = self.frame.into(self.crs, *points[:2])
+        ground, relief, covered = self._sampled(east, north)
         up = points[2] - self.offset
         if standing is None:
             standing = (self.reach >= 0) & np.where(covered, up - ground <= self.reach * relief, True)
             standing &= ~(covered & _afloat(ground, up))
         standing = standing | (up < ground)
         ground = np.where(standing, up, ground)
-        east, north = self.frame.into(self.crs, *points[:2])
         beyond, aloft = ground.copy(), covered & ~(standing & bouguer)
         beyond[aloft] = np.minimum(self._rim(east[aloft], north[aloft], (up - ground)[aloft]), up[aloft])
         options: dict[str, Any] = {"density": self.density, "water_density": WATER, "on_ground": standing}
@@ -120,7 +118,7 @@ class Terrain:
 
     def ground(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """The grid's height at points, on the survey's datum. NaN where it has none."""
-        ground, _, covered = self._sampled(east, north)
+        ground, _, covered = self._sampled(*self.frame.into(self.crs, east, north))
         return np.where(covered, ground + self.offset, np.nan)
 
     def _rim(self, east: np.ndarray, north: np.ndarray, clearance: np.ndarray) -> np.ndarray:
@@ -151,9 +149,9 @@ class Terrain:
         return self.heights[tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))]
 
     def _sampled(self, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At each point: the height between the nodes, the relief among those around it, and whether it is covered."""
+        """At points on the grid's own map: the height, the relief of the nodes around, and whether it has a height."""
         covered, corners, shares = np.ones(east.size, bool), [], []
-        for axis, values in zip((self.easting, self.northing), self.frame.into(self.crs, east, north)):
+        for axis, values in ((self.easting, east), (self.northing, north)):
             sign = np.sign(axis[1] - axis[0])
             index = np.interp(sign * np.nan_to_num(values), sign * axis, np.arange(axis.size))
             covered &= np.abs(values - np.clip(values, axis.min(), axis.max())) <= abs(axis[1] - axis[0])

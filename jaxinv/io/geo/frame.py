@@ -144,6 +144,11 @@ class Frame:
         """The diagonal of the region."""
         return float(np.hypot(*np.ptp(np.reshape(self.region or (0,) * 4, (2, 2)), axis=1)))
 
+    @property
+    def too_far(self) -> float:
+        """The metres beyond the region at which another file cannot belong to the same job."""
+        return max(10 * self.size, 50e3)
+
 
 def to_text(frame: Frame) -> str:
     """The frame as JSON, to store with a model."""

@@ -86,12 +86,11 @@ def _from_degrees(degrees: Pair, target: "pyproj.CRS | None", frame: Frame) -> L
     plane = projection.transform(usual, crs, *degrees)
     if not np.isfinite(plane).all():
         raise InputError(f"The stations lie outside the range of {crs.name}. Check {argument('--crs')}.")
+    unit = projection.metres_per_unit(target) if target is not None else 1.0
     if target is not None and usable:
-        unit = projection.metres_per_unit(target)
         plausible.check_area(target, *(plausible.middle(axis) / unit for axis in plane))
     if frame.datum is None and target is not None:
         warn_of_datum(datum, crs, degrees, plane)
-    unit = projection.metres_per_unit(target) if target is not None else 1.0
     frame = dataclasses.replace(frame, crs=crs, source=target, datum=datum, unit=unit)
     return Located(plane, degrees, frame, [f"Coordinates were projected to {frame.name}."])
 

@@ -71,7 +71,7 @@ def check_reach(frame: Frame, plane: Pair, name: str) -> None:
     if frame.region is None:
         return
     beyond = frame.beyond(*plane)
-    if beyond.min() > max(10 * frame.size, 50e3):
+    if beyond.min() > frame.too_far:
         raise InputError(
             f"{name} and the survey do not overlap: its nearest point lies {beyond.min() / 1e3:,.0f} km from the "
             f"survey, which is in {frame.name}. Check the file's CRS and units, and which column is the easting."

@@ -1,54 +1,28 @@
-"""Raw readings are built from a known anomaly by textbook formulas, and `reduce` must give that anomaly back."""
+"""Raw gravity is built from a known anomaly, and `reduce` must give that anomaly back."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyproj
 import pytest
-import rasterio
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxinv import InputError, JaxinvWarning, bodies, fields, io
-
-SLAB = 0.04193586 * 2.67  # mGal for each metre
-RNG = np.random.default_rng(0)
-EAST, NORTH = RNG.uniform(-2000, 2000, (2, 300))
-ANOMALY = 2 * 900**3 / (EAST**2 + NORTH**2 + 900**2) ** 1.5
-
-
-def hills(east, north):
-    return 600 + 60 * np.sin(east / 310) * np.cos(north / 270)
-
-
-GROUND = hills(EAST, NORTH)
-PLACE = {"easting": EAST, "northing": NORTH}
-
-
-def read(folder, columns, **options):
-    pd.DataFrame(columns).to_csv(folder / "survey.csv", index=False)
-    return io.read_survey(folder / "survey.csv", **options)
-
-
-def level(values):
-    return values - np.median(values)
-
-
-def normal_gravity(latitude, height):
-    square = np.sin(np.radians(latitude)) ** 2
-    on_ellipsoid = 978032.53359 * (1 + 0.00193185265241 * square) / np.sqrt(1 - 0.00669437999013 * square)
-    return on_ellipsoid - (0.3087691 - 0.0004398 * square) * height + 7.2125e-8 * height**2
-
-
-def elevations(surface=hills, reach=4000, step=50.0):
-    axis = np.arange(-reach, reach + 1, step)
-    return xr.DataArray(surface(*np.meshgrid(axis, axis)), {"northing": axis, "easting": axis})
-
-
-# Gravity
+from jaxinv import JaxinvWarning, bodies, fields, io
+from tests.fields.readings import (
+    ANOMALY,
+    EAST,
+    GROUND,
+    NORTH,
+    PLACE,
+    SLAB,
+    elevations,
+    hills,
+    level,
+    normal_gravity,
+    read,
+)
 
 
 @given(st.floats(-80, 80), st.floats(1500, 6000))
@@ -175,9 +149,10 @@ def test_at_sea_rock_takes_the_place_of_the_water(tmp_path):
 
 
 def test_a_ground_survey_keeps_its_own_heights_beside_a_coarse_dem_column(tmp_path):
+    rng = np.random.default_rng(1)
     columns = {
         "elevation": GROUND,
-        "srtm": GROUND + RNG.normal(0, 8, 300),
+        "srtm": GROUND + rng.normal(0, 8, 300),
         "free_air": SLAB * GROUND + ANOMALY,
     }
     np.testing.assert_allclose(
@@ -270,6 +245,8 @@ def test_a_free_air_map_restores_the_terrain_between_the_stations(cli, tmp_path)
 
 
 def test_a_mountain_on_a_small_grid_is_restored_alike_on_the_ground_and_above_it(tmp_path):
+    rng = np.random.default_rng(1)
+
     def mountain(east, north):
         return 500 * np.exp(-(east**2 + north**2) / 1200**2)
 
@@ -282,7 +259,7 @@ def test_a_mountain_on_a_small_grid_is_restored_alike_on_the_ground_and_above_it
         return bodies.gravity((east, north, up), "prism", prisms, 2670.0)
 
     up = mountain(east, north)
-    survey = read(tmp_path, {"x": east, "y": north, "z": up, "free_air": true(up) + RNG.normal(0, 0.01, 300)})
+    survey = read(tmp_path, {"x": east, "y": north, "z": up, "free_air": true(up) + rng.normal(0, 0.01, 300)})
     model = fields.fit(fields.reduce(survey, "disturbance", terrain=grid))
     np.testing.assert_allclose(model.predict((east, north, 900.0)), true(900.0), atol=0.05)
 
@@ -311,215 +288,3 @@ def test_bushveld_with_its_elevations(data, tmp_path):
         (withheld.longitude, withheld.latitude, withheld.coordinates[2]), crs="EPSG:4326"
     )
     assert np.sqrt(np.mean((predicted - withheld.values) ** 2)) < 7
-
-
-# Magnetics
-
-LONGITUDE, LATITUDE = 135 + EAST / 5e3, -25 + NORTH / 5e3  # 80 km across, so that the main field varies
-FLOWN = {"lon": LONGITUDE, "lat": LATITUDE, "height": 300.0}
-MAIN = fields.igrf(LONGITUDE, LATITUDE, 300.0, "2010-06-01")
-CRUST = 100 * ANOMALY
-
-
-@pytest.mark.parametrize(("columns", "options"), [({"date": "2010-06-01"}, {}), ({}, {"date": "2010-06-01"})])
-def test_the_igrf_is_removed_and_gives_the_direction(tmp_path, columns, options):
-    survey = fields.reduce(read(tmp_path, FLOWN | columns | {"tmi": MAIN.intensity + CRUST}, **options))
-    np.testing.assert_allclose(survey.values, CRUST, atol=0.05)
-    assert np.ptp(MAIN.intensity) > 200 and survey.reduction == "igrf" and "main field" in survey.notes[-2]
-    true = np.mean(MAIN.inclination), np.mean(MAIN.declination) - survey.convergence
-    assert fields.fit(survey).describe()["direction"] == pytest.approx(true, abs=0.05)
-    with pytest.warns(JaxinvWarning, match="was not subtracted"):
-        np.testing.assert_array_equal(fields.reduce(survey, "igrf").values, survey.values)
-
-
-def test_without_a_date_a_level_is_removed_and_none_keeps_it(tmp_path):
-    survey = read(tmp_path, FLOWN | {"tmi": 50_000 + CRUST})
-    with pytest.warns(JaxinvWarning, match="main field.*needs the survey's date"):
-        np.testing.assert_allclose(fields.reduce(survey).values, level(CRUST), atol=1e-6)
-    kept = fields.reduce(survey, "none")
-    assert kept.field_name == "total field" and np.array_equal(fields.reduce(kept).values, survey.values)
-    with pytest.raises(InputError, match="needs the survey's date"):
-        fields.reduce(survey, "igrf")
-    assert np.array_equal(
-        fields.reduce(read(tmp_path, FLOWN | {"tmi": CRUST})).values.round(6), CRUST.round(6)
-    )
-
-
-def test_bodies_take_the_main_field_and_the_inducing_field_from_the_igrf(cli, tmp_path):
-    longitude, latitude, _ = pyproj.Geod(ellps="WGS84").fwd(
-        *np.full((2, 300), [[137.9], [-25]]), np.degrees(np.arctan2(EAST, NORTH)), np.hypot(EAST, NORTH)
-    )
-    main = fields.igrf(137.9, -25, 100, 1995.5)
-    moment = bodies.magnetize(1e7, inducing=main)
-    anomaly = bodies.magnetic(
-        (EAST, NORTH, 100), "dipole", [[0, 0, -500]], moment, field="total", direction=main[1:]
-    )
-    total = fields.igrf(longitude, latitude, 100, 1995.5).intensity + anomaly
-    read(tmp_path, {"lon": longitude, "lat": latitude, "height": 100, "mag": total})
-    words = [
-        "bodies",
-        "fit",
-        tmp_path / "survey.csv",
-        "--shape",
-        "dipole",
-        "-o",
-        tmp_path / "out",
-        "--no-report",
-    ]
-    assert "--date" in cli(*words).err and cli(*words, "--date", 1995.5).code == 0
-    body = json.loads((tmp_path / "out" / "summary.json").read_text())["bodies"][0]
-    assert (body["upward"], body["susceptibility"]) == pytest.approx((-500, 1e7), rel=3e-3)
-
-
-def test_transform_removes_the_igrf_of_a_grid(tmp_path):
-    axis = 500.0 * np.arange(64)
-    east, north = np.meshgrid(4e5 + axis, 7e6 + axis)
-    main = fields.igrf(
-        *pyproj.Transformer.from_crs(32753, 4326, always_xy=True).transform(east, north), 0, 2015.0
-    )
-    grid = xr.DataArray(
-        main.intensity + 7, {"northing": north[:, 0], "easting": east[0]}, attrs={"units": "nT"}
-    )
-    io.write_grid(tmp_path / "g.nc", grid, crs="EPSG:32753")
-    with pytest.warns(JaxinvWarning, match="IGRF"):
-        result = fields.transform_grid(io.read_grid(tmp_path / "g.nc"), ["field", "b_u"], date=2015.0)
-    np.testing.assert_allclose(result.grid.field, 7, atol=0.05)
-    np.testing.assert_allclose(result.grid.b_u, -7 * np.sin(np.radians(main.inclination.mean())), atol=0.1)
-
-
-def test_a_base_station_takes_out_the_daily_variation(tmp_path):
-    def variation(seconds):
-        return 30 * np.sin(seconds / 3000)
-
-    def clock(seconds):
-        return (pd.Timestamp("2010-06-01 22:00") + pd.to_timedelta(seconds, "s")).strftime(
-            "%Y-%m-%dT%H:%M:%S"
-        )
-
-    walked, logged = 600 + 50 * np.arange(300), np.arange(0, 18_850, 30)
-    record = 53_000 + variation(logged)
-    record[100], record[200:208] = 53_300, 0  # a passing car, and a lost lock
-    pd.DataFrame({"time": clock(logged), "base_nT": record}).to_csv(tmp_path / "base.csv", index=False)
-    columns = FLOWN | {"time": clock(walked), "mag": MAIN.intensity + CRUST + variation(walked)}
-    with pytest.warns(JaxinvWarning):
-        survey = fields.reduce(read(tmp_path, columns), base=tmp_path / "base.csv")
-    assert "dropped 8 row" in survey.warnings[0] and "1 spike" in survey.warnings[1]
-    np.testing.assert_allclose(survey.values, CRUST + np.median(record[record > 0]) - 53_000, atol=0.2)
-    with pytest.raises(InputError, match="already"):
-        fields.reduce(survey, base=tmp_path / "base.csv")
-    with pytest.raises(InputError, match="no record at the time.*time zone"):
-        fields.reduce(read(tmp_path, columns | {"time": clock(walked + 7200)}), base=tmp_path / "base.csv")
-    with pytest.raises(InputError, match="time of every reading"):
-        fields.reduce(read(tmp_path, FLOWN | {"mag": MAIN.intensity}), base=tmp_path / "base.csv")
-
-
-def test_days_without_dates_a_base_in_the_surveys_file_and_one_that_was_moved(tmp_path):
-    minutes = 540 + np.tile(np.arange(100), 3)
-    variation = np.repeat([-20, 0, 15], 100) + minutes / 50
-    columns = FLOWN | {
-        "time": [f"{at // 60}:{at % 60:02}" for at in minutes],
-        "mag": 53_000 + CRUST + variation,
-    }
-    survey = read(tmp_path, columns | {"base_mag": 52_000 + variation})
-    with pytest.warns(JaxinvWarning):
-        assert "'base_mag' looks like" in fields.reduce(survey).warnings[0]
-    np.testing.assert_allclose(
-        fields.reduce(survey, "level", base=tmp_path / "survey.csv").values, level(CRUST), atol=1e-6
-    )
-    (tmp_path / "survey.csv").rename(tmp_path / "base.csv")
-    with pytest.raises(InputError, match="cannot be matched"):
-        fields.reduce(read(tmp_path, pd.DataFrame(columns)[:100]), base=tmp_path / "base.csv")
-    survey = read(tmp_path, columns | {"base_mag": 52_000 + variation + 80 * (np.arange(300) > 150)})
-    with pytest.warns(JaxinvWarning, match="steps by 80 nT"):
-        fields.reduce(survey, "level", base=tmp_path / "survey.csv")
-
-
-@pytest.mark.parametrize(
-    ("column", "options", "message"),
-    [
-        ("tmi", {"method": "bouguer"}, "applies to gravity"),
-        ("tmi", {"stage": "meter"}, "stage applies to gravity"),
-        ("bouguer", {"method": "igrf"}, "applies to magnetic"),
-        ("bouguer", {"latitude": 40}, "latitude applies"),
-        ("free_air", {"on_ground": True}, "needs one"),
-        ("free_air", {"method": "none", "drift": "A"}, "cannot go with"),
-    ],
-)
-def test_an_option_that_does_not_apply_is_refused(tmp_path, column, options, message):
-    with pytest.raises(InputError, match=message):
-        fields.reduce(read(tmp_path, PLACE | {"z": GROUND, column: ANOMALY}), **options)
-
-
-# Gradiometry
-
-
-def tensor(east, north, up):
-    """The gradients of a point mass in Eötvös, by pairs of e, n and z (down)."""
-    offset = dict(zip("enz", np.broadcast_arrays(-east, -north, up + 500.0)))
-    square = sum(part**2 for part in offset.values())
-    pairs = ("ee", "nn", "zz", "en", "ez", "nz")
-    return {a + b: 5e9 * (3 * offset[a] * offset[b] - (a == b) * square) / square**2.5 for a, b in pairs}
-
-
-TRUE = tensor(EAST, NORTH, 80)
-FALCON = {"GNE": TRUE["en"], "GUV": (TRUE["nn"] - TRUE["ee"]) / 2}
-FULL = {"Txx": TRUE["ee"], "Tyy": TRUE["nn"], "Txy": TRUE["en"], "Txz": -TRUE["ez"], "Tyz": -TRUE["nz"]}
-
-
-@pytest.mark.parametrize(("channels", "flags"), [(FALCON, []), (FULL, ["--axes", "enu"])])
-def test_gradients_alone_give_g_zz_and_a_misfit_in_eotvos(cli, tmp_path, channels, flags):
-    noisy = {name: values + RNG.normal(0, 0.1, 300) for name, values in channels.items()}
-    pd.DataFrame(PLACE | {"altitude": 80} | noisy).to_csv(tmp_path / "s.csv", index=False)
-    assert cli("fit", tmp_path / "s.csv", "-o", tmp_path / "out", *flags, "--format", "tif").code == 0
-    with rasterio.open(tmp_path / "out" / "g_zz.tif") as file:
-        found = file.read(1)
-        east, north = file.transform * np.meshgrid(np.arange(file.width) + 0.5, np.arange(file.height) + 0.5)
-    true, inner = tensor(east, north, 80)["zz"], np.hypot(east, north) < 1500
-    assert np.sqrt(np.mean((found - true)[inner] ** 2)) < 0.02 * true.max()
-    facts = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert facts["unit"] == "Eötvös" and 0.03 < facts["rms_misfit"] < 0.12
-    assert "RMS misfit (Eötvös)" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-
-
-def test_sigma_belongs_to_the_gradient_that_is_the_value(tmp_path):
-    sigma = np.where(np.arange(300) % 2, 0.05, 20.0)
-    survey = read(tmp_path, PLACE | {"z": 80, "g_zz": TRUE["zz"] + RNG.normal(0, sigma), "sigma": sigma})
-    assert np.std(fields.fit(survey).predict((EAST, NORTH, 80), "g_zz") - TRUE["zz"]) < 0.6
-
-
-def test_a_curvature_of_the_other_sign_is_refused(tmp_path):
-    columns = PLACE | {"z": 80, "GNE": FALCON["GNE"], "GUV": -FALCON["GUV"]}
-    with pytest.raises(InputError, match="contradict"):
-        fields.fit(read(tmp_path, columns))
-    np.testing.assert_allclose(read(tmp_path, columns, gradients="end").gradients["g_uv"], FALCON["GUV"])
-
-
-@pytest.mark.parametrize("axes", ["ned", "end", "neu"])
-def test_a_tensor_along_lines_names_its_own_axes(tmp_path, axes):
-    east, north = (
-        axis.ravel() for axis in np.meshgrid(np.arange(-2000, 2000, 40.0), np.arange(-2000, 2000, 250.0))
-    )
-    true = {pair: values + RNG.normal(0, 1, east.size) for pair, values in tensor(east, north, 80).items()}
-    columns = {
-        "Txx": true["ee"],
-        "Tyy": true["nn"],
-        "Txy": true["en"],
-        "Txz": -true["ez"],
-        "Tyz": -true["nz"],
-    }
-    survey = read(tmp_path, {"x": east, "y": north, "z": 80, "Tzz": true["zz"]} | columns, gradients=axes)
-    with pytest.raises(InputError, match="gradients='enu'"):
-        fields.fit(survey)
-
-
-@pytest.mark.slow
-def test_canobie_from_its_two_channels(data, tmp_path):
-    from scipy.ndimage import binary_erosion
-
-    ne, uv, dd = (io.read_grid(data / "grids" / f"FSF_G{name}_2p67_final.ERS") for name in ("NE", "UV", "DD"))
-    east, north = np.meshgrid(ne.easting, ne.northing)
-    columns = {"easting": east, "northing": north, "GNE": ne.values, "GUV": uv.values}
-    survey = read(tmp_path, {name: part[::6, ::6].ravel() for name, part in columns.items()}, up="80m")
-    inner = binary_erosion(np.isfinite(dd.values), iterations=20)
-    predicted = fields.fit(survey).predict((east[inner][::7], north[inner][::7], 80), "g_zz")
-    assert np.corrcoef(predicted, dd.values[inner][::7])[0, 1] > 0.95
