@@ -89,3 +89,12 @@ def test_canobie_from_its_two_channels(data, tmp_path):
     inner = binary_erosion(np.isfinite(dd.values), iterations=20)
     predicted = fields.fit(survey).predict((east[inner][::7], north[inner][::7], 80), "g_zz")
     assert np.corrcoef(predicted, dd.values[inner][::7])[0, 1] > 0.95
+
+
+def test_of_several_versions_of_a_component_the_best_is_taken_or_offered(tmp_path):
+    survey = read(tmp_path, PLACE | {"z": 80, "Gzz_Fourier": 0.0, "Gzz": TRUE["zz"]})
+    np.testing.assert_allclose(survey.values, TRUE["zz"])
+    named = io.read_survey(tmp_path / "survey.csv", value="Gzz_Fourier")
+    assert not named.values.any() and not named.gradients
+    with pytest.raises(InputError, match="add: value='GNE_Fourier'"):
+        read(tmp_path, PLACE | {"z": 80, "A_NE_2p67": 0.0, "GNE_Fourier": TRUE["en"]})

@@ -38,13 +38,11 @@ def find_channels(
         if (index := questions.choose(found, what, role, optional=role != "value")) is not None:
             columns[role] = index
 
-    gradients: dict[str, list[int]] = {}
-    unclear = []
-    for at in range(len(table.names)):
-        if found := component(table, at, axes):
-            gradients.setdefault(found[0], []).append(at)
-        elif roles.gradient(table, at):
-            unclear.append(at)
+    gradients, unclear = roles.gradients(table)
+    for at in list(unclear):
+        if signed := component(table, at, axes):
+            gradients.setdefault(signed[0], []).append(at)
+            unclear.remove(at)
     if given["line"] is None:
         choose("line", roles.named(table, "line"), "line")
     if "value" not in columns:
@@ -74,6 +72,8 @@ def find_channels(
     if names := [at for at in roles.named(table, "station") if at in free()]:
         columns["station"] = names[0]
     if axes != "none":
+        if measured := component(table, columns["value"], axes):
+            gradients.pop(measured[0], None)  # its other versions are no further data
         columns |= _gradient_columns(table, gradients, columns["value"])
     if unclear and (columns["value"] in unclear or axes != "none"):
         message = (
@@ -101,8 +101,6 @@ def _gradient_columns(table: Table, gradients: dict[str, list[int]], value: int)
     for name, found in gradients.items():
         likeness = [len(own & set(units.words(table.names[at]))) for at in found]
         best = [at for at, score in zip(found, likeness) if score == max(likeness)]
-        if value in found:
-            continue
         if len(best) == 1:
             chosen[name] = best[0]
         else:
