@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +17,7 @@ from jaxinv.core.results import self_checked
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_OUTSIDE = "Call it outside, and close over its result."
 
 
 def convenient(function: Callable[P, T]) -> Callable[P, T]:
@@ -34,9 +36,42 @@ def convenient(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def not_traceable(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a public function that computes nothing with JAX, such as one that loads a file."""
-    function._convenient = True  # type: ignore[attr-defined]
-    return function
+    """Mark a public function that refuses traced arguments, such as one that loads a file.
+
+    With none, it runs at once even inside a caller's `jit`, where its result is a constant.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if traced(args, kwargs):
+            given = inspect.signature(function).bind_partial(*args, **kwargs).arguments
+            name = next(name for name, value in given.items() if traced(value))
+            what = "this result" if name == "self" else f"its argument {name}"
+            raise InputError(
+                f"{_public_name(function)} does not work under jit, vmap or grad, and {what} is traced. "
+                + getattr(wrapper, "_instead", _OUTSIDE)
+            )
+        with jax.core.eval_context():
+            return function(*args, **kwargs)
+
+    wrapper._convenient = True  # type: ignore[attr-defined]
+    return wrapper
+
+
+def instead(advice: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Put this above `convenient`, with a sentence that names what to call under jit, vmap or grad."""
+
+    def mark(function: Callable[P, T]) -> Callable[P, T]:
+        function._instead = advice  # type: ignore[attr-defined]
+        return function
+
+    return mark
+
+
+def _public_name(function: Callable[..., Any]) -> str:
+    """Such as "volume.invert" or "Model.grid"."""
+    name = function.__qualname__
+    return name if "." in name else f"{function.__module__.split('.')[1]}.{name}"
 
 
 def traceable(function: Callable[P, T]) -> Callable[P, T]:
