@@ -4,6 +4,20 @@ from jaxinv.volume._build import operator
 from jaxinv.volume._invert import invert
 from jaxinv.volume._mesh import Mesh, below, design_mesh
 from jaxinv.volume._operators import Operator
+from jaxinv.volume._plan import Plan, plan
 from jaxinv.volume._result import Inversion, load
+from jaxinv.volume._solve import solve
 
-__all__ = ["Inversion", "Mesh", "Operator", "below", "design_mesh", "invert", "load", "operator"]
+__all__ = [
+    "Inversion",
+    "Mesh",
+    "Operator",
+    "Plan",
+    "below",
+    "design_mesh",
+    "invert",
+    "load",
+    "operator",
+    "plan",
+    "solve",
+]

@@ -1,28 +1,22 @@
 """Density or susceptibility from gravity or magnetic data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.bodies.anomaly import REGIONALS, Stations, prepare, regional_basis, station_array, with_errors
-from jaxinv.core.checks import finite, one_of, positive
-from jaxinv.core.errors import InputError, SolveError, argument, log, warn
-from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import convenient
+from jaxinv.bodies.anomaly import Stations, prepare, regional_basis, with_errors
+from jaxinv.core.checks import positive
+from jaxinv.core.errors import argument, log
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.results import with_warnings
-from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike, PathLike
-from jaxinv.regularize.hybrid import ParameterChoice
-from jaxinv.volume import _mesh, _solver
-from jaxinv.volume._build import build, terms_of
-from jaxinv.volume._files import model_from, topography_from
-from jaxinv.volume._mesh import Mesh, MeshLike, Topography, on_mesh
+from jaxinv.volume._mesh import MeshLike, Topography
+from jaxinv.volume._plan import unfactored
 from jaxinv.volume._result import Inversion
+from jaxinv.volume._solve import solve
 
 
+@instead("Call volume.plan once outside, then volume.solve.")
 @convenient
 def invert(
     coordinates: Stations,
@@ -53,6 +47,7 @@ def invert(
     """The smallest, smoothest 3-D model of density or susceptibility that fits an anomaly to its errors.
 
     This is Tikhonov regularization with the depth weighting of Li and Oldenburg (1996), solved in data space.
+    It is `plan` and `solve` in one call, without the factorization that pays only for many solves.
 
     Args:
         coordinates: A survey from `jaxinv.io.read_survey`, or (easting, northing, upward) in metres.
@@ -99,145 +94,30 @@ def invert(
         >>> result.save("model.nc")
     """
     anomaly = with_errors(prepare(coordinates, values, sigma, field, inducing, percent, clearance, crs))
-    points, errors, magnetic = anomaly.coordinates, anomaly.sigma, anomaly.inducing is not None
-    decay = len(terms_of(anomaly.field, anomaly.inducing)[0][0] or ()) + 1
-    one_of(weighting, ("depth", "sensitivity", "none"), "weighting")
-    positive(compact, argument("compact"), zero=True)
-    for name, value in {"misfit": misfit, "alpha": alpha, "max_steps": max_steps}.items():
-        positive(1 if value is None else value, argument(name))
-    trend = regional_basis(points, regional).T
-    terms = np.linalg.lstsq(trend, anomaly.values)[0]
-    values = anomaly.values - trend @ terms
-
-    surface = topography_from(topography, getattr(coordinates, "frame", None))
-    if mesh is None:
-        if surface is None and clearance:
-            surface = station_array(coordinates)
-        elif surface is None and magnetic:
-            remedy = f"For airborne data, pass {argument('topography')}."
-            warn(f"The ground is taken to pass through the stations. {remedy}")
-        mesh = _mesh.design_mesh(points, topography=surface, cell=cell, depth=depth)
-    elif cell or depth:
-        sizes = f"{argument('cell')} and {argument('depth')}"
-        raise InputError(f"{sizes} design a mesh, so they cannot go with {argument('mesh')}.")
-    elif getattr(getattr(coordinates, "frame", None), "unit", 1) != 1:
-        warn("The survey was converted to metres, and the mesh is taken to be in metres already.")
-    mesh = _mesh.as_mesh(mesh)
-    check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
-    ground, active = _ground(mesh, points, surface, magnetic)
-    reference, lower, upper = _prior(mesh, active, magnetic, reference, lower, upper)
-    narrowest = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
-    lengths = _lengths(4 * narrowest if length is None else length)
-
     # Rounding in float32 stays far below the noise unless the data are very precise.
-    dtype = np.float32 if np.sqrt(np.mean((values / errors) ** 2)) < 500 * np.sqrt(misfit) else np.float64
-    operator = build(mesh, points, anomaly.scale, anomaly.field, anomaly.inducing, active, method, dtype)
-    log.info(f"Inverting {len(values):,} data for {active.sum():,} cells ({operator.method} operator)")
-    if weighting == "sensitivity":
-        sensitivity = np.asarray(operator.sensitivity(jnp.asarray(1 / errors)))
-        weights = _sensitivity_weights(mesh, sensitivity, active)
-    else:
-        weights = _depths(mesh, ground, points, narrowest) ** (-decay / 2 if weighting == "depth" else 0)
-    weights = weights / weights[active].max()
-    root_volume = np.sqrt(mesh.volumes / mesh.volumes.min())
-    scale = root_volume * weights
-    penalty = _solver.penalty(mesh, lengths)
-    system = _solver.System(operator, jnp.asarray(1 / errors), jnp.asarray(1 / scale), penalty)
-    data = values / errors - (np.asarray(system.forward(reference * scale)) if reference.any() else 0)
-    rounding = np.finfo(dtype if operator.method == "stored" else np.float64).eps
-    choice = ParameterChoice(float(np.sqrt(misfit * len(data))), alpha, max(float(rounding) / 100, 1e-15))
-
-    solution = _solver.unconstrained(system, data, choice)
-    _require_fit(solution, len(data), misfit, bounded=False)
-    y, low, high = np.asarray(solution.y), (lower - reference) * scale, (upper - reference) * scale
-    if (compact and y.any()) or (y < low).any() or (y > high).any():
-        slope = compact * 3 * np.abs(y / root_volume)[active].max() * root_volume * active
-        limits = _solver.CellTerms(jnp.asarray(low), jnp.asarray(high), jnp.asarray(slope))
-        solution = _solver.constrained(system, data, choice, limits, solution.y, max_steps)
-        _require_fit(solution, len(data), misfit, bounded=bool(np.isfinite([lower, upper]).any()))
-    status = Status.NO_ROOT if np.isinf(solution.alpha) else Status.OK
-    if status == Status.NO_ROOT:
-        warn("The reference model, within the bounds, already fits the data. Check the standard errors.")
-    model = np.where(active, np.clip(reference + np.asarray(solution.y) / scale, lower, upper), 0.0)
-    predicted = np.asarray(system.forward(model * scale)) * errors
-    reached = float(np.mean(((values - predicted) / errors) ** 2))
-    fit = predicted, reached, float(solution.alpha), np.array(status, np.int32)
-    removed = dict(zip(REGIONALS[regional], terms.tolist()))
-    result = Inversion(model, active, *fit, mesh, operator.method, replace(anomaly, values=values), removed)
-    return with_warnings(result, getattr(coordinates, "warnings", ()))
-
-
-def _ground(mesh: Mesh, points: np.ndarray, topography: Any, magnetic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The height of the ground over each column, and the mask of cells under it."""
-    _mesh.require_overlap(mesh, points, "stations")
-    heights = _mesh.surface(mesh, points if topography is None else _mesh.topography_array(topography))
-    ground = np.minimum(heights, mesh.upward[-1])
-    active = mesh.centres[2] < ground
-    if not active.any():
-        raise InputError(
-            f"The whole mesh (heights {mesh.upward[0]:g} to {mesh.upward[-1]:g}) lies above the ground, which "
-            f"reaches {ground.max():g}. Heights count upward, in metres."
-        )
-    # The ground is a staircase of cells. Where a step rises past a station, the station is really in the air.
-    column, row = _mesh.column_of(mesh, points)
-    layer = np.searchsorted(mesh.upward, points[2], "right") - 1
-    tops = active.sum(axis=0)
-    top = tops[row, column]
-    within = np.all([(edges[0] < at) & (at < edges[-1]) for edges, at in zip(mesh.edges[:2], points)], axis=0)
-    covered = within & (layer < top) & (layer >= 1)
-    shallow = covered & ((top - layer <= 2) | (topography is None))
-    if magnetic and shallow.any():
-        np.minimum.at(tops, (row[shallow], column[shallow]), layer[shallow])
-        active = np.arange(mesh.shape[0])[:, None, None] < tops
-    if (buried := int((covered & ~shallow).sum())) > 0:
-        warn(f"{buried} station(s) lie well under the topography. Unless in boreholes, check their heights.")
-    if outside := int((~within).sum()):
-        warn(f"{outside} station(s) lie beyond the sides of the mesh.")
-    return ground, active
-
-
-def _prior(mesh: Mesh, active: np.ndarray, magnetic: bool, *given: Any) -> tuple[np.ndarray, ...]:
-    """The reference and the bounds. Whatever they hold in the air is ignored."""
-    quantity = "susceptibility" if magnetic else "density"
-    reference, lower, upper = (
-        np.where(active, on_mesh(model_from(source, name, mesh, quantity), mesh, name, default), default)
-        for source, name, default in zip(given, ("reference", "lower", "upper"), (0, -np.inf, np.inf))
+    trend = regional_basis(anomaly.coordinates, regional).T
+    signal = (anomaly.values - trend @ np.linalg.lstsq(trend, anomaly.values)[0]) / anomaly.sigma
+    precise = np.mean(signal**2) >= 500**2 * positive(misfit, argument("misfit"))
+    plan = unfactored(
+        coordinates,
+        anomaly,
+        np.float64 if precise else np.float32,
+        mesh=mesh,
+        topography=topography,
+        cell=cell,
+        depth=depth,
+        clearance=clearance,
+        reference=reference,
+        lower=lower,
+        upper=upper,
+        weighting=weighting,
+        length=length,
+        compact=compact,
+        misfit=misfit,
+        alpha=alpha,
+        max_steps=max_steps,
+        method=method,
+        regional=regional,
     )
-    if (bad := np.argwhere(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))).size:
-        cell = tuple(bad[0].tolist())
-        raise InputError(f"No value lies between the bounds {lower[cell]:g} and {upper[cell]:g} at {cell}.")
-    return finite(reference, "reference"), lower, upper
-
-
-def _lengths(length: Any) -> np.ndarray:
-    lengths = finite(length, "length")
-    if lengths.shape not in ((), (1,), (3,)) or (lengths < 0).any():
-        raise InputError("length must be one distance, or one along each axis; none negative.")
-    return np.broadcast_to(lengths, 3)
-
-
-def _depths(mesh: Mesh, ground: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
-    """depth + z₀ for the weights of Li and Oldenburg (1996): z₀ is the stations' height plus half a cell."""
-    column, row = _mesh.column_of(mesh, points, "left")
-    clearance = max(float(np.median(points[2] - ground[row, column])), 0.0)
-    return np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2
-
-
-def _sensitivity_weights(mesh: Mesh, sensitivity: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """The square root of the sensitivity per volume, after Li and Oldenburg (2000)."""
-    density = sensitivity / mesh.volumes
-    return np.sqrt(np.where(active, np.maximum(density / density.max(), 1e-8), 1.0))
-
-
-def _require_fit(solution: _solver.Solution, count: int, wanted: float, bounded: bool) -> None:
-    if solution.status == Status.OK:
-        return
-    least = solution.misfit**2 / count
-    if least > 1.02 * wanted:
-        remedy = "Widen the bounds, remove a regional" if bounded else "Use smaller cells, look for outliers"
-        wider = argument("misfit", float(f"{1.3 * least:.2g}"))
-        raise SolveError(
-            f"No model {'within the bounds ' * bounded}was found that fits the data to χ²/N = {wanted:g}; the best "
-            f"reached {least:.3g}. {remedy}, or accept larger errors with {wider}."
-        )
-    raise SolveError(f"The inversion failed: {solution.status.advice}.")
+    log.info(f"Inverting {len(signal):,} data for {plan.active.sum():,} cells ({plan.method} operator)")
+    return with_warnings(solve(plan, anomaly.values), getattr(coordinates, "warnings", ()))

@@ -12,7 +12,7 @@ from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import details_of, with_warnings
 from jaxinv.core.status import Status
-from jaxinv.core.types import PathLike
+from jaxinv.core.types import Array, PathLike
 from jaxinv.io.meshes import ubc, vtk
 from jaxinv.io.netcdf import open_result, save_result
 from jaxinv.volume._mesh import Mesh
@@ -35,7 +35,7 @@ class Inversion(AnomalyResult):
         predicted: The model's field at the stations.
         misfit: χ² / N: the mean square of the residuals over their standard errors.
         alpha: The weight of the penalty; infinite if the reference model already fits the data.
-        status: A `jaxinv.Status` code: OK, or NO_ROOT if α is infinite.
+        status: A `jaxinv.Status` code: OK, or NO_ROOT if α is infinite. `solve` lists those of a traced call.
         mesh: The mesh, given or designed.
         method: The operator that was used.
         data: The `coordinates`, `values`, `sigma`, `field` and `inducing` field that were inverted.
@@ -56,11 +56,14 @@ class Inversion(AnomalyResult):
     _shown = ("model", "misfit", "alpha", "status", "method")
 
     @property
-    def total(self) -> float:
-        """The volume integral of the model: for density, the anomalous mass in kg."""
-        return float((self.model * self.mesh.volumes).sum() / np.prod(self.data.scale))
+    def total(self) -> "float | Array":
+        """The volume integral of the model: for density, the anomalous mass in kg. One for each of a batch."""
+        volumes = (self.mesh.volumes / np.prod(self.data.scale)).astype(self.model.dtype)
+        total = (self.model * volumes).sum(axis=(-3, -2, -1))
+        return float(total) if isinstance(total, np.generic) else total
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, α, the mesh and the model's range."""
         inside = np.asarray(self.model)[np.asarray(self.active)]
@@ -75,6 +78,7 @@ class Inversion(AnomalyResult):
             "regional": self.regional or {},
         }
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The "density" or "susceptibility" by the CF conventions, NaN in the air, and the data along "station"."""
         name, model = self._in_ground()
@@ -93,12 +97,14 @@ class Inversion(AnomalyResult):
             dataset[name].attrs["grid_mapping"] = "crs"
         return dataset.assign_attrs(Conventions="CF-1.8", chi_squared=float(self.misfit))
 
+    @not_traceable
     def plot(self) -> "Figure":
         """Three levels of the model, and two sections through its strongest cell."""
         from jaxinv.volume._report import slices
 
         return slices(self.mesh, np.ma.masked_invalid(self._in_ground()[1]), self.summary["property"])
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the model and the residuals to `path`."""
         summary = self.summary
@@ -113,14 +119,17 @@ class Inversion(AnomalyResult):
         caption = "Sections through the strongest cell, and three levels. The air is grey."
         self._report(path, "3-D inversion of", facts, caption)
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store `to_xarray` in the netCDF file `path`, which `load` opens and `invert` takes as a reference."""
         save_result(path, self.to_xarray(), _KIND, _VERSION)
 
+    @not_traceable
     def write_vtk(self, path: PathLike) -> None:
         """Write the model in kg/m³ or SI to `path`, as a VTK rectilinear grid (.vtr) for ParaView or PyVista."""
         vtk.write_vtr(path, self.mesh.edges, dict([self._in_ground(), ("active", np.asarray(self.active))]))
 
+    @not_traceable
     def write_ubc(self, folder: PathLike) -> None:
         """Write the mesh, the model, the ground and the data as UBC-GIF files.
 

@@ -1,33 +1,24 @@
-"""The least penalty at a given misfit, found in the space of the data.
-
-Without bounds, y = R⁻¹ Aᵀ λ with (A R⁻¹ Aᵀ + α) λ = data: N unknowns however many cells there are, and one
-Krylov space serves every α. Bounds and the compact norm act on each cell alone, so ADMM splits them off and
-repeats that solve as its quadratic proximal step. α is chosen anew in each step, so there is no outer loop over it.
+"""The pieces of the minimization that every solver shares: the scaled operator, the penalty and the bounds.
 
 With u = weight × (model − reference), the penalty is ∫ u² + Σ (length ∂u/∂axis)² dV. Its matrix is a Kronecker
 sum, so three small eigendecompositions invert it exactly. u is zero beyond the sides and the bottom, so the
 model does not pile up there. Cells in the air are free: smooth, but unseen.
 """
 
-import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.errors import log
 from jaxinv.core.memory import memory_limit
-from jaxinv.core.pytrees import pytree
-from jaxinv.core.status import Status
-from jaxinv.linalg.vectors import norm
-from jaxinv.minimize.admm import admm_residual, anderson_init, anderson_step, soft_threshold
-from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
+from jaxinv.core.pytrees import pytree, static
+from jaxinv.minimize.admm import soft_threshold
 from jaxinv.volume._mesh import Mesh
 from jaxinv.volume._operators import Operator, Stored
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import array_module, dot
 
 _MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
 
@@ -42,6 +33,10 @@ class Penalty:
     def analyse(self, y: Array) -> Array:
         """The coefficients of y in the eigenvectors."""
         return _along_axes(y, *(basis.astype(y.dtype) for basis in self.bases))
+
+    def apply(self, y: Array) -> Array:
+        """``R y``."""
+        return _along_axes(self.analyse(y) * self.eigenvalues, *(basis.T for basis in self.bases))
 
     def solve(self, y: Array, shift: float | Array) -> Array:
         """``(R + shift)⁻¹ y``."""
@@ -83,10 +78,13 @@ class System:
     def forward(self, y: Array) -> Array:
         return self.rows * self.operator.forward(self.columns * y)
 
+    def adjoint(self, coefficients: Array) -> Array:
+        return self.columns * self.operator.adjoint(self.rows * coefficients)
+
     @jax.jit
     def to_model(self, coefficients: Array, shift: float) -> Array:
         """``(R + shift)⁻¹ Aᵀ coefficients``."""
-        return self.penalty.solve(self.columns * self.operator.adjoint(self.rows * coefficients), shift)
+        return self.penalty.solve(self.adjoint(coefficients), shift)
 
     @jax.jit
     def centre(self, pull: Array, shift: float) -> Array:
@@ -121,29 +119,6 @@ def _whitened(system: System, shift: float) -> tuple[Array, Array]:
     return lax.map(whiten, matrix), system.rows * size
 
 
-class Solution(NamedTuple):
-    y: Array
-    alpha: float
-    misfit: float
-    status: Status
-
-
-def unconstrained(system: System, data: np.ndarray, choice: ParameterChoice) -> Solution:
-    space = HybridLanczos(system.covariance(0.0), len(data), choice)
-    y, coefficients, target = jnp.zeros_like(system.columns), np.zeros_like(data), data
-    for _ in range(8):  # iterative refinement, which undoes the rounding of a float32 matrix
-        new, alpha, status = space.solve(target)
-        y, coefficients = y + system.to_model(new - coefficients, 0.0), new
-        residual = data - np.asarray(system.forward(y))
-        defect = residual - (target - space.image)
-        if status != Status.OK or np.linalg.norm(defect) <= 0.02 * np.linalg.norm(residual):
-            break
-        target = target + defect
-    else:
-        status = Status.NOT_CONVERGED
-    return Solution(y, alpha, float(np.linalg.norm(residual)), status)
-
-
 @pytree
 class CellTerms:
     """What acts on each cell alone: bounds on y, and the slope of the compact norm."""
@@ -157,43 +132,54 @@ class CellTerms:
         return jnp.clip(soft_threshold(y, self.slope / shift), self.lower, self.upper)
 
 
-def constrained(
-    system: System, data: np.ndarray, choice: ParameterChoice, terms: CellTerms, start: Array, max_steps: int
-) -> Solution:
-    """ADMM in its Douglas-Rachford form. The result keeps the bounds exactly."""
-    shift = 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
-    space = HybridLanczos(system.covariance(shift), len(data), choice, complete=True)
-    target, alpha, status = data, np.inf, Status.OK
+@pytree
+class Problem:
+    """What a plan fixes. The unknown is y = scale × (model − reference)."""
 
-    def quadratic(pull: Array) -> Array:
-        """The proximal map of the penalty under the constraint on the misfit, which sets α."""
-        nonlocal target, alpha, status
-        centre = system.centre(pull, shift)
-        target = data - np.asarray(system.forward(centre))
-        coefficients, alpha, status = space.solve(target)
-        return centre + system.to_model(coefficients, shift)
+    system: System
+    scale: Array
+    reference: Array
+    lower: Array
+    upper: Array
+    offset: Array  # the field of the reference, in units of sigma
+    root_volume: Array  # of each cell over that of the smallest; zero in the air
+    trend: Array  # a row for each term of the regional field
+    detrend: Array  # from the values to those terms
+    unit: Array  # the user's α over that of this system
+    compact: float = static()
+    max_steps: int = static()
 
-    x, memory, last, best, shown = start, anderson_init(start), np.inf, [np.inf], time.monotonic()
-    for step in range(1, max_steps + 1):
-        change = admm_residual(lambda y: terms.proximal(y, shift), quadratic, x)
-        gap = float(norm(change))
-        if step % 10 == 0 or status != Status.OK:
-            z = terms.proximal(x, shift)
-            misfit = float(np.linalg.norm(data - np.asarray(system.forward(z))))
-            wanted = np.linalg.norm(target - space.image)
-            best.append(min(best[-1], misfit))
-            settled = gap * shift <= 0.01 * norm(z) and abs(misfit - wanted) <= 0.005 * wanted
-            if settled or status != Status.OK:
-                return Solution(z, alpha, misfit, status)
-            # A misfit that stays far too large and hardly falls is the sign of bounds that cannot be met.
-            stalled = len(best) > 15 and best[-11] - best[-1] < 0.05 * (best[-1] - wanted)
-            if stalled and best[-1] > 1.1 * wanted:
-                return Solution(z, alpha, best[-1], Status.INFEASIBLE)
-            if time.monotonic() > shown + 5:
-                shown = time.monotonic()
-                log.info("Step %d: χ²/N = %.4g", step, misfit**2 / len(data))
-        if gap > 2 * last:
-            memory = anderson_init(start)
-        last = gap
-        memory, x = anderson_step(memory, x, change)
-    return Solution(terms.proximal(x, shift), alpha, best[-1], Status.NOT_CONVERGED)
+    def detrended(self, values: Array) -> tuple[Array, Array]:
+        """The values less their regional field, and its terms."""
+        product = dot if isinstance(values, Array) else np.matmul
+        terms = product(self.detrend, values)
+        return values - product(terms, self.trend), terms
+
+    def terms(self, smooth: Array) -> CellTerms:
+        """The bounds on y, and the slope of the compact norm, which follows the peak of the `smooth` solution."""
+        xp, inside = array_module(smooth), self.root_volume > 0
+        peak = (
+            abs(xp.where(inside, smooth / xp.where(inside, self.root_volume, 1), 0)).max()
+            if self.compact
+            else 0
+        )
+        lower, upper = ((bound - self.reference) * self.scale for bound in (self.lower, self.upper))
+        return CellTerms(lower, upper, self.compact * 3 * peak * self.root_volume)
+
+    def model(self, y: Array) -> Array:
+        """In kg/m³ or SI, within the bounds to the last digit, and zero in the air."""
+        xp = array_module(y)
+        return xp.where(
+            self.root_volume > 0, xp.clip(self.reference + y / self.scale, self.lower, self.upper), 0
+        )
+
+
+class Fit(NamedTuple):
+    """What a solver returns."""
+
+    model: Any
+    predicted: Any
+    misfit: Any
+    alpha: Any
+    status: Any
+    least: Any  # χ²/N of the best model that a failed solve met

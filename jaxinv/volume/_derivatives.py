@@ -1,0 +1,135 @@
+"""Derivatives of a solution, from its optimality conditions.
+
+With the multiplier λ, and the cells that rest on a bound or at zero held there, the conditions are
+
+    R y + slope × sign(y) = Aᵀ λ  in the free cells,        data − A y = α λ.
+
+By the discrepancy principle α = noise / ‖λ‖, so the derivative of α is part of that of λ. The Jacobian is symmetric.
+It is that of an inversion whose bounds are equalities, so the loops that found the solution also solve with it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv.core.pytrees import stop_gradient
+from jaxinv.linalg.implicit import implicit
+from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.minimize.admm import soft_threshold
+from jaxinv.volume._iterations import Rule, origin, smooth, split
+from jaxinv.volume._spectrum import Spectrum
+from jaxinv.volume._system import CellTerms, System
+
+
+class Target(NamedTuple):
+    """What sets α: one of these, and None for the other."""
+
+    noise: Array | None  # the norm of the residual to reach
+    alpha: Array | None
+
+
+class Held(NamedTuple):
+    """The active set."""
+
+    free: Array
+    value: Array  # of y in the other cells
+    force: Array  # of the compact norm on the free cells
+
+
+class _Parameters(NamedTuple):
+    system: System
+    spectra: tuple[Spectrum, ...]
+    data: Array
+    target: Target
+    held: Held | None
+    alpha: Array  # at the solution
+    direction: Array  # of λ there if α follows the data, else zero
+
+
+def differentiable(
+    system: System,
+    spectra: tuple[Spectrum, ...],
+    data: Array,
+    target: Target,
+    solution: tuple[Array, Array, Array],
+    max_steps: int,
+    held: Held | None = None,
+) -> tuple[Array, Array]:
+    """y and α of the `solution` (y, λ, α), with derivatives."""
+    y, multiplier, alpha = stop_gradient(solution)
+    direction = safe_divide(multiplier, norm(multiplier)) * (target.alpha is None)
+    parameters = _Parameters(system, spectra, data, target, held, alpha, direction)
+
+    def inverse(_: Any, rhs: Array, parameters: _Parameters) -> Array:
+        return _inverse(rhs, parameters, max_steps)
+
+    unknowns = implicit(_conditions, inverse, _joined(y, multiplier), parameters)
+    y, multiplier = _parted(unknowns, system)
+    if held is not None:
+        y = jnp.where(held.free, y, held.value)
+    return y, jnp.where(jnp.isinf(alpha), jnp.inf, _alpha(target, multiplier))
+
+
+def active_set(terms: CellTerms, x: Array, shift: float) -> Held:
+    """The cells that the proximal map of ADMM's last state x holds on a bound or at zero."""
+    shrunk = stop_gradient(soft_threshold(x, terms.slope / shift))
+    low, high = shrunk < terms.lower, shrunk > terms.upper
+    free = ~(low | high | ((shrunk == 0) & (terms.slope > 0)))
+    value = jnp.where(low, terms.lower, jnp.where(high, terms.upper, 0))
+    return Held(free, value, terms.slope * jnp.sign(shrunk))
+
+
+def _joined(y: Array, multiplier: Array) -> Array:
+    return jnp.concatenate([y.ravel(), multiplier])
+
+
+def _parted(unknowns: Array, system: System) -> tuple[Array, Array]:
+    cells = system.columns
+    return unknowns[: cells.size].reshape(cells.shape), unknowns[cells.size :]
+
+
+def _alpha(target: Target, multiplier: Array) -> Array:
+    return safe_divide(target.noise, norm(multiplier)) if target.alpha is None else target.alpha
+
+
+def _conditions(unknowns: Array, p: _Parameters) -> Array:
+    """Zero at the solution. With an infinite α the data take no part."""
+    (given, multiplier), used = _parted(unknowns, p.system), jnp.isfinite(p.alpha)
+    y = given if p.held is None else jnp.where(p.held.free, given, p.held.value)
+    balance = p.system.penalty.apply(y) - p.system.adjoint(jnp.where(used, multiplier, 0))
+    if p.held is not None:
+        balance = jnp.where(p.held.free, balance + p.held.force, 0)
+    defect = p.data - p.system.forward(y) - _alpha(p.target, multiplier) * multiplier
+    return _joined(balance, jnp.where(used, defect, 0))
+
+
+def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
+    """Solve with the Jacobian of the conditions. The answer is NaN if the iteration fails."""
+    size = abs(rhs).max()  # keeps squares in the range of float32
+    force, data = _parted(safe_divide(rhs, size), p.system)
+    force, data = force if p.held is None else jnp.where(p.held.free, force, 0), -data
+    system, spectrum = p.system, p.spectra[0]
+    start = origin(system, spectrum, p.alpha, force)
+    found, _, defect = smooth(system, spectrum, _linearized(spectrum, p), data, start, max_steps)
+    y, multiplier = found.y, spectrum.synthesize(found.multiplier)
+    error = safe_divide(norm(defect / (spectrum.gains + p.alpha)), norm(multiplier))
+    if (held := p.held) is not None:
+        spectrum, needed = p.spectra[1], ~held.free.all() & (size > 0)
+        rule, start = _linearized(spectrum, p), origin(system, spectrum, p.alpha, force)
+        last = split(system, spectrum, rule, data, lambda x: held.free * x, y, start, needed, max_steps)
+        y, error = held.free * last.x, jnp.where(needed, last.gap, error)
+        multiplier = jnp.where(needed, spectrum.synthesize(last.iterate.multiplier), multiplier)
+    return jnp.where(error < 0.05, size * _joined(y, multiplier), jnp.nan)
+
+
+def _linearized(spectrum: Spectrum, p: _Parameters) -> Rule:
+    """(K + α − α n nᵀ)⁻¹ by Sherman and Morrison, where n is the direction of λ."""
+    direction, damped = spectrum.analyse(p.direction), 1 / (spectrum.gains + p.alpha)
+    alpha = jnp.where(jnp.isfinite(p.alpha), p.alpha, 0)
+    weight = safe_divide(alpha, inner(direction**2, spectrum.gains * damped))
+
+    def rule(_: Spectrum, parts: Array, alpha: Array) -> tuple[Array, Array]:
+        return damped * (parts + weight * inner(direction, damped * parts) * direction), alpha
+
+    return rule

@@ -1,0 +1,159 @@
+"""The inversion of one set of values with a plan, from NumPy or under JAX's transformations."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxinv.core.checks import finite, positive
+from jaxinv.core.errors import InputError, SolveError, argument, warn
+from jaxinv.core.precision import common_dtype, floating, traceable
+from jaxinv.core.pytrees import to_numpy, traced
+from jaxinv.core.results import with_warnings
+from jaxinv.core.status import Status
+from jaxinv.core.types import ArrayLike
+from jaxinv.volume import _compiled, _host
+from jaxinv.volume._plan import Plan, checked_prior
+from jaxinv.volume._result import Inversion
+from jaxinv.volume._system import Fit
+
+
+@traceable
+def solve(
+    plan: Plan,
+    values: ArrayLike,
+    *,
+    misfit: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
+    reference: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> Inversion:
+    """Invert values at the stations of a plan. It works under jit, vmap, grad and jvp, in every argument but the plan.
+
+    Derivatives come from the optimality conditions, and include the change of α with the data. Cells that rest on a
+    bound stay there.
+
+    Args:
+        plan: From `plan`.
+        values: The anomaly at each station, in mGal, Eötvös or nT. Use `jax.vmap` for a batch.
+        misfit: The χ² / N to reach, in place of the plan's rule. To scale sigma by c, pass c².
+        alpha: A fixed weight of the penalty, in place of the plan's rule.
+        reference: A model to stay close to, in place of the plan's, in kg/m³ or SI: one number or one for each cell.
+        lower, upper: Bounds in place of the plan's, in the same form. The plan must have been made with a bound.
+
+    Returns:
+        The model with its fit, as from `invert`. With JAX input nothing is raised: the `status` is OK; NO_ROOT if the
+        reference fits the data already; POOR_FIT if no model fits them, or INFEASIBLE if none within the bounds;
+        SINGULAR if the data are too precise for float32; NOT_CONVERGED; or NOT_FINITE, with NaN for a model, if an
+        input is NaN or impossible. A solve that failed has zero derivatives.
+
+    Raises:
+        SolveError: With NumPy input, if no model within the bounds reaches `misfit`.
+
+    Example:
+        >>> import jax
+        >>> from jaxinv import io, volume
+        >>> survey = io.read_survey("examples/data/block-gravity.csv")
+        >>> plan = volume.plan(survey, topography=0, cell=200)
+        >>> mass = jax.grad(lambda values: volume.solve(plan, values).total)
+        >>> mass(jax.numpy.asarray(survey.values)).shape  # kg for each mGal at each station
+        (289,)
+    """
+    if not isinstance(plan, Plan):
+        raise InputError(f"solve takes the result of volume.plan first, not a {type(plan).__name__}.")
+    if misfit is not None and alpha is not None:
+        raise InputError("Give misfit or alpha, not both: each sets the weight of the penalty.")
+    if (lower is not None or upper is not None) and not (plan._bounded or plan._problem.compact):
+        raise InputError("This plan is for solves without bounds. Give volume.plan a bound too; any will do.")
+    if alpha is None and misfit is None:
+        alpha = plan._alpha
+    misfit = plan._misfit if misfit is None else misfit
+    given = {"reference": reference, "lower": lower, "upper": upper}
+    prior = {name: model for name, model in given.items() if model is not None}
+    inputs = values, misfit, alpha, prior
+    from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs))
+    if from_jax or traced(plan) or not jax.enable_x64.value:
+        return _from_jax(plan, *inputs)
+    with jax.core.eval_context():
+        return with_warnings(_from_numpy(plan, *inputs), plan.warnings)
+
+
+def _from_jax(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str, Any]) -> Inversion:
+    dtype = common_dtype(*jax.tree.leaves((values, prior)))
+    values = _flat(plan, floating(values).astype(dtype))
+    for name, number in {"misfit": misfit, "alpha": alpha}.items():
+        if jnp.ndim(0 if number is None else number):
+            raise InputError(f"{name} must be one number. Use jax.vmap for several.")
+    prior = {name: _on_cells(plan, model, name) for name, model in prior.items()}
+    misfit, alpha = jax.tree.map(floating, (misfit, alpha))
+    fit = _compiled.fit(plan._problem, plan._spectra, values, misfit, alpha, prior)
+    status = jnp.where((fit.status == Status.OK) & jnp.isinf(fit.alpha), int(Status.NO_ROOT), fit.status)
+    values, terms = plan._problem.detrended(values)
+    return _result(plan, fit._replace(status=status), values.astype(dtype), terms.astype(dtype))
+
+
+def _from_numpy(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str, Any]) -> Inversion:
+    values, problem, bounded = _flat(plan, finite(values, "values")), plan._problem, plan._bounded
+    misfit, alpha = positive(misfit, "misfit"), None if alpha is None else positive(alpha, "alpha")
+    if prior:
+        models = (prior.get(name, getattr(problem, name)) for name in ("reference", "lower", "upper"))
+        reference, lower, upper = checked_prior(plan.mesh, plan.active, bool(plan._data.inducing), *models)
+        offset = np.asarray(problem.system.forward(reference * problem.scale))
+        problem = replace(problem, reference=reference, lower=lower, upper=upper, offset=offset)
+        bounded = bool(np.isfinite([lower, upper]).any())
+    if plan._spectra and plan._spectra[0].complete:
+        fit = to_numpy(_compiled.fit(problem, plan._spectra, values, misfit, alpha, {}))
+    else:
+        fit = _host.fit(problem, values, misfit, alpha)
+    _require_fit(fit, misfit, bounded)
+    status = Status.NO_ROOT if np.isinf(fit.alpha) else Status.OK
+    if status == Status.NO_ROOT:
+        warn("The reference model, within the bounds, already fits the data. Check the standard errors.")
+    fit = fit._replace(misfit=float(fit.misfit), alpha=float(fit.alpha), status=np.array(status, np.int32))
+    values, terms = problem.detrended(values)
+    return _result(plan, fit, values, terms.tolist())
+
+
+def _result(plan: Plan, fit: Fit, values: Any, terms: Any) -> Inversion:
+    data, regional = replace(plan._data, values=values), dict(zip(plan._regional, terms))
+    numbers = fit.predicted, fit.misfit, fit.alpha, fit.status
+    return Inversion(fit.model, plan.active, *numbers, plan.mesh, plan.method, data, regional)
+
+
+def _flat(plan: Plan, values: Any) -> Any:
+    count = plan._problem.system.operator.count
+    if values.shape not in ((count,), plan._layout or None):
+        batch = " Use jax.vmap for a batch." * (values.size > count)
+        raise InputError(
+            f"The plan has {count} stations, but the values have the shape {values.shape}.{batch}"
+        )
+    return values.reshape(count)
+
+
+def _on_cells(plan: Plan, model: Any, name: str) -> jax.Array:
+    """One number, or one for each cell, in a shape that broadcasts against the mesh. Masked cells have no bound."""
+    if isinstance(model, np.ma.MaskedArray):
+        model = model.astype(float).filled({"reference": 0, "lower": -np.inf, "upper": np.inf}[name])
+    model, shape = floating(model), plan.mesh.shape
+    if model.shape not in ((), shape, (plan.mesh.size,)):
+        raise InputError(
+            f"{name} has the shape {model.shape}, but the mesh has {shape} cells (upward, north, east)."
+        )
+    return model.reshape(shape) if model.ndim else model
+
+
+def _require_fit(fit: Fit, wanted: float, bounded: bool) -> None:
+    if fit.status == Status.OK:
+        return
+    if fit.least > 1.02 * wanted:
+        bounded = bounded and bool(fit.status != Status.POOR_FIT)
+        remedy = "Widen the bounds, remove a regional" if bounded else "Use smaller cells, look for outliers"
+        wider = argument("misfit", float(f"{1.3 * fit.least:.2g}"))
+        raise SolveError(
+            f"No model {'within the bounds ' * bounded}was found that fits the data to χ²/N = {wanted:g}; the best "
+            f"reached {fit.least:.3g}. {remedy}, or accept larger errors with {wider}."
+        )
+    raise SolveError(f"The inversion failed: {Status(int(fit.status)).advice}.")
