@@ -8,7 +8,7 @@ from jax import Array
 from jaxinv.core.iteration import Result, State, first_status, iterate
 from jaxinv.core.status import Status
 from jaxinv.linalg.operators import Linear
-from jaxinv.linalg.vectors import inner, norm, safe_divide
+from jaxinv.linalg.vectors import inner, norm, safe_divide, scaled_norm
 
 
 class CGState(NamedTuple):
@@ -54,13 +54,13 @@ def cg_solve(
     history: bool = False,
 ) -> Result:
     """Iterate until ``‖b - A x‖ ≤ rtol ‖b‖``. No derivatives."""
-    size = norm(b)
+    size = scaled_norm(b)
     unit = jnp.where(size > 0, size, 1)  # squares of small residuals would underflow in float32
     b = b / unit
 
     def wrap(cg: CGState) -> State:
         status = first_status((norm(cg.residual) <= rtol, Status.OK), (cg.curvature <= 0, Status.SINGULAR))
-        return State(unit * cg.x, -(unit**2) * inner(cg.x, b + cg.residual) / 2, cg, status)
+        return State(unit * cg.x, -unit * inner(unit * cg.x, b + cg.residual) / 2, cg, status)
 
     first = cg_init(apply, b, None if x0 is None else jnp.where(size > 0, x0 / unit, 0), precondition)
     return iterate(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,24 @@ def inner(a: Array, b: Array) -> Array:
 def norm(a: Array) -> Array:
     """The Euclidean norm of all entries, with a zero derivative at zero."""
     return safe_sqrt(inner(a, a))
+
+
+def magnitude(a: Array) -> Array:
+    """A power of two near the largest entry, or 1 if there is none; it has no derivative.
+
+    Dividing by it is exact, and keeps squares from overflowing or underflowing in float32.
+    """
+    largest = jnp.abs(jax.lax.stop_gradient(a)).max(initial=0)
+    exponent = jnp.frexp(jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1))[1]
+    return jnp.ldexp(jnp.ones_like(largest), jnp.minimum(exponent - 1, jnp.finfo(largest.dtype).maxexp - 3))
+
+
+def scaled_norm(a: Array) -> Array:
+    """`norm`, also of entries whose squares float32 cannot hold."""
+    if a.dtype != jnp.float32:
+        return norm(a)
+    unit = magnitude(a)
+    return unit * norm(a / unit)
 
 
 def safe_divide(a: Any, b: Any, otherwise: Any = 0) -> Array:

@@ -1,6 +1,6 @@
 """Conjugate gradients within bounds, and the pieces that other active-set methods share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.cg import cg_advance, cg_init
 from jaxinv.linalg.operators import Linear
-from jaxinv.linalg.vectors import inner, norm
+from jaxinv.linalg.vectors import inner, norm, scaled_norm
 
 
 def active_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -39,51 +39,39 @@ def first_bound(x: Array, direction: Array, lower: Array, upper: Array) -> tuple
     return length, jnp.where(reach <= length, wall, jnp.clip(x + length * direction, lower, upper))
 
 
-def bounded_cg(
-    apply: Linear,
-    b: Array,
-    lower: Array,
-    upper: Array,
-    x0: Array | None,
-    precondition: Linear | None,
-    rtol: Any,
-    max_steps: int,
-    history: bool = False,
-) -> Result:
+class BoundedCG(NamedTuple):
     """Bound-constrained CG after Moré and Toraldo (1991), with one product by A to a step. No derivatives.
 
     CG runs on the free unknowns, past their bounds if it likes, for as long as it makes good progress.
     A search along the projection of that path then fixes many unknowns at once. Unknowns are released
     when their gradient outweighs that of the free ones.
+
+    The caller makes the products, so they may come from the host: ``advance(state, A @ direction(state))``.
     """
-    x = jnp.clip(jnp.zeros_like(b) if x0 is None else x0, lower, upper)
-    product = apply(x)
-    unit = jnp.maximum(norm(b), norm(product))
-    unit = jnp.where(unit > 0, unit, 1)
-    zero, crossed = jnp.zeros((), b.dtype), (lower > upper).any()
 
-    def begin(x: Array, residual: Array, release: Any) -> tuple[Any, ...]:
-        inside = (x > lower) & (x < upper)
-        movable = ~blocked(x, -residual, lower, upper)
-        release |= norm(jnp.where(movable & ~inside, residual, 0)) > 3 * norm(jnp.where(inside, residual, 0))
-        free = inside | (movable & release)
-        return x, free, cg_init(apply, residual, None, restricted(precondition, free)), zero, zero
+    b: Array
+    lower: Array
+    upper: Array
+    precondition: Linear | None
+    rtol: Any
+    unit: Array  # of the residuals
 
-    def wrap(x: Array, residual: Array, memory: Any, singular: Any = False) -> State:
-        remaining = norm(jnp.where(blocked(x, -residual, lower, upper), 0, residual))
-        done = remaining <= rtol * jnp.maximum(norm(b / unit), norm(b / unit - residual))
-        status = first_status((crossed, Status.INFEASIBLE), (done, Status.OK), (singular, Status.SINGULAR))
-        return State(x, -inner(x, b + unit * residual) / 2, (residual, memory), status)
+    def start(self, x: Array, product: Array) -> State:
+        """The state at an x within the bounds, given ``A x``."""
+        residual = (self.b - product) / self.unit
+        return self._state(x, residual, self._begin(x, residual, True))
 
-    def step(state: State) -> State:
+    def direction(self, state: State) -> Array:
+        """The vector whose product the next step needs."""
+        _, _, cg, _, length = state.memory[1]
+        return jnp.where(length > 0, (self._trial(state)[1] - state.x) / self.unit, cg.direction)
+
+    def advance(self, state: State, product: Array) -> State:
         # CG holds the move away from the anchor. `length` is positive during a search towards its iterate.
+        _, lower, upper, precondition, rtol, unit = self
         residual, (anchor, free, cg, best, length) = state.memory
-        searching = length > 0
-        path = anchor + unit * cg.x - state.x
-        shortest, corner = first_bound(state.x, path, lower, upper)
-        trial = jnp.where(length == shortest, corner, jnp.clip(state.x + length * path, lower, upper))
+        searching, (shortest, trial) = length > 0, self._trial(state)
         move = (trial - state.x) / unit
-        product = apply(jnp.where(searching, move, cg.direction))
         slope = inner(residual, move)
         descends = (slope > 0) & (inner(move, product) / 2 <= 0.99 * slope)
 
@@ -97,12 +85,55 @@ def bounded_cg(
         moved = jnp.where(searching, descends, feasible)
         reached = tree_where(searching, (trial, residual - product), (point, ahead.residual))
         x, residual = tree_where(moved, reached, (state.x, residual))
-        restart = jnp.where(searching, descends | (length < epsilon(b)), feasible & (waiting > 3 * unsolved))
+        restart = jnp.where(searching, descends | (length < epsilon(x)), feasible & (waiting > 3 * unsolved))
         shorter = jnp.where((length > shortest) & (length / 4 < shortest), shortest, length / 4)
         length = jnp.where(searching, shorter, jnp.where(~feasible & slow, 1, 0))
         going = (anchor, free, tree_where(searching, cg, ahead), jnp.maximum(best, gain), length)
-        memory = tree_where(restart, begin(x, residual, ~searching), going)
-        return wrap(x, residual, memory, ~searching & (ahead.curvature <= 0))
+        memory = tree_where(restart, self._begin(x, residual, ~searching), going)
+        return self._state(x, residual, memory, ~searching & (ahead.curvature <= 0))
 
-    residual = (b - product) / unit
-    return iterate(step, wrap(x, residual, begin(x, residual, True)), max_steps, history)
+    def _trial(self, state: State) -> tuple[Array, Array]:
+        """How far the search can go before it meets a bound, and the point that it tries."""
+        anchor, _, cg, _, length = state.memory[1]
+        path = anchor + self.unit * cg.x - state.x
+        shortest, corner = first_bound(state.x, path, self.lower, self.upper)
+        projected = jnp.clip(state.x + length * path, self.lower, self.upper)
+        return shortest, jnp.where(length == shortest, corner, projected)
+
+    def _begin(self, x: Array, residual: Array, release: Any) -> tuple[Any, ...]:
+        inside, zero = (x > self.lower) & (x < self.upper), jnp.zeros((), x.dtype)
+        movable = ~blocked(x, -residual, self.lower, self.upper)
+        release |= norm(jnp.where(movable & ~inside, residual, 0)) > 3 * norm(jnp.where(inside, residual, 0))
+        free = inside | (movable & release)
+        return x, free, cg_init(lambda v: v, residual, None, restricted(self.precondition, free)), zero, zero
+
+    def _state(self, x: Array, residual: Array, memory: Any, singular: Any = False) -> State:
+        b, lower, upper, _, rtol, unit = self
+        remaining = norm(jnp.where(blocked(x, -residual, lower, upper), 0, residual))
+        done = remaining <= rtol * jnp.maximum(norm(b / unit), norm(b / unit - residual))
+        crossed = (lower > upper).any()
+        status = first_status((crossed, Status.INFEASIBLE), (done, Status.OK), (singular, Status.SINGULAR))
+        return State(x, -inner(x, b + unit * residual) / 2, (residual, memory), status)
+
+
+def bounded_cg(
+    apply: Linear,
+    b: Array,
+    lower: Array,
+    upper: Array,
+    x0: Array | None,
+    precondition: Linear | None,
+    rtol: Any,
+    max_steps: int,
+    history: bool = False,
+) -> Result:
+    """Minimize ``x·Ax/2 - b·x`` within bounds by `BoundedCG`, in one compiled loop."""
+    x = jnp.clip(jnp.zeros_like(b) if x0 is None else x0, lower, upper)
+    product = apply(x)
+    unit = jnp.maximum(scaled_norm(b), scaled_norm(product))
+    method = BoundedCG(b, lower, upper, precondition, rtol, jnp.where(unit > 0, unit, 1))
+
+    def step(state: State) -> State:
+        return method.advance(state, apply(method.direction(state)))
+
+    return iterate(step, method.start(x, product), max_steps, history)

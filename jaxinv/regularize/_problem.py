@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree, static, stop_gradient
 from jaxinv.linalg.vectors import norm
 from jaxinv_kernels.arrays import dot
@@ -57,6 +58,20 @@ class Problem:
     @property
     def target(self) -> Array:
         return self.data if self.weights is None else self.weights * self.data
+
+    @property
+    def precision(self) -> float:
+        """That of the products. An operator of another library may work in float32."""
+        return max(epsilon(self.data), *(getattr(op, "precision", 0.0) for op in (self.operator, self.penalty)))
+
+    @property
+    def least_stiffness(self) -> Any:
+        """A lower bound on the eigenvalues of ``Lᵀ L``."""
+        return self.spacing.prod() if self.penalty is None else 0.0
+
+    def stacked_norm(self, alpha: Array, x: Array) -> Array:
+        """The root of the objective."""
+        return jnp.hypot(norm(self.residual(x)), jnp.sqrt(alpha) * self.size(x - self.origin))
 
     def forward(self, x: Array) -> Array:
         image = self._apply(self.operator, x)
@@ -116,6 +131,7 @@ class Minimum(NamedTuple):
     x: Array
     face: Any
     status: Array
+    firm: Any = None  # of the direct solvers: which constraints have a multiplier clearly above rounding
 
 
 @pytree

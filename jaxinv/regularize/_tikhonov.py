@@ -22,11 +22,13 @@ from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import with_derivatives_of
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.linalg.vectors import norm
-from jaxinv.minimize.roots import ABOVE, BELOW
+from jaxinv.minimize.roots import ABOVE
 from jaxinv.regularize import _arguments
+from jaxinv.regularize._accuracy import is_accurate
 from jaxinv.regularize._arguments import Constraint, Operator, Shape, check_levels, level, numbers, over_batch
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize._results import Solution, check_magnification, explain_failure, is_numpy_call
+from jaxinv.regularize._units import Units, over
 from jaxinv.regularize.parameter import _derivatives, _rules
 from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, solve_at
 from jaxinv.regularize.solvers._iterative import Iterative
@@ -191,8 +193,25 @@ def _batch(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, 
 
 
 def _solve(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
-    """Solve without derivatives, then attach them from the optimality conditions."""
     problem, sound = _arguments.sanitized(problem)
+    if problem.data.dtype != jnp.float32:
+        return _solve_sound(problem, sound, alpha, guess, iteration, rule, steps)
+    units = Units.of(problem)
+    guess = over(guess[0], units.x), units.alpha(guess[1])
+    if iteration and iteration[0] is not None:
+        iteration = Partial(_in_units, iteration[0], units.operator), iteration[1]
+    scaled = _solve_sound(units.problem(problem), sound, units.alpha(alpha), guess, iteration, rule, steps)
+    return units.restored(scaled)
+
+
+def _in_units(preconditioner: Partial, unit: Array, residual: Array, alpha: Array) -> Array:
+    return unit * preconditioner(unit * residual, alpha * unit * unit)
+
+
+def _solve_sound(
+    problem: Problem, sound: Array, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int
+) -> Solution:
+    """Solve without derivatives, then attach them from the optimality conditions."""
     fixed = stop_gradient(problem)
     iterative = iteration and Iterative.of(fixed, steps, *iteration)
     solvers = Solvers(iterative, iterative) if iteration else Solvers.direct(fixed)
@@ -204,14 +223,9 @@ def _solve(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, 
         choice = Choice(stop_gradient(alpha), minimum, as_status(Status.OK))
     else:
         choice = choose(fixed, solvers, rule, guess)
-    found = choice.status
-    status = first_status(
-        (~sound, Status.NOT_FINITE),
-        (fixed.count == 0, Status.TOO_FEW_DATA),
-        (choice.minimum.status != Status.OK, choice.minimum.status),
-        ((found == ABOVE) | (found == BELOW), Status.NO_ROOT),
-        otherwise=found,
-    )
+    found, status = choice.status, choice.outcome(fixed, sound)
+    accurate = is_accurate(fixed, solver, choice, None if given else rule)
+    status = first_status(((status == Status.OK) & ~accurate, Status.NOT_CONVERGED), otherwise=status)
     if not isinstance(solver, Spectrum):
         choice = jax.tree.map(jnp.nan_to_num, choice)
     if not given:

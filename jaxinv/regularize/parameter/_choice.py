@@ -11,13 +11,13 @@ from jax import Array
 from jaxinv.core.iteration import as_status, first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
-from jaxinv.linalg.vectors import norm, safe_divide
+from jaxinv.linalg.vectors import norm, safe_divide, safe_sqrt
 from jaxinv.minimize.roots import ABOVE, BELOW, Root, find_root
 from jaxinv.regularize._problem import BoxFace, Minimum, Problem
 from jaxinv.regularize.parameter import _derivatives, _rules
 from jaxinv.regularize.solvers._box import Box
 from jaxinv.regularize.solvers._iterative import Iterative
-from jaxinv.regularize.solvers._polytope import Polytope, inequalities
+from jaxinv.regularize.solvers._polytope import Polytope
 from jaxinv.regularize.solvers._spectrum import Modes, Spectrum, span, tabulated_start
 
 
@@ -45,12 +45,24 @@ class Choice(NamedTuple):
     misfit: Array | None = None  # if the search has found it
     pinned: Any = False  # whether α sits at the end of its range, where it has no derivative
 
+    def outcome(self, problem: Problem, sound: Array) -> Array:
+        """The status of the whole solve, whose input was `sound` or not."""
+        return first_status(
+            (~sound, Status.NOT_FINITE),
+            (problem.count == 0, Status.TOO_FEW_DATA),
+            (self.minimum.status != Status.OK, self.minimum.status),
+            ((self.status == ABOVE) | (self.status == BELOW), Status.NO_ROOT),
+            otherwise=self.status,
+        )
+
 
 def solve_at(problem: Problem, solvers: Solvers, alpha: Array, warm: Array | None) -> Minimum:
     """The minimum for a given α, from the start `warm` if there is one."""
+    if isinstance(solvers.full, Polytope):
+        return solvers.full.solve(problem, alpha, solvers.full.blank(problem))
     if warm is None:
         warm = solvers.full.guess(problem, alpha) if isinstance(solvers.full, Box) else problem.origin
-    return _finish(problem, solvers.full, alpha, solvers.full.solve(problem, alpha, warm))
+    return solvers.full.solve(problem, alpha, warm)
 
 
 def choose(problem: Problem, solvers: Solvers, rule: str, guess: tuple[Any, Any]) -> Choice:
@@ -110,25 +122,20 @@ def _search(problem: Problem, solvers: Solvers, gap: Any, guess: tuple[Any, Any]
 
     def function(t: Array, minimum: Minimum) -> tuple[Array, Minimum]:
         alpha = scale * jnp.exp(t)
-        minimum = solver.solve(problem, alpha, minimum.x)
+        minimum = solver.solve(problem, alpha, minimum if isinstance(solver, Polytope) else minimum.x)
         value = gap(alpha, _rules.Point(norm(problem.residual(minimum.x)), problem.size(minimum.x)))
         # An unfinished solve that already fits too well shows the way; any other failure ends the search.
         usable = (minimum.status == Status.OK) | ((minimum.status == Status.NOT_CONVERGED) & (value < 0))
         return jnp.where(usable, value, jnp.nan), minimum
 
     x = problem.origin if warm is None else warm
-    face: Any = BoxFace.of(x, *problem.bounds) if problem.constrained else None
+    face = BoxFace.of(x, *problem.bounds) if problem.constrained else None
+    first = Minimum(x, face, as_status(0), jnp.zeros(x.size, bool) if isinstance(solver, Box) else None)
     if isinstance(solver, Polytope):
-        face = inequalities(problem)[1] > 0
+        first = solver.blank(problem)
     start = jnp.where(jnp.isfinite(start), start, -2)
-    first = Minimum(x, face, as_status(0))
     root = find_root(function, start, first, (low, span(scale)[1]), tolerance=tolerance)
-    minimum = _finish(problem, solver, scale * jnp.exp(root.t), root.carry)
-    return root._replace(carry=(minimum, norm(problem.residual(minimum.x))))
-
-
-def _finish(problem: Problem, solver: Any, alpha: Array, minimum: Minimum) -> Minimum:
-    return solver.finish(problem, alpha, minimum) if isinstance(solver, Polytope) else minimum
+    return root._replace(carry=(root.carry, norm(problem.residual(root.carry.x))))
 
 
 def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
@@ -146,7 +153,10 @@ def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
     if isinstance(solvers.full, Spectrum):  # A x would drown in rounding when x is huge
         residual = solvers.full.residual(problem, jnp.exp(t))
     value = norm(residual) + (0 if h is None else h * problem.size(minimum.x))
-    return _derivatives.Floor(value, minimum, safe_divide(residual, norm(residual)))
+    doubt: Any = 0.0
+    if isinstance(solvers.full, Spectrum) and h is None:  # modes below rounding may not be zero
+        doubt = value - safe_sqrt(solvers.full.modes(problem).outside)
+    return _derivatives.Floor(value, minimum, safe_divide(residual, norm(residual)), doubt)
 
 
 def _heuristic(problem: Problem, solver: Any, rule: str) -> Root:

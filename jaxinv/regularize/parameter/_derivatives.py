@@ -25,6 +25,7 @@ class Floor(NamedTuple):
     value: Array
     minimum: Minimum
     direction: Array
+    doubt: Any = 0.0  # how much lower it could be with more precision
 
 
 def unconstrained(problem: Problem) -> Problem:

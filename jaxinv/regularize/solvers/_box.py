@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.iteration import State, first_status, iterate
+from jaxinv.core.iteration import State, first_status, iterate_with_memory
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
@@ -22,6 +22,7 @@ from jaxinv_kernels.arrays import dot
 _PIVOTED = 128  # unknowns up to which a tableau stays in the cache
 _GROUP = 4  # tableaux that advance together on a CPU
 _ADMM_STEPS = 100
+_STALLS = 5
 
 
 @pytree
@@ -44,6 +45,24 @@ class DenseSystem:
     def stack(self, alpha: Array) -> Array:
         """A matrix whose Gram matrix is the Hessian."""
         return jnp.vstack([self.A, jnp.sqrt(alpha) * self.L])
+
+    def curvature(self, alpha: Array, v: Array) -> Array:
+        """The Hessian times v."""
+        return dot(self.AtA, v) + alpha * dot(self.LtL, v)
+
+    def lengths(self, alpha: Array) -> Array:
+        """The norms of the columns of `stack`."""
+        return jnp.sqrt(jnp.diag(self.AtA) + alpha * jnp.diag(self.LtL))
+
+    def rounding(self, problem: Problem, alpha: Array, x: Array) -> Array:
+        """The rounding error in each entry of the gradient at the minimum on a face.
+
+        The residual itself has a far larger error, but that is like a change of the data in their last digit. It
+        does no harm if the gradient is updated along with the last correction of x, and not computed anew.
+        """
+        eps, lengths = epsilon(x), self.lengths(alpha)
+        terms = norm(problem.target) + norm(lengths * x)
+        return eps * lengths * (4 * problem.stacked_norm(alpha, x) / problem.data.size**0.5 + 100 * eps * terms)
 
 
 def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -68,8 +87,11 @@ class Box(DenseSystem):
         return jnp.nan_to_num(jnp.where(y <= scaled[2], lower, jnp.where(y >= scaled[3], upper, scale * y)))
 
     def solve(self, problem: Problem, alpha: Array, warm: Array) -> Minimum:
-        x, status = member_by_member(_active_set, self, problem, alpha, warm)
-        return Minimum(x, BoxFace.of(x, *problem.bounds), status)
+        x, status, firm = member_by_member(_active_set, self, problem, alpha, warm)
+        return Minimum(x, BoxFace.of(x, *problem.bounds), status, firm)
+
+    def firm_face(self, problem: Problem, minimum: Minimum) -> BoxFace:
+        return BoxFace(minimum.face.at_lower & minimum.firm, minimum.face.at_upper & minimum.firm)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
         return face.project(cho_solve(self.triangle(alpha, face.free), face.project(rhs)))
@@ -81,37 +103,51 @@ class Box(DenseSystem):
         return cholesky_or_qr(matrix, lambda: damped_qr(self.stack(alpha) * free, ~free))
 
 
-def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array]:
+class _FaceMinimum(NamedTuple):
+    """The last minimum on a face that lay within the bounds."""
+
+    x: Array
+    free: Array
+    firm: Array
+    stalls: Array  # how often a release has moved x by no more than rounding
+
+
+def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple[Array, Array, Array]:
     """Take Newton's step in the free unknowns, until the bounds that are held are the right ones.
 
     If the step stays within the bounds, release those whose multipliers have the wrong sign. Lawson and Hanson
     (1974) release the worst alone; this releases all within `release_share` of the worst, and that share shrinks
     whenever a step leaves the bounds. Such a step is projected back, and fixes the unknowns that it stops.
     """
-    lower, upper = problem.bounds
-    lengths = jnp.sqrt(jnp.diag(box.AtA) + alpha * jnp.diag(box.LtL))
-    eps = epsilon(start)
+    (lower, upper), lengths = problem.bounds, box.lengths(alpha)
     fractions = 0.25 ** jnp.arange(8, dtype=start.dtype)
 
     def step(state: State) -> State:
-        x, (free, gradient, last_face, release_share) = state.x, state.memory
+        x, (free, gradient, last, release_share) = state.x, state.memory
         upper_triangle = box.triangle(alpha, free)
 
         def newton(gradient: Array) -> Array:
             return -cho_solve(upper_triangle, jnp.where(free, gradient, 0)) * free
 
         direction = newton(gradient)
-        direction += newton(problem.gradient(alpha, x + direction))  # refinement, from the true residual
+        left = problem.gradient(alpha, x + direction)
+        correction = newton(left)  # refinement, from the true residual
+        direction += correction
         point = x + direction
 
         def release_bounds() -> State:
-            gradient = problem.gradient(alpha, point)
-            rounding = 4 * eps * (norm(problem.target) + norm(lengths * point))
-            optimal = free | blocked(point, gradient, lower, upper)
-            violation = jnp.where(optimal, 0, safe_divide(jnp.abs(gradient), lengths))
-            done = (violation.max() <= rounding) | (free == last_face).all()
-            release = (violation > rounding) & (violation >= (1 - release_share) * violation.max())
-            memory = (free | release, gradient, free, jnp.minimum(2 * release_share, 1))
+            gradient = left + box.curvature(alpha, correction)
+            gradient += box.curvature(alpha, newton(gradient))
+            rounding = box.rounding(problem, alpha, point)
+            held = ~free & blocked(point, gradient, lower, upper)
+            release = ~free & ~held & (jnp.abs(gradient) > rounding)
+            violation = jnp.where(release, safe_divide(jnp.abs(gradient), lengths), 0)
+            stalls = last.stalls + (jnp.abs(point - last.x).max() <= 4 * jnp.abs(correction).max())
+            done = ~release.any() | (free == last.free).all() | (stalls >= _STALLS)
+            release &= violation >= (1 - release_share) * violation.max()
+            firm = (held & (jnp.abs(gradient) > rounding)) | (lower == upper)
+            reached = _FaceMinimum(point, free, firm, stalls)
+            memory = (free | release, gradient, reached, jnp.minimum(2 * release_share, 1))
             return State(point, state.value, memory, first_status((done, Status.OK)))
 
         def projected_search() -> State:
@@ -125,17 +161,18 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
             best = jnp.argmin(change.at[0].set(jnp.where(outward.any(), 0, jnp.inf)))
             new = trials[best]
             stuck = ((new <= lower) & (direction < 0)) | ((new >= upper) & (direction > 0))
-            memory = (free & ~stuck, problem.gradient(alpha, new), last_face, release_share / 4)
+            memory = (free & ~stuck, problem.gradient(alpha, new), last, release_share / 4)
             return State(new, state.value, memory, first_status())
 
         return jax.lax.cond(((point >= lower) & (point <= upper)).all(), release_bounds, projected_search)
 
     x = jnp.clip(start, lower, upper)
     free = (x > lower) & (x < upper)
-    memory = (free, problem.gradient(alpha, x), ~free, jnp.ones_like(alpha))
+    none_yet = _FaceMinimum(x + jnp.inf, ~free, ~free, jnp.int32(0))
+    memory = (free, problem.gradient(alpha, x), none_yet, jnp.ones_like(alpha))
     first = State(x, inner(x, x), memory, first_status(((lower > upper).any(), Status.INFEASIBLE)))
-    run = iterate(step, first, 30 * x.size + 100, False)
-    return run.x, run.status
+    run, (_, _, last, _) = iterate_with_memory(step, first, 30 * x.size + 100)
+    return run.x, run.status, last.firm
 
 
 def _by_admm(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
