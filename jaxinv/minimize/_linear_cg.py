@@ -1,8 +1,10 @@
 """Conjugate gradients for a symmetric positive definite system: plain, within bounds, or subject to equations."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -16,9 +18,10 @@ from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.operators import Linear, as_linear
-from jaxinv.linalg.vectors import inner, norm
+from jaxinv.linalg.vectors import inner, magnitude, norm, safe_divide, scaled_norm
 from jaxinv.minimize._objective import flat_bounds
-from jaxinv.minimize.bounded import active_bounds, bounded_cg, restricted
+from jaxinv.minimize.bounded import active_bounds, blocked, bounded_cg, restricted
+from jaxinv.minimize.refinement import refine
 from jaxinv_kernels.arrays import dot
 
 
@@ -69,7 +72,8 @@ def linear_cg(
         b: The right-hand side.
         x0: The start; zero by default.
         preconditioner: An approximate inverse of A: a function, a matrix, or its diagonal.
-        rtol: Stop at ``‖b - A x‖ ≤ rtol ‖b‖``. The default is 2e-12 in float64 and 6e-6 in float32.
+        rtol: Stop at ``‖b - A x‖ ≤ rtol ‖b‖``. The default is 2e-12 in float64. In float32 it is 6e-6, and x is
+            then refined; the status is NOT_CONVERGED if it may still be off by 1 %.
         max_steps: By default ten times the number of unknowns.
         history: Keep every iterate.
 
@@ -85,6 +89,12 @@ def linear_cg(
     apply, rhs, precondition, start, tolerance = stop_gradient(system)
     limit = 10 * rhs.size if max_steps is None else max_steps
     result = cg_solve(apply, rhs, start, precondition, tolerance, limit, history)
+
+    def corrected(x: Array) -> tuple[Array, Array]:
+        run = cg_solve(apply, rhs - apply(x), None, precondition, tolerance, limit)
+        return x + run.x, run.status
+
+    result = _refined(result, corrected, system, rtol)
     return _with_derivatives(result, system, (-jnp.inf, jnp.inf), limit)
 
 
@@ -122,11 +132,31 @@ def projected_cg(
     if equalities is not None:
         if lower is not None or upper is not None:
             raise InputError("projected_cg takes bounds or equalities, not both.")
-        return _on_plane(system, equalities, limit, history)
+        return _on_plane(system, equalities, rtol, limit, history)
     low, high = (bound.reshape(rhs.shape) for bound in flat_bounds(lower, upper, rhs.ravel()))
     floor, ceiling = stop_gradient((low, high))
     result = bounded_cg(apply, rhs, floor, ceiling, start, precondition, tolerance, limit, history)
-    return _with_derivatives(result, system, (low, high), limit)
+
+    def corrected(x: Array) -> tuple[Array, Array]:
+        residual, below, above = rhs - apply(x), floor - x, ceiling - x
+        # The push against the active bounds must not set the tolerance.
+        share = safe_divide(
+            scaled_norm(jnp.where(blocked(x, -residual, floor, ceiling), 0, residual)), scaled_norm(residual)
+        )
+        run = bounded_cg(apply, residual, below, above, None, precondition, share * tolerance, limit)
+        return jnp.where(run.x <= below, floor, jnp.where(run.x >= above, ceiling, x + run.x)), run.status
+
+    return _with_derivatives(_refined(result, corrected, system, rtol), system, (low, high), limit)
+
+
+def _refined(
+    result: Result, corrected: Callable[[Array], tuple[Array, Array]], system: _System, rtol: float | None
+) -> Result:
+    """In float32 the default residual can leave a large error. Remove it, or fail."""
+    if rtol is not None or result.x.dtype != jnp.float32:
+        return result
+    x, status = refine(lambda x, _: (*corrected(x), False), result.x, solved=result.status)
+    return dataclasses.replace(result, x=x, value=stop_gradient(system).value(x), status=status)
 
 
 def _with_derivatives(result: Result, system: _System, bounds: Any, max_steps: int) -> Result:
@@ -149,7 +179,9 @@ def _with_derivatives(result: Result, system: _System, bounds: Any, max_steps: i
     return dataclasses.replace(result, x=x, value=system.value(x))
 
 
-def _on_plane(system: _System, equalities: tuple[Any, Any], max_steps: int, history: bool) -> Result:
+def _on_plane(
+    system: _System, equalities: tuple[Any, Any], rtol: float | None, max_steps: int, history: bool
+) -> Result:
     """CG in the null space of C, differentiated through the Karush-Kuhn-Tucker equations."""
     b, n = system.b, system.b.size
     C = jnp.atleast_2d(jnp.asarray(equalities[0], b.dtype))
@@ -168,7 +200,7 @@ def _on_plane(system: _System, equalities: tuple[Any, Any], max_steps: int, hist
         image = apply(base)
         rhs = project(project(b - image))
         # What rounding leaves outside the plane cannot be reduced, so it must not set the tolerance.
-        tolerance = rtol * jnp.maximum(norm(b), norm(image)) / jnp.maximum(norm(rhs), jnp.finfo(b.dtype).tiny)
+        tolerance = rtol * safe_divide(jnp.maximum(scaled_norm(b), scaled_norm(image)), scaled_norm(rhs), 1)
         smooth = project if precondition is None else lambda r: project(precondition(project(r)))
         run = cg_solve(lambda v: project(apply(v)), rhs, None, smooth, tolerance, max_steps, history)
         past = run.history and History(run.history.x + base, run.history.value + inner(base, image / 2 - b))
@@ -182,9 +214,22 @@ def _on_plane(system: _System, equalities: tuple[Any, Any], max_steps: int, hist
     def inverse(_: Linear, rhs: Array, parts: Any) -> Array:
         return solve(parts[0]._replace(b=rhs[:n], start=None), parts[1], rhs[n:], parts[3], False)[1]
 
+    units = jax.vmap(magnitude)(C)  # or the pseudo-inverse would drop an equation in a small unit
+    C, d = C / units[:, None], d / units
     parts = (system, C, d, jnp.linalg.pinv(stop_gradient(C)))
     result, both = solve(*stop_gradient((*parts, history)))
-    apart = norm(dot(C, result.x) - d) > epsilon(b) ** 0.5 * (norm(d) + norm(C) * norm(result.x))
+
+    def corrected(x: Array) -> tuple[Array, Array]:
+        system, C, d, pseudo = stop_gradient(parts)
+        residual = system.b - system.apply(x)
+        residual -= dot(pseudo, dot(C, residual))
+        run = solve(system._replace(b=residual, start=None), C, d - dot(C, x), pseudo, False)[0]
+        return x + run.x, run.status
+
+    result = _refined(result, corrected, system, rtol)
+    both = both.at[:n].set(result.x)
+    reach = scaled_norm(d) + norm(C) * scaled_norm(result.x)
+    apart = scaled_norm(dot(C, result.x) - d) > epsilon(b) ** 0.5 * reach
     status = first_status((apart, Status.INFEASIBLE), otherwise=result.status)
     parts = stop_gradient_unless(status <= Status.NOT_CONVERGED, parts)
     x = implicit(condition, inverse, both, parts)[:n]

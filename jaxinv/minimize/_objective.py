@@ -13,12 +13,13 @@ from jax.tree_util import Partial
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import History, Result, State, first_status, iterate
 from jaxinv.core.precision import epsilon, floating, traceable
-from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
+from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced, tree_where
 from jaxinv.core.status import Status
 from jaxinv.core.types import PyTree
 from jaxinv.linalg.implicit import implicit, symmetric_inverse
 from jaxinv.linalg.operators import Linear, closure_convert
 from jaxinv.linalg.vectors import inner
+from jaxinv.minimize._polish import DENSE, gauss_newton_step, newton_step, polish
 from jaxinv.minimize.bounded import active_bounds
 
 Objective = Callable[[PyTree], PyTree]
@@ -37,8 +38,16 @@ class FlatProblem:
     """
 
     def __init__(
-        self, function: Objective, x0: Any, lower: Any = None, upper: Any = None, least_squares: bool = False
+        self,
+        function: Objective,
+        x0: Any,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        rtol: float | None = None,
+        least_squares: bool = False,
     ) -> None:
+        self._rtol, self._least_squares = rtol, least_squares
         if isinstance(x0, list | tuple) and all(isinstance(item, int | float) for item in x0):
             x0 = jnp.asarray(x0)
         start, self.unravel = ravel_pytree(jax.tree.map(floating, x0))
@@ -71,6 +80,7 @@ class FlatProblem:
 
     def finish(self, result: Result) -> Result:
         """Give a minimum its structure back, and its derivatives by the implicit function theorem."""
+        result = self._polished(result)
         x, value, past = result.x, result.value, result.history
         if traced(self.objective, self.bounds):
             usable = result.status <= Status.NOT_CONVERGED
@@ -81,6 +91,28 @@ class FlatProblem:
             value = jnp.where(usable, objective(x), value)
         past = past and History(jax.vmap(self.unravel)(past.x), past.value)
         return dataclasses.replace(result, x=self.unravel(x), value=value, history=past)
+
+    def _polished(self, result: Result) -> Result:
+        """Polish a minimum, unless the user has chosen the tolerance. In float32 it fails if it stays doubtful."""
+        single = result.x.dtype == jnp.float32
+        if self._rtol is not None or not (single or (result.x.size <= DENSE and not self._least_squares)):
+            return result
+        objective, bounds, converged = (
+            stop_gradient(self.objective),
+            (self.low, self.high),
+            result.status == Status.OK,
+        )
+        if self._least_squares:
+            newton: Any = gauss_newton_step(self.function, bounds)
+        else:
+            newton = newton_step(objective, self.start, bounds)
+        x, accurate = polish(objective, newton, result.x, self.start, bounds)
+        x, value = tree_where(converged, (x, objective(x)), (result.x, result.value))
+        status = first_status((single & converged & ~accurate, Status.NOT_CONVERGED), otherwise=result.status)
+        past = result.history and jax.tree.map(
+            lambda a, b: a.at[result.steps].set(b), result.history, History(x, value)
+        )
+        return Result(x, value, result.steps, status, past)
 
 
 def flat_bounds(lower: Any, upper: Any, start: Array) -> tuple[Array, Array]:

@@ -141,7 +141,8 @@ def cone_program(program: ConeProgram, c: Array) -> tuple[Array, ...]:
 
     Returns:
         A lower bound on the minimum, which duality proves however the iteration ended; the y at which it was
-        found; the multipliers of ``G y ≥ h`` and of ``A y - b`` there; and a status.
+        found; the multipliers of ``G y ≥ h`` and of ``A y - b`` there; how far the bound may
+        lie below the minimum; and a status.
     """
     G, h, A, b, reach = program
     p, eps, cone = len(G), epsilon(c), _Cone(len(G), 0.02, 0.95)
@@ -195,7 +196,7 @@ def cone_program(program: ConeProgram, c: Array) -> tuple[Array, ...]:
     first = State(y, -greatest - 1, (s, z, (y, z), jnp.full((), jnp.inf, c.dtype)))
     run, (_, _, (y, z), gap) = iterate_with_memory(step, first, 60)
     close = (gap <= eps**0.33) & (run.status != Status.INFEASIBLE)
-    return run.value, y, z[:p], z[p + 1 :], first_status((close, Status.OK), otherwise=run.status)
+    return run.value, y, z[:p], z[p + 1 :], gap, first_status((close, Status.OK), otherwise=run.status)
 
 
 def _lorentz(v: Array) -> Array:

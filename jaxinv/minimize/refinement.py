@@ -24,12 +24,16 @@ _ROUNDS = 5
 
 
 def refine(
-    improve: Callable[[Array, Array], tuple[Array, Array, Array]], x: Array, least_size: Any = 0.0
+    improve: Callable[[Array, Array], tuple[Array, Array, Array]],
+    x: Array,
+    least_size: Any = 0.0,
+    solved: Any = None,
 ) -> tuple[Array, Array]:
     """Repeat ``improve(x, round)`` until x is accurate, and return it with a status.
 
     `improve` returns a better x, a status, and whether it has proved that x accurate. Round 0 is the solve itself,
     whose move says nothing of the error. Errors count against the largest unknown, or `least_size`.
+    If that round has been made already, `solved` is its status.
     """
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -45,4 +49,5 @@ def refine(
         )
         return jnp.where(spoiled, x, new), status, count + 1
 
-    return jax.lax.while_loop(lambda s: s[1] == RUNNING, step, (x, as_status(RUNNING), as_status(0)))[:2]
+    status = as_status(RUNNING if solved is None else jnp.where(solved == Status.OK, RUNNING, solved))
+    return jax.lax.while_loop(lambda s: s[1] == RUNNING, step, (x, status, as_status(solved is not None)))[:2]

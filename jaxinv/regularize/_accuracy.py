@@ -48,7 +48,9 @@ def is_accurate(problem: Problem, solver: Any, choice: Choice, rule: str | None)
     return member_by_member(_constrained_is_accurate, problem, solver, alpha, choice.minimum, allowed)
 
 
-def _constrained_is_accurate(problem: Problem, solver: Any, alpha: Array, minimum: Minimum, allowed: Array) -> Array:
+def _constrained_is_accurate(
+    problem: Problem, solver: Any, alpha: Array, minimum: Minimum, allowed: Array
+) -> Array:
     x = minimum.x
 
     def estimated() -> Array:
@@ -58,7 +60,9 @@ def _constrained_is_accurate(problem: Problem, solver: Any, alpha: Array, minimu
             return accurate
         # Without a penalty only A x is unique. Any x that gives it will do.
         change = norm(problem.forward(steps[0]))
-        fitted = change <= 10 * ACCURACY * norm(problem.residual(x)) + epsilon(x) ** 0.5 * norm(problem.target)
+        fitted = change <= 10 * ACCURACY * norm(problem.residual(x)) + epsilon(x) ** 0.5 * norm(
+            problem.target
+        )
         return accurate | ((alpha == 0) & fitted)
 
     if not isinstance(solver, Box):
@@ -67,7 +71,9 @@ def _constrained_is_accurate(problem: Problem, solver: Any, alpha: Array, minimu
     gradient = problem.gradient(alpha, x)
     left = norm(jnp.where(blocked(x, gradient, *problem.bounds), 0, gradient))
     left += epsilon(x) * norm(solver.lengths(alpha)) * norm(problem.target)
-    return jax.lax.cond(left < allowed * alpha * problem.least_stiffness, lambda: jnp.asarray(True), estimated)
+    return jax.lax.cond(
+        left < allowed * alpha * problem.least_stiffness, lambda: jnp.asarray(True), estimated
+    )
 
 
 def _newton_steps(problem: Problem, solver: Any, alpha: Array, x: Array, face: Any) -> Array:
@@ -89,19 +95,15 @@ def _newton_steps(problem: Problem, solver: Any, alpha: Array, x: Array, face: A
 
 def _error_from_rule(problem: Problem, solver: Any, choice: Choice, rule: str) -> Array:
     """How far x moves over the α that meet the rule to within rounding."""
-    x, alpha, eps = choice.minimum.x, choice.alpha, epsilon(choice.alpha)
+    x, alpha = choice.minimum.x, choice.alpha
     pull = alpha * problem.stiffness(x - problem.origin)
     drift = solver.inverse(problem, alpha, choice.minimum.face, pull)  # minus the derivative of x in log α
     misfit, floor = norm(problem.residual(x)), choice.floor
     target = _rules.NoiseRule(rule, problem.noise, problem.operator_error, floor and floor.value)
-    point, rounding = _rules.Point(misfit, problem.size(x)), 2 * eps * norm(problem.target)
-    doubt = jnp.abs(target.discrepancy(point)) + rounding / problem.data.size**0.5 + eps * misfit
-    if floor is not None:
-        lowest = _rules.NoiseRule(rule, problem.noise, problem.operator_error, floor.value - floor.doubt)
-        doubt += target.allowed(point) - lowest.allowed(point)
-    # If α grows by a factor f, x moves by (f - 1) drift, and the squared misfit by (f² - 1) drift·pull.
-    factor = jnp.sqrt(1 + safe_divide(doubt * (2 * misfit + doubt), jnp.abs(inner(drift, pull))))
-    return jnp.abs(drift).max() * (factor - 1)
+    point = _rules.Point(misfit, problem.size(x))
+    doubt = target.doubt(point, norm(problem.target), problem.data.size, floor and floor.doubt)
+    doubt += jnp.abs(target.discrepancy(point))
+    return jnp.abs(drift).max() * _rules.spread(misfit, doubt, inner(drift, pull))
 
 
 def _rank_is_clear(problem: Problem, spectrum: Spectrum) -> Array:

@@ -20,10 +20,19 @@ from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.operators import closure_convert
 from jaxinv.regularize._problem import Problem
+from jaxinv.regularize.foreign._operator import (
+    HostOperator,
+    LinearOperator,
+    SparseMatrix,
+    checked_operator,
+    is_foreign,
+    is_small,
+)
 from jaxinv.regularize.parameter._rules import NOISE_RULES
 from jaxinv.regularize.solvers._polytope import SHAPES
 
-Operator = ArrayLike | Callable[[Array], Array]
+Matrix = ArrayLike | SparseMatrix | LinearOperator
+Operator = Matrix | Callable[[Array], Array]
 Constraint = str | Sequence[str] | tuple[ArrayLike | None, ArrayLike | None] | None
 Shape = int | Sequence[int] | None
 _VECTORS = ("data", "weights", "prior", "lower", "upper")
@@ -130,17 +139,26 @@ def build(
     spacing: Any = 1.0,
     penalty: Any = None,
     shape: Any = None,
+    method: str = "direct",
+    alpha: Any = None,
 ) -> Problem:
-    """A problem whose vectors and levels may have leading axes: see `over_batch`."""
+    """A problem whose vectors and levels may have leading axes: see `over_batch`.
+
+    `method`, and whether `alpha` or anything else is traced, decide the form of another library's operator.
+    """
     dtype = common_dtype(A, data)
     data = numbers(data, "data").astype(dtype)
     if penalty is not None and order:
         raise InputError("Give order or penalty, not both.")
     A = _matrix(A, "A", dtype)
-    if shape is None and callable(A):
+    if shape is None and isinstance(A, HostOperator):
+        shape = A.dims
+    elif shape is None and callable(A):
         shape = data.shape[-1:] if prior is None or np.ndim(prior) == 0 else np.shape(prior)
     grid = tuple(int(size) for size in np.atleast_1d(A.shape[1:] if shape is None else shape))
     A, image = _operator(A, "A", grid, dtype)
+    if isinstance(A, HostOperator) and data.shape[-len(A.image) :] == A.image:
+        image = A.image
     if data.shape[data.ndim - len(image) :] != image or 0 in image:
         raise InputError(
             f"A gives data of shape {image}, but data has shape {data.shape}. Many sets of data go along the "
@@ -171,11 +189,34 @@ def build(
     low, high = problem.lower, problem.upper
     if low is not None and high is not None and not traced(low, high) and np.greater(low, high).any():
         raise InputError("A lower bound lies above its upper bound.")
-    return problem
+    return _placed(problem, "direct" if shapes else method, alpha) if problem.on_host else problem
+
+
+def _placed(problem: Problem, method: str, alpha: Any) -> Problem:
+    """The problem with another library's operators stored, rewritten in JAX, or left on the host."""
+    tracing, dtype = (
+        traced(problem, alpha, jnp.negative(0)),
+        problem.data.dtype,
+    )  # the last is traced in a jit
+
+    def place(operator: Any, name: str) -> Any:
+        if not isinstance(operator, HostOperator):
+            return operator
+        if tracing and (method != "direct" or operator.sparse is None):
+            return operator.in_jax(name, dtype)
+        if method == "direct" or (method == "auto" and is_small(operator.shape)):
+            return jnp.asarray(operator.dense(name), dtype)
+        return operator
+
+    return dataclasses.replace(
+        problem, operator=place(problem.operator, "A"), penalty=place(problem.penalty, "penalty")
+    )
 
 
 def _matrix(values: Any, name: str, dtype: Any) -> Any:
-    """A checked matrix, or a function as it is."""
+    """A checked matrix or `HostOperator`, or a function as it is."""
+    if is_foreign(values):
+        return checked_operator(values, name)
     if callable(values):
         return values
     matrix = numbers(values, name).astype(dtype)
@@ -231,8 +272,13 @@ def _vector(values: Any, name: str, core: tuple[int, ...], dtype: Any) -> Any:
     raise InputError(f"{name} must be one number or end in shape {core}, but its shape is {array.shape}.")
 
 
-def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | None) -> Any:
-    """Map ``function(problem, *levels)`` over the leading axes. What has none is factored only once."""
+def over_batch(
+    function: Callable[..., Any], problem: Problem, *levels: Array | None, in_turn: bool = False
+) -> Any:
+    """Map ``function(problem, *levels)`` over the leading axes. What has none is factored only once.
+
+    With `in_turn` the members run one by one in Python, and are not traced.
+    """
     fields = {name: getattr(problem, name) for name in _VECTORS + _SCALARS}
     arrays = [*fields.values(), *levels]
     cores = [1] * len(_VECTORS) + [0] * (len(_SCALARS) + len(levels))
@@ -255,8 +301,15 @@ def over_batch(function: Callable[..., Any], problem: Problem, *levels: Array | 
         core = array.shape[len(axes) :]
         return jnp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core)
 
-    mapped = jax.vmap(member, [0 if axes else None for axes in leading])
-    results = mapped(*(flat(array, axes) if axes else array for array, axes in zip(arrays, leading)))
+    arrays = [flat(array, axes) if axes else array for array, axes in zip(arrays, leading)]
+    if in_turn:
+        each = [
+            member(*(a[k] if axes else a for a, axes in zip(arrays, leading)))
+            for k in range(math.prod(batch))
+        ]
+        results = jax.tree.map(lambda *fields: jnp.stack(fields), *each)
+    else:
+        results = jax.vmap(member, [0 if axes else None for axes in leading])(*arrays)
     return jax.tree.map(lambda field: field.reshape(batch + field.shape[1:]), results)
 
 
@@ -282,7 +335,7 @@ def sanitized(problem: Problem) -> tuple[Problem, Array]:
         if isinstance(value, Partial):
             good = jnp.isfinite(stop_gradient(value)(jnp.ones(problem.grid, problem.data.dtype))).all()
             changes[name] = stop_gradient_unless(good, value)
-        elif value is not None:
+        elif value is not None and not isinstance(value, HostOperator):
             good = ~jnp.isnan(value) if name in ("lower", "upper") else jnp.isfinite(value)
             if name == "data":  # one sum is faster than a test of each entry
                 good = jnp.isfinite(value.sum())

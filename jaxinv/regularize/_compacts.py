@@ -1,5 +1,7 @@
 """Solutions on compact sets, which need no α, and bounds on their error."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +15,15 @@ from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient, traced, tree_where
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.vectors import norm, safe_sqrt
+from jaxinv.linalg.vectors import magnitude, norm, safe_sqrt, scaled_norm
 from jaxinv.minimize.interior_point import ConeProgram, cone_program
+from jaxinv.minimize.refinement import ACCURACY
 from jaxinv.regularize import _arguments
-from jaxinv.regularize._arguments import Constraint, Operator, Shape, build, over_batch, sanitized
+from jaxinv.regularize._arguments import Constraint, Matrix, Operator, Shape, build, over_batch, sanitized
 from jaxinv.regularize._problem import Problem, varying
 from jaxinv.regularize._results import Bounds, CompactSolution, Solution, explain_failure, is_numpy_call
-from jaxinv.regularize._tikhonov import tikhonov
+from jaxinv.regularize._tikhonov import exact_method, tikhonov
+from jaxinv.regularize.foreign._operator import checked_operator, is_foreign
 from jaxinv.regularize.solvers._box import member_by_member
 from jaxinv.regularize.solvers._polytope import inequalities
 from jaxinv_kernels.arrays import dot
@@ -50,43 +54,50 @@ def quasi_solution(
     if constraint is None and lower is None and upper is None:
         raise InputError("A quasi-solution needs a constraint or bounds. Without any, use pseudo_solution.")
     limits: dict = {"constraint": constraint, "lower": lower, "upper": upper}
-    return tikhonov(A, data, alpha=0.0, weights=weights, shape=shape, method="direct", **limits)
+    method = "direct" if _arguments.constraints(constraint, lower, upper)[0] else exact_method(A)
+    return tikhonov(A, data, alpha=0.0, weights=weights, shape=shape, method=method, **limits)
 
 
 @traceable
 def extending_compacts(
     A: Operator,
-    B: ArrayLike,
+    B: Matrix,
     data: ArrayLike,
     *,
     sigma: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    operator_error: ArrayLike = 0.0,
     step: ArrayLike = 1.0,
     weights: ArrayLike | None = None,
 ) -> CompactSolution:
-    """Solve for ``x = B v``, growing the ball ``‖v‖ ≤ step, 2 step, ...`` until the misfit reaches `noise`.
+    """Solve for ``x = B v``, growing the ball ``‖v‖ ≤ step, 2 step, ...`` until it holds a v that fits the data.
 
+    A v fits if its misfit is at most ``noise + operator_error · ‖B‖ · radius``, as that of the true v is.
     The a-posteriori estimate ``error`` bounds the Euclidean distance to the true x once the true v lies in
     the final ball, which it does for all small enough noise (Yagola et al., 2014, section 25). At larger
     noise the ball may be too small, and the estimate with it.
 
     Args:
-        A: A matrix or a linear function.
+        A: As for `tikhonov`. It is stored as a matrix.
         B: The smoothing matrix through which the solution is known to be represented.
         data: The measurements; many sets go along leading axes.
         sigma, noise: As for `tikhonov`; one is required, and must be positive.
+        operator_error: h, a bound on the spectral norm of the error of the weighted A. B is taken as exact.
         step: The growth of the radius.
         weights: One factor for each datum.
 
     Returns:
         The solution `x`, the final `radius`, the bound `error`, the `misfit` and a `status`.
     """
-    if np.ndim(B) != 2:
-        raise InputError(f"B must be a matrix, but its shape is {np.shape(B)}.")
+    smoother = checked_operator(B, "B").dense("B") if is_foreign(B) else B
+    if np.ndim(smoother) != 2:
+        raise InputError(f"B must be a matrix, but its shape is {np.shape(smoother)}.")
     if sigma is None and noise is None:
         raise InputError("Extending compacts need the noise level: sigma or noise.")
-    problem = build(A, data, sigma=sigma, noise=noise, weights=weights, shape=np.shape(B)[0])
-    result = _extend(problem, *(jnp.asarray(v, problem.data.dtype) for v in (B, all_positive(step, "step"))))
+    errors: dict = {"sigma": sigma, "noise": noise, "operator_error": operator_error, "weights": weights}
+    problem = build(A, data, shape=np.shape(smoother)[0], **errors)
+    smoother, dtype = _arguments.numbers(smoother, "B"), problem.data.dtype
+    result = _extend(problem, smoother.astype(dtype), jnp.asarray(all_positive(step, "step"), dtype))
     if is_numpy_call(result, A, B, data):
         explain_failure(result, problem.data)
     return result
@@ -99,10 +110,17 @@ def _extend(problem: Problem, B: Array, step: Array) -> CompactSolution:
 
 def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
     problem, sound = sanitized(problem)
-    C, data, noise = dot(problem.matrix(), B), problem.target, jnp.asarray(problem.noise)
-    least = tikhonov(C, data, noise=noise, method="direct")
+    unit = magnitude(problem.target)  # keeps the squares within the range of float32
+    C, data, noise = dot(problem.matrix() / unit, B), problem.target / unit, jnp.asarray(problem.noise) / unit
+    h: Any = 0.0  # bounds the error of C
+    if problem.operator_error is not None:
+        h = problem.operator_error / unit * jnp.linalg.svdvals(jnp.nan_to_num(B))[0]
+    # The least ball that holds a fit has this solution on its boundary.
+    least = tikhonov(C, data, noise=noise, operator_error=h, method="direct")
     v, found = jnp.nan_to_num(least.x), (least.status == Status.OK) | jnp.isinf(least.alpha)
     radius = step * jnp.maximum(jnp.ceil(stop_gradient(norm(v) / step)), 1)
+    rounding = 2 * epsilon(data) * stop_gradient(norm(data))
+    noise += h * radius + rounding
     identity = jnp.eye(v.size, dtype=v.dtype)
 
     def bound(alpha: Array) -> Array:
@@ -111,7 +129,7 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
         centre = solve_triangular(R, dot(data, Q[: data.size]))
         room = noise**2 + alpha * radius**2 - norm(dot(C, centre) - data) ** 2 - alpha * norm(centre) ** 2
         stretch = jnp.linalg.svdvals(solve_triangular(R, B.T, trans="T"))[0]
-        return norm(dot(B, centre - v)) + safe_sqrt(room) * stretch
+        return scaled_norm(dot(B, centre - v)) + safe_sqrt(room) * stretch
 
     natural = jnp.where(noise > 0, noise / radius, 1) ** 2
     alphas = natural * 2 ** jnp.arange(-10, 11, dtype=v.dtype)
@@ -119,12 +137,13 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
     error = bound(alphas[jnp.nanargmin(stop_gradient(jax.lax.map(bound, stop_gradient(alphas))))])
     status = first_status(
         (~sound | ~jnp.isfinite(B).all(), Status.NOT_FINITE),
+        (found & (data.dtype == jnp.float32) & (rounding > 5 * ACCURACY * noise), Status.NOT_CONVERGED),
         (found, Status.OK),
         (least.status == Status.NO_ROOT, Status.INFEASIBLE),
         otherwise=least.status,
     )
-    x, radius, error = tree_where(status == Status.OK, (dot(B, v), radius, error), (jnp.nan,) * 3)
-    return CompactSolution(x, radius, error, jnp.where(sound, least.misfit, jnp.nan), status)
+    x, radius, error = tree_where(status <= Status.NOT_CONVERGED, (dot(B, v), radius, error), (jnp.nan,) * 3)
+    return CompactSolution(x, radius, error, jnp.where(sound, unit * least.misfit, jnp.nan), status)
 
 
 @traceable
@@ -196,28 +215,37 @@ def _bounds(problem: Problem) -> Bounds:
     sound &= jnp.isfinite(upper - lower).all()
     middle, unit = stop_gradient(((lower + upper) / 2, (upper - lower).max() / 2))
     unit = jnp.where(unit > 0, unit, 1)
-    radius = problem.noise + 100 * epsilon(unit) * stop_gradient(norm(problem.target))  # type: ignore[operator]
+    # A margin for the rounding of the data. In float32 it can be a noticeable share of the noise.
+    margin = (
+        (4 if unit.dtype == jnp.float32 else 100) * epsilon(unit) * stop_gradient(scaled_norm(problem.target))
+    )
+    radius = jnp.asarray(problem.noise) + margin
     if problem.operator_error is not None:
-        radius += problem.operator_error * problem.size(jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
+        radius += (
+            problem.operator_error * unit * problem.size(jnp.maximum(jnp.abs(lower), jnp.abs(upper)) / unit)
+        )
     radius = jnp.where(radius > 0, radius, epsilon(unit) * unit)
     G, h = inequalities(problem)
-    A, b = problem.matrix() * unit / radius, -problem.residual(middle) / radius
+    A, b = problem.matrix() * (unit / radius), -problem.residual(middle) / radius
     program = ConeProgram(G, (h - dot(G, middle)) / unit, A, b, (upper - lower) / 2 / unit)
     identity = jnp.eye(middle.size, dtype=middle.dtype)
     solve = jax.vmap(lambda c: member_by_member(cone_program, stop_gradient(program), c))
-    least, y, linear, conic, statuses = solve(jnp.vstack([identity, -identity]))
+    least, y, linear, conic, gaps, statuses = solve(jnp.vstack([identity, -identity]))
+    low, high = (unit * least).reshape(2, -1)
+    low, high = stop_gradient((jnp.maximum(middle + low, lower), jnp.minimum(middle - high, upper)))
+    # How much too wide they may be. It counts against the limits themselves, because the box may be far wider.
+    excess = unit * gaps.max() + (margin / radius * (high - low).max() if unit.dtype == jnp.float32 else 0)
+    size = jnp.maximum(jnp.abs(jnp.stack([low, high])).max(), 1e-6 * unit)
     status = first_status(
         (~sound, Status.NOT_FINITE),
         ((statuses == Status.INFEASIBLE).any() | (lower > upper).any(), Status.INFEASIBLE),
-        ((statuses == Status.OK).all(), Status.OK),
+        ((statuses == Status.OK).all() & (excess <= 5 * ACCURACY * size), Status.OK),
         otherwise=Status.NOT_CONVERGED,
     )
     usable = status <= Status.NOT_CONVERGED
     y, linear, conic = (jnp.where(usable, jnp.nan_to_num(v), 0) for v in (y, linear, conic))
     # The envelope theorem: an optimal value has the derivatives of the Lagrangian at the fixed optimum.
     lagrangian = (linear * (program.h - dot(y, G.T))).sum(1) + (conic * (b - dot(y, A.T))).sum(1)
-    low, high = (unit * least).reshape(2, -1)
-    low, high = stop_gradient((jnp.maximum(middle + low, lower), jnp.minimum(middle - high, upper)))
     rise, fall = unit * varying(lagrangian).reshape(2, -1)
     low, high = (jnp.where(usable, v, jnp.nan).reshape(problem.grid) for v in (low + rise, high - fall))
     return Bounds(low, high, status)

@@ -11,8 +11,8 @@ from jax import Array
 from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import first_status
-from jaxinv.core.precision import common_dtype, traceable
-from jaxinv.core.pytrees import traced
+from jaxinv.core.precision import common_dtype, epsilon, traceable
+from jaxinv.core.pytrees import stop_gradient, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.regularize._arguments import noise_of, numbers
@@ -39,7 +39,8 @@ def fredholm(kernel: Kernel, nodes: ArrayLike, *, points: ArrayLike | None = Non
         kind: 1 for ``∫ K z ds = u``; 2 for ``z - ∫ K z ds = u``, where the points are the nodes.
 
     Returns:
-        A matrix with a row for each point and a column for each node.
+        A matrix with a row for each point and a column for each node. In float32 it is NaN if the nodes lie so
+        far from zero that rounding blurs their cells.
 
     Example:
         >>> from jaxinv import regularize
@@ -91,6 +92,8 @@ def _matrix(kernel: Any, nodes: Any, points: Any, kind: int, causal: bool) -> Ar
         values = jnp.where(covered > 0, kernel(inside, s), 0) * share
         to_left, to_right = to_left + values * (1 - offset / width), to_right + values * offset / width
     matrix = jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
+    if nodes.dtype == jnp.float32:  # far from the origin it cannot place points within a cell
+        matrix = jnp.where((width > 30 * epsilon(nodes) * jnp.abs(left)).all(), matrix, jnp.nan)
     return matrix if kind == 1 else jnp.eye(nodes.size, dtype=matrix.dtype) - matrix
 
 
@@ -119,7 +122,10 @@ def differentiate(
     Returns:
         A solution whose `x` is the derivative at each point.
     """
-    nodes = _increasing(points, "points").astype(common_dtype(values, points))
+    centred = points
+    if isinstance(points, np.ndarray) and points.ndim == 1 and points.dtype.kind in "if":
+        centred = finite(points, "points") - points[:1]  # in float64
+    nodes = _increasing(centred, "points").astype(common_dtype(values, points))
     samples, length = numbers(values, "values").astype(nodes.dtype), nodes[-1] - nodes[0]
     if nodes.size < 3 or samples.shape[-1:] != nodes.shape:
         raise InputError(
@@ -133,7 +139,16 @@ def differentiate(
     L = jnp.diff(jnp.eye(n + 1, dtype=nodes.dtype)[1:], axis=0) / jnp.sqrt(steps)[:, None]
     noise, weights = noise_of(sigma, noise, weights, n)
     options: dict = {"noise": noise, "alpha": alpha, "rule": rule, "weights": weights}
-    fit = tikhonov(A.at[:, 0].set(1), samples, penalty=L, method="direct", **options)
+    varying = samples
+    if samples.dtype == jnp.float32:  # the constant takes up any offset, whose rounding would swamp the rest
+        counted = jnp.isfinite(samples) & (True if weights is None else jnp.asarray(weights) != 0)
+        varying = (
+            samples
+            - stop_gradient(jnp.nan_to_num(jnp.where(counted, samples, 0).sum(-1) / counted.sum(-1)))[
+                ..., None
+            ]
+        )
+    fit = tikhonov(A.at[:, 0].set(1), varying, penalty=L, method="direct", **options)
     status = first_status((jnp.isinf(fit.alpha), Status.OK), otherwise=fit.status)
     fit = dataclasses.replace(fit, x=fit.x[..., 1:] / length, status=status)
     if is_numpy_call(fit, values, points):

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree, static, stop_gradient
 from jaxinv.linalg.vectors import norm
+from jaxinv.regularize.foreign._operator import HostOperator
 from jaxinv_kernels.arrays import dot
 
 
@@ -19,7 +20,7 @@ from jaxinv_kernels.arrays import dot
 class Problem:
     """Minimize ``‖weights (A x - data)‖² + α ‖L (x - prior)‖²`` over the x that meet the constraints."""
 
-    operator: Any  # a matrix, or a Partial that maps arrays of shape `grid` to the data
+    operator: Any  # a matrix, a HostOperator, or a Partial that maps arrays of shape `grid` to the data
     data: Array
     weights: Array | None
     prior: Array | None
@@ -60,9 +61,15 @@ class Problem:
         return self.data if self.weights is None else self.weights * self.data
 
     @property
+    def on_host(self) -> bool:
+        return isinstance(self.operator, HostOperator) or isinstance(self.penalty, HostOperator)
+
+    @property
     def precision(self) -> float:
         """That of the products. An operator of another library may work in float32."""
-        return max(epsilon(self.data), *(getattr(op, "precision", 0.0) for op in (self.operator, self.penalty)))
+        return max(
+            epsilon(self.data), *(getattr(op, "precision", 0.0) for op in (self.operator, self.penalty))
+        )
 
     @property
     def least_stiffness(self) -> Any:

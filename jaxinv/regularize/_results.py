@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,6 +19,7 @@ from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.status import Status
 from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import PathLike
+from jaxinv.minimize.roots import ABOVE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,7 +105,8 @@ class CompactSolution(LinearResult):
         radius: The first radius at which the ball of v holds a solution.
         error: A proved bound on the distance from x to every other solution in that ball.
         misfit: The weighted norm of ``A x - data``.
-        status: A `jaxinv.Status` code; INFEASIBLE if no radius fits the data.
+        status: A `jaxinv.Status` code; INFEASIBLE if no radius fits the data. With NOT_CONVERGED, rounding
+            may have changed x or widened `error`.
     """
 
     x: Array
@@ -128,6 +131,20 @@ class Bounds(LinearResult):
     status: Array
 
 
+def blank_failures(raw: Solution, found: Array) -> Solution:
+    """Blank out what a failed solve did not find. `found` is the status of the search for α."""
+    rootless = raw.status == Status.NO_ROOT
+    prior_fits = rootless & (found == ABOVE)
+    usable = raw.status <= Status.NOT_CONVERGED
+    return Solution(
+        x=jnp.where(usable | prior_fits, raw.x, jnp.nan),
+        alpha=jnp.where(usable, raw.alpha, jnp.where(prior_fits, jnp.inf, jnp.nan)),
+        misfit=jnp.where(usable | rootless, raw.misfit, jnp.nan),
+        norm=jnp.where(usable | prior_fits, raw.norm, jnp.nan),
+        status=raw.status,
+    )
+
+
 def is_numpy_call(result: Any, *inputs: Any) -> bool:
     """Whether to look at `result`. Callers with JAX arrays read the status, and do not wait for the device."""
     return not (traced(result) or any(isinstance(value, jax.Array) for value in inputs))
@@ -149,7 +166,14 @@ def explain_failure(result: Any, data: Any, rule: str = "", noise: Any = None, s
     code = Status(status.flat[failed[0]])
     values = np.broadcast_to(data, (*status.shape, data.shape[-1]))[first]
     cause = singular if code == Status.SINGULAR and singular else code.advice
-    if code == Status.NOT_FINITE and (bad := np.count_nonzero(~np.isfinite(values))):
+    if code == Status.NOT_CONVERGED:
+        cause = (
+            "x may be far off, because the problem is too ill conditioned for the precision or for the steps "
+            f"allowed; raise {argument('alpha')} or the stated noise"
+        ) + f", or pass {argument('rule', 'discrepancy')}, which needs no least misfit" * (
+            rule in ("generalized", "incompatible")
+        )
+    elif code == Status.NOT_FINITE and (bad := np.count_nonzero(~np.isfinite(values))):
         cause = f"{bad} of the {values.size} data are NaN or infinite; fill them in or leave them out"
     elif code == Status.NO_ROOT and rule in ("gcv", "lcurve"):
         cause = f"{rule} finds no best α; give {argument('sigma')} or {argument('alpha')} instead"

@@ -13,28 +13,22 @@ from jax.tree_util import Partial
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError
-from jaxinv.core.iteration import as_status, first_status
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import epsilon, traceable
+from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import stop_gradient
-from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.implicit import with_derivatives_of
 from jaxinv.linalg.operators import closure_convert
-from jaxinv.linalg.vectors import norm
-from jaxinv.minimize.roots import ABOVE
 from jaxinv.regularize import _arguments
-from jaxinv.regularize._accuracy import is_accurate
 from jaxinv.regularize._arguments import Constraint, Operator, Shape, check_levels, level, numbers, over_batch
 from jaxinv.regularize._problem import Problem
 from jaxinv.regularize._results import Solution, check_magnification, explain_failure, is_numpy_call
-from jaxinv.regularize._units import Units, over
-from jaxinv.regularize.parameter import _derivatives, _rules
-from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, solve_at
-from jaxinv.regularize.solvers._iterative import Iterative
-from jaxinv.regularize.solvers._spectrum import Spectrum
+from jaxinv.regularize._solve import solve_batch
+from jaxinv.regularize.foreign._operator import is_foreign, is_small
+from jaxinv.regularize.foreign._solver import solve_on_host
+from jaxinv.regularize.parameter import _rules
 
 _SMALL_FUNCTION = 256  # unknowns up to which a function is stored as a matrix
+_HOST_RTOL = 1e-10
 _LARGE_MATRIX = 3000  # unknowns above which a matrix is iterated on, unless one thin SVD will do
 
 
@@ -74,8 +68,9 @@ def tikhonov(
     a failed solve does not raise. With NumPy input it warns, and names the cause.
 
     Args:
-        A: A matrix, or a linear function of the unknowns written with JAX. Its adjoint is found by
-            transposition.
+        A: A matrix; a linear function of the unknowns written with JAX, whose adjoint is found by
+            transposition; or a sparse matrix or linear operator of SciPy or PyLops. Small ones of those are made
+            dense. A large operator is applied on the host, and cannot be traced.
         data: The measurements. NaN is allowed where the weight is zero.
         sigma: The standard error of one datum: one number, or one for each datum. One number stands for
             ``noise=sigma * √m`` with m data. Several stand for ``weights=1 / sigma, noise=√m``, so `misfit` is
@@ -95,9 +90,9 @@ def tikhonov(
         weights: One factor for each datum, usually 1/σ.
         spacing: The step of the regular grid of unknowns, or one for each axis. The norm is the integral over
             it.
-        penalty: A matrix or linear function L, to use ``‖L x‖`` as the norm instead of `order` and `spacing`.
+        penalty: An L of any kind that A may be, to use ``‖L x‖`` as the norm instead of `order` and `spacing`.
         shape: The shape of the unknowns. For a function it defaults to that of `prior`, else to the data's
-            length.
+            length. For an operator of PyLops it defaults to its ``dims``.
         method: "direct" stores and factors A. "iterative" uses conjugate gradients and stores no matrix.
             "auto" chooses by size.
         preconditioner: For "iterative": ``f(r, alpha)``, an approximate inverse of ``AᵀA + α LᵀL`` applied to
@@ -119,7 +114,12 @@ def tikhonov(
     errors: dict = {"sigma": sigma, "noise": noise, "operator_error": operator_error, "weights": weights}
     limits: dict = {"constraint": constraint, "lower": lower, "upper": upper}
     smoothing: dict = {"prior": prior, "order": order, "spacing": spacing, "penalty": penalty}
-    problem = _arguments.build(A, data, shape=shape, **errors, **limits, **smoothing)
+    one_of(method, ("auto", "direct", "iterative"), "method")
+    if preconditioner is not None and (is_foreign(preconditioner) or not callable(preconditioner)):
+        raise InputError("preconditioner must be a function f(r, alpha), written with jax.numpy.")
+    problem = _arguments.build(
+        A, data, shape=shape, method=method, alpha=alpha, **errors, **limits, **smoothing
+    )
     dtype, n = problem.data.dtype, math.prod(problem.grid)
     rule = _rules.rule_name(rule)
     check_levels(rule, problem.noise, alpha, problem.data.shape[-1:] if problem.data.ndim == 1 else None)
@@ -130,17 +130,22 @@ def tikhonov(
         if preconditioner is not None and not isinstance(preconditioner, Partial):
             examples = problem.zero.reshape(problem.grid), jnp.ones((), dtype)
             preconditioner = closure_convert(preconditioner, *examples)
-        rtol = epsilon(problem.data) ** 0.75 if rtol is None else rtol
+        if rtol is None:
+            rtol = max(problem.precision**0.75, _HOST_RTOL * problem.on_host)
         iteration = preconditioner, jnp.asarray(rtol, dtype)
     steps = min(50 * n, 20_000) if max_steps is None else max_steps
     extras = stop_gradient(((start, level(alpha0, "guess", dtype)), iteration))
     small = iteration is None and n <= _SMALL_FUNCTION
     given = level(alpha, "alpha", dtype)
-    solution = _arguments.on_one_thread(small, _batch, problem, given, *extras, rule, steps)
+    if problem.on_host:
+        solution = _in_float64_on_host(problem, given, *extras, rule, steps)
+    else:
+        solution = _arguments.on_one_thread(small, solve_batch, problem, given, *extras, rule, steps)
     if is_numpy_call(solution, A, data):
         singular = "A and the penalty both ignore some direction of x; use a penalty that sees it"
         explain_failure(solution, problem.data, rule, problem.noise, singular * (penalty is not None))
-        if not callable(A) and (alpha is None or np.size(alpha) == 1):  # a path of α spans bad ones too
+        # A path of α spans bad ones too.
+        if isinstance(problem.operator, Array) and (alpha is None or np.size(alpha) == 1):
             check_magnification(solution, problem.data, lambda x: x @ np.abs(problem.operator).T)
     return solution
 
@@ -166,15 +171,42 @@ def pseudo_solution(
     Returns:
         The solution, with an `alpha` of zero.
     """
-    return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method="direct")
+    return tikhonov(A, data, alpha=0.0, prior=prior, weights=weights, shape=shape, method=exact_method(A))
+
+
+def exact_method(A: Any) -> str:
+    """The method for α = 0: direct, unless A is another library's operator and too large to store."""
+    return "iterative" if is_foreign(A) and not is_small(A.shape) else "direct"
+
+
+def _in_float64_on_host(problem: Problem, alpha: Any, guess: Any, iteration: Any, *options: Any) -> Solution:
+    def cast(tree: Any, dtype: Any) -> Any:
+        return jax.tree.map(
+            lambda v: v.astype(dtype) if isinstance(v, Array) and v.dtype.kind == "f" else v, tree
+        )
+
+    dtype = problem.data.dtype
+    # A JAX function was traced for the precision of the data, and keeps it.
+    wide = (
+        dtype
+        if any(isinstance(f, Partial) for f in (problem.operator, problem.penalty, iteration[0]))
+        else float
+    )
+    with jax.enable_x64(True):
+        problem, alpha, guess, iteration = cast((problem, alpha, guess, iteration), wide)
+        solve = functools.partial(
+            solve_on_host, guess=guess, iteration=iteration, rule=options[0], steps=options[1]
+        )
+        return cast(over_batch(solve, problem, alpha, in_turn=True), dtype)
 
 
 def _direct(problem: Problem, method: str, preconditioner: Any) -> bool:
     m, n = problem.data.shape[-1], math.prod(problem.grid)
     thin = problem.penalty is None and problem.order == 0 and not problem.constrained
-    one_of(method, ("auto", "direct", "iterative"), "method")
     if method == "iterative" and problem.shapes:
         raise InputError(f"The constraint {problem.shapes[0]} needs the direct method.")
+    if problem.on_host:
+        return False
     if method != "auto" or problem.shapes:
         direct = method != "iterative"
     elif callable(problem.operator):
@@ -185,73 +217,3 @@ def _direct(problem: Problem, method: str, preconditioner: Any) -> bool:
         words = 4 * m * n + (4 * min(m, n) ** 2 if thin else 16 * n * n)
         check_memory(words * problem.data.dtype.itemsize, "The direct method", 'Use method="iterative".')
     return direct
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _batch(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
-    return over_batch(lambda one, alpha: _solve(one, alpha, guess, iteration, rule, steps), problem, alpha)
-
-
-def _solve(problem: Problem, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int) -> Solution:
-    problem, sound = _arguments.sanitized(problem)
-    if problem.data.dtype != jnp.float32:
-        return _solve_sound(problem, sound, alpha, guess, iteration, rule, steps)
-    units = Units.of(problem)
-    guess = over(guess[0], units.x), units.alpha(guess[1])
-    if iteration and iteration[0] is not None:
-        iteration = Partial(_in_units, iteration[0], units.operator), iteration[1]
-    scaled = _solve_sound(units.problem(problem), sound, units.alpha(alpha), guess, iteration, rule, steps)
-    return units.restored(scaled)
-
-
-def _in_units(preconditioner: Partial, unit: Array, residual: Array, alpha: Array) -> Array:
-    return unit * preconditioner(unit * residual, alpha * unit * unit)
-
-
-def _solve_sound(
-    problem: Problem, sound: Array, alpha: Any, guess: Any, iteration: Any, rule: str, steps: int
-) -> Solution:
-    """Solve without derivatives, then attach them from the optimality conditions."""
-    fixed = stop_gradient(problem)
-    iterative = iteration and Iterative.of(fixed, steps, *iteration)
-    solvers = Solvers(iterative, iterative) if iteration else Solvers.direct(fixed)
-    solver, given = solvers.full, alpha is not None
-    if given:
-        valid = (alpha >= 0) & jnp.isfinite(alpha)
-        sound, alpha = sound & valid, jnp.where(valid, alpha, 1)
-        minimum = solve_at(fixed, solvers, stop_gradient(alpha), guess[0])
-        choice = Choice(stop_gradient(alpha), minimum, as_status(Status.OK))
-    else:
-        choice = choose(fixed, solvers, rule, guess)
-    found, status = choice.status, choice.outcome(fixed, sound)
-    accurate = is_accurate(fixed, solver, choice, None if given else rule)
-    status = first_status(((status == Status.OK) & ~accurate, Status.NOT_CONVERGED), otherwise=status)
-    if not isinstance(solver, Spectrum):
-        choice = jax.tree.map(jnp.nan_to_num, choice)
-    if not given:
-        moves = (status == Status.OK) & ~jnp.asarray(choice.pinned)
-        alpha = _derivatives.chosen_alpha(problem, solvers, rule, choice, moves)
-    x, misfit = _derivatives.solution(problem, solver, alpha, choice.minimum), choice.misfit
-    if given and isinstance(solver, Spectrum):
-        x += _derivatives.null_space_drift(problem, solver, alpha, x)
-    if misfit is None and isinstance(solver, Spectrum):
-        misfit = solver.misfit(fixed, choice.alpha)
-    elif misfit is None:
-        misfit = norm(fixed.residual(choice.minimum.x))
-    misfit = with_derivatives_of(lambda problem, x: norm(problem.residual(x)), misfit, problem, x)
-    size = problem.size(x - problem.origin)
-    return blank_failures(Solution(x.reshape(problem.grid), alpha, misfit, size, status), found)
-
-
-def blank_failures(raw: Solution, found: Array) -> Solution:
-    """Blank out what a failed solve did not find. `found` is the status of the search for α."""
-    rootless = raw.status == Status.NO_ROOT
-    prior_fits = rootless & (found == ABOVE)
-    usable = raw.status <= Status.NOT_CONVERGED
-    return Solution(
-        x=jnp.where(usable | prior_fits, raw.x, jnp.nan),
-        alpha=jnp.where(usable, raw.alpha, jnp.where(prior_fits, jnp.inf, jnp.nan)),
-        misfit=jnp.where(usable | rootless, raw.misfit, jnp.nan),
-        norm=jnp.where(usable | prior_fits, raw.norm, jnp.nan),
-        status=raw.status,
-    )

@@ -26,14 +26,18 @@ class Units(NamedTuple):
     def of(cls, problem: Problem) -> "Units":
         problem = stop_gradient(problem)
         if isinstance(problem.operator, Partial):
-            gain = magnitude(problem.forward(jnp.cos(jnp.arange(problem.zero.size, dtype=problem.data.dtype) ** 2)))
+            gain = magnitude(
+                problem.forward(jnp.cos(jnp.arange(problem.zero.size, dtype=problem.data.dtype) ** 2))
+            )
         else:
             gain = magnitude(problem.matrix())
         nearest = jnp.clip(problem.origin, *problem.bounds)
         return cls(gain, magnitude(jnp.concatenate([problem.target / gain, nearest])))
 
     def problem(self, problem: Problem) -> Problem:
-        weights = jnp.ones(problem.data.shape, problem.data.dtype) if problem.weights is None else problem.weights
+        weights = (
+            jnp.ones(problem.data.shape, problem.data.dtype) if problem.weights is None else problem.weights
+        )
         return dataclasses.replace(
             problem,
             weights=weights / self.operator,
@@ -49,7 +53,9 @@ class Units(NamedTuple):
         """The solution in the user's units. It fails if float32 cannot hold it there."""
         x, alpha = solution.x * self.x, _times(solution.alpha * self.operator, self.operator)
         lost = ~jnp.isfinite(x).all() | jnp.isinf(alpha) | ((alpha == 0) & (solution.alpha > 0))
-        status = first_status((lost & (solution.status == Status.OK), Status.NOT_FINITE), otherwise=solution.status)
+        status = first_status(
+            (lost & (solution.status == Status.OK), Status.NOT_FINITE), otherwise=solution.status
+        )
         return Solution(x, alpha, solution.misfit * (self.operator * self.x), solution.norm * self.x, status)
 
 

@@ -14,7 +14,9 @@ from jaxinv.core.errors import InputError
 from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
+from jaxinv.linalg.vectors import magnitude, norm
 from jaxinv.minimize import linear_cg
+from jaxinv.minimize.refinement import ACCURACY
 from jaxinv.regularize._arguments import numbers
 
 _SMOOTH = {
@@ -117,7 +119,7 @@ def inverse_cwt(
         scales, wavelet, spacing: As for `cwt`.
 
     Returns:
-        The signal; NaN if the iteration does not converge.
+        The signal; NaN if the iteration does not converge, or in float32 if the scales leave a gap.
     """
     rows = jnp.asarray(coefficients) * 1.0
     if rows.ndim < 2 or rows.shape[-2] != np.size(scales):
@@ -155,18 +157,32 @@ def _invert(responses: Array, coefficients: Array, measure: Array, is_complex: b
     energy = (measure * (responses * responses.conj()).real).sum(axis=0)
     energy = (energy + jnp.roll(energy[::-1], 1)) / 2  # a real signal has both signs of each frequency
     eps, top = epsilon(energy), jax.lax.stop_gradient(energy.max())
+    shift = eps**0.85
 
     def synthesize(rows: Array) -> Array:
         return jnp.fft.ifft((measure * responses.conj() * jnp.fft.fft(rows, size)).sum(axis=0))[:n].real
 
-    def solve(rows: Array) -> Array:
+    def solve(rhs: Array) -> Array:
         run = linear_cg(
-            lambda x: synthesize(_analyse(responses, x, is_complex)) + eps**0.85 * top * x,
-            synthesize(rows),
-            preconditioner=lambda r: jnp.fft.ifft(jnp.fft.fft(r, size) / (energy + 1e-4 * top))[:n].real,
+            lambda x: synthesize(_analyse(responses, x, is_complex)) / top + shift * x,
+            rhs,
+            preconditioner=lambda r: jnp.fft.ifft(jnp.fft.fft(r, size) / (energy / top + 1e-4))[:n].real,
             rtol=eps**0.7,
             max_steps=5000,
         )
         return jnp.where(run.status == Status.OK, run.x, jnp.nan)
 
-    return jnp.vectorize(solve, signature="(s,n)->(n)")(coefficients)
+    def invert(rows: Array) -> Array:
+        unit = magnitude(rows)
+        return unit * solve(synthesize(rows / unit) / top)
+
+    def power_step(probe: Array, _: Any) -> tuple[Array, Array]:
+        image = shift * solve(probe / norm(probe))
+        return image, norm(image)
+
+    signal = jnp.vectorize(invert, signature="(s,n)->(n)")(coefficients)
+    if signal.dtype != jnp.float32:
+        return signal
+    # The share of the weakest mode that the shift takes. Float64 recovers modes that float32 loses in silence.
+    lost = jax.lax.scan(power_step, jnp.cos(jnp.arange(n, dtype=signal.dtype) ** 2) + 1, length=2)[1][-1]
+    return jnp.where(jax.lax.stop_gradient(lost) <= ACCURACY, signal, jnp.nan)

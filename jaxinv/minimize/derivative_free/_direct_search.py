@@ -45,7 +45,7 @@ def coordinate_descent(
     Returns:
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start, steps = problem.function, problem.start, _first_steps(step, problem.start)
     negligible = step_test(steps, rtol)
 
@@ -84,7 +84,7 @@ def hooke_jeeves(
     Returns:
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start, steps = problem.walled, problem.start, _first_steps(step, problem.start)
     negligible = step_test(steps, rtol)
 
@@ -131,7 +131,7 @@ def nelder_mead(
     Returns:
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start, steps = problem.walled, problem.start, _first_steps(step, problem.start)
     negligible, n = step_test(steps, rtol), max(start.size, 2)
     expand, contract, shrink = 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
@@ -194,7 +194,7 @@ def random_search(
     Returns:
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
-    problem = FlatProblem(function, x0, lower, upper)
+    problem = FlatProblem(function, x0, lower, upper, rtol=rtol)
     objective, start, steps = problem.walled, problem.start, _first_steps(step, problem.x0)
     negligible = step_test(steps, rtol)
 
@@ -246,7 +246,7 @@ def genetic(
     """
     if population < 4:
         raise InputError(f"population must be at least 4, not {population}.")
-    problem = FlatProblem(function, lower, lower, upper)
+    problem = FlatProblem(function, lower, lower, upper, rtol=rtol)
     objective, start, low, high = problem.walled, problem.start, problem.low, problem.high
     negligible, shape = step_test(high - low, rtol), (population, start.size)
 

@@ -117,13 +117,32 @@ def bracket(function: Objective, x0: ArrayLike, *, step: ArrayLike = 1.0, max_st
     problem = FlatProblem(function, origin)
     along = _along(problem.function, problem.start, stop_gradient(unit))
     found = find_bracket(along, zero, zero + 1, max_steps)
+    if origin.dtype == jnp.float32:
+        found = _beyond_rounding(along, found, max_steps)
     ends = origin + unit * found.lower, origin + unit * found.upper
     return Bracket(jnp.minimum(*ends), origin + unit * found.x, jnp.maximum(*ends), found.status)
 
 
+def _beyond_rounding(function: Linear, found: Bracket, max_steps: int) -> Bracket:
+    """Widen a bracket until its ends are higher than x by more than rounding, which could have made them so."""
+
+    def advance(state: State) -> State:
+        ends = state.memory
+        values, rounding = jax.lax.map(function, ends), 4 * epsilon(ends) * jnp.abs(state.value)
+        higher, k = values > state.value + rounding, jnp.argmin(values)
+        x, value = tree_where(values[k] < state.value, (ends[k], values[k]), (state.x, state.value))
+        wider = ends + jnp.where(higher, 0, jnp.array([-1, 1], x.dtype) * (ends[1] - ends[0]))
+        return State(x, value, wider, first_status((higher.all(), Status.OK)))
+
+    status = jnp.where(found.status == Status.OK, first_status(), found.status)
+    first = State(found.x, function(found.x), jnp.stack([found.lower, found.upper]), status)
+    run, ends = iterate_with_memory(advance, first, min(max_steps, 40))
+    return Bracket(ends[0], run.x, ends[1], run.status)
+
+
 def _on_interval(function: Objective, ends: Any, rtol: Any, steps: int, history: bool, brent: bool) -> Result:
     ends = jnp.stack([floating(end) for end in ends])
-    problem, (low, high) = FlatProblem(function, ends[0], *ends), stop_gradient(ends)
+    problem, (low, high) = FlatProblem(function, ends[0], *ends, rtol=rtol), stop_gradient(ends)
     scalar = _along(problem.function, jnp.zeros_like(problem.start), 1)
     around = Bracket(low, low + _GOLDEN * (high - low), high, first_status())
     run = shrink(scalar, around, epsilon(low) ** 0.5 if rtol is None else rtol, steps, history, brent)

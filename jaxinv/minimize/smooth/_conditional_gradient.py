@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.iteration import Result, State, first_status, iterate_with_memory
+from jaxinv.core.iteration import Result, State, as_status, first_status, iterate_with_memory
 from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike, PyTree
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.operators import Linear
-from jaxinv.linalg.vectors import inner, safe_divide
+from jaxinv.linalg.vectors import inner, magnitude, safe_divide
 from jaxinv.minimize._objective import FlatProblem, Objective
+from jaxinv.minimize.refinement import ACCURACY
 from jaxinv_kernels.arrays import dot
 
 
@@ -52,7 +53,7 @@ def conditional_gradient(
     """
     boxed = [item is not None for item in (x0, lower, upper)]
     if vertices is None and all(boxed):
-        return _on_box(FlatProblem(function, x0, lower, upper), rtol, max_steps, history)
+        return _on_box(FlatProblem(function, x0, lower, upper, rtol=rtol), rtol, max_steps, history)
     if vertices is None or any(boxed):
         raise InputError("conditional_gradient needs either vertices alone, or x0 with lower and upper.")
     hull = floating(vertices)
@@ -76,12 +77,34 @@ def conditional_gradient(
     weights = jax.nn.one_hot(jnp.nanargmin(values), len(corners), dtype=corners.dtype)
     first = State(dot(weights, corners), jnp.nanmin(values), (weights, jnp.zeros((), corners.dtype)))
     run, (weights, _) = iterate_with_memory(step, first, max_steps, history)
+    if corners.dtype == jnp.float32 and rtol is None:
+        doubtful = (run.status == Status.OK) & ~_is_accurate(fixed, corners, weights)
+        run = dataclasses.replace(
+            run, status=jnp.where(doubtful, as_status(Status.NOT_CONVERGED), run.status)
+        )
     if not traced(problem.objective, hull):
         return run
     objective, hull = stop_gradient_unless(run.status <= Status.NOT_CONVERGED, (problem.objective, hull))
     parameters = (objective, hull, weights)
     x = _mixture(implicit(_weight_gradient, _pseudo_inverse, jnp.zeros_like(weights), parameters), parameters)
     return dataclasses.replace(run, x=problem.unravel(x), value=objective(x))
+
+
+def _is_accurate(function: Linear, vertices: Array, weights: Array) -> Array:
+    """Whether Newton's step is short, among the vertices in use and those that the gradient likes as well."""
+    x = dot(weights, vertices)
+    gradient, curvature = jax.linearize(jax.grad(function), x)
+    edges = vertices - x
+    scores = dot(edges, gradient)
+    edges *= ((weights > 0) | (scores <= jnp.max(scores, where=weights > 0, initial=0)))[:, None]
+    _, singular, axes = jnp.linalg.svd(edges, full_matrices=False)
+    spanned = singular > 1e-5 * jnp.abs(vertices).max()
+    axes *= spanned[:, None]
+    hessian = dot(jax.lax.map(curvature, axes), axes.T)
+    values, vectors = jnp.linalg.eigh(hessian / magnitude(hessian) + jnp.diag((~spanned).astype(x.dtype)))
+    move = dot(dot(vectors, dot(dot(axes, gradient) / magnitude(hessian), vectors) / values), axes)
+    size = jnp.maximum(jnp.abs(x).max(), jnp.abs(vertices).max() / 30)
+    return (values[0] > 4 * epsilon(x) * values[-1]) & (jnp.abs(move).max() <= ACCURACY * size)
 
 
 def _mixture(change: Array, parameters: Any) -> Array:

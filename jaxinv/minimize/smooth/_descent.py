@@ -65,7 +65,7 @@ def nonlinear_cg(
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
     one_of(formula, ("polak-ribiere", "fletcher-reeves"), "formula")
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start, negligible = problem.function, problem.start, step_test(problem.start, rtol)
     period = start.size + 1 if restart is None else restart
 
@@ -113,7 +113,8 @@ def lbfgs(
         x0: The start: an array or a pytree of arrays.
         memory: The number of past steps that model the curvature.
         rtol: Stop once two steps in a row change every unknown by less than this fraction.
-            The default is the square root of the machine precision.
+            The default is the square root of the machine precision, and Newton steps then polish the minimum.
+            In float32 they also check it: the status is NOT_CONVERGED if x may be off by 1 %.
         max_steps: The status is NOT_CONVERGED if these do not suffice.
         history: Keep every iterate.
 
@@ -129,7 +130,7 @@ def lbfgs(
     """
     import optax
 
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start = problem.function, problem.start
     value, gradient = jax.value_and_grad(objective)(start)
     unit = safe_divide(1, norm(gradient), 1)  # so that the line search does not see the objective's unit
@@ -192,7 +193,7 @@ def with_optax(
     """
     import optax
 
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start, unravel = problem.function, problem.start, problem.unravel
     optimizer = optax.with_extra_args_support(optimizer)
     value, gradient = jax.value_and_grad(objective)(start)

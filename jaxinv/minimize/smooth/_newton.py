@@ -41,7 +41,7 @@ def newton(
         The minimum `x`, its `value`, the number of `steps` and a `status`.
     """
     one_of(variant, ("plain", "damped", "kantorovich"), "variant")
-    problem = FlatProblem(function, x0)
+    problem = FlatProblem(function, x0, rtol=rtol)
     objective, start = problem.function, problem.start
     negligible, eps = step_test(start, rtol), epsilon(start)
 
@@ -118,7 +118,7 @@ def levenberg_marquardt(
         >>> minimize.levenberg_marquardt(lambda p: p[0] * jnp.exp(-p[1] * t) - data, [1.0, 1.0]).x.round(4)
         array([3. , 0.5])
     """
-    problem = FlatProblem(residuals, x0, lower, upper, least_squares=True)
+    problem = FlatProblem(residuals, x0, lower, upper, least_squares=True, rtol=rtol)
     start, low, high = problem.start, problem.low, problem.high
     negligible, eps = step_test(start, rtol), epsilon(start)
     least_decrease = eps if rtol is None else rtol**2

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,19 @@ from jaxinv.core.pytrees import stop_gradient, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import implicit, with_derivatives_of
-from jaxinv.linalg.vectors import inner, norm, safe_sqrt
+from jaxinv.linalg.vectors import inner, magnitude, norm, safe_sqrt
 from jaxinv.minimize.roots import ABOVE, BELOW, find_root
 from jaxinv.regularize._arguments import check_grid, check_levels, level, noise_of, numbers, operator_level
-from jaxinv.regularize._results import Solution, check_magnification, explain_failure, is_numpy_call
-from jaxinv.regularize._tikhonov import blank_failures
+from jaxinv.regularize._results import (
+    Solution,
+    blank_failures,
+    check_magnification,
+    explain_failure,
+    is_numpy_call,
+)
 from jaxinv.regularize.deconvolution import _margin
+from jaxinv.regularize.deconvolution._filter import Filter, Plan
+from jaxinv.regularize.deconvolution._rounding import is_accurate
 from jaxinv.regularize.parameter import _rules
 from jaxinv.regularize.parameter._choice import search_modes
 from jaxinv.regularize.parameter._derivatives import implicit_alpha
@@ -102,7 +109,7 @@ def deconvolve(
     except ValueError:
         raise InputError(f"noise, operator_error and alpha must fit the batch {batch}.") from None
     steps = jnp.broadcast_to(jnp.asarray(spacing, dtype), taps.ndim)
-    plan = _Plan(whole, grid, padded, rule, order)
+    plan = Plan(whole, grid, padded, rule, order)
     solution = _batch(values, taps, levels, steps, jnp.asarray(rtol, dtype), plan)
     if is_numpy_call(solution, data, kernel):
         sets = np.asarray(values).reshape(*batch, samples)
@@ -128,54 +135,7 @@ def _trimmed(kernel: np.ndarray) -> np.ndarray:
     return kernel
 
 
-class _Plan(NamedTuple):
-    """What is fixed when the solve is compiled."""
-
-    batch: tuple[int, ...]
-    grid: tuple[int, ...]
-    padded: tuple[int, ...]
-    rule: str
-    order: int
-
-
-class _Filter(NamedTuple):
-    """The spectra of kernel and penalty, scaled so that α is relative and x is multiplied by `amplitude`."""
-
-    response: Array
-    gain: Array
-    stiffness: Any
-    repeats: Array  # of each entry of a half spectrum
-    amplitude: Array
-    scale: Array  # the true α over the relative one
-
-    @classmethod
-    def of(cls, kernel: Array, spacing: Array, plan: _Plan) -> "_Filter":
-        places = [(np.arange(taps) - taps // 2) % size for taps, size in zip(kernel.shape, plan.padded)]
-        response = jnp.fft.rfftn(jnp.zeros(plan.padded, kernel.dtype).at[np.ix_(*places)].add(kernel))
-        amplitude = stop_gradient(jnp.sqrt(_square(response).max()))
-        amplitude = jnp.where(amplitude > 0, amplitude, 1)
-        cycles = [*map(np.fft.fftfreq, plan.padded[:-1]), np.fft.rfftfreq(plan.padded[-1])]
-        symbols = (jnp.asarray(4 * np.sin(np.pi * f) ** 2, kernel.dtype) for f in np.ix_(*cycles))
-        omega2 = sum(symbol / step**2 for symbol, step in zip(symbols, spacing))  # of the discrete Laplacian
-        stiffness = sum((omega2**power for power in range(1, plan.order + 1)), 1.0)
-        repeats = jnp.asarray(np.where((cycles[-1] == 0) | (cycles[-1] == 0.5), 1, 2), kernel.dtype)
-        response = response / amplitude
-        return cls(response, _square(response), stiffness, repeats, amplitude, amplitude**2 / spacing.prod())
-
-    def residual_filter(self, alpha: Array) -> Array:
-        """The filter from the data to the residual."""
-        return alpha * self.stiffness / (self.gain + alpha * self.stiffness)
-
-    def modes(self, padded: Array) -> Modes:
-        power = _square(jnp.fft.rfftn(padded)) * self.repeats / padded.size
-        return Modes(self.gain, self.stiffness, power, repeats=self.repeats)
-
-
-def _square(z: Array) -> Array:
-    return z.real**2 + z.imag**2
-
-
-def _tapered(data: Array, plan: _Plan) -> Array:
+def _tapered(data: Array, plan: Plan) -> Array:
     """The padded data, faded to their mean towards the edges, with the same noise energy."""
     if plan.padded == plan.grid:
         return data
@@ -190,8 +150,8 @@ def _tapered(data: Array, plan: _Plan) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _batch(data: Array, kernel: Array, levels: Any, spacing: Array, rtol: Array, plan: _Plan) -> Solution:
-    spectra = _Filter.of(jnp.nan_to_num(kernel, posinf=0, neginf=0), spacing, plan)
+def _batch(data: Array, kernel: Array, levels: Any, spacing: Array, rtol: Array, plan: Plan) -> Solution:
+    spectra = Filter.of(jnp.nan_to_num(kernel, posinf=0, neginf=0), spacing, plan)
     finite, zero = jnp.isfinite(kernel).all(), (kernel == 0).all()
     kernel_status = first_status((~finite, Status.NOT_FINITE), (zero, Status.SINGULAR), otherwise=Status.OK)
     solve: Any = functools.partial(_solve, spectra, kernel_status, rtol, plan)
@@ -201,11 +161,15 @@ def _batch(data: Array, kernel: Array, levels: Any, spacing: Array, rtol: Array,
     return solve(jnp.broadcast_to(data, plan.batch + plan.grid), levels)
 
 
-def _solve(spectra: _Filter, kernel_status: Array, rtol: Array, plan: _Plan, data: Array, levels: Any) -> Any:
+def _solve(spectra: Filter, kernel_status: Array, rtol: Array, plan: Plan, data: Array, levels: Any) -> Any:
     sound = jnp.isfinite(data).all()
     for value in jax.tree.leaves(levels):
         sound &= jnp.isfinite(value) & (value >= 0)
     data, (noise, h, alpha) = jax.tree.map(lambda value: jnp.where(sound, value, 1), (data, levels))
+    single, unit = data.dtype == jnp.float32, jnp.ones((), data.dtype)
+    if single:  # keeps the squares within its range
+        unit = magnitude(data)
+        data, noise = data / unit, None if noise is None else noise / unit
     if h is not None:
         h = h / jnp.sqrt(spectra.scale)  # it then multiplies the norm that Modes gives
     found, filled, search = as_status(Status.OK), as_status(Status.OK), None
@@ -215,8 +179,11 @@ def _solve(spectra: _Filter, kernel_status: Array, rtol: Array, plan: _Plan, dat
         relative = jnp.maximum(alpha / spectra.scale, epsilon(data) ** 2)
     if plan.padded != plan.grid:
         data, relative, found, filled = _with_margin(spectra, data, relative, found, search, rtol, plan)
-    spectrum = jnp.fft.rfftn(data) * spectra.response.conj() / (spectra.gain + relative * spectra.stiffness)
-    x = jnp.fft.irfftn(spectrum, plan.padded)
+    x = spectra.solution(relative, data)[tuple(slice(n) for n in plan.grid)]
+    if single:
+        accurate = is_accurate(*stop_gradient((spectra, data, x, relative, search and search[0], rtol)))
+        accurate &= jnp.isfinite(spectra.scale) & (relative * spectra.scale > 0)
+        filled = jnp.where(accurate, filled, as_status(Status.NOT_CONVERGED))
     misfit, size = spectra.modes(data).point(jnp.log(relative))
     status = first_status(
         (~sound, Status.NOT_FINITE),
@@ -225,7 +192,7 @@ def _solve(spectra: _Filter, kernel_status: Array, rtol: Array, plan: _Plan, dat
         (filled != Status.OK, Status.NOT_CONVERGED),
         otherwise=found,
     )
-    x = x[tuple(slice(n) for n in plan.grid)] / spectra.amplitude
+    x, misfit, size = x * unit / spectra.amplitude, unit * misfit, unit * size
     alpha = relative * spectra.scale if alpha is None else alpha
     return blank_failures(Solution(x, alpha, misfit, size / jnp.sqrt(spectra.scale), status), found)
 
@@ -264,7 +231,7 @@ def _discrepancy(alpha: Array, parameters: tuple[Modes, _rules.NoiseRule]) -> Ar
 
 
 def _with_margin(
-    spectra: _Filter, data: Array, alpha: Array, found: Array, search: Any, rtol: Array, plan: _Plan
+    spectra: Filter, data: Array, alpha: Array, found: Array, search: Any, rtol: Array, plan: Plan
 ) -> tuple[Array, Array, Array, Array]:
     """The data with their margin, α, and the statuses of the search and of the margin.
 
@@ -305,7 +272,7 @@ def _with_margin(
 
 
 def _completed(
-    spectra: _Filter, strips: _margin.Strips, data: Array, filled: Array, alpha: Array, rtol: Array
+    spectra: Filter, strips: _margin.Strips, data: Array, filled: Array, alpha: Array, rtol: Array
 ) -> Array:
     """`filled`, as a function of the data, the kernel and α."""
 

@@ -156,6 +156,9 @@ def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
     doubt: Any = 0.0
     if isinstance(solvers.full, Spectrum) and h is None:  # modes below rounding may not be zero
         doubt = value - safe_sqrt(solvers.full.modes(problem).outside)
+    elif h is None:  # the tiny α keeps x smooth, and the true minimum may be all spikes
+        gain = alpha * problem.size(minimum.x) ** 2 * minimum.x.size**0.5 / 2
+        doubt = value - safe_sqrt(value**2 - gain)
     return _derivatives.Floor(value, minimum, safe_divide(residual, norm(residual)), doubt)
 
 

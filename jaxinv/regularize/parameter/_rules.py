@@ -1,5 +1,6 @@
 """The rules for α, on any family of solutions. Searches run in ``t = log(α / scale)``."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -63,6 +64,25 @@ class NoiseRule:
     def discrepancy(self, point: Point) -> Array:
         """A function with the same root, through which α is differentiated."""
         return point.misfit - self.allowed(point)
+
+    def doubt(self, point: Point, data_norm: Array, count: int, floor_error: Any) -> Array:
+        """By how much rounding may let this solution miss the rule, if the floor may be too high by `floor_error`."""
+        eps = epsilon(point.misfit)
+        rounding = eps * point.misfit + 2 * eps * data_norm * (
+            count**-0.5 + safe_divide(eps * data_norm, point.misfit)
+        )
+        if self.floor is None or floor_error is None:
+            return rounding
+        lowest = dataclasses.replace(self, floor=self.floor - floor_error)
+        return rounding + self.allowed(point) - lowest.allowed(point)
+
+
+def spread(misfit: Array, doubt: Array, rise: Array) -> Array:
+    """The relative change of α that changes the misfit by `doubt`. `rise` is half the slope of its square in log α.
+
+    If α grows by a factor f, the squared misfit grows by about (f² - 1) `rise`.
+    """
+    return jnp.sqrt(1 + safe_divide(doubt * (2 * misfit + doubt), jnp.abs(rise))) - 1
 
 
 def floor_gap(h: Array) -> Callable[[Array, Point], Array]:

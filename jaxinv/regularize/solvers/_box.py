@@ -62,7 +62,9 @@ class DenseSystem:
         """
         eps, lengths = epsilon(x), self.lengths(alpha)
         terms = norm(problem.target) + norm(lengths * x)
-        return eps * lengths * (4 * problem.stacked_norm(alpha, x) / problem.data.size**0.5 + 100 * eps * terms)
+        return (
+            eps * lengths * (4 * problem.stacked_norm(alpha, x) / problem.data.size**0.5 + 100 * eps * terms)
+        )
 
 
 def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:

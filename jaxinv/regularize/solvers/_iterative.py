@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.linalg.cg import cg_solve
@@ -43,13 +44,17 @@ class Iterative:
             anchor = jnp.where(count == 0, origin, x)
             b = -problem.gradient(alpha, anchor)
             enough = 0.3 * ACCURACY * least_curvature * jnp.abs(x).max()
-            tighter = jnp.maximum(safe_divide(enough, norm(b)), self.precision**0.75 * safe_divide(unbalanced(x, -b), norm(b)))
-            rtol = jnp.where(count == 0, self.rtol, tighter)
-            move, status = self.minimize(problem, alpha, b, (lower - anchor, upper - anchor), x - anchor, rtol)
+            enough = jnp.maximum(enough, self.precision**0.75 * unbalanced(x, -b))
+            rtol = jnp.where(count == 0, self.rtol, safe_divide(enough, norm(b)))
+            move, status = self.minimize(
+                problem, alpha, b, (lower - anchor, upper - anchor), x - anchor, rtol
+            )
             x = anchor + move
             if problem.constrained:
                 x = BoxFace.of(move, lower - anchor, upper - anchor).place(problem, jnp.clip(x, lower, upper))
-            bounded = unbalanced(x, problem.gradient(alpha, x)) <= ACCURACY * least_curvature * jnp.abs(x).max()
+            bounded = (
+                unbalanced(x, problem.gradient(alpha, x)) <= ACCURACY * least_curvature * jnp.abs(x).max()
+            )
             return x, status, bounded | any_will_do
 
         x, status = refine(improve, warm, jnp.abs(origin).max())
@@ -75,4 +80,8 @@ class Iterative:
     def _precondition(self, problem: Problem, alpha: Array) -> Any:
         if self.preconditioner is None:
             return None
-        return lambda r: self.preconditioner(r.reshape(problem.grid), alpha).ravel().astype(r.dtype)
+        return Partial(_preconditioned, self.preconditioner, alpha, problem.zero.reshape(problem.grid))
+
+
+def _preconditioned(preconditioner: Partial, alpha: Array, like: Array, residual: Array) -> Array:
+    return preconditioner(residual.reshape(like.shape), alpha).ravel().astype(residual.dtype)

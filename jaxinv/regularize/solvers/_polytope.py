@@ -4,7 +4,7 @@ A face of a shape holds piecewise constant or piecewise linear functions. Its ba
 a factorization of the differences would lose n² times the rounding error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,10 @@ class _Rows(NamedTuple):
     def interpolation(self, active: Array) -> Array:
         """The matrix that keeps x at the knots, which the active differences leave, and fills in between them."""
         n, dtype = self.G.shape[1], self.G.dtype
-        index, knots = jnp.arange(n), jnp.pad(~active[: self.count], (1, self.order - 1), constant_values=True)
+        index, knots = (
+            jnp.arange(n),
+            jnp.pad(~active[: self.count], (1, self.order - 1), constant_values=True),
+        )
         left = jax.lax.cummax(jnp.where(knots, index, 0))
         if self.order == 1:
             return (index == left[:, None]).astype(dtype)
@@ -97,17 +100,21 @@ class _Rows(NamedTuple):
             rows = jnp.vstack([dot(others, basis), jnp.diag(~used[first]).astype(x.dtype)])
             U, singular, Vt = jnp.linalg.svd(rows, full_matrices=False)
             binding, basis = singular > rank_tolerance(rows) / 4, dot(basis, Vt.T)
-            pseudo_inverse = dot(basis * safe_divide(binding, singular), U[: len(others)].T) * active[self.count :]
+            pseudo_inverse = (
+                dot(basis * safe_divide(binding, singular), U[: len(others)].T) * active[self.count :]
+            )
             basis *= ~binding
             x += dot(pseudo_inverse, (self.h - dot(self.G, x))[self.count :])
         return Face(basis, jnp.pad(pseudo_inverse, ((0, 0), (self.count, 0))), x, active, alpha)
 
     def releases(self, face: "Face") -> Array:
-        """For each active row, a column that raises it by 1 and keeps the others. It maps the gradient to the multiplier."""
+        """For each active row, the move that raises it by 1 and keeps the others. Its slope is the multiplier."""
         n, dtype = self.G.shape[1], self.G.dtype
         beyond = jnp.maximum(jnp.arange(n)[:, None] - jnp.arange(self.count) - (self.order - 1), 0)
         ramps = self.sign * (beyond > 0 if self.order == 1 else beyond).astype(dtype)
-        local = jnp.pad(ramps - dot(self.interpolation(face.active), ramps), ((0, 0), (0, len(self.G) - self.count)))
+        local = jnp.pad(
+            ramps - dot(self.interpolation(face.active), ramps), ((0, 0), (0, len(self.G) - self.count))
+        )
         return (local - dot(dot(face.pseudo_inverse, self.G), local) + face.pseudo_inverse) * face.active
 
 
