@@ -136,6 +136,13 @@ def concrete() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """A context for work on known values alone. It runs at once and in float64, even inside a caller's `jit`."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield
+
+
 def epsilon(like: Any) -> float:
     """The machine precision of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)

@@ -1,6 +1,7 @@
 """Checks the arguments of `fit`, and lays them out as rows. Traced values are checked for shape only."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -144,6 +145,16 @@ def completed(given: Parameters) -> Parameters:
     """Where the planes and the noise are set by hand, the errors of line data are zero unless set too."""
     unset = [name for name in ("level_error", "position_error") if getattr(given, name) is None]
     return dataclasses.replace(given, **dict.fromkeys(unset, 0.0))  # type: ignore[arg-type]
+
+
+def made_usable(given: Parameters, *others: Any) -> tuple[Any, Any]:
+    """The arguments with a one for each traced number that is not finite, or depth that is not positive; and whether
+    there was none."""
+    if traced(given.depths):
+        given = dataclasses.replace(given, depths=jnp.where(given.depths > 0, given.depths, jnp.nan))
+    sound = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((given, others)) if traced(leaf)]
+    usable = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1) if traced(x) else x, (given, *others))
+    return usable, functools.reduce(jnp.logical_and, sound, np.True_)
 
 
 def misfit(limits: Any, data: Data, kinds: tuple[str, ...]) -> tuple[float, float] | None:

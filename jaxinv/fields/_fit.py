@@ -12,7 +12,7 @@ import numpy as np
 from jaxinv.core.checks import coordinate_axes, on_ground, one_of
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.precision import concrete, not_traceable
-from jaxinv.core.pytrees import traced
+from jaxinv.core.pytrees import traced, values_of, with_floats
 from jaxinv.core.results import self_checked, with_warnings
 from jaxinv.core.status import Status, require
 from jaxinv.core.threads import together
@@ -23,14 +23,16 @@ from jaxinv.fields._result import Model
 from jaxinv.fields.checks import _findings, _tensor
 from jaxinv.fields.checks._self_check import withheld_lines
 from jaxinv.fields.choice import _selection
-from jaxinv.fields.covariance import _drape, _roughness, _surface
+from jaxinv.fields.covariance import _drape, _roughness
 from jaxinv.fields.covariance._prior import Data, Parameters, errors, place
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _errors, _geometry
 from jaxinv.fields.reductions._reduce import reduce
-from jaxinv.fields.solvers import _dense, _preconditioner, _system
-from jaxinv.fields.solvers._fast import Solver
+from jaxinv.fields.solvers import _preconditioner, _system
 from jaxinv.fields.strike import _follow
+from jaxinv.fields.traced._covariance import Covariance, covariance_of, without_untraceable
+from jaxinv.fields.traced._iterative import Reference
+from jaxinv.fields.traced._solve import Solving, solve
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,6 +68,7 @@ def fit(
     keep_suspects: bool = False,
     crs: "str | CRS | None" = None,
     strike: str = "auto",
+    like: Model | None = None,
 ) -> Model:
     """Fit a gravity or magnetic survey with an equivalent layer (equivalent sources), with standard errors.
 
@@ -74,8 +77,8 @@ def fit(
     collocation (Moritz, 1980). Whatever is not given is chosen by marginal likelihood, in float64. On
     steep ground the shallow layers may follow it. The fit checks itself on withheld data, and warns if it fails.
 
-    With all parameters given, the fit is traceable in the values, coordinates, sigma and parameters (the fast
-    solver: in the values alone), follows their dtype, and reports failure in `Model.status`.
+    With all parameters given, the fit is traceable in the values, coordinates, sigma and parameters. It follows
+    their dtype, and reports failure in `Model.status`.
 
     Args:
         coordinates: (easting, northing, upward) of the stations, in metres. Or a survey from
@@ -107,6 +110,9 @@ def fit(
             to a map that suits the survey. "local" confirms that small numbers are metres.
         strike: With "auto", the map follows the local strike between parallel lines if that lowers the error on
             withheld lines by over 3 %. "off" keeps it isotropic, as do planes or a `misfit` that are set by hand.
+        like: A model of much the same stations and parameters. Under `jit` or `vmap`, the fast solver is planned for
+            its values in place of the traced ones, which makes it several times quicker. It gives the default
+            `parameters`.
 
     Returns:
         The model, which predicts, grids, plots and saves itself.
@@ -153,6 +159,12 @@ def fit(
     main = (survey and survey.component) or "field"
     layout = _arguments.survey(on_ground(coordinates, frame.scale), values, sigma, lines, gradients, main)
     origin, data, kinds, labels, given, columns = layout
+    if like is not None:
+        if not isinstance(like, Model) or traced(like) or like._metadata.kinds != kinds:
+            raise InputError(
+                "like must be a model of the same quantities that was fitted outside, and closed over."
+            )
+        parameters = like._first.parameters if parameters is None else parameters
     fixed = _arguments.parameters(parameters, depths, weights, noise, kinds)
     fixed = dataclasses.replace(fixed, strike=fixed.strike and strike == "auto")
     up = coordinate_axes(coordinates)[2]
@@ -167,7 +179,7 @@ def fit(
                 "misfit, control, average, regularizer and precision do not work under jit or grad."
             )
         check_precision(coordinates, values, sigma, gradients, parameters, depths, weights, noise)
-        return _fit_traced(origin, data, fixed, metadata)
+        return _fit_traced(origin, data, fixed, metadata, like)
     options = _system.Options(
         _arguments.misfit(misfit, data, kinds),
         regularizer,
@@ -234,54 +246,48 @@ def _directions(survey: "Survey | None", frame: Any, direction: Any, magnetizati
     return field, sources
 
 
-def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata) -> Model:
+def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata, like: Model | None) -> Model:
     if not _arguments.is_complete(fixed):
         raise InputError(
-            "Under jit, vmap or grad, fit needs all its parameters. Fit once outside, and pass "
+            "Under jit, vmap or grad, fit cannot choose its parameters. Fit once outside, and pass "
             "parameters=model.parameters."
         )
-    fixed, stations, ground = _arguments.completed(fixed), data.stations, None
-    if fixed.drape and traced(stations.east, stations.north, stations.up):
-        warn("Layers cannot be draped under traced coordinates, so they lie flat, under the lowest station.")
-        fixed = dataclasses.replace(fixed, drape=())
+    fixed = without_untraceable(_arguments.completed(fixed), data.stations)
     if fixed.strike:
         warn(
             "A traced fit cannot follow the strike, so it is isotropic. "
             f"To accept that, pass {argument('strike', 'off')}."
         )
         fixed = dataclasses.replace(fixed, strike=False)
-    if fixed.drape:
-        stations = stations.over(ground := _surface.under(*stations[:3]))
-    data = Data(stations if fixed.drift is None else _geometry.measured(stations), data.values)
     dtype = jnp.result_type(*(leaf for leaf in jax.tree.leaves((data, fixed)) if traced(leaf)), 1.0)
-
-    def cast(leaf: Any) -> Any:
-        leaf = leaf if traced(leaf) else np.asarray(leaf)
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-    data, fixed, origin, ground = jax.tree.map(cast, (data, fixed, origin, ground))
-    stations, count = data.stations, len(data.values)
-    known = jnp.isfinite(data.values).all(axis=0)
-    data, mean = Data(stations, jnp.where(known, data.values, 0)).centred(jnp)
-    values = jnp.where(known, data.values, jnp.nan)
-    prior = place(fixed, stations, metadata.kinds)
-    drape = ground and jax.tree.map(cast, _drape.build(prior, stations, ground, fixed.drape))
-    movable = traced(stations, fixed)
+    # What is not a number is replaced, so that a bad member of a batch adds no NaN to the others' gradients.
+    (usable, stations, origin), sound = _arguments.made_usable(fixed, data.stations, origin)
+    if fixed.drift is not None:
+        stations = _geometry.measured(stations)
+    covariance = covariance_of(usable, stations, metadata.kinds, dtype)
+    usable, values, origin = with_floats((usable, data.values, origin), dtype)
+    known = jnp.isfinite(values).all(axis=0) & sound
+    data, mean = Data(covariance.stations, jnp.where(known, values, 0)).centred(jnp)
     if metadata.solver == "auto":
-        metadata = metadata._replace(solver="dense" if movable or count <= _system.DENSE_LIMIT else "fast")
-    if metadata.solver == "fast":
-        if movable or dtype != np.float64:
-            raise InputError("The fast solver is traceable in the values alone, and needs jax.enable_x64.")
-        coefficients, status = Solver(prior, drape, stations).traceable(prior, stations, values)
-    else:
-        _dense.check(count)
-        coefficients, status = _dense.solve(prior, drape, stations, values)
-    # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
-    good = status == Status.OK
-    mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
-    status = status if metadata.columns else status[0]
-    drape = drape and _drape.fitted(drape, prior.kinds, stations, coefficients)
-    return Model(fixed, status, origin, data, mean, coefficients, drape, None, None, None, metadata)
+        metadata = metadata._replace(solver="dense" if len(values) <= _system.DENSE_LIMIT else "fast")
+    reference = _reference(usable, covariance, like) if metadata.solver == "fast" else None
+    coefficients, status, layers, solving = solve(covariance, data.values, metadata.solver, reference)
+    status = jnp.where(known, status, np.int32(Status.NOT_FINITE))
+    # A failed column predicts NaN through its mean.
+    mean = jnp.where(status == Status.OK, mean, jnp.nan)
+    status, solving = status if metadata.columns else status[0], solving._replace(known=known)
+    parts = layers, None, None, None, metadata, solving
+    return Model(usable, status, origin, data, mean, coefficients, *parts)
+
+
+def _reference(parameters: Parameters, covariance: Covariance, like: Model | None) -> Reference | None:
+    """The values for which the fast solver is planned: its own where they are known, else those of `like`."""
+    known, stations = values_of(parameters), values_of(covariance.stations)
+    if like is not None:
+        like = like._first
+        known = known or dataclasses.replace(like.parameters, drape=parameters.drape)
+        stations = stations or like._data.stations
+    return known and stations and (place(known, stations, covariance.prior.kinds), stations)
 
 
 def _fit_concrete(
@@ -318,14 +324,14 @@ def _fit_concrete(
         if metadata.solver == "fast" and not np.min(errors(prior, stations)) > 0:
             raise InputError("The fast solver needs a noise or a sigma above zero.")
         system = _system.System(prior, drape, data, metadata.solver, options.precision, layout)
-        solve = functools.partial(_system.solve, system, fitted, options)
+        solved = functools.partial(_system.solve, system, fitted, options)
         if metadata.solver == "fast" and left_out is not None and _geometry.dense_along(stations):
             check = functools.partial(withheld_lines, prior, data, left_out if scaled else None)
             if options.regularizer == "lavrentiev":
                 system.prepare()  # so that the check gets the cores that the iteration leaves idle
-            (coefficients, status), known["_withheld_lines"] = together(solve, check)
+            (coefficients, status), known["_withheld_lines"] = together(solved, check)
         else:
-            coefficients, status = solve()
+            coefficients, status = solved()
         if attempt == 3 or not (revised := _revised(chosen, fixed, system, coefficients, status, options)):
             break
         chosen, left_out, known = revised, None, {}
@@ -343,7 +349,8 @@ def _fit_concrete(
         chosen = dataclasses.replace(chosen, noise=noise, level_error=level)
     status = status if metadata.columns else status[0]
     metadata, layers = metadata._replace(facts=tuple(facts.items())), system.layers(coefficients)
-    model = Model(chosen, status, origin, data, mean, coefficients, layers, strike, None, readings, metadata)
+    parts = layers, strike, None, readings, metadata, Solving.of(stations, coefficients)
+    model = Model(chosen, status, origin, data, mean, coefficients, *parts)
     # What the model would otherwise compute again.
     known |= {"_left_out": left_out, "_nearby": nearby and nearby.over(stations), "_upper": system.upper}
     vars(model).update({name: value for name, value in known.items() if value is not None})

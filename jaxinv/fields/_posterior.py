@@ -1,7 +1,8 @@
 """The Gaussian process given the data: the mean and the variance of any quantity, at any points."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +10,38 @@ import numpy as np
 
 from jaxinv.core.checks import coordinate_axes, on_ground
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.extended import remainder
+from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import concrete
-from jaxinv.core.pytrees import pytree, static, stop_gradient, traced
+from jaxinv.core.pytrees import pytree, static, stop_gradient, traced, with_floats
 from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import Array
 from jaxinv.fields.covariance import _drape, _sums
 from jaxinv.fields.covariance._kriging import suits_float32
 from jaxinv.fields.covariance._local import LeftOut, Neighbourhoods
-from jaxinv.fields.covariance._prior import Data, Kernel, Parameters, Prior, constant, errors, place, response
+from jaxinv.fields.covariance._prior import (
+    Data,
+    Kernel,
+    Parameters,
+    Prior,
+    Stations,
+    constant,
+    errors,
+    place,
+    response,
+)
 from jaxinv.fields.covariance._roughness import Roughness
 from jaxinv.fields.covariance._variance import local_variance, on_grid
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
 from jaxinv.fields.strike._layer import Strike
-from jaxinv_kernels.arrays import dot
+from jaxinv.fields.traced._covariance import Covariance, covariance_of, rounding
+from jaxinv.fields.traced._factor import PLAIN, paired_variance
+from jaxinv.fields.traced._solve import Solving, paired_sums
+from jaxinv_kernels.arrays import dot, stored
 
-_FIELD = _quantities.operator("field")
+FIELD = _quantities.operator("field")
 _EXACT = 8e11  # points times stations squared, up to which standard errors use all the stations
 # Nodes for each station. With fewer, the patches cost the most, and interpolation would save little.
 _FINE = 12
@@ -73,6 +89,7 @@ class Posterior:
     _roughness: Roughness | None
     _readings: Readings | None
     _metadata: Metadata = static()
+    _solving: Solving = Solving()
 
     @property
     def lowest(self) -> Array:
@@ -113,19 +130,23 @@ class Posterior:
     ) -> Any:
         """`standing` tells whether the points stand on a terrain that is restored; by default their heights do."""
 
-        def work(points: Any, operators: list[Operator]) -> Any:
-            parts = [self._linear(operator, points) for operator in operators]
+        def work(model: Posterior, points: Any, operators: list[Operator]) -> Any:
+            parts = [model._linear(operator, points) for operator in operators]
             result = _quantities.combine(quantity, *parts)
             return result if self._metadata.columns else result[:, 0]
 
-        result = self._at(work, coordinates, quantity, directions)
+        return self._with_terrain(self._at(work, coordinates, quantity, directions), coordinates, standing)
+
+    def _with_terrain(self, result: Any, coordinates: Any, standing: Any = None) -> Any:
+        """`result`, whose last axes are those of the `coordinates`, with the attraction of any terrain."""
         if (terrain := self._metadata.terrain) is None or not result.size:
             return result
         if traced(coordinates):
             raise InputError("A model that restores the terrain is not traceable in the coordinates.")
         with concrete():
-            points = [np.asarray(axis, float).ravel() for axis in coordinate_axes(coordinates)]
-            return result + terrain.attraction(points, standing)[0].reshape(result.shape)
+            axes = coordinate_axes(coordinates)
+            attraction = terrain.attraction([np.asarray(axis, float).ravel() for axis in axes], standing)[0]
+        return result + attraction.reshape(axes[0].shape).astype(result.dtype)
 
     def _deviation(
         self,
@@ -136,32 +157,73 @@ class Posterior:
         variance_of: Any = None,
     ) -> Any:
         """`variance_of` takes the place of `_variance`."""
-        variance_of = variance_of or self._variance
         if noise and quantity not in ("field", "g_z"):
             option = argument("noise", True, flag="--with-noise")
             raise InputError(f"{option} applies to the field, not to {quantity}.")
 
-        def work(points: Any, operators: list[Operator]) -> Any:
+        def work(model: Posterior, points: Any, operators: list[Operator]) -> Any:
             if operators[0].power < 0:
                 warn(f"{quantity} is known only up to a constant, so its standard error is blank.")
                 return points[2] * np.nan
-            variances = [variance_of(operator, points) for operator in operators]
-            prior, stations, own = self._prior, self._data.stations, 0.0
-            if noise or self._roughness:
-                own = (jnp if traced(prior, stations, points) else np).median(errors(prior, stations))
-            if self._roughness:
-                plain = operators == [_FIELD]
-                field = variances[0] if plain else functools.partial(variance_of, _FIELD, points)
-                factor, own, regional = self._roughness.scaled(self._data, points, own, field)
-                variances = [factor * variance + plain * regional for variance in variances]
+            unscaled = variance_of or model._variance
+            variances = [unscaled(operator, points) for operator in operators]
+            plain = operators == [FIELD]
+            field = variances[0] if plain else functools.partial(unscaled, FIELD, points)
+            factor, own, regional = model._local_scale(points, field)
+            variances = [factor * variance + plain * regional for variance in variances]
             if len(operators) == 1:
-                return (variances[0] + (own + prior.line_variance if noise else 0)) ** 0.5
-            parts = [self._linear(operator, points) for operator in operators]
+                return (variances[0] + (own + model._prior.line_variance if noise else 0)) ** 0.5
+            parts = [model._linear(operator, points) for operator in operators]
             slopes = jax.grad(lambda parts: _quantities.combine(quantity, *parts).sum())(parts)
             result = sum(slope**2 * variance[:, None] for slope, variance in zip(slopes, variances)) ** 0.5
             return result if self._metadata.columns else result[:, 0]
 
         return self._at(work, coordinates, quantity, directions)
+
+    def _local_scale(self, points: Any, field: Any) -> tuple[Any, Any, Any]:
+        """As `Roughness.scaled`, also for a model without it."""
+        prior, stations = self._prior, self._data.stations
+        own = (jnp if traced(prior, stations, points) else np).median(errors(prior, stations))
+        return self._roughness.scaled(self._data, points, own, field) if self._roughness else (1.0, own, 0.0)
+
+    @property
+    def _double(self) -> Self:
+        """The model in float64 NumPy arrays, with all the digits of its solve. It must not be traced."""
+        ready = isinstance(self._coefficients, np.ndarray) and self._coefficients.dtype == np.float64
+        return self if ready else self._widened
+
+    @functools.cached_property
+    def _widened(self) -> Self:
+        model = with_floats(self, np.float64)
+        (stations, values), coefficients, lost = model._data, model._coefficients, model._solving
+        if self._coefficients.dtype == np.float32 and lost.coefficients is not None:
+            coefficients = coefficients + lost.coefficients
+            stations = Stations(*(a + b for a, b in zip(stations, lost.places or (0, 0, 0))), *stations[3:])
+        solving = Solving.of(stations, coefficients)._replace(sources=lost.sources, known=lost.known)
+        return dataclasses.replace(
+            model, _data=Data(stations, values), _coefficients=coefficients, _solving=solving
+        )
+
+    def _beside(self, *arguments: Any) -> Self:
+        """The model in the precision of a call with these `arguments`: float64, unless a trace is in float32."""
+        if traced(self):
+            return self
+        if not traced(arguments):
+            return self._double
+        # A copy in either case: JAX remembers the type that a traced function gave an array, even in its other mode.
+        return with_floats(dataclasses.replace(self._double, _readings=None), jnp.result_type(float))
+
+    def _covariance(self, parameters: Parameters | None = None) -> Covariance:
+        """That of the fitted points, with the model's `parameters` or others."""
+        stations, dtype = self._data.stations, self._coefficients.dtype
+        if parameters is None and (self._solving.sources or not self._layers):
+            return Covariance(self._prior, self._solving.sources, stations)
+        if (parameters := parameters or self.parameters).drape and traced(stations[:3]):
+            raise InputError(
+                "This needs the stations of a draped model. Close over the model; do not trace it."
+            )
+        ground = self._layers and self._layers.ground
+        return covariance_of(parameters, stations, self._metadata.kinds, dtype, ground)
 
     @property
     def _prior(self) -> Prior:
@@ -196,9 +258,21 @@ class Posterior:
         with concrete():
             return _dense.factor(self._prior, self._data.stations.padded()[0])[0]
 
-    def _at(self, work: Any, coordinates: Any, quantity: str, directions: tuple[Any, Any]) -> Any:
-        """Check the arguments, run `work` on flat points about the origin, and shape its result."""
-        metadata = self._metadata
+    def _at(
+        self,
+        work: Any,
+        coordinates: Any,
+        quantity: str,
+        directions: tuple[Any, Any],
+        key: Any = None,
+        last: Any = None,
+    ) -> Any:
+        """Check the arguments, run `work` on the model and flat points about the origin, and shape its result.
+
+        `key` is any other argument of `work` that may be traced. `last` is the shape of its result for one point, if
+        that is not the columns'.
+        """
+        metadata, model = self._metadata, self._beside(coordinates, key)
         _quantities.check(quantity, metadata.kind)
         check_restorable(quantity, metadata.terrain)
         turn = metadata.frame.convergence if metadata.true_north else 0.0
@@ -206,28 +280,27 @@ class Posterior:
         directions = field or metadata.direction, sources or metadata.magnetization
         operators = _quantities.operators(quantity, *directions)
         axes = on_ground(coordinate_axes(coordinates), metadata.frame.scale)
-        shape, top = axes[0].shape, self._prior.flat.level.max()
-        east, north, up = (axis.ravel() - self._origin[i] for i, axis in enumerate(axes))
+        shape, top = axes[0].shape, model._prior.flat.level.max()
+        east, north, up = (_centred(axis.ravel(), model._origin[i], top.dtype) for i, axis in enumerate(axes))
         if not traced(up, top) and (up <= top).any():
             at = int(np.argmax(up <= top))
             raise InputError(
                 f"Point {at} lies at height {axes[2].ravel()[at]:.6g} m, at or below the model's highest plane "
-                f"({top + self._origin[2]:.6g} m), where the field is undefined. Predict higher, or fit deeper planes."
+                f"({top + model._origin[2]:.6g} m), where the field is undefined. Predict higher, or fit deeper planes."
             )
         if not up.size:
-            return np.zeros(shape + self._mean.shape * metadata.columns)
-        xp = jnp if traced(self, axes) else np
-        ground = self._ground(east, north)
-        above = up > self._floor_under(ground)
+            return np.zeros(shape + (last or self._mean.shape * metadata.columns))
+        ground = model._ground(east, north)
+        above = up > model._floor_under(ground)
         if traced(above) or not above.all():
-            up = xp.where(above, up, stop_gradient(self._data.stations.up).max())
+            up = (jnp if traced(above) else np).where(above, up, stop_gradient(model._data.stations.up).max())
         points = east, north, up, np.zeros(up.size, int), ground
-        if xp is jnp:
+        if traced(self, axes, key):
             check_precision(self, coordinates)
-            result: Any = jnp.where(above, work(points, operators).T, jnp.nan).T
+            result: Any = jnp.where(above, work(model, points, operators).T, jnp.nan).T
         else:
             with jax.enable_x64(True), concrete():
-                result = np.where(above, np.asarray(work(points, operators)).T, np.nan).T
+                result = np.where(above, np.asarray(work(model, points, operators)).T, np.nan).T
             if not above.all():
                 warn(
                     f"{np.count_nonzero(~above):,} of {above.size:,} points lie underground, among the sources that "
@@ -235,14 +308,30 @@ class Posterior:
                 )
         return result.reshape(shape + result.shape[1:])
 
+    @property
+    def _needs_pairs(self) -> bool:
+        return self._coefficients.dtype == np.float32 and rounding(self._prior, self._data.stations) > PLAIN
+
     def _linear(self, wanted: Operator, points: Any) -> Any:
         prior, stations, weights = self._prior, self._data.stations, self._coefficients
-        level = self._mean + prior.offset * dot(constant(stations), weights)
-        if not traced(self) and self._metadata.solver == "dense":
-            stations, weights = stations.padded(np.asarray(weights))
-        sums = _sums.evaluate(Kernel(prior.flat, prior.kinds, wanted), points, stations.points, weights)
-        if self._layers:
-            sums = sums + _drape.evaluate(self._layers, prior.kinds, wanted, points)
+        level, layers, solving = self._mean, self._layers, self._solving
+        # A float32 solve has checked its own rounding. Float32 may be too short for the sums of a float64 one.
+        if solving.paired or (solving.places and self._needs_pairs):
+            solved = (
+                Covariance(prior, solving.sources, stations),
+                self._data.values,
+                weights,
+                jnp.isfinite(level),
+            )
+            sums, moved = paired_sums(*solved, solving, points, wanted=wanted)
+            layers = moved or layers
+        else:
+            level = level + prior.offset * dot(constant(stations), weights)
+            if not traced(self) and self._metadata.solver == "dense":
+                stations, weights = stations.padded(np.asarray(weights))
+            sums = _sums.evaluate(Kernel(prior.flat, prior.kinds, wanted), points, stations.points, weights)
+        if layers:
+            sums = sums + _drape.evaluate(layers, prior.kinds, wanted, points)
         if self._strike:
             sums = sums + self._strike.evaluate(prior.kinds, wanted, points, beside=sums)
         return sums + response(wanted, points[2])[:, None] * (level if traced(level) else np.asarray(level))
@@ -266,9 +355,13 @@ class Posterior:
     def _variance(self, wanted: Operator, points: Any, rough: bool = False) -> Any:
         """With `rough`, very many points may be computed in float32."""
         prior, stations = self._prior, self._data.stations
-        if traced(prior, stations, points):
-            if self._metadata.solver != "dense":
-                raise InputError('Standard errors are traceable only with solver="dense".')
+        if traced(prior, stations, points) or self._coefficients.dtype == np.float32:
+            remedy = "Compute it outside jit, vmap and grad, or draw with sample."
+            check_memory(
+                _dense.memory(stations.east.size), "A traced standard error of so many stations", remedy
+            )
+            if self._needs_pairs:
+                return paired_variance(Covariance(prior, None, stations), points, wanted=wanted)
             upper = _dense.factor(prior, stations)[0]
             return _dense.uncertainty(prior, stations, upper, points, wanted=wanted)
         with concrete():
@@ -287,6 +380,13 @@ class Posterior:
             return found
 
 
+def _centred(axis: Any, middle: Any, dtype: Any) -> Any:
+    """`axis` less its `middle`, in this `dtype`. Float32 takes over only after the subtraction."""
+    if traced(middle) and not traced(axis) and dtype == np.float32:
+        return stored(axis.astype(dtype) - middle) + remainder(axis)
+    return (axis - middle).astype(dtype)
+
+
 def check_restorable(quantity: str, terrain: Any) -> None:
     """Refuse what a model that restores the terrain cannot give."""
     if terrain is not None and quantity not in ("field", "g_z"):
@@ -300,7 +400,7 @@ def check_restorable(quantity: str, terrain: Any) -> None:
 def check_precision(*arguments: Any) -> None:
     """Warn if traced single numbers are all that makes a call compute its float64 data in float32."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    if all(array.size == 1 for array in arrays) and not jax.enable_x64.value:
+    if arrays and all(array.size == 1 for array in arrays) and not jax.enable_x64.value:
         warn(
             "These float64 data are computed in float32, because an argument is traced and JAX's 64-bit mode is "
             "off. Use jax.enable_x64, or pass the data as JAX arrays to accept float32."

@@ -1,5 +1,6 @@
 """The result of a survey fit: its predictions, residuals, pictures and file."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -7,22 +8,26 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, log, warn
-from jaxinv.core.precision import not_traceable
-from jaxinv.core.pytrees import pytree
+from jaxinv.core.precision import not_traceable, on_host
+from jaxinv.core.pytrees import pytree, to_numpy, traced
 from jaxinv.core.results import InversionResult, details_of, self_checked, with_warnings
 from jaxinv.core.status import require
 from jaxinv.core.threads import together
 from jaxinv.core.types import Array, Coordinates, PathLike
-from jaxinv.fields import _files, _grid, _storage
+from jaxinv.fields import _arguments, _files, _grid, _sampling, _storage
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals, observations, with_misfits
 from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
 from jaxinv.fields.covariance._local import Withheld
+from jaxinv.fields.covariance._prior import Parameters
 from jaxinv.fields.derived import _quantities
+from jaxinv.fields.inference._likelihood import log_likelihood
+from jaxinv.fields.traced._solve import Solving
 from jaxinv.io.netcdf import open_result, save_result
 
 if TYPE_CHECKING:
@@ -141,9 +146,9 @@ class Model(Posterior, InversionResult):
     ) -> Array:
         """The standard error of `predict`: the square root of the kriging variance, scaled to the local roughness.
 
-        Traceable for a dense model. For a fast model, or very many points, it comes from the stations nearby
-        and is approximate. For the three nonlinear quantities it is a first-order estimate. With weights that
-        were set by hand, it is not scaled.
+        For a fast model, or very many points, it comes from the stations nearby and is approximate. A traced
+        call is exact, and needs the memory of a dense fit. For the three nonlinear quantities it is a first-order
+        estimate. With weights that were set by hand, it is not scaled.
 
         Args:
             coordinates, quantity, direction, magnetization, crs: As for `predict`.
@@ -154,6 +159,82 @@ class Model(Posterior, InversionResult):
             which are known only up to a constant.
         """
         return self._deviation(self._on_map(coordinates, crs), quantity, (direction, magnetization), noise)
+
+    @self_checked
+    def sample(
+        self,
+        key: "jax.Array | int",
+        coordinates: Coordinates,
+        count: int = 1,
+        quantity: str = "field",
+        *,
+        direction: Sequence[float] | None = None,
+        magnetization: Sequence[float] | None = None,
+        crs: "str | CRS | None" = None,
+    ) -> Array:
+        """Draw fields from the posterior. Anything computed from each of them gets its error bar from their spread.
+
+        Their mean is `predict`, their spread is `standard_error`, and they hold the correlations between the points.
+        One `key` and `count` give the same fields at any points and for any quantity. Traceable in the key, the
+        coordinates and the model. A fast model takes one solve for each field.
+
+        Args:
+            key: From `jax.random.key`, or a whole number as its seed.
+            coordinates, quantity, direction, magnetization, crs: As for `predict`.
+            count: The number of fields.
+
+        Returns:
+            The quantity in its unit, with a first axis of `count` before those that `predict` gives.
+
+        Example:
+            >>> from jaxinv import fields
+            >>> model = fields.load("examples/data/model.nc")
+            >>> profile = (np.linspace(2500, 4500, 41), 5750, 600)
+            >>> peaks = model.sample(0, profile, 200).max(axis=1)
+            >>> print(f"{peaks.mean():.0f} ± {peaks.std():.1g} mGal")
+            4 ± 0.04 mGal
+        """
+        on_map = self._on_map(coordinates, crs)
+        return _sampling.sample(self, key, on_map, count, quantity, (direction, magnetization))
+
+    @self_checked
+    def log_likelihood(self, parameters: Parameters | None = None) -> Array:
+        """The log probability density of the fitted values, with the layers integrated out: the marginal likelihood.
+
+        It is exact for a dense model. For a fast one it is Vecchia's (1988) approximation, in which each block of 32
+        points is conditioned on 96 earlier ones. The values are those of the fitted points, less their mean: line
+        readings count by their averages, and blunders not at all. The strike and the local scaling of errors play no
+        part. Traceable in the parameters and in the model.
+
+        Args:
+            parameters: Others than the model's own. That takes no new fit, and suits a sampler or an optimizer.
+
+        Returns:
+            The natural logarithm, for values in the data's unit; one for each column. NaN if the covariance matrix is
+            singular, or a traced parameter is impossible.
+
+        Example:
+            >>> import dataclasses
+            >>> from jaxinv import fields
+            >>> model = fields.load("examples/data/model.nc")
+            >>> noisier = dataclasses.replace(model.parameters, noise=3 * model.parameters.noise)
+            >>> bool(model.log_likelihood() > model.log_likelihood(noisier))
+            True
+        """
+        if parameters is not None:
+            parameters = _arguments.parameters(parameters, None, None, None, self._metadata.kinds)
+            if not _arguments.is_complete(parameters):
+                raise InputError("parameters must hold the depths, the weights and the noise.")
+        model, sound = self._beside(parameters), np.True_
+        with contextlib.nullcontext() if traced(self, parameters) else on_host():
+            if parameters is not None:
+                (parameters,), sound = _arguments.made_usable(_arguments.completed(parameters))
+            found = log_likelihood(
+                model._covariance(parameters), model._data.values, self._metadata.solver == "dense"
+            )
+            known = jnp.isfinite(model._mean) if model._solving.known is None else model._solving.known
+            found = jnp.where(known & sound, found, jnp.nan)
+            return to_numpy(found if self._metadata.columns else found[0])[()]
 
     def predict_table(
         self,
@@ -425,22 +506,22 @@ class Model(Posterior, InversionResult):
         if (count := np.size(self.status)) > 1:
             warn(f"The model holds {count} fits (columns of values, or a batch). Only the first is shown.")
         single = self._origin.ndim == 1 and not self._metadata.columns
-        return self if single and isinstance(self._coefficients, np.ndarray) else self._extracted
+        return self if single and self._double is self else self._extracted
 
     @functools.cached_property
     def _extracted(self) -> "Model":
         def member(leaf: Any) -> np.ndarray:
-            array = np.asarray(leaf)[(0,) * (self._origin.ndim - 1)]
-            return array.astype(float) if array.dtype.kind == "f" else array
+            return np.asarray(leaf)[(0,) * (self._origin.ndim - 1)]
 
-        model = jax.tree.map(member, self)
+        model = jax.tree.map(member, self._double)
         require(status := np.ravel(model.status)[0], "The fit")
         readings = model._readings and model._readings._replace(data=model._readings.data.first_column())
         column = model._data.first_column(), model._mean[:1], model._coefficients[:, :1]
         metadata = model._metadata._replace(columns=False)
         layers = model._layers and model._layers.first_column()
         parts = layers, model._strike, model._roughness, readings
-        return Model(model.parameters, status, model._origin, *column, *parts, metadata)
+        solving = Solving.of(model._data.stations, column[2])
+        return Model(model.parameters, status, model._origin, *column, *parts, metadata, solving)
 
 
 @not_traceable

@@ -24,6 +24,7 @@ from jaxinv.fields.derived import _quantities
 from jaxinv.fields.lines import _geometry
 from jaxinv.fields.reductions._terrain import Terrain
 from jaxinv.fields.strike._layer import Strike
+from jaxinv.fields.traced._solve import Solving
 from jaxinv.io.geo.frame import Frame, from_text, to_text
 from jaxinv.io.geo.library import pyproj
 
@@ -71,6 +72,7 @@ _ABOUT = ("kinds", "solver", "columns", "kind", "direction", "magnetization", "l
 
 
 def encode(model: Posterior, warnings: tuple[str, ...]) -> "xr.Dataset":
+    model = model._double
     (stations, values), metadata, chosen = model._data, model._metadata, model.parameters
     shape, each = (*model._origin.shape[:-1], -1), np.ones(len(metadata.kinds))
     noise, level = (np.reshape(error, shape) * each for error in (chosen.noise, chosen.level_error))
@@ -224,7 +226,8 @@ def decode(dataset: "xr.Dataset", *, true_north: bool) -> tuple[Any, ...]:
         strike,
         roughness,
     )
-    return parameters, status, arrays["origin"], *solution, None, metadata
+    solving = Solving.of(stations, arrays["coefficient"])
+    return parameters, status, arrays["origin"], *solution, None, metadata, solving
 
 
 def _checksum(arrays: dict[str, np.ndarray], text: str) -> str:

@@ -31,6 +31,15 @@ def array_module(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def stored(tree: Any) -> Any:
+    """`tree` as it is, computed once. XLA would repeat the work for each use, and might round it differently there.
+
+    A barrier does not stop that on every version, but a branch does.
+    """
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)
+
+
 def row_count(tree: Any) -> int:
     """The length of the leading axis that the leaves of a pytree share."""
     return jax.tree.leaves(tree)[0].shape[0]

@@ -6,6 +6,7 @@ harmonic everywhere above it. The likelihood, the preconditioner and the standar
 have a closed form: a flat plane, with heights counted from the ground. On a gentle slope the two agree.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ _REACH = 7  # spacings from the nearest station, beyond which a source would sta
 _ORDERS = ("field", "d_up")  # a simple layer's source is a point mass; a double layer's is its derivative
 _BLOCK = 512
 _DIRECT = 2e8  # pairs, up to which a tree is not worth compiling
+_precise = functools.partial(_sums.evaluate, accuracy=1e-7)
 
 
 class Layer(NamedTuple):
@@ -134,12 +136,12 @@ def gram(drape: Drape, kinds: tuple[str, ...], stations: Stations) -> Array:
             return total + dot(fields, fields.T), None
 
         blocks = Layer(pad(layer.points, multiple=_BLOCK), pad(layer.strength, multiple=_BLOCK, fill=0))
-        total = jax.lax.scan(add, total, jax.tree.map(lambda leaf: leaf.reshape(-1, _BLOCK), blocks))[0]
+        total = jax.lax.scan(jax.checkpoint(add), total, jax.tree.map(lambda leaf: leaf.reshape(-1, _BLOCK), blocks))[0]
     return total
 
 
-def plan(drape: Drape, kinds: tuple[str, ...], stations: Stations, tolerance: float) -> list[Any]:
-    """What `product` needs."""
+def plan(drape: Drape, kinds: tuple[str, ...], stations: Stations, tolerance: float | None) -> list[Any]:
+    """What `product` needs. With no `tolerance`, it sums all pairs."""
     plans = []
     for order, (sources, strength) in drape.present():
         needed = tolerance if strength.size * stations.east.size > _DIRECT else None
@@ -175,14 +177,16 @@ def sampled(plans: list[Any], drape: Drape, stations: Stations, weights: Array, 
     )
 
 
-def fitted(drape: Drape, kinds: tuple[str, ...], stations: Stations, coefficients: Any) -> Drape:
+def fitted(
+    drape: Drape, kinds: tuple[str, ...], stations: Stations, coefficients: Any, summation: Any = _precise
+) -> Drape:
     """The layers with the strengths that the `coefficients` of the stations stand for."""
     if not traced(stations, coefficients):
         stations, coefficients = stations.padded(np.asarray(coefficients))
 
     def one(order: str, layer: Layer) -> Layer:
         kernel = _inward(order, kinds, coefficients)
-        sums = _sums.evaluate(kernel, layer.points, stations.points, coefficients, accuracy=1e-7)
+        sums = summation(kernel, layer.points, stations.points, coefficients)
         return Layer(layer.points, layer.strength[:, None] ** 2 * sums)
 
     return drape._replace(layers=tuple(layer and one(o, layer) for o, layer in zip(_ORDERS, drape.layers)))
@@ -193,6 +197,11 @@ def evaluate(drape: Drape, kinds: tuple[str, ...], wanted: Operator | None, poin
     if wanted is not None and not traced(drape, points):
         _check_series(drape, wanted, points)
     return sum(field_of(order, layer, kinds, wanted, points) for order, layer in drape.present())
+
+
+def tiled(drape: Drape, kinds: tuple[str, ...], points: Any) -> Any:
+    """What `points` measure of `fitted` layers, by `_sums.tiled`."""
+    return sum(_sums.tiled(_outward(order, kinds, a.strength), points, *a) for order, a in drape.present())
 
 
 def field_of(

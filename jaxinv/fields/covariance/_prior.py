@@ -179,9 +179,10 @@ def constant(stations: Stations) -> Any:
     return stations.live * (stations.kind == 0)
 
 
-def signal(prior: Prior, stations: Stations) -> Array:
-    """The covariance matrix of the stations without their own errors; the errors of lines are in it."""
-    a, b = (Stations(*(jnp.expand_dims(column, axis) for column in stations)) for axis in (1, 0))
+def signal(prior: Prior, stations: Stations, others: Stations | None = None) -> Array:
+    """The covariance matrix of the stations, or with `others`, without their own errors. Those of lines are in it."""
+    sides = (stations, 1), (stations if others is None else others, 0)
+    a, b = (Stations(*(jnp.expand_dims(column, axis) for column in side)) for side, axis in sides)
     total = Kernel(prior.planes, prior.kinds)(a.points, b.points)
     shared = jnp.expand_dims(prior.level[stations.kind], 1)
     if prior.drift is not None:

@@ -21,16 +21,20 @@ from jaxinv_kernels.arrays import bucket, dot, in_blocks, pad
 from jaxinv_kernels.devices import spread
 from jaxinv_kernels.pairwise import pairwise_sum
 
-STRICT = 1e-9
-"""The tolerance where the weights are traced, so that no sample can check it."""
 ACCURACY = 1e-4
 """The largest error of a fast prediction on the sample, over the largest value. Ten times more for a
 quantity that divides by the magnetic field's direction."""
 
 _DIRECT = 1.5e9, 4e8  # pairs that take about as long as compiling the multipole sum, and the gridded one
 _PAIR, _MULTIPOLE = 2e-9, 5e-6  # seconds for a pair of a direct sum, and for a point of a multipole sum
+_STRICT_MULTIPOLE = 3e-5  # the same for a station of a `strict` product
 _SAMPLE = 64
 _FEW = 2**24  # pairs
+
+
+def strict(dtype: Any) -> float:
+    """The tolerance where the weights are traced, so that no sample can check it."""
+    return 1e-9 if dtype == np.float64 else 1e-6
 
 
 def tolerances(guess: float) -> list[float]:
@@ -45,8 +49,18 @@ def direct(kernel: Kernel, targets: Any, sources: Any, weights: Array) -> Array:
     if weights.shape[1] == 1:
         sums = pairwise_sum(lambda a, b: kernel(a, b[0]) * b[1], targets, (sources, weights[:, 0]), unroll=4)
         return sums[:, None]
-    most = max(2**22 // len(weights), 16)
+    return tiled(kernel, targets, sources, weights, 2**22)
+
+
+def tiled(kernel: Kernel, targets: Any, sources: Any, weights: Array, entries: int | None = None) -> Array:
+    """`direct`, by matrix products with about so many `entries` of the kernel at a time."""
+    most = max((entries or tile_side() ** 2) // len(weights), 16)
     return in_blocks(lambda rows: dot(kernel([a[:, None] for a in rows], sources), weights), targets, most)
+
+
+def tile_side() -> int:
+    """Of a piece of a matrix whose derivatives stay in a CPU's cache, or that keeps a GPU busy."""
+    return 240 if jax.default_backend() == "cpu" else 2048
 
 
 @program_for("pairwise")
@@ -125,22 +139,28 @@ def designs(
         yield design
 
 
+def beats_others(design: _lattice.Design, count: int, trees: bool) -> bool:
+    """Whether the lattice of `count` stations fits in memory, and beats all pairs and any `strict` `trees`."""
+    rival = _STRICT_MULTIPOLE * count if trees else max(_PAIR * count**2, _MULTIPOLE * count)
+    return design.seconds < rival and design.memory < memory_limit() / 8
+
+
 def evaluate(
     kernel: Kernel, targets: Any, sources: Any, weights: Any, accuracy: float = ACCURACY, beside: Any = 0.0
 ) -> Any:
-    """Σ kernel · weights, by whichever way is quicker. With traced geometry, that is the direct sum.
+    """Σ kernel · weights, by whichever way is quicker. With traced points, that is the direct sum.
 
     The `accuracy` is a share of the largest sum, or of the largest of the values `beside`, to which they are added.
     """
-    if traced(kernel, targets, sources):
+    if traced(targets, sources):
         return direct(kernel, targets, sources, weights)
     count, terms = targets[0].size, len(kernel.wanted.series) if kernel.wanted else 1
     pairs = count * len(weights) * (1 + terms / 8) * (count >= 500 * weights.shape[1])
-    if traced(weights):
+    if traced(kernel, weights):
         if pairs < _DIRECT[0]:
             return direct(kernel, targets, sources, weights)
         targets, sources = jax.tree.map(np.asarray, (targets, sources))
-        parts = plan(kernel, targets, sources, STRICT)
+        parts = plan(kernel, targets, sources, strict(weights.dtype))
         return jax.lax.map(lambda column: fast(kernel, parts, column, count), weights.T).T
     if pairs > _DIRECT[1]:
         known = jax.tree.map(np.asarray, (kernel, targets, sources, weights))

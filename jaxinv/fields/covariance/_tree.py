@@ -11,6 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg
 
 from jaxinv.core.memory import check_memory
+from jaxinv.core.pytrees import values_of
 from jaxinv.fields.covariance._patches import morton, pack, ranges, runs
 from jaxinv.fields.covariance._prior import Kernel
 from jaxinv_kernels.multipole import Links, Side, Tree
@@ -60,7 +61,8 @@ def build(kernel: Kernel, targets: Any, sources: Any, tolerance: float) -> Tree:
     sets = (targets, sources)
     corner = np.array([min(points[axis].min() for points in sets) for axis in (0, 1)])
     extent = 1.000001 * max(points[axis].max() - corner[axis] for points in sets for axis in (0, 1)) or 1.0
-    gap = targets[2].min() + sources[2].min() - 2 * np.max(kernel.planes.level)
+    level = values_of(kernel.planes.level)  # if it is not known, the tree must serve planes at any depth
+    gap = 0.0 if level is None else targets[2].min() + sources[2].min() - 2 * np.max(level)
     order = int(np.ceil(-np.log(tolerance) / _RATE))
 
     def shapes(leaf: float) -> list[tuple[int, ...]]:

@@ -30,14 +30,14 @@ def check(count: int) -> None:
     check_memory(memory(count), f"A dense solve of {count:,} stations", f"Pass {argument('solver', 'fast')}.")
 
 
-def _materialized(prior: Prior, stations: Stations, drape: Drape | None = None) -> Array:
+def materialized(prior: Prior, stations: Stations, drape: Drape | None = None) -> Array:
     """`signal`, inside a `cond` so that XLA fuses it into one array. Otherwise it stores one for each plane too.
 
     With a `drape`, its sources take the place of the draped planes.
     """
     if drape is not None:
         flat = dataclasses.replace(prior, planes=prior.flat, draped=())
-        return _materialized(flat, stations) + gram(drape, prior.kinds, stations)
+        return materialized(flat, stations) + gram(drape, prior.kinds, stations)
     blank = jax.eval_shape(signal, prior, stations)
     return jax.lax.cond(stations.live.any(), signal, lambda *_: jnp.zeros_like(blank), prior, stations)
 
@@ -46,14 +46,14 @@ def _materialized(prior: Prior, stations: Stations, drape: Drape | None = None) 
 def solve(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """The coefficients of each column of `values`, and a status for each."""
     weights = errors(prior, stations)
-    solution = lavrentiev(_materialized(prior, stations, drape), values.T, alpha=1.0, weights=weights)
+    solution = lavrentiev(materialized(prior, stations, drape), values.T, alpha=1.0, weights=weights)
     return solution.x.T, solution.status
 
 
 @program
 def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: Array) -> tuple[Array, Array]:
     """`solve` with a float32 factor, refined to float64 by CG. Ill conditioning gives a bad status."""
-    full = _materialized(prior, stations, drape) + jnp.diag(errors(prior, stations))
+    full = materialized(prior, stations, drape) + jnp.diag(errors(prior, stations))
     upper, status = cholesky(full.astype(jnp.float32), 0.0)
 
     def rough(residual: Array) -> Array:
@@ -66,7 +66,7 @@ def solve_mixed(prior: Prior, drape: Drape | None, stations: Stations, values: A
 @program
 def factor(prior: Prior, stations: Stations) -> tuple[Array, Array]:
     """The upper Cholesky factor of the data's covariance matrix, and a status."""
-    return cholesky(_materialized(prior, stations), errors(prior, stations))
+    return cholesky(materialized(prior, stations), errors(prior, stations))
 
 
 substitute = program(cho_solve)

@@ -21,7 +21,6 @@ from jaxinv.fields.lines._errors import line_errors
 from jaxinv.fields.solvers._preconditioner import Preconditioner, build_preconditioner, layout
 from jaxinv.linalg.cg import CGState, cg_advance
 from jaxinv.linalg.vectors import rms
-from jaxinv.minimize import linear_cg
 
 _BYTES = 3500  # for each station
 _RESIDUAL, _PRODUCT, _MISFIT = 0.02, 0.05, 0.5  # the usual `Tolerances`
@@ -52,14 +51,14 @@ def _other_terms(prior: Prior, stations: Stations, weights: Array) -> Array:
     return errors(prior, stations) * weights + shared + prior.offset * ones * (ones * weights).sum()
 
 
-def _by_trees(kernel: Kernel, parts: Any, weights: Array) -> Array:
+def by_trees(kernel: Kernel, parts: Any, weights: Array) -> Array:
     return _sums.fast(kernel, parts, weights, weights.size)
 
 
 _by_lattice = program(_gridded.Product.__call__, "fft")
 
 
-class _Layers(NamedTuple):
+class Layers(NamedTuple):
     """The layers' covariance matrix, as products."""
 
     flat: Partial
@@ -69,10 +68,6 @@ class _Layers(NamedTuple):
         """Their sum is the whole matrix of the system times `weights`."""
         draped = [_drape.product(self.draped, weights)] if self.draped else []
         return [self.flat(weights), *draped, _other_terms(prior, stations, weights)]
-
-
-def _apply(layers: _Layers, prior: Prior, stations: Stations, weights: Array) -> Any:
-    return sum(layers.terms(prior, stations, weights))
 
 
 @program
@@ -98,7 +93,7 @@ class Solver:
         self._kernel, self._stations, self._drape = Kernel(prior.flat, prior.kinds), stations, drape
         self._index = layout(stations) if index is None else index
         self._goal, self._allowed, self._misfit = tolerances or (_RESIDUAL, _PRODUCT, _MISFIT)
-        self._finer: Iterator[_Layers] = iter(())
+        self._finer: Iterator[Layers] = iter(())
         self._layers: Any = None
         self._noise = np.zeros(0)  # for which the preconditioner was built
         self.facts: dict[str, Any] = {"iterations": 0}
@@ -106,12 +101,12 @@ class Solver:
     def _draped(self, tolerance: float) -> list[Any]:
         return _drape.plan(self._drape, self._kernel.kinds, self._stations, tolerance) if self._drape else []
 
-    def _trees(self, tolerance: float) -> _Layers:
+    def _trees(self, tolerance: float) -> Layers:
         points = self._stations.points
-        flat = Partial(_by_trees, self._kernel, _sums.plan(self._kernel, points, points, tolerance))
-        return _Layers(flat, self._draped(tolerance))
+        flat = Partial(by_trees, self._kernel, _sums.plan(self._kernel, points, points, tolerance))
+        return Layers(flat, self._draped(tolerance))
 
-    def _products(self, prior: Prior, stations: Stations) -> Iterator[_Layers]:
+    def _products(self, prior: Prior, stations: Stations) -> Iterator[Layers]:
         """Ever more accurate ones: on lattices where these are quicker, and then by multipoles."""
         kernel, points = jax.tree.map(np.asarray, (self._kernel, self._stations.points))
         noise = np.sqrt(np.asarray(errors(prior, stations)))
@@ -123,21 +118,12 @@ class Solver:
         designs = _sums.designs(kernel, points, points, self._misfit / noise, self._allowed * noise)
         for design, tolerance in zip(designs, tolerances):
             self.facts |= {"product": "gridded", "tolerance": design.tolerance}
-            yield _Layers(
+            yield Layers(
                 Partial(_by_lattice, _gridded.product(kernel, design, points)), self._draped(tolerance)
             )
         for tolerance in tolerances:
             self.facts |= {"product": "multipole", "tolerance": tolerance}
             yield self._trees(tolerance)
-
-    def traceable(self, prior: Prior, stations: Stations, values: Array) -> tuple[Array, Array]:
-        """`solve` with derivatives in the values. Nothing adapts, so its tolerances are strict."""
-        apply = Partial(_apply, self._trees(_sums.STRICT), prior, stations)
-        precondition = Partial(Preconditioner.__call__, build_preconditioner(prior, stations, self._index))
-        results = jax.lax.map(
-            lambda b: linear_cg(apply, b, preconditioner=precondition, rtol=1e-8, max_steps=_STEPS), values.T
-        )
-        return results.x.T, results.status
 
     def prepare(self, prior: Prior, stations: Stations) -> None:
         """Build what a `solve` with these errors still lacks. That takes all cores, and the iteration does not."""

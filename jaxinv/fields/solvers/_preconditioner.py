@@ -4,6 +4,7 @@ The error that a whole line shares reaches beyond any patch, so it is added exac
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,12 @@ from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._local import each_patch
 from jaxinv.fields.covariance._prior import Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cholesky
+from jaxinv.linalg.cholesky import cho_solve, cholesky
 from jaxinv_kernels.arrays import dot
-from jaxinv_kernels.devices import spread
+from jaxinv_kernels.devices import each, spread
 
-_BLOCK, _GIVEN = 32, 96
+BLOCK, GIVEN = 32, 96
+_JITTER = 3e-6  # of the diagonal, without which float32 may find no factor of a patch
 _LINES = 4000  # the longest lines; the levels of any others are left to the iteration
 
 
@@ -53,8 +55,8 @@ class Preconditioner:
 
 def layout(stations: Stations) -> np.ndarray:
     """The stations of each patch."""
-    ordered = _patches.order(stations.east, stations.north, _BLOCK)
-    return _patches.patches(ordered, _GIVEN).astype(np.int32)
+    ordered = _patches.order(stations.east, stations.north, BLOCK)
+    return _patches.patches(ordered, GIVEN).astype(np.int32)
 
 
 def without(index: np.ndarray, absent: np.ndarray) -> np.ndarray:
@@ -83,9 +85,33 @@ def build_preconditioner(prior: Prior, stations: Stations, index: np.ndarray) ->
     return dataclasses.replace(inverse, line=jax.device_put(line), coupling=jax.device_put(coupling))
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def in_compiled_code(prior: Prior, stations: Stations, index: Array, lines: int) -> Preconditioner:
+    """`build_preconditioner` for traced arguments, with so many `lines`."""
+    lines, scale = lines * (lines <= _LINES), jnp.sqrt(prior.offset)
+    levelled = dataclasses.replace(prior, level=0 * prior.level) if lines else prior
+    members = stations.take(index), jnp.full(len(index), scale)
+    rows = each(_rows, levelled, members, (index >= 0).any(axis=1))
+    if not lines:
+        return Preconditioner(index, rows, scale)
+
+    def add(gram: Array, patch: tuple[Array, Array]) -> tuple[Array, None]:
+        part, line = patch[0].astype(gram.dtype), patch[1]
+        return gram.at[line[:, None], line].add(dot(part.T, part)), None
+
+    blank = jnp.zeros((lines + 1, lines + 1), scale.dtype)
+    gram = jax.lax.scan(add, blank, (rows, stations.line[index]))[0][:-1, :-1]
+    deviation = blank[0].at[stations.line].set(jnp.sqrt(prior.level)[stations.kind])[:-1]
+    # Scaled so that a line may have no level error at all.
+    upper, _ = cholesky(deviation[:, None] / scale * gram * deviation / scale, 1.0)
+    coupling = deviation[:, None] * cho_solve(upper, jnp.diag(deviation))
+    return Preconditioner(index, rows, scale, stations.line, coupling)
+
+
 def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
-    upper, _ = cholesky(matrix(prior, members), 0.0)
-    own = np.eye(len(upper))[:, -_BLOCK:]
+    full = matrix(prior, members)
+    upper, _ = cholesky(full, _JITTER * jnp.diagonal(full) if full.dtype == np.float32 else 0.0)
+    own = np.eye(len(upper), dtype=upper.dtype)[:, -BLOCK:]
     rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
     return (rows * members.live * scale).astype(jnp.float32)
 

@@ -1,0 +1,113 @@
+"""The marginal likelihood of a survey's values: exact, or as a product over patches (Vecchia, 1988)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import solve_triangular
+
+from jaxinv.core.extended import extended
+from jaxinv.core.pytrees import moving_jvp
+from jaxinv.core.status import Status
+from jaxinv.fields.covariance._prior import Stations
+from jaxinv.fields.solvers import _dense
+from jaxinv.fields.solvers._preconditioner import GIVEN
+from jaxinv.fields.traced import _factor, _layout
+from jaxinv.fields.traced._covariance import Covariance, rounding
+from jaxinv.linalg.cholesky import cho_solve, whiten
+from jaxinv_kernels.arrays import dot
+
+_BAND, _BANDS = 256, 12  # the fewest columns in a band of the inverse, and the most bands
+
+
+def log_likelihood(covariance: Covariance, values: Array, exact: bool) -> Array:
+    """For each column of `values`. It is NaN if the matrix has no factor."""
+    prior, stations = covariance.prior, covariance.stations
+    if exact:
+        _dense.check(len(values))
+    # Over patches, the rounding errors add up as they do over one matrix.
+    paired = values.dtype == np.float32 and rounding(prior, stations) > _factor.PLAIN
+    index = None if exact else _layout.patches(stations)
+    return (_in_pairs if paired else _in_floats)(covariance, values, index, paired=paired)
+
+
+def _total(covariance: Covariance, values: Array, index: Array | None, *, paired: bool) -> Array:
+    if index is None:
+        return _log_density(covariance, values, 0, paired)
+
+    @jax.checkpoint
+    def patch(rows: Any) -> Array:
+        return _log_density(Covariance(covariance.prior, None, rows[0]), rows[1], GIVEN, paired)
+
+    members = Stations(*map(jnp.asarray, covariance.stations)).take(index)
+    rows = members, values[index] * members.live[..., None]
+    return lax.map(patch, rows, batch_size=None if jax.default_backend() == "cpu" else 256).sum(axis=0)
+
+
+_in_floats, _in_pairs = jax.jit(_total, static_argnames="paired"), extended(_total)
+
+
+def _whitened(covariance: Covariance, values: Array, given: int, paired: bool) -> tuple[Array, ...]:
+    """`_log_density`, the factor, and the values with their correlation removed."""
+    factor = _factor.factor(covariance, paired)
+    sound = factor.status == Status.OK
+    upper = jnp.where(sound, factor.upper, jnp.eye(len(values), dtype=values.dtype))
+    white, live = whiten(upper, values), covariance.stations.live[given:, None]
+    terms = white[given:] ** 2 / 2 + jnp.log(jnp.diagonal(upper)[given:, None]) + float(np.log(2 * np.pi) / 2)
+    return jnp.where(sound, -(live * terms).sum(axis=0), jnp.nan), upper, white
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _log_density(covariance: Covariance, values: Array, given: int, paired: bool) -> Array:
+    """The log probability density of the values in all rows but the first so many, which are `given`."""
+    return _whitened(covariance, values, given, paired)[0]
+
+
+def _log_density_jvp(given: int, paired: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """With K c = y, the log density of y changes by (cᵀ dK c - tr(K⁻¹ dK)) / 2 - cᵀ dy.
+
+    That of the given rows alone is taken off. Its c has zeros for the other rows.
+    """
+    result, upper, white = _whitened(*primals, given, paired)
+    count, columns = white.shape
+    full = solve_triangular(upper, white)
+    first = solve_triangular(upper, white * (np.arange(count) < given)[:, None]) if given else 0 * full
+
+    def linear(covariance: Covariance, values: Array) -> Array:
+        total = ((first - full) * values).sum(axis=0)
+        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
+            return total
+        inverse = _inverse(upper, given, paired)
+        if columns == 1:  # one pass over the matrix then serves all terms
+            return total + covariance.contracted(full * full.T - first * first.T - inverse) / 2
+        both = jnp.hstack([full, first]) if given else full
+        forms = (both * covariance.times(both)).sum(axis=0)
+        return (
+            total + (forms[:columns] - (forms[columns:] if given else 0) - covariance.contracted(inverse)) / 2
+        )
+
+    return result, moving_jvp(linear, primals, tangents)
+
+
+_log_density.defjvp(_log_density_jvp, symbolic_zeros=True)
+
+
+def _inverse(upper: Array, given: int, paired: bool) -> Array:
+    """The lower triangle of the matrix's inverse, less the inverse of its `given` corner."""
+    count = len(upper)
+    if given or paired:  # in pairs, this product keeps the digits that the trace needs
+        root = solve_triangular(upper, jnp.eye(count, count - given, -given, dtype=upper.dtype))
+        return dot(root, root.T)
+    # A last corner of the factor is the factor of the inverse of the inverse's corner. That saves two thirds.
+    edges = np.linspace(0, count, 1 + int(np.clip(count // _BAND, 1, _BANDS))).astype(int).tolist()
+    bands: list[Array] = []
+    for a, b in zip(edges, edges[1:]):
+        upper, bands = lax.optimization_barrier((upper, bands))  # one corner in memory, not all
+        bands.append(
+            jnp.pad(cho_solve(upper[a:, a:], jnp.eye(count - a, b - a, dtype=upper.dtype)), [(a, 0), (0, 0)])
+        )
+    return jnp.hstack(bands)

@@ -1,0 +1,104 @@
+"""The Cholesky factor of the data's covariance, in the precision of its arrays or refined beyond that of float32.
+
+Where the signal is a thousand times the noise, float32 rounds each entry of the matrix by more than the noise's
+variance, and the matrix is no longer positive. Its factor has only the root of that range, so float32 can hold it.
+With `paired`, a function must run inside an `extended` one, and the factor is found from a matrix with 36 bits.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxinv.core.extended import extended, plainly
+from jaxinv.core.iteration import first_status
+from jaxinv.core.pytrees import pytree, stop_gradient
+from jaxinv.core.status import Status
+from jaxinv.fields.covariance._prior import variance, with_data
+from jaxinv.fields.derived._quantities import Operator
+from jaxinv.fields.solvers._dense import materialized
+from jaxinv.fields.traced._covariance import ROUNDING, Covariance
+from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
+from jaxinv_kernels import pairs
+from jaxinv_kernels.arrays import dot, in_blocks
+
+PLAIN = 0.005
+"""The largest `rounding` at which a dense matrix needs no more than float32."""
+
+_JITTER = 8  # times the norm of the rounding errors, which makes sure that float32 finds a factor
+_REFINEMENTS = 2  # each divides the error by about a thousand
+
+
+@pytree
+class Factor:
+    """Solves with ``upperᵀ upper``, and refines the solution against the `matrix` if that is kept."""
+
+    upper: Array
+    status: Array
+    matrix: Array | None = None
+
+    def solve(self, rhs: Array) -> Array:
+        def refine(_: Array, x: Array) -> Array:
+            return x + plainly(cho_solve)(self.upper, rhs - dot(self.matrix, x))
+
+        first = plainly(cho_solve)(self.upper, rhs)
+        return first if self.matrix is None else lax.fori_loop(0, _REFINEMENTS, refine, first)
+
+
+def factor(covariance: Covariance, paired: bool) -> Factor:
+    signal, own = materialized(covariance.prior, covariance.stations, covariance.sources), covariance.errors
+    if not paired:
+        return Factor(*cholesky(signal, own))
+    index = jnp.arange(len(signal))
+    matrix = signal + jnp.where(index[:, None] == index, own, 0)
+    upper = _refined(matrix, stop_gradient(own))
+    least = 5 * pairs.ROUNDING * len(matrix) ** 0.5 * jnp.diagonal(matrix)
+    sound = (jnp.diagonal(upper) ** 2 > least).all()
+    return Factor(upper, first_status((sound, Status.OK), otherwise=Status.SINGULAR), matrix)
+
+
+@jax.custom_jvp
+def _refined(matrix: Array, own: Array) -> Array:
+    """The factor of a `matrix` whose eigenvalues are at least its `own` errors, to the last bits of float32.
+
+    A raised diagonal gives a rough factor R. With the exact misfit E of RᵀR, the matrix is Rᵀ (I + R⁻ᵀ E R⁻¹) R, and
+    the middle part is well conditioned.
+    """
+    lost = ROUNDING * len(matrix) ** 0.5 * jnp.diagonal(matrix)
+
+    def corrected(rough: Array, misfit: Array) -> Array:
+        return dot(cholesky(whiten(rough, whiten(rough, misfit).T), 1.0)[0], rough)
+
+    def in_two_steps() -> Array:
+        rough = plainly(cholesky)(matrix, _JITTER * lost)[0]
+        return plainly(corrected)(rough, matrix - dot(rough.T, rough))
+
+    return lax.cond((lost < PLAIN * own).all(), lambda: plainly(cholesky)(matrix, 0.0)[0], in_two_steps)
+
+
+@_refined.defjvp
+def _refined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The usual rule, with products in place of triangular solves, which would round the matrix's change."""
+    upper = _refined(*primals)
+    inverse = whiten(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    change = dot(inverse, dot(tangents[0], inverse.T))
+    return upper, dot((jnp.triu(change) + jnp.triu(change, 1)) / 2, upper)
+
+
+@extended
+def paired_variance(covariance: Covariance, points: Any, *, wanted: Operator) -> Array:
+    """The kriging variance of a quantity at `points`; NaN if even 36 bits are too few."""
+    prior, stations = covariance.prior, covariance.stations
+    found = factor(covariance, paired=True)
+    fixed = stop_gradient(found)
+
+    def block(points: Any) -> Array:
+        columns = with_data(prior, wanted, jax.tree.map(lambda column: column[:, None], stations), points)
+        weights = lax.custom_linear_solve(
+            lambda x: dot(found.matrix, x), columns, lambda _, rhs: fixed.solve(rhs), symmetric=True
+        )
+        before = variance(prior, points, wanted=wanted)
+        return jnp.maximum(before - (columns * weights).sum(axis=0), pairs.ROUNDING * before)
+
+    return jnp.where(found.status == Status.OK, in_blocks(block, points, 1024), jnp.nan)
