@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, ndtr, xlogy
+from jax.scipy.special import gammaln, ndtr
 
 from jaxinv.aerosol._optics import common_shape
 from jaxinv.core import types
 from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError
-from jaxinv.core.precision import traceable
+from jaxinv.core.precision import concrete, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.types import ArrayLike
 
@@ -21,6 +21,7 @@ _WEIGHTS = {"N": (1.0, 0), "A": (4 * math.pi, 2), "V": (4 * math.pi / 3, 3)}  # 
 
 
 @traceable
+@concrete()
 def convert(radius: ArrayLike, values: ArrayLike, source: str, target: str) -> types.Array:
     """Convert a size distribution between number, area and volume, per radius or per logarithm of radius.
 
@@ -37,7 +38,10 @@ def convert(radius: ArrayLike, values: ArrayLike, source: str, target: str) -> t
     (from_factor, from_power), (to_factor, to_power) = _form(source), _form(target)
     radius, values = jnp.asarray(radius) * 1.0, jnp.asarray(values)
     common_shape(radius=radius, values=values)
-    return values * (to_factor / from_factor) * radius ** (to_power - from_power)
+    power = (
+        to_power - from_power
+    )  # in two steps, as the fourth power of a radius in metres may not fit in float32
+    return values * (to_factor / from_factor) * radius ** (power // 2) * radius ** (power - power // 2)
 
 
 @pytree
@@ -173,6 +177,7 @@ class Distribution:
         return made
 
     @traceable
+    @concrete()
     def density(self, radius: ArrayLike, form: str = "dN/dr") -> types.Array:
         """Evaluate the distribution.
 
@@ -188,6 +193,7 @@ class Distribution:
         return convert(r, self.number * _FAMILIES[self.family][0](r, *parameters), "dN/dr", form)
 
     @traceable
+    @concrete()
     def moment(self, order: ArrayLike) -> types.Array:
         """The mean of r^order over the particles.
 
@@ -256,6 +262,10 @@ def _normal_moment(k: Array, mean: Array, std: Array) -> Array:
     high = (mean + (9 + jnp.sqrt(1 + jnp.abs(k))) * std) ** 0.125
     root = low + (high - low) * (nodes + 1) / 2
     total = (4 * (high - low) * weights * root ** (8 * k + 7) * _normal(root**8, mean, std)).sum(-1)
+    # Far from zero, plain nodes serve. Float32 could not resolve a narrow peak in r^(1/8).
+    narrow = mean > 30 * (1 + jnp.abs(k)) * std
+    peak = (mean + jnp.where(narrow, std, 0) * 12 * nodes) ** k * jnp.exp(-72 * nodes**2)
+    total = jnp.where(narrow[..., 0], (12 / math.sqrt(2 * math.pi) * weights * peak).sum(-1), total)
     return jnp.where((cut & (k <= -1))[..., 0], jnp.inf, total)
 
 
@@ -268,30 +278,52 @@ def _lognormal_moment(k: Array, median: Array, sigma: Array) -> Array:
     return median**k * jnp.exp((k * jnp.log(sigma)) ** 2 / 2)
 
 
-def _power_integral(power: Array, low: Array, high: Array) -> Array:
-    """The integral of r^power, smooth through the logarithmic case."""
-    span = jnp.log(high / low)
+def _log_power_integral(power: Array, span: Array) -> Array:
+    """The logarithm of the integral of r^power from 1 to exp(span), smooth through the logarithmic case."""
     t = (power + 1) * span
-    near = jnp.abs(t) < 1e-4
-    safe = jnp.where(near, 1, t)
-    return low ** (power + 1) * span * jnp.where(near, 1 + t / 2 + t * t / 6, jnp.expm1(safe) / safe)
+    near = jnp.abs(t) < 0.1
+    size = jnp.abs(jnp.where(near, 1, t))
+    series = t / 2 + t**2 * (1 / 24 - t**2 * (1 / 2880 - t**2 * (1 / 181440 - t**2 / 9676800)))
+    return jnp.log(span) + jnp.where(near, series, jnp.maximum(t, 0) + jnp.log(-jnp.expm1(-size) / size))
 
 
 def _power(r: Array, exponent: Array, low: Array, high: Array) -> Array:
-    return jnp.where((r >= low) & (r <= high), r**-exponent / _power_integral(-exponent, low, high), 0)
+    """Radii count in units of `low`, so that their powers fit in float32 whatever their own unit."""
+    between = (r >= low) & (r <= high)
+    log = -exponent * jnp.log(jnp.where(between, r, low) / low) - _log_power_integral(
+        -exponent, jnp.log(high / low)
+    )
+    return jnp.where(between, jnp.exp(log) / low, 0)
 
 
 def _power_moment(k: Array, exponent: Array, low: Array, high: Array) -> Array:
-    return _power_integral(k - exponent, low, high) / _power_integral(-exponent, low, high)
+    span = jnp.log(high / low)
+    return jnp.exp(
+        k * jnp.log(low) + _log_power_integral(k - exponent, span) - _log_power_integral(-exponent, span)
+    )
+
+
+def _stirling_rest(a: Array) -> Array:
+    """ln Γ(a) less Stirling's formula. With it, the large terms of a narrow distribution cancel on paper."""
+    small, large = jnp.where(a < 15, a, 1), jnp.where(a < 15, 15, a)
+    series = (
+        jnp.polyval(jnp.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], a.dtype), large**-2) / large
+    )
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(a < 15, direct, series)
 
 
 def _gamma(r: Array, p: Array, b: Array, q: Array) -> Array:
-    return q * jnp.exp(xlogy(p, r) - b * r**q + (p + 1) / q * jnp.log(b) - gammaln((p + 1) / q))
+    a = (p + 1) / q
+    log = q * jnp.log(r) + jnp.log(b / a)  # of b r^q over its mean a
+    excess = jnp.expm1(jnp.minimum(log, 60)) - log
+    return q / r * jnp.sqrt(a / (2 * math.pi)) * jnp.exp(-a * excess - _stirling_rest(a))
 
 
 def _gamma_moment(k: Array, p: Array, b: Array, q: Array) -> Array:
-    value = jnp.exp(gammaln((p + k + 1) / q) - gammaln((p + 1) / q) - k / q * jnp.log(b))
-    return jnp.where(p + k > -1, value, jnp.inf)
+    a, more = (p + 1) / q, jnp.where(p + k > -1, k / q, 0)
+    log = more * (jnp.log(a / b) - 1) + (a + more - 0.5) * jnp.log1p(more / a)
+    return jnp.where(p + k > -1, jnp.exp(log + _stirling_rest(a + more) - _stirling_rest(a)), jnp.inf)
 
 
 def _two_term(r: Array, alpha: Array, beta: Array, share: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxinv.core.checks import all_positive, finite, finite_or_traced
 from jaxinv.core.errors import InputError
-from jaxinv.core.precision import traceable
+from jaxinv.core.precision import concrete, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.types import Array, ArrayLike
 from jaxinv_kernels import mie as kernel
@@ -113,15 +113,24 @@ def _compiled(length: int, device: Any) -> Any:
 @jax.jit
 def _mie(m: jax.Array, x: jax.Array) -> Efficiencies:
     dtype = jnp.result_type(m.real, x, float)
-    arguments = jnp.broadcast_arrays(m.real, jnp.abs(m.imag), x)
-    table = kernel.efficiencies(*(a.astype(dtype) for a in arguments))
+    real, imag, x = (a.astype(dtype) for a in jnp.broadcast_arrays(m.real, jnp.abs(m.imag), x))
+    ratio: Any = 1
+    if dtype == np.float32:
+        # The series of a tiny sphere underflows. It is scaled down from a larger one, by Rayleigh's powers of x.
+        least = jax.lax.stop_gradient(jnp.clip(1e-3 / jnp.hypot(real, imag), 3e-5, 1e-3))
+        tiny = (x > 0) & (x < least)
+        x, ratio = jnp.where(tiny, least, x), jnp.where(tiny, x, 1) / jnp.where(tiny, least, 1)
+    table = kernel.efficiencies(real, imag, x)
     qsca, qabs, forward = (table[..., i] for i in range(3))
     # The derivative of a quotient squares the divisor, which would underflow for a small sphere.
     scale = jax.lax.stop_gradient(jnp.where(qsca == 0, 1, qsca))
-    return Efficiencies(qsca + qabs, qsca, qabs, (forward / scale) / jnp.where(qsca == 0, 1, qsca / scale))
+    g = (forward / scale) / jnp.where(qsca == 0, 1, qsca / scale)
+    qsca, qabs = qsca * ratio**4, qabs * ratio
+    return Efficiencies(qsca + qabs, qsca, qabs, g * ratio**2)
 
 
 @traceable
+@concrete()
 def rayleigh(
     m: ArrayLike, radius: ArrayLike, wavelength: ArrayLike, angle: ArrayLike, *, distance: ArrayLike = 1.0
 ) -> RayleighScattering:
@@ -150,6 +159,7 @@ def rayleigh(
 
 
 @traceable
+@concrete()
 def molecular_optical_depth(wavelength: ArrayLike, *, pressure: ArrayLike = 1013.25) -> Array:
     """Optical depth of Rayleigh scattering by the air above a station (Bodhaine et al., 1999).
 
@@ -248,7 +258,8 @@ def optical_depth(radius: ArrayLike, volume: ArrayLike, wavelength: ArrayLike, m
     if matrix.ndim == 1:
         return (matrix * volume).sum(-1)
     common_shape(distributions=volume[..., 0], indices=matrix[..., 0, 0])
-    return einsum("...wr,...r->...w", matrix, volume)
+    with concrete():
+        return einsum("...wr,...r->...w", matrix, volume)
 
 
 def check_index(m: Any) -> None:

@@ -109,6 +109,7 @@ class Retrieval(InversionResult, Properties):
     _shown = ("dv_dlnr", "fine_volume", "coarse_volume", "misfit", "status", "lognormal")
     _gaps = ("optical_depth",)
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """Everything as a Dataset over the dimensions retrieval, spectrum, radius, wavelength and mode.
 
@@ -148,6 +149,7 @@ class Retrieval(InversionResult, Properties):
         dataset["status"].attrs.update(flag_values=codes, flag_meanings=meanings)
         return dataset
 
+    @not_traceable
     def tables(self) -> "dict[str, pd.DataFrame]":
         """The command's two tables.
 
@@ -176,6 +178,7 @@ class Retrieval(InversionResult, Properties):
         return {"aerosol": pd.DataFrame(columns), "distributions": pd.concat(curves)}
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The facts of the command's summary.json.
 
@@ -195,18 +198,21 @@ class Retrieval(InversionResult, Properties):
         dropped = details_of(dataset).get("dropped", {})
         return plain(summary | {"choices": _origin_of(dataset)["choices"], "dropped": dropped})
 
+    @not_traceable
     def plot(self) -> "Figure":
         """Draw the median size distribution with its standard error, and the radii that the data constrain."""
         from jaxinv.aerosol import _report
 
         return _report.distributions(self.to_xarray())
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page with the distributions, their time series and the fit to `path`."""
         from jaxinv.aerosol import _report
 
         _report.report(self.to_xarray()).write(path)
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store the retrieval in the netCDF file `path`, which `load` opens."""
         save_result(path, self.to_xarray(), _KIND, _VERSION)

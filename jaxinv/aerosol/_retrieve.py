@@ -1,5 +1,6 @@
 """Size distributions from any number of spectra of optical depth."""
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -110,7 +111,9 @@ def retrieve(
         raise InputError("The spectra hold their optical depths. Pass the other arguments by name.")
     methods = METHODS if method == "both" else (method,)
     arguments = wavelength, optical_depth, noise, index, radius_range
-    results = [retrieval(name, *arguments, **options) for name in methods]
+    # With nothing traced, the result is a constant even inside a caller's jit, and keeps its precision.
+    with contextlib.nullcontext() if traced(arguments, options) else jax.core.eval_context():
+        results = [retrieval(name, *arguments, **options) for name in methods]
     if not traced(index, options):
         indices = ", ".join(f"{m.real:g}+{abs(m.imag):g}i" for m in np.ravel(index))
         origin["choices"] = {"refractive_index": indices, **stated, **plain(options)}
@@ -139,8 +142,6 @@ def retrieval(
     """`retrieve` for arrays and one method."""
     index_std, split, smoothing, bins = map(options.pop, ("index_std", "split", "smoothing", "bins"))
     xp = namespace(wavelength, optical_depth, noise, index, index_std, split, smoothing)
-    if traced(jnp.negative(0)):  # inside jit, even a solve of constants is only recorded
-        xp = jnp
     values, noise = _check_spectra(optical_depth, noise, xp)
     shape, channels = values.shape[:-1], values.shape[-1]
     dtype = jnp.result_type(values, float)

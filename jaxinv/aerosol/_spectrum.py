@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxinv.aerosol._result import Properties, Retrieval
+from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import safe_sqrt
@@ -137,6 +138,8 @@ def solve(grid: Grid, spectrum: Spectrum, smoothing: Array, method: str) -> Retr
     misfit = safe_sqrt(((predicted * weight - data) ** 2).sum() / jnp.maximum(channels, 1))
     status = jnp.where((status == Status.OK) & (misfit > POOR_MISFIT), Status.POOR_FIT, status)
     status = jnp.where(jnp.isfinite(misfit + std.fine_volume), status, Status.NOT_FINITE)
+    # Beyond this, the identity in gram + I is lost in rounding: in float32, near a signal 1,000 times the noise.
+    status = jnp.where(epsilon(gram) * jnp.trace(gram) > 0.5, Status.SINGULAR, status)
     status = jnp.where(enough, status, Status.TOO_FEW_DATA).astype(jnp.int32)
     resolved = explained / jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.5)
     values = (volume, *bulk, modes, std, resolved, information, predicted, fine, misfit)

@@ -19,7 +19,7 @@ from jaxinv.bodies.anomaly import (
 from jaxinv.bodies.components import MAGNETIC, UNITS
 from jaxinv.core.checks import on_ground, one_of
 from jaxinv.core.errors import InputError, argument
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 
 if TYPE_CHECKING:
     from jaxinv.io.tables.bodies import BodyTable
@@ -46,6 +46,7 @@ def bodies_in(table: "BodyTable") -> tuple[list[str], list[Row]]:
     return shapes, rows
 
 
+@instead("Call bodies.gravity or bodies.magnetic for each shape.")
 @convenient
 def forward(
     table: "BodyTable",

@@ -2,31 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.bodies._estimates import fit_at, reviewed
 from jaxinv.bodies._files import bodies_in
 from jaxinv.bodies._forward import magnetize
+from jaxinv.bodies._problem import Problem, predict
 from jaxinv.bodies._result import Fit
 from jaxinv.bodies._shapes import AXES, PROPERTIES, SIZES, VECTOR, Row, Shape, shape_called, stretch
 from jaxinv.bodies._unknowns import Layout, Site, random_body
 from jaxinv.bodies.anomaly import REGIONALS, Stations, inducing_option, prepare, regional_basis
-from jaxinv.bodies.components import GRAVITY, field_at, field_direction
+from jaxinv.bodies.components import GRAVITY, field_direction
 from jaxinv.core.checks import on_ground
 from jaxinv.core.errors import InputError, SolveError, log, warn
-from jaxinv.core.precision import convenient
-from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.precision import convenient, instead
+from jaxinv.core.pytrees import to_numpy
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
 from jaxinv.minimize import Result, levenberg_marquardt, multistart
-from jaxinv_kernels.arrays import bucket, dot, einsum, pad
+from jaxinv_kernels.arrays import bucket, pad
 
 if TYPE_CHECKING:
     from jaxinv.bodies._files import BodyTable
@@ -37,6 +38,7 @@ _THIN = {"sphere": "point", "horizontal_cylinder": "infinite_rod"}  # the same f
 _SEARCHED = 512  # stations that the search uses; the last run uses all
 
 
+@instead("Call it once outside, then bodies.refit with its result.")
 @convenient
 def fit(
     coordinates: Stations,
@@ -125,39 +127,14 @@ def fit(
     points = points - site.origin[:, None]
     weights = np.full(len(values), 1 / values.std()) if errors is None else 1 / errors
     given = tuple({key: row[key] for key in row if key not in properties} for row in held)
-    whole = Problem(points, values, weights, trend, site, given, sources, known, along, layouts, field)
+    free = (True,) * bounds.shape[1] + tuple(np.isnan(known).tolist())
+    arrays = to_numpy((points, values, weights, trend, site, given, sources, known, along))
+    whole = Problem(*arrays, layouts, field, properties, REGIONALS[regional], free)
 
     with serial_blas():
         x, status = _global_search(whole, held, guesses, bounds, starts, np.random.default_rng(seed))
-        linear, predicted, jacobian = _predict(whole, x)
-    jacobian = jacobian * weights[:, None]
-    misfit = float((((values - predicted) * weights) ** 2).sum() / freedom)
-    if status != Status.OK:
-        warn("The fit did not converge: some unknown is hardly determined. Fix it, or fit a simpler shape.")
-    if errors is not None and misfit > max(1.5, 1 + 5 * np.sqrt(2 / freedom)):
-        status = Status.POOR_FIT
-        warn(f"The bodies do not explain the data: the reduced χ² is {misfit:.3g}. Try more bodies.")
-    slots = [f"{name} of body {at + 1}" for at, layout in enumerate(layouts) for name in layout.slots]
-    if pinned := [slot for slot, edge in zip(slots, (x == bounds).any(axis=0)) if edge]:
-        warn(f"The search ended at its limit for the {', '.join(pinned)}. Do not trust those error bars.")
-    variance = misfit if errors is None else max(misfit, 1.0)
-    labels, estimates, spread, covariance = _propagate(whole, properties, x, linear, jacobian, variance)
-    labels += [(None, name) for name in REGIONALS[regional]]
-    to_map = np.array([stretch(name, data.scale) for _, name in labels])
-    estimates, spread, covariance = estimates * to_map, spread * to_map, covariance * np.outer(to_map, to_map)
-    if undetermined := dict.fromkeys(name for (_, name), error in zip(labels, spread) if np.isinf(error)):
-        warn(f"The data do not determine the {', '.join(undetermined)}. Fix what you know of the body.")
-
-    def by_body(numbers: np.ndarray) -> Iterator[Row]:
-        for body in (*range(len(layouts)), None):
-            yield {name: float(number) for (at, name), number in zip(labels, numbers) if at == body}
-
-    (*bodies, level), (*body_errors, level_errors) = by_body(estimates), by_body(spread)
-    found = tuple(bodies), tuple(body_errors), level, level_errors, covariance
-    misfit *= float(values.var()) if errors is None else 1
-    shapes = tuple(layout.shape.name for layout in layouts)
-    result = Fit(*found, predicted, misfit, np.array(status, np.int32), shapes, tuple(labels), data)
-    return with_warnings(result, getattr(coordinates, "warnings", ()))
+        result = fit_at(whole, data, x, *_predict(whole, x), status)
+    return with_warnings(reviewed(result, status), getattr(coordinates, "warnings", ()))
 
 
 def _physics(field: str, inducing: Any, remanent: bool) -> tuple[tuple[str, ...], np.ndarray, Any]:
@@ -228,56 +205,6 @@ def _layout(shape: Shape, held: Row, properties: Any, site: Site, profile: bool,
     return Layout(shape, frozenset(held) | ({"endless"} if endless else set()), on_line)
 
 
-@pytree
-class Problem:
-    """Variable projection: the properties and the regional are solved for at each geometry.
-
-    Stations are in metres from the site's origin. A station of zero weight is padding.
-    """
-
-    points: Any
-    values: Any
-    weights: Any
-    trend: Any  # one row for each term of the regional field
-    site: Site
-    given: tuple[dict[str, Any], ...]  # the fixed columns of each body
-    sources: Any  # one row for each property of a body: the density or magnetization that one unit gives
-    known: Any  # the properties of all bodies, then the regional terms: NaN where unknown
-    along: Any  # the direction of a total-field anomaly
-    layouts: tuple[Layout, ...] = static()
-    field: str = static()
-
-    def geometry(self, x: Array) -> list[list[Array]]:
-        parts = jnp.split(x, np.cumsum([len(layout.slots) for layout in self.layouts])[:-1])
-        return [body.geometry(x, row, self.site) for body, x, row in zip(self.layouts, parts, self.given)]
-
-    def responses(self, x: Array) -> Array:
-        """The field at the stations for one unit of each linear unknown, as rows."""
-        bodies = self.geometry(x)
-        rows: dict[int, Array] = {}
-        for shape in dict.fromkeys(layout.shape for layout in self.layouts):  # each kernel is compiled once
-            members = [at for at, layout in enumerate(self.layouts) if layout.shape == shape]
-            columns = [jnp.stack(column)[:, None, None] for column in zip(*(bodies[at] for at in members))]
-            unit = list(self.sources.T[..., None])
-            fields = field_at(shape, self.field, list(self.points), columns, unit, self.along)
-            rows |= dict(zip(members, fields))
-        return jnp.concatenate([*(rows[at] for at in range(len(bodies))), self.trend])
-
-    def project(self, x: Array) -> tuple[Array, Array]:
-        """The weighted residuals of the best linear unknowns for this geometry, and those unknowns."""
-        rows, free = self.responses(x) * self.weights, jnp.isnan(self.known)
-        known = jnp.where(free, 0, self.known)
-        rest = self.values * self.weights - dot(known, rows)
-        # One scale for a body's properties, so that a component that has no field is not magnified.
-        count = len(self.layouts) * len(self.sources)
-        size = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=1)
-        own = size[:count].reshape(len(self.layouts), -1).max(axis=1).repeat(len(self.sources))
-        scale = free / (jnp.concatenate([own, size[count:]]) + 1e-150)
-        rows = rows * scale[:, None]
-        solution = jnp.linalg.solve(dot(rows, rows.T) + 1e-13 * jnp.eye(len(rows)), dot(rows, rest))
-        return rest - dot(solution, rows), known + scale * solution
-
-
 @functools.partial(jax.jit, static_argnums=3)
 def _search(problem: Problem, starts: Array, bounds: Array, max_steps: int) -> Result:
     """A run of Levenberg-Marquardt from each start."""
@@ -288,10 +215,8 @@ def _search(problem: Problem, starts: Array, bounds: Array, max_steps: int) -> R
 @jax.jit
 def _linearize(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     """The linear unknowns, the predicted data, and their Jacobian in x and then in the linear unknowns."""
-    slopes, rows = jax.jacfwd(lambda x: (problem.responses(x),) * 2, has_aux=True)(x)
     linear = problem.project(x)[1]
-    geometric = einsum("k,knp->np", linear, slopes)
-    return linear, dot(linear, rows), jnp.hstack([geometric, rows.T])
+    return linear, *predict(*problem.slopes(x), linear)
 
 
 def _at_stations(problem: Problem, index: np.ndarray) -> Problem:
@@ -351,40 +276,3 @@ def _global_search(
         run = jax.device_get(_search(_at_stations(whole, np.arange(len(whole.values))), x[None], bounds, 300))
         x, status = run.x[0], Status(int(run.status[0]))
     return x, status
-
-
-def _propagate(
-    whole: Problem, properties: Any, x: np.ndarray, linear: np.ndarray, jacobian: np.ndarray, variance: float
-) -> tuple[list[tuple[int | None, str]], np.ndarray, np.ndarray, np.ndarray]:
-    """Linear propagation of errors from the unknowns to the reported quantities, by an SVD of the Jacobian.
-
-    Returns the labels of the bodies' quantities; then the values, errors and covariance, with the regional's last.
-    """
-    labels: list[tuple[int | None, str]] = []
-
-    def quantities(unknowns: Array) -> tuple[Array, Array]:
-        numbers, rest = [], list(unknowns[len(x) :])
-        for at, (layout, columns) in enumerate(zip(whole.layouts, whole.geometry(unknowns[: len(x)]))):
-            row = dict(zip(layout.shape.columns, columns)) | {name: rest.pop(0) for name in properties}
-            if "endless" not in layout.fixed and (volume := layout.shape.volume(row)) is not None:
-                row["volume"] = volume
-                if len(properties) == 1:
-                    row["mass" if "density" in row else "strength"] = volume * row[properties[0]]
-            if "strike" in row and "strike" not in layout.fixed:
-                row["strike"] %= 360 if "dip" in row or layout.shape.name == "half_plane" else 180
-            labels.extend((at, name) for name in row)
-            numbers += [value + whole.site.offset(key) for key, value in row.items()]
-        return (jnp.stack(numbers + rest),) * 2
-
-    differentiate = jax.jit(jax.jacfwd(quantities, has_aux=True))
-    slopes, estimates = jax.device_get(differentiate(np.concatenate([x, linear])))
-    free = np.concatenate([np.ones(len(x), bool), np.isnan(whole.known)])
-    size = np.linalg.norm(jacobian[:, free], axis=0)
-    size = np.where(size > 0, size, 1)
-    _, singular, directions = np.linalg.svd(jacobian[:, free] / size, full_matrices=False)
-    shares, seen = slopes[:, free] / size @ directions.T, singular > 1e-9 * singular[0]
-    root = shares[:, seen] / singular[seen] * np.sqrt(variance)
-    undetermined = np.linalg.norm(shares[:, ~seen], axis=1) > 1e-4 * np.linalg.norm(shares, axis=1)
-    covariance = np.where(undetermined[:, None] | undetermined, np.nan, root @ root.T)
-    covariance[undetermined, undetermined] = np.inf
-    return labels, estimates, np.sqrt(np.diag(covariance)), covariance

@@ -1,5 +1,6 @@
 """Gravity and magnetic fields of sets of bodies."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -8,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.bodies._shapes import AXES, Shape, shape_called
+from jaxinv.bodies._shapes import AXES, LIMITS, Shape, shape_called
 from jaxinv.bodies.anomaly import inducing_option
 from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, field_at, field_direction, unit_vector
 from jaxinv.core.checks import coordinate_axes, finite_or_traced, one_of
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import traceable
+from jaxinv.core.precision import concrete, traceable
 from jaxinv.core.programs import on_one_cpu, program_for
 from jaxinv.core.pytrees import traced
 from jaxinv.core.threads import cores, on_all_cores
@@ -104,7 +105,8 @@ def magnetic(
     one_of(field, ("b", *MAGNETIC), "field")
     if not hasattr(magnetization, "__len__") or len(magnetization) != 3:
         raise InputError("magnetization must be (east, north, up): three values, or three rows of values.")
-    along = field_direction(field, direction)
+    with concrete():
+        along = field_direction(field, direction)
     return _evaluate(coordinates, shape, geometry, list(magnetization), field, along)
 
 
@@ -150,6 +152,7 @@ def prism_magnetic(
 
 
 @traceable
+@concrete()
 def magnetize(
     susceptibility: ArrayLike = 0.0, *, inducing: Vector | None = None, remanence: Vector | None = None
 ) -> tuple[Array, ...]:
@@ -184,45 +187,86 @@ def _array(values: Any, name: str) -> Any:
     return values if isinstance(values, jax.Array) else checked
 
 
-def _rows(shape: Shape, geometry: Any) -> Any:
+def _columns(shape: Shape, geometry: Any) -> list[Any]:
+    """One array for each column. Those that are not traced are in float64, even in a row with traced ones."""
+    width = len(shape.columns)
     try:
+        if traced(geometry) and (entries := _listed(geometry, width)):
+            return [jnp.stack(part) if traced(part) else np.array(part, np.float64) for part in zip(*entries)]
         rows = jnp.asarray(geometry) if traced(geometry) else np.asarray(geometry, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"The geometry must be an array of numbers: {error}") from error
-    if rows.size and rows.shape[-1:] != (len(shape.columns),):
+    if rows.size and rows.shape[-1:] != (width,):
         raise InputError(
-            f"Each {shape.name} is a row of {len(shape.columns)} numbers ({', '.join(shape.columns)}), "
+            f"Each {shape.name} is a row of {width} numbers ({', '.join(shape.columns)}), "
             f"but the geometry has the shape {rows.shape}."
         )
-    rows = rows.reshape(-1, len(shape.columns))
+    columns = list(rows.reshape(-1, width).T)
     if not traced(rows):
-        shape.check_columns(dict(zip(shape.columns, np.asarray(rows).T)))
-    return rows
+        shape.check_columns(dict(zip(shape.columns, columns)))
+    return columns
+
+
+def _listed(geometry: Any, width: int) -> list[Any]:
+    """The rows of `geometry`, if it is a list of `width` single numbers or a list of such lists."""
+
+    def is_row(row: Any) -> bool:
+        return isinstance(row, list | tuple) and len(row) == width and all(map(jnp.isscalar, row))
+
+    if is_row(geometry):
+        return [geometry]
+    return list(geometry) if isinstance(geometry, list | tuple) and all(map(is_row, geometry)) else []
+
+
+def _centred(shape: Shape, points: list[Any], columns: list[Any]) -> tuple[list[Any], list[Any]]:
+    """For float32: measure each axis from the middle of the stations or, if they are traced, of the bodies."""
+    row, origin = dict(zip(shape.columns, columns)), []
+    for axis in range(3):
+        places = [points[axis], *(row[name] for name in row if AXES.get(name) == axis)]
+        known = next((x for x in places if not traced(x) and np.isfinite(x).all()), 0.0)
+        origin.append(float(np.float32(np.mean(known))))
+    row = {name: x - origin[AXES[name]] if name in AXES else x for name, x in row.items()}
+    ends = [(name, f"end_{name}") for name in row if f"end_{name}" in row]
+    for pairs in [*([pair] for pair in LIMITS if pair[0] in row), *[ends] * bool(ends)]:
+        low, high = ([row[pair[end]] for pair in pairs] for end in (0, 1))
+        if not traced(low, high):
+            with np.errstate(invalid="ignore"):  # an endless body loses nothing
+                size = np.subtract(high, low)
+                lost = np.abs(np.float32(high) - np.float32(low) - size).max(0) > 1e-3 * np.abs(size).max(0)
+            if lost.any():
+                warn(
+                    f"Row {lost.argmax()} of the geometry is so small for its distance that float32 changes its "
+                    "size by over 0.1 %. Use jax.enable_x64."
+                )
+                break
+    return [x - centre for x, centre in zip(points, origin)], list(row.values())
 
 
 def _evaluate(coordinates: Any, kind: str, geometry: Any, weights: list[Any], field: str, along: Any) -> Any:
     shape, name = shape_called(kind), "density" if field in GRAVITY else "magnetization"
     given = [x for x in jax.tree.leaves((coordinates, geometry, weights)) if isinstance(x, jax.Array)]
     dtype = jnp.result_type(float, *given)
-    axes, rows = coordinate_axes(coordinates), _rows(shape, geometry)
+    axes, columns = coordinate_axes(coordinates), _columns(shape, geometry)
     points, layout = [axis.ravel() for axis in axes], axes[0].shape
+    count, number = len(points[0]), len(columns[0])
     weights = [finite_or_traced(part, name).ravel() for part in weights]
     for part in weights:
-        if part.size not in (1, len(rows)):
-            raise InputError(f"There are {len(rows)} bodies, but {part.size} values of {name}.")
-    weights = [array_module(part).broadcast_to(part, len(rows)) for part in weights]
-    columns, count = list(rows.T), len(points[0])
-    if dtype != np.float64 and count and not traced(points):
-        origin = [float(np.float32(np.mean(np.asarray(part)))) for part in points]
-        points = [part - centre for part, centre in zip(points, origin)]
-        columns = [x - origin[AXES[key]] if key in AXES else x for x, key in zip(columns, shape.columns)]
-    if count and len(rows) and not traced(points, columns, weights, along):
+        if part.size not in (1, number):
+            raise InputError(f"There are {number} bodies, but {part.size} values of {name}.")
+    weights = [array_module(part).broadcast_to(part, number) for part in weights]
+    if dtype != np.float64 and count and number:
+        points, columns = _centred(shape, points, columns)
+    if count and number and not traced(points, columns, weights, along):
         points = pad(points, bucket(count, steps=8))
-        columns = pad(columns, bucket(len(rows), steps=8, least=1))
+        columns = pad(columns, bucket(number, steps=8, least=1))
         weights = pad(weights, len(columns[0]), fill=0)
-    arrays = jax.tree.map(lambda x: array_module(x).asarray(x, dtype), (points, columns, weights, along))
-    shared = count * len(rows) >= _MANY and count >= 2 * _PART and not traced(arrays) and on_one_cpu()
-    result = (_in_parts if shared else _summed)(shape, field, *arrays)
+    arrays = jax.tree.map(
+        lambda x: (jnp if traced(x) else np).asarray(x, dtype), (points, columns, weights, along)
+    )
+    shared = count * number >= _MANY and count >= 2 * _PART and not traced(arrays) and on_one_cpu()
+    # With nothing traced, the result is a constant even inside a caller's jit, and keeps its precision.
+    with contextlib.nullcontext() if traced(arrays) else jax.core.eval_context():
+        result = (_in_parts if shared else _summed)(shape, field, *arrays)
     if given:
         result = jax.tree.map(jnp.asarray, result)
     else:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.bodies._refit.interface import Relief, smoothness
 from jaxinv.bodies._result import Interface
 from jaxinv.bodies._unknowns import Site
 from jaxinv.bodies.anomaly import Stations, prepare, with_errors
@@ -14,7 +15,7 @@ from jaxinv.bodies.components import G, gravity_scale
 from jaxinv.core.checks import finite, on_ground, positive
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.threads import serial_blas
@@ -24,9 +25,9 @@ from jaxinv_kernels.arrays import in_blocks
 from jaxinv_kernels.prisms import Prism
 
 _MOST_CELLS = 2500
-_SMOOTH = 4.0  # cells over which the relief is smooth
 
 
+@instead("Call it once outside, then bodies.refit with its result.")
 @convenient
 def fit_interface(
     coordinates: Stations,
@@ -95,7 +96,7 @@ def fit_interface(
     from scipy.spatial import KDTree
 
     slabs = level + values[KDTree(local[:2].T).query(centres.T)[1]] / (2e5 * np.pi * G * contrast)
-    penalty, scaled = _penalty(grid), values / sigma
+    penalty, scaled = smoothness(grid), values / sigma
     with serial_blas():
         limits = level, base / 2 + level / 2, ceiling
         runs = [_occam(model, scaled, penalty, start, limits) for start in (flat, slabs.clip(*limits[1:]))]
@@ -118,7 +119,9 @@ def fit_interface(
     error = np.sqrt(np.diag(np.linalg.inv(curvature))).reshape(grid)
     status = np.array(Status.OK if np.isfinite(alpha) else Status.NO_ROOT, np.int32)
     relief = easting, northing, heights.reshape(grid), error
-    result = Interface(*relief, predicted * sigma, misfit, alpha, status, data, contrast, level)
+    above = local - np.array([[0], [0], [level]])
+    state = Relief(above, sides, limits[1] - level, ceiling - level, site.scale, heights - level, grid)
+    result = Interface(*relief, predicted * sigma, misfit, alpha, status, data, contrast, level, state)
     return with_warnings(result, getattr(coordinates, "warnings", ()))
 
 
@@ -138,13 +141,6 @@ def _edges(points: np.ndarray, profile: bool, cell: float | None) -> list[np.nda
     middles = (points.min(axis=1) + points.max(axis=1)) / 2
     edges = [middle + cell * (np.arange(n + 1) - n / 2) for middle, n in zip(middles, counts)]
     return [edges[0], np.array([-1e3, 1e3]) * extent[0]] if profile else edges
-
-
-def _penalty(grid: tuple[int, int]) -> np.ndarray:
-    """A square matrix L such that ‖L relief‖² holds smallness and smoothness."""
-    north, east = (np.diff(np.eye(count), axis=0) for count in grid)
-    rough = np.kron(north.T @ north, np.eye(grid[1])) + np.kron(np.eye(grid[0]), east.T @ east)
-    return np.linalg.cholesky(np.eye(len(rough)) + _SMOOTH**2 * rough).T
 
 
 @jax.jit

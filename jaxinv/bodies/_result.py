@@ -9,7 +9,8 @@ import numpy as np
 from jaxinv.bodies._shapes import SHAPES
 from jaxinv.bodies.anomaly import NO_DATA, XYZ, Anomaly, AnomalyResult
 from jaxinv.bodies.components import UNITS
-from jaxinv.core.pytrees import pytree, static
+from jaxinv.core.precision import not_traceable
+from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.results import short_repr
 from jaxinv.core.status import Status
 from jaxinv.core.types import PathLike
@@ -34,6 +35,7 @@ class Fit(AnomalyResult):
         predicted: The field of the bodies and the regional at the stations.
         misfit: χ² for each degree of freedom. Without `sigma`, the variance of the residuals.
         status: A `jaxinv.Status` code: OK, NOT_CONVERGED or POOR_FIT. The last two come with a warning.
+            `refit` has two more.
         shapes: The shape of each body.
         names: (index of the body, name) for each row of `covariance`; the index of the regional is None.
         data: The `coordinates`, `values`, `sigma`, `field` and `inducing` field that were fitted.
@@ -50,10 +52,26 @@ class Fit(AnomalyResult):
     shapes: tuple[str, ...] = static()
     names: tuple[tuple[int | None, str], ...] = static()
     data: Anomaly = NO_DATA
+    _state: Any = None  # what `refit` starts from
+    _shown = ("misfit", "status")
+
+    def __post_init__(self) -> None:
+        # JAX sorts the keys of a dict whenever it rebuilds a pytree. They go back into the order of `names`.
+        def ordered(row: Any, body: int | None) -> Any:
+            if not isinstance(row, dict):
+                return row
+            return {name: row[name] for at, name in self.names if at == body and name in row} | row
+
+        for name in ("bodies", "errors"):
+            if isinstance(rows := getattr(self, name), tuple):
+                object.__setattr__(self, name, tuple(ordered(row, at) for at, row in enumerate(rows)))
 
     def __repr__(self) -> str:
+        if traced(self) or np.ndim(self.status):
+            return short_repr(self)
         return f"Fit({' + '.join(self.shapes)}, misfit={self.misfit:.4g}, status={Status(int(self.status)).name})"
 
+    @not_traceable
     def table(self) -> dict[str, list[Any]]:
         """The bodies as the columns of a table, which `io.write_csv` writes and `io.read_bodies` reads back.
 
@@ -67,6 +85,7 @@ class Fit(AnomalyResult):
         return {"shape": list(self.shapes), **columns, **errors}
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, the bodies and the regional field."""
         found = zip(self.shapes, self.bodies, self.errors)
@@ -76,6 +95,7 @@ class Fit(AnomalyResult):
             "regional": self.regional | {"errors": self.regional_errors},
         }
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """Each "value" with its "error" and "covariance" along "parameter", and the data along "station"."""
         columns = zip(("body", "quantity", "value", "error", "unit"), zip(*self._parameters()))
@@ -83,6 +103,7 @@ class Fit(AnomalyResult):
         covariance = {"covariance": ("parameter other_parameter", self.covariance, "")}
         return self._labelled(variables | covariance, "body", "quantity", "unit")
 
+    @not_traceable
     def plot(self) -> "Figure":
         """The bodies in plan under the anomaly, and from the side."""
         from jaxinv.bodies._report import outlines
@@ -90,6 +111,7 @@ class Fit(AnomalyResult):
         title = f"Observed ({UNITS.get(self.data.field)})"
         return outlines(self.data.coordinates, self.data.values, title, self.shapes, self.bodies)
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the bodies, their errors and the residuals to `path`."""
         rows = [(*row, error or "fixed", unit) for *row, error, unit in self._parameters()]
@@ -116,7 +138,7 @@ class Interface(AnomalyResult):
         predicted: The interface's field at the stations.
         misfit: χ² / N.
         alpha: The weight of the penalty; infinite if the flat interface already fits the data.
-        status: A `jaxinv.Status` code: OK, or NO_ROOT if α is infinite.
+        status: A `jaxinv.Status` code: OK, or NO_ROOT if α is infinite. `refit` has two more.
         data: The `coordinates`, `values` and `sigma` that were fitted.
         contrast, level: As they were given, in kg/m³ and metres.
     """
@@ -132,14 +154,17 @@ class Interface(AnomalyResult):
     data: Anomaly = NO_DATA
     contrast: float | None = None
     level: float | None = None
+    _state: Any = None  # what `refit` starts from
     _shown = ("upward", "misfit", "alpha", "status")
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The facts that the command writes to summary.json: the misfit, α and the range of the heights."""
         facts = {"contrast": self.contrast, "level": self.level, "alpha": self.alpha}
         return super().summary | facts | {"range": [self.upward.min(), self.upward.max()]}
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The heights and errors along "northing" and "easting", or along "cell" for a profile, and the data."""
         east, north, up, error = self.easting, self.northing, self.upward, self.error
@@ -151,12 +176,14 @@ class Interface(AnomalyResult):
         cells = zip((*XYZ, "error"), dimensions, arrays)
         return self._labelled({name: (along, values, "m") for name, along, values in cells}, *XYZ[:2])
 
+    @not_traceable
     def plot(self) -> "Figure":
         """The height of the interface and its standard error, as maps or along the profile."""
         from jaxinv.bodies._report import relief
 
         return relief(*np.array([self.easting, self.northing, self.upward, self.error]))
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the interface and the residuals to `path`."""
         facts = {"Contrast (kg/m³)": self.contrast, "Level (m)": self.level}

@@ -9,12 +9,13 @@ from jaxinv.bodies._columns import RADIUS, Columns, Stations, attraction, one_co
 from jaxinv.bodies.components import G
 from jaxinv.core.checks import all_positive, coordinate_axes, finite
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.types import ArrayLike, Coordinates
 
 _NEAR = 1000.0  # metres: a blank node that is closer to a station may hide terrain that matters
 
 
+@instead("Call it outside and scale its result by the density, or sum prisms with bodies.prism_gravity.")
 @convenient
 def terrain(
     coordinates: Coordinates,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxinv.bodies._float32 import conditioned
 from jaxinv.bodies._shapes import Shape
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError
@@ -57,6 +58,9 @@ def field_direction(field: str, direction: Any) -> tuple[Array, ...] | None:
 
 def field_at(shape: Shape, field: str, point: Arrays, body: Arrays, weight: Arrays, along: Any) -> Any:
     """`weight` holds the density, or the three components of magnetization. All arrays broadcast."""
+    if jnp.result_type(*point, *body) == np.float32:
+        point, body, gain = conditioned(shape, len(GRAVITY.get(field, (0, 0))), point, body)
+        weight = [part * gain for part in weight]
     kernel = shape.kernel(point, body)
     if field in GRAVITY:
         axes = GRAVITY[field]

@@ -13,7 +13,7 @@ from jaxinv.core.precision import traceable
 from jaxinv.core.pytrees import to_numpy, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.potential._arrays import cast, over_batch
+from jaxinv.potential._arrays import at_once, cast, over_batch
 from jaxinv.potential._files import NO_FILE, Body, EllipsoidLike, from_record, normal_field
 from jaxinv.potential._iteration import SLOW_KRYLOV, Problem, solve_modulus
 from jaxinv.potential._normal import NormalField
@@ -36,6 +36,7 @@ _MISTAKES = {
 
 
 @traceable
+@at_once
 def recover(
     points: "ArrayLike | Body | Surface",
     gravity: ArrayLike | None = None,

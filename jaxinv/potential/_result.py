@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.checks import finite_or_traced
+from jaxinv.core.errors import InputError
+from jaxinv.core.precision import convenient, instead, not_traceable, traceable
 from jaxinv.core.pytrees import pytree, static, to_numpy
 from jaxinv.core.results import InversionResult, details_of, labelled, plain, with_warnings
 from jaxinv.core.types import Array, ArrayLike, PathLike
 from jaxinv.io.netcdf import open_result, save_result
-from jaxinv.potential._arrays import cast, positions
+from jaxinv.potential._arrays import at_once, cast, positions
 from jaxinv.potential._files import NO_FILE, Origin
 from jaxinv.potential._mesh.shape import Mesh
-from jaxinv.potential._normal import NormalField
+from jaxinv.potential._normal import NormalField, centrifugal
 from jaxinv.potential._smooth.shape import StarShaped
-from jaxinv.potential._surface import Layer
+from jaxinv.potential._surface import Layer, blanked
 from jaxinv_kernels.arrays import array_module
 
 if TYPE_CHECKING:
@@ -34,7 +36,9 @@ _UNITS = {"gm": "m3/s2", "history": "m/s2", "tilt": "degree"}
 class Recovery(InversionResult):
     """The outer field of a body. Every array starts with the axes of the batch, if there is one.
 
-    Methods take points in metres, (..., 3) or a tuple (x, y, z), on or above the surface.
+    Methods take points in metres, (..., 3) or a tuple (x, y, z), on or above the surface, in axes that turn with
+    the body. Points may be traced. One that lies inside the body is then NaN, with no derivative, where otherwise
+    it is refused.
 
     Attributes:
         status: A `jaxinv.Status` code. The field is NaN unless it is OK or NOT_CONVERGED.
@@ -67,10 +71,24 @@ class Recovery(InversionResult):
         """The potential of attraction V at `points`, in m²/s²: positive, and without the centrifugal part."""
         return self._quantities(points)["potential"]
 
+    @property
+    def omega(self) -> float:
+        """The body's rate of rotation about z, in rad/s."""
+        return self._normal.omega
+
     @traceable
-    def gravity(self, points: ArrayLike) -> Array:
-        """The gravity vector at `points` in m/s², centrifugal part included, with x, y, z on the last axis."""
-        return self._quantities(points)["gravity"]
+    def gravity(self, points: ArrayLike, *, omega: ArrayLike | None = None) -> Array:
+        """The gravity vector: attraction and centrifugal acceleration, without the Coriolis term of a moving point.
+
+        Args:
+            points: Cartesian, in metres.
+            omega: The rate of rotation in rad/s for the centrifugal part; by default the body's own. With 0 the
+                result is the attraction alone, the gradient of `potential`.
+
+        Returns:
+            x, y and z along the last axis, in m/s².
+        """
+        return self._quantities(points, omega)["gravity"]
 
     @traceable
     def disturbing_potential(self, points: ArrayLike) -> Array:
@@ -93,30 +111,37 @@ class Recovery(InversionResult):
         """
         return self._quantities(points)["deflection"]
 
-    def _quantities(self, points: Any) -> dict[str, Any]:
+    @at_once
+    def _quantities(self, points: Any, omega: Any = None) -> dict[str, Any]:
         points = positions(points)
-        field, normal = self._layer._field(points), self._normal.gravity(points)
+        if omega is not None and np.ndim(omega := finite_or_traced(omega, "omega")):
+            raise InputError(f"omega must be one number, but its shape is {omega.shape}.")
+        (field, known), on = self._layer._field(points), array_module(points)
+        if known is not None:  # a point at the centre would spoil the gradients of the others
+            outside = known.reshape(-1, *points.shape[:-1]).any(0)[..., None]
+            aloft = np.add(self._normal.center, [0, 0, self._layer._shape.scale]).astype(field.dtype)
+            points = on.where(outside, points, aloft)
+        potential, attraction = self._normal.potential(points), self._normal.attraction(points)
         if self._base != self._normal:
-            extra = self._base.potential(points) - self._normal.potential(points)
-            parts = np.concatenate([extra[..., None], self._base.gravity(points) - normal], -1)
+            extra = self._base.potential(points) - potential
+            parts = on.concatenate([extra[..., None], self._base.attraction(points) - attraction], -1)
             field = field + parts.astype(field.dtype)
-        size = np.linalg.norm(normal, axis=-1)
-        up = -normal / size[..., None]
-        level = np.hypot(up[..., 0], up[..., 1]) > 1e-12
-        longitude = np.where(level, np.arctan2(up[..., 1], up[..., 0]), 0)
-        east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], -1)
-        frame = np.stack([np.cross(up, east), east, up], -2)
-        potential = self._normal.potential(points)
+        normal = attraction + centrifugal(self.omega, points)
+        size = on.linalg.norm(normal, axis=-1)
+        frame = _north_east_up(-normal / size[..., None])
+        if omega is not None:
+            normal = attraction + centrifugal(omega, points)
         potential, normal, size, frame = cast((potential, normal, size, frame), field.dtype)
         xp, disturbing, gradient = array_module(field), field[..., 0], field[..., 1:]
         local = (frame * gradient[..., None, :]).sum(-1)
-        return {
+        found = {
             "potential": potential + disturbing,
             "gravity": normal + gradient,
             "disturbing_potential": disturbing,
             "height_anomaly": disturbing / size,
             "deflection": xp.degrees(xp.arctan2(-local[..., :2], size[..., None] - local[..., 2:])),
         }
+        return {name: blanked(values, known) for name, values in found.items()}
 
     def _columns(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
         """Every quantity at `points` (n, 3), with its unit."""
@@ -143,6 +168,7 @@ class Recovery(InversionResult):
             columns["height_error"] = (columns["potential"][0] - self._origin.potential) / normal, "m"
         return columns
 
+    @instead("Call its methods potential, gravity, height_anomaly or deflection.")
     @convenient
     def table(self, points: ArrayLike | None = None) -> "pd.DataFrame":
         """The field as a table, like the command's potential.csv and predicted.csv.
@@ -161,6 +187,7 @@ class Recovery(InversionResult):
         return pd.DataFrame(dict(zip(names, map(np.ravel, arrays))))
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The facts of the command's summary.json.
 
@@ -177,6 +204,7 @@ class Recovery(InversionResult):
         history = np.asarray(self.history)[..., : np.max(self.steps) + 1]
         return plain(facts | {"history": history, "choices": vars(self._normal)})
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The field at the stations, the convergence history and the other attributes as a Dataset."""
         variables = {name: ("station", v.copy(), unit) for name, (v, unit) in self._at_stations.items()}
@@ -184,12 +212,14 @@ class Recovery(InversionResult):
             variables[name] = "step" * (name == "history"), getattr(self, name), _UNITS.get(name, "")
         return labelled(variables, "xyz", normal=vars(self._normal), warnings=self.warnings)
 
+    @not_traceable
     def plot(self) -> "Figure":
         """Draw maps of gravity, its disturbance, T, the height anomaly and ξ and η; for a batch, of the first."""
         from jaxinv.potential import _report
 
         return _report.maps(self._layer._shape, self._normal, self._first()._columns)
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page with the facts, the maps and the convergence history to `path`."""
         from jaxinv.potential import _report
@@ -202,6 +232,7 @@ class Recovery(InversionResult):
         index = (0,) * np.ndim(self.status)
         return jax.tree.map(lambda leaf: leaf[index], self) if index else self
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store the result with its surface and its layer in the netCDF file `path`, which `load` opens."""
         # The surface is stored as it was given, and its geometry is worked out again on loading, without matrices.
@@ -220,6 +251,15 @@ class Recovery(InversionResult):
         details |= {"warnings": self.warnings, "degree": shape.degree, "series": series}
         stored = labelled(variables, name=origin.name, facts=origin.facts, **details)
         save_result(path, self.to_xarray().assign(stored).assign_attrs(stored.attrs), _KIND, _VERSION)
+
+
+def _north_east_up(up: Any) -> Any:
+    """Those three unit vectors as rows. On the axis they are the ones of longitude 0."""
+    xp = array_module(up)
+    level = up[..., 0] ** 2 + up[..., 1] ** 2 > 1e-24
+    longitude = xp.arctan2(xp.where(level, up[..., 1], 0), xp.where(level, up[..., 0], 1))
+    east = xp.stack([-xp.sin(longitude), xp.cos(longitude), xp.zeros_like(longitude)], -1)
+    return xp.stack([xp.cross(up, east), east, up], -2)
 
 
 @convenient

@@ -23,11 +23,12 @@ class Place(NamedTuple):
     the point `lifted` to a safe height.
     """
 
-    inside: np.ndarray
-    foot: np.ndarray
-    lifted: np.ndarray
-    share: np.ndarray  # of the way from `foot` to `lifted`: 0 on the surface, 1 clear of it
+    inside: Any
+    foot: Any
+    lifted: Any
+    share: Any  # of the way from `foot` to `lifted`: 0 on the surface, 1 clear of it
     anchor: Any = None  # what `Shape.on_surface` needs beside `foot`
+    rise: Any = None  # for traced points: the height along the normal, in units of that of `lifted`
 
 
 class Shape(abc.ABC):
@@ -67,6 +68,14 @@ class Shape(abc.ABC):
     @abc.abstractmethod
     def contains(self, point: tuple[float, ...]) -> bool:
         """Whether a point, in metres, lies inside the body."""
+
+    @abc.abstractmethod
+    def exterior(self) -> Any:
+        """The tables for traced points: an `Exterior` in float64 NumPy."""
+
+    def sources(self, sources: Any) -> Any:
+        """The layer's sources in the form that the `exterior` takes."""
+        return sources
 
     def place(self, points: np.ndarray) -> Place:
         """`locate`, for points in metres."""

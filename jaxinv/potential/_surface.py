@@ -10,16 +10,18 @@ import numpy as np
 from jaxinv.core.checks import finite, one_of
 from jaxinv.core.errors import InputError, argument
 from jaxinv.core.iteration import first_status
-from jaxinv.core.precision import concrete, convenient, epsilon, floating, traceable
+from jaxinv.core.precision import common_dtype, concrete, convenient, epsilon, floating, instead, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.status import Status, require
 from jaxinv.core.types import Array, ArrayLike
 from jaxinv.potential import _solvers
-from jaxinv.potential._arrays import cast, over_batch, positions
+from jaxinv.potential._arrays import at_once, cast, measured_from, over_batch, positions
 from jaxinv.potential._files import Body, geometry_of
 from jaxinv.potential._mesh.shape import Mesh
+from jaxinv.potential._model import check_degree
 from jaxinv.potential._shape import Shape
 from jaxinv.potential._smooth.shape import StarShaped
+from jaxinv.potential._traced import field_at
 from jaxinv_kernels.arrays import array_module
 
 _DIRECT_FACES = 2000
@@ -74,6 +76,7 @@ class Surface:
         return max(rtol or (1e-6 if self.kind == "mesh" else 1e-9), 30 * epsilon(like))
 
 
+@instead("Call it once outside, and pass its result to potential.recover or potential.neumann.")
 @convenient
 def surface(
     points: "ArrayLike | Body",
@@ -125,6 +128,11 @@ def surface(
 def prepared(points: Any, faces: Any, solver: str, degree: int | None) -> Surface:
     """`points` if it is a `Surface`, else a new one."""
     if not isinstance(points, Surface):
+        if traced(points, faces):
+            raise InputError(
+                "The surface's points and faces cannot be traced. Close over them, or call potential.surface once "
+                "outside and pass its result."
+            )
         return surface(points, faces=faces, solver=solver, degree=degree)
     if faces is not None or solver != "auto" or degree is not None:
         raise InputError("faces, solver and degree are already fixed by the Surface; pass them to surface().")
@@ -142,31 +150,61 @@ class Layer:
     """The field of a single layer: harmonic outside its surface, and zero at infinity.
 
     Methods take points in metres, (..., 3) or a tuple (x, y, z), on or above the surface; on it they give the
-    limit from outside. Their results start with the axes of the batch, which are those of `status`.
+    limit from outside. Their results start with the axes of the batch, which are those of `status`. Points may be
+    traced. One that lies inside the body is then NaN, with no derivative, where otherwise it is refused.
     """
 
     status: Array
     _state: Any
     _shape: Shape = static()
 
-    def _field(self, points: Any) -> jax.Array:
+    def _field(self, points: Any) -> tuple[Any, Any]:
+        """The potential and its gradient along the last axis, and where they are known.
+
+        At traced points they are finite even where they are not known, and the caller blanks its own results.
+        """
         points = positions(points)
         flat, batch = points.reshape(-1, 3), jnp.shape(self.status)
         shape, on_surface = (*batch, *points.shape[:-1], 4), self._state[0]
-        dtype = jax.dtypes.canonicalize_dtype(on_surface.dtype)
+        dtype = (
+            common_dtype(flat, on_surface)
+            if traced(flat)
+            else jax.dtypes.canonicalize_dtype(on_surface.dtype)
+        )
         if not len(flat):
-            return array_module(on_surface).zeros(shape, dtype)
-        return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape)
+            return array_module(on_surface, flat).zeros(shape, dtype), None
+        check_degree(self._shape.degree or 0, dtype)
+        if not traced(flat):
+            return self._shape.field(cast(self._state, dtype), batch, flat).reshape(shape), None
+
+        state = self._state if traced(self._state) else jax.tree.map(np.asarray, self._state)
+        xp = array_module(*state)
+        solved = xp.isfinite(state[1].reshape(*batch, -1)).all(-1)
+        values, sources = (xp.where(xp.isfinite(part), part, 0) for part in state)
+        exterior, state = cast((self._shape.exterior(), (values, self._shape.sources(sources))), dtype)
+        local = measured_from(self._shape.origin, flat.astype(dtype)) / self._shape.scale
+        field, outside = field_at(exterior, state, local, batch)
+        field *= np.array([self._shape.scale, 1, 1, 1], dtype)
+        return field.reshape(shape), (solved[..., None] & outside).reshape(shape[:-1])
 
     @traceable
+    @at_once
     def potential(self, points: ArrayLike) -> Array:
         """The potential at `points`, in the unit of the normal derivative times metres."""
-        return self._field(points)[..., 0]
+        return blanked(*self._field(points))[..., 0]
 
     @traceable
+    @at_once
     def gradient(self, points: ArrayLike) -> Array:
         """The potential's x, y and z derivatives at `points`, along the last axis."""
-        return self._field(points)[..., 1:]
+        return blanked(*self._field(points))[..., 1:]
+
+
+def blanked(values: Any, known: Any) -> Any:
+    """`values`, which start with the axes of `known`, with NaN where that is false. None leaves them all."""
+    if known is None:
+        return values
+    return jnp.where(known.reshape(known.shape + (1,) * (values.ndim - known.ndim)), values, jnp.nan)
 
 
 def resampled(resample: Any, data: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -179,7 +217,9 @@ def resampled(resample: Any, data: Any) -> tuple[jax.Array, jax.Array, jax.Array
 @jax.jit
 def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable: Array) -> tuple[Array, Any]:
     flux = operator.project(-jnp.linalg.norm(operator.normals, axis=0) * derivative)
-    density = solver.solve(operator, flux, rtol)
+    size = jax.lax.stop_gradient(jnp.abs(flux).max())  # squares of the data may not fit in float32
+    size = jnp.where(size > 0, size, 1)
+    density = size * solver.solve(operator, flux / size, rtol)
     status = jnp.where(jnp.isfinite(density).all(), Status.OK, Status.NOT_CONVERGED)
     status = first_status((~usable, Status.NOT_FINITE), otherwise=status)
     state = operator.finish(operator.respond(density))
@@ -187,6 +227,7 @@ def _neumann(operator: Any, solver: Any, rtol: Array, derivative: Array, usable:
 
 
 @traceable
+@at_once
 def neumann(
     points: "ArrayLike | Body | Surface",
     derivative: ArrayLike,

@@ -94,6 +94,25 @@ def far_potential(point: Vector, centre: Vector, spread: Array) -> Array:
     return _inverse_root(jnp.maximum(dot3(ray, ray) - spread, spread))
 
 
+def sum_at(term: Any, points: Array, sources: Any, unroll: int) -> Any:
+    """`pairwise_sum` at `points` (n, 3). Too few to fill a CPU's vectors, they work along the sources instead."""
+    return pairwise_sum(
+        term, tuple(points.T), sources, unroll=unroll, form="tile" if len(points) < 32 else None
+    )
+
+
+def within(points: Array, centres: Array, reach: Array) -> Array:
+    """Whether each of `points` (n, 3) lies within `reach` of any of `centres` (3, k): one distance, or k."""
+
+    def term(point: Vector, source: Vector) -> Array:
+        ray = _minus(source, point)
+        return (dot3(ray, ray) < source[3] ** 2).astype(points.dtype)
+
+    return (
+        sum_at(term, lax.stop_gradient(points), (*centres, jnp.broadcast_to(reach, centres.shape[1:])), 8) > 0
+    )
+
+
 @jax.jit
 def point_field(points: Array, sources: Array, masses: Array) -> Array:
     """Σ mass / |x - ξ| and its gradient at `points` (n, 3), for `sources` (3, k). Returns (n, 4)."""
@@ -104,7 +123,7 @@ def point_field(points: Array, sources: Array, masses: Array) -> Array:
         pull = source[3] * inverse**3
         return [source[3] * inverse, *(pull * x for x in ray)]
 
-    return jnp.stack(pairwise_sum(term, tuple(points.T), (*sources, masses), unroll=4), 1)
+    return jnp.stack(sum_at(term, points, (*sources, masses), 4), 1)
 
 
 class Polar(NamedTuple):
@@ -195,20 +214,22 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
     """The layer's potential and gradient at `points` (n, 3) close above a smooth surface. Returns (n, 4)."""
 
     def block(part: Array) -> Array:
-        colatitude, longitude = harmonics.angles(part)
+        # The nodes are constants to autodiff, which keeps the poles regular. The points move among them.
+        still = lax.stop_gradient(part)
+        colatitude, longitude = harmonics.angles(still)
         turns = harmonics.waves(radius.shape[-1] - 1, longitude)
+        cosine, sine, (c, s) = jnp.cos(colatitude), jnp.sin(colatitude), turns[:, 1]
+        frame = (cosine * c, cosine * s, -sine), (-s, c, 0), (sine * c, sine * s, cosine)  # south, east, up
 
         def around(coefficients: Array) -> Array:
             spun = harmonics.spin(coefficients[..., None], turns)
             return rule.synthesize(rule.rotations.tilt(spun, colatitude))
 
-        ray = rule.rays(jnp.linalg.norm(part, axis=1), around(radius))
+        moved = [dot3(axis, (part - still).T) for axis in frame]  # type: ignore[arg-type]
+        ray = _minus(rule.rays(jnp.linalg.norm(still, axis=1), around(radius)), moved)
         inverse = _inverse_root(dot3(ray, ray))
         pull = around(mass) * rule.weights[:, None] * inverse
-        south, east, up = ((pull * inverse**2 * x).sum((0, 1)) for x in ray)
-        cosine, sine = jnp.cos(colatitude), jnp.sin(colatitude)
-        out, (c, s) = south * cosine + up * sine, turns[:, 1]
-        gradient = out * c - east * s, out * s + east * c, up * cosine - south * sine
-        return jnp.stack([pull.sum((0, 1)), *gradient], 1)
+        local = [(pull * inverse**2 * x).sum((0, 1)) for x in ray]
+        return jnp.stack([pull.sum((0, 1)), *(dot3(axis, local) for axis in zip(*frame))], 1)
 
     return in_blocks(block, points, 32)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxinv_kernels.arrays import array_module, dot, einsum, in_blocks
 
@@ -208,10 +209,8 @@ def with_gradient(coefficients: Array) -> Array:
     return jnp.concatenate([resize(coefficients, coefficients.shape[-1])[None], differentiate(coefficients)])
 
 
-@jax.jit
-def exterior(coefficients: Array, points: Array) -> Array:
-    """Σ c Y / r^(l+1) and its gradient at `points` (n, 3). Returns (n, 4). The poles are regular points."""
-    degree, sets = coefficients.shape[-1], with_gradient(coefficients)
+def _solid(sets: Array, points: Array) -> Array:
+    degree = sets.shape[-1] - 1
 
     def block(part: Array) -> Array:
         x, y, z = part.T
@@ -222,6 +221,33 @@ def exterior(coefficients: Array, points: Array) -> Array:
         return (rows * waves(degree, jnp.arctan2(y, x))).sum((1, 2)).T
 
     return in_blocks(block, points, max(8, 2**20 // (degree + 1) ** 2))
+
+
+@jax.custom_jvp
+def solid(sets: Array, points: Array) -> Array:
+    """Σ c Y / r^(l+1) for expansions (k, 2, L + 1, L + 1) at `points` (n, 3). Returns (n, k).
+
+    Its derivatives in the points are expansions too, so they hold at the poles, where the longitude has none.
+    """
+    return _solid(sets, points)
+
+
+def _solid_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (sets, points), value = primals, solid(*primals)
+    change = jnp.zeros_like(value) if isinstance(tangents[0], SymbolicZero) else _solid(tangents[0], points)
+    if not isinstance(tangents[1], SymbolicZero):
+        slopes = solid(jnp.concatenate(differentiate(sets)), points).reshape(*value.shape, 3)
+        change += (slopes * tangents[1][:, None]).sum(-1)
+    return value, change
+
+
+solid.defjvp(_solid_jvp, symbolic_zeros=True)
+
+
+@jax.jit
+def exterior(coefficients: Array, points: Array) -> Array:
+    """Σ c Y / r^(l+1) and its gradient at `points` (n, 3). Returns (n, 4). The poles are regular points."""
+    return solid(with_gradient(coefficients), points)
 
 
 class Rotations(NamedTuple):

@@ -199,7 +199,8 @@ class ThickSheet(InfiniteRod):
         u, z, width, height, shift = (part[..., None] for part in section)
         a, b, weight = (part.astype(u.dtype) for part in (a, b, weight))
         far = (weight * width * height * _line((u + a * width + b * shift, z - b * height), axes)).sum(-1)
-        distant = lax.stop_gradient(self._square > (30 * (self._width + self._length)) ** 2) & ~self._endless
+        reach = (3 if u.dtype == np.float32 else 30) * (self._width + self._length)
+        distant = lax.stop_gradient(self._square > reach**2) & ~self._endless
         return jnp.where(distant, far, near)
 
     def singular(self, axes: tuple[int, ...]) -> Array:

@@ -126,6 +126,7 @@ class VerticalCylinder:
 
     Gauss's theorem leaves one integral round the rim. Its nodes crowd towards the observer (a sinh map), so
     that it holds about ten digits up to the wall. They are constants to autodiff, which keeps the axis smooth.
+    That integral cancels as distance over radius. In float32, a distant cylinder is a bundle of rods instead.
     """
 
     def __init__(self, point: Sequence[Array], body: Sequence[Array]) -> None:
@@ -150,10 +151,28 @@ class VerticalCylinder:
         self._outward = x * self._normal[0] + y * self._normal[1] + radius
         self._levels = bottom, top
         self._wall = Rod([jnp.zeros((), x.dtype)] * 3, (*self._rim, top, *self._rim, bottom))
+        self._axis, self._distant = (x, y, radius), jnp.hypot(offset, beyond) > 5 * radius[..., 0]
 
     def derivative(self, axes: tuple[int, ...]) -> Array:
+        near = self._round_rim(axes)
+        return jnp.where(self._distant, self._as_rods(axes), near) if near.dtype == np.float32 else near
+
+    def _as_rods(self, axes: tuple[int, ...]) -> Array:
+        """Two rings of eight, at the Gauss nodes in the squared radius: exact for polynomials of degree 7."""
+        (x, y, radius), (bottom, top) = self._axis, self._levels
+        rings = np.sqrt(0.5 + np.array([-1, 1]) / np.sqrt(12))
+        nodes = np.outer(rings, np.exp(0.25j * np.pi * np.arange(8))).ravel().astype(np.complex64)
+        # A point that is not distant might lie on a rod, so it is moved well aside.
+        place = (
+            jnp.where(self._distant[..., None], x, 9 * radius) + radius * nodes.real,
+            y + radius * nodes.imag,
+        )
+        rods = Rod([jnp.zeros((), x.dtype)] * 3, (*place, top, *place, bottom))
+        return np.pi * (radius**2 * rods.derivative(axes)).mean(-1)
+
+    def _round_rim(self, axes: tuple[int, ...]) -> Array:
         if axes == (2, 2):
-            return -self.derivative((0, 0)) - self.derivative((1, 1)) - 4 * np.pi * self._inside
+            return -self._round_rim((0, 0)) - self._round_rim((1, 1)) - 4 * np.pi * self._inside
         if axes and axes != (2,):
             first, *rest = sorted(axes)
             return -(self._arc * self._normal[first] * self._wall.derivative(tuple(rest))).sum(-1)

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv import aerosol
+from tests.traceable.case import Case
 
 RADIUS = np.geomspace(0.05, 2, 8)
 WAVELENGTH = np.array([0.44, 0.675, 0.87, 1.02])
@@ -12,9 +13,19 @@ def efficiencies(p):
     return jnp.stack([q.qext, q.qsca, q.qabs, q.g])
 
 
-def retrieval(depth):
-    found = aerosol.retrieve(WAVELENGTH, depth, method="lognormal", bins=16)
-    return jnp.stack([found.fine_volume, found.std.coarse_volume])
+def retrieval(method, depth):
+    found = aerosol.retrieve(WAVELENGTH, depth, method=method, bins=16)
+    return jnp.stack([found.fine_volume, found.std.coarse_volume]), found.status
+
+
+def extinction(p):
+    return aerosol.extinction_matrix(jnp.asarray(RADIUS), p[0], p[1] + 0.01j)
+
+
+def density(p):
+    """In metres, where the powers of a radius leave the range of float32."""
+    radius = jnp.asarray(1e-6 * RADIUS)
+    return aerosol.Distribution.junge(p[0], p[1], 1e-5, number=1e9).density(radius, "dV/dlnr")
 
 
 CASES = {
@@ -25,10 +36,16 @@ CASES = {
         [0.4, 1.6, 900],
     ),
     "convert": (lambda p: aerosol.convert(p[:2], p[2:], "dN/dr", "dV/dlnr"), [0.1, 0.2, 3, 4]),
-    "extinction_matrix": (lambda p: aerosol.extinction_matrix(RADIUS, p[0], p[1] + 0.01j), [0.5, 1.5]),
+    "extinction_matrix": (extinction, [0.5, 1.5]),
     "optical_depth": (
         lambda v: aerosol.optical_depth(RADIUS, v, WAVELENGTH, 1.5 + 0.01j),
         np.linspace(1, 2, 8),
     ),
-    "retrieve": (retrieval, [0.4, 0.21, 0.14, 0.11]),
+    "retrieve": (lambda depth: retrieval("smooth", depth), [0.4, 0.21, 0.14, 0.11]),
+    "retrieve: lognormal": Case(lambda depth: retrieval("lognormal", depth), [0.4, 0.21, 0.14, 0.11], 1e-2),
+    "Distribution.density": (density, [7.0, 1e-8]),
+    "Distribution.moment": (
+        lambda p: aerosol.Distribution.gamma(p[0], p[1]).moment(p[2:]),
+        [1e4, 1e-4, 2, 3],
+    ),
 }

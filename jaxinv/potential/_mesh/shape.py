@@ -6,27 +6,23 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 from scipy.spatial import KDTree
 
 from jaxinv.core.errors import InputError, log
 from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import concrete
+from jaxinv.potential._mesh import outside
 from jaxinv.potential._mesh.panels import Panels, Sparse, corrections, matrices
 from jaxinv.potential._mesh.topology import as_faces, close_pairs, closed, winding
 from jaxinv.potential._shape import Evaluator, Place, Shape
 from jaxinv_kernels import boundary
 from jaxinv_kernels.arrays import array_module, bucket, pad
-from jaxinv_kernels.pairwise import pairwise_sum
 
-# In radii of a face, from its centroid to its farthest corner:
-_NEAR = 4.0  # the one-point rules hold beyond this
-_CLOSEST = 0.6  # below this height the steps in the density would show, so the field is interpolated
-_SLACK = 0.15  # a point of the curved surface that the mesh stands for may lie this far inside
-_FAR = 8.0  # three points stand for a face beyond this
+_NEAR = (
+    4.0  # the one-point rules hold beyond this many radii of a face, from its centroid to its farthest corner
+)
 
 
 class Mesh(Shape):
@@ -102,41 +98,65 @@ class Mesh(Shape):
 
     def contains(self, point: tuple[float, ...]) -> bool:
         local = (point - self.origin) / self.scale
-        clear = (np.linalg.norm(self._corners - local, axis=2).min(1) > _SLACK * self._radii).all()
+        clear = (np.linalg.norm(self._corners - local, axis=2).min(1) > outside.SLACK * self._radii).all()
         return bool(clear and winding(self._corners, local) > 0.75)
 
+    @functools.cached_property
+    def _bands(self) -> np.ndarray:
+        """At each vertex, the height below which the field is interpolated."""
+        radii = np.repeat(self._radii[:, None], 3, axis=1)
+        return outside.CLOSEST * self._around(radii) / self._around(np.ones_like(radii))
+
+    @functools.cached_property
+    def _reach(self) -> np.ndarray:
+        return self._radii + self._bands[self.faces].max(1)
+
     def locate(self, points: np.ndarray) -> Place:
-        face, point = close_pairs(self.nodes, (1 + _CLOSEST) * self._radii, KDTree(points))
+        face, point = close_pairs(self.nodes, self._reach, KDTree(points))
         # Far from every face, any close one will do.
         face, point = np.r_[face, self._tree.query(points)[1]], np.r_[point, np.arange(len(points))]
-        weights = _closest(points[point], self._corners[face])
+        weights = outside.closest(points[point], self._corners[face])
         feet = np.einsum("nc,nck->nk", weights, self._corners[face])
         distances = np.linalg.norm(points[point] - feet, axis=1)
         order = np.lexsort((distances, point))
         best = order[np.unique(point[order], return_index=True)[1]]
-        face, foot, height = face[best], feet[best], distances[best] / self._radii[face[best]]
+        face, foot, height = face[best], feet[best], distances[best]
 
         within = np.zeros(len(points), bool)
         boxed = ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
-        if (doubt := np.flatnonzero(boxed & (height > 1e-4))).size:
+        if (doubt := np.flatnonzero(boxed & (height > outside.CONTACT * self._radii[face]))).size:
             with jax.enable_x64(True), concrete():
-                windings = _winding(self._triangles, pad(points[doubt], bucket(len(doubt), least=32)))
+                windings = outside.winding(self._triangles, pad(points[doubt], bucket(len(doubt), least=32)))
             within[doubt] = np.asarray(windings)[: len(doubt)] > 0.5
-        share = np.where(within | (height <= 1e-4), 0, np.minimum(height / _CLOSEST, 1))
-        lifted = foot + (points - foot) / np.where(share > 0, share, 1)[:, None]
-        return Place(within & (height > _SLACK), foot, lifted, share, (self.faces[face], weights[best]))
+        anchor = self.faces[face], weights[best]
+        return outside.placed(points, foot, height, self._radii[face], self._bands, within, anchor)
 
     def on_surface(self, place: Place) -> Evaluator:
         corners, weights = place.anchor
-        return _interpolate, (), [corners, weights, place.foot[:, None] - self.vertices[corners]]
+        return outside.interpolate, (), [corners, weights, place.foot[:, None] - self.vertices[corners]]
 
     def above(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluator]]:
-        near = np.isfinite(self._tree.query(points, distance_upper_bound=_FAR * self._radii.max())[0])
+        near = np.isfinite(self._tree.query(points, distance_upper_bound=outside.FAR * self._radii.max())[0])
         if near.any():
-            yield near, (_exact, (self._triangles,), [points[near]])
+            yield near, (outside.exact, (self._triangles,), [points[near]])
         if not near.all():
-            nodes = ((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T
-            yield ~near, (_three_point, (nodes, self.areas), [points[~near]])
+            yield ~near, (outside.three_point, (self._gauss_nodes, self.areas), [points[~near]])
+
+    @functools.cached_property
+    def _gauss_nodes(self) -> np.ndarray:
+        return ((self._corners + self.nodes[:, None]) / 2).reshape(-1, 3).T
+
+    def exterior(self) -> Any:
+        tables = (
+            self.vertices,
+            self.faces,
+            self._triangles,
+            self.nodes.T,
+            self._bands,
+            self._radii,
+            self._reach,
+        )
+        return outside.Faces(*tables, self._gauss_nodes, np.array([0, 0, 2 * np.abs(self.vertices).max()]))
 
 
 def _mean(taken: Any, data: Any) -> tuple[Any, Any]:
@@ -147,40 +167,3 @@ def _entries(rows: np.ndarray, columns: np.ndarray) -> Sparse:
     """Ones at these places, padded with zeros."""
     entries = Sparse(rows.astype(np.int32), columns.astype(np.int32), np.ones(len(rows)))
     return pad(entries, bucket(len(rows), steps=8), fill=0)
-
-
-def _closest(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """The barycentric coordinates of the point of each triangle closest to its partner in `points`."""
-    rays, edges = corners - points[:, None], np.roll(corners, -1, axis=1) - corners
-    normal = np.cross(edges[:, 0], edges[:, 1])[:, None]
-    opposite = np.roll((np.cross(rays, edges) * normal).sum(2) / (normal**2).sum(2), -1, axis=1)
-    along = np.clip(-(rays * edges).sum(2) / (edges**2).sum(2), 0, 1)
-    edge = np.linalg.norm(rays + along[..., None] * edges, axis=2).argmin(1)
-    share = np.take_along_axis(along, edge[:, None], 1)
-    on_edge = (1 - share) * np.eye(3)[edge] + share * np.eye(3)[(edge + 1) % 3]
-    return np.where((opposite >= 0).all(1, keepdims=True), opposite, on_edge)
-
-
-@jax.jit
-def _interpolate(at_vertices: Array, corners: Array, weights: Array, offsets: Array) -> Array:
-    values = at_vertices[corners]
-    values = values.at[..., 0].add((values[..., 1:] * offsets).sum(2) / 2)  # exact for a quadratic
-    return (weights[..., None] * values).sum(1)
-
-
-@jax.jit
-def _winding(triangles: boundary.Triangle, points: Array) -> Array:
-    return pairwise_sum(boundary.solid_angle, tuple(points.T), triangles, unroll=1) / (4 * np.pi)
-
-
-@jax.jit
-def _exact(triangles: boundary.Triangle, density: Array, points: Array) -> Array:
-    def term(point: Any, source: Any) -> list[Array]:
-        return [source[1] * part for part in boundary.triangle_field(point, source[0])]
-
-    return jnp.stack(pairwise_sum(term, tuple(points.T), (triangles, density / (4 * np.pi)), unroll=1), 1)
-
-
-@jax.jit
-def _three_point(nodes: Array, areas: Array, density: Array, points: Array) -> Array:
-    return boundary.point_field(points, nodes, jnp.repeat(areas * density / (12 * np.pi), 3))

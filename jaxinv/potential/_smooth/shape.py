@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -16,7 +15,7 @@ from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.potential._arrays import cast
 from jaxinv.potential._shape import Evaluator, Place, Shape
-from jaxinv.potential._smooth import operators
+from jaxinv.potential._smooth import operators, outside
 from jaxinv_kernels import boundary, harmonics
 
 _DENSE_DEGREE = 80  # the default limits
@@ -114,14 +113,27 @@ class StarShaped(Shape):
         return not any(point) or bool(self.place(np.array([point])).inside[0])
 
     def locate(self, points: np.ndarray) -> Place:
-        distance = np.linalg.norm(points, axis=1, keepdims=True)
-        up = np.where(distance > 0, points / np.where(distance > 0, distance, 1), [0, 0, 1])
-        radius = harmonics.sample(self.grid, self.radius[None], up)
-        height = (distance / radius - 1)[:, 0]
+        radius = functools.partial(harmonics.sample, self.grid, self.radius[None])
+        return outside.locate(points, radius, self._margins)
+
+    @functools.cached_property
+    def _margins(self) -> outside.Margins:
         # Between the stations the true surface may lie below ours by about what the last degrees hold.
         slack = 1e-6 + 3 * self._misfit + min(3 * np.linalg.norm(self.radius[:, -2:]), 0.01)
-        share = np.where(height <= max(2e-7, 1.01 * self._misfit), 0, np.minimum(height / _CLOSEST, 1))
-        return Place(height < -slack, radius * up, np.maximum(distance, radius * (1 + _CLOSEST)) * up, share)
+        return outside.Margins(slack, max(2e-7, 1.01 * self._misfit), _CLOSEST)
+
+    def exterior(self) -> Any:
+        top = self._at_nodes.max() + np.ptp(self._at_nodes) / 2  # with room for peaks between the nodes
+        shared = self.radius, self._margins, top * (1.003 + self._margins.contact), np.array([0, 0, 2 * top])
+        if self.series:
+            return outside.Series(*shared)
+        _, tree, reach = self._fine
+        return outside.Quadrature(*shared, self._graded, tree.data.T, reach)
+
+    def sources(self, sources: Any) -> Any:
+        return (
+            sources if self.series else (sources, _node_masses(cast(self._fine[0], sources.dtype), sources))
+        )
 
     def on_surface(self, place: Place) -> Evaluator:
         return _sample, (self.grid,), [place.foot]
@@ -143,7 +155,12 @@ _sample = jax.jit(harmonics.sample)
 
 @jax.jit
 def _plain_sum(grid: harmonics.Grid, nodes: Array, mass: Array, points: Array) -> Array:
-    return boundary.point_field(points, nodes, jnp.ravel(grid.synthesize(mass) * grid.weights[:, None]))
+    return boundary.point_field(points, nodes, _node_masses(grid, mass))
+
+
+def _node_masses(grid: harmonics.Grid, mass: Any) -> Any:
+    """The mass at each node of `grid`, along the last axis, from the coefficients of that for each solid angle."""
+    return (grid.synthesize(mass) * grid.weights[:, None]).reshape(*mass.shape[:-3], -1)
 
 
 class Coverage(NamedTuple):

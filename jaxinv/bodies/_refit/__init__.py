@@ -1,0 +1,1 @@
+"""Solving a fit again for new data, under JAX transformations."""
