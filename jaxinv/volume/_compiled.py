@@ -13,7 +13,7 @@ from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
 from jaxinv.volume._derivatives import Target, active_set, differentiable
-from jaxinv.volume._iterations import LEAST_ALPHA, discrepancy, fixed_alpha, origin, smooth, split
+from jaxinv.volume._iterations import LEAST_ALPHA, WIDEST_GAP, discrepancy, fixed_alpha, origin, smooth, split
 from jaxinv.volume._spectrum import Spectrum
 from jaxinv.volume._system import Fit, Problem
 
@@ -52,10 +52,20 @@ def fit(
         terms, shift = fixed.terms(free.y), spectra[1].shift
         needed = (terms.proximal(free.y, shift) != free.y).any() & ~unfit
         start = origin(system, spectra[1], free.alpha)
+        tolerance = 1e-8 if data.dtype == jnp.float64 else 5e-4
         last = split(
-            system, spectra[1], rule, data, lambda x: terms.proximal(x, shift), free.y, start, needed, steps
+            system,
+            spectra[1],
+            rule,
+            data,
+            lambda x: terms.proximal(x, shift),
+            free.y,
+            start,
+            needed,
+            tolerance,
+            steps,
         )
-        least, converged = jnp.where(needed, last.misfit, least), converged & (last.gap < 0.01)
+        least, converged = jnp.where(needed, last.misfit, least), converged & (last.gap < WIDEST_GAP)
         stalled = (
             needed & (alpha is None) & (last.count < steps) & (last.misfit**2 > 1.1 * misfit * len(data))
         )

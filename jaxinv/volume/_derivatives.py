@@ -17,7 +17,7 @@ from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.admm import soft_threshold
-from jaxinv.volume._iterations import Rule, origin, smooth, split
+from jaxinv.volume._iterations import WIDEST_GAP, Rule, origin, smooth, split
 from jaxinv.volume._spectrum import Spectrum
 from jaxinv.volume._system import CellTerms, System
 
@@ -117,10 +117,11 @@ def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
     if (held := p.held) is not None:
         spectrum, needed = p.spectra[1], ~held.free.all() & (size > 0)
         rule, start = _linearized(spectrum, p), origin(system, spectrum, p.alpha, force)
-        last = split(system, spectrum, rule, data, lambda x: held.free * x, y, start, needed, max_steps)
+        limits = 1e-6 if rhs.dtype == jnp.float64 else 3e-3, max_steps
+        last = split(system, spectrum, rule, data, lambda x: held.free * x, y, start, needed, *limits)
         y, error = held.free * last.x, jnp.where(needed, last.gap, error)
         multiplier = jnp.where(needed, spectrum.synthesize(last.iterate.multiplier), multiplier)
-    return jnp.where(error < 0.05, size * _joined(y, multiplier), jnp.nan)
+    return jnp.where(error < WIDEST_GAP, size * _joined(y, multiplier), jnp.nan)
 
 
 def _linearized(spectrum: Spectrum, p: _Parameters) -> Rule:

@@ -22,6 +22,7 @@ Rule = Callable[[Spectrum, Array, Array], tuple[Array, Array]]
 """From the data's coefficients in a spectrum and the last α, to those of the multiplier λ and the new α."""
 
 LEAST_ALPHA = 1e-15  # beside a largest gain of 1
+WIDEST_GAP = 0.01  # at which ADMM still counts as converged
 _CYCLE = 10  # steps of ADMM between two extrapolations
 _RELAXATION = 1.8
 _PATIENCE = 40  # steps without progress, after which rounding is taken to have stopped an iteration
@@ -137,6 +138,7 @@ class Split(NamedTuple):
     misfit: Array  # the least so far
     mark: Array  # the gap when it last fell by a twentieth
     idle: Array  # steps since then
+    trusted: Array  # whether to extrapolate: not just after that did harm
     count: Array
     done: Array
 
@@ -150,10 +152,14 @@ def split(
     x: Array,
     start: Iterate,
     needed: Array,
+    tolerance: float,
     max_steps: int,
 ) -> Split:
-    """The minimum with a term that acts on each cell alone, by ADMM from x, unless it is not `needed`."""
-    tolerance = 1e-9 if data.dtype == jnp.float64 else 3e-3  # the error of y is ten to thirty times less
+    """The minimum with a term that acts on each cell alone, by ADMM from x, unless it is not `needed`.
+
+    It ends when the gap is within `tolerance` or no longer falls. The error of y is some ten times less than the gap.
+    """
+    rounding = 4 * epsilon(data) * norm(data)
 
     def step(state: tuple[Array, Iterate, Array], _: None) -> tuple[tuple[Array, Iterate, Array], Array]:
         x, iterate, last_pull = state
@@ -168,20 +174,23 @@ def split(
         return (x + change, iterate, pull), change.ravel()
 
     def cycle(old: Split) -> Split:
-        (x, iterate, pull), changes = lax.scan(step, (old.x, old.iterate, old.pull), length=_CYCLE)
+        (x, iterate, pull), changes = lax.scan(step, (old.x, old.iterate, old.pull), length=_CYCLE - 1)
+        x = jnp.where(old.trusted, x - _overshoot(changes).reshape(x.shape), x)
+        (x, iterate, pull), change = step((x, iterate, pull), None)
         misfit, wanted = (norm(data - system.forward(y)) for y in (proximal(x), iterate.y))
         gap = jnp.maximum(
-            safe_divide(spectrum.shift / _RELAXATION * norm(changes[-1]), norm(iterate.y) + 1e-3 * norm(x)),
-            safe_divide(abs(misfit - wanted), wanted + 1e-4 * norm(data)),
+            safe_divide(spectrum.shift / _RELAXATION * norm(change), norm(iterate.y) + 1e-3 * norm(x)),
+            safe_divide(abs(misfit - wanted) - rounding, wanted + rounding),
         )
         mark, idle = tree_where(gap < 0.95 * old.mark, (gap, 0), (old.mark, old.idle + _CYCLE))
         count = old.count + _CYCLE
-        done = ~(gap > tolerance) | (idle >= 3 * _PATIENCE) | (count >= max_steps)
-        x = jnp.where(done | (gap > 2 * old.gap), x, x - _overshoot(changes).reshape(x.shape))
-        return Split(x, iterate, pull, gap, jnp.minimum(misfit, old.misfit), mark, idle, count, done)
+        patience = jnp.where(gap < 6 * tolerance, _CYCLE, 3 * _PATIENCE)
+        done = ~(gap > tolerance) | (idle >= patience) | (count >= max_steps)
+        trusted = norm(change) < 2 * norm(changes[-1])  # plain steps never lengthen the change
+        return Split(x, iterate, pull, gap, jnp.minimum(misfit, old.misfit), mark, idle, trusted, count, done)
 
     gap, zero = jnp.where(needed, jnp.inf, 0).astype(x.dtype), jnp.int32(0)
-    first = Split(x, start, jnp.zeros_like(x), gap, gap, gap, zero, zero, ~needed)
+    first = Split(x, start, jnp.zeros_like(x), gap, gap, gap, zero, needed, zero, ~needed)
     return lax.while_loop(lambda state: ~state.done, cycle, first)
 
 

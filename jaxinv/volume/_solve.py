@@ -1,7 +1,9 @@
 """The inversion of one set of values with a plan, from NumPy or under JAX's transformations."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,21 @@ from jaxinv.volume._plan import Plan, checked_prior
 from jaxinv.volume._result import Inversion
 from jaxinv.volume._system import Fit
 
+P = ParamSpec("P")
 
+
+def _with_warnings_of_plan(function: Callable[P, Inversion]) -> Callable[P, Inversion]:
+    """Let the result's report repeat what its plan warned of. This goes above `traceable`, which copies the result."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Inversion:
+        plan: Any = args[0] if args else kwargs.get("plan")
+        return with_warnings(function(*args, **kwargs), plan.warnings)
+
+    return wrapper
+
+
+@_with_warnings_of_plan
 @traceable
 def solve(
     plan: Plan,
@@ -78,7 +94,7 @@ def solve(
     if from_jax or traced(plan) or not jax.enable_x64.value:
         return _from_jax(plan, *inputs)
     with jax.core.eval_context():
-        return with_warnings(_from_numpy(plan, *inputs), plan.warnings)
+        return _from_numpy(plan, *inputs)
 
 
 def _from_jax(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str, Any]) -> Inversion:
