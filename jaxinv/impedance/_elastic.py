@@ -72,7 +72,8 @@ def elastic(
         density: Needed to give or to get speeds.
 
     Returns:
-        The moduli and, with a density, the speeds of P, S and Rayleigh waves.
+        The moduli and, with a density, the speeds of P, S and Rayleigh waves. Traced values that no stable
+        material has give NaN.
 
     Example:
         >>> from jaxinv import impedance
@@ -98,7 +99,9 @@ def elastic(
         np.all((bulk > 0) & (shear >= 0) & jnp.isfinite(bulk)) and all(np.all(speed >= 0) for speed in speeds)
     ):
         raise InputError(f"No stable material has these values of {names}, or they do not determine one.")
-    young, poisson = 3 * shear * bulk / (lame + shear), lame / (2 * (lame + shear))
+    stable = (bulk > 0) & (shear >= 0)
+    lame, shear, bulk = (jnp.where(stable, modulus, jnp.nan) for modulus in (lame, shear, bulk))
+    young, poisson = 3 * shear * (bulk / (lame + shear)), lame / (2 * (lame + shear))
     if density is None:
         return Elastic(young, bulk, shear, lame, poisson, None, None, None)
     vp, vs = jnp.sqrt((lame + 2 * shear) / rho), jnp.sqrt(shear / rho)
@@ -114,15 +117,19 @@ def _lame_pair(given: dict[str, Array]) -> tuple[Array, Array]:
     if (young := given.get("young")) is not None:
         ((name, other),) = [item for item in given.items() if item[0] != "young"]
         if name == "shear":
-            rows.append((young - 3 * other, 0, other * (2 * other - young)))
+            rows.append((young - 2 * other - other, 0, other * (2 * other - young)))
         elif name == "poisson":
             rows.append((0, 1, young / (2 + 2 * other)))
         elif name == "bulk":
-            rows.append((0, 1, 3 * other * young / (9 * other - young)))
+            rows.append((0, 1, 3 * young / (9 - young / other)))
         elif name == "lame":
-            rows.append((0, 1, (young - 3 * other + jnp.sqrt((young + other) ** 2 + 8 * other**2)) / 4))
+            # Here and below, the root of a quadratic is in the form that does not cancel as ν nears 1/2.
+            rest = 3 * other - young
+            total = jnp.hypot(young + other, 8**0.5 * other) + jnp.where(rest > 0, rest, -rest)
+            rows.append((0, 1, jnp.where(rest > 0, 2 * young * (other / total), total / 4)))
         else:
-            rows.append((0, 1, (3 * other + young - jnp.sqrt((other - young) * (9 * other - young))) / 8))
+            ratio = young / other
+            rows.append((0, 1, 2 * young / (3 + ratio + jnp.sqrt((other - young) / other * (9 - ratio)))))
     (a, b, c), (d, e, f) = rows
     return (c * e - b * f) / (a * e - b * d), (a * f - c * d) / (a * e - b * d)
 
@@ -153,7 +160,11 @@ def normal_incidence(upper: ArrayLike, lower: ArrayLike) -> Interface:
     """
     upper, lower = _positive(upper=upper, lower=lower)
     reflection = (lower - upper) / (lower + upper)
-    return Interface(reflection, 1 - reflection, reflection**2, 1 - reflection**2)
+    down, up = (
+        2 * upper / (lower + upper),
+        2 * lower / (lower + upper),
+    )  # 1 ∓ reflection, without cancellation
+    return Interface(reflection, down, reflection**2, down * up)
 
 
 @traceable

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.errors import InputError
-from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.precision import convenient, floating, instead, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.impedance import _plan
 from jaxinv.impedance._files import Segy, SegyOptions, WellLog, invert_segy
 from jaxinv.impedance._result import Impedance
-from jaxinv.impedance._solve import Plan, solve_block
+from jaxinv.impedance._solve import Plan, cast, solve_exactly
 from jaxinv.impedance._stream import background_source, stream, warn_of_bad_traces
 from jaxinv.impedance._wavelets import WaveletLike
 
 
+@instead("Call impedance.plan once outside, then impedance.solve.")
 @convenient
 def invert(
     traces: Segy | ArrayLike,
@@ -106,7 +107,8 @@ def invert(
 def solve(plan: Plan, traces: ArrayLike, *, background: ArrayLike | None = None) -> Impedance:
     """Invert traces one by one with a fixed plan, in their own precision.
 
-    Lateral smoothing is left to `invert`. Derivatives of the blocky result come from its optimality conditions.
+    Lateral smoothing is left to `invert`. The blocky result is the exact minimum, which `invert` only comes close to,
+    and its derivatives come from the optimality conditions.
 
     Args:
         plan: From `plan`.
@@ -114,12 +116,28 @@ def solve(plan: Plan, traces: ArrayLike, *, background: ArrayLike | None = None)
         background: An impedance that broadcasts against them.
 
     Returns:
-        The impedance in the traces' shape, and a status for each trace.
+        The impedance in the traces' shape, and a status for each trace. Beside those that `Impedance` lists, it is
+        NOT_CONVERGED if the optimality conditions do not hold, and SINGULAR if the noise level is so low that
+        rounding would spoil the result. Float64 mends both.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> from jaxinv import impedance
+        >>> wavelet = impedance.ricker(25, 0.004)
+        >>> trace = impedance.synthetic(np.repeat([5e6, 6e6, 5.5e6], 30), wavelet)
+        >>> plan = impedance.plan(trace, wavelet, noise=1e-3, blocky=True)
+        >>> jax.grad(lambda trace: impedance.solve(plan, trace).impedance[45])(trace).shape
+        (90,)
     """
-    data = jnp.asarray(traces) * 1.0
+    data = floating(traces)
+    data = data.astype(jnp.promote_types(data.dtype, jnp.float32))
     if data.shape[-1:] != plan.basis.shape[:1]:
         raise InputError(f"The plan is for {len(plan.basis)} samples, but the traces' shape is {data.shape}.")
-    values, status = solve_block(plan, data, None if background is None else jnp.asarray(background))
+    under = None if background is None else jnp.asarray(background, data.dtype)
+    if under is not None and under.shape[-1:] not in ((), (1,), data.shape[-1:]):
+        raise InputError(f"background must be an impedance that broadcasts to {data.shape}.")
+    values, status = solve_exactly(cast(plan, data.dtype), data, under)
     if not (isinstance(traces, jax.Array) or traced(status)):
         warn_of_bad_traces(np.asarray(status))
     return Impedance(values, status, plan.noise, plan.alpha, plan.wavelet, background is None, plan.dt)

@@ -10,7 +10,7 @@ from scipy import fft, linalg, optimize, signal
 from jaxinv.core.checks import positive
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.types import ArrayLike
 from jaxinv.impedance._solve import Blocky, Plan, jumps
 from jaxinv.impedance._wavelets import Wavelet, WaveletLike, as_wavelet, between_samples, operator
@@ -160,6 +160,7 @@ def _lowcut(trend: np.ndarray, kernel: np.ndarray) -> float:
     return float(min(top, frequency[np.argmax(gain > 0.03 * gain.max())]))
 
 
+@instead("Call it once outside, then impedance.solve.")
 @convenient
 def plan(
     traces: ArrayLike,
@@ -276,8 +277,15 @@ def _blocky(
         terms: Any = np.diff(inverse), np.diff(lift), lift[:, inside], weight / rho, _TOLERANCE * jump, margin
         return dataclasses.replace(smooth, alpha=weight, inverse=inverse[:, inside], blocky=Blocky(*terms))  # type: ignore[arg-type]
 
+    def completed(chosen: Any) -> Plan:
+        shapes = np.triu(np.ones((size - 1, size)), 1)  # ln Z for a unit jump at each place
+        ties = (fft.dct(shapes, norm="ortho") * np.sqrt(tie))[:, 1:]
+        design = np.hstack([-np.cumsum(reduced, axis=1)[:, :-1].T, ties]) / prior.noise
+        blocky = dataclasses.replace(chosen.blocky, design=design, weight=chosen.alpha / prior.noise**2)
+        return dataclasses.replace(chosen, blocky=blocky)
+
     if alpha is not None:
-        return prepared(positive(alpha, "alpha"))
+        return completed(prepared(positive(alpha, "alpha")))
     best, least = smooth, np.inf
     repeated = np.arange(_TRIED) % len(found)  # one shape, so that it compiles once
     found, trend = found[repeated], trend[repeated]
@@ -294,4 +302,4 @@ def _blocky(
             best, least = trial, risk
         elif weight > 3 * best.alpha:
             break
-    return best
+    return best if best is smooth else completed(best)

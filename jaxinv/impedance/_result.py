@@ -61,6 +61,7 @@ class Impedance(InversionResult):
         return self.start + (self.dt or self.wavelet.dt) * np.arange(self.impedance.shape[-1])
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The sizes, choices and misfit, as in the command's summary.json. The misfit is of a sample of traces."""
         if self._summary:
@@ -80,6 +81,7 @@ class Impedance(InversionResult):
             summary.update(rms_traces=rms(section["traces"]), rms_misfit=rms(section["residual"]))
         return summary
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The impedance, the traces and the background against time, with the statuses and the wavelet."""
         axes = ("", "trace", "inline crossline")[min(self.status.ndim, 2)]
@@ -96,6 +98,7 @@ class Impedance(InversionResult):
         timing = self.wavelet.dt, self.wavelet.start
         return labelled(variables, fields=fields, wavelet=timing, warnings=self.warnings)
 
+    @not_traceable
     def plot(self) -> "Figure":
         """The traces, the impedance and the residual of one trace, a line, or the middle inline of a cube."""
         from jaxinv.impedance import _report
@@ -103,12 +106,14 @@ class Impedance(InversionResult):
         section = self._section()
         return (_report.section_figure if section["numbers"].size > 1 else _report.trace_figure)(section)
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page with the summary, the warnings and the pictures to `path`."""
         from jaxinv.impedance import _report
 
         _report.inversion_report(path, self._section(), self.wavelet, self.summary, self.warnings)
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store the result, with its traces and warnings, as the netCDF file `path`. `load` reads it."""
         netcdf.save_result(path, self.to_xarray(), _KIND, _VERSION)

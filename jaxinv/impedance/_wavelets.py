@@ -12,9 +12,10 @@ from scipy import fft, signal, special
 
 from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.precision import convenient, floating, traceable
 from jaxinv.core.pytrees import pytree, static, traced
 from jaxinv.core.types import Array, ArrayLike
+from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.wavelets import REACH, Sampled, centre, resampling
 
 
@@ -67,7 +68,8 @@ def between_samples(wavelet: Wavelet, dt: float) -> Any:
     if half > 20_000:
         raise InputError(f"The wavelet spans {2 * half:,} samples. Is its time in the traces' unit?")
     matrix = resampling(wavelet.times, wavelet.dt, (np.arange(-half, half) + 0.5) * dt, dt)
-    return matrix.astype(np.result_type(wavelet.values.dtype, np.float32)) @ wavelet.values
+    matrix = matrix.astype(np.result_type(wavelet.values.dtype, np.float32))
+    return dot(matrix, wavelet.values) if traced(wavelet.values) else matrix @ wavelet.values
 
 
 @traceable
@@ -88,15 +90,19 @@ def synthetic(impedance: ArrayLike, wavelet: WaveletLike, *, dt: float | None = 
     impedance = jnp.asarray(impedance)
     if impedance.ndim == 0 or impedance.shape[-1] < 2:
         raise InputError("The impedance needs at least two time samples on its last axis.")
-    logarithm = jnp.log(impedance)
-    return _convolve(logarithm, jnp.asarray(between_samples(*as_wavelet(wavelet, dt)), logarithm.dtype))
+    impedance = floating(impedance)
+    return _convolve(impedance, jnp.asarray(between_samples(*as_wavelet(wavelet, dt)), impedance.dtype))
 
 
 @jax.jit
-def _convolve(logarithm: jax.Array, kernel: jax.Array) -> jax.Array:
-    samples, first = logarithm.shape[-1], kernel.size // 2 - 1
+def _convolve(impedance: jax.Array, kernel: jax.Array) -> jax.Array:
+    samples, first = impedance.shape[-1], kernel.size // 2 - 1
+    # A difference of logarithms would lose a weak contrast to rounding.
+    rise = jnp.diff(impedance)
+    sign, lesser = jnp.where(rise > 0, 1, -1), jnp.where(rise > 0, impedance[..., :-1], impedance[..., 1:])
+    reflectivity = jnp.where(lesser > 0, sign * jnp.log1p(sign * rise / lesser) / 2, jnp.nan)
     size = fft.next_fast_len(samples + kernel.size, real=True)
-    spectrum = jnp.fft.rfft(jnp.diff(logarithm) / 2, size) * jnp.fft.rfft(kernel, size)
+    spectrum = jnp.fft.rfft(reflectivity, size) * jnp.fft.rfft(kernel, size)
     return jnp.fft.irfft(spectrum, size)[..., first : first + samples]
 
 

@@ -4,6 +4,7 @@ from jaxinv.layered._forward import forward, seismogram
 from jaxinv.layered._gather import transform_gather
 from jaxinv.layered._invert import invert
 from jaxinv.layered._jumps import Jumps, jumps, recover_pulse, strip
+from jaxinv.layered._refit import refit
 from jaxinv.layered._result import Inversion, Seismogram, Stripped, load
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "jumps",
     "load",
     "recover_pulse",
+    "refit",
     "seismogram",
     "strip",
     "transform_gather",

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import all_positive, finite, positive
-from jaxinv.core.errors import InputError, argument
-from jaxinv.core.precision import convenient, traceable
+from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.precision import convenient, instead, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike
 from jaxinv.layered._result import Seismogram
@@ -19,6 +19,7 @@ from jaxinv_kernels.arrays import bucket
 from jaxinv_kernels.wavelets import Sampled, resampling
 
 _FILTER_REACH = 160  # samples; the anti-alias filter has died out by then
+_LONGEST = 20_000  # samples; the rounding of the phase grows with time
 
 
 def check_medium(velocity: Any, thickness: Any, ratio: Any, source_depth: Any) -> None:
@@ -94,6 +95,10 @@ def forward(
     if samples < 1 or arrays[4].shape[-1] < 1:
         raise InputError("The wavelet and the records need at least one sample.")
     dtype = jnp.result_type(float, *arrays[:5])
+    if dtype != jnp.float64 and samples > _LONGEST:
+        warn(
+            f"In float32, records of over {_LONGEST:,} samples may be off by 1e-3 or more. Use jax.enable_x64."
+        )
     *medium, step, numbers = (array.astype(dtype) for array in arrays)
     return _batch(medium, step, jnp.atleast_1d(numbers), samples)
 
@@ -125,6 +130,7 @@ def transfer(
     return velocity[0] * jnp.exp(-s * source) * reflectivity.surface(s, gamma[0], reflection, source, below)
 
 
+@instead("Call layered.forward.")
 @convenient
 def seismogram(
     layers: tuple[ArrayLike, ArrayLike, ArrayLike],

@@ -8,7 +8,7 @@ from scipy import ndimage, signal, stats
 
 from jaxinv.core.checks import positive
 from jaxinv.core.errors import InputError, SolveError, argument, log, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.layered import _project, _records
@@ -25,6 +25,7 @@ _FITS = 500  # local fits that one unit of effort buys
 _SMALL = 0.01  # a misfit below this fraction of the records passes even if it does not look like noise
 
 
+@instead("Call it once outside, then layered.refit.")
 @convenient
 def invert(
     records: "Waveforms | ArrayLike",
@@ -186,12 +187,7 @@ def _polished(fitter: Fitter, fit: Trial) -> Trial:
 
 
 def _medium(x: np.ndarray, records: Records) -> list[np.ndarray]:
-    """Speeds, thicknesses, ratios and source depth in the caller's units."""
-    velocity = np.exp(x[:, 0]) / (records.step * np.abs(records.wavenumbers).max())
-    time = np.exp(x[:, 1]) * records.step
-    delay = time[1:] + time[0] * (np.arange(1, len(x)) == 1)
-    ratio = velocity[1:] / velocity[:-1] * np.exp(-2 * x[1:, 2])
-    return [velocity, velocity[:-1] * delay, ratio, velocity[0] * time[0]]
+    return _project.medium(x, records.step, records.wavenumbers)
 
 
 def _reach(fit: Trial, records: Records) -> float:
@@ -240,6 +236,8 @@ def _result(fitter: Fitter, fit: Trial, values: np.ndarray, dt: float, start: fl
         misfit=float(np.sqrt(power)),
         status=np.asarray(Status.OK if good else Status.POOR_FIT, np.int32),
         records=values, wavenumbers=records.wavenumbers, dt=dt, start=start,
+        _sizes=(records.values.shape[1], taps.size),
+        _window=np.array([fit.start, fit.taps]),
     )  # fmt: skip
 
 

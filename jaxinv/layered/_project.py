@@ -6,7 +6,8 @@ source to the first interface in row 1, and across the layer above in the others
 the speed is the cutoff λc of the largest wavenumber in radians per sample.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv_kernels import reflectivity
-from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.arrays import array_module, dot
 
 WRAP = 1e-5
 SPREAD = 0.7  # a weak prior on each contrast; it only holds what the records leave free
@@ -46,7 +47,17 @@ class Linear(NamedTuple):
 
 
 def _line(problem: Problem) -> np.ndarray:
-    return reflectivity.laplace_line(2 * problem.weight.size, WRAP)
+    return reflectivity.laplace_line(2 * problem.weight.size, WRAP).astype(problem.shaping.dtype)
+
+
+def medium(x: Any, step: Any, wavenumbers: Any) -> list[Any]:
+    """Speeds, thicknesses, ratios and source depth in the caller's units, in which a sample lasts `step`."""
+    xp = array_module(x)
+    velocity = xp.exp(x[:, 0]) / (step * xp.abs(wavenumbers).max())
+    time = xp.exp(x[:, 1]) * step
+    delay = time[1:] + time[0] * (np.arange(1, len(x)) == 1)
+    ratio = velocity[1:] / velocity[:-1] * xp.exp(-2 * x[1:, 2])
+    return [velocity, velocity[:-1] * delay, ratio, velocity[0] * time[0]]
 
 
 def _unpack(x: Array, layers: Array) -> Array:
@@ -67,7 +78,7 @@ def _response(terms: Array, problem: Problem) -> Array:
 
 def _per_frequency(x: Array, problem: Problem) -> Array:
     """One copy of the medium for each record and frequency."""
-    terms = _unpack(x, problem.layers).astype(complex)
+    terms = _unpack(x, problem.layers).astype(problem.shaping.dtype)
     return jnp.broadcast_to(terms[..., None, None], (*terms.shape, *problem.shaping.shape))
 
 
@@ -81,8 +92,13 @@ def _project(response: Array, problem: Problem) -> Linear:
     shifts = jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(impulse, taps - k, samples, 1))(jnp.arange(taps))
     design = (shifts * problem.weight * problem.taps[:, None, None]).reshape(taps, -1)
     gram = dot(design, design.T)
-    factor = jnp.linalg.cholesky(gram + 1e-13 * jnp.trace(gram) * jnp.eye(taps))
-    wavelet = cho_solve((factor, True), dot(design, (problem.values * problem.weight).ravel()))
+    damping, data = 1e-13 * jnp.trace(gram), (problem.values * problem.weight).ravel()
+    if gram.dtype == jnp.float64:
+        factor = jnp.linalg.cholesky(gram + damping * jnp.eye(taps))
+        wavelet = cho_solve((factor, True), dot(design, data))
+    else:  # the filter leaves the Gram matrix too nearly singular for float32
+        q, r = jnp.linalg.qr(jnp.vstack([design.T, jnp.sqrt(damping) * jnp.eye(taps, dtype=gram.dtype)]))
+        factor, wavelet = r.T, solve_triangular(r, dot(data, q[: data.size]))
     model = dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
     pulse = problem.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
     return Linear(model, wavelet, design, factor, pulse)
@@ -107,9 +123,13 @@ def evaluate(x: Array, problem: Problem) -> Array:
     return _project(_response(_unpack(x, problem.layers)[..., None, None], problem), problem).model
 
 
-@jax.jit
-def refine(x: Array, free: Array, problem: Problem, rtol: float) -> Array:
-    """Least squares in the entries of `x` that `free` marks, with Kaufman's (1975) Jacobian."""
+def prior(x: Array, layers: Array) -> Array:
+    """The residuals of the prior on the contrasts."""
+    return jnp.stack([jnp.diff(x[:, 0]), x[1:, 2]]) * (jnp.arange(1, len(x)) < layers) / SPREAD
+
+
+def misfit_function(problem: Problem) -> Callable[[Array], Array]:
+    """The weighted residuals as a function of the medium, with Kaufman's (1975) Jacobian as its derivative."""
 
     def weighted(model: Array) -> Array:
         return ((model - problem.values) * problem.weight).ravel()
@@ -123,10 +143,17 @@ def refine(x: Array, free: Array, problem: Problem, rtol: float) -> Array:
         fit, slopes, _ = linearize(primals[0], problem)
         return weighted(fit.model), dot(tangents[0].ravel(), slopes)
 
+    return misfit
+
+
+@jax.jit
+def refine(x: Array, free: Array, problem: Problem, rtol: float) -> Array:
+    """Least squares in the entries of `x` that `free` marks."""
+    misfit = misfit_function(problem)
+
     def residuals(move: Array) -> tuple[Array, ...]:
         trial = x + free * move
-        prior = jnp.stack([jnp.diff(trial[:, 0]), trial[1:, 2]]) * (jnp.arange(1, len(x)) < problem.layers)
-        return misfit(trial), prior / SPREAD, move / 2
+        return misfit(trial), prior(trial, problem.layers), move / 2
 
     return x + free * levenberg_marquardt(residuals, jnp.zeros_like(x), max_steps=8, rtol=rtol).x
 

@@ -14,7 +14,7 @@ from jaxinv_kernels.arrays import bucket
 
 CORNER, WIDTH = 0.68, 0.1  # the low-pass filter that records and model share, in fractions of Nyquist
 INDEPENDENT = 0.64  # the mean square of that filter: the degrees of freedom of one filtered sample
-_EDGE = 10  # filtered samples that the end of the record spoils
+EDGE = 10  # filtered samples that the end of the record spoils
 _ACCURACY = 3e-4  # no record is trusted beyond this fraction of its peak
 TOO_SHORT = "The record is too short to hold a reflection"
 
@@ -123,7 +123,7 @@ def prepare(values: np.ndarray, dt: float, wavenumbers: np.ndarray, noise: Any) 
     lowpass = reflectivity.lowpass(2 * length, 1, CORNER, WIDTH)
     spectrum = np.fft.rfft(values, 2 * samples)[:, : length + 1] * lowpass
     gain = np.sqrt(stretch / INDEPENDENT) / level
-    count = length - _EDGE
+    count = length - EDGE
     filtered = np.zeros((rows, size))
     filtered[:, :count] = np.fft.irfft(spectrum)[:, :count] * gain[:, None] / stretch
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxinv.core.precision import not_traceable
-from jaxinv.core.pytrees import pytree
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import InversionResult, details_of, labelled, with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import PathLike
@@ -35,18 +35,25 @@ class Medium:
     ratio: np.ndarray
     source_depth: float
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The fields, along the dimensions layer, interface, record and time."""
         arrays = self._arrays().items()
         variables = {name: (_DIMENSIONS.get(name.removesuffix("_std"), ""), a, "") for name, a in arrays}
-        return labelled(variables, ["wavenumbers"], warnings=getattr(self, "warnings", ()))
+        return labelled(variables, ["wavenumbers"], warnings=getattr(self, "warnings", ()), **self._setup())
 
+    def _setup(self) -> dict[str, Any]:
+        """The private fields that are set."""
+        return {key: value for key, value in vars(self).items() if key[0] == "_" and value is not None}
+
+    @not_traceable
     def plot(self) -> "Figure":
         """The speed and a against depth, and the wavelet. Shading spans two standard errors."""
         from jaxinv.layered import _report
 
         return _report.medium_figure(self._arrays())
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page with the layers, the warnings and the pictures to `path`."""
         from jaxinv.layered import _report
@@ -55,11 +62,13 @@ class Medium:
 
     def _arrays(self) -> dict[str, Any]:
         """The fields that are set, and the times of the wavelet and the records."""
-        arrays = {key: np.asarray(a) for key, a in vars(self).items() if a is not None and key != "warnings"}
+        hidden = "warnings", *self._setup()
+        arrays = {key: np.asarray(a) for key, a in vars(self).items() if a is not None and key not in hidden}
         if "wavelet" in arrays:
             arrays["time"] = arrays.get("start", 0.0) + arrays["dt"] * np.arange(arrays["wavelet"].size)
         return arrays
 
+    @not_traceable
     def tables(self) -> "dict[str, pd.DataFrame]":
         """The command's CSV files by name: layers, wavelet, records and predicted, as far as they apply."""
         import pandas as pd
@@ -151,15 +160,21 @@ class Inversion(Medium, InversionResult):
     wavenumbers: np.ndarray | None = None
     dt: float = 1.0
     start: float = 0.0
+    _sizes: tuple[int, ...] | None = static(
+        default=None
+    )  # of the fit's grid and of its wavelet, with padding
+    _window: np.ndarray | None = None  # the wavelet's first sample on that grid, and how many are free
     _shown = ("velocity", "source_depth", "reach", "misfit", "status")
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The medium with its errors, and the misfit, as in the command's summary.json."""
         names = [name + end for name in _MEDIUM for end in ("", "_std")] + ["reach", "misfit", "noise"]
         facts = {name: getattr(self, name) for name in (*names, "wavenumbers", "dt")}
         return {"status": Status(int(self.status)).name, "layers": self.velocity.size, **facts}
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store the result, with its records and warnings, as the netCDF file `path`. `load` reads it."""
         netcdf.save_result(path, self.to_xarray(), _KIND, _VERSION)
@@ -177,4 +192,7 @@ def load(path: PathLike) -> Inversion:
     """
     with netcdf.open_result(path, _KIND, _VERSION) as dataset:
         fields: Any = {name: dataset[name].values[()] for name in dataset.variables if name != "time"}
-        return with_warnings(Inversion(**fields), details_of(dataset)["warnings"])
+        details = details_of(dataset)
+        if "_sizes" in details:
+            fields |= {"_sizes": tuple(details["_sizes"]), "_window": np.array(details["_window"])}
+        return with_warnings(Inversion(**fields), details["warnings"])

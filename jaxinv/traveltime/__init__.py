@@ -1,6 +1,7 @@
 """Travel times in a medium whose speed depends on depth: rays, inversion, and the band of all that fits."""
 
 from jaxinv.traveltime._band import Band, waveguides
+from jaxinv.traveltime._edges import Edges, band_edges
 from jaxinv.traveltime._files import Curves, band, forward, load
 from jaxinv.traveltime._forward import Kind, Rays, arrivals, herglotz_wiechert, rays
 from jaxinv.traveltime._invert import Inversion, invert
@@ -14,11 +15,13 @@ from jaxinv.traveltime._measures import (
     universal_sequence,
     widest,
 )
+from jaxinv.traveltime._refit import refit
 from jaxinv.traveltime._refraction import Refraction, refraction
 
 __all__ = [
     "Band",
     "Curves",
+    "Edges",
     "Inversion",
     "Kind",
     "Rays",
@@ -26,6 +29,7 @@ __all__ = [
     "admissible",
     "arrivals",
     "band",
+    "band_edges",
     "cauchy_g",
     "cauchy_h",
     "forward",
@@ -36,6 +40,7 @@ __all__ = [
     "majorant",
     "measure_to_layers",
     "rays",
+    "refit",
     "refraction",
     "universal_sequence",
     "waveguides",

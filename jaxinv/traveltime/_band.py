@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxinv.core.checks import all_positive, finite, one_of, positive
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead, not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
@@ -111,6 +111,7 @@ class Band(Result):
         """The deepest less the shallowest depth of each level."""
         return self.deepest - self.shallowest
 
+    @not_traceable
     def profile(
         self, level: int, *, edge: Literal["deepest", "shallowest"] = "deepest"
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -215,6 +216,7 @@ def reshaped(band: Band, shape: tuple[int, ...]) -> Band:
     return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[band.levels.ndim :])), band)
 
 
+@instead("For the measure of layers, call traveltime.layers_to_measure.")
 @convenient
 def waveguides(
     depth: "ArrayLike | SpeedModel", velocity: ArrayLike | None = None, *, radius: float | None = None

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError, SolveError, argument, warn
-from jaxinv.core.precision import convenient, not_traceable
+from jaxinv.core.precision import convenient, instead, not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import details_of, with_warnings
 from jaxinv.core.types import ArrayLike, PathLike
@@ -69,6 +69,7 @@ class Curves(Result):
         return tables
 
 
+@instead("Call traveltime.arrivals or traveltime.rays.")
 @convenient
 def forward(
     model: "SpeedModel",
@@ -104,6 +105,7 @@ def forward(
     return Curves(depth, velocity, found, rays(model, source_depth=source), radius, model.unit, facts)
 
 
+@instead("Call it once outside, then traveltime.band_edges.")
 @convenient
 def band(
     depth: "ArrayLike | SpeedModel | Picks | Inversion",
@@ -203,4 +205,5 @@ def _hashable(value: Any) -> Any:
 
 def _assemble(cls: Any, values: dict[str, Any], prefix: str = "") -> Any:
     names = [field.name for field in dataclasses.fields(cls)]
+    values = dict.fromkeys(getattr(cls, "_optional", ())) | values
     return cls(*(_assemble(_PARTS[n], values, f"{n}_") if n in _PARTS else values[prefix + n] for n in names))

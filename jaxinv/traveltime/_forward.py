@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxinv.core.checks import all_positive, finite
 from jaxinv.core.errors import InputError, argument, warn
-from jaxinv.core.precision import traceable
+from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import Array, ArrayLike
 from jaxinv.traveltime import _profile
 from jaxinv_kernels import arrivals as kernel
 from jaxinv_kernels.arrays import bucket, in_cache_blocks, pad
-from jaxinv_kernels.rays import cut, herglotz
+from jaxinv_kernels.rays import Layers, cut, herglotz
 
 if TYPE_CHECKING:
     from jaxinv.io.seismic.earth import SpeedModel
@@ -80,7 +80,8 @@ def rays(
 
     Returns:
         One ray for each slowness; on a sphere its distance is in degrees. A ray that does not exist is NaN,
-        of which a NumPy call warns.
+        of which a NumPy call warns. In float32, a ray that grazes a layer so closely that rounding moves it
+        by over 1e-3 has the status SINGULAR.
 
     Example:
         >>> from jaxinv import traveltime
@@ -92,7 +93,7 @@ def rays(
         at = _default_slowness(*_profile.single_profile(depth, velocity, radius))
     (found,) = ray_tracing(depth, velocity, at, radius, source_depth, None, False)
     if sampled and found.time.ndim == 1 and not traced(found):
-        return jax.tree.map(lambda x: x[found.status == Status.OK], found)
+        return jax.tree.map(lambda x: x[found.kind != Kind.NO_RAY], found)
     if where := _missing(found.time, found.slowness, "slownesses"):
         warn(
             f"No ray exists at {where}, so the result is NaN there. A ray with such a slowness cannot leave "
@@ -253,8 +254,11 @@ def _one_model(
     layers = cut(depth, velocity, jnp.where(valid, source, 0), None if radius is None else 1 / radius)
     unit = _profile.per_unit(radius)
     given, at = at, jnp.where(at >= 0, jnp.where(jnp.isfinite(at), at, 0), 0)
+    vague: Any = False
     if count is None:
         distance, time, bottom, kind = in_cache_blocks(functools.partial(kernel.shoot, layers), at / unit)
+        if at.dtype != jnp.float64:
+            vague = _is_vague(*jax.lax.stop_gradient((layers, at / unit, distance)))
         distance, slowness = distance / unit, at
     else:
         time, slowness, bottom, kind = kernel.arrive(layers, at * unit, count, diffracted)
@@ -270,7 +274,16 @@ def _one_model(
     )
     distance, slowness = (distance, given) if count is None else (given, slowness)
     kind = jnp.where(found, kind, Kind.NO_RAY).astype(jnp.int32)
+    status = jnp.where(found & vague, int(Status.SINGULAR), status)
     return Rays(distance, time, slowness, tau, bottom, kind, status)
+
+
+def _is_vague(layers: Layers, p: Array, distance: Array) -> Array:
+    """Whether the rounding of p moves a ray by over 1e-3 of its distance, or of the model's thickness."""
+    steeper = p * (1 - 8 * epsilon(p))  # four times the rounding, to get past the tolerance of `shoot`
+    moved, _, _, kind = in_cache_blocks(functools.partial(kernel.shoot, layers), steeper)
+    scale = jnp.maximum(distance, layers.depth[-1] - layers.depth[0])
+    return (kind != Kind.NO_RAY) & (jnp.abs(moved - distance) > 4e-3 * scale)
 
 
 @traceable

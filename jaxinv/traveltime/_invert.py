@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxinv.core.checks import finite, standard_errors
 from jaxinv.core.errors import InputError, argument, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
@@ -131,6 +131,7 @@ def check_picks(distance: Any, time: Any, sigma: Any) -> tuple[np.ndarray, np.nd
     return x, t, None if sigma is None else standard_errors(finite(sigma, "sigma"), x.shape)
 
 
+@instead("For the depths of known rays, call traveltime.herglotz_wiechert.")
 @convenient
 def invert(
     distance: "ArrayLike | Picks",

@@ -217,7 +217,7 @@ def widest(x: ArrayLike, majorant: ArrayLike, t: ArrayLike, *, atoms: int = 8, r
     problem = exchange.Problem(cells * x, cells, cells[0] * majorant, one, least, most, one[0] > 0)
     problem, fixed = jax.lax.stop_gradient((problem, levels[:, None]))
     limit = jnp.full(levels.size, atoms)
-    found = exchange.solve(problem, fixed, limit, rtol / 100, rtol / 3, max(32, 4 * atoms))
+    found = exchange.solve_closely(problem, fixed, limit, rtol, max(32, 4 * atoms))
     touched = jnp.floor(found.position).astype(int)
     room = majorant[touched] - cauchy.g(found.a[:, None], found.s[:, None], x[touched])
     # The second term is zero, and gives the value its gradient by the envelope theorem.

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError, SolveError, warn
-from jaxinv.core.precision import convenient
+from jaxinv.core.precision import convenient, instead, not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
@@ -21,7 +21,7 @@ from jaxinv.traveltime._picks import rounding
 from jaxinv.traveltime._profile import unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
-from jaxinv_kernels.arrays import bucket, pad
+from jaxinv_kernels.arrays import array_module, bucket, pad
 from jaxinv_kernels.rays import first_breaks
 
 if TYPE_CHECKING:
@@ -77,17 +77,26 @@ class Refraction(Result):
     """Each pick's line in its file, or its place in the arrays, from 1."""
     unit: str = static(default="")
     """The unit of length; empty if it is not known."""
+    sigma: np.ndarray | None = None
+    """The standard error of each pick: as given or, if `sigma_given` is 0, that of its last digit."""
+    sigma_given: np.ndarray | None = None
+    points: np.ndarray | None = None
+    """(picks, 2, 2): the shot and the geophone of each pick, as distance from `position` and depth below `datum`."""
 
     _shown = "velocity", "depth", "dip", "rms", "status"
+    _gaps = ("dip_std",)
+    _optional = "sigma", "sigma_given", "points"
     _dimensions = {
         "layer_index": "velocity velocity_std",
         "interface": "thickness thickness_std depth depth_std dip dip_std",
-        "pick": "shot geophone geophone_elevation time rows predicted layer",
+        "pick": "shot geophone geophone_elevation time rows predicted layer sigma",
+        "pick end axis": "points",
         "layer_count": "scores",
-        "": "position datum rms status",
+        "": "position datum rms status sigma_given",
     }
 
     @property
+    @not_traceable
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
         arrays, listed = self._arrays(), f"{_ESTIMATES} position datum scores".split()
@@ -111,7 +120,7 @@ class Refraction(Result):
         }
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     """Picks in units of the longest offset and the latest time, padded with zero weight."""
 
     shot: Any
@@ -135,7 +144,7 @@ class _Candidate(NamedTuple):
         return 2 * self.layers - 1 + self.dips
 
 
-def _times(x: Array, layers: Array, line: _Line) -> Array:
+def wave_times(x: Array, layers: Array, line: Line) -> Array:
     """x holds the increments, from the top down, of the logarithm of speed, of depth and of dip."""
     most = (x.size + 2) // 3
     speed, depth, dip = (jnp.cumsum(part) for part in jnp.split(x, [most, 2 * most - 1]))
@@ -143,17 +152,21 @@ def _times(x: Array, layers: Array, line: _Line) -> Array:
     return jnp.where(jnp.arange(most) < layers, times, jnp.inf)
 
 
+def bounds(layers: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest x. Speeds rise with depth."""
+    counts = [1, *[layers - 1] * 3]
+    return np.repeat([-np.inf, 1e-3, 0, -0.7], counts), np.repeat([np.inf, 5, np.inf, 0.7], counts)
+
+
 @jax.jit
-def _fit(start: Array, free: Array, layers: Array, line: _Line) -> tuple[Array, ...]:
-    most = (start.size + 2) // 3
-    lower = np.r_[-np.inf, np.full(most - 1, 1e-3), np.zeros(most - 1), np.full(most - 1, -0.7)]
-    upper = np.r_[np.inf, np.full(most - 1, 5.0), np.full(most - 1, np.inf), np.full(most - 1, 0.7)]
+def _fit(start: Array, free: Array, layers: Array, line: Line) -> tuple[Array, ...]:
+    lower, upper = bounds((start.size + 2) // 3)
 
     def residuals(x: Array) -> Array:
-        return (_times(jnp.where(free, x, start), layers, line).min(1) - line.time) * line.weight
+        return (wave_times(jnp.where(free, x, start), layers, line).min(1) - line.time) * line.weight
 
     result = levenberg_marquardt(residuals, start, lower=lower, upper=upper, rtol=1e-7)
-    times = _times(result.x, layers, line)
+    times = wave_times(result.x, layers, line)
     return result.x, times.min(1), times.argmin(1), jax.jacfwd(residuals)(result.x), result.status
 
 
@@ -185,7 +198,7 @@ def _starts(offset: np.ndarray, time: np.ndarray, layers: int, most: int) -> lis
     return starts
 
 
-def _candidate(line: _Line, count: int, layers: int, dips: int, starts: list[np.ndarray]) -> _Candidate:
+def _candidate(line: Line, count: int, layers: int, dips: int, starts: list[np.ndarray]) -> _Candidate:
     most = (starts[0].size + 2) // 3
     free = np.r_[np.arange(most) < layers, np.arange(most - 1) < layers - 1, np.arange(most - 1) < dips]
     forward = (line.geophone - line.shot)[:count, 0] > 0
@@ -206,15 +219,17 @@ def _candidate(line: _Line, count: int, layers: int, dips: int, starts: list[np.
     return min(found, key=lambda c: (c.inverse is None, c.misfit))
 
 
-def _inflation(residual: np.ndarray, shot: np.ndarray, geophone: np.ndarray) -> float:
+def inflation(residual: Any, shot: Any, geophone: Any) -> Any:
     """The variance inflation factor (1 + ρ) / (1 - ρ), for residuals that are AR(1) along each shot."""
-    order = np.lexsort((geophone, shot))
-    r, same = residual[order], np.diff(shot[order]) == 0
-    lag = (r[1:] * r[:-1])[same].sum() / max((r * r).sum(), 1e-300)
-    lag = min(lag, 0.9) if lag > 2 / np.sqrt(r.size) else 0.0
-    return float((1 + lag) / (1 - lag))
+    xp = array_module(residual)
+    order = xp.lexsort((geophone, shot))
+    r, same = residual[order], xp.diff(shot[order]) == 0
+    lag = (r[1:] * r[:-1] * same).sum() / xp.maximum((r * r).sum(), 1e-10)
+    lag = xp.where(lag > 2 / r.size**0.5, xp.minimum(lag, 0.9), 0)
+    return (1 + lag) / (1 - lag)
 
 
+@instead("Call it once outside, then traveltime.refit.")
 @convenient
 def refraction(
     shot: "ArrayLike | Breaks",
@@ -268,9 +283,9 @@ def refraction(
     position, datum = (end.min() + end.max()) / 2, up_end.mean()
     length, duration = offset.max(), t.max()
     weight = duration / (np.full(t.size, max(rounding(t), 1e-6 * duration)) if errors is None else errors)
-    points = (np.c_[x - position, datum - up] / length for x, up in ((begin, up_begin), (end, up_end)))
+    points = np.array([np.c_[x - position, datum - up] for x, up in ((begin, up_begin), (end, up_end))])
     size = bucket(t.size, steps=1, least=256)
-    line = _Line._make([*pad((*points, t / duration), size), pad(weight, size, fill=0)])
+    line = Line._make([*pad((*points / length, t / duration), size), pad(weight, size, fill=0)])
     reversed_ = min((end > begin).sum(), (end < begin).sum()) >= 3
     most = max(_MOST_LAYERS, layers or 0)
     candidates = []
@@ -289,7 +304,7 @@ def refraction(
     def variance(c: _Candidate) -> float:
         """The reduced χ², at least 1, by which the covariance is scaled."""
         scatter = c.misfit / (t.size - c.unknowns)
-        return 1.0 if scatter < 1 else scatter * _inflation((c.predicted - t / duration) * weight, begin, end)
+        return 1.0 if scatter < 1 else scatter * inflation((c.predicted - t / duration) * weight, begin, end)
 
     def distinct(c: _Candidate) -> bool:
         """Whether the speed rises by over three standard errors at each interface."""
@@ -356,4 +371,7 @@ def refraction(
         time=t,
         rows=np.arange(1, t.size + 1) if rows is None else rows,
         unit=unit or "",
+        sigma=duration / weight,
+        sigma_given=np.array(errors is not None, np.int32),
+        points=points.swapaxes(0, 1),
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.files import replacing
+from jaxinv.core.precision import not_traceable
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.types import PathLike
 from jaxinv.traveltime._units import Arrays
@@ -28,6 +29,7 @@ class Result(InversionResult):
     """
 
     _dimensions: ClassVar[dict[str, str]]
+    _optional: ClassVar[tuple[str, ...]] = ()  # attributes that older files lack
     radius: float | None = None
     unit: str
 
@@ -45,6 +47,7 @@ class Result(InversionResult):
             name.replace(".", "_"): (dimensions, operator.attrgetter(name)(self))
             for dimensions, names in self._dimensions.items()
             for name in names.split()
+            if name not in self._optional or getattr(self, name) is not None
         }
 
     def _details(self) -> dict[str, Any]:
@@ -63,30 +66,35 @@ class Result(InversionResult):
         geometry = "flat" if self.radius is None else "sphere"
         return {"geometry": geometry, "radius": self.radius, "length_unit": self.unit or "that of the file"}
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The result as labelled arrays, with their units where the input stated them."""
         unit_of = Arrays(radius=self.radius, unit=self.unit).unit_of
         variables = {name: (*variable, unit_of(name)) for name, variable in self._variables().items()}
         return labelled(variables, ["levels"], kind=type(self).__name__, **self._details())
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Store the whole result, with its warnings, as the netCDF file `path`. `load` opens it."""
         from jaxinv.io.netcdf import save_result
 
         save_result(path, self.to_xarray(), *FORMAT)
 
+    @not_traceable
     def plot(self) -> "Figure":
         """The main picture of the command's report, as a matplotlib Figure."""
         from jaxinv.traveltime import _report
 
         return _report.PICTURES[type(self).__name__](self._arrays())
 
+    @not_traceable
     def report(self, path: PathLike) -> None:
         """Write the command's report, a self-contained HTML page, to `path`."""
         from jaxinv.traveltime import _report
 
         _report.write(path, type(self).__name__, self._arrays(), self.summary, self.warnings)
 
+    @not_traceable
     def write_tables(self, folder: PathLike) -> None:
         """Write the command's tables, under the same names, into `folder`, which is made if need be."""
         from jaxinv.io import write_csv

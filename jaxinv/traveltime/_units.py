@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 _WORDS = {
-    "length": "depth thickness width shallowest deepest position datum shot geophone b0 b",
+    "length": "depth thickness width shallowest deepest position datum shot geophone points b0 b",
     "speed": "velocity speed speeds level levels",
     "distance": "distance",
     "slowness": "slowness",
-    "s": "time tau predicted residual delay noise rms",
+    "s": "time tau predicted residual delay noise rms sigma",
     "deg": "dip",
 }
 _QUANTITY = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
@@ -28,6 +28,8 @@ class Arrays(SimpleNamespace):
             "distance": distance,
             "slowness": distance and f"s/{distance}",
         }
+        if name == "sigma_given":
+            return ""
         quantity = next((_QUANTITY[word] for word in name.split("_") if word in _QUANTITY), "")
         return units.get(quantity, quantity)
 

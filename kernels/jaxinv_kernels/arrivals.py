@@ -92,6 +92,7 @@ def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array
     root = jnp.sqrt(jnp.finfo(x.dtype).eps)
     reach = jnp.abs(x[:, 1] - x[:, 0]) * w.size + end[before]
     meets = ~up & (before >= 0) & (jnp.abs(x[:, 0] - end[before]) < jnp.minimum(1e3 * root, 0.02) * reach)
+    t = t.at[:, 0].add(jnp.where(meets, p[:, 0] * (end[before] - x[:, 0]), 0))
     x = x.at[:, 0].set(jnp.where(meets, end[before], x[:, 0]))
     if layers.curvature is not None:
         centre = ~up & (fan.last == 0)
@@ -133,7 +134,7 @@ def _search(
         shrink = 1 - fc / jnp.where(same, fb, 1)
         a, fa = jnp.where(same, a, b), jnp.where(same, fa * jnp.where(shrink > 0, shrink, 0.5), fb)
         moved = (jnp.where(going, new, old) for new, old in zip((a, fa, c, fc), state))
-        return *moved, going & (jnp.abs(fc) > 10 * jnp.sqrt(eps)), count + 1
+        return *moved, going & (jnp.abs(fc) > min(10 * float(eps) ** 0.5, 3e-5)), count + 1
 
     start = (w[0], miss(x[0]), w[1], miss(x[1]), (x[0] != x[1]) & (target > 0), jnp.zeros((), int))
     a, fa, b, fb, _, _ = lax.while_loop(lambda state: state[4].any() & (state[5] < 24), step, start)

@@ -340,3 +340,26 @@ def solve(problem: Problem, t: Array, limit: Array, target: Array, spare: Array,
     # Under vmap every speed iterates until the last has converged, which pays only on a GPU.
     together = jax.jit(jax.vmap(one))
     return lax.platform_dependent((t, limit), cpu=in_turn, default=together)
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def solve_closely(problem: Problem, t: Array, limit: Array, gap: Array, size: int) -> Solution:
+    """`solve` far past the relative `gap`, as derivatives need: their error is the square root of the gap.
+
+    Rounding can stall so close a search. Speeds at which it stays above the gap are tried with looser targets.
+    """
+
+    def ratio(found: Solution) -> Array:
+        return jnp.where(found.lower > 0, found.lower / found.upper, 0)
+
+    def attempt(best: Solution, target: Array) -> tuple[Solution, None]:
+        pending = ratio(best) < 1 - jnp.maximum(gap / 100, 2 * target)
+        found = solve(problem, jnp.where(pending[:, None], t, 0), limit, target, target, size)
+        better = pending & (ratio(found) >= ratio(best))
+        return jax.tree.map(lambda new, old: jnp.where(better, new.T, old.T).T, found, best), None
+
+    shapes = solve.eval_shape(problem, t, limit, gap, gap, size)
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    least = 1000 * jnp.finfo(t.dtype).eps * jnp.array([1, 1.5, 3], t.dtype)
+    targets = jnp.maximum(jnp.minimum(gap, 0.1) * jnp.array([1e-5, 1e-3, 0.2], t.dtype), least)
+    return lax.scan(attempt, nothing._replace(s=nothing.s + 1), targets)[0]

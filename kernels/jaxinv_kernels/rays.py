@@ -77,6 +77,14 @@ def _ratio(x: Array) -> Array:
     return jnp.where(above, atanh_ratio(jnp.where(above, x, 0)), atan_ratio(jnp.where(above, 0, -x)))
 
 
+def _ratio_slope(x: Array, ratio: Array) -> Array:
+    """The derivative of `_ratio` at x, from its value there."""
+    small = jnp.abs(x) < 0.01
+    closed_form = (1 / jnp.maximum(1 - x, jnp.finfo(x.dtype).eps) - ratio) / jnp.where(small, 1, 2 * x)
+    near = jnp.where(small, x, 0)
+    return jnp.where(small, 1 / 3 + near * (2 / 5 + near * (3 / 7 + near * 4 / 9)), closed_form)
+
+
 def crossing(
     p: Array, h: Array, v1: Array, g: Array, rho1: Array, turns: Array, curvature: Array | None
 ) -> tuple[Array, Array]:
@@ -106,15 +114,22 @@ def crossing(
     x = n * n - bend
     ratio = _ratio(x)
     distance = 2 * (half_angle * atan_ratio(half_angle**2) - p * g * z * ratio) / curvature
+    if h.dtype != jnp.float64:
+        # That difference is good only to eps R, which is a metre on the Earth. For a short path it is taken
+        # analytically, by the addition theorem of the arctangent and the midpoint rule.
+        apart = p * z / (mixed * crossed)
+        short = (n < eps ** (1 / 6)) & (curvature * apart < 1)
+        apart = jnp.where(short, apart, 0) / jnp.where(short, 1 + half_angle * p * g * z, 1)
+        middle = n * n / 2 - bend
+        rest = p * g * z * n * z * _ratio_slope(middle, _ratio(middle))
+        distance = jnp.where(short, 2 * (apart * atan_ratio((curvature * apart) ** 2) - rest), distance)
 
     # g T / 2 = atanh(m) - n ratio. For a nearly straight ray the difference is taken analytically.
     m = rise * mixed
     straight = bend < jnp.sqrt(eps) * (1 - x)
     e = z * crossed * mixed / jnp.where(straight, jnp.maximum(1 - m * n, eps), 1)
     outer = atanh_ratio(jnp.where(straight, g * e, m) ** 2)
-    small = jnp.abs(x) < 0.01
-    closed_form = (1 / jnp.maximum(1 - x, eps) - ratio) / jnp.where(small, 1, 2 * x)
-    slope = jnp.where(small, 1 / 3 + x * (2 / 5 + x * (3 / 7 + x * 4 / 9)), closed_form)  # of `_ratio`
+    slope = _ratio_slope(x, ratio)
     curved = (m * outer - n * ratio) / jnp.where(straight, 1, g)
     return distance, 2 * jnp.where(straight, e * outer + n * g * (p * z) ** 2 * slope, curved)
 
@@ -165,18 +180,19 @@ def herglotz(slowness: Array, distance: Array, p: Array) -> Array:
     `distance` is from source to receiver, both at the surface; `slowness` does not increase along the line.
     """
     eps = jnp.finfo(slowness.dtype).eps
-
-    def angle(w: Array) -> tuple[Array, Array]:
-        above = w > 1
-        root = jnp.where(above, jnp.sqrt(jnp.where(above, (w - 1) * (w + 1), 1)), 0)
-        return jnp.where(above, jnp.log1p(jnp.where(above, w - 1, 0) + root), 0), root
-
-    w = slowness / p
-    arc, root = angle(w)
-    primitive = w * arc - root
-    step = jnp.diff(w)
-    level = jnp.abs(step) < eps ** (1 / 2)
-    mean = jnp.where(level, (arc[1:] + arc[:-1]) / 2, jnp.diff(primitive) / jnp.where(level, 1, step))
+    excess = (slowness - p) / p
+    above = excess > 0
+    root = jnp.sqrt(jnp.where(above, excess * (excess + 2), 1))
+    arc = jnp.where(above, jnp.log1p(jnp.where(above, excess, 0) + root), 0)  # arcosh(slowness / p)
+    square = arc * arc
+    series = arc * square * (1 / 3 + square * (1 / 30 + square * (1 / 840 + square / 45360)))
+    primitive = jnp.where(arc < 3 * eps ** (1 / 8), series, (1 + excess) * arc - root)
+    # The mean of the arc between two rays. For close ones the primitives would cancel, and the trapezoidal
+    # rule with its end correction takes their place.
+    step = jnp.diff(slowness) / p
+    close = jnp.abs(step) <= eps ** (1 / 5) * jnp.maximum(excess[1:], 0)
+    trapezoid = (arc[1:] + arc[:-1]) / 2 - step * jnp.diff(1 / root) / 12
+    mean = jnp.where(close, trapezoid, jnp.diff(primitive) / jnp.where(close, 1, step))
     return (distance[0] * arc[0] + (mean * jnp.diff(distance)).sum()) / jnp.pi
 
 
@@ -188,6 +204,8 @@ def first_breaks(speed: Array, depth: Array, dip: Array, shot: Array, geophone: 
     """
     offset = geophone - shot
     direct = jnp.sqrt((offset**2).sum(-1)) / speed[0]
+    if not dip.size:
+        return direct[:, None]
     forward = offset[:, :1] >= 0
     left, right = jnp.where(forward, shot, geophone), jnp.where(forward, geophone, shot)
     sides = jnp.array([[1], [-1]], speed.dtype)  # the leg that goes down, and the one that comes up

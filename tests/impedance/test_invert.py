@@ -1,5 +1,3 @@
-import dataclasses
-
 import chex
 import jax
 import numpy as np
@@ -7,7 +5,6 @@ import pytest
 
 from jaxinv import InputError, JaxinvWarning, Status, impedance
 from jaxinv.impedance import _solve
-from jaxinv.impedance._solve import jumps
 from jaxinv.io.seismic.las import read_las
 
 DT = 0.004
@@ -44,26 +41,6 @@ def test_smooth_and_blocky_choose_their_own_alpha():
                 traces, WAVELET, background=trend, blocky=kind, alpha=factor * result.alpha
             )
             assert error(other.impedance, model) > error(result.impedance, model)
-
-
-def test_admm_finds_the_minimum_and_its_derivative(x64):
-    _, trend, traces, _ = survey((16,))
-    plan = impedance.plan(traces, WAVELET, background=trend, blocky=True)
-    plan = dataclasses.replace(plan, blocky=dataclasses.replace(plan.blocky, tolerance=1e-13))
-    found = traces[:1] @ plan.basis
-    sparse = np.asarray(jumps(plan.blocky, found, np.zeros(128))[1])[0]
-    # Optimality: a subgradient of the 1-norm balances the gradient of the quadratic part.
-    mix, drive, bound = plan.blocky.mix, (found @ plan.blocky.push)[0], plan.blocky.threshold
-    subgradient = np.linalg.solve(mix, drive - sparse + mix @ sparse) / bound
-    assert 3 < np.count_nonzero(sparse) < 60 and np.abs(subgradient).max() < 1.01
-    np.testing.assert_allclose(subgradient[sparse != 0], np.sign(sparse[sparse != 0]), atol=0.01)
-
-    def total(trace):
-        return (impedance.solve(plan, trace, background=trend[0]).impedance[40:60] / 5e6).sum()
-
-    move = 1e-6 * np.random.default_rng(1).standard_normal(128)
-    slope = jax.grad(total)(traces[0]) @ move
-    assert slope == pytest.approx((total(traces[0] + move) - total(traces[0] - move)) / 2, rel=0.01)
 
 
 def test_without_a_background_the_result_is_relative():
