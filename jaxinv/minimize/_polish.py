@@ -49,7 +49,7 @@ def polish(
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         """Try a share of the step from the best x so far. The first round only finds that step."""
-        best, share, count, _ = state
+        best, share, count, _, beyond = state
         x, value, move, _ = best
         trial = jnp.clip(x + share * move, *bounds)
         reached = trial, objective(trial), *newton(trial)
@@ -62,12 +62,16 @@ def polish(
         done = jnp.where(
             accept, ~(after > 2 * eps), (share * before < ACCURACY / 10) | (share < 0.5**_HALVINGS)
         )
-        return tree_where(accept, reached, best), jnp.where(accept, 1, share / 4), count + 1, done
+        # Beside the floor of a curved valley a step is short, and only the one after it shows how far is left.
+        beyond = jnp.where(
+            accept, jnp.where(after <= 2 * eps, 0, before), jnp.where(share == 1, after, beyond)
+        )
+        return tree_where(accept, reached, best), jnp.where(accept, 1, share / 4), count + 1, done, beyond
 
     zero = jnp.zeros((), x.dtype)
-    first = (x, zero, jnp.zeros_like(x), jnp.asarray(True)), zero, 0, jnp.asarray(False)
-    x, _, move, clear = jax.lax.while_loop(lambda s: ~s[3] & (s[2] < _STEPS), step, first)[0]
-    settled = clear & (length(move, x) <= ACCURACY)
+    first = (x, zero, jnp.zeros_like(x), jnp.asarray(True)), zero, 0, jnp.asarray(False), zero
+    (x, _, move, clear), *_, beyond = jax.lax.while_loop(lambda s: ~s[3] & (s[2] < _STEPS), step, first)
+    settled = clear & (length(move, x) + beyond <= ACCURACY)
     if x.dtype != jnp.float32 or x.size > DENSE:
         return x, settled
     return x, settled | _is_kink(objective, x, scale(x), move, bounds)

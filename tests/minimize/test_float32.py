@@ -46,6 +46,7 @@ def residuals(x, centre, unit, steep, bend):
 
 
 @pytest.mark.parametrize("name", [*METHODS, "levenberg_marquardt"])
+@pytest.mark.slow
 def test_offsets_and_narrow_valleys(name):
     def solve(centre, unit, steep, bend, offset):
         x0 = unit * jnp.array([-1.0, 2.0])

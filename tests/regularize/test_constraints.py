@@ -152,6 +152,37 @@ def test_extending_compacts_bound_their_error():
     assert farthest <= fit.error[0] < 1.6 * farthest
 
 
+@given(st.sampled_from(problems.ALL), st.integers(0, 10**6), st.floats(-5, -2))
+def test_extending_compacts_bound_their_error_with_a_wrong_operator(problem, seed, exponent):
+    rng, exact, B = np.random.default_rng(seed), problem(N)[0], problems.gravity(N)[0] / 6
+    v = np.sin(3 * T + rng.uniform(-1, 1))
+    truth, h = B @ v * 2.9 / norm(v), 10**exponent * norm(exact, 2)
+    # The worst error of this norm: all of it acts on the true solution, and along a weak direction of the data.
+    weak = np.linalg.svd(exact @ B)[0][:, rng.integers(2, 8)]
+    A = exact + h * np.outer(weak, truth / norm(truth))
+    data, noise = noisy(exact @ truth, 1e-7, seed)
+    fit = extending_compacts(A, B, data, noise=noise, operator_error=h, step=3)
+    assert fit.status == Status.OK and fit.radius == 3
+    assert norm(fit.x - truth) <= fit.error < 2 * norm(truth)
+    assert fit.misfit <= noise + 3 * h * norm(B, 2)
+
+
+def test_extending_compacts_stop_at_the_first_ball_that_fits():
+    A, B = problems.phillips(N)[0], problems.gravity(N)[0] / 6
+    data, noise = noisy(A @ B @ np.sin(3 * T), 1e-3)
+    errors = np.array([0.3, 0.01, 1e-4, 0])
+    fit = extending_compacts(A, B, data, noise=noise, operator_error=errors, step=0.1)
+
+    def least_misfit(radius):
+        alpha = root(lambda alpha: radius - norm(problems.solution(A @ B, data, alpha)))
+        return norm(A @ B @ problems.solution(A @ B, data, alpha) - data)
+
+    for h, radius in zip(errors * norm(B, 2), fit.radius):
+        assert least_misfit(radius) <= noise + h * radius
+        assert least_misfit(radius - 0.1) > noise + h * (radius - 0.1)
+    assert (np.diff(fit.error[:3]) < 0).all()
+
+
 @pytest.mark.slow
 def test_both_interior_point_methods_converge_at_any_noise_and_alpha():
     rng, n = np.random.default_rng(0), 12

@@ -94,6 +94,7 @@ def test_pylops_with_two_axes(dtype, method):
     assert_allclose(lavrentiev(blur, image, alpha=1).x, expected.reshape(9, 6), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_jit_small_operators_and_sparse_matrices_work_and_large_operators_say_why_not():
     def slope(operator, data):
         return jax.jit(jax.grad(lambda data: tikhonov(operator, data, alpha=0.5).x.sum()))(jnp.asarray(data))
