@@ -24,7 +24,7 @@ _ROUNDS = 5
 
 
 def refine(
-    improve: Callable[[Array, Array], tuple[Array, Array, Array]],
+    improve: Callable[[Array, Array], tuple[Array, Array, Any]],
     x: Array,
     least_size: Any = 0.0,
     solved: Any = None,

@@ -88,7 +88,7 @@ def _newton_steps(problem: Problem, solver: Any, alpha: Array, x: Array, face: A
         in_gradient = problem.adjoint(rows[0] * (jnp.abs(residual) + hidden))
         return 2 * eps * (problem.adjoint(rows[1] * in_residual) + columns[1] * in_gradient)
 
-    signs = (rng.choice([-1, 1], (_PROBES, 2, size)).astype(x.dtype) for size in (x.size, residual.size))
+    signs: Any = (rng.choice([-1, 1], (_PROBES, 2, size)).astype(x.dtype) for size in (x.size, residual.size))
     gradients = jnp.vstack([problem.gradient(alpha, x), jax.vmap(rounding)(*signs)])
     return jax.vmap(lambda gradient: solver.inverse(problem, alpha, face, gradient))(gradients)
 

@@ -49,6 +49,8 @@ def numbers(values: Any, name: str) -> Array:
         try:
             values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
             values = np.asarray(values, float)
+            if not jax.enable_x64.value:  # JAX may remember this very array from a call in float64
+                values = values.astype(np.float32)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from error
     return floating(values)
@@ -301,15 +303,14 @@ def over_batch(
         core = array.shape[len(axes) :]
         return jnp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core)
 
-    arrays = [flat(array, axes) if axes else array for array, axes in zip(arrays, leading)]
+    rows: list = [flat(array, axes) if axes else array for array, axes in zip(arrays, leading)]
     if in_turn:
         each = [
-            member(*(a[k] if axes else a for a, axes in zip(arrays, leading)))
-            for k in range(math.prod(batch))
+            member(*(a[k] if axes else a for a, axes in zip(rows, leading))) for k in range(math.prod(batch))
         ]
         results = jax.tree.map(lambda *fields: jnp.stack(fields), *each)
     else:
-        results = jax.vmap(member, [0 if axes else None for axes in leading])(*arrays)
+        results = jax.vmap(member, [0 if axes else None for axes in leading])(*rows)
     return jax.tree.map(lambda field: field.reshape(batch + field.shape[1:]), results)
 
 

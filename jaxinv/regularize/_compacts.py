@@ -89,7 +89,7 @@ def extending_compacts(
     Returns:
         The solution `x`, the final `radius`, the bound `error`, the `misfit` and a `status`.
     """
-    smoother = checked_operator(B, "B").dense("B") if is_foreign(B) else B
+    smoother: Any = checked_operator(B, "B").dense("B") if is_foreign(B) else B
     if np.ndim(smoother) != 2:
         raise InputError(f"B must be a matrix, but its shape is {np.shape(smoother)}.")
     if sigma is None and noise is None:

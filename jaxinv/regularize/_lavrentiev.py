@@ -100,8 +100,8 @@ def _on_host(operator: HostOperator, data: Array, alpha: Any, weights: Any) -> S
         x, status = map(np.array, zip(*map(solve, np.asarray(data, float).reshape(-1, size))))
     x = np.where(status[:, None] <= Status.NOT_CONVERGED, x, np.nan).reshape(data.shape)
     fields = x, np.full(x.shape[:-1], alpha), np.linalg.norm(shift * x, axis=-1), np.linalg.norm(x, axis=-1)
-    x, alpha, misfit, length = (jnp.asarray(field, data.dtype) for field in fields)
-    return Solution(x, alpha, misfit, length, as_status(status.reshape(x.shape[:-1])))
+    values, alpha, misfit, length = (jnp.asarray(field, data.dtype) for field in fields)
+    return Solution(values, alpha, misfit, length, as_status(status.reshape(x.shape[:-1])))
 
 
 @jax.jit

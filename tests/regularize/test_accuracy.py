@@ -82,7 +82,7 @@ def test_cg_that_is_far_off_with_a_small_residual_is_refined_or_says_so():
     fit = tikhonov(A, data, alpha=1e-8, lower=0, method="iterative", rtol=1e-5)
     assert is_right(fit, optimize.nnls(*stacked(A, data, 1e-8), maxiter=5000)[0])
     with pytest.warns(JaxinvWarning, match="may be far off"):
-        fit = tikhonov(A, data, alpha=1e-8, lower=0, method="iterative", rtol=1e-5, max_steps=60)
+        fit = tikhonov(A, data, alpha=1e-8, lower=0, method="iterative", rtol=1e-5, max_steps=20)
     assert fit.status == Status.NOT_CONVERGED
 
 

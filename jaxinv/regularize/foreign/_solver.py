@@ -32,7 +32,11 @@ from jaxinv.regularize.solvers._iterative import Iterative
 _PROBED_DATA = 200_000  # GCV's trace is estimated from as many random vectors, 2 to 16, as hold these
 _BEYOND = 3  # steps in log α past a minimum of GCV or of the L-curve after which no lower one is sought
 
-_start, _direction, _advance = map(jax.jit, (BoundedCG.start, BoundedCG.direction, BoundedCG.advance))
+_start, _direction, _advance = (
+    jax.jit(BoundedCG.start),
+    jax.jit(BoundedCG.direction),
+    jax.jit(BoundedCG.advance),
+)
 _sobolev = jax.jit(Problem.stiffness)
 
 
@@ -131,7 +135,8 @@ class _HostIterative(Iterative):
         count = min(max(_PROBED_DATA // problem.data.size, 2), 16) * (rule == "gcv")
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, problem.data.size))
         probes = [problem.adjoint(row) for row in signs]
-        pull, solved = -problem.adjoint(problem.residual(problem.origin)), {}
+        pull = -problem.adjoint(problem.residual(problem.origin))
+        solved: dict = {}  # the last solution for each right-hand side, which starts the next
 
         def criterion(t: float) -> float:
             alpha = float(self.scale) * math.exp(t)

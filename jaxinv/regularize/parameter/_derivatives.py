@@ -87,7 +87,7 @@ def _discrepancy(rule: str, alpha: Array, parameters: Any) -> Array:
     x, least = solution(problem, solver, alpha, minimum), None
     if floor is not None:
         # The envelope theorem: differentiate the objective at the fixed minimizer, which follows only the bounds.
-        at, face, _ = floor.minimum
+        at, face = floor.minimum.x, floor.minimum.face
         at = at if face is None else face.place(problem, at)
         objective = inner(floor.direction, problem.residual(at))
         if rule == "incompatible" and problem.operator_error is not None:

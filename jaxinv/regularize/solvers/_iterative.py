@@ -64,7 +64,7 @@ class Iterative:
         self, problem: Problem, alpha: Array, b: Array, bounds: tuple[Array, Array], start: Array, rtol: Array
     ) -> tuple[Array, Array]:
         """The minimum of ``v·Hv/2 - b·v``, within `bounds` if the problem has any, and a status."""
-        options = (start, self._precondition(problem, alpha), rtol, self.max_steps)
+        options: Any = (start, self._precondition(problem, alpha), rtol, self.max_steps)
         if problem.constrained:
             run = bounded_cg(lambda v: problem.hessian(alpha, v), b, *bounds, *options)
         else:

@@ -54,13 +54,13 @@ def inequalities(problem: Problem) -> tuple[Array, Array]:
 
 
 class _Rows(NamedTuple):
-    """``G x ≥ h``. The first `count` rows are differences of this `order`; the others are bounds, or one slope."""
+    """``G x ≥ h``. The first rows are so many `differences` of this `order`; the others are bounds, or one slope."""
 
     G: Array
     h: Array
     order: int
     sign: int
-    count: int
+    differences: int
 
     @classmethod
     def of(cls, problem: Problem) -> "_Rows":
@@ -78,7 +78,7 @@ class _Rows(NamedTuple):
         n, dtype = self.G.shape[1], self.G.dtype
         index, knots = (
             jnp.arange(n),
-            jnp.pad(~active[: self.count], (1, self.order - 1), constant_values=True),
+            jnp.pad(~active[: self.differences], (1, self.order - 1), constant_values=True),
         )
         left = jax.lax.cummax(jnp.where(knots, index, 0))
         if self.order == 1:
@@ -89,7 +89,7 @@ class _Rows(NamedTuple):
 
     def face(self, active: Array, x: Array, alpha: Array) -> "Face":
         """The face of the `active` rows, with its point nearest to x."""
-        pieces, others = self.interpolation(active), (self.G * active[:, None])[self.count :]
+        pieces, others = self.interpolation(active), (self.G * active[:, None])[self.differences :]
         used = jnp.diag(pieces) > 0
         first = jnp.argsort(~used)
         basis = jnp.linalg.qr(pieces[:, first])[0] * used[first]
@@ -101,19 +101,19 @@ class _Rows(NamedTuple):
             U, singular, Vt = jnp.linalg.svd(rows, full_matrices=False)
             binding, basis = singular > rank_tolerance(rows) / 4, dot(basis, Vt.T)
             pseudo_inverse = (
-                dot(basis * safe_divide(binding, singular), U[: len(others)].T) * active[self.count :]
+                dot(basis * safe_divide(binding, singular), U[: len(others)].T) * active[self.differences :]
             )
             basis *= ~binding
-            x += dot(pseudo_inverse, (self.h - dot(self.G, x))[self.count :])
-        return Face(basis, jnp.pad(pseudo_inverse, ((0, 0), (self.count, 0))), x, active, alpha)
+            x += dot(pseudo_inverse, (self.h - dot(self.G, x))[self.differences :])
+        return Face(basis, jnp.pad(pseudo_inverse, ((0, 0), (self.differences, 0))), x, active, alpha)
 
     def releases(self, face: "Face") -> Array:
         """For each active row, the move that raises it by 1 and keeps the others. Its slope is the multiplier."""
         n, dtype = self.G.shape[1], self.G.dtype
-        beyond = jnp.maximum(jnp.arange(n)[:, None] - jnp.arange(self.count) - (self.order - 1), 0)
+        beyond = jnp.maximum(jnp.arange(n)[:, None] - jnp.arange(self.differences) - (self.order - 1), 0)
         ramps = self.sign * (beyond > 0 if self.order == 1 else beyond).astype(dtype)
         local = jnp.pad(
-            ramps - dot(self.interpolation(face.active), ramps), ((0, 0), (0, len(self.G) - self.count))
+            ramps - dot(self.interpolation(face.active), ramps), ((0, 0), (0, len(self.G) - self.differences))
         )
         return (local - dot(dot(face.pseudo_inverse, self.G), local) + face.pseudo_inverse) * face.active
 
@@ -181,7 +181,7 @@ def _minimize(system: Polytope, problem: Problem, alpha: Array, last: Minimum) -
         lambda: quadratic_program(triangle, lambda x: problem.gradient(alpha, x), rows.G, rows.h),
     )
     eps, size = epsilon(x), jnp.abs(x).max()
-    real, shaped = (rows.G != 0).any(axis=1), jnp.arange(len(rows.G)) < rows.count
+    real, shaped = (rows.G != 0).any(axis=1), jnp.arange(len(rows.G)) < rows.differences
     # Of many x that fit exactly, the interior point is the smoothest.
     exact = (alpha == 0) & (status == Status.OK) & (norm(problem.residual(x)) <= 7e-11 * norm(problem.target))
 
