@@ -97,6 +97,6 @@ def _search(design: Array, gram: Array, weight: Array, data: Array, start: Array
     def running(state: tuple[Array, ...]) -> Array:
         return (state[3] < _QUIET) & (state[4] < 100 + 4 * start.size) & jnp.isfinite(state[0]).all()
 
-    first = start, jnp.sign(start), jnp.zeros((), bool), jnp.int32(0), jnp.int32(0)
+    first: tuple[Array, ...] = start, jnp.sign(start), jnp.zeros((), bool), jnp.int32(0), jnp.int32(0)
     z, _, _, quiet, _ = jax.lax.while_loop(running, step, first)
     return jnp.where(quiet == _QUIET, z, start), quiet == _QUIET

@@ -18,6 +18,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import array_module, dot
+from jaxinv_kernels.qr import orthonormalize
 
 WRAP = 1e-5
 SPREAD = 0.7  # a weak prior on each contrast; it only holds what the records leave free
@@ -36,13 +37,17 @@ class Problem(NamedTuple):
     layers: Array
 
 
+class TracedProblem(Problem):
+    """One whose wavelet is found by QR. That is slower than Cholesky, but holds in float32 and under vmap."""
+
+
 class Linear(NamedTuple):
     """A fit, linearized about one medium."""
 
     model: Array  # (records, samples)
     wavelet: Array
     design: Array  # weighted, one row for each tap
-    factor: Array  # Cholesky factor of its Gram matrix
+    factor: Any  # Cholesky factor of its Gram matrix, or its Q and R⁻¹
     pulse: Array  # (records, frequencies): what multiplies the response
 
 
@@ -91,14 +96,14 @@ def _project(response: Array, problem: Problem) -> Linear:
     impulse = jnp.pad(impulse, ((0, 0), (max(taps - 32, 0), 0)))
     shifts = jax.vmap(lambda k: jax.lax.dynamic_slice_in_dim(impulse, taps - k, samples, 1))(jnp.arange(taps))
     design = (shifts * problem.weight * problem.taps[:, None, None]).reshape(taps, -1)
-    gram = dot(design, design.T)
-    damping, data = 1e-13 * jnp.trace(gram), (problem.values * problem.weight).ravel()
-    if gram.dtype == jnp.float64:
-        factor = jnp.linalg.cholesky(gram + damping * jnp.eye(taps))
+    damping, data = 1e-13 * jnp.sum(design**2), (problem.values * problem.weight).ravel()
+    factor: Any
+    if isinstance(problem, TracedProblem):
+        q, w = orthonormalize(jnp.vstack([design.T, jnp.sqrt(damping) * jnp.eye(taps, dtype=design.dtype)]))
+        factor, wavelet = (q[: data.size], w), dot(w, dot(data, q[: data.size]))
+    else:
+        factor = jnp.linalg.cholesky(dot(design, design.T) + damping * jnp.eye(taps))
         wavelet = cho_solve((factor, True), dot(design, data))
-    else:  # the filter leaves the Gram matrix too nearly singular for float32
-        q, r = jnp.linalg.qr(jnp.vstack([design.T, jnp.sqrt(damping) * jnp.eye(taps, dtype=gram.dtype)]))
-        factor, wavelet = r.T, solve_triangular(r, dot(data, q[: data.size]))
     model = dot(wavelet, shifts.reshape(taps, -1)).reshape(-1, samples)
     pulse = problem.shaping * reflectivity.to_laplace(wavelet, 2 * samples, WRAP)
     return Linear(model, wavelet, design, factor, pulse)
@@ -113,6 +118,10 @@ def linearize(x: Array, problem: Problem) -> tuple[Linear, Array, Array]:
     slopes = reflectivity.to_time(pull(jnp.ones_like(response))[0] * fit.pulse, problem.weight.size, WRAP)
     chain = jax.jacfwd(_unpack)(x, problem.layers).reshape(x.size, x.size)
     slopes = dot(chain.T, (slopes * problem.weight).reshape(x.size, -1))
+    if isinstance(problem, TracedProblem):
+        q, w = fit.factor
+        absorbed = dot(slopes, q)
+        return fit, slopes - dot(absorbed, q.T), dot(absorbed, w.T)
     coupling = cho_solve((fit.factor, True), dot(fit.design, slopes.T)).T
     return fit, slopes - dot(coupling, fit.design), coupling
 

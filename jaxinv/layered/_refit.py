@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax import Array
+from jax.custom_batching import sequential_vmap
 from scipy import fft
 
 from jaxinv.core.checks import finite
@@ -18,7 +19,7 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import common_dtype, epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient_unless
 from jaxinv.core.status import Status
-from jaxinv.core.types import Array, ArrayLike
+from jaxinv.core.types import ArrayLike
 from jaxinv.layered import _project
 from jaxinv.layered._forward import contrast, forward
 from jaxinv.layered._project import Problem
@@ -28,6 +29,7 @@ from jaxinv.linalg.implicit import implicit, symmetric_inverse
 from jaxinv.linalg.vectors import safe_sqrt
 from jaxinv_kernels import reflectivity
 from jaxinv_kernels.arrays import dot, pad
+from jaxinv_kernels.qr import orthonormalize
 
 _WINDOWS = 24  # steps of the growing window
 _SPEEDUPS = 0, 0, 0.07, -0.07  # of all layers at the start of each descent, in the logarithm
@@ -47,7 +49,7 @@ def refit(inversion: Inversion, records: ArrayLike) -> Inversion:
 
     Returns:
         The medium and wavelet with their errors, as from `invert`. The status is POOR_FIT if the residual is
-        above the noise and holds echoes: the records then need other layers, so call `invert`. It is SINGULAR if
+        above the noise, and not white: the records then need a new search by `invert`. It is SINGULAR if
         a layer has vanished.
 
     Example:
@@ -80,7 +82,7 @@ def _problem(old: Any, records: Array, stretch: float) -> Problem:
     shaping = shared * (old.noise.min() / old.noise)[:, None] * jnp.exp(-old._window[0] * line)
     numbers = jnp.abs(old.wavenumbers) / jnp.abs(old.wavenumbers).max()
     weight, free = jnp.arange(size) < length - EDGE, jnp.arange(taps) < old._window[1]
-    return Problem(
+    return _project.TracedProblem(
         values, shaping, numbers, weight.astype(dtype), free.astype(dtype), jnp.int32(old.velocity.size)
     )
 
@@ -130,10 +132,11 @@ def _descend(start: Array, problem: Problem, first_tap: Array) -> Array:
         power = jnp.mean(((_project.evaluate(x, problem) - problem.values) * problem.weight) ** 2)
         return jnp.where(power < least, x[: len(start)], best), jnp.fmin(power, least), count + 1
 
-    state = start, jnp.array(jnp.inf, start.dtype), 0
+    state: Any = start, jnp.array(jnp.inf, start.dtype), 0
     return jax.lax.while_loop(lambda s: (s[1] > 1.2) & (s[2] < len(_SPEEDUPS)), attempt, state)[0]
 
 
+@sequential_vmap
 def _minimum(start: Array, problem: Problem, first_tap: Array) -> tuple[Array, Array]:
     """The x of least misfit, and the last step towards it over the standard errors."""
     misfit = _project.misfit_function(problem)
@@ -145,44 +148,38 @@ def _minimum(start: Array, problem: Problem, first_tap: Array) -> tuple[Array, A
     def polish(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """A Gauss-Newton step. It goes on where rounding hides the fall of the misfit."""
         jacobian, residual = jax.jacfwd(lambda move: (residuals(move),) * 2, has_aux=True)(state[0])
-        q, r = jnp.linalg.qr(jnp.vstack([jacobian, jnp.eye(start.size, dtype=start.dtype) / 2]))
+        q, w = orthonormalize(jnp.vstack([jacobian, jnp.eye(start.size, dtype=start.dtype) / 2]))
         whitened = dot(residual, q[: residual.size])
         level = jnp.sqrt(jnp.maximum(jnp.mean(residual**2), 1))
         length = jnp.abs(whitened).max() / level
         share = jnp.where(length < state[1], state[3], jnp.maximum(0.7 * state[3], 0.2))  # against overshoot
-        return state[0] - share * solve_triangular(r, whitened), length, state[2] + 1, share
+        return state[0] - share * dot(w, whitened), length, state[2] + 1, share
 
     near = (_descend(start, problem, first_tap) - start).ravel()
-    state = near, jnp.array(jnp.inf, near.dtype), 0, jnp.ones((), near.dtype)
+    state: Any = near, jnp.array(jnp.inf, near.dtype), 0, jnp.ones((), near.dtype)
     tolerance = max(1e-9, 1e4 * epsilon(near))
     move, last, *_ = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < 100), polish, state)
     return start + jnp.where(jnp.isfinite(last), move, near).reshape(start.shape), last
 
 
-def _is_noise(residual: Array, values: Array, early: Array) -> Array:
-    """Whether a residual is at the noise level, or else steady and broadband, as stronger noise is and echoes are not.
+def _is_noise(residual: Array, unfiltered: Array) -> Array:
+    """Whether a residual is small enough for noise, as a whole and in each eighth of the record.
 
-    These are the tests of `_invert`, with quantiles of χ² by the rule of Wilson and Hilferty (1931). Stronger noise
-    must show in the first `early` samples too, which hold the direct wave.
+    Both arguments are in units of the original noise. Stronger white noise is allowed for as far as it shows in
+    the top quarter of the spectrum, where echoes that the medium fails to explain do not.
     """
 
-    def blocks(part: Array) -> Array:
-        return jnp.stack([jnp.mean(block**2) for block in jnp.array_split(part, 8, axis=1)])
-
     def quantile(freedom: float) -> float:
+        """As in `_invert._is_white`, by the rule of Wilson and Hilferty (1931)."""
         return 1.1 * (1 - 2 / (9 * freedom) + 4.3 * (2 / (9 * freedom)) ** 0.5) ** 3
 
-    freedom = INDEPENDENT * residual.size
-    white = (jnp.mean(residual**2) <= quantile(freedom)) & (blocks(residual).max() <= quantile(freedom / 8))
-    even = residual / jnp.sqrt(jnp.mean(residual**2, axis=1, keepdims=True))
-    power = jnp.abs(jnp.fft.rfft(even))
-    spectrum = jnp.stack([jnp.mean(band**2) for band in jnp.array_split(power, 14, axis=1)])
-    breadth = spectrum.mean() ** 2 / jnp.mean(spectrum**2)
-    unsteadiness = breadth * residual.size * (jnp.log(blocks(even).mean()) - jnp.log(blocks(even)).mean())
-    relative = (jnp.linalg.norm(residual, axis=1) / jnp.linalg.norm(values, axis=1)).max()
-    before = jnp.mean(residual**2, where=jnp.arange(residual.shape[1]) < early)
-    present = before > jnp.maximum(0.2 * jnp.mean(residual**2), 1)
-    return white | (present & (relative < 0.2) & (breadth > 0.15) & (unsteadiness < 30))
+    samples, freedom = unfiltered.shape[1], INDEPENDENT * residual.size
+    window = np.hanning(samples) ** 0.5
+    spectrum = jnp.fft.rfft(unfiltered * (window / np.linalg.norm(window)).astype(unfiltered.dtype))
+    level = jnp.mean(jnp.abs(spectrum[:, 3 * samples // 8 :]) ** 2, axis=1, keepdims=True)
+    power = residual**2 / jnp.where(level > 1.25, 1.25 * level, 1)
+    blocks = jnp.stack([block.mean() for block in jnp.array_split(power, 8, axis=1)])
+    return (power.mean() <= quantile(freedom)) & (blocks.max() <= quantile(freedom / 8))
 
 
 def _wavelet(medium: list[Array], old: Any, data: Array, span: Array, most: int) -> tuple[Array, ...]:
@@ -198,16 +195,16 @@ def _wavelet(medium: list[Array], old: Any, data: Array, span: Array, most: int)
     inside = (place >= 1) & (place <= width) & (order[:, None] <= width)
     basis = jnp.where(inside, jnp.sin(jnp.pi * (order[:, None] * place % (2 * width + 2)) / (width + 1)), 0)
     spike = np.eye(lead + 1, dtype=dtype)[lead]
-    impulse = forward(*medium, spike, old.dt, old.wavenumbers, samples=samples + lead)  # type: ignore[call-arg]
+    impulse = forward(*medium, spike, old.dt, old.wavenumbers, samples=samples + lead)  # type: ignore[misc, call-arg]
     unit = jax.lax.stop_gradient(jnp.abs(impulse).max())
     impulse = impulse / unit * (old.noise.min() / old.noise)[:, None]
     size = fft.next_fast_len(2 * samples + lead, real=True)
     design = jnp.fft.irfft(jnp.fft.rfft(basis, size)[:, None] * jnp.fft.rfft(impulse, size), size)
     design = design[..., lead : lead + samples].reshape(most, -1)
-    q, r = jnp.linalg.qr(jnp.vstack([design.T, jnp.diag(order > width).astype(dtype)]))
+    q, w = orthonormalize(jnp.vstack([design.T, jnp.diag(order > width).astype(dtype)]))
     coefficients = dot(data.ravel(), q[: data.size])
     kept = order <= 1 + jnp.argmax(jnp.cumsum(coefficients**2 - 4))
-    shapes = solve_triangular(r, basis, trans="T") * kept[:, None]
+    shapes = dot(w.T, basis) * kept[:, None]
     predicted = dot(q[: data.size], coefficients * kept).reshape(data.shape)
     return dot(coefficients, shapes) / unit, safe_sqrt((shapes**2).sum(0)) / unit, predicted
 
@@ -235,7 +232,7 @@ def _refit(old: Any, records: Array) -> dict[str, Array]:
     residual = (problem.values - fit.model)[:, :count]
     power = jnp.mean(residual**2)
     excess, eye = jnp.sqrt(jnp.maximum(power, 1)), jnp.eye(x.size, dtype=x.dtype)
-    upper = jnp.linalg.qr(jnp.vstack([slopes[: x.size].T * INDEPENDENT**0.5 / excess, eye]), mode="r")
+    _, root = orthonormalize(jnp.vstack([slopes[: x.size].T * INDEPENDENT**0.5 / excess, eye]))
 
     def outputs(move: Array) -> list[Array]:
         """The medium, and the wavelet at the times of the record in units of the least noise level."""
@@ -248,7 +245,7 @@ def _refit(old: Any, records: Array) -> dict[str, Array]:
         return [*medium, pulse / (step * medium[0][0])]
 
     found, spread = jax.linearize(outputs, 0 * x.ravel())
-    changes = jax.vmap(spread)(solve_triangular(upper, eye).T)
+    changes = jax.vmap(spread)(root.T)
     errors = [safe_sqrt((change**2).sum(0)) for change in changes]
     velocity, thickness, ratio, depth, _ = found
     span = (old._window[0] - jnp.exp(x[0, 1]) + jnp.stack([-2, old._window[1] + 1])) * stretch
@@ -269,9 +266,8 @@ def _refit(old: Any, records: Array) -> dict[str, Array]:
         "predicted": predicted * level,
         "misfit": safe_sqrt(power),
     }
-    explained = _is_noise(residual, problem.values[:, :count], old._window.sum()) | (
-        (old.status == 0) & (power <= 1.1 * old.misfit**2)
-    )
+    no_worse = (old.status == Status.OK) & (power <= 1.1 * old.misfit**2)
+    explained = no_worse | _is_noise(residual, (data - fields["predicted"]) / old.noise[:, None])
     status = first_status(
         (~usable, Status.NOT_FINITE),
         (~live, Status.TOO_FEW_DATA),

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import common_dtype, epsilon, traceable
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
-from jaxinv.core.types import Array, ArrayLike
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import safe_divide, safe_sqrt
 from jaxinv.traveltime._band import GAP, Band
 from jaxinv.traveltime._profile import single_profile
@@ -81,7 +82,7 @@ def band_edges(band: Band, depth: ArrayLike, velocity: ArrayLike) -> Edges:
             f"{nodes[0].shape} and {nodes[1].shape}. For a batch, use jax.vmap."
         )
     z, v = envelope.model
-    spans = [np.count_nonzero((z >= guide.top) & (z <= guide.bottom)) for guide in envelope.guides]
+    spans = [int(np.sum((z >= guide.top) & (z <= guide.bottom))) for guide in envelope.guides]
     solid = int(np.sum(np.cumsum(v == 0) == 0))
     size = max(16 * (2 + len(spans) // 2), 16 * -(-band.layer_speed.shape[-1] // 4))
     floor = band.floor if band.floor and any(band.floor) else None
@@ -239,7 +240,7 @@ def _greatest(model: _Model, t: Array, most: Array, shapes: _Shapes) -> tuple[Ar
 
     def sampled(cell: tuple[Array, ...]) -> tuple[Array, ...]:
         shares = cell[2] + (cell[3] - cell[2]) * exchange.NODES.astype(t.dtype)
-        return jax.vmap(functools.partial(_constraint, fixed, shapes.radius, *cell[:2]))(shares)
+        return jax.vmap(functools.partial(_constraint, fixed, shapes.radius, cell[0], cell[1]))(shares)
 
     x, weight, bound = (part.T for part in jax.lax.map(sampled, (j, k, low, high)))
     feasible = ((weight / (top[:, None, None] + x)).sum(0) <= bound * (1 + 1e3 * _close(t))).all()
@@ -291,9 +292,9 @@ def _edges(nodes: tuple[Array, ...], known: tuple[Array, ...], levels: Array, sh
     nodes, known = (
         tuple(x[np.minimum(np.arange(solid), shapes.solid - 1)] for x in model) for model in (nodes, known)
     )
-    valid &= _structure(*nodes, shapes)[-1]
+    valid &= _structure(nodes[0], nodes[1], shapes)[-1]
     # A bad model is replaced by the band's own, so that no NaN reaches a shared gradient.
-    model = _model(*(jnp.where(valid, new, old) for new, old in zip(nodes, known)), shapes)
+    model = _model(jnp.where(valid, nodes[0], known[0]), jnp.where(valid, nodes[1], known[1]), shapes)
     reached = 1 / levels >= model.least[-1] * (1 - _close(levels))
     p = jnp.where(reached, 1 / levels, model.least[0])
     own = shallowest = deepest = _reached(model, p)
@@ -324,5 +325,5 @@ def _edges(nodes: tuple[Array, ...], known: tuple[Array, ...], levels: Array, sh
         (~(gap <= (GAP if epsilon(p) < 1e-10 else 1e-3)), Status.NOT_CONVERGED),
         otherwise=Status.OK,
     )
-    depths = (jnp.where(status == Status.OK, x, jnp.nan) for x in (shallowest, deepest, own))
-    return Edges(levels, *depths, jnp.where(valid & reached, gap, jnp.nan), status)
+    shallowest, deepest, own = jnp.where(status == Status.OK, jnp.stack([shallowest, deepest, own]), jnp.nan)
+    return Edges(levels, shallowest, deepest, own, jnp.where(valid & reached, gap, jnp.nan), status)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError
@@ -13,12 +13,13 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import common_dtype, epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient_unless
 from jaxinv.core.status import Status
-from jaxinv.core.types import Array, ArrayLike
+from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.implicit import implicit, symmetric_inverse
 from jaxinv.linalg.vectors import safe_divide, safe_sqrt
 from jaxinv.minimize import levenberg_marquardt
 from jaxinv.traveltime._refraction import Line, Refraction, bounds, inflation, wave_times
 from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.qr import orthonormalize
 
 _MOST_TIES = 16  # picks that may lie exactly on a crossover
 
@@ -87,8 +88,7 @@ def _terms(x: Array, line: Line, ties: _Ties) -> tuple[Array, Array]:
 
 def _whitener(jacobian: Array, free: Array) -> Array:
     """W with W Wᵀ the inverse of the normal matrix in the `free` unknowns, and with zero rows for the others."""
-    upper = jnp.linalg.qr(jnp.vstack([jacobian * free, jnp.diag(1 - free)]), mode="r")
-    return free[:, None] * solve_triangular(upper, jnp.eye(free.size, dtype=free.dtype))
+    return free[:, None] * orthonormalize(jnp.vstack([jacobian * free, jnp.diag(1 - free)]))[1]
 
 
 def _step(x: Array, free: Array, line: Line) -> tuple[Array, _Ties, Array]:
@@ -146,7 +146,7 @@ def _minimum(start: Array, free: Array, line: Line) -> tuple[Array, Array]:
 
     near = levenberg_marquardt(residuals, start, lower=lower, upper=upper).x
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_step, near, free, fixed)[1:])
-    state = near, jnp.array(jnp.inf, near.dtype), 0, *blank
+    state: Any = near, jnp.array(jnp.inf, near.dtype), 0, *blank
     x, moved, _, ties, pull = jax.lax.while_loop(lambda s: (s[1] > tolerance) & (s[2] < 100), advance, state)
     counts = (ties.first[:, None] == jnp.arange((x.size + 2) // 3)).sum(0)
     resolved = ((x > lower) & (x < upper)).all() & (counts[0] > 0) & (counts[1:] >= 3).all()
