@@ -10,7 +10,7 @@ from jaxinv.bodies._shapes import SHAPES
 from jaxinv.bodies.anomaly import NO_DATA, XYZ, Anomaly, AnomalyResult
 from jaxinv.bodies.components import UNITS
 from jaxinv.core.precision import not_traceable
-from jaxinv.core.pytrees import pytree, static, traced
+from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import short_repr
 from jaxinv.core.status import Status
 from jaxinv.core.types import PathLike
@@ -67,7 +67,7 @@ class Fit(AnomalyResult):
                 object.__setattr__(self, name, tuple(ordered(row, at) for at, row in enumerate(rows)))
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self.status):
+        if not isinstance(self.status, np.ndarray | int) or np.ndim(self.status):
             return short_repr(self)
         return f"Fit({' + '.join(self.shapes)}, misfit={self.misfit:.4g}, status={Status(int(self.status)).name})"
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxinv.bodies.components import MAGNETIC, UNITS
 from jaxinv.core.checks import check_metres, coordinate_axes, finite, one_of, positive, standard_errors
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.types import Coordinates, PathLike
@@ -201,6 +202,7 @@ class AnomalyResult(InversionResult):
     predicted: np.ndarray
     misfit: float
 
+    @not_traceable
     def residuals(self) -> dict[str, np.ndarray]:
         """The data beside their prediction, as the columns of a table.
 

@@ -22,6 +22,7 @@ T = TypeVar("T")
 def positions(points: Any) -> Any:
     """An array (..., 3), from such an array or from a tuple (x, y, z). It is NumPy's unless it is traced."""
     is_tuple = isinstance(points, tuple) and len(points) == 3
+    array: Any
     try:
         if traced(points):
             array = floating(jnp.broadcast_arrays(*map(jnp.asarray, points)) if is_tuple else points)

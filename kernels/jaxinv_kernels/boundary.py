@@ -77,6 +77,21 @@ def triangle_field(point: Vector, face: Triangle) -> list[Array]:
     return field
 
 
+def squared_distance(point: Vector, face: Triangle) -> Array:
+    """To the closest point of the face."""
+    rays = [_minus(corner, point) for corner in face.corners]
+    over, squares = jnp.asarray(True), []
+    for i, (length, outward) in enumerate(zip(face.lengths, face.outward)):
+        over &= dot3(rays[i], outward) >= 0
+        edge = _minus(face.corners[i - 1], face.corners[i])
+        along = jnp.clip(-dot3(rays[i], edge) / length**2, 0, 1)
+        ray = [start + along * step for start, step in zip(rays[i], edge)]
+        squares.append(dot3(ray, ray))
+    return jnp.where(
+        over, dot3(rays[0], face.normal) ** 2, jnp.minimum(jnp.minimum(*squares[:2]), squares[2])
+    )
+
+
 def far_flux(centre: Vector, normal: Vector, floor: Array, point: Vector) -> Array:
     """The one-point rule for `solid_angle`, over the area. `floor` bounds the squared distance."""
     ray = _minus(centre, point)
@@ -219,13 +234,17 @@ def smooth_field(rule: Polar, radius: Array, mass: Array, points: Array) -> Arra
         colatitude, longitude = harmonics.angles(still)
         turns = harmonics.waves(radius.shape[-1] - 1, longitude)
         cosine, sine, (c, s) = jnp.cos(colatitude), jnp.sin(colatitude), turns[:, 1]
-        frame = (cosine * c, cosine * s, -sine), (-s, c, 0), (sine * c, sine * s, cosine)  # south, east, up
+        frame = (
+            (cosine * c, cosine * s, -sine),
+            (-s, c, 0 * c),
+            (sine * c, sine * s, cosine),
+        )  # south, east, up
 
         def around(coefficients: Array) -> Array:
             spun = harmonics.spin(coefficients[..., None], turns)
             return rule.synthesize(rule.rotations.tilt(spun, colatitude))
 
-        moved = [dot3(axis, (part - still).T) for axis in frame]  # type: ignore[arg-type]
+        moved = [dot3(axis, list((part - still).T)) for axis in frame]
         ray = _minus(rule.rays(jnp.linalg.norm(still, axis=1), around(radius)), moved)
         inverse = _inverse_root(dot3(ray, ray))
         pull = around(mass) * rule.weights[:, None] * inverse

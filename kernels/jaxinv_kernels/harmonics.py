@@ -23,7 +23,7 @@ def _matmul(a: Any, b: Any) -> Any:
 def legendre(degree: int, cosine: Any, sine: Any) -> Any:
     """The associated Legendre functions, indexed by degree, order and point.
 
-    The recursion runs on scaled numbers, so it holds to degree 3,000 in float64 and 350 in float32.
+    The recursion runs on scaled numbers, so it holds to degree 3,000 in float64 and 360 in float32.
     """
     xp, dtype = array_module(cosine, sine), cosine.dtype
     boost = float(np.finfo(dtype).max) ** 0.8

@@ -12,7 +12,7 @@ RNG = np.random.default_rng(0)
 POINTS = RNG.uniform([-1e3, -1e3, 0], [1e3, 1e3, 30], (60, 3)).T + [[5e5], [7e6], [0]]
 NOISE, PUSH = RNG.normal(size=(2, 60))
 LINE = (np.linspace(-3000, 3000, 60), 0, 5)
-BASIN = -6 * np.exp(-((LINE[0] / 1000) ** 2))
+BASIN = 0.11 - 3 / (1 + (LINE[0] / 700) ** 2)  # its flanks press against the ceiling
 FLOOR = {"contrast": 400, "level": 0, "ceiling": 0}
 
 
@@ -76,7 +76,7 @@ def test_an_unknown_on_its_bound_stays_there(x64):
         return jnp.stack([body["easting"], body["density"]])
 
     both = jax.jit(lambda step: jax.jvp(solved, (step,), (1.0,)))
-    (_, slopes), (ahead, _), (behind, _) = map(both, (0.0, 1e-4, -1e-4))
+    (_, slopes), (ahead, _), (behind, _) = jax.device_get([both(step) for step in (0.0, 1e-4, -1e-4)])
     assert slopes[0] == 0 and slopes[1] == pytest.approx((ahead - behind)[1] / 2e-4, rel=1e-5)
 
 
@@ -94,10 +94,10 @@ def test_float32_batch_with_failures_and_the_result_as_an_argument(first):
 
     slope, (mass, status) = jax.jit(jax.grad(total, has_aux=True))(1.0, first)
     assert status.tolist() == [Status.OK, Status.NOT_CONVERGED, Status.NOT_FINITE] and np.isnan(mass[2])
-    assert mass.dtype == np.float32 and slope == pytest.approx(
-        mass[0], rel=1e-3
+    assert mass.dtype == np.float32 and float(slope) == pytest.approx(
+        float(mass[0]), rel=1e-3
     )  # mass is linear in the data
-    assert mass[0] == pytest.approx(fit(sphere(130, 350)).bodies[0]["mass"], rel=1e-4)
+    assert float(mass[0]) == pytest.approx(fit(sphere(130, 350)).bodies[0]["mass"], rel=1e-4)
 
 
 @pytest.mark.slow
@@ -137,9 +137,21 @@ def test_interface_derivatives_match_differences_of_the_inversion(basin, x64):
     differences = (solved(afresh, 1e-3)[0] - solved(afresh, -1e-3)[0]) / 2e-3
     assert np.abs(slopes - differences).max() < 0.02 * np.abs(slopes).max()  # the inversion stops at 1 %
     assert slopes[-1] == pytest.approx(differences[-1], rel=0.05)
-    for values, failure in ((-BASIN, Status.NOT_CONVERGED), (np.nan * BASIN, Status.NOT_FINITE)):
-        slopes, status = derivative(0.0, values)
-        assert status == failure and not slopes[:-1].any()
+
+
+@pytest.mark.slow
+def test_failed_interfaces_spoil_no_gradient_in_float32(basin):
+    batch = np.array([basin.data.values, -BASIN, np.nan * BASIN, 0 * BASIN], np.float32)
+
+    def depth(contrast, result):
+        found = jax.vmap(lambda values: bodies.refit(result, values, contrast=contrast))(batch)
+        return jnp.nansum(found.upward), found.status
+
+    (value, status), slope = jax.jit(jax.value_and_grad(depth, has_aux=True))(400.0, basin)
+    assert status.tolist() == [Status.OK, Status.NOT_CONVERGED, Status.NOT_FINITE, Status.NO_ROOT]
+    ahead, behind = (bodies.refit(basin, basin.data.values, contrast=c).upward.sum() for c in (400.1, 399.9))
+    assert float(value) == pytest.approx(ahead / 2 + behind / 2, rel=1e-4)
+    assert float(slope) == pytest.approx((ahead - behind) / 0.2, rel=1e-3)
 
 
 def test_bad_arguments_are_named(first):

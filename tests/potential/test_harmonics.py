@@ -22,7 +22,7 @@ def test_legendre_matches_scipy():
     )
 
 
-@pytest.mark.parametrize(("degree", "dtype", "rtol"), [(2190, np.float64, 1e-10), (350, np.float32, 1e-3)])
+@pytest.mark.parametrize(("degree", "dtype", "rtol"), [(2190, np.float64, 1e-10), (360, np.float32, 1e-3)])
 def test_high_degrees_keep_the_addition_theorem(degree, dtype, rtol):
     theta = np.array([0.37], dtype)  # where the sectoral terms underflow soonest
     squares = harmonics.legendre(degree, np.cos(theta), np.sin(theta))[-1] ** 2

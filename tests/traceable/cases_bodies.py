@@ -14,7 +14,7 @@ LINE = np.linspace(-1000, 1000, 24)
 NOISE = np.random.default_rng(0).normal(size=24)
 MAP = (5e5 + LINE, 7e6 + 800 * np.sin(LINE / 60), np.zeros(24))
 MASS = 1 + 1e5 * 200 / ((MAP[0] - 5e5) ** 2 + (MAP[1] - 7e6) ** 2 + 400**2) ** 1.5 + 0.005 * NOISE
-BASIN = -2 * np.exp(-((LINE / 400) ** 2)) + 0.02 * NOISE
+BASIN = -1.5 / (1 + (LINE / 300) ** 2) + 0.01 * NOISE
 
 
 @functools.cache

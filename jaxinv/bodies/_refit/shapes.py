@@ -57,7 +57,9 @@ def solve(start: Minimum, data: Anomaly) -> Fit:
     whitening = whitening.at[np.flatnonzero(problem.free)].set(directions.T * safe_divide(1, singular))
     whitening *= safe_divide(free, size)[:, None]
     point = jnp.concatenate([last.x, last.linear])
-    move = implicit(_stationary, symmetric_inverse, jnp.zeros_like(singular), (problem, point, whitening))
+    # Under vmap, this zero must be batched as its derivative is.
+    zero = jnp.zeros_like(singular) * converged
+    move = implicit(_stationary, symmetric_inverse, zero, (problem, point, whitening))
     x, linear = jnp.split(point + dot(whitening, move), [len(last.x)])
     result = fit_at(problem, data, x, linear, *predict(*problem.slopes(x), linear), Status.OK)
     # Float32 cannot tell a direction that the data determine only weakly from one that they leave open.

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxinv.linalg.vectors import safe_sqrt
 from jaxinv.potential._shape import Place
-from jaxinv.potential._traced import either
+from jaxinv.potential._traced import anywhere, either
 from jaxinv_kernels import boundary
 from jaxinv_kernels.arrays import array_module, in_blocks
 
@@ -35,27 +35,23 @@ class Faces(NamedTuple):
     clear: Any
 
     def doubtful(self, points: Array) -> Array:
-        return self._boxed(points) | boundary.within(points, self.centres, self.reach)
-
-    def _boxed(self, points: Array) -> Array:
-        return ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
+        boxed = ((points >= self.vertices.min(0)) & (points <= self.vertices.max(0))).all(1)
+        inside = lax.cond(anywhere(boxed), lambda: winding(self.triangles, points) > 0.5, lambda: boxed)
+        return inside | boundary.within(points, self.centres, self.reach)
 
     def locate(self, points: Array) -> Place:
-        corners, still = self.vertices[self.faces], lax.stop_gradient(points)
+        def nearest(part: Array) -> tuple[Array, Array]:
+            squares = boundary.squared_distance(list(part.T[..., None]), self.triangles)
+            return squares.argmin(1), squares.min(1)
 
-        def drop(points: Array, corners: Array, margin: Any = 0) -> tuple[Array, Array, Array]:
-            weights = closest(points, corners, margin)
-            foot = (weights[..., None] * corners).sum(1)
-            return weights, foot, ((points - foot) ** 2).sum(1)
-
-        def nearest(point: Array) -> tuple[Array, Array]:
-            squares = drop(point[None], corners)[2]
-            return squares.argmin(), squares.min()
-
-        face, square = in_blocks(jax.vmap(nearest), still, max(1, 2**16 // len(corners)), recompute=False)
+        still = lax.stop_gradient(points)
+        face, square = in_blocks(nearest, still, max(1, 2**18 // len(self.faces)), recompute=False)
+        corners = self.vertices[self.faces[face]]
         touching = square <= (CONTACT * self.radii[face]) ** 2
         # A point on an edge or a vertex counts as on the face, or it would have no derivative along the surface.
-        weights, foot, square = drop(points, corners[face], jnp.where(touching, 100 * CONTACT, 0)[:, None])
+        weights = closest(points, corners, jnp.where(touching, 100 * CONTACT, 0)[:, None])
+        foot = (weights[..., None] * corners).sum(1)
+        square = ((points - foot) ** 2).sum(1)
         within = (winding(self.triangles, still) > 0.5) & ~touching
         anchor = self.faces[face], weights
         place = placed(points, foot, safe_sqrt(square), self.radii[face], self.bands, within, anchor)
