@@ -1,7 +1,8 @@
 """One inversion as one compiled function, with derivatives and a status."""
 
+import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,20 @@ from jax import Array, lax
 
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
-from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless
+from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
-from jaxinv.volume._derivatives import Target, active_set, differentiable
-from jaxinv.volume._iterations import LEAST_ALPHA, WIDEST_GAP, discrepancy, fixed_alpha, origin, smooth, split
+from jaxinv.volume._derivatives import Solution, Target, active_set, differentiable
+from jaxinv.volume._iterations import (
+    LEAST_ALPHA,
+    WIDEST_GAP,
+    Rule,
+    discrepancy,
+    fixed_alpha,
+    origin,
+    smooth,
+    split,
+)
 from jaxinv.volume._spectrum import Spectrum
 from jaxinv.volume._system import Fit, Problem
 
@@ -27,7 +37,7 @@ def fit(
     values: Array,
     misfit: Array,
     alpha: Array | None,
-    prior: dict[str, Array],
+    prior: dict[str, Any],
 ) -> Fit:
     """The model for the values, in their precision.
 
@@ -41,67 +51,92 @@ def fit(
 
     # The loops run first and with no derivatives. Only a solve that succeeded then gets them.
     fixed, data, target = _posed(problem, *stop_gradient(inputs))
-    system, steps = problem.system, problem.max_steps
-    rule = discrepancy(target.noise) if alpha is None else fixed_alpha
-    first = jnp.full_like(misfit, 1e-4) if alpha is None else target.alpha
-    free, residual, defect = smooth(system, spectra[0], rule, data, origin(system, spectra[0], first), steps)
-    found, floor = free, 10 * epsilon(data) * norm(stop_gradient(inputs[0]) * system.rows)
-    least, converged, stalled = residual, norm(defect) <= _ROUNDING * residual + floor, False
-    unfit = (alpha is None) & (free.alpha < 2 * LEAST_ALPHA)
+    rounding = 10 * epsilon(data) * norm(stop_gradient(inputs[0]) * problem.system.rows)
+    free = found = _unconstrained(fixed, spectra[0], data, target, rounding)
     if len(spectra) > 1:
-        terms, shift = fixed.terms(free.y), spectra[1].shift
-        needed = (terms.proximal(free.y, shift) != free.y).any() & ~unfit
-        start = origin(system, spectra[1], free.alpha)
-        tolerance = 1e-8 if data.dtype == jnp.float64 else 5e-4
-        last = split(
-            system,
-            spectra[1],
-            rule,
-            data,
-            lambda x: terms.proximal(x, shift),
-            free.y,
-            start,
-            needed,
-            tolerance,
-            steps,
-        )
-        least, converged = jnp.where(needed, last.misfit, least), converged & (last.gap < WIDEST_GAP)
-        stalled = (
-            needed & (alpha is None) & (last.count < steps) & (last.misfit**2 > 1.1 * misfit * len(data))
-        )
-        multiplier = jnp.where(
-            needed, spectra[1].synthesize(last.iterate.multiplier), spectra[0].synthesize(free.multiplier)
-        )
-        found = last.iterate._replace(alpha=jnp.where(needed, last.iterate.alpha, free.alpha))
-    noisy = (epsilon(data) / jnp.sqrt(found.alpha) > _ROUNDING) | (
-        floor > 10 * _ROUNDING * jnp.sqrt(misfit * len(data))
-    )
+        found, x = _constrained(fixed, spectra[1], data, target, free)
+    # Rounding spoils the model in proportion to the root of the condition number, 1 / α.
+    noisy = (epsilon(data) / jnp.sqrt(found.solution.alpha) > _ROUNDING) | (rounding > 0.2 * target.noise)
     status = first_status(
         (~usable, Status.NOT_FINITE),
-        (unfit, Status.POOR_FIT),
-        (stalled, Status.INFEASIBLE),
+        (found.status == Status.POOR_FIT, Status.POOR_FIT),
         (noisy, Status.SINGULAR),
-        (~converged, Status.NOT_CONVERGED),
-        otherwise=Status.OK,
+        otherwise=found.status,
     )
 
     problem, data, target = _posed(problem, *stop_gradient_unless(status == Status.OK, inputs))
-    solution = free.y, spectra[0].synthesize(free.multiplier), free.alpha
-    y, weight = differentiable(system, spectra, data, target, solution, steps)
-    if len(spectra) > 1:
-        held = active_set(problem.terms(y), last.x, shift)
-        solution = terms.proximal(last.x, shift), multiplier, found.alpha
-        y, weight = differentiable(system, spectra, data, target, solution, steps, held)
-    model = problem.model(y)
+    system, steps = problem.system, problem.max_steps
+    y, alpha = differentiable(system, spectra, data, target, free.solution, steps)
+    if len(spectra) > 1:  # the smooth solution matters only through the slope of the compact norm
+        held = active_set(problem.terms(y), x, spectra[1].shift)
+        y, alpha = differentiable(system, spectra, data, target, found.solution, steps, held)
     explained = system.forward(y)
-    parts = (
-        model,
-        (explained + problem.offset) / system.rows,
-        jnp.mean((data - explained) ** 2),
-        weight * problem.unit,
+
+    def known(value: Array) -> Array:
+        return jnp.where(usable, value, jnp.nan)
+
+    return Fit(
+        model=known(problem.model(y)),
+        predicted=known((explained + problem.offset) / system.rows),
+        misfit=known(jnp.mean((data - explained) ** 2)),
+        alpha=known(alpha * problem.unit),
+        status=status,
+        least=found.least**2 / len(data),
     )
-    numbers = (jnp.where(usable, part, jnp.nan) for part in parts)
-    return Fit(*numbers, status, least**2 / len(data))
+
+
+class _Found(NamedTuple):
+    solution: Solution
+    least: Array  # the least norm of a residual on the way
+    status: Array
+
+
+def _rule(target: Target) -> Rule:
+    return discrepancy(target.noise) if target.alpha is None else fixed_alpha
+
+
+def _unconstrained(
+    problem: Problem, spectrum: Spectrum, data: Array, target: Target, rounding: Array
+) -> _Found:
+    system, alpha = (
+        problem.system,
+        jnp.full_like(target.noise, 1e-4) if target.alpha is None else target.alpha,
+    )
+    start = origin(system, spectrum, alpha), spectrum.analyse(data)
+    last, residual, defect = smooth(
+        system,
+        spectrum,
+        _rule(target),
+        data,
+        *start,
+        lambda _, left: norm(left) <= rounding,
+        problem.max_steps,
+    )
+    status = first_status(
+        ((target.alpha is None) & (last.alpha < 2 * LEAST_ALPHA), Status.POOR_FIT),
+        (norm(defect) <= _ROUNDING * residual + rounding, Status.OK),
+        otherwise=Status.NOT_CONVERGED,
+    )
+    return _Found(Solution(last.y, spectrum.synthesize(last.multiplier), last.alpha), residual, status)
+
+
+def _constrained(
+    problem: Problem, spectrum: Spectrum, data: Array, target: Target, free: _Found
+) -> tuple[_Found, Array]:
+    """The solution with the bounds and the compact norm, from that without, and ADMM's last state."""
+    system, (y, _, alpha) = problem.system, free.solution
+    proximal = functools.partial(problem.terms(y).proximal, shift=spectrum.shift)
+    needed = (proximal(y) != y).any() & (free.status == Status.OK)
+    limits = 1e-8 if data.dtype == jnp.float64 else 5e-4, problem.max_steps
+    start = origin(system, spectrum, alpha)
+    last = split(system, spectrum, _rule(target), data, proximal, y, start, needed, *limits)
+    # A misfit that stays far too large and hardly falls is the sign of bounds that cannot be met.
+    stalled = (target.alpha is None) & (last.steps < problem.max_steps) & (last.misfit > 1.05 * target.noise)
+    status = first_status(
+        (stalled, Status.INFEASIBLE), (last.gap < WIDEST_GAP, Status.OK), otherwise=Status.NOT_CONVERGED
+    )
+    solution = Solution(proximal(last.x), spectrum.synthesize(last.iterate.multiplier), last.iterate.alpha)
+    return tree_where(needed, _Found(solution, last.misfit, status), free), last.x
 
 
 def _in_precision(tree: Any, dtype: Any) -> Any:
@@ -114,7 +149,7 @@ def _in_precision(tree: Any, dtype: Any) -> Any:
 
 
 def _usable(
-    problem: Problem, values: Array, misfit: Array, alpha: Array | None, prior: dict[str, Array]
+    problem: Problem, values: Array, misfit: Array, alpha: Array | None, prior: dict[str, Any]
 ) -> tuple[tuple[Any, ...], Array]:
     """The inputs, with harmless ones in their place if any is impossible, and whether none is."""
     inside = problem.root_volume > 0
@@ -132,13 +167,15 @@ def _usable(
 
 
 def _posed(
-    problem: Problem, values: Array, misfit: Array, alpha: Array | None, prior: dict[str, Array]
+    problem: Problem, values: Array, misfit: Array, alpha: Array | None, prior: dict[str, Any]
 ) -> tuple[Problem, Array, Target]:
     """The problem with the caller's prior, what y must explain in units of sigma, and what sets α."""
     problem = replace(problem, **prior)
     if "reference" in prior:
         problem = replace(problem, offset=problem.system.forward(problem.reference * problem.scale))
     data = problem.detrended(values)[0] * problem.system.rows - problem.offset
-    if alpha is None:
-        return problem, data, Target(jnp.sqrt(misfit * len(data)), None)
-    return problem, data, Target(None, alpha / problem.unit)
+    return (
+        problem,
+        data,
+        Target(jnp.sqrt(misfit * len(data)), None if alpha is None else alpha / problem.unit),
+    )

@@ -13,20 +13,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.admm import soft_threshold
-from jaxinv.volume._iterations import WIDEST_GAP, Rule, origin, smooth, split
+from jaxinv.volume._iterations import WIDEST_GAP, Iterate, Rule, origin, smooth, split, unexplained
 from jaxinv.volume._spectrum import Spectrum
 from jaxinv.volume._system import CellTerms, System
 
 
 class Target(NamedTuple):
-    """What sets α: one of these, and None for the other."""
+    """What sets α."""
 
-    noise: Array | None  # the norm of the residual to reach
-    alpha: Array | None
+    noise: Array  # the norm of the residual to reach
+    alpha: Array | None  # or a fixed α
+
+
+class Solution(NamedTuple):
+    y: Array
+    multiplier: Array
+    alpha: Array
 
 
 class Held(NamedTuple):
@@ -52,11 +59,11 @@ def differentiable(
     spectra: tuple[Spectrum, ...],
     data: Array,
     target: Target,
-    solution: tuple[Array, Array, Array],
+    solution: Solution,
     max_steps: int,
     held: Held | None = None,
 ) -> tuple[Array, Array]:
-    """y and α of the `solution` (y, λ, α), with derivatives."""
+    """y and α of the `solution`, with derivatives."""
     y, multiplier, alpha = stop_gradient(solution)
     direction = safe_divide(multiplier, norm(multiplier)) * (target.alpha is None)
     parameters = _Parameters(system, spectra, data, target, held, alpha, direction)
@@ -110,10 +117,20 @@ def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
     force, data = _parted(safe_divide(rhs, size), p.system)
     force, data = force if p.held is None else jnp.where(p.held.free, force, 0), -data
     system, spectrum = p.system, p.spectra[0]
-    start = origin(system, spectrum, p.alpha, force)
-    found, _, defect = smooth(system, spectrum, _linearized(spectrum, p), data, start, max_steps)
-    y, multiplier = found.y, spectrum.synthesize(found.multiplier)
-    error = safe_divide(norm(defect / (spectrum.gains + p.alpha)), norm(multiplier))
+
+    def error_of(iterate: Iterate, defect: Array) -> Array:
+        """About the relative change that one more step would make to λ or y."""
+        change = defect / (spectrum.gains + p.alpha)
+        in_model = safe_divide(norm(jnp.sqrt(spectrum.gains) * change), norm(iterate.y))
+        return jnp.maximum(safe_divide(norm(change), norm(iterate.multiplier)), in_model)
+
+    def enough(iterate: Iterate, defect: Array) -> Array:
+        return error_of(iterate, defect) < epsilon(rhs) ** 0.5
+
+    rule, start = _linearized(spectrum, p), origin(system, spectrum, p.alpha, force)
+    parts = unexplained(system, spectrum, data, start)
+    found, _, defect = smooth(system, spectrum, rule, data, start, parts, enough, max_steps)
+    y, multiplier, error = found.y, spectrum.synthesize(found.multiplier), error_of(found, defect)
     if (held := p.held) is not None:
         spectrum, needed = p.spectra[1], ~held.free.all() & (size > 0)
         rule, start = _linearized(spectrum, p), origin(system, spectrum, p.alpha, force)

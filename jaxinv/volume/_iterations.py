@@ -64,7 +64,7 @@ def _update(system: System, spectrum: Spectrum, rule: Rule, old: Iterate, parts:
     return Iterate(old.y + change, multiplier, alpha)
 
 
-def _parts(system: System, spectrum: Spectrum, data: Array, at: Iterate) -> Array:
+def unexplained(system: System, spectrum: Spectrum, data: Array, at: Iterate) -> Array:
     """The coefficients of the data that λ has to explain, plus the spectrum's error at this λ."""
     return spectrum.analyse(data - system.forward(at.y)) + spectrum.gains * at.multiplier
 
@@ -77,7 +77,7 @@ class _Refinement(NamedTuple):
     least: Array
     idle: Array  # steps since the least defect
     run: Array  # steps since the momentum was dropped
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -87,38 +87,35 @@ def smooth(
     rule: Rule,
     data: Array,
     start: Iterate,
+    parts: Array,
+    enough: Callable[[Iterate, Array], Array],
     max_steps: int,
-    slack: float = 0,
 ) -> tuple[Iterate, Array, Array]:
     """The minimum without bounds, the norm of its residual, and the coefficients of the defect, data − A y − α λ.
 
     With a complete spectrum the first step is exact, and any others are iterative refinement. Otherwise this is
     FISTA on the dual problem, in the metric of the spectrum, with the restarts of O'Donoghue and Candès (2015).
-    It may stop once the defect has fallen to the fraction `slack` of the first.
+    `parts` are the `unexplained` ones at the start. It ends when the defect is small beside the residual, or no
+    longer falls, or when ``enough(iterate, defect)``.
     """
     tolerance, patience = epsilon(data) ** 0.6, 1 if spectrum.complete else _PATIENCE
 
     def step(old: _Refinement) -> _Refinement:
         new = _update(system, spectrum, rule, old.iterate, old.ahead)
-        parts = _parts(system, spectrum, data, new)
+        parts = unexplained(system, spectrum, data, new)
         defect = parts - old.ahead
         size, residual = norm(defect), norm(old.ahead - spectrum.gains * new.multiplier)
         uphill = inner(defect, new.multiplier - old.iterate.multiplier) < 0
         run = jnp.where(uphill | spectrum.complete, 0, old.run + 1)
         ahead = parts + (run / (run + 3)).astype(data.dtype) * (parts - old.parts)
         idle = jnp.where(size < (0.5 if spectrum.complete else 1) * old.least, 0, old.idle + 1)
-        done = ~(size > jnp.maximum(tolerance * residual, enough)) | (idle >= patience + old.count // 4)
-        return _Refinement(
-            new, parts, ahead, defect, jnp.minimum(size, old.least), idle, run, old.count + 1, done
-        )
+        done = ~(size > tolerance * residual) | enough(new, defect) | (idle >= patience + old.steps // 4)
+        least = jnp.minimum(size, old.least)
+        return _Refinement(new, parts, ahead, defect, least, idle, run, old.steps + 1, done)
 
-    parts, zero = _parts(system, spectrum, data, start), jnp.int32(0)
-    settled = jnp.where(start.multiplier == 0, 0, (spectrum.gains + start.alpha) * start.multiplier)
-    enough = slack * norm(parts - settled) if slack else 0
-    first = _Refinement(
-        start, parts, parts, parts, jnp.full_like(data[0], jnp.inf), zero, zero, zero, zero > 0
-    )
-    last = lax.while_loop(lambda state: ~state.done & (state.count < max_steps), step, first)
+    least, zero = jnp.full_like(data[0], jnp.inf), jnp.int32(0)
+    first = _Refinement(start, parts, parts, parts, least, zero, zero, zero, jnp.bool_(False))
+    last = lax.while_loop(lambda state: ~state.done & (state.steps < max_steps), step, first)
     return last.iterate, norm(last.parts - spectrum.gains * last.iterate.multiplier), last.defect
 
 
@@ -139,7 +136,7 @@ class Split(NamedTuple):
     mark: Array  # the gap when it last fell by a twentieth
     idle: Array  # steps since then
     trusted: Array  # whether to extrapolate: not just after that did harm
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -166,10 +163,14 @@ def split(
         point = proximal(x)
         pull = 2 * point - x
         iterate = iterate._replace(y=iterate.y + system.centre(pull - last_pull, spectrum.shift))
+        parts = unexplained(system, spectrum, data, iterate)
         if spectrum.complete:
-            iterate = _update(system, spectrum, rule, iterate, _parts(system, spectrum, data, iterate))
-        else:
-            iterate = smooth(system, spectrum, rule, data, iterate, max_steps, slack=0.03)[0]
+            iterate = _update(system, spectrum, rule, iterate, parts)
+        else:  # an inexact step, which leaves a small share of its first defect
+            alpha = jnp.where(jnp.isinf(iterate.alpha), 0, iterate.alpha)
+            slack = 0.03 * norm(parts - (spectrum.gains + alpha) * iterate.multiplier)
+            problem = system, spectrum, rule, data, iterate, parts
+            iterate = smooth(*problem, lambda _, defect: norm(defect) <= slack, max_steps)[0]
         change = _RELAXATION * (iterate.y - point)
         return (x + change, iterate, pull), change.ravel()
 
@@ -183,11 +184,11 @@ def split(
             safe_divide(abs(misfit - wanted) - rounding, wanted + rounding),
         )
         mark, idle = tree_where(gap < 0.95 * old.mark, (gap, 0), (old.mark, old.idle + _CYCLE))
-        count = old.count + _CYCLE
+        steps = old.steps + _CYCLE
         patience = jnp.where(gap < 6 * tolerance, _CYCLE, 3 * _PATIENCE)
-        done = ~(gap > tolerance) | (idle >= patience) | (count >= max_steps)
+        done = ~(gap > tolerance) | (idle >= patience) | (steps >= max_steps)
         trusted = norm(change) < 2 * norm(changes[-1])  # plain steps never lengthen the change
-        return Split(x, iterate, pull, gap, jnp.minimum(misfit, old.misfit), mark, idle, trusted, count, done)
+        return Split(x, iterate, pull, gap, jnp.minimum(misfit, old.misfit), mark, idle, trusted, steps, done)
 
     gap, zero = jnp.where(needed, jnp.inf, 0).astype(x.dtype), jnp.int32(0)
     first = Split(x, start, jnp.zeros_like(x), gap, gap, gap, zero, needed, zero, ~needed)

@@ -152,7 +152,7 @@ def _flat(plan: Plan, values: Any) -> Any:
 def _on_cells(plan: Plan, model: Any, name: str) -> jax.Array:
     """One number, or one for each cell, in a shape that broadcasts against the mesh. Masked cells have no bound."""
     if isinstance(model, np.ma.MaskedArray):
-        model = model.astype(float).filled({"reference": 0, "lower": -np.inf, "upper": np.inf}[name])
+        model = np.ma.filled(model.astype(float), {"reference": 0, "lower": -np.inf, "upper": np.inf}[name])
     model, shape = floating(model), plan.mesh.shape
     if model.shape not in ((), shape, (plan.mesh.size,)):
         raise InputError(

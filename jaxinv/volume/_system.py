@@ -134,44 +134,51 @@ class CellTerms:
 
 @pytree
 class Problem:
-    """What a plan fixes. The unknown is y = scale × (model − reference)."""
+    """What a plan fixes. The unknown is y = scale × (model − reference). The arrays are NumPy's or JAX's."""
 
     system: System
-    scale: Array
-    reference: Array
-    lower: Array
-    upper: Array
-    offset: Array  # the field of the reference, in units of sigma
-    root_volume: Array  # of each cell over that of the smallest; zero in the air
-    trend: Array  # a row for each term of the regional field
-    detrend: Array  # from the values to those terms
-    unit: Array  # the user's α over that of this system
+    scale: Any
+    reference: Any
+    lower: Any
+    upper: Any
+    offset: Any  # the field of the reference, in units of sigma
+    root_volume: Any  # of each cell over that of the smallest; zero in the air
+    trend: Any  # a row for each term of the regional field
+    detrend: Any  # from the values to those terms
+    unit: Any  # the user's α over that of this system
     compact: float = static()
     max_steps: int = static()
 
-    def detrended(self, values: Array) -> tuple[Array, Array]:
+    def detrended(self, values: Any) -> tuple[Any, Any]:
         """The values less their regional field, and its terms."""
         product = dot if isinstance(values, Array) else np.matmul
         terms = product(self.detrend, values)
         return values - product(terms, self.trend), terms
 
-    def terms(self, smooth: Array) -> CellTerms:
+    def terms(self, smooth: Any) -> CellTerms:
         """The bounds on y, and the slope of the compact norm, which follows the peak of the `smooth` solution."""
-        xp, inside = array_module(smooth), self.root_volume > 0
-        peak = (
-            abs(xp.where(inside, smooth / xp.where(inside, self.root_volume, 1), 0)).max()
-            if self.compact
-            else 0
-        )
+        peak: Any = 0
+        if self.compact:
+            heights = abs(smooth / array_module(smooth).where(self.root_volume > 0, self.root_volume, np.inf))
+            peak = heights.ravel()[heights.argmax()]
         lower, upper = ((bound - self.reference) * self.scale for bound in (self.lower, self.upper))
         return CellTerms(lower, upper, self.compact * 3 * peak * self.root_volume)
 
-    def model(self, y: Array) -> Array:
+    def model(self, y: Any) -> Any:
         """In kg/m³ or SI, within the bounds to the last digit, and zero in the air."""
-        xp = array_module(y)
-        return xp.where(
-            self.root_volume > 0, xp.clip(self.reference + y / self.scale, self.lower, self.upper), 0
-        )
+        model = self.reference + y / self.scale
+        if isinstance(y, Array):
+            return jnp.where(self.root_volume > 0, _rounded_into(model, self.lower, self.upper), 0)
+        return np.where(self.root_volume > 0, np.clip(model, self.lower, self.upper), 0)
+
+
+@jax.custom_jvp
+def _rounded_into(model: Array, lower: Array, upper: Array) -> Array:
+    """A clip that only undoes rounding. The derivative of `jnp.clip` would depend on the last digit at a bound."""
+    return jnp.clip(model, lower, upper)
+
+
+_rounded_into.defjvps(lambda tangent, result, *_: jnp.broadcast_to(tangent, result.shape), None, None)
 
 
 class Fit(NamedTuple):
