@@ -45,7 +45,7 @@ def test_every_function_takes_them(kind):
         ({"noise": NOISE, "operator_error": 1e-3, "lower": 0, "upper": 1.9}, 1e-5),
         ({"noise": NOISE, "lower": 0, "preconditioner": lambda r, alpha: r / (1 + alpha)}, 1e-5),
         ({"noise": NOISE, "operator_error": 0.01, "rule": "incompatible"}, 1e-5),
-        ({"rule": "lcurve"}, 1e-3),
+        ({"rule": "lcurve"}, 3e-3),
         ({"rule": "gcv", "lower": 0}, 0.03),  # its trace is estimated
     ],
 )

@@ -30,7 +30,7 @@ from jaxinv.regularize.parameter._choice import Choice, Solvers, choose, solve_a
 from jaxinv.regularize.solvers._iterative import Iterative
 
 _PROBED_DATA = 200_000  # GCV's trace is estimated from as many random vectors, 2 to 16, as hold these
-_BEYOND = 3  # steps in log α past a minimum of GCV or of the L-curve after which no lower one is sought
+_BEYOND = 2  # steps in log α past a minimum of GCV or of the L-curve after which no lower one is sought
 
 _start, _direction, _advance = (
     jax.jit(BoundedCG.start),
@@ -136,6 +136,7 @@ class _HostIterative(Iterative):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, problem.data.size))
         probes = [problem.adjoint(row) for row in signs]
         pull = -problem.adjoint(problem.residual(problem.origin))
+        misfits = [(problem.residual(problem.origin) ** 2).sum()]
         solved: dict = {}  # the last solution for each right-hand side, which starts the next
 
         def criterion(t: float) -> float:
@@ -149,13 +150,16 @@ class _HostIterative(Iterative):
 
             def form(key: Any, rhs: Any) -> Any:
                 """``rhs·H⁻¹ rhs``, with an error of second order in that of the solve."""
-                y = solve(key, rhs, float(self.rtol) ** 0.6)
+                y = solve(key, rhs, 3e-3 * math.exp(min(t, 0) / 2))
                 return y @ (2 * rhs - hessian(y))
 
-            x = solve("x", pull, float(self.rtol))
+            # The squared misfit needs four digits, and the last one shows how small it is.
+            share = misfits[-1] / (misfits[0] or 1)
+            x = solve("x", pull, max(1e-4 * share, float(self.rtol)))
             if np.isnan(x).any():
                 return np.nan
             misfit, stiff = (problem.residual(problem.origin + x) ** 2).sum(), problem.stiffness(x)
+            misfits.append(misfit)
             if rule == "gcv":
                 terms = _rules.gcv(
                     misfit, problem.count - np.mean([form(*pair) for pair in enumerate(probes)])
@@ -177,7 +181,7 @@ class _HostIterative(Iterative):
         if best is None:
             return t, Status.NOT_CONVERGED if np.isnan(values[-1]) else BELOW
         ends = grid[best + 1], grid[best - 1]
-        return scipy.optimize.minimize_scalar(criterion, bounds=ends, options={"xatol": 0.01}).x, Status.OK
+        return scipy.optimize.minimize_scalar(criterion, bounds=ends, options={"xatol": 0.05}).x, Status.OK
 
 
 def solve_on_host(
