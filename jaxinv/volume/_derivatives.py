@@ -121,8 +121,10 @@ def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
     def error_of(iterate: Iterate, defect: Array) -> Array:
         """About the relative change that one more step would make to λ or y."""
         change = defect / (spectrum.gains + p.alpha)
-        in_model = safe_divide(norm(jnp.sqrt(spectrum.gains) * change), norm(iterate.y))
-        return jnp.maximum(safe_divide(norm(change), norm(iterate.multiplier)), in_model)
+        in_model = safe_divide(norm(jnp.sqrt(spectrum.gains) * change), iterate.size)
+        return jnp.maximum(
+            safe_divide(norm(change), norm(iterate.multiplier) + 1e-3 * iterate.size), in_model
+        )
 
     def enough(iterate: Iterate, defect: Array) -> Array:
         return error_of(iterate, defect) < epsilon(rhs) ** 0.5

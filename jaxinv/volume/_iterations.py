@@ -56,6 +56,16 @@ class Iterate(NamedTuple):
     multiplier: Array  # the coefficients of λ in the spectrum
     alpha: Array
 
+    @property
+    def size(self) -> Array:
+        """The norm of y, with a share of λ. In some derivatives, such as that of the misfit, y itself is zero."""
+        return norm(self.y) + 0.1 * jnp.sqrt(jnp.minimum(self.alpha, 1)) * norm(self.multiplier)
+
+    @property
+    def residual(self) -> Array:
+        """The coefficients of α λ, which is zero here if α is infinite."""
+        return jnp.where(jnp.isinf(self.alpha), 0, self.alpha) * self.multiplier
+
 
 def _update(system: System, spectrum: Spectrum, rule: Rule, old: Iterate, parts: Array) -> Iterate:
     """Add only the change to y, so that each update also corrects the rounding of the earlier ones."""
@@ -167,8 +177,7 @@ def split(
         if spectrum.complete:
             iterate = _update(system, spectrum, rule, iterate, parts)
         else:  # an inexact step, which leaves a small share of its first defect
-            alpha = jnp.where(jnp.isinf(iterate.alpha), 0, iterate.alpha)
-            slack = 0.03 * norm(parts - (spectrum.gains + alpha) * iterate.multiplier)
+            slack = 0.03 * norm(parts - spectrum.gains * iterate.multiplier - iterate.residual)
             problem = system, spectrum, rule, data, iterate, parts
             iterate = smooth(*problem, lambda _, defect: norm(defect) <= slack, max_steps)[0]
         change = _RELAXATION * (iterate.y - point)
@@ -180,8 +189,10 @@ def split(
         (x, iterate, pull), change = step((x, iterate, pull), None)
         misfit, wanted = (norm(data - system.forward(y)) for y in (proximal(x), iterate.y))
         gap = jnp.maximum(
-            safe_divide(spectrum.shift / _RELAXATION * norm(change), norm(iterate.y) + 1e-3 * norm(x)),
-            safe_divide(abs(misfit - wanted) - rounding, wanted + rounding),
+            safe_divide(spectrum.shift / _RELAXATION * norm(change), iterate.size + 1e-3 * norm(x)),
+            safe_divide(
+                abs(misfit - wanted) - rounding, jnp.maximum(wanted, norm(iterate.residual)) + rounding
+            ),
         )
         mark, idle = tree_where(gap < 0.95 * old.mark, (gap, 0), (old.mark, old.idle + _CYCLE))
         steps = old.steps + _CYCLE

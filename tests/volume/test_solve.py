@@ -52,7 +52,13 @@ def test_numpy_values_give_what_invert_gives(options):
     assert ours.misfit == pytest.approx(np.mean((ours.residuals()["residual"] / 0.01) ** 2))
 
 
-@pytest.mark.parametrize("options", [{"regional": "constant"}, {"compact": 3, "lower": -10, "upper": 150}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"regional": "constant"},
+        pytest.param({"compact": 3, "lower": -10, "upper": 150}, marks=pytest.mark.slow),
+    ],
+)
 def test_forward_and_reverse_derivatives_match_finite_differences(options, x64):
     def outputs(x):
         result = volume.solve(plan(**options), x[:36], reference=x[36], misfit=x[37])
@@ -87,6 +93,13 @@ def test_failed_members_spoil_neither_the_others_nor_a_shared_gradient():
     (slope, result), (clean, _) = gradient(1.0, batch), gradient(1.0, batch[jnp.zeros(4, int)])
     assert result.status.tolist() == [Status.OK, Status.NOT_FINITE, Status.INFEASIBLE, Status.OK]
     assert np.isnan(result.model[1]).all() and abs(2 * slope / clean - 1) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"lower": 0}])
+def test_the_misfit_follows_its_target_and_not_the_values(options):
+    gradient = jax.grad(lambda *x: volume.solve(plan(**options), x[0], misfit=x[1]).misfit, (0, 1))
+    in_values, in_target = gradient(jnp.asarray(GRAVITY), 1.0)
+    assert np.abs(0.01 * in_values).max() < 1e-3 and abs(in_target - 1) < 1e-2
 
 
 def test_a_reference_that_fits_is_returned_with_its_derivative():
