@@ -53,7 +53,7 @@ def test_gradients_are_those_of_invert_in_both_precisions(first):
 
     def total(records):
         found = layered.refit(first, records)
-        return (jnp.hstack(medium(found)) / scale).sum(), found.status
+        return (jnp.hstack(medium(found)) / scale.astype(records.dtype)).sum(), found.status
 
     move = NOISE[:, None] * np.random.default_rng(1).standard_normal(first.records.shape)
     batch = np.stack([first.records, np.nan * move, 0 * move])
