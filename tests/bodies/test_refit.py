@@ -12,7 +12,7 @@ RNG = np.random.default_rng(0)
 POINTS = RNG.uniform([-1e3, -1e3, 0], [1e3, 1e3, 30], (60, 3)).T + [[5e5], [7e6], [0]]
 NOISE, PUSH = RNG.normal(size=(2, 60))
 LINE = (np.linspace(-3000, 3000, 60), 0, 5)
-BASIN = 0.11 - 3 / (1 + (LINE[0] / 700) ** 2)  # its flanks press against the ceiling
+BASIN = 0.13 - 3 / (1 + (LINE[0] / 700) ** 2)  # its flanks press against the ceiling
 FLOOR = {"contrast": 400, "level": 0, "ceiling": 0}
 
 
