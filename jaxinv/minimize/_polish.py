@@ -141,7 +141,7 @@ def gauss_newton_step(residuals: Linear, bounds: Bounds) -> Newton:
         jacobian *= unit
         free = ~blocked(x, dot(residual, jacobian), *bounds) & (jacobian != 0).any(axis=0)
         stack = jnp.vstack([jacobian * free, jnp.diag((~free).astype(x.dtype))])
-        U, singular, Vt = jnp.linalg.svd(stack, full_matrices=False)
+        U, singular, Vt = jnp.linalg.svd(jnp.nan_to_num(stack, posinf=0, neginf=0), full_matrices=False)
         clear = singular > 30 * epsilon(x) * singular[0]
         move = dot(jnp.where(clear, dot(residual, U[: residual.size]) / singular, 0), Vt)
         return -unit * free * move, clear.all()

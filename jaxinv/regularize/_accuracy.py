@@ -4,6 +4,7 @@ The error for a given α is Newton's step from x, along every direction that no 
 errors of the size of rounding added to the gradient (Kenney and Laub, 1994). The error of α adds to it.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -39,7 +40,10 @@ def is_accurate(problem: Problem, solver: Any, choice: Choice, rule: str | None)
     natural = safe_divide(jnp.abs(pull).max() * norm(pull), norm(problem.hessian(alpha, pull)))
     allowed = ACCURACY * jnp.stack([jnp.abs(x).max(), jnp.abs(problem.origin).max(), 1e-3 * natural]).max()
     if single and rule in _rules.NOISE_RULES:
-        allowed -= _error_from_rule(problem, solver, choice, rule)
+        error: Any = functools.partial(_error_from_rule, rule=rule)
+        if isinstance(solver, DenseSystem):
+            error = functools.partial(member_by_member, error)
+        allowed -= error(problem, solver, choice)
     if isinstance(solver, Iterative):
         return allowed >= 0
     if isinstance(solver, Spectrum):

@@ -50,6 +50,7 @@ CASES = {
     "tikhonov: shape": tikhonov(constraint="decreasing,concave", upper=1.0),
     "tikhonov: matrix-free": tikhonov(method="iterative", lower=0.1),
     "tikhonov: incompatible": tikhonov(rule="incompatible", operator_error=0.01),
+    "tikhonov: incompatible within bounds": tikhonov(rule="incompatible", operator_error=0.01, upper=9.0),
     "tikhonov: gcv": case(lambda p: regularize.tikhonov(blur(p)[:, ::2], Y + p[1], rule="gcv")),
     "volterra": Case(lambda p: regularize.volterra(lambda x, s: (x - s) ** p[0], p[1] * T, kind=2), P),
 }

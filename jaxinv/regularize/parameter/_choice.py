@@ -1,6 +1,7 @@
 """Choose α for one problem and solve it. Nothing here has derivatives: see _derivatives.py."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -159,7 +160,22 @@ def _floor(problem: Problem, solvers: Solvers, rule: str) -> _derivatives.Floor:
     elif h is None:  # the tiny α keeps x smooth, and the true minimum may be all spikes
         gain = alpha * problem.size(minimum.x) ** 2 * minimum.x.size**0.5 / 2
         doubt = value - safe_sqrt(value**2 - gain)
-    return _derivatives.Floor(value, minimum, safe_divide(residual, norm(residual)), doubt)
+    direction = safe_divide(residual, norm(residual))
+    if h is not None and not problem.on_host:
+        exact = norm(residual) <= 100 * epsilon(residual) * norm(problem.target)
+        slope = functools.partial(_slope_of_exact_fit, problem, solvers.full, t, minimum)
+        direction = jax.lax.cond(exact, slope, lambda: direction)
+    return _derivatives.Floor(value, minimum, direction, doubt)
+
+
+def _slope_of_exact_fit(problem: Problem, solver: Any, t: Array, minimum: Minimum) -> Array:
+    """The misfit has a kink at zero. Its slope there is not a unit vector, but the one that balances ``h‖x‖``."""
+    if isinstance(solver, Spectrum):
+        limit = solver.multipliers(problem)  # of the residual over α
+    else:
+        alpha = solver.scale * jnp.exp(t)
+        limit = -problem.forward(solver.inverse(problem, alpha, minimum.face, problem.stiffness(minimum.x)))
+    return safe_divide(problem.operator_error * limit, problem.size(minimum.x))
 
 
 def _heuristic(problem: Problem, solver: Any, rule: str) -> Root:

@@ -20,7 +20,7 @@ _PROBES = 16  # random vectors that estimate the trace for GCV when no matrix is
 
 
 class Floor(NamedTuple):
-    """The least of ``h‖x‖ + ‖A x - data‖``, where it is reached, and the unit residual there."""
+    """The least of ``h‖x‖ + ‖A x - data‖``, where it is reached, and the slope of the misfit in the residual there."""
 
     value: Array
     minimum: Minimum
