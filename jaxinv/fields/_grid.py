@@ -122,14 +122,22 @@ def grid(
     return xr.Dataset(variables, coordinates | crs, facts | {"spacing": spacing})
 
 
+def default_spacing(model: Posterior) -> float:
+    xy, _, usual = _footprint(model, every=False)
+    return _spacing(xy, usual)
+
+
+def _spacing(xy: np.ndarray, usual: float) -> float:
+    sides = np.ptp(xy, axis=0)
+    return _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
+
+
 def _nodes(
     model: Posterior, layout: Layout, variables: int
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The spacing, the eastings and northings, and which nodes the survey covers."""
     xy, gap, usual = _footprint(model, every=layout.max_distance is not None)
-    if (spacing := layout.spacing) is None:
-        sides = np.ptp(xy, axis=0)
-        spacing = _rounded(max(usual / 4, (sides.prod() / _DEFAULT_CELLS) ** 0.5, sides.max() / 1e4))
+    spacing = _spacing(xy, usual) if layout.spacing is None else layout.spacing
     first, last = np.floor(xy.min(axis=0) / spacing), np.ceil(xy.max(axis=0) / spacing)
     last = np.maximum(last, first + 1)
     if not (cells := np.prod(last - first + 1)) <= _MOST_CELLS:

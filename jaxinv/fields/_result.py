@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, log, warn
-from jaxinv.core.precision import not_traceable, on_host
+from jaxinv.core.precision import instead, not_traceable, on_host
 from jaxinv.core.pytrees import pytree, to_numpy, traced
 from jaxinv.core.results import InversionResult, details_of, self_checked, with_warnings
 from jaxinv.core.status import require
@@ -236,6 +236,7 @@ class Model(Posterior, InversionResult):
             found = jnp.where(known & sound, found, jnp.nan)
             return to_numpy(found if self._metadata.columns else found[0])[()]
 
+    @not_traceable
     def predict_table(
         self,
         points: "Points",
@@ -274,6 +275,8 @@ class Model(Posterior, InversionResult):
         log.info("Predicted the %s (%s) at %d points", what, unit, points.rows.size)
         return table
 
+    @instead("Call predict on the nodes.")
+    @not_traceable
     def grid(
         self,
         quantities: str | Sequence[str] = "field",
@@ -304,8 +307,33 @@ class Model(Posterior, InversionResult):
             `jaxinv.io.write_grid` stores it.
         """
         layout = _grid.Layout(spacing, height, max_distance, drape, clearance)
-        return _grid.grid(self, _quantities.listed(quantities), layout, errors, _files.heights_in)
+        return _grid.grid(self._double, _quantities.listed(quantities), layout, errors, _files.heights_in)
 
+    @not_traceable
+    def densities(self, *, spacing: float | None = None, margin: float = 0.0) -> "xr.Dataset":
+        """Maps of the densities of the simple and the double layer on each plane. Not traceable.
+
+        They are the densities of least norm that give the field: an equivalent of the sources, and not the geology.
+        At a height h above a plane and a distance R from its element dA, the field is the integral of
+        ``simple h / R³ dA`` and of `double` times that kernel's derivative in the plane's height; for gravity, times
+        G. The attribute "constant" adds to the field of all planes.
+
+        Args:
+            spacing: In metres. By default that of `grid`.
+            margin: How far the maps reach beyond the stations, in metres. The layers themselves have no edge.
+
+        Returns:
+            "simple" and "double" over plane, northing and easting, at the heights "upward". They are in kg/m² and kg/m
+            if the model's kind is gravity, and otherwise in the field's unit and that times metres.
+        """
+        from jaxinv.fields._densities import densities
+
+        if self._metadata.columns:
+            raise InputError("Densities need a model of one column of values.")
+        with on_host():
+            return densities(self._first, spacing, margin)
+
+    @not_traceable
     def residuals(self) -> Residuals:
         """How each reading fits, and which are suspect. For one column of values. Not traceable.
 
@@ -313,6 +341,7 @@ class Model(Posterior, InversionResult):
         """
         return Residuals(*map(copy.copy, vars(self._listed(True)).values()))
 
+    @not_traceable
     def tables(self, *, residuals: bool = True) -> dict[str, "pd.DataFrame"]:
         """The tables of `jaxinv fit`: "residuals", with a row for each reading, and for line data "lines".
 
@@ -326,6 +355,7 @@ class Model(Posterior, InversionResult):
         readings = {"residuals": _tables.readings(first, listed, self._survey)} if residuals else {}
         return readings | ({"lines": _tables.lines(first, listed)} if listed.lines else {})
 
+    @not_traceable
     def describe(self, grid: "xr.Dataset | None" = None, *, residuals: bool = True) -> dict[str, Any]:
         """The facts of summary.json: how the survey was read and reduced, the misfits, the parameters, and
         the self-check on withheld data.
@@ -352,6 +382,7 @@ class Model(Posterior, InversionResult):
             facts["grid"] = {**grid.attrs, "shape": shape, "quantities": list(grid.data_vars)}
         return facts
 
+    @not_traceable
     def plot(self, grid: "xr.Dataset | bool" = True) -> "Figure":
         """Maps of the stations, the gridded field, its standard error and the residuals. For a profile, curves.
 
@@ -363,6 +394,7 @@ class Model(Posterior, InversionResult):
         first = self._first
         return picture(first, first._listed(True), first._drawn(grid))
 
+    @not_traceable
     @self_checked
     def report(
         self,
@@ -388,6 +420,7 @@ class Model(Posterior, InversionResult):
             path
         )
 
+    @not_traceable
     def write(
         self,
         job: "Job",
@@ -445,10 +478,12 @@ class Model(Posterior, InversionResult):
                 residuals=residuals,
             )
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The model as it is stored in model.nc: its points, coefficients and parameters. For a map, see `grid`."""
         return _storage.encode(self, self.warnings)
 
+    @not_traceable
     def save(self, path: PathLike) -> None:
         """Write the model, with its CRS and warnings, to the netCDF file `path`, for `load` and `jaxinv predict`."""
         dataset = self.to_xarray()

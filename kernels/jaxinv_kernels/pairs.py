@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,6 +67,7 @@ def negative(a: Pair) -> Pair:
     return Pair(-a.high, -a.low)
 
 
+@jax.jit
 def add(a: Pair, b: Pair) -> Pair:
     first = jnp.abs(a.high) >= jnp.abs(b.high)
     large, small = jnp.where(first, a.high, b.high), jnp.where(first, b.high, a.high)
@@ -77,16 +79,19 @@ def subtract(a: Pair, b: Pair) -> Pair:
     return add(a, negative(b))
 
 
+@jax.jit
 def multiply(a: Pair, b: Pair) -> Pair:
     return _joined(a.high * b.high, a.high * b.low + a.low * b.rounded)
 
 
+@jax.jit
 def reciprocal(a: Pair) -> Pair:
     guess = _leading(1 / a.rounded)
     miss = (1 - a.high * guess) - a.low * guess
     return Pair(guess, guess * (miss + miss * miss * (1 + miss)))
 
 
+@jax.jit
 def rsqrt(a: Pair) -> Pair:
     guess = _leading(lax.rsqrt(a.rounded))
     root = _joined(a.high * guess, a.low * guess)
@@ -103,6 +108,7 @@ def power(a: Pair, exponent: int) -> Pair:
     return multiply(even, a) if exponent % 2 else even
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _slices(a: Pair, axes: Any, bits: int) -> tuple[list[Array], list[Array]]:
     """Slices of so many `bits` on a scale that is shared along `axes`; and what is left before each, and after all."""
     a = unpack(stored(pack(a))) if a.high.size > _SMALL else a
@@ -122,6 +128,7 @@ def _spare_bits(terms: int) -> int:
     return max(24 - math.ceil(math.log2(max(terms, 2))), 2)
 
 
+@jax.jit
 def _total(parts: list[Array]) -> Pair:
     return functools.reduce(add, (_joined(part, jnp.zeros_like(part)) for part in parts))
 
@@ -135,7 +142,9 @@ def summed(function: Callable[[Array], Array], a: Pair, axes: Any, terms: int) -
 def contracted(product: Callable[[Array, Array], Array], a: Pair, b: Pair, axes: Any) -> Pair:
     """A matrix `product` that sums over `axes`: those of `a`, and those of `b`."""
     bits = _spare_bits(math.prod(a.high.shape[axis] for axis in axes[0])) // 2
-    (left, left_rests), (right, right_rests) = _slices(a, axes[0], bits), _slices(b, axes[1], bits)
+    (left, left_rests), (right, right_rests) = (
+        _slices(x, tuple(each), bits) for x, each in zip((a, b), axes)
+    )
     count = len(left)
     exact = [product(left[i], right[j]) for i in range(count) for j in range(count - i)]
     small = [product(left[i], right_rests[count - i]) for i in range(count)]

@@ -167,6 +167,18 @@ def test_arrays_and_tracing():
     assert slope == pytest.approx((peak(gravity(), -99) - peak(gravity(), -101)) / 2, rel=1e-3)
 
 
+def test_float32_gives_no_amplified_rounding():
+    grid = gravity().astype(np.float32)
+    lowered = jax.jit(
+        lambda cutoff: transform(jax.numpy.asarray(grid), upward=-500.0, spacing=(125, 100), cutoff=cutoff)
+    )
+    found = {cutoff: np.asarray(lowered(cutoff)) for cutoff in (1000.0, 600.0, 400.0, 300.0, 100.0)}
+    assert np.isfinite(found[600]).all() and np.isnan(found[100]).all()
+    for cutoff, single in found.items():
+        double = transform(grid.astype(float), upward=-500, spacing=(125, 100), cutoff=cutoff)
+        assert not np.abs(single - double).max() > 2e-3 * np.abs(double).max()
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

@@ -74,14 +74,11 @@ def build(prior: Prior, stations: Stations, ground: Surface, spacings: tuple[flo
         if not step:
             continue
         east, north = _nodes(stations, step)
-        rise = [ground.at(east + a, north + b) - ground.at(east - a, north - b) for a, b in step * np.eye(2)]
-        # Under a slope, a layer must lie deeper to give the wavelengths of its flat stand-in.
-        level = ground.at(east, north) + planes.level[index] * (1 + (np.hypot(*rise) / 2 / step) ** 2) ** 0.75
-        width, area = planes.width[index], step**2 / (2 * np.pi)
-        for order, variance in enumerate((planes.simple[index], planes.double[index] * width**2 / 6)):
+        level = _heights(planes.level[index], ground, step, east, north)
+        for order, variance in enumerate(_intensities(planes, index)):
             if traced(variance) or variance > 0:
-                deviation = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1) * area), 0)
-                parts[order].append((east, north, -level, deviation * width * np.ones(east.size)))
+                deviation = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)) * step, 0)
+                parts[order].append((east, north, -level, deviation * np.ones(east.size)))
     layers: list[Layer | None] = []
     for part in parts:
         columns = [xp.concatenate(column) for column in zip(*part)]
@@ -90,6 +87,48 @@ def build(prior: Prior, stations: Stations, ground: Surface, spacings: tuple[flo
             points = (*pad(columns[:3], size), np.zeros(size, int))
         layers.append(Layer(points, pad(columns[3], size, fill=0)) if part else None)
     return Drape(ground, tuple(layers))
+
+
+def _heights(level: Any, ground: Surface, step: float, east: np.ndarray, north: np.ndarray) -> Any:
+    """Of a layer at this `level` under the ground, whose sources are `step` apart."""
+    rise = [ground.at(east + a, north + b) - ground.at(east - a, north - b) for a, b in step * np.eye(2)]
+    # Under a slope, a layer must lie deeper to give the wavelengths of its flat stand-in.
+    return ground.at(east, north) + level * (1 + (np.hypot(*rise) / 2 / step) ** 2) ** 0.75
+
+
+def _intensities(planes: Planes, index: int) -> tuple[Any, Any]:
+    """The variances of the strength in unit area of a plane's simple and double layer."""
+    width = planes.width[index]
+    return planes.simple[index] * width**2 / (2 * np.pi), planes.double[index] * width**4 / (12 * np.pi)
+
+
+def densities(
+    prior: Prior,
+    index: int,
+    step: float,
+    ground: Any,
+    stations: Stations,
+    coefficients: np.ndarray,
+    nodes: Any,
+) -> list[np.ndarray]:
+    """At `nodes` of the map, the height of one plane and the strengths in unit area of its two layers.
+
+    The plane is flat if it has no `step` between sources. The double layer's dipoles point up.
+    """
+    up, present = np.full(nodes[0].size, prior.planes.level[index]), np.ones(nodes[0].size)
+    if step:
+        up = _heights(prior.planes.level[index], ground, step, *nodes)
+        present *= _near(np.c_[stations.east, stations.north], np.stack(nodes, axis=1), step)
+    points = *nodes, -up, np.zeros(up.size, int)
+    layers = tuple(Layer(points, each**0.5 * present) for each in _intensities(prior.planes, index))
+    simple, double = fitted(Drape(ground, layers), prior.kinds, stations, coefficients).present()
+    return [up, simple[1].strength[:, 0], -double[1].strength[:, 0]]
+
+
+def _near(xy: np.ndarray, nodes: np.ndarray, step: float) -> np.ndarray:
+    """Which `nodes` are close enough to the stations at `xy` to hold a source."""
+    tree = cKDTree(xy, balanced_tree=False)
+    return np.isfinite(tree.query(nodes, distance_upper_bound=_REACH * step, workers=-1)[0])
 
 
 def _nodes(stations: Stations, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -105,8 +144,7 @@ def _nodes(stations: Stations, step: float) -> tuple[np.ndarray, np.ndarray]:
     check_memory(200.0 * tiles.size * side**2, "The draped layers", "Space their sources more widely.")
     cells = around(side * tiles, np.arange(side) + 0.5)
     nodes = corner + step * np.c_[cells.real, cells.imag]
-    near = cKDTree(xy, balanced_tree=False).query(nodes, distance_upper_bound=_REACH * step, workers=-1)[0]
-    return tuple(nodes[np.isfinite(near)].T)  # type: ignore[return-value]
+    return tuple(nodes[_near(xy, nodes, step)].T)  # type: ignore[return-value]
 
 
 def _unit(like: Any) -> Planes:
@@ -136,7 +174,9 @@ def gram(drape: Drape, kinds: tuple[str, ...], stations: Stations) -> Array:
             return total + dot(fields, fields.T), None
 
         blocks = Layer(pad(layer.points, multiple=_BLOCK), pad(layer.strength, multiple=_BLOCK, fill=0))
-        total = jax.lax.scan(jax.checkpoint(add), total, jax.tree.map(lambda leaf: leaf.reshape(-1, _BLOCK), blocks))[0]
+        total = jax.lax.scan(
+            jax.checkpoint(add), total, jax.tree.map(lambda leaf: leaf.reshape(-1, _BLOCK), blocks)
+        )[0]
     return total
 
 

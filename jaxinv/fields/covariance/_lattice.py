@@ -173,7 +173,8 @@ def _profiles(up: np.ndarray, datum: float, k: np.ndarray, power: np.ndarray) ->
 
 def _step(k: np.ndarray, variance: np.ndarray, order: int, extent: float) -> float:
     """The longest at which the splines' aliases, and the waves that are too short, stay within the error."""
-    steps = np.pi / np.geomspace(k[0], k[-1], 8 * _WAVES)[:, None]
+    # For many digits, a spline needs steps that are shorter than any wave that counts.
+    steps = np.pi / np.r_[np.geomspace(k[0], k[-1], 8 * _WAVES), k[-1] * np.geomspace(1.1, 30, 36)][:, None]
     ratio = np.minimum(k * steps / (2 * np.pi), 0.5)
     error = 1.5 * ((ratio / (1 - ratio)) ** (2 * order) * variance).sum(axis=1)
     return float(min(steps[min(int(np.count_nonzero(error > 0.5)), len(steps) - 1), 0], extent / 16))

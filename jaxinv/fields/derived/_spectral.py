@@ -13,6 +13,7 @@ from jaxinv.fields.derived._quantities import Operator
 from jaxinv_kernels import fourier
 
 _ORDER = 4  # the filter penalizes this derivative of the continued field
+_ROUNDING = 1e-3  # of a result in float32, beyond which it is NaN
 _OPEN = 1e9  # rad/m: a corner that filters nothing
 
 
@@ -52,13 +53,25 @@ def _apply(spectrum: Spectrum, shape: tuple[int, ...], series: Any, *numbers: An
     # The Nyquist row holds both signs of its wavenumber, so it gets their mean. irfft2 does that for the column.
     rows = Operator(power, series, constant).spectrum(east, jnp.vstack([north, -north[middle]]))
     multiplier = rows[:-1].at[middle].set((rows[middle] + rows[-1]) / 2)
-    result = jnp.fft.irfft2(spectrum.values * multiplier * jnp.exp(exponent))[: shape[0], : shape[1]]
+    gain = multiplier * jnp.exp(exponent)
+    result = jnp.fft.irfft2(spectrum.values * gain)[: shape[0], : shape[1]]
+    if result.dtype == np.float32:
+        result = jnp.where(_swamped(spectrum.values, gain), jnp.nan, result)
 
     # A plane is harmonic. It passes through a constant multiplier, and has horizontal derivatives.
     behind, ahead = series[len(series) // 2 - 1], series[len(series) // 2 + 1]
     northward, eastward = spectrum.plane[1:] / spectrum.steps
     result += jnp.where(power == 1, (ahead - behind).real * northward + (ahead + behind).imag * eastward, 0)
     return result + (constant + slope * upward) * fourier.plane(spectrum.plane, shape)
+
+
+def _swamped(values: Array, gain: Array) -> Array:
+    """Whether the `gain` raises the rounding of float32, which all waves share, above `_ROUNDING` of the result."""
+    size, gain = (jnp.abs(part) / jnp.maximum(jnp.abs(part).max(), 1e-30) for part in (values, gain))
+    return (
+        jnp.finfo(np.float32).eps ** 2 * (size**2).mean() * (gain**2).mean()
+        > _ROUNDING**2 * ((size * gain) ** 2).mean()
+    )
 
 
 def radial_power(spectrum: Spectrum, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError, argument, recording, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import not_traceable, traceable
+from jaxinv.core.precision import instead, not_traceable, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.types import Array, ArrayLike, PathLike
 from jaxinv.fields.derived import _files, _quantities, _spectral
@@ -125,7 +125,7 @@ def transform(
 
     Holes (NaN), descending axes and uneven steps are allowed, and the result has the same nodes and holes.
     For data at uneven heights, use `fit`. A JAX array makes the call traceable; it must then have no holes,
-    and is filtered only by `cutoff`.
+    and is filtered only by `cutoff`. In float32, a result that would be amplified rounding is NaN.
 
     Args:
         grid: An xarray DataArray over northing and easting (or y and x) in metres, or an array of rows.
@@ -166,6 +166,7 @@ def transform(
     return result[quantity] if isinstance(quantity, str) else result
 
 
+@instead("Call fields.transform on the array of its values.")
 @not_traceable
 def transform_grid(
     grid: "xr.DataArray",

@@ -26,7 +26,7 @@ WAVES = 4096
 _ALONG = 512  # waves of the drift along the lines
 _GOLDEN = (5**0.5 - 1) / 2  # azimuths that turn by this share cover the circle most evenly
 # The range of wavenumbers: over the widest of the survey and the planes, and over the narrowest plane.
-_LONGEST, _SHORTEST = 0.02, 100.0
+_LONGEST, _SHORTEST = 0.005, 100.0
 
 
 class Fields(NamedTuple):

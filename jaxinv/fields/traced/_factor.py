@@ -27,7 +27,7 @@ PLAIN = 0.005
 """The largest `rounding` at which a dense matrix needs no more than float32."""
 
 _JITTER = 8  # times the norm of the rounding errors, which makes sure that float32 finds a factor
-_REFINEMENTS = 2  # each divides the error by about a thousand
+_REFINEMENTS = 3  # each divides the error by about a thousand
 
 
 @pytree

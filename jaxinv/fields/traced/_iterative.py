@@ -23,7 +23,7 @@ from jaxinv.linalg.cg import CGState, cg_init, cg_step
 from jaxinv.linalg.vectors import inner
 
 # Over the noise, by the size of a float: the error of a product, and the relative error of a solution.
-_PRODUCT, _SOLUTION = {8: 1e-5, 4: 0.01}, {8: 1e-6, 4: 1e-4}
+_PRODUCT, _SOLUTION = {8: 1e-5, 4: 0.01}, {8: 1e-6, 4: 3e-5}
 _MARGIN = 0.02, 0.1  # by which stations may move: across the map over its width, and in height over the depth
 _STEPS = 500
 
@@ -44,13 +44,16 @@ class Plan:
 
 def plan(covariance: Covariance, reference: Reference | None, dtype: Any) -> Plan:
     stations, kinds = covariance.stations, covariance.prior.kinds
+    # The host's patches adapt better to clusters.
+    known = values_of(stations)
+    index = _preconditioner.layout(known) if known else _layout.patches(stations)
     if traced(stations.kind):  # the model itself is an argument
-        return Plan(_layout.patches(stations), None, [], (), 0)
+        return Plan(index, None, [], (), 0)
     present = np.unique(stations.kind)
     rows = [np.flatnonzero(stations.kind == kind).astype(np.int32) for kind in present]
     design = reference and _design(*reference, traced(stations[:3]), dtype)
     names = tuple(kinds[kind] for kind in present)
-    return Plan(_layout.patches(stations), design, rows, names, int(stations.line.max()) + 1)
+    return Plan(index, design, rows, names, int(stations.line.max()) + 1)
 
 
 def _design(prior: Prior, stations: Stations, moving: bool, dtype: Any) -> tuple[Any, Any] | None:
@@ -127,6 +130,7 @@ class Iteration:
     product: Any
     rough: Any
     errors: Array
+    paired: bool = static(default=False)
 
     def __call__(self, rhs: Array) -> Array:
         """The solution for one vector; NaN if there is none after `_STEPS`.
@@ -136,7 +140,7 @@ class Iteration:
         """
         largest = jnp.abs(rhs).max()
         unit = jnp.where(largest > 0, largest, 1) / jnp.sqrt(self.errors.min())  # against overflow
-        tolerance = _SOLUTION[rhs.dtype.itemsize]
+        tolerance = _SOLUTION[8 if self.paired else rhs.dtype.itemsize]
 
         def far(state: CGState) -> Array:
             return state.energy > tolerance**2 * inner(state.x * self.errors, state.x)
@@ -163,7 +167,7 @@ def paired_iteration(covariance: Covariance, planned: Plan) -> Iteration:
 
     exact = Partial(lambda covariance, x: covariance.times(x[:, None])[:, 0], covariance)
     rough = Partial(plainly(lambda inverse, rhs: inverse(rhs)), plainly(prepare)(covariance, planned))
-    return Iteration(exact, rough, covariance.errors)
+    return Iteration(exact, rough, covariance.errors, paired=True)
 
 
 def _each_column(function: Callable[[Array], Array], columns: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The patches of the preconditioner and of the likelihood, for stations whose places are traced.
+"""The patches of the preconditioner and of the likelihood, in code that can be traced.
 
 Like those of `_patches`, they run from coarse to fine. Every shape follows from the number of stations alone.
 """
@@ -12,18 +12,22 @@ from jax import Array, lax
 
 from jaxinv.core.pytrees import stop_gradient, values_of
 from jaxinv.fields.covariance._prior import Stations
-from jaxinv.fields.solvers._preconditioner import BLOCK, GIVEN, layout
+from jaxinv.fields.solvers._preconditioner import BLOCK, GIVEN
 
 _BITS = 15
 _NEAR = 24  # earlier blocks, among whose stations those of a patch are chosen
-_RINGS = 57  # stations of a patch that are chosen from coarser scales
+_RINGS = 36  # stations of a patch that are chosen from coarser scales
 
 
 def patches(stations: Stations) -> Any:
-    """For each patch, `GIVEN` earlier stations and then a `BLOCK` of its own, padded with -1."""
-    if (known := values_of(stations[:2])) is not None and np.isfinite(known).all():
-        return layout(stations._replace(east=known[0], north=known[1]))
-    return _patches(jnp.stack(stop_gradient(stations[:2]), axis=1))
+    """For each patch, `GIVEN` earlier stations and then a `BLOCK` of its own, padded with -1.
+
+    They are the same whether or not the places are traced, and in either precision.
+    """
+    if (known := values_of(stations[:2])) is None:
+        return _patches(jnp.stack(stop_gradient(stations[:2]), axis=1).astype(np.float32))
+    with jax.core.eval_context():
+        return np.asarray(_patches(np.stack(known, axis=1).astype(np.float32)))
 
 
 def _hilbert(xy: Array) -> Array:

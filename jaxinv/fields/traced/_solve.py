@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import warn
-from jaxinv.core.extended import extended, remainder
+from jaxinv.core.extended import extended, plainly, remainder
 from jaxinv.core.iteration import first_status
 from jaxinv.core.pytrees import stop_gradient, traced, values_of, with_floats
 from jaxinv.core.status import Status
@@ -25,8 +25,8 @@ from jaxinv.linalg.implicit import implicit
 from jaxinv_kernels import pairs
 from jaxinv_kernels.arrays import dot
 
-_PLAIN_FAST = 0.1  # the largest `rounding` at which the fast solver stays in plain float32
-_ALLOWED = {8: 0.01, 4: 0.2}  # by the size of a float: the RMS error of a solution, over the noise
+_STRETCHED = 0.1  # the largest `rounding` at which a large survey stays in plain float32
+_ALLOWED = {8: 0.01, 4: 0.12}  # by the size of a float: the RMS error of a solution, over the noise
 _SAMPLE = 64  # rows on which that is checked
 _MANY = 20_000  # stations, beyond which a sum over all pairs takes seconds on a CPU
 
@@ -65,10 +65,14 @@ def solve(
     else:
         _fast.check(count)
         reference = with_floats(values_of((prior, stations)) or reference, np.float64)
-        paired = single and (rounding(*reference) > _PLAIN_FAST if reference else count <= _MANY)
+        # Plain float32 is stretched only where all pairs would be slow. With no reference, the check decides.
+        expected = (
+            (rounding(*reference) if reference else np.inf if count <= _MANY else 0.0) if single else 0.0
+        )
+        paired = expected > (_factor.PLAIN if count <= _MANY else _STRETCHED)
         plan = _iterative.plan(covariance, reference, values.dtype)
         if count > _MANY:
-            _warn_if_slow(paired, reference is None, plan.design is None and traced(stations[:3]))
+            _warn_of_cost(expected, reference is None, plan.design is None and traced(stations[:3]))
     if paired:
         high, low, status, layers = _paired(*stop_gradient((covariance, values)), plan)
         return high, status, layers, Solving(None, low, covariance.sources, plan)
@@ -82,13 +86,19 @@ def solve(
     return coefficients, status, layers, solving._replace(sources=covariance.sources)
 
 
-def _warn_if_slow(paired: bool, unknown: bool, all_pairs: bool) -> None:
-    if paired:
+def _warn_of_cost(expected: float, unknown: bool, all_pairs: bool) -> None:
+    """Of a large survey whose `rounding` is `expected`."""
+    if expected > _STRETCHED:
         warn(
             "The signal is too far above the noise for plain float32, so the fit sums all pairs of stations with more "
             "digits. That is slow on so large a survey: under jax.enable_x64 it is not needed."
         )
-    elif unknown:
+    elif expected > _factor.PLAIN:
+        warn(
+            "With a signal so far above the noise, float32 gives the derivatives of so large a survey to only about "
+            "one digit. Its predictions hold. For more digits, use jax.enable_x64."
+        )
+    if unknown:
         warn(
             "The traced parameters or coordinates are not known while the fit is compiled, so its sums must suit any, "
             "and are slow. Fit once outside, and pass like=model."
@@ -153,7 +163,8 @@ def _paired(covariance: Covariance, values: Array, plan: Plan | None) -> tuple[A
     coefficients = inverse.solve(values)
     layers = covariance.layers(coefficients)
     status = _check(covariance, values, coefficients, layers, pairs.ROUNDING)
-    status = status if plan else jnp.where(inverse.status == Status.OK, status, inverse.status)
+    if plan is None:
+        status = first_status((status + inverse.status == Status.OK, Status.OK), otherwise=Status.SINGULAR)
     coefficients = jnp.where(status == Status.OK, coefficients, 0)
     return coefficients, remainder(coefficients), status, layers
 
@@ -161,25 +172,37 @@ def _paired(covariance: Covariance, values: Array, plan: Plan | None) -> tuple[A
 def _check(covariance: Covariance, values: Array, coefficients: Array, layers: Any, relative: float) -> Array:
     """The status of each column, from exact sums on some rows and from the `relative` rounding of such a sum."""
     stations, own = covariance.stations, covariance.errors
-    extremes = [end(axis) for axis in stations[:3] for end in (jnp.argmin, jnp.argmax)]
-    spread = np.random.default_rng(0).integers(len(values), size=_SAMPLE - len(extremes) - 1, dtype=np.int32)
-    rows = jnp.concatenate([jnp.stack([*extremes, jnp.abs(coefficients[:, 0]).argmax()]), spread])
-    some, misfit = Stations(*(column[rows] for column in stations)), own[:, None] * coefficients
+    rows = plainly(_rows)(stations[:3], coefficients[:, 0])
+    some = Stations(*(column[rows] for column in stations))
+    matrix = signal(covariance.flat, some, stations)
+    draped = _drape.tiled(layers, covariance.prior.kinds, some.points) if layers else 0
+    sums = dot(matrix, coefficients) + draped
+    return plainly(_judged)(values, coefficients, own, rows, sums, relative * matrix)
+
+
+def _rows(places: Any, coefficients: Array) -> Array:
+    """The outermost stations, which a lattice may miss; that of the largest coefficient; and others at random."""
+    chosen = [end(axis) for axis in places for end in (jnp.argmin, jnp.argmax)] + [
+        jnp.abs(coefficients).argmax()
+    ]
+    others = np.random.default_rng(0).integers(coefficients.size, size=_SAMPLE - len(chosen), dtype=np.int32)
+    return jnp.concatenate([jnp.stack(chosen), others])
+
+
+def _judged(
+    values: Array, coefficients: Array, own: Array, rows: Array, sums: Array, roundings: Array
+) -> Array:
+    """`sums` are the signal's part of the `rows` of the equations, and `roundings` the errors of their entries."""
 
     def mean_square(x: Array) -> Array:
         return (x**2).mean(axis=0)
 
     # Against the noise, unless the values leave a larger misfit, or the noise is next to nothing.
-    level = jnp.sqrt(
-        jnp.maximum(own[rows, None], jnp.maximum(mean_square(misfit), 1e-8 * mean_square(values)))
-    )
-    matrix = signal(covariance.flat, some, stations)
-    sums = dot(matrix, coefficients) + (
-        _drape.tiled(layers, covariance.prior.kinds, some.points) if layers else 0
-    )
-    missed = mean_square((values[rows] - misfit[rows] - sums) / level)
-    size = jnp.abs(matrix).max()
-    lost = (relative**2 * dot((matrix / size) ** 2, (size * coefficients) ** 2) / level**2).mean(axis=0)
+    misfit = own[:, None] * coefficients
+    level = jnp.maximum(own[rows, None], jnp.maximum(mean_square(misfit), 1e-8 * mean_square(values)))
+    missed = ((values[rows] - misfit[rows] - sums) ** 2 / level).mean(axis=0)
+    size = jnp.abs(roundings).max() + jnp.finfo(values.dtype).tiny  # against overflow
+    lost = (dot((roundings / size) ** 2, (size * coefficients) ** 2) / level).mean(axis=0)
     allowed = _ALLOWED[values.dtype.itemsize] ** 2
     return first_status(
         (missed + lost <= allowed, Status.OK),
