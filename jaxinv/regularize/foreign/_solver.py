@@ -155,7 +155,7 @@ class _HostIterative(Iterative):
 
             # The squared misfit needs four digits, and the last one shows how small it is.
             share = misfits[-1] / (misfits[0] or 1)
-            x = solve("x", pull, max(1e-4 * share, float(self.rtol)))
+            x = solve("x", pull, max(1e-4 * float(share), float(self.rtol)))
             if np.isnan(x).any():
                 return np.nan
             misfit, stiff = (problem.residual(problem.origin + x) ** 2).sum(), problem.stiffness(x)

@@ -175,7 +175,7 @@ def _slope_of_exact_fit(problem: Problem, solver: Any, t: Array, minimum: Minimu
     else:
         alpha = solver.scale * jnp.exp(t)
         limit = -problem.forward(solver.inverse(problem, alpha, minimum.face, problem.stiffness(minimum.x)))
-    return safe_divide(problem.operator_error * limit, problem.size(minimum.x))
+    return safe_divide(jnp.asarray(problem.operator_error) * limit, problem.size(minimum.x))
 
 
 def _heuristic(problem: Problem, solver: Any, rule: str) -> Root:
