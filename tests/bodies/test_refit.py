@@ -132,9 +132,9 @@ def test_interface_derivatives_match_differences_of_the_inversion(basin, x64):
         return bodies.fit_interface(LINE, values, sigma=0.05, **FLOOR | {"contrast": contrast})
 
     derivative = jax.jit(jax.jacfwd(lambda step, values: solved(again, step, values), has_aux=True))
-    slopes, status = derivative(0.0, basin.data.values)
+    slopes, status = jax.device_get(derivative(0.0, basin.data.values))
     assert status == Status.OK and (slopes == 0).any() and abs(slopes[-1]) > 0.01
-    differences = (solved(afresh, 1e-3)[0] - solved(afresh, -1e-3)[0]) / 2e-3
+    differences = np.asarray(solved(afresh, 1e-3)[0] - solved(afresh, -1e-3)[0]) / 2e-3
     assert np.abs(slopes - differences).max() < 0.02 * np.abs(slopes).max()  # the inversion stops at 1 %
     assert slopes[-1] == pytest.approx(differences[-1], rel=0.05)
 

@@ -52,9 +52,9 @@ def refit(
         >>> from jaxinv import bodies, io
         >>> survey = io.read_survey("examples/data/block-gravity.csv")
         >>> first = bodies.fit(survey, shapes="sphere", fixed={"density": 500})
-        >>> second = bodies.refit(first, 1.2 * survey.values)
+        >>> second = bodies.refit(first, 0.8 * survey.values)
         >>> round(second.bodies[0]["mass"] / first.bodies[0]["mass"], 3)
-        1.2
+        0.8
     """
     if not isinstance(result, Fit | Interface) or result._state is None:
         raise InputError(
