@@ -232,7 +232,9 @@ def _centred(shape: Shape, points: list[Any], columns: list[Any]) -> tuple[list[
         if not traced(low, high):
             with np.errstate(invalid="ignore"):  # an endless body loses nothing
                 size = np.subtract(high, low)
-                lost = np.abs(np.float32(high) - np.float32(low) - size).max(0) > 1e-3 * np.abs(size).max(0)
+                lost = np.abs(np.subtract(high, low, dtype=np.float32) - size).max(0) > 1e-3 * np.abs(
+                    size
+                ).max(0)
             if lost.any():
                 warn(
                     f"Row {lost.argmax()} of the geometry is so small for its distance that float32 changes its "

@@ -11,7 +11,7 @@ import numpy as np
 from jaxinv.bodies._estimates import reviewed
 from jaxinv.bodies._refit import interface, shapes
 from jaxinv.bodies._result import Fit, Interface
-from jaxinv.bodies.anomaly import Anomaly
+from jaxinv.bodies.anomaly import NO_DATA, Anomaly
 from jaxinv.core.checks import finite_or_traced, standard_errors
 from jaxinv.core.errors import InputError, SolveError, warn
 from jaxinv.core.iteration import first_status
@@ -71,11 +71,12 @@ def refit(
     with jax.core.eval_context() if strict else contextlib.nullcontext():
         result = stop_gradient(result)
         data, state = _data(result.data, values, sigma), with_floats(result._state, dtype)
+        found: Any
         if isinstance(result, Fit):
             found = _bodies(result, state, data, dtype)
-            return reviewed(to_numpy(found), _descent(found.status)) if strict else found
-        relief = _interface(result, state, data, result.contrast if contrast is None else contrast, dtype)
-        return _reviewed(to_numpy(relief)) if strict else relief
+            return reviewed(to_numpy(found), _descent(found.status)) if strict else found  # type: ignore[return-value]
+        found = _interface(result, state, data, result.contrast if contrast is None else contrast, dtype)
+        return _reviewed(to_numpy(found)) if strict else found  # type: ignore[return-value]
 
 
 def _numbers(values: Any, name: str) -> Any:
@@ -95,13 +96,14 @@ def _data(first: Anomaly, values: Any, sigma: Any) -> Anomaly:
 
 def _usable(first: Anomaly, data: Anomaly, dtype: Any) -> tuple[Anomaly, Any]:
     """The data for the solver, with the first ones in place of any that are not usable, and whether they are."""
-    values, sigma = with_floats((data.values, data.sigma), dtype)
+    numbers: tuple[Any, Any] = data.values, data.sigma
+    values, sigma = with_floats(numbers, dtype)
     usable = jnp.isfinite(values).all()
     if sigma is not None:
         usable &= (jnp.isfinite(sigma) & (sigma > 0)).all()
         sigma = jnp.where(usable, sigma, 1)
-    values = jnp.where(usable, values, jnp.nan_to_num(with_floats(first.values, dtype)))
-    return dataclasses.replace(data, coordinates=None, values=values, sigma=sigma, rows=None), usable
+    safe: Any = jnp.where(usable, values, jnp.nan_to_num(with_floats(first.values, dtype)))
+    return Anomaly(NO_DATA.coordinates, safe, sigma, scale=data.scale), usable
 
 
 def _blank(known: Any, numbers: Any) -> Any:
@@ -134,7 +136,7 @@ def _interface(first: Interface, state: Any, data: Anomaly, contrast: Any, dtype
     heights, error, predicted, misfit, alpha = _blank(known, found)
     state = dataclasses.replace(state, heights=jnp.where(known, heights, state.heights))
     relief = (heights + with_floats(first.level, dtype)).reshape(state.grid), error.reshape(state.grid)
-    fields = *relief, predicted, misfit, alpha, status, data, contrast, first.level, state
+    fields: tuple = (*relief, predicted, misfit, alpha, status, data, contrast, first.level, state)
     return Interface(first.easting, first.northing, *fields)
 
 
@@ -146,6 +148,5 @@ def _reviewed(result: Interface) -> Interface:
             "No interface near the first one fits these data. Check the contrast and the errors, or start afresh "
             "with bodies.fit_interface."
         )
-    return dataclasses.replace(
-        result, **{n: float(getattr(result, n)) for n in ("misfit", "alpha", "contrast")}
-    )
+    numbers: Any = {name: float(getattr(result, name)) for name in ("misfit", "alpha", "contrast")}
+    return dataclasses.replace(result, **numbers)

@@ -145,7 +145,7 @@ def _inverse(_: Any, rhs: Array, parameters: tuple[Problem, Array, Array, Array]
     return jnp.where(free.any(), problem.newton(heights, alpha, free, rhs)[0], rhs)
 
 
-def _occam(problem: Problem, skip: Array) -> tuple[Array, Array, Array]:
+def _occam(problem: Problem, skip: Array) -> tuple[Array, Array, Any]:
     """The iteration of `fit_interface`: heights, α, and whether they are close enough for Newton's method."""
     relief, noise = problem.relief, len(problem.data) ** 0.5
     shares = np.array([0.1, 0.5, 0.9], problem.data.dtype)

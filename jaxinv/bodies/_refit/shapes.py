@@ -64,7 +64,7 @@ def solve(start: Minimum, data: Anomaly) -> Fit:
     result = fit_at(problem, data, x, linear, *predict(*problem.slopes(x), linear), Status.OK)
     # Float32 cannot tell a direction that the data determine only weakly from one that they leave open.
     lost = (result._state.rank < start.rank) & (size.dtype == jnp.float32)
-    status = first_status(
+    status: Any = first_status(
         (lost, Status.SINGULAR), (~converged, Status.NOT_CONVERGED), otherwise=result.status
     )
     state = result._state._replace(rank=jnp.where(lost, start.rank, result._state.rank))
