@@ -24,6 +24,16 @@ def test_placed_stations_reduce_the_error():
     assert after < 0.7 * before
 
 
+@pytest.mark.slow
+def test_numpyro_finds_the_parameters_of_a_survey():
+    script = example("sample_parameters")
+    samples, divergences = script["main"]()
+    assert divergences == 0
+    for name, true in script["TRUTH"].items():
+        logs = np.log(samples[name])
+        assert abs(logs.mean() - np.log(true)) < 3 * logs.std() and 0.02 < logs.std() < 0.3
+
+
 def test_two_domains_determine_more_than_one():
     script = example("joint_fit")
     found, errors, alone = script["main"]()

@@ -1,6 +1,5 @@
 """Size distributions from any number of spectra of optical depth."""
 
-import contextlib
 import dataclasses
 import functools
 import time
@@ -18,7 +17,7 @@ from jaxinv.aerosol._result import Retrieval, with_origin
 from jaxinv.core.checks import finite, one_of, positive
 from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import traceable
+from jaxinv.core.precision import at_once, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.results import plain, self_checked
 from jaxinv.core.status import Status
@@ -111,8 +110,7 @@ def retrieve(
         raise InputError("The spectra hold their optical depths. Pass the other arguments by name.")
     methods = METHODS if method == "both" else (method,)
     arguments = wavelength, optical_depth, noise, index, radius_range
-    # With nothing traced, the result is a constant even inside a caller's jit, and keeps its precision.
-    with contextlib.nullcontext() if traced(arguments, options) else jax.core.eval_context():
+    with at_once(arguments, options):
         results = [retrieval(name, *arguments, **options) for name in methods]
     if not traced(index, options):
         indices = ", ".join(f"{m.real:g}+{abs(m.imag):g}i" for m in np.ravel(index))

@@ -1,6 +1,5 @@
 """Gravity and magnetic fields of sets of bodies."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -14,7 +13,7 @@ from jaxinv.bodies.anomaly import inducing_option
 from jaxinv.bodies.components import GRAVITY, MAGNETIC, MU0, field_at, field_direction, unit_vector
 from jaxinv.core.checks import coordinate_axes, finite_or_traced, one_of
 from jaxinv.core.errors import InputError, warn
-from jaxinv.core.precision import concrete, traceable
+from jaxinv.core.precision import at_once, concrete, traceable
 from jaxinv.core.programs import on_one_cpu, program_for
 from jaxinv.core.pytrees import traced
 from jaxinv.core.threads import cores, on_all_cores
@@ -266,8 +265,7 @@ def _evaluate(coordinates: Any, kind: str, geometry: Any, weights: list[Any], fi
         lambda x: (jnp if traced(x) else np).asarray(x, dtype), (points, columns, weights, along)
     )
     shared = count * number >= _MANY and count >= 2 * _PART and not traced(arrays) and on_one_cpu()
-    # With nothing traced, the result is a constant even inside a caller's jit, and keeps its precision.
-    with contextlib.nullcontext() if traced(arrays) else jax.core.eval_context():
+    with at_once(arrays):
         result = (_in_parts if shared else _summed)(shape, field, *arrays)
     if given:
         result = jax.tree.map(jnp.asarray, result)

@@ -37,7 +37,7 @@ _MOVES |= {"split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "u
 # These run in plain float32.
 _ROUNDED = {"eq", "ne", "lt", "le", "gt", "ge", "is_finite", "sign", "max", "min", "reduce_max", "reduce_min"}
 _ROUNDED |= {"exp", "log", "sqrt", "sort", "iota", "convert_element_type", "empty", "empty2"}
-_ROUNDED |= {"argmin", "argmax", "cholesky", "triangular_solve"}
+_ROUNDED |= {"argmin", "argmax"}
 _INLINED = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "remat2", "checkpoint"}
 _CONTROL = {"scan", "while", "cond", "custom_linear_solve"}
 
@@ -45,7 +45,7 @@ _CONTROL = {"scan", "while", "cond", "custom_linear_solve"}
 def extended(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, compiled to compute with 36 bits. Its results are float32, and its keyword arguments are static.
 
-    `function` must not close over traced values. Exponentials, roots, logarithms and factorizations inside it have
+    `function` must not close over traced values. Exponentials, square roots and logarithms inside it have
     the precision of float32, as has all that `plainly` wraps.
     """
 
@@ -96,7 +96,7 @@ def _evaluate(jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
 
     def read(name: Any) -> Any:
         if isinstance(name, core.Literal):
-            return _widened(np.asarray(name.val, name.aval.dtype))
+            return _widened(np.asarray(name.val, name.aval.dtype))  # type: ignore[attr-defined]
         return known[name]
 
     for equation in jaxpr.eqns:

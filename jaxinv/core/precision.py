@@ -96,7 +96,7 @@ def traceable(function: Callable[P, T]) -> Callable[P, T]:
                 "JAX's 64-bit mode is off. Use jax.enable_x64, or pass the data as JAX arrays to accept float32."
             )
             return function(*args, **kwargs)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), at_once(args, kwargs):
             if arrays:
                 args, kwargs = jax.tree.map(_widened, (args, kwargs))
             return to_numpy(function(*args, **kwargs))
@@ -143,6 +143,15 @@ def on_host() -> Iterator[None]:
         yield
 
 
+def at_once(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which work on known `arguments` runs at once, and so keeps its precision inside a caller's `jit`.
+
+    It does nothing if one is traced, or is a function, which may close over something traced.
+    """
+    known = not traced(arguments) and not any(map(callable, jax.tree.leaves(arguments)))
+    return jax.core.eval_context() if known else contextlib.nullcontext()
+
+
 def epsilon(like: Any) -> float:
     """The machine precision of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
@@ -150,7 +159,8 @@ def epsilon(like: Any) -> float:
 
 def floating(values: Any) -> Array:
     """`values` as a JAX array of floats with a firm dtype."""
-    array = jnp.asarray(values)
+    # By way of a view: JAX remembers the type that it gave an array, even after its 64-bit mode has changed.
+    array = jnp.asarray(values.view() if isinstance(values, np.ndarray) else values)
     if jnp.iscomplexobj(array):
         raise InputError("Complex values are not supported; stack the real and imaginary parts.")
     return jnp.asarray(array, jnp.result_type(array, 1.0))

@@ -1,7 +1,6 @@
 """Checks the arguments of `fit`, and lays them out as rows. Traced values are checked for shape only."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -154,7 +153,7 @@ def made_usable(given: Parameters, *others: Any) -> tuple[Any, Any]:
         given = dataclasses.replace(given, depths=jnp.where(given.depths > 0, given.depths, jnp.nan))
     sound = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((given, others)) if traced(leaf)]
     usable = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1) if traced(x) else x, (given, *others))
-    return usable, functools.reduce(jnp.logical_and, sound, np.True_)
+    return usable, jnp.stack(sound).all() if sound else np.True_
 
 
 def misfit(limits: Any, data: Data, kinds: tuple[str, ...]) -> tuple[float, float] | None:

@@ -287,7 +287,7 @@ def _reference(parameters: Parameters, covariance: Covariance, like: Model | Non
         like = like._first
         known = known or dataclasses.replace(like.parameters, drape=parameters.drape)
         stations = stations or like._data.stations
-    return known and stations and (place(known, stations, covariance.prior.kinds), stations)
+    return (place(known, stations, covariance.prior.kinds), stations) if known and stations else None
 
 
 def _fit_concrete(

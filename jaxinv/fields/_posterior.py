@@ -24,7 +24,6 @@ from jaxinv.fields.covariance._prior import (
     Kernel,
     Parameters,
     Prior,
-    Stations,
     constant,
     errors,
     place,
@@ -37,7 +36,7 @@ from jaxinv.fields.derived._quantities import Direction, Operator
 from jaxinv.fields.solvers import _dense
 from jaxinv.fields.strike._layer import Strike
 from jaxinv.fields.traced._covariance import Covariance, covariance_of, rounding
-from jaxinv.fields.traced._factor import PLAIN, paired_variance
+from jaxinv.fields.traced._factor import PLAIN, kriging_variance
 from jaxinv.fields.traced._solve import Solving, paired_sums
 from jaxinv_kernels.arrays import dot, stored
 
@@ -198,7 +197,8 @@ class Posterior:
         (stations, values), coefficients, lost = model._data, model._coefficients, model._solving
         if self._coefficients.dtype == np.float32 and lost.coefficients is not None:
             coefficients = coefficients + lost.coefficients
-            stations = Stations(*(a + b for a, b in zip(stations, lost.places or (0, 0, 0))), *stations[3:])
+            east, north, up = (a + b for a, b in zip(stations, lost.places or (0, 0, 0)))
+            stations = stations._replace(east=east, north=north, up=up)
         solving = Solving.of(stations, coefficients)._replace(sources=lost.sources, known=lost.known)
         return dataclasses.replace(
             model, _data=Data(stations, values), _coefficients=coefficients, _solving=solving
@@ -360,10 +360,7 @@ class Posterior:
             check_memory(
                 _dense.memory(stations.east.size), "A traced standard error of so many stations", remedy
             )
-            if self._needs_pairs:
-                return paired_variance(Covariance(prior, None, stations), points, wanted=wanted)
-            upper = _dense.factor(prior, stations)[0]
-            return _dense.uncertainty(prior, stations, upper, points, wanted=wanted)
+            return kriging_variance(prior, stations, points, wanted, self._needs_pairs)
         with concrete():
             work = points[0].size * stations.east.size**2
             if self._metadata.solver != "dense" or work > _EXACT:

@@ -1,6 +1,5 @@
 """The result of a survey fit: its predictions, residuals, pictures and file."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -8,18 +7,17 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import InputError, log, warn
 from jaxinv.core.precision import instead, not_traceable, on_host
-from jaxinv.core.pytrees import pytree, to_numpy, traced
+from jaxinv.core.pytrees import pytree
 from jaxinv.core.results import InversionResult, details_of, self_checked, with_warnings
 from jaxinv.core.status import require
 from jaxinv.core.threads import together
 from jaxinv.core.types import Array, Coordinates, PathLike
-from jaxinv.fields import _arguments, _files, _grid, _sampling, _storage
+from jaxinv.fields import _files, _grid, _storage
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals, observations, with_misfits
 from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
@@ -27,6 +25,7 @@ from jaxinv.fields.covariance._local import Withheld
 from jaxinv.fields.covariance._prior import Parameters
 from jaxinv.fields.derived import _quantities
 from jaxinv.fields.inference._likelihood import log_likelihood
+from jaxinv.fields.inference._sample import sample
 from jaxinv.fields.traced._solve import Solving
 from jaxinv.io.netcdf import open_result, save_result
 
@@ -195,7 +194,7 @@ class Model(Posterior, InversionResult):
             4 ± 0.04 mGal
         """
         on_map = self._on_map(coordinates, crs)
-        return _sampling.sample(self, key, on_map, count, quantity, (direction, magnetization))
+        return sample(self, key, on_map, count, quantity, (direction, magnetization))
 
     @self_checked
     def log_likelihood(self, parameters: Parameters | None = None) -> Array:
@@ -221,20 +220,7 @@ class Model(Posterior, InversionResult):
             >>> bool(model.log_likelihood() > model.log_likelihood(noisier))
             True
         """
-        if parameters is not None:
-            parameters = _arguments.parameters(parameters, None, None, None, self._metadata.kinds)
-            if not _arguments.is_complete(parameters):
-                raise InputError("parameters must hold the depths, the weights and the noise.")
-        model, sound = self._beside(parameters), np.True_
-        with contextlib.nullcontext() if traced(self, parameters) else on_host():
-            if parameters is not None:
-                (parameters,), sound = _arguments.made_usable(_arguments.completed(parameters))
-            found = log_likelihood(
-                model._covariance(parameters), model._data.values, self._metadata.solver == "dense"
-            )
-            known = jnp.isfinite(model._mean) if model._solving.known is None else model._solving.known
-            found = jnp.where(known & sound, found, jnp.nan)
-            return to_numpy(found if self._metadata.columns else found[0])[()]
+        return log_likelihood(self, parameters)
 
     @not_traceable
     def predict_table(
@@ -326,7 +312,7 @@ class Model(Posterior, InversionResult):
             "simple" and "double" over plane, northing and easting, at the heights "upward". They are in kg/m² and kg/m
             if the model's kind is gravity, and otherwise in the field's unit and that times metres.
         """
-        from jaxinv.fields._densities import densities
+        from jaxinv.fields.derived._densities import densities
 
         if self._metadata.columns:
             raise InputError("Densities need a model of one column of values.")

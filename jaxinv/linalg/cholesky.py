@@ -13,19 +13,21 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
 from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.triangular import factor
 
 _BAND, _BANDS = 160, 16  # the fewest rows in a band of a factor, and the most bands
 
 
-def cholesky(A: Array, shift: Any) -> tuple[Array, Array]:
+def cholesky(A: Array, shift: Any, *, one_by_one: bool = False) -> tuple[Array, Array]:
     """The upper triangle U with ``Uᵀ U = A + diag(shift)``, and a status: SINGULAR if there is none.
 
     A must be symmetric. Build it inside the same `jax.jit` (or donate it), and the peak is two N×N arrays.
+    With `one_by_one` it is safe under vmap beside other factorizations: see `jaxinv_kernels.triangular`.
     """
     index = jnp.arange(A.shape[0])
     shifted = A + jnp.where(index[:, None] == index, shift, 0).astype(A.dtype)
     # LAPACK stores by columns, so transposes pass to it and back without a copy.
-    upper = jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
+    upper = factor(shifted) if one_by_one else jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False).T
     pivots = jnp.diagonal(upper) ** 2
     sound = (pivots > 4 * epsilon(A) * (jnp.diagonal(A) + shift)).all()
     return upper, first_status((sound, Status.OK), otherwise=Status.SINGULAR)

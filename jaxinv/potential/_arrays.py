@@ -1,6 +1,5 @@
 """Moving between the geometry, which is known in float64 on the host, and the data, which may be traced."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxinv.core import precision
 from jaxinv.core.checks import finite
 from jaxinv.core.errors import InputError
 from jaxinv.core.precision import floating
@@ -52,7 +52,7 @@ def at_once(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with contextlib.nullcontext() if traced(args, kwargs) else jax.core.eval_context():
+        with precision.at_once(args, kwargs):
             return function(*args, **kwargs)
 
     return wrapper

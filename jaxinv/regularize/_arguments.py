@@ -49,8 +49,6 @@ def numbers(values: Any, name: str) -> Array:
         try:
             values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
             values = np.asarray(values, float)
-            if not jax.enable_x64.value:  # JAX may remember this very array from a call in float64
-                values = values.astype(np.float32)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be an array of numbers: {error}") from error
     return floating(values)

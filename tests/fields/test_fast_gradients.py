@@ -82,7 +82,8 @@ def test_draped_layers(x64):
 
 
 @pytest.mark.slow
-def test_a_member_far_from_its_plan_or_without_numbers_fails_alone(x64):
+def test_a_member_far_from_its_plan_or_without_numbers_fails_alone(monkeypatch, x64):
+    monkeypatch.setattr(_iterative, "_STEPS", 60)
     like = fields.fit(AT, VALUES, parameters=FIXED)
 
     def member(weights, east, depths):
@@ -129,3 +130,15 @@ def test_a_large_fit_without_a_plan_names_the_remedy(monkeypatch, x64):
         jax.eval_shape(lambda at: fields.fit(at, VALUES, parameters=FIXED, solver="fast"), AT)
     with pytest.raises(InputError, match="like must be a model"):
         fields.fit(AT, VALUES, like=FIXED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["dense", "fast"])
+def test_a_batch_makes_no_batched_lapack_call_on_which_a_cpu_could_deadlock(solver, x64):
+    def everything(depths):
+        model = fields.fit(AT, VALUES, parameters=dataclasses.replace(FIXED, depths=depths), solver=solver)
+        return (model.predict(POINTS) + model.standard_error(POINTS)).sum() + model.log_likelihood()
+
+    text = jax.jit(jax.vmap(jax.grad(everything))).lower(np.stack([FIXED.depths] * 4)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack" in line]
+    assert calls and all('num_batch_dims = "0"' in call for call in calls)

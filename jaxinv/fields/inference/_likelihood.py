@@ -1,5 +1,6 @@
 """The marginal likelihood of a survey's values: exact, or as a product over patches (Vecchia, 1988)."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -8,23 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.linalg import solve_triangular
 
-from jaxinv.core.extended import extended
-from jaxinv.core.pytrees import moving_jvp
+from jaxinv.core.errors import InputError
+from jaxinv.core.extended import extended, plainly
+from jaxinv.core.precision import on_host
+from jaxinv.core.pytrees import moving_jvp, to_numpy, traced
 from jaxinv.core.status import Status
-from jaxinv.fields.covariance._prior import Stations
+from jaxinv.fields import _arguments
+from jaxinv.fields._posterior import Posterior
+from jaxinv.fields.covariance._prior import Parameters, Stations
 from jaxinv.fields.solvers import _dense
 from jaxinv.fields.solvers._preconditioner import GIVEN
 from jaxinv.fields.traced import _factor, _layout
 from jaxinv.fields.traced._covariance import Covariance, rounding
-from jaxinv.linalg.cholesky import cho_solve, whiten
 from jaxinv_kernels.arrays import dot
+from jaxinv_kernels.triangular import solve, solve_both
 
 _BAND, _BANDS = 256, 12  # the fewest columns in a band of the inverse, and the most bands
+_solve, _whiten = plainly(solve), plainly(functools.partial(solve, transposed=True))
 
 
-def log_likelihood(covariance: Covariance, values: Array, exact: bool) -> Array:
+def log_likelihood(model: Posterior, parameters: Parameters | None) -> Any:
+    """As `Model.log_likelihood`."""
+    metadata, sound = model._metadata, np.True_
+    if parameters is not None:
+        parameters = _arguments.parameters(parameters, None, None, None, metadata.kinds)
+        if not _arguments.is_complete(parameters):
+            raise InputError("parameters must hold the depths, the weights and the noise.")
+        (parameters,), sound = _arguments.made_usable(_arguments.completed(parameters))
+    model = model._beside(parameters)
+    with contextlib.nullcontext() if traced(model, parameters) else on_host():
+        found = _of_columns(model._covariance(parameters), model._data.values, metadata.solver == "dense")
+        known = jnp.isfinite(model._mean) if model._solving.known is None else model._solving.known
+        found = jnp.where(known & sound, found, jnp.nan)
+        return to_numpy(found if metadata.columns else found[0])[()]
+
+
+def _of_columns(covariance: Covariance, values: Array, exact: bool) -> Array:
     """For each column of `values`. It is NaN if the matrix has no factor."""
     prior, stations = covariance.prior, covariance.stations
     if exact:
@@ -56,7 +77,7 @@ def _whitened(covariance: Covariance, values: Array, given: int, paired: bool) -
     factor = _factor.factor(covariance, paired)
     sound = factor.status == Status.OK
     upper = jnp.where(sound, factor.upper, jnp.eye(len(values), dtype=values.dtype))
-    white, live = whiten(upper, values), covariance.stations.live[given:, None]
+    white, live = _whiten(upper, values), covariance.stations.live[given:, None]
     terms = white[given:] ** 2 / 2 + jnp.log(jnp.diagonal(upper)[given:, None]) + float(np.log(2 * np.pi) / 2)
     return jnp.where(sound, -(live * terms).sum(axis=0), jnp.nan), upper, white
 
@@ -72,10 +93,10 @@ def _log_density_jvp(given: int, paired: bool, primals: Any, tangents: Any) -> t
 
     That of the given rows alone is taken off. Its c has zeros for the other rows.
     """
-    result, upper, white = _whitened(*primals, given, paired)
+    result, upper, white = _whitened(primals[0], primals[1], given, paired)
     count, columns = white.shape
-    full = solve_triangular(upper, white)
-    first = solve_triangular(upper, white * (np.arange(count) < given)[:, None]) if given else 0 * full
+    full = _solve(upper, white)
+    first = _solve(upper, white * (np.arange(count) < given)[:, None]) if given else 0 * full
 
     def linear(covariance: Covariance, values: Array) -> Array:
         total = ((first - full) * values).sum(axis=0)
@@ -100,7 +121,7 @@ def _inverse(upper: Array, given: int, paired: bool) -> Array:
     """The lower triangle of the matrix's inverse, less the inverse of its `given` corner."""
     count = len(upper)
     if given or paired:  # in pairs, this product keeps the digits that the trace needs
-        root = solve_triangular(upper, jnp.eye(count, count - given, -given, dtype=upper.dtype))
+        root = _solve(upper, jnp.eye(count, count - given, -given, dtype=upper.dtype))
         return dot(root, root.T)
     # A last corner of the factor is the factor of the inverse of the inverse's corner. That saves two thirds.
     edges = np.linspace(0, count, 1 + int(np.clip(count // _BAND, 1, _BANDS))).astype(int).tolist()
@@ -108,6 +129,6 @@ def _inverse(upper: Array, given: int, paired: bool) -> Array:
     for a, b in zip(edges, edges[1:]):
         upper, bands = lax.optimization_barrier((upper, bands))  # one corner in memory, not all
         bands.append(
-            jnp.pad(cho_solve(upper[a:, a:], jnp.eye(count - a, b - a, dtype=upper.dtype)), [(a, 0), (0, 0)])
+            jnp.pad(solve_both(upper[a:, a:], jnp.eye(count - a, b - a, dtype=upper.dtype)), [(a, 0), (0, 0)])
         )
     return jnp.hstack(bands)

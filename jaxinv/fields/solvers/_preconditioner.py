@@ -18,9 +18,10 @@ from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.fields.covariance import _patches
 from jaxinv.fields.covariance._local import each_patch
 from jaxinv.fields.covariance._prior import Prior, Stations, matrix
-from jaxinv.linalg.cholesky import cho_solve, cholesky
+from jaxinv.linalg.cholesky import cholesky
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.devices import each, spread
+from jaxinv_kernels.triangular import solve, solve_both
 
 BLOCK, GIVEN = 32, 96
 _JITTER = 3e-6  # of the diagonal, without which float32 may find no factor of a patch
@@ -103,16 +104,17 @@ def in_compiled_code(prior: Prior, stations: Stations, index: Array, lines: int)
     gram = jax.lax.scan(add, blank, (rows, stations.line[index]))[0][:-1, :-1]
     deviation = blank[0].at[stations.line].set(jnp.sqrt(prior.level)[stations.kind])[:-1]
     # Scaled so that a line may have no level error at all.
-    upper, _ = cholesky(deviation[:, None] / scale * gram * deviation / scale, 1.0)
-    coupling = deviation[:, None] * cho_solve(upper, jnp.diag(deviation))
+    upper, _ = cholesky(deviation[:, None] / scale * gram * deviation / scale, 1.0, one_by_one=True)
+    coupling = deviation[:, None] * solve_both(upper, jnp.diag(deviation))
     return Preconditioner(index, rows, scale, stations.line, coupling)
 
 
 def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
     full = matrix(prior, members)
-    upper, _ = cholesky(full, _JITTER * jnp.diagonal(full) if full.dtype == np.float32 else 0.0)
-    own = np.eye(len(upper), dtype=upper.dtype)[:, -BLOCK:]
-    rows = jax.scipy.linalg.solve_triangular(upper.T, own, lower=True, trans="T").T
+    upper, _ = cholesky(
+        full, _JITTER * jnp.diagonal(full) if full.dtype == np.float32 else 0.0, one_by_one=True
+    )
+    rows = solve(upper, np.eye(len(upper), dtype=upper.dtype)[:, -BLOCK:]).T
     return (rows * members.live * scale).astype(jnp.float32)
 
 

@@ -5,6 +5,7 @@ variance, and the matrix is no longer positive. Its factor has only the root of 
 With `paired`, a function must run inside an `extended` one, and the factor is found from a matrix with 36 bits.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,21 +14,24 @@ from jax import Array, lax
 
 from jaxinv.core.extended import extended, plainly
 from jaxinv.core.iteration import first_status
+from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree, stop_gradient
 from jaxinv.core.status import Status
-from jaxinv.fields.covariance._prior import variance, with_data
+from jaxinv.fields.covariance._prior import Prior, Stations, variance, with_data
 from jaxinv.fields.derived._quantities import Operator
 from jaxinv.fields.solvers._dense import materialized
 from jaxinv.fields.traced._covariance import ROUNDING, Covariance
-from jaxinv.linalg.cholesky import cho_solve, cholesky, whiten
+from jaxinv.linalg.cholesky import cholesky
 from jaxinv_kernels import pairs
 from jaxinv_kernels.arrays import dot, in_blocks
+from jaxinv_kernels.triangular import change_of_factor, solve, solve_both
 
 PLAIN = 0.005
 """The largest `rounding` at which a dense matrix needs no more than float32."""
 
 _JITTER = 8  # times the norm of the rounding errors, which makes sure that float32 finds a factor
 _REFINEMENTS = 3  # each divides the error by about a thousand
+_cholesky = functools.partial(cholesky, one_by_one=True)
 
 
 @pytree
@@ -40,16 +44,16 @@ class Factor:
 
     def solve(self, rhs: Array) -> Array:
         def refine(_: Array, x: Array) -> Array:
-            return x + plainly(cho_solve)(self.upper, rhs - dot(self.matrix, x))
+            return x + plainly(solve_both)(self.upper, rhs - dot(self.matrix, x))
 
-        first = plainly(cho_solve)(self.upper, rhs)
+        first = plainly(solve_both)(self.upper, rhs)
         return first if self.matrix is None else lax.fori_loop(0, _REFINEMENTS, refine, first)
 
 
 def factor(covariance: Covariance, paired: bool) -> Factor:
     signal, own = materialized(covariance.prior, covariance.stations, covariance.sources), covariance.errors
     if not paired:
-        return Factor(*cholesky(signal, own))
+        return Factor(*_cholesky(signal, own))
     index = jnp.arange(len(signal))
     matrix = signal + jnp.where(index[:, None] == index, own, 0)
     upper = _refined(matrix, stop_gradient(own))
@@ -68,37 +72,45 @@ def _refined(matrix: Array, own: Array) -> Array:
     lost = ROUNDING * len(matrix) ** 0.5 * jnp.diagonal(matrix)
 
     def corrected(rough: Array, misfit: Array) -> Array:
-        return dot(cholesky(whiten(rough, whiten(rough, misfit).T), 1.0)[0], rough)
+        return dot(_cholesky(solve(rough, solve(rough, misfit, True).T, True), 1.0)[0], rough)
 
     def in_two_steps() -> Array:
-        rough = plainly(cholesky)(matrix, _JITTER * lost)[0]
+        rough = plainly(_cholesky)(matrix, _JITTER * lost)[0]
         return plainly(corrected)(rough, matrix - dot(rough.T, rough))
 
-    return lax.cond((lost < PLAIN * own).all(), lambda: plainly(cholesky)(matrix, 0.0)[0], in_two_steps)
+    return lax.cond((lost < PLAIN * own).all(), lambda: plainly(_cholesky)(matrix, 0.0)[0], in_two_steps)
 
 
 @_refined.defjvp
 def _refined_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The usual rule, with products in place of triangular solves, which would round the matrix's change."""
     upper = _refined(*primals)
-    inverse = whiten(upper, jnp.eye(len(upper), dtype=upper.dtype))
-    change = dot(inverse, dot(tangents[0], inverse.T))
-    return upper, dot((jnp.triu(change) + jnp.triu(change, 1)) / 2, upper)
+    inverse = plainly(solve)(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    return upper, change_of_factor(upper, dot(inverse.T, dot(tangents[0], inverse)))
 
 
-@extended
-def paired_variance(covariance: Covariance, points: Any, *, wanted: Operator) -> Array:
-    """The kriging variance of a quantity at `points`; NaN if even 36 bits are too few."""
-    prior, stations = covariance.prior, covariance.stations
-    found = factor(covariance, paired=True)
+def kriging_variance(prior: Prior, stations: Stations, points: Any, wanted: Operator, paired: bool) -> Array:
+    """That of a quantity at `points`; NaN if the matrix has no factor. Draped planes count by their stand-in."""
+    return (_in_pairs if paired else _in_floats)(prior, stations, points, wanted=wanted, paired=paired)
+
+
+def _variance(prior: Prior, stations: Stations, points: Any, *, wanted: Operator, paired: bool) -> Array:
+    found = factor(Covariance(prior, None, stations), paired)
     fixed = stop_gradient(found)
 
     def block(points: Any) -> Array:
         columns = with_data(prior, wanted, jax.tree.map(lambda column: column[:, None], stations), points)
-        weights = lax.custom_linear_solve(
-            lambda x: dot(found.matrix, x), columns, lambda _, rhs: fixed.solve(rhs), symmetric=True
-        )
+        if paired:
+            terms = columns * lax.custom_linear_solve(
+                lambda x: dot(found.matrix, x), columns, lambda _, rhs: fixed.solve(rhs), symmetric=True
+            )
+        else:
+            terms = solve(found.upper, columns, transposed=True) ** 2
         before = variance(prior, points, wanted=wanted)
-        return jnp.maximum(before - (columns * weights).sum(axis=0), pairs.ROUNDING * before)
+        least = pairs.ROUNDING if paired else epsilon(before)
+        return jnp.maximum(before - dot(jnp.ones(len(terms), terms.dtype), terms), least * before)
 
-    return jnp.where(found.status == Status.OK, in_blocks(block, points, 1024), jnp.nan)
+    return jnp.where(found.status == Status.OK, in_blocks(block, points, 2048), jnp.nan)
+
+
+_in_floats, _in_pairs = jax.jit(_variance, static_argnames=("wanted", "paired")), extended(_variance)

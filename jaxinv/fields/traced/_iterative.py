@@ -35,9 +35,9 @@ Reference = tuple[Prior, Stations]
 class Plan:
     """The patches, and the lattice with its profiles if one serves. `rows` are those of each kind that is present."""
 
-    index: Array
+    index: Any
     design: tuple[Any, Any] | None
-    rows: list[Array]
+    rows: list[Any]
     present: tuple[str, ...] = static()
     lines: int = static()
 

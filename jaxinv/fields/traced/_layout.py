@@ -44,7 +44,7 @@ def _hilbert(xy: Array) -> Array:
 
 def _blocks(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Places along the curve in blocks, and the scale of each. A scale has a quarter of the points of the next."""
-    places, parts = np.arange(count), []
+    places, parts = np.arange(count), list[np.ndarray]()
     while places.size > 2 * BLOCK:
         coarser = np.arange(places.size) % 4 == 2
         places, parts = places[coarser], [places[~coarser], *parts]

@@ -27,7 +27,7 @@ def densities(model: Posterior, spacing: float | None, margin: float) -> "xr.Dat
     metadata, prior, stations = model._metadata, model._prior, model._data.stations
     if model._strike:
         warn(
-            f"The layer that follows the strike is left out of the densities. To have none, pass {argument('strike', 'off')}."
+            f"The densities leave out the layer that follows the strike. For none, pass {argument('strike', 'off')}."
         )
     spacing = _grid.default_spacing(model) if spacing is None else positive(spacing, "spacing")
     margin, places = positive(margin, "margin", zero=True), model._mapped(stations[:2])
