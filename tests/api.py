@@ -11,7 +11,7 @@ INTRODUCTION = """# API
 
 These are all the public names. `help()` on each gives its arguments, units and result. A *traceable* function works
 under `jit`, `vmap` and `grad`; the others take and return NumPy. Every *result* has `plot()`, `report(path)`,
-`to_xarray()` and `warnings`. See [conventions](conventions.md).
+`to_xarray()` and `warnings`. See [conventions](conventions.md) and [gradients](gradients.md).
 """
 
 
