@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.extended import extended, plainly
 from jaxinv.core.precision import on_host
-from jaxinv.core.pytrees import moving_jvp, to_numpy, traced
+from jaxinv.core.pytrees import to_numpy, traced
 from jaxinv.core.status import Status
 from jaxinv.fields import _arguments
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.covariance._prior import Parameters, Stations
+from jaxinv.fields.inference._slopes import moves, weighted_change
 from jaxinv.fields.solvers import _dense
 from jaxinv.fields.solvers._preconditioner import GIVEN
 from jaxinv.fields.traced import _factor, _layout
@@ -26,6 +26,7 @@ from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.triangular import solve, solve_both
 
 _BAND, _BANDS = 256, 12  # the fewest columns in a band of the inverse, and the most bands
+_PATCH_TILE = 64  # then a quarter of a patch's entries need no derivative
 _solve, _whiten = plainly(solve), plainly(functools.partial(solve, transposed=True))
 
 
@@ -53,23 +54,28 @@ def _of_columns(covariance: Covariance, values: Array, exact: bool) -> Array:
     # Over patches, the rounding errors add up as they do over one matrix.
     paired = values.dtype == np.float32 and rounding(prior, stations) > _factor.PLAIN
     index = None if exact else _layout.patches(stations)
-    return (_in_pairs if paired else _in_floats)(covariance, values, index, paired=paired)
+    return (_in_pairs if paired else _in_floats)(
+        covariance, values, index, paired=paired, moving=traced(stations)
+    )
 
 
-def _total(covariance: Covariance, values: Array, index: Array | None, *, paired: bool) -> Array:
+def _total(
+    covariance: Covariance, values: Array, index: Array | None, *, paired: bool, moving: bool
+) -> Array:
     if index is None:
         return _log_density(covariance, values, 0, paired)
 
-    @jax.checkpoint
     def patch(rows: Any) -> Array:
         return _log_density(Covariance(covariance.prior, None, rows[0]), rows[1], GIVEN, paired)
 
+    if moving:  # the derivative in the stations would keep a matrix for each patch
+        patch = jax.checkpoint(patch)
     members = Stations(*map(jnp.asarray, covariance.stations)).take(index)
     rows = members, values[index] * members.live[..., None]
     return lax.map(patch, rows, batch_size=None if jax.default_backend() == "cpu" else 256).sum(axis=0)
 
 
-_in_floats, _in_pairs = jax.jit(_total, static_argnames="paired"), extended(_total)
+_in_floats, _in_pairs = jax.jit(_total, static_argnames=("paired", "moving")), extended(_total)
 
 
 def _whitened(covariance: Covariance, values: Array, given: int, paired: bool) -> tuple[Array, ...]:
@@ -98,20 +104,21 @@ def _log_density_jvp(given: int, paired: bool, primals: Any, tangents: Any) -> t
     full = _solve(upper, white)
     first = _solve(upper, white * (np.arange(count) < given)[:, None]) if given else 0 * full
 
-    def linear(covariance: Covariance, values: Array) -> Array:
-        total = ((first - full) * values).sum(axis=0)
-        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
-            return total
-        inverse = _inverse(upper, given, paired)
-        if columns == 1:  # one pass over the matrix then serves all terms
-            return total + covariance.contracted(full * full.T - first * first.T - inverse) / 2
-        both = jnp.hstack([full, first]) if given else full
-        forms = (both * covariance.times(both)).sum(axis=0)
-        return (
-            total + (forms[:columns] - (forms[columns:] if given else 0) - covariance.contracted(inverse)) / 2
-        )
+    change = ((first - full) * tangents[1]).sum(axis=0) if moves(tangents[1]) else jnp.zeros_like(result)
+    if not moves(tangents[0]):
+        return result, change
+    inverse, side = (
+        _inverse(upper, given, paired),
+        _PATCH_TILE if given and jax.default_backend() == "cpu" else None,
+    )
 
-    return result, moving_jvp(linear, primals, tangents)
+    def of_column(full: Array, first: Array) -> Array:
+        weights = (full[:, None] * full - first[:, None] * first - inverse) / 2
+        return weighted_change(primals[0], tangents[0], weights, side)
+
+    if columns == 1:
+        return result, change + of_column(full[:, 0], first[:, 0])
+    return result, change + lax.map(lambda each: of_column(*each), (full.T, first.T))
 
 
 _log_density.defjvp(_log_density_jvp, symbolic_zeros=True)

@@ -49,51 +49,36 @@ class Covariance:
 
     def times(self, weights: Array) -> Array:
         """The matrix times columns of `weights`. Neither it nor its derivatives are ever stored."""
-        side = self._side
+        side = self.side
         rows = pad(weights, multiple=side, fill=0).reshape(-1, side, weights.shape[1])
 
-        def term(total: Array, tile: Array, i: Array, j: Array) -> Array:
+        def term(total: Array, these: Stations, those: Stations, i: Array, j: Array) -> Array:
+            tile = signal(self.flat, these, those) * jnp.where(i == j, 0.5, 1)
             return total.at[i].add(dot(tile, rows[j])).at[j].add(dot(tile.T, rows[i]))
 
-        total = self._over_tiles(term, jnp.zeros_like(rows)).reshape(-1, weights.shape[1])[: len(weights)]
+        total = self.over_tiles(term, jnp.zeros_like(rows), side).reshape(-1, weights.shape[1])[
+            : len(weights)
+        ]
         total += self.errors[:, None] * weights
         if layers := self.layers(weights):
             total += _drape.tiled(layers, self.prior.kinds, self.stations.points)
         return total
 
-    def contracted(self, other: Array) -> Array:
-        """The sum of the matrix's entries times those of another, of which only the lower triangle is read."""
-        side, count = self._side, len(other)
-        padded = jnp.pad(other, (0, -count % side))
-
-        def term(total: Array, tile: Array, i: Array, j: Array) -> Array:
-            part = lax.dynamic_slice(padded, (i * side, j * side), (side, side))
-            part = jnp.where(i == j, jnp.tril(part) + jnp.tril(part, -1).T, part)
-            return total + 2 * dot(tile.ravel(), part.ravel())
-
-        total = self._over_tiles(term, jnp.zeros((), other.dtype)) + dot(self.errors, jnp.diagonal(other))
-        if self.sources:
-            whole = jnp.tril(other) + jnp.tril(other, -1).T
-            total += (_drape.gram(self.sources, self.prior.kinds, self.stations) * whole).sum()
-        return total
-
     @property
-    def _side(self) -> int:
+    def side(self) -> int:
+        """Of the equal tiles into which the matrix is cut."""
         count = self.stations.east.size
         return -(-count // -(-count // _sums.tile_side()))
 
-    def _over_tiles(self, term: Callable[..., Array], start: Array) -> Array:
-        """Apply ``term(total, tile, row, column)`` to the tiles of the lower triangle. Diagonal ones are halved."""
-        side, stations = self._side, self.stations
+    def over_tiles(self, term: Callable[..., Any], start: Any, side: int) -> Any:
+        """Apply ``term(total, rows, columns, i, j)`` to the stations and the place of each tile with i >= j."""
+        stations = self.stations
         padded = pad(stations, multiple=side)._replace(live=pad(stations.live, multiple=side, fill=0))
         parts = Stations(*(jnp.reshape(column, (-1, side)) for column in padded))
 
         @jax.checkpoint
-        def step(total: Array, at: Any) -> tuple[Array, None]:
-            rows, columns = (Stations(*(column[index] for column in parts)) for index in at)
-            return term(
-                total, signal(self.flat, rows, columns) * jnp.where(at[0] == at[1], 0.5, 1), *at
-            ), None
+        def step(total: Any, at: Any) -> tuple[Any, None]:
+            return term(total, *(Stations(*(column[index] for column in parts)) for index in at), *at), None
 
         return lax.scan(step, start, [each.astype(np.int32) for each in np.tril_indices(len(parts.east))])[0]
 

@@ -172,7 +172,8 @@ def _paired(covariance: Covariance, values: Array, plan: Plan | None) -> tuple[A
 def _check(covariance: Covariance, values: Array, coefficients: Array, layers: Any, relative: float) -> Array:
     """The status of each column, from exact sums on some rows and from the `relative` rounding of such a sum."""
     stations, own = covariance.stations, covariance.errors
-    rows = plainly(_rows)(stations[:3], coefficients[:, 0])
+    # The barrier keeps XLA from searching constant stations while it compiles, which is slow.
+    rows = plainly(_rows)(jax.lax.optimization_barrier(stations[:3]), coefficients[:, 0])
     some = Stations(*(column[rows] for column in stations))
     matrix = signal(covariance.flat, some, stations)
     draped = _drape.tiled(layers, covariance.prior.kinds, some.points) if layers else 0
