@@ -203,7 +203,9 @@ def _wavelet(medium: list[Array], old: Any, data: Array, span: Array, most: int)
     design = design[..., lead : lead + samples].reshape(most, -1)
     q, w = orthonormalize(jnp.vstack([design.T, jnp.diag(order > width).astype(dtype)]))
     coefficients = dot(data.ravel(), q[: data.size])
-    kept = order <= 1 + jnp.argmax(jnp.cumsum(coefficients**2 - 4))
+    # What each cut leaves out is summed from the end: beside the first terms, float32 would lose the last.
+    left_out = jax.lax.cumsum(jnp.append(coefficients[1:] ** 2 - 4, 0), reverse=True)
+    kept = order <= 1 + jnp.argmin(left_out)
     shapes = dot(w.T, basis) * kept[:, None]
     predicted = dot(q[: data.size], coefficients * kept).reshape(data.shape)
     return dot(coefficients, shapes) / unit, safe_sqrt((shapes**2).sum(0)) / unit, predicted

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxinv import InputError, JaxinvWarning, Status, layered
+from jaxinv import InputError, JaxinvWarning, Status, impedance, layered
 from tests.layered.test_invert import DT, MEDIUM, NUMBERS, noisy
 
 pytestmark = pytest.mark.slow
@@ -84,3 +84,14 @@ def test_messages(first):
             layered.refit(inversion, records)
     with pytest.raises(InputError, match="then layered.refit"):
         jax.jit(lambda records: layered.invert(records, DT, NUMBERS))(first.records)
+
+
+def test_float32_cuts_the_wavelet_of_noise_free_records_where_float64_does():
+    pulse = impedance.ricker(25, 0.002).values
+    records = layered.forward(
+        [1500, 2100, 2600], [90, 120], [1.8, 1.5], 25, pulse, 0.002, [0, 0.04], samples=300
+    )
+    exact = layered.invert(records, 0.002, [0, 0.04])
+    single = layered.refit(exact, jnp.asarray(records, jnp.float32))
+    assert single.status == Status.OK and single.wavelet_std.dtype == np.float32
+    assert_allclose(single.wavelet_std, exact.wavelet_std, atol=0.02 * exact.wavelet_std.max())
