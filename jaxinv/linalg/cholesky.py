@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.status import Status
+from jaxinv.linalg import lapack
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.triangular import factor
 
@@ -85,11 +86,11 @@ def damped_qr(stack: Array, idle: Array) -> Array:
     """
     lengths = jnp.linalg.norm(stack, axis=0)
     damping = jnp.where(idle | (lengths == 0), 1, rank_tolerance(stack) * lengths)
-    return jnp.linalg.qr(jnp.vstack([stack, jnp.diag(damping)]), mode="r")
+    return lapack.qr_triangle(jnp.vstack([stack, jnp.diag(damping)]))
 
 
 def cholesky_or_qr(matrix: Array, by_qr: Callable[[], Array], digits: float = 0.5) -> Array:
     """The Cholesky triangle of a Gram matrix, unless a pivot has lost more than that share of its digits."""
-    upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    upper = lapack.cho_factor(matrix)
     sound = (jnp.diag(upper) ** 2 > epsilon(matrix) ** digits * jnp.diag(matrix)).all()
     return jax.lax.cond(sound, lambda: upper, by_qr)

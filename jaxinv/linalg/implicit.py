@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient
+from jaxinv.linalg import lapack
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import safe_divide
@@ -72,4 +73,4 @@ def symmetric_inverse(apply: Linear, rhs: Array, parameters: Any = None) -> Arra
     scale = safe_divide(1, jnp.sqrt(diagonal), 1)
     # An unknown that the objective ignores has a zero row; it stays where it is.
     matrix = scale[:, None] * matrix * scale + jnp.diag((matrix == 0).all(axis=0).astype(rhs.dtype))
-    return scale * jnp.linalg.solve(matrix, scale * rhs)
+    return scale * lapack.solve(matrix, scale * rhs)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
+from jaxinv.linalg import lapack
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, magnitude, safe_divide
@@ -121,7 +122,7 @@ def newton_step(objective: Linear, like: Array, bounds: Bounds) -> Newton | None
         hessian = jax.lax.map(curvature, jnp.eye(x.size, dtype=x.dtype))
         free &= (hessian != 0).any(axis=0) | (gradient != 0)  # an unknown that the objective ignores stays
         unit = free * safe_divide(1, jnp.sqrt(jnp.abs(jnp.diag(hessian))), 1)
-        values, vectors = jnp.linalg.eigh(unit[:, None] * hessian * unit + jnp.diag((~free).astype(x.dtype)))
+        values, vectors = lapack.eigh(unit[:, None] * hessian * unit + jnp.diag((~free).astype(x.dtype)))
         least = 4 * eps * jnp.abs(values).max()
         # Along a flat direction of a float64 problem, any x is as good, and the step would be all rounding.
         inverse = jnp.where(
@@ -141,7 +142,7 @@ def gauss_newton_step(residuals: Linear, bounds: Bounds) -> Newton:
         jacobian *= unit
         free = ~blocked(x, dot(residual, jacobian), *bounds) & (jacobian != 0).any(axis=0)
         stack = jnp.vstack([jacobian * free, jnp.diag((~free).astype(x.dtype))])
-        U, singular, Vt = jnp.linalg.svd(jnp.nan_to_num(stack, posinf=0, neginf=0), full_matrices=False)
+        U, singular, Vt = lapack.svd(jnp.nan_to_num(stack, posinf=0, neginf=0))
         clear = singular > 30 * epsilon(x) * singular[0]
         move = dot(jnp.where(clear, dot(residual, U[: residual.size]) / singular, 0), Vt)
         return -unit * free * move, clear.all()

@@ -15,7 +15,8 @@ from jaxinv.core.iteration import State, first_status, iterate_with_memory
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import tree_where
 from jaxinv.core.status import Status
-from jaxinv.linalg.cholesky import cho_solve, cholesky_or_qr, damped_qr
+from jaxinv.linalg import lapack
+from jaxinv.linalg.cholesky import cholesky_or_qr, damped_qr
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv_kernels.arrays import dot
@@ -105,7 +106,7 @@ def quadratic_program(triangle: Array, gradient: Linear, G: Array, h: Array) -> 
         primal_residual, dual_residual, gap = dot(G, x) - h - s, gradient(x) - dot(z, G), (s * z).mean()
 
         def newton(target: Array) -> _Move:
-            dx = cho_solve(upper, dot((target - s * z - z * primal_residual) / s, G) - dual_residual)
+            dx = lapack.cho_solve(upper, dot((target - s * z - z * primal_residual) / s, G) - dual_residual)
             ds = dot(G, dx) + primal_residual
             return dx, ds, (target - s * z - z * ds) / s
 
@@ -177,7 +178,7 @@ def cone_program(program: ConeProgram, c: Array) -> tuple[Array, ...]:
             total = jnp.concatenate([target[:p] / u[:p], head[None], tail]) - u
             dy, ds = jnp.zeros_like(y), scale(primal_residual, -1)
             for _ in range(2):  # the second pass is iterative refinement
-                correction = cho_solve(upper, dot(total - ds, scaled) + dual_residual)
+                correction = lapack.cho_solve(upper, dot(total - ds, scaled) + dual_residual)
                 dy, ds = dy + correction, ds + dot(scaled, correction)
             return dy, ds, total - ds
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxinv.core.checks import all_positive
 from jaxinv.core.errors import InputError, argument, warn
@@ -15,6 +14,7 @@ from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import stop_gradient, traced, tree_where
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
+from jaxinv.linalg import lapack
 from jaxinv.linalg.vectors import magnitude, norm, safe_sqrt, scaled_norm
 from jaxinv.minimize.interior_point import ConeProgram, cone_program
 from jaxinv.minimize.refinement import ACCURACY
@@ -114,7 +114,7 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
     C, data, noise = dot(problem.matrix() / unit, B), problem.target / unit, jnp.asarray(problem.noise) / unit
     h: Any = 0.0  # bounds the error of C
     if problem.operator_error is not None:
-        h = problem.operator_error / unit * jnp.linalg.svdvals(jnp.nan_to_num(B))[0]
+        h = problem.operator_error / unit * lapack.spectral_norm(jnp.nan_to_num(B))
     # The least ball that holds a fit has this solution on its boundary.
     least = tikhonov(C, data, noise=noise, operator_error=h, method="direct")
     v, found = jnp.nan_to_num(least.x), (least.status == Status.OK) | jnp.isinf(least.alpha)
@@ -125,10 +125,10 @@ def _extend_one(problem: Problem, B: Array, step: Array) -> CompactSolution:
 
     def bound(alpha: Array) -> Array:
         """Every solution has ``‖C v - data‖² + α‖v‖² ≤ δ² + α radius²``: an ellipsoid of known size."""
-        Q, R = jnp.linalg.qr(jnp.vstack([C, jnp.sqrt(alpha) * identity]))
-        centre = solve_triangular(R, dot(data, Q[: data.size]))
+        Q, R = lapack.qr(jnp.vstack([C, jnp.sqrt(alpha) * identity]))
+        centre = lapack.solve_upper(R, dot(data, Q[: data.size]))
         room = noise**2 + alpha * radius**2 - norm(dot(C, centre) - data) ** 2 - alpha * norm(centre) ** 2
-        stretch = jnp.linalg.svdvals(solve_triangular(R, B.T, trans="T"))[0]
+        stretch = lapack.spectral_norm(lapack.solve_upper(R, B.T, transposed=True))
         return scaled_norm(dot(B, centre - v)) + safe_sqrt(room) * stretch
 
     natural = jnp.where(noise > 0, noise / radius, 1) ** 2

@@ -15,7 +15,8 @@ from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.linalg.cholesky import cho_solve, cholesky
+from jaxinv.linalg import lapack
+from jaxinv.linalg.cholesky import cholesky
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import scaled_norm
 from jaxinv.minimize.refinement import ACCURACY, refine
@@ -115,7 +116,7 @@ def _asymmetric(A: Array) -> Array:
 @jax.jit
 def _lavrentiev(A: Array, data: Array, alpha: Array, weights: Array) -> Solution:
     shift = alpha * weights
-    upper, status = cholesky(*stop_gradient((A, shift)))
+    upper, status = cholesky(*stop_gradient((A, shift)), one_by_one=lapack.is_large(A))
     sound = status == Status.OK
     columns = data.reshape(-1, len(A)).T
     known = jnp.isfinite(columns).all(axis=0)
@@ -123,7 +124,7 @@ def _lavrentiev(A: Array, data: Array, alpha: Array, weights: Array) -> Solution
     shift = jnp.broadcast_to(jnp.where(sound, shift, 0), len(A))[:, None]
 
     def inverse(_: Any, rhs: Array, parameters: Any) -> Array:
-        return jnp.where(parameters[4], cho_solve(parameters[3], rhs), 0)
+        return jnp.where(parameters[4], lapack.cho_solve(parameters[3], rhs), 0)
 
     def condition(x: Array, parameters: Any) -> Array:
         A, shift, columns = parameters[:3]

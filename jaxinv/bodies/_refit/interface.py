@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxinv.bodies._refit.precision import rounding, tolerance
 from jaxinv.bodies.components import gravity_scale
 from jaxinv.core.iteration import first_status
 from jaxinv.core.pytrees import pytree, static, stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
+from jaxinv.linalg import lapack
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm
 from jaxinv.minimize.bounded import blocked
@@ -96,7 +96,7 @@ class Problem(NamedTuple):
         stack = jnp.vstack([self.slopes(heights), jnp.sqrt(alpha) * self.penalty])
         if free is not None:
             stack = jnp.vstack([stack * free, jnp.diag(~free)])
-        return solve_triangular(jnp.linalg.qr(stack, mode="r"), jnp.eye(len(heights), dtype=heights.dtype))
+        return lapack.solve_upper(lapack.qr_triangle(stack), jnp.eye(len(heights), dtype=heights.dtype))
 
     def newton(self, heights: Array, alpha: Array, free: Array, rhs: Array) -> tuple[Array, Array]:
         """Solve with the Jacobian of `optimality`. Returns the solution, and its length in standard errors."""
@@ -106,7 +106,7 @@ class Problem(NamedTuple):
         hessian = jnp.eye(len(white), dtype=white.dtype) + dot(white.T * bend, white)
         border = dot(free * dot(residuals, self.slopes(heights)), white)
         matrix = jnp.block([[hessian, border[:, None]], [jnp.append(border, 0)]])
-        solution = jnp.linalg.solve(matrix, jnp.append(dot(rhs[:-1], white), rhs[-1]))
+        solution = lapack.solve(matrix, jnp.append(dot(rhs[:-1], white), rhs[-1]))
         return jnp.append(dot(white, solution[:-1]), solution[-1]), norm(solution)
 
 

@@ -17,6 +17,7 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
+from jaxinv.linalg import lapack
 from jaxinv.linalg.implicit import implicit, symmetric_inverse
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv_kernels.arrays import dot
@@ -85,7 +86,7 @@ def _stationary(move: Array, parameters: tuple[Problem, Array, Array]) -> Array:
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The SVD of columns no longer than 1, with zeros for the directions that are lost in rounding."""
-    left, singular, directions = jnp.linalg.svd(matrix, full_matrices=False)
+    left, singular, directions = lapack.svd(matrix)
     seen = singular > rank_cutoff(matrix) * jnp.maximum(singular[0], 1)
     return left * seen, singular * seen, directions
 

@@ -13,6 +13,7 @@ from jaxinv.core.precision import epsilon, floating, traceable
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, traced
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike, PyTree
+from jaxinv.linalg import lapack
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.operators import Linear
 from jaxinv.linalg.vectors import inner, magnitude, safe_divide
@@ -97,11 +98,11 @@ def _is_accurate(function: Linear, vertices: Array, weights: Array) -> Array:
     edges = vertices - x
     scores = dot(edges, gradient)
     edges *= ((weights > 0) | (scores <= jnp.max(scores, where=weights > 0, initial=0)))[:, None]
-    _, singular, axes = jnp.linalg.svd(edges, full_matrices=False)
+    _, singular, axes = lapack.svd(edges)
     spanned = singular > 1e-5 * jnp.abs(vertices).max()
     axes *= spanned[:, None]
     hessian = dot(jax.lax.map(curvature, axes), axes.T)
-    values, vectors = jnp.linalg.eigh(hessian / magnitude(hessian) + jnp.diag((~spanned).astype(x.dtype)))
+    values, vectors = lapack.eigh(hessian / magnitude(hessian) + jnp.diag((~spanned).astype(x.dtype)))
     move = dot(dot(vectors, dot(dot(axes, gradient) / magnitude(hessian), vectors) / values), axes)
     size = jnp.maximum(jnp.abs(x).max(), jnp.abs(vertices).max() / 30)
     return (values[0] > 4 * epsilon(x) * values[-1]) & (jnp.abs(move).max() <= ACCURACY * size)

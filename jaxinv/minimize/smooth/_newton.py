@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxinv.core.checks import one_of
 from jaxinv.core.errors import warn
@@ -12,6 +11,7 @@ from jaxinv.core.precision import epsilon, traceable
 from jaxinv.core.pytrees import traced, tree_where
 from jaxinv.core.status import Status
 from jaxinv.core.types import PyTree
+from jaxinv.linalg import lapack
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize._objective import FlatProblem, Objective, step_test
 from jaxinv_kernels.arrays import dot
@@ -49,7 +49,7 @@ def newton(
         """The eigenvalues of the Hessian scaled to a unit diagonal, and its eigenvectors scaled back."""
         hessian = jax.hessian(objective)(x)
         scale = safe_divide(1, jnp.sqrt(jnp.abs(jnp.diag(hessian))), 1)
-        values, vectors = jnp.linalg.eigh(scale[:, None] * hessian * scale)
+        values, vectors = lapack.eigh(scale[:, None] * hessian * scale)
         return values, scale[:, None] * vectors
 
     def step(state: State) -> State:
@@ -133,7 +133,7 @@ def levenberg_marquardt(
         columns = jnp.maximum(columns / 2, jnp.diag(curvature))
         scale = jnp.where(held, 0, safe_divide(1, jnp.sqrt(columns)))
         matrix = scale[:, None] * curvature * scale + damping * jnp.eye(start.size, dtype=start.dtype)
-        direction = -scale * cho_solve((jnp.linalg.cholesky(matrix), True), scale * gradient)
+        direction = -scale * lapack.cho_solve(lapack.cho_factor(matrix), scale * gradient)
         trial = jnp.clip(state.x + direction, low, high)
         move = trial - state.x
         predicted = -inner(move, gradient + dot(curvature, move) / 2)

@@ -12,7 +12,8 @@ from jaxinv.core.iteration import State, first_status, iterate_with_memory
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree
 from jaxinv.core.status import Status
-from jaxinv.linalg.cholesky import cho_solve, cholesky, cholesky_or_qr, damped_qr
+from jaxinv.linalg import lapack
+from jaxinv.linalg.cholesky import cholesky, cholesky_or_qr, damped_qr
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.admm import admm
 from jaxinv.minimize.bounded import blocked, first_bound
@@ -39,7 +40,7 @@ class DenseSystem:
     def of(cls, problem: Problem, scale: Array) -> Any:
         A, L = problem.matrix(), problem.penalty_matrix()
         if A.shape[0] > 2 * A.shape[1]:
-            A = jnp.linalg.qr(A, mode="r")
+            A = lapack.qr_triangle(A)
         return cls(A, L, dot(A.T, A), dot(L.T, L), scale)
 
     def stack(self, alpha: Array) -> Array:
@@ -96,7 +97,7 @@ class Box(DenseSystem):
         return BoxFace(minimum.face.at_lower & minimum.firm, minimum.face.at_upper & minimum.firm)
 
     def inverse(self, problem: Problem, alpha: Array, face: BoxFace, rhs: Array) -> Array:
-        return face.project(cho_solve(self.triangle(alpha, face.free), face.project(rhs)))
+        return face.project(lapack.cho_solve(self.triangle(alpha, face.free), face.project(rhs)))
 
     def triangle(self, alpha: Array, free: Array) -> Array:
         """A factor of the Hessian of the free unknowns: by Cholesky, or by QR where that loses too much."""
@@ -129,7 +130,7 @@ def _active_set(box: Box, problem: Problem, alpha: Array, start: Array) -> tuple
         upper_triangle = box.triangle(alpha, free)
 
         def newton(gradient: Array) -> Array:
-            return -cho_solve(upper_triangle, jnp.where(free, gradient, 0)) * free
+            return -lapack.cho_solve(upper_triangle, jnp.where(free, gradient, 0)) * free
 
         direction = newton(gradient)
         left = problem.gradient(alpha, x + direction)
@@ -181,7 +182,9 @@ def _by_admm(hessian: Array, b: Array, lower: Array, upper: Array) -> Array:
     """Some ADMM steps on ``x·Hx/2 - b·x``. With one Hessian for a batch, a step is one matrix product."""
 
     def inverse(shift: Any) -> Array:
-        return cho_solve(cholesky(hessian, shift)[0], jnp.eye(b.size, dtype=b.dtype))
+        return lapack.cho_solve(
+            cholesky(hessian, shift, one_by_one=lapack.is_large(hessian))[0], jnp.eye(b.size, dtype=b.dtype)
+        )
 
     # The best shift is near the geometric mean of the eigenvalues' mean (1) and their harmonic mean.
     shift = 1.5 * jnp.sqrt(b.size / jnp.trace(inverse(epsilon(b) ** 0.4)))

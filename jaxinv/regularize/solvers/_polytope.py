@@ -15,7 +15,8 @@ from jaxinv.core.iteration import State, as_status, first_status, iterate_with_m
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree, tree_where
 from jaxinv.core.status import Status
-from jaxinv.linalg.cholesky import cho_solve, damped_qr, rank_tolerance
+from jaxinv.linalg import lapack
+from jaxinv.linalg.cholesky import damped_qr, rank_tolerance
 from jaxinv.linalg.vectors import norm, safe_divide
 from jaxinv.minimize.interior_point import quadratic_program
 from jaxinv.regularize._problem import Minimum, Problem, varying
@@ -92,13 +93,13 @@ class _Rows(NamedTuple):
         pieces, others = self.interpolation(active), (self.G * active[:, None])[self.differences :]
         used = jnp.diag(pieces) > 0
         first = jnp.argsort(~used)
-        basis = jnp.linalg.qr(pieces[:, first])[0] * used[first]
+        basis = lapack.qr(pieces[:, first])[0] * used[first]
         x = dot(pieces, x)
         pseudo_inverse = jnp.zeros(others.T.shape, x.dtype)
         if len(others):
             # The unit rows mark the columns that are zero, so that no direction mixes with them.
             rows = jnp.vstack([dot(others, basis), jnp.diag(~used[first]).astype(x.dtype)])
-            U, singular, Vt = jnp.linalg.svd(rows, full_matrices=False)
+            U, singular, Vt = lapack.svd(rows)
             binding, basis = singular > rank_tolerance(rows) / 4, dot(basis, Vt.T)
             pseudo_inverse = (
                 dot(basis * safe_divide(binding, singular), U[: len(others)].T) * active[self.differences :]
@@ -166,7 +167,7 @@ class Polytope(DenseSystem):
         return _Rows.of(problem).face(minimum.firm, minimum.x, minimum.face.alpha)
 
     def inverse(self, problem: Problem, alpha: Array, face: Face, rhs: Array) -> Array:
-        return dot(face.basis, cho_solve(_triangle(self.stack(alpha), face), dot(rhs, face.basis)))
+        return dot(face.basis, lapack.cho_solve(_triangle(self.stack(alpha), face), dot(rhs, face.basis)))
 
 
 def _triangle(stack: Array, face: Face) -> Array:
@@ -174,7 +175,7 @@ def _triangle(stack: Array, face: Face) -> Array:
 
 
 def _minimize(system: Polytope, problem: Problem, alpha: Array, last: Minimum) -> Minimum:
-    rows, triangle = _Rows.of(problem), jnp.linalg.qr(system.stack(alpha), mode="r")
+    rows, triangle = _Rows.of(problem), lapack.qr_triangle(system.stack(alpha))
     x, active, status = jax.lax.cond(
         (jnp.abs(jnp.log(alpha / last.face.alpha)) < _NEAR) & (last.status == Status.OK),
         lambda: (last.x, last.face.active, last.status),
@@ -192,7 +193,7 @@ def _minimize(system: Polytope, problem: Problem, alpha: Array, last: Minimum) -
         upper = _triangle(triangle, face)
 
         def newton(gradient: Array) -> Array:
-            return -dot(face.basis, cho_solve(upper, dot(gradient, face.basis)))
+            return -dot(face.basis, lapack.cho_solve(upper, dot(gradient, face.basis)))
 
         target = face.point + newton(problem.gradient(alpha, face.point))
         gradient = problem.gradient(alpha, target)

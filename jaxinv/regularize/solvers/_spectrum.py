@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import pytree, tree_where
 from jaxinv.core.status import Status
+from jaxinv.linalg import lapack
 from jaxinv.linalg.cholesky import rank_tolerance
 from jaxinv.linalg.vectors import inner, norm, safe_divide, safe_sqrt
 from jaxinv.minimize.roots import Root
@@ -90,10 +90,10 @@ class Spectrum:
             L = problem.penalty_matrix()
             # A little of A makes up for the null space that a user's penalty may have.
             stack = L if problem.penalty is None else jnp.vstack([L, A * safe_divide(norm(L), 8 * norm(A))])
-            T = jnp.linalg.qr(jnp.pad(stack, ((0, max(0, A.shape[1] - len(stack))), (0, 0))), mode="r")
+            T = lapack.qr_triangle(jnp.pad(stack, ((0, max(0, A.shape[1] - len(stack))), (0, 0))))
             sound = (jnp.abs(jnp.diag(T)) > rank_tolerance(stack) * jnp.linalg.norm(stack, axis=0)).all()
             T = jnp.where(sound, T, jnp.eye(len(T), dtype=T.dtype))
-        U, singular, Vt = jnp.linalg.svd(_divide(T, A.T, "T").T, full_matrices=False)
+        U, singular, Vt = lapack.svd(_divide(T, A.T, "T").T)
         X = _divide(T, Vt.T, "N")
         largest = jnp.where(singular[0] > 0, singular[0], 1)
         singular = jnp.where(singular > rank_tolerance(A) * largest, singular / largest, 0)
@@ -157,7 +157,7 @@ class Spectrum:
 
 
 def _divide(T: Array, rhs: Array, trans: str) -> Array:
-    return rhs / T if T.ndim == 0 else solve_triangular(T, rhs, trans=trans)
+    return rhs / T if T.ndim == 0 else lapack.solve_upper(T, rhs, trans == "T")
 
 
 def tabulated_start(function: Any, like: Array) -> tuple[Array, tuple[Array, Array]]:
