@@ -18,6 +18,7 @@ from jaxinv_kernels.arrays import array_module, bucket, einsum, pad
 SHORTEST, LONGEST = 0.15, 100.0
 """The wavelengths, in µm, outside which a number must be in another unit."""
 _NARROW, _WIDE = 16, 16384  # the two numbers of spheres for which the kernel is compiled
+_FLOAT32_SIZE = 100  # the x beyond which float32 cannot hold the derivatives of one sphere
 
 
 @pytree
@@ -44,7 +45,7 @@ def mie(m: ArrayLike, x: ArrayLike) -> Efficiencies:
 
     Each sphere costs in proportion to its own size. Derivatives with respect to `x` and both parts of `m` are
     exact; at a real `m`, that by the imaginary part is taken from above. Under a JAX transformation a sphere
-    outside the limits gives NaN, and spoils no other.
+    outside the limits gives NaN, and spoils no other. In float32 the derivatives are NaN beyond x = 100.
 
     Args:
         m: The refractive index relative to the medium. Either sign of its imaginary part means absorption.
@@ -70,7 +71,31 @@ def mie(m: ArrayLike, x: ArrayLike) -> Efficiencies:
     if not traced(m, x) and np.any(np.abs(m) * np.asarray(x) > kernel.MAX_INNER_SIZE):
         raise InputError(f"|m| x must not exceed {kernel.MAX_INNER_SIZE:g}.")
     xp = namespace(m, x)
-    return (_mie if xp is jnp else _in_pieces)(xp.asarray(m), xp.asarray(x))
+    return (_guarded_mie if xp is jnp else _in_pieces)(xp.asarray(m), xp.asarray(x))
+
+
+@jax.jit
+def _guarded_mie(m: jax.Array, x: jax.Array) -> Efficiencies:
+    found = _mie(m, x)
+    if found.qext.dtype != np.float32:
+        return found
+    return jax.tree.map(lambda values: _nan_derivative(values, x > _FLOAT32_SIZE), found)
+
+
+@jax.custom_jvp
+def _nan_derivative(values: jax.Array, where: jax.Array) -> jax.Array:
+    """`values`, with a derivative of NaN `where` that is true, unless the loss leaves them out."""
+    return values
+
+
+@_nan_derivative.defjvp
+def _nan_derivative_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def spoil(_: Any, change: jax.Array) -> jax.Array:
+        return jnp.where(primals[1] & (change != 0), jnp.nan, change)
+
+    # A product with NaN would spoil a zero too. Posed as a solve, this step is kept as it is in reverse mode.
+    change = jax.lax.custom_linear_solve(lambda v: v, tangents[0], spoil, symmetric=True)
+    return _nan_derivative(*primals), change
 
 
 def namespace(*arguments: Any) -> Any:

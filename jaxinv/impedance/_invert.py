@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.errors import InputError
+from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import convenient, floating, instead, traceable
 from jaxinv.core.pytrees import traced
 from jaxinv.core.types import ArrayLike, PathLike
@@ -16,6 +16,8 @@ from jaxinv.impedance._result import Impedance
 from jaxinv.impedance._solve import Plan, cast, solve_exactly
 from jaxinv.impedance._stream import background_source, stream, warn_of_bad_traces
 from jaxinv.impedance._wavelets import WaveletLike
+
+_QUIET = 200  # the signal over the noise beyond which float32 often misses the smallest jumps
 
 
 @instead("Call impedance.plan once outside, then impedance.solve.")
@@ -138,6 +140,25 @@ def solve(plan: Plan, traces: ArrayLike, *, background: ArrayLike | None = None)
     if under is not None and under.shape[-1:] not in ((), (1,), data.shape[-1:]):
         raise InputError(f"background must be an impedance that broadcasts to {data.shape}.")
     values, status = solve_exactly(cast(plan, data.dtype), data, under)
+    quiet = not traced(plan.strength) and np.asarray(plan.strength).sum() > _QUIET**2 * len(plan.basis)
+    if quiet and data.dtype == np.float32 and plan.blocky is not None:
+        values = _with_doubtful_derivatives(values)
     if not (isinstance(traces, jax.Array) or traced(status)):
         warn_of_bad_traces(np.asarray(status))
     return Impedance(values, status, plan.noise, plan.alpha, plan.wavelet, background is None, plan.dt)
+
+
+@jax.custom_jvp
+def _with_doubtful_derivatives(values: jax.Array) -> jax.Array:
+    return values
+
+
+@_with_doubtful_derivatives.defjvp
+def _warn_of_derivatives(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    warn(
+        "At so low a noise level, float32 can miss the smallest jumps of a blocky model. The values hold, but the "
+        "derivatives of some traces may be off by tens of per cent. Take them under jax.enable_x64."
+    )
+    return primals[0], tangents[0]

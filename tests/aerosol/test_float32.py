@@ -54,3 +54,17 @@ def test_numpy_calls_inside_jit_are_float64_constants():
         return sum(parts)
 
     np.testing.assert_allclose(jax.jit(lambda factor: factor * total())(2.0), 2 * total(), rtol=1e-6)
+
+
+def test_derivatives_of_mie_are_right_or_nan_and_spoil_no_other_sphere():
+    x = np.float32([3, 80, 2000])
+
+    def qext(real):
+        return aerosol.mie(real + 0.01j, x).qext
+
+    exact = (qext(1.5 + 1e-6) - qext(1.5 - 1e-6)) / 2e-6
+    for mode in jax.jacfwd, jax.jacrev:
+        slopes = jax.jit(mode(qext))(1.5)
+        np.testing.assert_allclose(slopes, [*exact[:2], np.nan], rtol=1e-3)
+    second = jax.jit(jax.hessian(qext))(1.5)
+    assert np.isfinite(second).tolist() == [True, True, False]

@@ -120,3 +120,17 @@ def test_what_cannot_be_traced_says_so():
         jax.jit(lambda x: impedance.solve(plan, x).plot())(traces)
     with pytest.raises(InputError, match="broadcasts"):
         impedance.solve(plan, traces, background=trend[:, :9])
+
+
+@pytest.mark.parametrize(("noise", "warns"), [(0.02, False), (1e-3, True)])
+def test_float32_derivatives_of_very_quiet_blocky_traces_warn(noise, warns, recwarn):
+    _, trend, traces, level = survey((2,), 64, noise)
+    plan = impedance.plan(traces, WAVELET, background=trend, noise=level, blocky=True)
+
+    def total(traces):
+        return impedance.solve(plan, traces).impedance.sum()
+
+    jax.eval_shape(total, traces.astype(np.float32))
+    assert not recwarn.list
+    jax.eval_shape(jax.grad(total), traces.astype(np.float32))
+    assert any("smallest jumps" in str(each.message) for each in recwarn) == warns
