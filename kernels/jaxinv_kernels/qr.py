@@ -1,5 +1,7 @@
 """A QR factorization that is safe under vmap, where two batched LAPACK calls at once can deadlock a CPU."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +23,7 @@ def orthonormalize(matrix: Array) -> tuple[Array, Array]:
 
 
 @orthonormalize.defjvp
-def _orthonormalize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _orthonormalize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     q, w = orthonormalize(primals[0])
     change = dot(tangents[0], w)
     inner = dot(q.T, change)

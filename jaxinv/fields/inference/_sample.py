@@ -79,6 +79,7 @@ def _fitted(model: Posterior, covariance: Covariance, values: Any) -> Posterior:
     """The model of other columns of `values`, with no mean taken off them."""
     solver, mean = model._metadata.solver, np.zeros(values.shape[1], values.dtype)
     coefficients: Any
+    status: Any
     if traced(covariance, values):
         coefficients, status, layers, solving = solve(covariance, values, solver)
         mean = jnp.where(status == Status.OK, mean, jnp.nan)  # type: ignore[assignment]

@@ -60,8 +60,7 @@ def weighted_change(
 
 def _prior_slopes(prior: Prior, rows: Stations, columns: Stations, weights: Array) -> Prior:
     """The gradient of Σ weights · `signal` in the prior."""
-    lists = Planes(*map(list, prior.planes[:4]), prior.planes.draped)  # type: ignore[arg-type, call-arg]
-    numbers, structure = jax.tree.flatten(dataclasses.replace(prior, planes=lists))
+    numbers, structure = jax.tree.flatten(_with_planes(prior, list))
 
     def slope(index: int) -> Array:
         def matrix(number: Array) -> Array:
@@ -83,6 +82,10 @@ def _prior_slopes(prior: Prior, rows: Stations, columns: Stations, weights: Arra
         for index, number in enumerate(numbers)
     ]
     gradient = jax.tree.unflatten(structure, found)
-    return dataclasses.replace(
-        gradient, planes=Planes(*map(jnp.stack, gradient.planes[:4]), gradient.planes.draped)
-    )  # type: ignore[arg-type, call-arg]
+    return _with_planes(gradient, jnp.stack)
+
+
+def _with_planes(prior: Prior, change: Any) -> Prior:
+    """The prior with a `change` of each field of its planes that holds parameters."""
+    level, width, simple, double = map(change, prior.planes[:4])
+    return dataclasses.replace(prior, planes=Planes(level, width, simple, double, prior.planes.draped))

@@ -114,7 +114,7 @@ def _rows(prior: Prior, members: Stations, scale: Array) -> Array:
     upper, _ = cholesky(
         full, _JITTER * jnp.diagonal(full) if full.dtype == np.float32 else 0.0, one_by_one=True
     )
-    rows = solve(upper, np.eye(len(upper), dtype=upper.dtype)[:, -BLOCK:]).T
+    rows = solve(upper, jnp.asarray(np.eye(len(upper))[:, -BLOCK:], upper.dtype)).T
     return (rows * members.live * scale).astype(jnp.float32)
 
 
