@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import argument, warn
+from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.results import InversionResult, labelled
 from jaxinv.core.status import Status
@@ -36,6 +37,7 @@ def _pictures() -> Any:
 class LinearResult(InversionResult):
     """The methods that the results of `jaxinv.regularize` share."""
 
+    @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The fields as labelled arrays, in the units of the problem.
 
@@ -51,6 +53,7 @@ class LinearResult(InversionResult):
             variables[name] = dimensions, values, ""
         return labelled(variables, warnings=self.warnings)
 
+    @not_traceable
     def plot(self, **context: Any) -> "Figure":
         """Draw the solution, or of a batch the first one that succeeded.
 
@@ -64,6 +67,7 @@ class LinearResult(InversionResult):
         """
         return _pictures().plot(self.to_xarray(), **context)
 
+    @not_traceable
     def report(self, path: PathLike, *, title: str = "", facts: dict | None = None, **context: Any) -> None:
         """Write a self-contained HTML page with the status of each solve, the warnings and the picture.
 

@@ -141,3 +141,13 @@ def test_an_empty_batch_has_no_solutions():
 def test_data_of_another_shape_than_the_unknowns_are_drawn():
     figure = regularize.Solution(CUBE[0], ONE, ONE, ONE, OK).plot(data=CUBE[0, :2, :3])
     assert_array_equal(figure.axes[0].images[0].get_array(), CUBE[0, :2, :3])
+
+
+@pytest.mark.parametrize("method", ["plot", "report", "to_xarray"])
+def test_a_traced_result_says_that_it_cannot_be_shown(method, tmp_path):
+    def show(data):
+        arguments = [tmp_path / "page.html"] if method == "report" else []
+        getattr(regularize.tikhonov(A, data, alpha=0.1), method)(*arguments)
+
+    with pytest.raises(InputError, match="this result is traced"):
+        jax.jit(show)(DATA)
