@@ -169,6 +169,10 @@ class Posterior:
             plain = operators == [FIELD]
             field = variances[0] if plain else functools.partial(unscaled, FIELD, points)
             factor, own, regional = model._local_scale(points, field)
+            if (known := model._solving.known) is not None:  # an impossible input was replaced for the solve
+                factor = factor * (jnp if traced(known) else np).where(
+                    known.any(), 1, np.float32("nan")
+                ).astype(np.float32)
             variances = [factor * variance + plain * regional for variance in variances]
             if len(operators) == 1:
                 return (variances[0] + (own + model._prior.line_variance if noise else 0)) ** 0.5
@@ -206,6 +210,8 @@ class Posterior:
 
     def _beside(self, *arguments: Any) -> Self:
         """The model in the precision of a call with these `arguments`: float64, unless a trace is in float32."""
+        if self._origin.ndim > 1:
+            raise InputError("The model holds a batch from jax.vmap. Call its methods inside jax.vmap too.")
         if traced(self):
             return self
         if not traced(arguments):

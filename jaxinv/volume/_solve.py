@@ -105,6 +105,8 @@ def _from_jax(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str,
             raise InputError(f"{name} must be one number. Use jax.vmap for several.")
     prior = {name: _on_cells(plan, model, name) for name, model in prior.items()}
     misfit, alpha = jax.tree.map(floating, (misfit, alpha))
+    # JAX remembers the type that a trace gave a NumPy array, so it gets views. The plan then serves both precisions.
+    plan = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, plan)
     fit = _compiled.fit(plan._problem, plan._spectra, values, misfit, alpha, prior)
     status = jnp.where((fit.status == Status.OK) & jnp.isinf(fit.alpha), int(Status.NO_ROOT), fit.status)
     values, terms = plan._problem.detrended(values)

@@ -173,3 +173,29 @@ def test_a_large_survey_is_told_what_float32_costs(monkeypatch):
         at, values, parameters = survey(ratio, 300)
         with pytest.warns(JaxinvWarning, match=message):
             jax.eval_shape(functools.partial(fields.fit, at, parameters=parameters, solver="fast"), values)
+
+
+@pytest.mark.slow
+def test_a_regional_trend_with_its_large_weights_and_a_noise_that_is_set_too_low():
+    at, values, parameters = survey(1000, 500)
+    at, noise = [axis.astype(np.float32) for axis in at], parameters.noise
+    values = (values + 1000 * noise * (at[0] - at[0].mean()) / at[0].std()).astype(np.float32)
+    weights = np.r_[parameters.weights[1:], [[4000 * noise, 2000 * noise]]]
+    trend = Parameters(np.array([1500.0, 1900, 3e4]), weights, noise)
+    predicted, *_, status = fit_and_predict(at, values, trend)
+    assert (
+        status == Status.OK and np.abs(predicted - exact(at, values, trend).predict(POINTS)).max() < noise / 4
+    )
+    for share in (0.3, 0.1, 0.03):
+        quiet = dataclasses.replace(trend, noise=share * noise)
+        true = exact(at, values, quiet).log_likelihood()
+        assert not abs(fit_and_predict(at, values, quiet)[2] - true) > 1 + 3e-3 * abs(true)
+    assert np.isnan(fit_and_predict(at, values, dataclasses.replace(trend, depths=-trend.depths))[1]).all()
+
+
+@pytest.mark.slow
+def test_a_traced_key_draws_what_a_plain_one_does():
+    at, values, parameters = survey(10, 100)
+    model = fields.fit(at, values, depths=[1500.0])
+    found = jax.jit(lambda key: model.sample(key, POINTS, 2))(jax.random.key(3))
+    assert np.abs(np.asarray(found) - model.sample(3, POINTS, 2)).max() < 0.05 * parameters.noise

@@ -199,3 +199,11 @@ def test_a_network_learns_a_reference_through_the_solve():
         "main"
     ]()
     assert after < 0.7 * before and misfit < 1.01
+
+
+def test_a_plan_that_a_float32_function_closed_over_still_serves_float64():
+    east, north = np.random.default_rng(0).uniform(0, 1000, (2, 30))
+    values = 300**3 / ((east - 500) ** 2 + (north - 500) ** 2 + 300**2) ** 1.5
+    plan = volume.plan((east, north, 10.0), sigma=0.01, topography=0, cell=250)
+    total = jax.jit(lambda values: volume.solve(plan, values).total)
+    assert float(total(values)) == pytest.approx(volume.solve(plan, values).total, rel=1e-3)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.pytrees import traced
 
 Direction = tuple[float, float]
 """Inclination (positive down) and declination (east of north), in degrees."""
@@ -85,6 +86,8 @@ def directions(
 def _direction(angles: Sequence[float] | None, option: str, convergence: float) -> Direction | None:
     if angles is None:
         return None
+    if traced(angles):
+        raise InputError(f"{option} cannot be traced. Pass two numbers, or close over them.")
     try:
         inclination, declination = map(float, angles)
     except (TypeError, ValueError):

@@ -22,10 +22,12 @@ from jaxinv.fields.solvers import _dense
 from jaxinv.fields.solvers._preconditioner import GIVEN
 from jaxinv.fields.traced import _factor, _layout
 from jaxinv.fields.traced._covariance import Covariance, rounding
+from jaxinv_kernels import pairs
 from jaxinv_kernels.arrays import dot
 from jaxinv_kernels.triangular import solve, solve_both
 
 _BAND, _BANDS = 256, 12  # the fewest columns in a band of the inverse, and the most bands
+_ROUNDING = 0.3 * pairs.ROUNDING  # of an entry, with signs at random
 _PATCH_TILE = 64  # then a quarter of a patch's entries need no derivative
 _solve, _whiten = plainly(solve), plainly(functools.partial(solve, transposed=True))
 
@@ -85,6 +87,9 @@ def _whitened(covariance: Covariance, values: Array, given: int, paired: bool) -
     upper = jnp.where(sound, factor.upper, jnp.eye(len(values), dtype=values.dtype))
     white, live = _whiten(upper, values), covariance.stations.live[given:, None]
     terms = white[given:] ** 2 / 2 + jnp.log(jnp.diagonal(upper)[given:, None]) + float(np.log(2 * np.pi) / 2)
+    if paired:  # rounding the matrix by dK moves the sum of squares by cᵀ dK c
+        size = jnp.diagonal(factor.matrix)[:, None] * _solve(upper, white) ** 2  # type: ignore[arg-type]
+        sound &= _ROUNDING * size.sum(axis=0) < 1 + 1e-3 * (white**2).sum(axis=0) / 2
     return jnp.where(sound, -(live * terms).sum(axis=0), jnp.nan), upper, white
 
 

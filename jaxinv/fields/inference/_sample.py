@@ -1,5 +1,6 @@
 """Draws from a model's posterior: its mean, plus what a fit misses of a field that is drawn from its prior."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.memory import check_memory
-from jaxinv.core.pytrees import traced
+from jaxinv.core.precision import on_host
+from jaxinv.core.pytrees import traced, with_floats
 from jaxinv.core.status import Status, require
 from jaxinv.fields._posterior import FIELD, Posterior
 from jaxinv.fields.covariance._prior import Data
@@ -29,7 +31,7 @@ def sample(model: Posterior, key: Any, coordinates: Any, count: int, quantity: s
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"count must be a whole number above zero that is not traced, not {count!r}.")
     _check_key(key)
-    columns = model._mean.shape[-1]
+    original, columns = model, model._mean.shape[-1]
     shape = (int(count), columns) if model._metadata.columns else (int(count),)
 
     def work(model: Posterior, points: Any, operators: list[Operator]) -> Any:
@@ -42,20 +44,28 @@ def sample(model: Posterior, key: Any, coordinates: Any, count: int, quantity: s
         drawn = _draws.fields(keys[0], covariance, int(count) * columns)
         lines = len(model._metadata.lines) * len(model._metadata.kinds)
         fitted = _fitted(model, covariance, _draws.readings(keys[1], covariance, drawn, lines))
-        factor, _, regional = model._local_scale(points, functools.partial(model._variance, FIELD, points))
+        factor, regional = _scales(model if traced(model, points) else original._double, points)
         dtype = model._coefficients.dtype
         tilt = jax.random.normal(keys[2], (int(count) * columns,), np.float32).astype(dtype)
         parts = []
         for wanted in operators:
             missed = drawn.at(covariance.prior.kinds, wanted, points) - fitted._linear(wanted, points)
-            missed *= jnp.sqrt(jnp.reshape(factor, (-1, 1)))
+            missed *= jnp.sqrt(jnp.asarray(factor, dtype).reshape(-1, 1))
             if wanted == FIELD:
-                missed += safe_sqrt(jnp.reshape(regional, (-1, 1))) * tilt
+                missed += safe_sqrt(jnp.asarray(regional, dtype).reshape(-1, 1)) * tilt
             parts.append(model._linear(wanted, points)[:, None] + missed.reshape(-1, count, columns))
         return _quantities.combine(quantity, *parts).reshape(-1, *shape)
 
     result = model._at(work, coordinates, quantity, directions, key, shape)
     return model._with_terrain(array_module(result).moveaxis(result, -len(shape), 0), coordinates)
+
+
+def _scales(model: Posterior, points: Any) -> tuple[Any, Any]:
+    """The factor by which `standard_error` scales the variance at `points`, and what it adds to that of the field."""
+    known = not traced(model, points)
+    points = with_floats(points, np.float64) if known else points
+    with on_host() if known else contextlib.nullcontext():
+        return model._local_scale(points, functools.partial(model._variance, FIELD, points))[::2]
 
 
 def _is_key(key: Any) -> bool:

@@ -30,7 +30,8 @@ PLAIN = 0.005
 """The largest `rounding` at which a dense matrix needs no more than float32."""
 
 _JITTER = 8  # times the norm of the rounding errors, which makes sure that float32 finds a factor
-_REFINEMENTS = 3  # each divides the error by about a thousand
+_LEAST = 5  # pivot, over the norm of the rounding errors of pairs
+_REFINEMENTS = 4  # each divides the error by a hundred or more
 _cholesky = functools.partial(cholesky, one_by_one=True)
 
 
@@ -43,11 +44,17 @@ class Factor:
     matrix: Array | None = None
 
     def solve(self, rhs: Array) -> Array:
-        def refine(_: Array, x: Array) -> Array:
-            return x + plainly(solve_both)(self.upper, rhs - dot(self.matrix, x))
+        def refine(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            # A residual that was computed anew would bring new rounding errors, and the steps would stop shrinking.
+            x, step, residual = state
+            residual -= dot(self.matrix, step)
+            step = plainly(solve_both)(self.upper, residual)
+            return x + step, step, residual
 
         first = plainly(solve_both)(self.upper, rhs)
-        return first if self.matrix is None else lax.fori_loop(0, _REFINEMENTS, refine, first)
+        return (
+            first if self.matrix is None else lax.fori_loop(0, _REFINEMENTS, refine, (first, first, rhs))[0]
+        )
 
 
 def factor(covariance: Covariance, paired: bool) -> Factor:
@@ -57,7 +64,7 @@ def factor(covariance: Covariance, paired: bool) -> Factor:
     index = jnp.arange(len(signal))
     matrix = signal + jnp.where(index[:, None] == index, own, 0)
     upper = _refined(matrix, stop_gradient(own))
-    least = 5 * pairs.ROUNDING * len(matrix) ** 0.5 * jnp.diagonal(matrix)
+    least = _LEAST * pairs.ROUNDING * len(matrix) ** 0.5 * jnp.diagonal(matrix)
     sound = (jnp.diagonal(upper) ** 2 > least).all()
     return Factor(upper, first_status((sound, Status.OK), otherwise=Status.SINGULAR), matrix)
 
