@@ -249,7 +249,7 @@ def _directions(survey: "Survey | None", frame: Any, direction: Any, magnetizati
 def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata, like: Model | None) -> Model:
     if not _arguments.is_complete(fixed):
         raise InputError(
-            "Under jit, vmap or grad, fit cannot choose its parameters. Fit once outside, and pass "
+            "Under jit, vmap or grad, fit needs all its parameters. Fit once outside, and pass "
             "parameters=model.parameters."
         )
     fixed = without_untraceable(_arguments.completed(fixed), data.stations)
