@@ -273,8 +273,9 @@ def _fit_traced(origin: Any, data: Data, fixed: Parameters, metadata: Metadata, 
     reference = _reference(usable, covariance, like) if metadata.solver == "fast" else None
     coefficients, status, layers, solving = solve(covariance, data.values, metadata.solver, reference)
     status = jnp.where(known, status, np.int32(Status.NOT_FINITE))
-    # A failed column predicts NaN through its mean.
-    mean = jnp.where(status == Status.OK, mean, jnp.nan)
+    # A failed column predicts NaN through its mean, so that it adds none to the others' gradients.
+    good = status == Status.OK
+    mean, coefficients = jnp.where(good, mean, jnp.nan), jnp.where(good, coefficients, 0)
     status, solving = status if metadata.columns else status[0], solving._replace(known=known)
     parts = layers, None, None, None, metadata, solving
     return Model(usable, status, origin, data, mean, coefficients, *parts)

@@ -191,7 +191,7 @@ class Model(Posterior, InversionResult):
             >>> profile = (np.linspace(2500, 4500, 41), 5750, 600)
             >>> peaks = model.sample(0, profile, 200).max(axis=1)
             >>> print(f"{peaks.mean():.0f} ± {peaks.std():.1g} mGal")
-            4 ± 0.04 mGal
+            4 ± 0.02 mGal
         """
         on_map = self._on_map(coordinates, crs)
         return sample(self, key, on_map, count, quantity, (direction, magnetization))

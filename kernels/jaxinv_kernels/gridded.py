@@ -101,7 +101,8 @@ def decay(lattice: Lattice, sets: Sequence[Profiles]) -> list[Bands]:
     k, result = xp.concatenate([short.ravel(), long.ravel()]), []
     blocks = np.array_split(k, k.size // 4096 + 1) if xp is np else [k]  # that stay in the cache
     for profiles in sets:
-        heights = xp.exp(profiles.middle + profiles.half * HEIGHTS).astype(lattice.dtype)[:, None]
+        # Constants are copied: JAX remembers the type that it gave an array, even in its other precision.
+        heights = xp.exp(profiles.middle + profiles.half * HEIGHTS.copy()).astype(lattice.dtype)[:, None]
         values = profiles.values.T.astype(lattice.dtype)
         # The floor keeps products clear of subnormal numbers.
         parts = xp.hstack([_dot(values, xp.exp(xp.maximum(-heights * block, -60))) for block in blocks])
@@ -139,8 +140,10 @@ def stencil(lattice: Lattice, profiles: Profiles, east: Array, north: Array, up:
     fraction = (places - cell).astype(lattice.dtype)[..., None]
     rows = _spline(lattice.order).astype(lattice.dtype)
     across = functools.reduce(lambda total, row: total * fraction + row, rows[::-1])
-    height = (xp.log((up - profiles.datum).astype(lattice.dtype)) - profiles.middle) / profiles.half
-    series = _dot(_TO_SERIES, profiles.values).astype(lattice.dtype)
+    # The limits keep a point that has left the lattice finite, so that it spoils no gradient in a batch.
+    above = xp.maximum((up - profiles.datum).astype(lattice.dtype), 1e-30)
+    height = xp.clip((xp.log(above) - profiles.middle) / profiles.half, -1.5, 1.5)
+    series = _dot(_TO_SERIES.copy(), profiles.values).astype(lattice.dtype)
     upward = _dot(_chebyshev(height.astype(lattice.dtype)), series)
     return Stencil(cell.T.astype(np.int32), across[0], across[1], upward)
 

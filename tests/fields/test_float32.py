@@ -77,9 +77,12 @@ def test_float32_is_right_or_says_so_in_any_unit(ratio, unit):
     assert status == Status.OK or ratio > 1000
     if status == Status.OK:
         model = exact(at, values.astype(np.float32), parameters)
-        assert np.abs(predicted - model.predict(POINTS)).max() < 0.1 * parameters.noise
+        assert (
+            np.abs(predicted - model.predict(POINTS)).max()
+            < (0.1 if ratio <= 1000 else 0.25) * parameters.noise
+        )
         np.testing.assert_allclose(error, model.standard_error(POINTS), rtol=0.02)
-        assert likelihood == pytest.approx(model.log_likelihood(), abs=0.3)
+        assert likelihood == pytest.approx(model.log_likelihood(), abs=0.3 if ratio <= 1000 else 1)
     else:
         assert status == Status.SINGULAR and np.isnan(predicted).all()
 

@@ -55,7 +55,7 @@ def spectrum(planes: Planes, datum: Any, k: Any, xp: Any) -> Any:
     total = 0
     for i in range(len(level)):
         variance = simple[i] + (0 if double is None else double[i] / 6 * (width[i] * k) ** 2)
-        total += variance * width[i] ** 2 * xp.exp(xp.maximum(2 * k * (level[i] - datum), -60))
+        total += variance * width[i] ** 2 * xp.exp(xp.clip(2 * k * (level[i] - datum), -60, 30))
     return 2 * np.pi * total
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxinv.core.errors import InputError
 from jaxinv.core.memory import check_memory
-from jaxinv.core.precision import on_host
+from jaxinv.core.precision import at_once, on_host
 from jaxinv.core.pytrees import traced, with_floats
 from jaxinv.core.status import Status, require
 from jaxinv.fields._posterior import FIELD, Posterior
@@ -53,7 +53,9 @@ def sample(model: Posterior, key: Any, coordinates: Any, count: int, quantity: s
             missed *= jnp.sqrt(jnp.asarray(factor, dtype).reshape(-1, 1))
             if wanted == FIELD:
                 missed += safe_sqrt(jnp.asarray(regional, dtype).reshape(-1, 1)) * tilt
-            parts.append(model._linear(wanted, points)[:, None] + missed.reshape(-1, count, columns))
+            with at_once(model, points):
+                mean = model._linear(wanted, points)
+            parts.append(mean[:, None] + missed.reshape(-1, count, columns))
         return _quantities.combine(quantity, *parts).reshape(-1, *shape)
 
     result = model._at(work, coordinates, quantity, directions, key, shape)
