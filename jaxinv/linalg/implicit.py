@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxinv.core.precision import epsilon
-from jaxinv.core.pytrees import stop_gradient
+from jaxinv.core.pytrees import moving_jvp, stop_gradient
 from jaxinv.linalg import lapack
 from jaxinv.linalg.cg import cg_solve
 from jaxinv.linalg.operators import Linear
@@ -36,18 +35,7 @@ def implicit(
 
 def _implicit_jvp(condition: Any, inverse: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     solution, parameters = implicit(condition, inverse, *primals), primals[1]
-    leaves, structure = jax.tree.flatten(parameters)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents[1]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
-    def moved(changed: dict[int, Array]) -> Array:
-        merged = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return condition(solution, jax.tree.unflatten(structure, merged))
-
-    _, push = jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))
+    push = moving_jvp(functools.partial(condition, solution), (parameters,), (tangents[1],))
     _, jacobian = jax.linearize(lambda x: condition(x, parameters), solution)
     fixed = stop_gradient(parameters)
     change = jax.lax.custom_linear_solve(
