@@ -24,11 +24,11 @@ from jaxinv.core.precision import convenient, instead
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.volume import _mesh
-from jaxinv.volume._build import build, terms_of
 from jaxinv.volume._files import model_from, topography_from
 from jaxinv.volume._mesh import Mesh, MeshLike, Topography, on_mesh
-from jaxinv.volume._spectrum import Spectrum, spectrum
-from jaxinv.volume._system import Problem, System, penalty
+from jaxinv.volume.operators._build import build, terms_of
+from jaxinv.volume.solvers._spectrum import Spectrum, spectrum
+from jaxinv.volume.solvers._system import Problem, System, penalty
 
 
 @pytree

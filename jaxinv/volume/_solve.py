@@ -16,10 +16,10 @@ from jaxinv.core.pytrees import to_numpy, traced
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
-from jaxinv.volume import _compiled, _host
 from jaxinv.volume._plan import Plan, checked_prior
 from jaxinv.volume._result import Inversion
-from jaxinv.volume._system import Fit
+from jaxinv.volume.solvers import _compiled, _host
+from jaxinv.volume.solvers._system import Fit
 
 P = ParamSpec("P")
 

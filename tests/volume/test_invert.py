@@ -10,7 +10,7 @@ from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies
 from jaxinv.io import read_points, read_survey
 from jaxinv.io.meshes.ubc import read_ubc_mesh
 from jaxinv.volume import Mesh, invert, operator
-from jaxinv.volume._system import System
+from jaxinv.volume.solvers._system import System
 
 EDGES = np.linspace(-700, 700, 15)
 MESH = Mesh(EDGES, EDGES, np.array([-700.0, -550, -400, -300, -200, -100, 0]))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 from jaxinv import InputError, JaxinvWarning, SolveError, Status, bodies, volume
-from jaxinv.volume import _spectrum
+from jaxinv.volume.solvers import _spectrum
 from tests.traceable.cases_volume import BLOCK, GRAVITY, MESH, MODEL, NOISE, POINTS, plan
 from tests.volume import test_invert
 from tests.volume.test_invert import dense, distance  # noqa: F401

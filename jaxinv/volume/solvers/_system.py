@@ -17,7 +17,7 @@ from jaxinv.core.memory import memory_limit
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.minimize.admm import soft_threshold
 from jaxinv.volume._mesh import Mesh
-from jaxinv.volume._operators import Operator, Stored
+from jaxinv.volume.operators._forms import Operator, Stored
 from jaxinv_kernels.arrays import array_module, dot
 
 _MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A

@@ -18,7 +18,7 @@ from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike
 from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, as_mesh, on_mesh
-from jaxinv.volume._operators import Fourier, MatrixFree, Operator, Stored
+from jaxinv.volume.operators._forms import Fourier, MatrixFree, Operator, Stored
 from jaxinv_kernels import cells
 from jaxinv_kernels.cells import Terms
 

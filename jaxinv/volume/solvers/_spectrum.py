@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxinv.core.memory import check_memory
 from jaxinv.core.pytrees import pytree, static
-from jaxinv.volume._system import System
+from jaxinv.volume.solvers._system import System
 from jaxinv_kernels.arrays import dot, pad
 
 _MOST_COMPLETE = 5000  # stations up to which K is diagonalized whole

@@ -18,9 +18,9 @@ from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.admm import soft_threshold
-from jaxinv.volume._iterations import WIDEST_GAP, Iterate, Rule, origin, smooth, split, unexplained
-from jaxinv.volume._spectrum import Spectrum
-from jaxinv.volume._system import CellTerms, System
+from jaxinv.volume.solvers._iterations import WIDEST_GAP, Iterate, Rule, origin, smooth, split, unexplained
+from jaxinv.volume.solvers._spectrum import Spectrum
+from jaxinv.volume.solvers._system import CellTerms, System
 
 
 class Target(NamedTuple):

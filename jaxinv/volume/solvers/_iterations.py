@@ -14,8 +14,8 @@ from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import tree_where
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.minimize.roots import ABOVE, find_root
-from jaxinv.volume._spectrum import Spectrum
-from jaxinv.volume._system import System
+from jaxinv.volume.solvers._spectrum import Spectrum
+from jaxinv.volume.solvers._system import System
 from jaxinv_kernels.arrays import dot
 
 Rule = Callable[[Spectrum, Array, Array], tuple[Array, Array]]

@@ -13,8 +13,8 @@ from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
-from jaxinv.volume._derivatives import Solution, Target, active_set, differentiable
-from jaxinv.volume._iterations import (
+from jaxinv.volume.solvers._derivatives import Solution, Target, active_set, differentiable
+from jaxinv.volume.solvers._iterations import (
     LEAST_ALPHA,
     WIDEST_GAP,
     Rule,
@@ -24,8 +24,8 @@ from jaxinv.volume._iterations import (
     smooth,
     split,
 )
-from jaxinv.volume._spectrum import Spectrum
-from jaxinv.volume._system import Fit, Problem
+from jaxinv.volume.solvers._spectrum import Spectrum
+from jaxinv.volume.solvers._system import Fit, Problem
 
 _ROUNDING = 0.02  # the most that rounding may add to the residual or the model, as a fraction of each
 

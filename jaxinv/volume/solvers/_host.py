@@ -18,8 +18,8 @@ from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.admm import admm_residual, anderson_init, anderson_step
 from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
-from jaxinv.volume._operators import Stored
-from jaxinv.volume._system import CellTerms, Fit, Problem, System
+from jaxinv.volume.operators._forms import Stored
+from jaxinv.volume.solvers._system import CellTerms, Fit, Problem, System
 
 
 class Solution(NamedTuple):

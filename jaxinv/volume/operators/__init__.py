@@ -1,0 +1,1 @@
+"""The linear map from a model on a mesh to data."""
