@@ -7,6 +7,7 @@ from jaxinv.core.lazy import lazy_names
 
 _MODULES = {
     "io.surveys.survey": "read_survey",
+    "io.surveys.formats.gridded": "holds_grid",
     "io.surveys.record": "Survey",
     "io.surveys.points": "read_points Points",
     "io.grids.grid": "read_grid write_grid write_grids",

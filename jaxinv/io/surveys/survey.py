@@ -16,7 +16,8 @@ from jaxinv.core.types import PathLike
 from jaxinv.io import text
 from jaxinv.io.geo.units import length_name
 from jaxinv.io.surveys import channels, clock, condensed, heights, plausible, roles
-from jaxinv.io.surveys.formats import scintrex
+from jaxinv.io.surveys.formats import gridded, scintrex
+from jaxinv.io.surveys.formats.gridded import holds_grid
 from jaxinv.io.surveys.maps import locate
 from jaxinv.io.surveys.observations import is_plain_table, read_stations
 from jaxinv.io.surveys.positions import (
@@ -57,7 +58,7 @@ def read_survey(
     time: str | None = None,
     stations: PathLike | None = None,
 ) -> Survey:
-    """Read a gravity or magnetic survey from a table, an instrument's export or an observation file.
+    """Read a gravity or magnetic survey from a table, an instrument's export, an observation file or a grid.
 
     Columns are recognised by their names and units, rows with dummies are dropped, and degrees are projected.
     Whatever the file leaves open is asked for in one `InputError`. Inside `jaxinv.io.reading`, further dummies,
@@ -67,7 +68,8 @@ def read_survey(
     Args:
         path: The file.
         east, north, up, value: Columns, by name or by number from 1. `up` may be one height, as in "120m", and
-            ``north="0m"`` makes `east` the distance along a profile.
+            ``north="0m"`` makes `east` the distance along a profile. Of a grid, `value` names the variable or
+            band, and `up` is its height or a file of heights, if the grid does not state them.
         sigma, line, time: Likewise, or "none".
         crs: That of the file's coordinates, or "local" for plain metres. With longitudes and latitudes alone, a
             projected `crs` is the one to project to. A compound CRS also gives the unit of the heights.
@@ -94,10 +96,13 @@ def read_survey(
     request = _Request(Placing(east, north, up, crs, datum), given, kind, gradients, ground, date, time)
 
     with recording() as messages:
-        picked, field = (
-            None if stations else _in_pieces(Path(path), lambda table: _pick(table, request)),
-            None,
-        )
+        picked, field = None, None
+        if holds_grid(path):
+            table, placing, given = gridded.read(Path(path), request.placing, given, stations)
+            picked = _pick(table, request._replace(placing=placing, given=given))
+            line = "none"
+        elif not stations:
+            picked = _in_pieces(Path(path), lambda table: _pick(table, request))
         if picked is None:
             with setting(scintrex.PLACED, bool(stations)):
                 table, field = read_stations(Path(path))
