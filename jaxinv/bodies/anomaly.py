@@ -248,9 +248,12 @@ class AnomalyResult(InversionResult):
 
     def _report(self, path: PathLike, title: str, facts: Any, caption: str, rows: Any = ()) -> None:
         """Write the facts, the `plot` with its caption, the table of `rows`, and the fit to the data."""
+        self._page(title, facts, caption, rows).write(path)
+
+    def _page(self, title: str, facts: Any, caption: str, rows: Any = (), notes: tuple[str, ...] = ()) -> Any:
+        """The page of `_report`, to which more can be added."""
         from jaxinv.bodies._report import inversion_page
 
         title, model = f"{title} {self.data.name}", (self.plot(), caption, rows)
-        inversion_page(
-            title, self.warnings, self.summary, facts, model, self.residuals(), self.data.notes
-        ).write(path)
+        notes = *self.data.notes, *notes
+        return inversion_page(title, self.warnings, self.summary, facts, model, self.residuals(), notes)

@@ -6,7 +6,7 @@ shift-and-invert.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -64,6 +64,17 @@ class HybridLanczos:
         """λ, α and a status. α is infinite if λ = 0 already fits the data."""
         with serial_blas():
             return self._solve(data)
+
+    def damped(self, vectors: Sequence[np.ndarray], alpha: float) -> list[np.ndarray]:
+        """λ for each of the vectors at a large α, which needs no factorization. Later solves reuse the subspace."""
+        kept = self._choice, self._matrix
+        self._choice, self._matrix = self._choice._replace(alpha=alpha), None
+        found = []
+        for vector in vectors:
+            found.append(self.solve(vector)[0])
+            self._first_size = 0
+        self._choice, self._matrix = kept
+        return found
 
     def _solve(self, data: np.ndarray) -> tuple[np.ndarray, float, Status]:
         if self._choice.alpha is None and np.linalg.norm(data) <= self._choice.noise:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,27 @@ from jaxinv.bodies.anomaly import (
     REGIONALS,
     Anomaly,
     Stations,
+    convergence_of,
     prepare,
     regional_basis,
-    station_array,
     with_errors,
 )
 from jaxinv.core.checks import coordinate_axes, finite, one_of, positive
-from jaxinv.core.errors import InputError, argument, recording, warn
-from jaxinv.core.memory import check_memory
+from jaxinv.core.errors import InputError, argument, recording
 from jaxinv.core.precision import convenient, instead
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.types import ArrayLike, PathLike
-from jaxinv.volume import _mesh
-from jaxinv.volume._files import model_from, topography_from
+from jaxinv.volume._files import model_from
 from jaxinv.volume._mesh import Mesh, MeshLike, Topography, on_mesh
+from jaxinv.volume._site import Site, depths, ground_of, sensitivity_weights, site_of
 from jaxinv.volume.operators._build import build, terms_of
+from jaxinv.volume.solvers._level import FEWEST
 from jaxinv.volume.solvers._spectrum import Spectrum, spectrum
-from jaxinv.volume.solvers._system import Problem, System, penalty
+from jaxinv.volume.solvers._system import Problem, System, amplitude, penalty
+
+_VECTOR_COMPACT = 3.0
+# A vertical dipole puts twice the power of a level one into a map. Without this weight the vectors would steepen.
+_COMPONENT_WEIGHTS = np.sqrt([1, 1, 2]).reshape(3, 1, 1, 1)
 
 
 @pytree
@@ -52,7 +56,7 @@ class Plan:
     _misfit: float
     _alpha: float | None
     _regional: tuple[str, ...] = static()  # the names of its terms
-    _bounded: bool = static()
+    _north: float = static()  # the convergence of the map, in degrees
     _spectra: tuple[Spectrum, ...] = ()  # none in the plan of a single inversion
     _layout: tuple[int, ...] = static(default=())  # the shape in which the stations were given
     warnings: tuple[str, ...] = static(default=())
@@ -76,16 +80,17 @@ def plan(
     upper: ArrayLike | PathLike | None = None,
     weighting: str = "depth",
     length: ArrayLike | None = None,
-    compact: float = 0.0,
+    compact: float | None = None,
     misfit: float = 1.0,
     alpha: float | None = None,
     method: str = "auto",
     max_steps: int = 2000,
     cell: float | None = None,
     depth: float | None = None,
-    regional: str = "none",
+    regional: str = "auto",
     clearance: float = 0.0,
     crs: str | None = None,
+    vector: bool = False,
 ) -> Plan:
     """Prepare the inversions of any values at these stations, for `solve`.
 
@@ -101,7 +106,7 @@ def plan(
         reference, lower, upper: The model to stay close to and its bounds, in kg/m³ or SI, as in `invert`.
         weighting, length, compact: The penalty, as in `invert`.
         misfit, alpha: The χ² / N to reach, or a fixed α. `solve` can replace them.
-        method, max_steps, regional, clearance, crs: As in `invert`.
+        method, max_steps, regional, clearance, crs, vector: As in `invert`.
 
     Returns:
         The plan, with its `mesh` and the mask of `active` cells.
@@ -113,10 +118,8 @@ def plan(
         >>> plan.active.shape == plan.mesh.shape
         True
     """
-    options: dict[str, Any] = {"mesh": mesh, "topography": topography, "cell": cell, "depth": depth}
-    options |= {"reference": reference, "lower": lower, "upper": upper, "clearance": clearance}
-    options |= {"weighting": weighting, "length": length, "compact": compact, "regional": regional}
-    options |= {"misfit": misfit, "alpha": alpha, "max_steps": max_steps, "method": method}
+    penalized = reference, lower, upper, weighting, length, compact
+    settings = Settings(*penalized, misfit, alpha, max_steps, method, regional, vector)
     with recording() as messages:
         layout = coordinate_axes(coordinates.coordinates if is_dataclass(coordinates) else coordinates)[
             0
@@ -128,7 +131,9 @@ def plan(
             if np.shape(sigma) == (blank.size,):
                 blank = blank.ravel()
         anomaly = with_errors(prepare(coordinates, blank, sigma, field, inducing, 0.0, clearance, crs))
-        bare = unfactored(coordinates, anomaly, np.float64, **options)
+        settings = settings.checked(bool(anomaly.inducing))
+        site = site_of(coordinates, anomaly, mesh, topography, cell, depth, clearance)
+        bare = unfactored(anomaly, site, settings, np.float64, north=convergence_of(coordinates))
     warnings = (*getattr(coordinates, "warnings", ()), *messages)
     return jax.tree.map(np.asarray, replace(_factored(bare), _layout=layout, warnings=warnings))
 
@@ -137,7 +142,7 @@ def _factored(bare: Plan) -> Plan:
     """The plan with its spectra, in units in which their largest gain is 1, so that float32 has the range."""
     problem, system = bare._problem, bare._problem.system
     shifts = [0.0]
-    if bare._bounded or problem.compact:  # ADMM's weight, at which it took the fewest steps in trials
+    if problem.constrains:  # ADMM's weight, at which it took the fewest steps in trials
         shifts.append(10 * float(np.sqrt(np.median(system.penalty.eigenvalues))))
     spectra = [spectrum(system, shift) for shift in shifts]
     if not (unit := float(spectra[0].gains.max())) > 0:
@@ -149,68 +154,81 @@ def _factored(bare: Plan) -> Plan:
     )
 
 
+class Settings(NamedTuple):
+    """The arguments of `invert` that do not describe the data or the mesh."""
+
+    reference: Any = 0.0
+    lower: Any = None
+    upper: Any = None
+    weighting: str = "depth"
+    length: Any = None
+    compact: float | None = None
+    misfit: float = 1.0
+    alpha: float | None = None
+    max_steps: int = 2000
+    method: str = "auto"
+    regional: str = "auto"
+    vector: bool = False
+
+    def checked(self, magnetic: bool) -> "Settings":
+        one_of(self.weighting, ("depth", "sensitivity", "none"), "weighting")
+        one_of(self.regional, ("auto", *REGIONALS), "regional")
+        if self.vector and not magnetic:
+            raise InputError(f"{argument('vector', True)} needs magnetic data.")
+        given = {"reference": self.reference, "lower": self.lower, "upper": self.upper}
+        for name, model in given.items() if self.vector else ():
+            if model is not None and not (name == "reference" and np.ndim(model) == 0 and model == 0):
+                raise InputError(f"A vector inversion takes no {argument(name)}.")
+        compact = _VECTOR_COMPACT * self.vector if self.compact is None else self.compact
+        return self._replace(
+            compact=positive(compact, argument("compact"), zero=True),
+            misfit=positive(self.misfit, argument("misfit")),
+            max_steps=int(positive(self.max_steps, argument("max_steps"))),
+            alpha=None if self.alpha is None else positive(self.alpha, argument("alpha")),
+        )
+
+
+def precision_for(anomaly: Anomaly, settings: Settings) -> Any:
+    """That of a stored matrix. Rounding in float32 stays far below the noise unless the data are very precise."""
+    trend = regional_basis(anomaly.coordinates, settings.regional.replace("auto", "constant")).T
+    signal = (anomaly.values - trend @ np.linalg.lstsq(trend, anomaly.values)[0]) / anomaly.sigma
+    return np.float64 if np.mean(signal**2) >= 500**2 * settings.misfit else np.float32
+
+
 def unfactored(
-    coordinates: Stations,
-    anomaly: Anomaly,
-    dtype: Any,
-    *,
-    mesh: Any,
-    topography: Any,
-    cell: float | None,
-    depth: float | None,
-    clearance: float,
-    reference: Any,
-    lower: Any,
-    upper: Any,
-    weighting: str,
-    length: Any,
-    compact: float,
-    misfit: float,
-    alpha: float | None,
-    max_steps: int,
-    method: str,
-    regional: str,
+    anomaly: Anomaly, site: Site, settings: Settings, dtype: Any, *, north: float, like: Plan | None = None
 ) -> Plan:
-    """A plan with no spectra, which would not pay for one solve. A stored matrix has the precision `dtype`."""
+    """A plan with no spectra, which would not pay for one solve.
+
+    The `settings` are checked. A stored matrix has the precision `dtype`. `north` is the convergence of the map.
+    The plan shares the cells and their weights with one that it is `like`.
+    """
     points, errors, magnetic = anomaly.coordinates, anomaly.sigma, anomaly.inducing is not None
     decay = len(terms_of(anomaly.field, anomaly.inducing)[0][0] or ()) + 1
-    one_of(weighting, ("depth", "sensitivity", "none"), "weighting")
-    compact = positive(compact, argument("compact"), zero=True)
-    misfit, max_steps = positive(misfit, argument("misfit")), int(positive(max_steps, argument("max_steps")))
-    alpha = None if alpha is None else positive(alpha, argument("alpha"))
-    trend = regional_basis(points, regional)
-
-    surface = topography_from(topography, getattr(coordinates, "frame", None))
-    if mesh is None:
-        if surface is None and clearance:
-            surface = station_array(coordinates)
-        elif surface is None and magnetic:
-            remedy = f"For airborne data, pass {argument('topography')}."
-            warn(f"The ground is taken to pass through the stations. {remedy}")
-        mesh = _mesh.design_mesh(points, topography=surface, cell=cell, depth=depth)
-    elif cell or depth:
-        sizes = f"{argument('cell')} and {argument('depth')}"
-        raise InputError(f"{sizes} design a mesh, so they cannot go with {argument('mesh')}.")
-    elif getattr(getattr(coordinates, "frame", None), "unit", 1) != 1:
-        warn("The survey was converted to metres, and the mesh is taken to be in metres already.")
-    mesh = _mesh.as_mesh(mesh)
-    check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
-    ground, active = _ground(mesh, points, surface, magnetic)
-    reference, lower, upper = checked_prior(mesh, active, magnetic, reference, lower, upper)
+    mesh, (ground, active) = site.mesh, ground_of(site, points, magnetic)
+    active = active if like is None else like.active
+    prior = settings.reference, settings.lower, settings.upper
+    reference, lower, upper = checked_prior(mesh, active, magnetic, *prior)
     narrowest = np.sqrt(np.diff(mesh.easting).min() * np.diff(mesh.northing).min())
-    lengths = _lengths(4 * narrowest if length is None else length)
+    lengths = _lengths(4 * narrowest if settings.length is None else settings.length)
 
-    operator = build(mesh, points, anomaly.scale, anomaly.field, anomaly.inducing, active, method, dtype)
-    if weighting == "sensitivity":
-        sensitivity = np.asarray(operator.sensitivity(jnp.asarray(1 / errors)))
-        weights = _sensitivity_weights(mesh, sensitivity, active)
+    form = settings.method, dtype, settings.vector
+    operator = build(mesh, points, anomaly.scale, anomaly.field, anomaly.inducing, active, *form)
+    if settings.weighting == "sensitivity":
+        sensitivity = amplitude(np.asarray(operator.sensitivity(jnp.asarray(1 / errors))))
+        weights = sensitivity_weights(mesh, sensitivity, active)
     else:
-        weights = _depths(mesh, ground, points, narrowest) ** (-decay / 2 if weighting == "depth" else 0)
-    weights = weights / weights[active].max()
+        weights = depths(mesh, ground, points, narrowest) ** (-decay / 2 * (settings.weighting == "depth"))
     root_volume = np.sqrt(mesh.volumes / mesh.volumes.min())
-    scale = root_volume * weights
+    scale = root_volume * weights / weights[active].max()
+    if like is not None:
+        scale = like._problem.scale
+    elif settings.vector:
+        scale = scale * _COMPONENT_WEIGHTS
     system = System(operator, jnp.asarray(1 / errors), jnp.asarray(1 / scale), penalty(mesh, lengths))
     offset = np.asarray(system.forward(reference * scale)) if reference.any() else np.zeros(len(errors))
+    removed = settings.regional.replace("auto", "none")
+    trend = regional_basis(points, removed)
     problem = Problem(
         system=system,
         scale=scale,
@@ -222,40 +240,13 @@ def unfactored(
         trend=trend,
         detrend=np.linalg.pinv(trend.T, len(errors) * np.finfo(float).eps),
         unit=np.float64(1),
-        compact=compact,
-        max_steps=max_steps,
+        compact=settings.compact or 0.0,
+        max_steps=settings.max_steps,
+        bounded=bool(np.isfinite(lower).any() or np.isfinite(upper).any()),
+        fits_level=settings.regional == "auto" and len(errors) >= FEWEST,
     )
-    bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
-    return Plan(mesh, active, operator.method, anomaly, problem, misfit, alpha, REGIONALS[regional], bounded)
-
-
-def _ground(mesh: Mesh, points: np.ndarray, topography: Any, magnetic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The height of the ground over each column, and the mask of cells under it."""
-    _mesh.require_overlap(mesh, points, "stations")
-    heights = _mesh.surface(mesh, points if topography is None else _mesh.topography_array(topography))
-    ground = np.minimum(heights, mesh.upward[-1])
-    active = mesh.centres[2] < ground
-    if not active.any():
-        raise InputError(
-            f"The whole mesh (heights {mesh.upward[0]:g} to {mesh.upward[-1]:g}) lies above the ground, which "
-            f"reaches {ground.max():g}. Heights count upward, in metres."
-        )
-    # The ground is a staircase of cells. Where a step rises past a station, the station is really in the air.
-    column, row = _mesh.column_of(mesh, points)
-    layer = np.searchsorted(mesh.upward, points[2], "right") - 1
-    tops = active.sum(axis=0)
-    top = tops[row, column]
-    within = np.all([(edges[0] < at) & (at < edges[-1]) for edges, at in zip(mesh.edges[:2], points)], axis=0)
-    covered = within & (layer < top) & (layer >= 1)
-    shallow = covered & ((top - layer <= 2) | (topography is None))
-    if magnetic and shallow.any():
-        np.minimum.at(tops, (row[shallow], column[shallow]), layer[shallow])
-        active = np.arange(mesh.shape[0])[:, None, None] < tops
-    if (buried := int((covered & ~shallow).sum())) > 0:
-        warn(f"{buried} station(s) lie well under the topography. Unless in boreholes, check their heights.")
-    if outside := int((~within).sum()):
-        warn(f"{outside} station(s) lie beyond the sides of the mesh.")
-    return ground, active
+    rule = settings.misfit, settings.alpha
+    return Plan(mesh, active, operator.method, anomaly, problem, *rule, REGIONALS[removed], north)
 
 
 def checked_prior(mesh: Mesh, active: np.ndarray, magnetic: bool, *given: Any) -> tuple[np.ndarray, ...]:
@@ -276,16 +267,3 @@ def _lengths(length: Any) -> np.ndarray:
     if lengths.shape not in ((), (1,), (3,)) or (lengths < 0).any():
         raise InputError("length must be one distance, or one along each axis; none negative.")
     return np.broadcast_to(lengths, 3)
-
-
-def _depths(mesh: Mesh, ground: np.ndarray, points: np.ndarray, width: float) -> np.ndarray:
-    """depth + z₀ for the weights of Li and Oldenburg (1996): z₀ is the stations' height plus half a cell."""
-    column, row = _mesh.column_of(mesh, points, "left")
-    clearance = max(float(np.median(points[2] - ground[row, column])), 0.0)
-    return np.maximum(ground - mesh.centres[2], 0) + clearance + width / 2
-
-
-def _sensitivity_weights(mesh: Mesh, sensitivity: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """The square root of the sensitivity per volume, after Li and Oldenburg (2000)."""
-    density = sensitivity / mesh.volumes
-    return np.sqrt(np.where(active, np.maximum(density / density.max(), 1e-8), 1.0))

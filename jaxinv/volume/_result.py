@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxinv.bodies.anomaly import NO_DATA, XYZ, Anomaly, AnomalyResult
+from jaxinv.bodies.components import UNITS, unit_vector
+from jaxinv.core.errors import argument
 from jaxinv.core.files import replacing
 from jaxinv.core.precision import not_traceable
 from jaxinv.core.pytrees import pytree, static
@@ -15,13 +17,15 @@ from jaxinv.core.status import Status
 from jaxinv.core.types import Array, PathLike
 from jaxinv.io.meshes import ubc, vtk
 from jaxinv.io.netcdf import open_result, save_result
-from jaxinv.volume._mesh import Mesh
+from jaxinv.volume._mesh import Mesh, column_of
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 _KIND, _VERSION = "volume model", 1
+_CELLS = "upward northing easting"
+_SEEN = 0.02  # the least `constraint` of a cell within the depth of investigation
 
 
 @pytree
@@ -30,17 +34,25 @@ class Inversion(AnomalyResult):
 
     Attributes:
         model: Density contrast in kg/m³ or susceptibility in SI, along (upward, northing, easting). Zero in
-            the air.
+            the air. Of a vector inversion it is the amplitude, as the susceptibility that would induce it.
         active: The mask of cells in the ground.
-        predicted: The model's field at the stations.
+        predicted: The model's field at the stations, with the level if one was fitted.
         misfit: χ² / N: the mean square of the residuals over their standard errors.
         alpha: The weight of the penalty; infinite if the reference model already fits the data.
         status: A `jaxinv.Status` code: OK, or NO_ROOT if α is infinite. `solve` lists those of a traced call.
         mesh: The mesh, given or designed.
         method: The operator that was used.
         data: The `coordinates`, `values`, `sigma`, `field` and `inducing` field that were inverted.
-        regional: What was removed from the values first: the "level" at the centre of the survey, and
-            "slope_e" and "slope_n" for each metre.
+        regional: The "level" that was fitted. Or what was removed from the values first: the "level" at the centre
+            of the survey, and "slope_e" and "slope_n" for each metre.
+        magnetization: Of a vector inversion, in A/m: the components along easting, northing and upward, each in the
+            shape of the model.
+        direction: Of a vector inversion: the one (inclination, declination) that best explains the data, in degrees.
+            With a survey the declination is from true north, and with arrays from grid north.
+        standard_error: With `errors`: the posterior standard deviation of each cell, or of each component of its
+            vector, in the unit of the model. It holds under the smooth Gaussian prior that the penalty stands for.
+        total_error: The same for `total`.
+        constraint: The share of each cell's prior variance that the data remove, from 0 to 1.
     """
 
     model: np.ndarray
@@ -53,6 +65,12 @@ class Inversion(AnomalyResult):
     method: str = static()
     data: Anomaly = NO_DATA
     regional: dict[str, float] | None = None
+    magnetization: np.ndarray | None = None
+    direction: tuple[float, float] | None = None
+    standard_error: np.ndarray | None = None
+    total_error: float | None = None
+    constraint: np.ndarray | None = None
+    _level_fitted: bool = static(default=False)
     _shown = ("model", "misfit", "alpha", "status", "method")
 
     @property
@@ -61,6 +79,56 @@ class Inversion(AnomalyResult):
         volumes = (self.mesh.volumes / np.prod(self.data.scale)).astype(self.model.dtype)
         total = (self.model * volumes).sum(axis=(-3, -2, -1))
         return float(total) if isinstance(total, np.generic) else total
+
+    @property
+    @not_traceable
+    def remanence(self) -> np.ndarray | None:
+        """The part of `magnetization` that no positive susceptibility can induce, in A/m.
+
+        Remanence along the main field looks like induction, so this is the least that there can be.
+        """
+        if self.magnetization is None or not self.data.inducing:
+            return None
+        main = np.array(unit_vector(*self.data.inducing[1:])).reshape(3, 1, 1, 1)
+        return self.magnetization - main * np.maximum((main * self.magnetization).sum(axis=0), 0)
+
+    @property
+    @not_traceable
+    def depth_of_investigation(self) -> np.ndarray | None:
+        """For each column, the metres under the ground down to which the data remove 2 % of the prior's variance."""
+        if self.constraint is None:
+            return None
+        seen = np.logical_or.accumulate(self.constraint >= _SEEN, axis=0) & self.active
+        return (seen * np.diff(self.mesh.upward)[:, None, None]).sum(axis=0)
+
+    @property
+    @not_traceable
+    def notes(self) -> tuple[str, ...]:
+        """What the model assumes, in sentences. The log and the report give them."""
+        notes, regional = [], self.regional or {}
+        if self._level_fitted and regional.get("level"):
+            notes.append(
+                f"A level of {regional['level']:.5g} {UNITS[self.data.field]} was fitted, so the model is a contrast "
+                f"with the ground round it. If the values have a true zero, pass {argument('regional', 'none')}."
+            )
+        if self.direction is not None:
+            notes.append(
+                "The sources are magnetized at an inclination of {:.0f}° and a declination of {:.0f}°.".format(
+                    *self.direction
+                )
+            )
+        elif self._magnetic and self.magnetization is None:
+            notes.append(
+                "The magnetization is assumed to be induced, along the main field. For remanent sources, pass "
+                f"{argument('vector', True)}."
+            )
+        if self.standard_error is not None:
+            notes.append(
+                "The error bars hold under the stated prior alone: a smooth Gaussian model with these weights, whose "
+                "size is taken from the data or from a fixed α. They leave out bounds, a compact norm and any coupling. "
+                "A small, strong body can lie far outside them."
+            )
+        return tuple(notes)
 
     @property
     @not_traceable
@@ -76,13 +144,36 @@ class Inversion(AnomalyResult):
             "range": [inside.min(), inside.max()],
             "mass": None if self._magnetic else self.total,
             "regional": self.regional or {},
+            "level_fitted": self._level_fitted,
+            **self._magnetic_facts(),
+            **self._error_facts(),
         }
+
+    def _magnetic_facts(self) -> dict[str, Any]:
+        if (remanence := self.remanence) is None:
+            return {"magnetization": "induced"} if self._magnetic else {}
+        moments = [
+            (np.linalg.norm(part, axis=0) * self.mesh.volumes).sum()
+            for part in (remanence, self.magnetization)
+        ]
+        direction = self.direction and dict(zip(("inclination", "declination"), self.direction))
+        share = moments[0] / moments[1] if moments[1] else None
+        return {"magnetization": "vector", "direction": direction, "remanent_share": share}
+
+    def _error_facts(self) -> dict[str, Any]:
+        if (depths := self.depth_of_investigation) is None:
+            return {}
+        column, row = column_of(self.mesh, self.data.coordinates)
+        facts = {"total_error": self.total_error, "depth_of_investigation": np.median(depths[row, column])}
+        return facts | {"mass_error": None if self._magnetic else self.total_error}
 
     @not_traceable
     def to_xarray(self) -> "xr.Dataset":
         """The "density" or "susceptibility" by the CF conventions, NaN in the air, and the data along "station"."""
-        name, model = self._in_ground()
-        cells = {name: ("upward northing easting", model, "1" if self._magnetic else "kg m-3")}
+        name, unit = self._name, "1" if self._magnetic else "kg m-3"
+        units = {name: unit, "standard_error": unit, "constraint": "1"}
+        cells = {key: (_CELLS, values, units.get(key, "A m-1")) for key, values in self._cells().items()}
+        cells["depth_of_investigation"] = "northing easting", self.depth_of_investigation, "m"
         dataset = self._labelled(cells, status=self.status, map_scale=self.data.scale, notes=self.data.notes)
         dataset[name].attrs["long_name"] = f"{name} contrast"
         for key, letter, centres, edges in zip(XYZ, "XYZ", self.mesh.centres, self.mesh.edges):
@@ -99,25 +190,17 @@ class Inversion(AnomalyResult):
 
     @not_traceable
     def plot(self) -> "Figure":
-        """Three levels of the model, and two sections through its strongest cell."""
-        from jaxinv.volume._report import slices
+        """Three levels of the model, and two sections through its strongest cell. Unconstrained cells fade."""
+        from jaxinv.volume._report import model_figure
 
-        return slices(self.mesh, np.ma.masked_invalid(self._in_ground()[1]), self.summary["property"])
+        return model_figure(self)
 
     @not_traceable
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the model and the residuals to `path`."""
-        summary = self.summary
-        facts = {
-            "Mesh (east × north × up)": " × ".join(map(str, self.mesh.shape[::-1])),
-            "Cells in the ground": f"{summary['active_cells']:,}",
-            "Operator": self.method or None,
-            "α": None if np.isnan(self.alpha) else float(self.alpha),
-            f"Range of {summary['property']}": "{:.4g} to {:.4g}".format(*summary["range"]),
-            "Net anomalous mass (kg)": summary["mass"],
-        }
-        caption = "Sections through the strongest cell, and three levels. The air is grey."
-        self._report(path, "3-D inversion of", facts, caption)
+        from jaxinv.volume._report import page
+
+        page(self).write(path)
 
     @not_traceable
     def save(self, path: PathLike) -> None:
@@ -127,7 +210,7 @@ class Inversion(AnomalyResult):
     @not_traceable
     def write_vtk(self, path: PathLike) -> None:
         """Write the model in kg/m³ or SI to `path`, as a VTK rectilinear grid (.vtr) for ParaView or PyVista."""
-        vtk.write_vtr(path, self.mesh.edges, dict([self._in_ground(), ("active", np.asarray(self.active))]))
+        vtk.write_vtr(path, self.mesh.edges, self._cells() | {"active": np.asarray(self.active)})
 
     @not_traceable
     def write_ubc(self, folder: PathLike) -> None:
@@ -137,21 +220,41 @@ class Inversion(AnomalyResult):
             folder: Gets mesh.msh, model.den (g/cm³) or model.sus, topography.topo, and the observed and predicted
                 data as .grv or .mag files. That format holds only g_z and the total field.
         """
-        folder, mesh, data, (name, model) = Path(folder), self.mesh, self.data, self._in_ground()
+        folder, mesh, data, name = Path(folder), self.mesh, self.data, self._name
         folder.mkdir(parents=True, exist_ok=True)
         ground = *mesh.centres[:2], mesh.upward[self.active.sum(axis=0)]
         with replacing(folder / "mesh.msh") as new:  # the other files move into place with it
             ubc.write_mesh(new, mesh.edges)
-            ubc.write_model(new.with_name(f"model.{name[:3]}"), model, name)
+            ubc.write_model(new.with_name(f"model.{name[:3]}"), self._cells()[name], name)
             ubc.write_points(new.with_name("topography.topo"), *ground)
             if data.values.size and (suffix := {"g_z": "grv", "total": "mag"}.get(data.field)):
                 for stem, values in (("observed", data.values), ("predicted", self.predicted)):
                     columns = *data.coordinates, values, data.sigma
                     ubc.write_points(new.with_name(f"{stem}.{suffix}"), *columns, inducing=data.inducing)
 
-    def _in_ground(self) -> tuple[str, np.ndarray]:
-        """The name of the property, and the model with NaN in the air."""
-        return "susceptibility" if self._magnetic else "density", np.where(self.active, self.model, np.nan)
+    @property
+    def _name(self) -> str:
+        return "susceptibility" if self._magnetic else "density"
+
+    @property
+    def _seen(self) -> np.ndarray | None:
+        """The constraint, scaled to be 1 at the depth of investigation."""
+        return None if self.constraint is None else self.constraint / _SEEN
+
+    def _cells(self) -> dict[str, np.ndarray]:
+        """Each array that has a number for every cell, by its name in the files, with NaN in the air."""
+        arrays = {
+            self._name: self.model,
+            "standard_error": self.standard_error,
+            "constraint": self.constraint,
+        }
+        for name, vectors in {"magnetization": self.magnetization, "remanence": self.remanence}.items():
+            arrays |= {
+                f"{name}_{axis}": part for axis, part in zip("enu", () if vectors is None else vectors)
+            }
+        return {
+            name: np.where(self.active, array, np.nan) for name, array in arrays.items() if array is not None
+        }
 
 
 @not_traceable
@@ -183,4 +286,10 @@ def load(path: PathLike) -> Inversion:
         fit = predicted, float(stored.attrs["chi_squared"]), alpha, status
         method, regional = facts.get("operator", ""), facts.get("regional")
         result = Inversion(np.nan_to_num(model), ~np.isnan(model), *fit, mesh, method, data, regional)
+        extra = {key: np.nan_to_num(arrays[key]) for key in ("standard_error", "constraint") if key in arrays}
+        if "magnetization_e" in arrays:
+            extra["magnetization"] = np.nan_to_num([arrays[f"magnetization_{axis}"] for axis in "enu"])
+        direction = tuple((facts.get("direction") or {}).values()) or None
+        result = replace(result, **extra, direction=direction, total_error=facts.get("total_error"))
+        result = replace(result, _level_fitted=facts.get("level_fitted", False))
         return with_warnings(result, facts.get("warnings", ()))

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxinv.core.checks import finite, positive
-from jaxinv.core.errors import InputError, SolveError, argument, warn
+from jaxinv.core.errors import InputError
 from jaxinv.core.precision import common_dtype, floating, traceable
 from jaxinv.core.pytrees import to_numpy, traced
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
+from jaxinv.volume._outcome import assembled, finished
 from jaxinv.volume._plan import Plan, checked_prior
 from jaxinv.volume._result import Inversion
-from jaxinv.volume.solvers import _compiled, _host
-from jaxinv.volume.solvers._system import Fit
+from jaxinv.volume.solvers import _compiled
+from jaxinv.volume.solvers._host import DataSet, constrain
 
 P = ParamSpec("P")
 
@@ -82,7 +83,9 @@ def solve(
         raise InputError(f"solve takes the result of volume.plan first, not a {type(plan).__name__}.")
     if misfit is not None and alpha is not None:
         raise InputError("Give misfit or alpha, not both: each sets the weight of the penalty.")
-    if (lower is not None or upper is not None) and not (plan._bounded or plan._problem.compact):
+    if plan._problem.scale.ndim == 4 and any(given is not None for given in (reference, lower, upper)):
+        raise InputError("A vector inversion takes no reference or bounds.")
+    if (lower is not None or upper is not None) and not plan._problem.constrains:
         raise InputError("This plan is for solves without bounds. Give volume.plan a bound too; any will do.")
     if alpha is None and misfit is None:
         alpha = plan._alpha
@@ -109,36 +112,28 @@ def _from_jax(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str,
     plan = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, plan)
     fit = _compiled.fit(plan._problem, plan._spectra, values, misfit, alpha, prior)
     status = jnp.where((fit.status == Status.OK) & jnp.isinf(fit.alpha), int(Status.NO_ROOT), fit.status)
-    values, terms = plan._problem.detrended(values)
-    return _result(plan, fit._replace(status=status), values.astype(dtype), terms.astype(dtype))
+    return assembled(plan, values, fit._replace(status=status))
 
 
 def _from_numpy(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[str, Any]) -> Inversion:
-    values, problem, bounded = _flat(plan, finite(values, "values")), plan._problem, plan._bounded
+    values, problem = _flat(plan, finite(values, "values")), plan._problem
     misfit, alpha = positive(misfit, "misfit"), None if alpha is None else positive(alpha, "alpha")
     if prior:
         models = (prior.get(name, getattr(problem, name)) for name in ("reference", "lower", "upper"))
         reference, lower, upper = checked_prior(plan.mesh, plan.active, bool(plan._data.inducing), *models)
         offset = np.asarray(problem.system.forward(reference * problem.scale))
         problem = replace(problem, reference=reference, lower=lower, upper=upper, offset=offset)
-        bounded = bool(np.isfinite([lower, upper]).any())
-    if plan._spectra and plan._spectra[0].complete:
+        problem = replace(problem, bounded=problem.bounded or bool(np.isfinite([lower, upper]).any()))
+    plan = replace(plan, _problem=problem)
+    if plan._spectra[0].complete:
         fit = to_numpy(_compiled.fit(problem, plan._spectra, values, misfit, alpha, {}))
-    else:
-        fit = _host.fit(problem, values, misfit, alpha)
-    _require_fit(fit, misfit, bounded)
-    status = Status.NO_ROOT if np.isinf(fit.alpha) else Status.OK
-    if status == Status.NO_ROOT:
-        warn("The reference model, within the bounds, already fits the data. Check the standard errors.")
-    fit = fit._replace(misfit=float(fit.misfit), alpha=float(fit.alpha), status=np.array(status, np.int32))
-    values, terms = problem.detrended(values)
-    return _result(plan, fit, values, terms.tolist())
-
-
-def _result(plan: Plan, fit: Fit, values: Any, terms: Any) -> Inversion:
-    data, regional = replace(plan._data, values=values), dict(zip(plan._regional, terms))
-    numbers = fit.predicted, fit.misfit, fit.alpha, fit.status
-    return Inversion(fit.model, plan.active, *numbers, plan.mesh, plan.method, data, regional)
+        if not (
+            fit.level and problem.constrains
+        ):  # else the level is fitted anew with the bounds, on the host
+            return finished(plan, values, fit, misfit, fit.level)
+    data = DataSet(problem, values, misfit, alpha)
+    constrain(data)
+    return finished(plan, values, data.fit(), misfit, data.level)
 
 
 def _flat(plan: Plan, values: Any) -> Any:
@@ -161,17 +156,3 @@ def _on_cells(plan: Plan, model: Any, name: str) -> jax.Array:
             f"{name} has the shape {model.shape}, but the mesh has {shape} cells (upward, north, east)."
         )
     return model.reshape(shape) if model.ndim else model
-
-
-def _require_fit(fit: Fit, wanted: float, bounded: bool) -> None:
-    if fit.status == Status.OK:
-        return
-    if fit.least > 1.02 * wanted:
-        bounded = bounded and bool(fit.status != Status.POOR_FIT)
-        remedy = "Widen the bounds, remove a regional" if bounded else "Use smaller cells, look for outliers"
-        wider = argument("misfit", float(f"{1.3 * fit.least:.2g}"))
-        raise SolveError(
-            f"No model {'within the bounds ' * bounded}was found that fits the data to χ²/N = {wanted:g}; the best "
-            f"reached {fit.least:.3g}. {remedy}, or accept larger errors with {wider}."
-        )
-    raise SolveError(f"The inversion failed: {Status(int(fit.status)).advice}.")

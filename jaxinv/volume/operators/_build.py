@@ -18,7 +18,7 @@ from jaxinv.core.memory import check_memory, memory_limit
 from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike
 from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, as_mesh, on_mesh
-from jaxinv.volume.operators._forms import Fourier, MatrixFree, Operator, Stored
+from jaxinv.volume.operators._forms import Components, Fourier, MatrixFree, Operator, Stored
 from jaxinv_kernels import cells
 from jaxinv_kernels.cells import Terms
 
@@ -73,40 +73,59 @@ def build(
     active: Any,
     method: str,
     dtype: Any,
+    vector: bool = False,
 ) -> Operator:
-    """`operator`, with its arrays left on the device. The mesh and the points are on a map of this `scale`."""
+    """`operator`, with its arrays left on the device. The mesh and the points are on a map of this `scale`.
+
+    With `vector`, the model is a magnetization of any direction, in units of that which the main field induces at 1 SI.
+    """
     mesh, points = Mesh(*on_ground(mesh.edges, scale)), np.asarray(on_ground(points, scale))
     one_of(method, METHODS, "method")
     one_of(np.dtype(dtype).name, ("float32", "float64"), "dtype")
     terms, weights = terms_of(field, inducing)
+    each = [terms_of(field, inducing, axis)[1] for axis in np.eye(3)] if vector else [weights]
     mask = on_mesh(True if active is None else active, mesh, "active", 0) != 0
     if len(terms[0] or ()) == 2:
         _refuse_edges(mesh, points, mask, field)
-    count, stored_bytes = points.shape[1], points.shape[1] * mesh.size * np.dtype(dtype).itemsize
+    count = points.shape[1]
+    stored_bytes = len(each) * count * mesh.size * np.dtype(dtype).itemsize
     grids = _find_grids(mesh, points) if method in ("auto", "fft") else None
     if method == "auto":
         method = "stored" if stored_bytes < memory_limit() / 2 else "matrix-free"
         if isinstance(grids, _Grids) and count * mesh.size > 2e7 and count > 50 * len(grids.origins):
             method = "fft"
     common = {"active": jnp.asarray(mask), "count": count, "method": method}
-    if method == "fft":
-        if not isinstance(grids, _Grids):
-            option = argument("method", flag="--operator")
-            raise InputError(f"The FFT operator cannot be used: {grids}. Choose another {option}.")
-        return _fourier(mesh, grids, terms, weights, common)
+    if method == "fft" and not isinstance(grids, _Grids):
+        option = argument("method", flag="--operator")
+        raise InputError(f"The FFT operator cannot be used: {grids}. Choose another {option}.")
+    if method == "stored":
+        check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
+    parts = tuple(
+        _fourier(mesh, grids, terms, weights, common)
+        if method == "fft" and isinstance(grids, _Grids)
+        else _summing(mesh, points, terms, weights, dtype, common)
+        for weights in each
+    )
+    return Components(jnp.asarray(np.stack([mask] * 3)), count, method, parts) if vector else parts[0]
+
+
+def _summing(mesh: Mesh, points: np.ndarray, terms: Terms, weights: Any, dtype: Any, common: Any) -> Operator:
+    """The stored or the matrix-free operator."""
     centre = points.mean(axis=1).round()
     edges = tuple(jnp.asarray(edge - middle) for edge, middle in zip(mesh.edges, centre))
     local = tuple(jnp.asarray(row) for row in points - centre[:, None])
-    if method == "matrix-free":
+    if common["method"] == "matrix-free":
         return MatrixFree(**common, edges=edges, points=local, weights=jnp.asarray(weights), terms=terms)
-    check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
     if np.dtype(dtype) == np.float32 and 2 * np.prod(window := _window(mesh)) < mesh.size:
         return Stored(**common, matrix=_windowed_matrix(edges, local, weights, terms, window))
     return Stored(**common, matrix=_matrix(edges, local, weights, terms, np.dtype(dtype)))
 
 
-def terms_of(field: str, inducing: Any) -> tuple[Terms, np.ndarray]:
-    """The derivatives of a cell's potential that make up `field`, and their weights."""
+def terms_of(field: str, inducing: Any, source: Any = None) -> tuple[Terms, np.ndarray]:
+    """The derivatives of a cell's potential that make up `field`, and their weights.
+
+    The cell is magnetized along the unit vector `source`, or else along the main field.
+    """
     one_of(field, FIELDS, "field")
     if field in GRAVITY:
         if inducing is not None:
@@ -116,7 +135,7 @@ def terms_of(field: str, inducing: Any) -> tuple[Terms, np.ndarray]:
         raise InputError(f"Magnetic data need the inducing field. Give it as {inducing_option()}.")
     main = np.array(unit_vector(float(inducing[1]), float(inducing[2])))
     along = main if field == "total" else np.eye(3)[MAGNETIC.index(field)]
-    c = NANOTESLA * inducing[0] * 1e-9 / MU0 * np.outer(along, main)
+    c = NANOTESLA * inducing[0] * 1e-9 / MU0 * np.outer(along, main if source is None else source)
     # Poisson's equation gives the third diagonal derivative, and B includes μ0 M inside a cell.
     diagonal = [c[0, 0] - c[2, 2], c[1, 1] - c[2, 2]]
     mixed = [c[i, j] + c[j, i] for i, j in ((0, 1), (0, 2), (1, 2))]

@@ -73,6 +73,11 @@ class Operator:
         """
         return jnp.sqrt(jnp.maximum(_apply(self, "_squares", self._checked(weights) ** 2), 0))
 
+    @property
+    def _rounding(self) -> float:
+        """The precision of its products in float64."""
+        return float(np.finfo(float).eps)
+
     def _checked(self, data: Any) -> Array:
         data = floating(data)
         if data.shape != (self.count,):
@@ -92,6 +97,10 @@ class Stored(Operator):
     """One row for each station. Products are taken in the precision of the matrix."""
 
     matrix: Array
+
+    @property
+    def _rounding(self) -> float:
+        return float(np.finfo(self.matrix.dtype).eps)
 
     def _forward(self, model: Array) -> Array:
         return dot(self.matrix, model.ravel().astype(self.matrix.dtype))
@@ -203,3 +212,24 @@ class Fourier(Operator):
 
     def _squares(self, weights: Array) -> Array:
         return self._adjoint(weights, squared=True)
+
+
+@pytree
+class Components(Operator):
+    """For a model of vectors, whose first axis holds the components along easting, northing and upward."""
+
+    parts: tuple[Operator, ...]
+
+    @property
+    def _rounding(self) -> float:
+        return self.parts[0]._rounding
+
+    def _forward(self, model: Array) -> Array:
+        fields = (part._forward(one) for part, one in zip(self.parts, model))  # type: ignore[attr-defined]
+        return functools.reduce(jnp.add, fields)
+
+    def _adjoint(self, data: Array) -> Array:
+        return jnp.stack([part._adjoint(data) for part in self.parts])  # type: ignore[attr-defined]
+
+    def _squares(self, weights: Array) -> Array:
+        return jnp.stack([part._squares(weights) for part in self.parts])  # type: ignore[attr-defined]

@@ -13,6 +13,7 @@ from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
+from jaxinv.volume.solvers import _level
 from jaxinv.volume.solvers._derivatives import Solution, Target, active_set, differentiable
 from jaxinv.volume.solvers._iterations import (
     LEAST_ALPHA,
@@ -49,9 +50,12 @@ def fit(
     misfit, alpha, prior = _in_precision((misfit, alpha, prior), values.dtype)
     inputs, usable = _usable(problem, values, misfit, alpha, prior)
 
+    rounding = 10 * epsilon(values) * norm(stop_gradient(inputs[0]) * problem.system.rows)
+    level = _level_in(*_posed(problem, *inputs)[:2], spectra[0]) if problem.fits_level else 0 * rounding
+    inputs = inputs[0] - level, *inputs[1:]
+
     # The loops run first and with no derivatives. Only a solve that succeeded then gets them.
     fixed, data, target = _posed(problem, *stop_gradient(inputs))
-    rounding = 10 * epsilon(data) * norm(stop_gradient(inputs[0]) * problem.system.rows)
     free = found = _unconstrained(fixed, spectra[0], data, target, rounding)
     if len(spectra) > 1:
         found, x = _constrained(fixed, spectra[1], data, target, free)
@@ -64,7 +68,8 @@ def fit(
         otherwise=found.status,
     )
 
-    problem, data, target = _posed(problem, *stop_gradient_unless(status == Status.OK, inputs))
+    inputs, level = stop_gradient_unless(status == Status.OK, (inputs, level))
+    problem, data, target = _posed(problem, *inputs)
     system, steps = problem.system, problem.max_steps
     y, alpha = differentiable(system, spectra, data, target, free.solution, steps)
     if len(spectra) > 1:  # the smooth solution matters only through the slope of the compact norm
@@ -77,12 +82,24 @@ def fit(
 
     return Fit(
         model=known(problem.model(y)),
-        predicted=known((explained + problem.offset) / system.rows),
+        predicted=known((explained + problem.offset) / system.rows + level),
         misfit=known(jnp.mean((data - explained) ** 2)),
         alpha=known(alpha * problem.unit),
         status=status,
         least=found.least**2 / len(data),
+        level=known(level),
     )
+
+
+def _level_in(problem: Problem, data: Array, spectrum: Spectrum) -> Array:
+    rows = problem.system.rows
+
+    def damped(vector: Array) -> Array:
+        parts = spectrum.analyse(vector) / (spectrum.gains + _level.DAMPING)
+        return problem.system.to_model(spectrum.synthesize(parts), 0.0)
+
+    rest = data - _level.mean_level(data, rows) * rows
+    return _level.fitted_level(data, rows, damped(rest), damped(rows), problem.root_volume)
 
 
 class _Found(NamedTuple):

@@ -2,7 +2,7 @@
 
 With the multiplier λ, and the cells that rest on a bound or at zero held there, the conditions are
 
-    R y + slope × sign(y) = Aᵀ λ  in the free cells,        data − A y = α λ.
+    R y + slope × y / |y| = Aᵀ λ  in the free cells,        data − A y = α λ.
 
 By the discrepancy principle α = noise / ‖λ‖, so the derivative of α is part of that of λ. The Jacobian is symmetric.
 It is that of an inversion whose bounds are equalities, so the loops that found the solution also solve with it.
@@ -17,10 +17,9 @@ from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm, safe_divide
-from jaxinv.minimize.admm import soft_threshold
 from jaxinv.volume.solvers._iterations import WIDEST_GAP, Iterate, Rule, origin, smooth, split, unexplained
 from jaxinv.volume.solvers._spectrum import Spectrum
-from jaxinv.volume.solvers._system import CellTerms, System
+from jaxinv.volume.solvers._system import CellTerms, System, amplitude, shrunk
 
 
 class Target(NamedTuple):
@@ -41,7 +40,9 @@ class Held(NamedTuple):
 
     free: Array
     value: Array  # of y in the other cells
-    force: Array  # of the compact norm on the free cells
+    slope: Array  # of the compact norm
+    towards: Array  # the sign of y, or its unit vectors
+    stiffness: Array  # slope / |y|, with which the norm resists the turning of a vector
 
 
 class _Parameters(NamedTuple):
@@ -80,11 +81,16 @@ def differentiable(
 
 def active_set(terms: CellTerms, x: Array, shift: float) -> Held:
     """The cells that the proximal map of ADMM's last state x holds on a bound or at zero."""
-    shrunk = stop_gradient(soft_threshold(x, terms.slope / shift))
-    low, high = shrunk < terms.lower, shrunk > terms.upper
-    free = ~(low | high | ((shrunk == 0) & (terms.slope > 0)))
+    y = stop_gradient(shrunk(x, terms.slope / shift))
+    low, high, size = y < terms.lower, y > terms.upper, amplitude(y)
+    free = ~(low | high | ((size == 0) & (terms.slope > 0)))
     value = jnp.where(low, terms.lower, jnp.where(high, terms.upper, 0))
-    return Held(free, value, terms.slope * jnp.sign(shrunk))
+    return Held(free, value, terms.slope, safe_divide(y, size), stop_gradient(safe_divide(terms.slope, size)))
+
+
+def _across(held: Held, y: Array) -> Array:
+    """The part of each vector that is across the solution's. A number has none."""
+    return y - held.towards * (held.towards * y).sum(axis=0) if y.ndim == 4 else jnp.zeros_like(y)
 
 
 def _joined(y: Array, multiplier: Array) -> Array:
@@ -106,7 +112,8 @@ def _conditions(unknowns: Array, p: _Parameters) -> Array:
     y = given if p.held is None else jnp.where(p.held.free, given, p.held.value)
     balance = p.system.penalty.apply(y) - p.system.adjoint(jnp.where(used, multiplier, 0))
     if p.held is not None:
-        balance = jnp.where(p.held.free, balance + p.held.force, 0)
+        force = p.held.slope * p.held.towards + p.held.stiffness * _across(p.held, y)
+        balance = jnp.where(p.held.free, balance + force, 0)
     defect = p.data - p.system.forward(y) - _alpha(p.target, multiplier) * multiplier
     return _joined(balance, jnp.where(used, defect, 0))
 
@@ -134,11 +141,15 @@ def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
     found, _, defect = smooth(system, spectrum, rule, data, start, parts, enough, max_steps)
     y, multiplier, error = found.y, spectrum.synthesize(found.multiplier), error_of(found, defect)
     if (held := p.held) is not None:
-        spectrum, needed = p.spectra[1], ~held.free.all() & (size > 0)
+        spectrum, needed = p.spectra[1], (~held.free.all() | (y.ndim == 4)) & (size > 0)
         rule, start = _linearized(spectrum, p), origin(system, spectrum, p.alpha, force)
         limits = 1e-6 if rhs.dtype == jnp.float64 else 3e-3, max_steps
-        last = split(system, spectrum, rule, data, lambda x: held.free * x, y, start, needed, *limits)
-        y, error = held.free * last.x, jnp.where(needed, last.gap, error)
+
+        def proximal(x: Array) -> Array:
+            return held.free * (x - held.stiffness / (held.stiffness + spectrum.shift) * _across(held, x))
+
+        last = split(system, spectrum, rule, data, proximal, y, start, needed, *limits)
+        y, error = proximal(last.x), jnp.where(needed, last.gap, error)
         multiplier = jnp.where(needed, spectrum.synthesize(last.iterate.multiplier), multiplier)
     return jnp.where(error < WIDEST_GAP, size * _joined(y, multiplier), jnp.nan)
 

@@ -5,8 +5,9 @@ Krylov space serves every α. Bounds and the compact norm act on each cell alone
 repeats that solve as its quadratic proximal step. α is chosen anew in each step, so there is no outer loop over it.
 """
 
+import functools
 import time
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,102 +17,181 @@ from jax import Array
 from jaxinv.core.errors import log
 from jaxinv.core.status import Status
 from jaxinv.linalg.vectors import norm
-from jaxinv.minimize.admm import admm_residual, anderson_init, anderson_step
+from jaxinv.minimize.admm import Proximal, anderson_init, anderson_step
 from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
-from jaxinv.volume.operators._forms import Stored
-from jaxinv.volume.solvers._system import CellTerms, Fit, Problem, System
+from jaxinv.volume.solvers import _level
+from jaxinv.volume.solvers._system import Fit, Problem, System
+
+Covariance = Callable[[np.ndarray], np.ndarray] | np.ndarray
 
 
-class Solution(NamedTuple):
-    y: Array
-    alpha: float
-    misfit: float
-    status: Status
+class DataSet:
+    """One set of values, with its level and its smooth model, and then its part in ADMM.
+
+    Attributes:
+        data: What y must explain, in units of sigma.
+        level: What was taken from the values for that.
+        covariance: A R⁻¹ Aᵀ.
+        largest: Its largest eigenvalue, roughly.
+        y, alpha, status: The latest solution.
+        smooth_alpha, smooth_penalty: α and yᵀ R y without bounds or a compact norm.
+        least: The least norm of a residual on the way.
+    """
+
+    def __init__(self, problem: Problem, values: np.ndarray, misfit: float, alpha: float | None) -> None:
+        self.problem, self.system = problem, jax.device_put(problem.system)
+        self.rows, self._values = np.asarray(problem.system.rows), problem.detrended(values)[0]
+        self.data, self.level = self._values * self.rows - problem.offset, 0.0
+        fixed = None if alpha is None else alpha / float(problem.unit)
+        precision = max(problem.system.operator._rounding / 100, 1e-15)
+        self.choice = ParameterChoice(float(np.sqrt(misfit * len(self.data))), fixed, precision)
+        self.covariance = self.system.covariance(0.0)
+        space = HybridLanczos(self.covariance, len(self.data), self.choice)
+        if problem.fits_level:
+            self.level = self._fitted_level(space)
+            self.data = self.data - self.level * self.rows
+        self._solve_smooth(space)
+
+    @functools.cached_property
+    def largest(self) -> float:
+        vector = self.rows * np.random.default_rng(0).normal(1, 1, len(self.rows))
+        for _ in range(3):
+            vector = _product(self.covariance)(vector / (np.linalg.norm(vector) or 1))
+        return float(np.linalg.norm(vector)) or 1.0
+
+    def _fitted_level(self, space: HybridLanczos) -> float:
+        weights = self.rows / (self.rows @ self.rows)
+        rest = self.data - (weights @ self.data) * self.rows
+        damped = space.damped([rest, self.rows], _level.DAMPING * self.largest)
+        models = (self.system.to_model(coefficients, 0.0) for coefficients in damped)
+        return float(_level.fitted_level(self.data, self.rows, *models, self.problem.root_volume))
+
+    def _solve_smooth(self, space: HybridLanczos) -> None:
+        system, data = self.system, self.data
+        y, coefficients, target = np.zeros(system.columns.shape), np.zeros_like(data), data
+        for _ in range(8):  # iterative refinement, which undoes the rounding of a float32 matrix
+            new, alpha, status = space.solve(target)
+            y, coefficients = y + np.asarray(system.to_model(new - coefficients, 0.0)), new
+            residual = data - np.asarray(system.forward(y))
+            defect = residual - (target - space.image)
+            if status != Status.OK or np.linalg.norm(defect) <= 0.02 * np.linalg.norm(residual):
+                break
+            target = target + defect
+        else:
+            status = Status.NOT_CONVERGED
+        self.y, self.alpha = y, alpha
+        self.smooth_alpha, self.smooth_penalty = alpha, float(coefficients @ (data - residual))
+        self.least, self._residual = float(np.linalg.norm(residual)), residual
+        poor = status == Status.NO_ROOT or (status != Status.OK and self.least > 1.01 * self.choice.noise)
+        self.status = Status.POOR_FIT if poor else status
+
+    def without_level(self, data: np.ndarray) -> np.ndarray:
+        """Data in units of sigma, along the last axis, less the best level if these values had one."""
+        if not self.level:
+            return data
+        return data - (data @ self.rows)[..., None] * (self.rows / (self.rows @ self.rows))
+
+    def levelled(self, covariance: Covariance) -> Covariance:
+        """A covariance of the data with `without_level` on both sides."""
+        if callable(covariance):
+            return lambda vector: self.without_level(covariance(self.without_level(vector)))
+        return self.without_level(self.without_level(covariance).T)
+
+    def start(self, shift: float) -> None:
+        """Get ready for the steps of ADMM, in which a level is fitted anew."""
+        covariance = self.levelled(self.system.covariance(shift))
+        self._space = HybridLanczos(covariance, len(self.data), self.choice, complete=True)
+        self._shift, self.least, self._residual = shift, np.inf, None
+
+    def correction(self, y: Array) -> Array:
+        """The least change to y, in the norm of R + shift, that meets the misfit. It sets α."""
+        target = self.without_level(self.data - np.asarray(self.system.forward(y)))
+        coefficients, self.alpha, self.status = self._space.solve(target)
+        self.wanted = float(np.linalg.norm(target - self._space.image))
+        return self.system.to_model(self.without_level(coefficients), self._shift)
+
+    def misfit_of(self, y: Array) -> float:
+        """The norm of the residual of y, which becomes the solution."""
+        self.y = y
+        misfit = float(np.linalg.norm(self.without_level(self.data - np.asarray(self.system.forward(y)))))
+        self.least = min(self.least, misfit)
+        return misfit
+
+    def fit(self) -> Fit:
+        """The latest solution in the user's units."""
+        problem, residual, level = self.problem, self._residual, self.level
+        if residual is None:
+            whole = self.data - np.asarray(self.system.forward(self.y))
+            residual = self.without_level(whole)
+            level += (whole - residual)[0] / self.rows[0]
+        status = Status.INFEASIBLE if self.status == Status.NO_ROOT else self.status
+        numbers = np.mean(residual**2), self.alpha * problem.unit, status, self.least**2 / len(residual)
+        return Fit(problem.model(np.asarray(self.y)), self._values - residual / self.rows, *numbers, level)
 
 
-def fit(problem: Problem, values: np.ndarray, misfit: float, alpha: float | None) -> Fit:
-    """The model for the values, to about 1 %, in NumPy arrays."""
-    system, errors = jax.device_put(problem.system), 1 / np.asarray(problem.system.rows)
-    values = problem.detrended(values)[0]
-    data = values / errors - problem.offset
-    stored = system.operator
-    rounding = np.finfo(stored.matrix.dtype if isinstance(stored, Stored) else np.float64).eps
-    fixed = None if alpha is None else alpha / float(problem.unit)
-    choice = ParameterChoice(float(np.sqrt(misfit * len(data))), fixed, max(float(rounding) / 100, 1e-15))
-
-    solution = unconstrained(system, data, choice)
-    y, status = np.asarray(solution.y), solution.status
-    if status != Status.OK:
-        status = (
-            Status.POOR_FIT if status == Status.NO_ROOT or solution.misfit > 1.01 * choice.noise else status
-        )
-    else:
-        terms = problem.terms(y)
-        if (problem.compact and y.any()) or (y < terms.lower).any() or (y > terms.upper).any():
-            terms = jax.device_put(terms)
-            solution = constrained(system, data, choice, terms, solution.y, problem.max_steps)
-            status = Status.INFEASIBLE if solution.status == Status.NO_ROOT else solution.status
-    model = problem.model(np.asarray(solution.y))
-    predicted = np.asarray(system.forward(model * problem.scale)) * errors
-    reached = np.mean(((values - predicted) / errors) ** 2)
-    return Fit(
-        model, predicted, reached, solution.alpha * problem.unit, status, solution.misfit**2 / len(data)
-    )
+def _product(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:
+    return covariance if callable(covariance) else covariance.__matmul__
 
 
-def unconstrained(system: System, data: np.ndarray, choice: ParameterChoice) -> Solution:
-    space = HybridLanczos(system.covariance(0.0), len(data), choice)
-    y, coefficients, target = jnp.zeros_like(system.columns), np.zeros_like(data), data
-    for _ in range(8):  # iterative refinement, which undoes the rounding of a float32 matrix
-        new, alpha, status = space.solve(target)
-        y, coefficients = y + system.to_model(new - coefficients, 0.0), new
-        residual = data - np.asarray(system.forward(y))
-        defect = residual - (target - space.image)
-        if status != Status.OK or np.linalg.norm(defect) <= 0.02 * np.linalg.norm(residual):
-            break
-        target = target + defect
-    else:
-        status = Status.NOT_CONVERGED
-    return Solution(y, alpha, float(np.linalg.norm(residual)), status)
+def constrain(data: DataSet) -> None:
+    """Go on from the smooth solution to that with the bounds and the compact norm, to about 1 %."""
+    problem, y = data.problem, data.y
+    if data.status != Status.OK or not problem.constrains:
+        return
+    terms = problem.terms(y)
+    if (problem.compact and y.any()) or (y < terms.lower).any() or (y > terms.upper).any():
+        terms, shift = jax.device_put(terms), shift_of(data.system)
+        data.start(shift)
+
+        def quadratic(pull: Array) -> Array:
+            centre = data.system.centre(pull, shift)
+            return centre + data.correction(centre)
+
+        simple = functools.partial(terms.proximal, shift=shift)
+        split([data], simple, quadratic, lambda z: [z], jnp.asarray(y), 0.01 / shift, problem.max_steps)
 
 
-def constrained(
-    system: System, data: np.ndarray, choice: ParameterChoice, terms: CellTerms, start: Array, max_steps: int
-) -> Solution:
-    """ADMM in its Douglas-Rachford form. The result keeps the bounds exactly."""
-    shift = 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
-    space = HybridLanczos(system.covariance(shift), len(data), choice, complete=True)
-    target, alpha, status = data, np.inf, Status.OK
+def shift_of(system: System) -> float:
+    """ADMM's weight."""
+    return 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
 
-    def quadratic(pull: Array) -> Array:
-        """The proximal map of the penalty under the constraint on the misfit, which sets α."""
-        nonlocal target, alpha, status
-        centre = system.centre(pull, shift)
-        target = data - np.asarray(system.forward(centre))
-        coefficients, alpha, status = space.solve(target)
-        return centre + system.to_model(coefficients, shift)
 
-    x, memory, last, best, shown = start, anderson_init(start), np.inf, [np.inf], time.monotonic()
+def split(
+    sets: Sequence[DataSet],
+    simple: Proximal,
+    quadratic: Proximal,
+    models: Callable[[Array], Sequence[Array]],
+    x: Array,
+    tolerance: float,
+    max_steps: int,
+) -> None:
+    """ADMM in its Douglas-Rachford form, from x. The solution, which keeps the bounds exactly, stays in the `sets`.
+
+    `models` gives the y of each set from a solution. It ends when the two proximal maps agree within `tolerance`, and
+    each misfit is met.
+    """
+    memory, last, history, shown = anderson_init(x), np.inf, [], time.monotonic()
     for step in range(1, max_steps + 1):
-        change = admm_residual(lambda y: terms.proximal(y, shift), quadratic, x)
-        gap = float(norm(change))
-        if step % 10 == 0 or status != Status.OK:
-            z = terms.proximal(x, shift)
-            misfit = float(np.linalg.norm(data - np.asarray(system.forward(z))))
-            wanted = np.linalg.norm(target - space.image)
-            best.append(min(best[-1], misfit))
-            settled = gap * shift <= 0.01 * norm(z) and abs(misfit - wanted) <= 0.005 * wanted
-            if settled or status != Status.OK:
-                return Solution(z, alpha, misfit, status)
+        z = simple(x)
+        change = quadratic(2 * z - x) - z
+        gap, failed = float(norm(change)), any(one.status != Status.OK for one in sets)
+        if step % 10 == 0 or step == max_steps or failed:
+            misfits = np.array([one.misfit_of(y) for one, y in zip(sets, models(z))])
+            wanted, least = np.array([(one.wanted, one.least) for one in sets]).T
+            if failed or (gap <= tolerance * norm(z) and (abs(misfits - wanted) <= 0.005 * wanted).all()):
+                return
             # A misfit that stays far too large and hardly falls is the sign of bounds that cannot be met.
-            stalled = len(best) > 15 and best[-11] - best[-1] < 0.05 * (best[-1] - wanted)
-            if stalled and best[-1] > 1.1 * wanted:
-                return Solution(z, alpha, best[-1], Status.INFEASIBLE)
+            history.append(least)
+            stalled = (len(history) >= 15) & (history[-11:][0] - least < 0.05 * (least - wanted))
+            if (stalled := stalled & (least > 1.1 * wanted)).any():
+                sets[int(stalled.argmax())].status = Status.INFEASIBLE
+                return
             if time.monotonic() > shown + 5:
                 shown = time.monotonic()
-                log.info("Step %d: χ²/N = %.4g", step, misfit**2 / len(data))
+                reached = (f"{misfit**2 / len(one.data):.4g}" for one, misfit in zip(sets, misfits))
+                log.info("Step %d: χ²/N = %s", step, ", ".join(reached))
         if gap > 2 * last:
-            memory = anderson_init(start)
+            memory = anderson_init(x)
         last = gap
         memory, x = anderson_step(memory, x, change)
-    return Solution(terms.proximal(x, shift), alpha, best[-1], Status.NOT_CONVERGED)
+    sets[int((misfits / wanted).argmax())].status = Status.NOT_CONVERGED

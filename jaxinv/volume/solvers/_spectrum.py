@@ -1,6 +1,5 @@
 """The eigenvectors of the data-space matrix K = A (R + shift)⁻¹ Aᵀ, which a plan finds once for all its solves."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -79,9 +78,4 @@ def _products(system: System, shift: float, rows: np.ndarray) -> np.ndarray:
     """K times each of the rows."""
     size = int(np.clip(_BLOCK // system.columns.size, 1, len(rows)))
     blocks = pad(rows, multiple=size).reshape(-1, size, rows.shape[1])
-    return np.concatenate([_block_product(system, shift, block) for block in blocks])[: len(rows)]
-
-
-@jax.jit
-def _block_product(system: System, shift: float, block: Array) -> Array:
-    return jax.vmap(lambda row: system.forward(system.to_model(row, shift)))(block)
+    return np.concatenate([system.covariance_times(block, shift) for block in blocks])[: len(rows)]

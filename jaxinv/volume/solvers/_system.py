@@ -2,10 +2,13 @@
 
 With u = weight × (model − reference), the penalty is ∫ u² + Σ (length ∂u/∂axis)² dV. Its matrix is a Kronecker
 sum, so three small eigendecompositions invert it exactly. u is zero beyond the sides and the bottom, so the
-model does not pile up there. Cells in the air are free: smooth, but unseen.
+model does not pile up there. Cells in the air are free: smooth, but unseen. A model of vectors has a first axis of
+three components, each with that penalty.
 """
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +18,10 @@ from jax import Array, lax
 
 from jaxinv.core.memory import memory_limit
 from jaxinv.core.pytrees import pytree, static
+from jaxinv.linalg.vectors import safe_sqrt
 from jaxinv.minimize.admm import soft_threshold
 from jaxinv.volume._mesh import Mesh
-from jaxinv.volume.operators._forms import Operator, Stored
+from jaxinv.volume.operators._forms import Components, Operator, Stored
 from jaxinv_kernels.arrays import array_module, dot
 
 _MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
@@ -36,14 +40,29 @@ class Penalty:
 
     def apply(self, y: Array) -> Array:
         """``R y``."""
-        return _along_axes(self.analyse(y) * self.eigenvalues, *(basis.T for basis in self.bases))
+        return self._synthesize(self.analyse(y) * self.eigenvalues.astype(y.dtype))
 
+    @jax.jit
     def solve(self, y: Array, shift: float | Array) -> Array:
         """``(R + shift)⁻¹ y``."""
-        return _along_axes(self.analyse(y) / (self.eigenvalues + shift), *(basis.T for basis in self.bases))
+        return self._synthesize(self.analyse(y) / (self.eigenvalues + shift).astype(y.dtype))
+
+    def colour(self, white: Array) -> Array:
+        """From white noise to a model of the covariance R⁻¹."""
+        return self._synthesize(white * lax.rsqrt(self.eigenvalues).astype(white.dtype))
+
+    @jax.jit
+    def variances(self) -> Array:
+        """The diagonal of R⁻¹."""
+        return _along_axes(1 / self.eigenvalues, *(basis.T**2 for basis in self.bases))
+
+    def _synthesize(self, parts: Array) -> Array:
+        return _along_axes(parts, *(basis.T.astype(parts.dtype) for basis in self.bases))
 
 
 def _along_axes(y: Array, east: Array, north: Array, up: Array) -> Array:
+    if y.ndim == 4:
+        return jnp.stack([_along_axes(component, east, north, up) for component in y])
     # Each product contracts the first axis and appends the new one, so none needs a transposed copy.
     shape = y.shape
     for basis in (up, north, east):
@@ -78,6 +97,7 @@ class System:
     def forward(self, y: Array) -> Array:
         return self.rows * self.operator.forward(self.columns * y)
 
+    @jax.jit
     def adjoint(self, coefficients: Array) -> Array:
         return self.columns * self.operator.adjoint(self.rows * coefficients)
 
@@ -91,17 +111,32 @@ class System:
         """The y that minimizes the penalty plus ``shift ‖y - pull‖²``."""
         return shift * self.penalty.solve(pull, shift)
 
+    @jax.jit
+    def covariance_times(self, rows: Array, shift: float) -> Array:
+        """The `covariance` times each of the rows."""
+        return jax.vmap(lambda row: self.forward(self.to_model(row, shift)))(rows)
+
     def covariance(self, shift: float) -> Callable[[np.ndarray], np.ndarray] | np.ndarray:
         """``A (R + shift)⁻¹ Aᵀ``, as a matrix if that is cheaper, else as a function."""
-        stored = self.operator
-        fits = isinstance(stored, Stored) and 2.5 * stored.matrix.nbytes < memory_limit()
+        parts = [self]
+        if isinstance(self.operator, Components):
+            parts = [
+                replace(self, operator=one, columns=self.columns[i])
+                for i, one in enumerate(self.operator.parts)
+            ]
+        stored = parts[0].operator
+        fits = isinstance(stored, Stored) and (len(parts) + 1.5) * stored.matrix.nbytes < memory_limit()
         if fits and stored.count <= _MOST_EXPLICIT:
-            factor, rows = _whitened(self, shift)
-            if factor.device.platform == "cpu":
-                view = np.asarray(factor)  # NumPy sees that the product is symmetric, and halves the work
-                return np.outer(rows, rows) * (view @ view.T)
-            return np.outer(rows, rows) * np.asarray(dot(factor, factor.T))
+            return functools.reduce(np.add, (_explicit_covariance(part, shift) for part in parts))
         return lambda coefficients: np.asarray(self.forward(self.to_model(coefficients, shift)))
+
+
+def _explicit_covariance(system: System, shift: float) -> np.ndarray:
+    factor, rows = _whitened(system, shift)
+    if factor.device.platform == "cpu":
+        view = np.asarray(factor)  # NumPy sees that the product is symmetric, and halves the work
+        return np.outer(rows, rows) * (view @ view.T)
+    return np.outer(rows, rows) * np.asarray(dot(factor, factor.T))
 
 
 @jax.jit
@@ -119,6 +154,22 @@ def _whitened(system: System, shift: float) -> tuple[Array, Array]:
     return lax.map(whiten, matrix), system.rows * size
 
 
+def amplitude(y: Any) -> Any:
+    """The size of each cell's number or vector. Its derivative at zero is zero."""
+    if y.ndim == 3:
+        return abs(y)
+    square = (y * y).sum(axis=0)
+    return safe_sqrt(square) if isinstance(y, Array) else np.sqrt(square)
+
+
+def shrunk(y: Array, threshold: Array) -> Array:
+    """The proximal map of the sum of the cells' amplitudes."""
+    if y.ndim == 3:
+        return soft_threshold(y, threshold)
+    size = amplitude(y)
+    return y * jnp.where(size > threshold, 1 - threshold / jnp.where(size > threshold, size, 1), 0)
+
+
 @pytree
 class CellTerms:
     """What acts on each cell alone: bounds on y, and the slope of the compact norm."""
@@ -129,7 +180,7 @@ class CellTerms:
 
     @jax.jit
     def proximal(self, y: Array, shift: float) -> Array:
-        return jnp.clip(soft_threshold(y, self.slope / shift), self.lower, self.upper)
+        return jnp.clip(shrunk(y, self.slope / shift), self.lower, self.upper)
 
 
 @pytree
@@ -148,6 +199,13 @@ class Problem:
     unit: Any  # the user's α over that of this system
     compact: float = static()
     max_steps: int = static()
+    bounded: bool = static()
+    fits_level: bool = static()
+
+    @property
+    def constrains(self) -> bool:
+        """Whether anything acts on single cells."""
+        return self.bounded or bool(self.compact)
 
     def detrended(self, values: Any) -> tuple[Any, Any]:
         """The values less their regional field, and its terms."""
@@ -157,12 +215,14 @@ class Problem:
 
     def terms(self, smooth: Any) -> CellTerms:
         """The bounds on y, and the slope of the compact norm, which follows the peak of the `smooth` solution."""
-        peak: Any = 0
-        if self.compact:
-            heights = abs(smooth / array_module(smooth).where(self.root_volume > 0, self.root_volume, np.inf))
-            peak = heights.ravel()[heights.argmax()]
+        peak = self.peak(smooth) if self.compact else 0
         lower, upper = ((bound - self.reference) * self.scale for bound in (self.lower, self.upper))
         return CellTerms(lower, upper, self.compact * 3 * peak * self.root_volume)
+
+    def peak(self, y: Any) -> Any:
+        """The largest amplitude of u."""
+        heights = amplitude(y) / array_module(y).where(self.root_volume > 0, self.root_volume, np.inf)
+        return heights.ravel()[heights.argmax()]
 
     def model(self, y: Any) -> Any:
         """In kg/m³ or SI, within the bounds to the last digit, and zero in the air."""
@@ -190,3 +250,4 @@ class Fit(NamedTuple):
     alpha: Any
     status: Any
     least: Any  # χ²/N of the best model that a failed solve met
+    level: Any  # which was fitted, and is part of `predicted`

@@ -1,0 +1,165 @@
+"""Error bars of a model, from a batch of perturbed solves.
+
+The penalty is read as a Gaussian prior, y ~ N(0, R⁻¹ / β). Models are drawn from it, and their noisy data inverted
+together. What those inversions miss is a draw from the posterior, less its mean (Oliver, He and Reynolds, 1996).
+The α of the discrepancy principle is too large for β, so β is taken from the data unless α was fixed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.core.errors import warn
+from jaxinv.volume._mesh import Mesh, _grid_step
+from jaxinv.volume.solvers._host import DataSet
+from jaxinv.volume.solvers._system import System
+
+_DRAWS, _FEW_DRAWS = 32, 6  # where the data's covariance is a matrix, and where each solve iterates
+_BLOCK = 2**22  # cells in all the models that are held at once
+_TOLERANCE = 0.5  # on the residual of an iterated solve, over the noise
+_MOST_STEPS = 2000
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+class Posterior(NamedTuple):
+    standard_error: np.ndarray
+    constraint: np.ndarray
+    total_error: float
+
+
+def posterior(data: DataSet, mesh: Mesh, stations: np.ndarray) -> Posterior:
+    """The errors of each cell and of the volume integral, and the share of the prior's variance that the data remove."""
+    system, problem, count = data.system, data.problem, len(data.data)
+    fixed, covariance = data.choice.alpha, data.levelled(data.covariance)
+    noise = 1.0 if fixed else data.choice.noise**2 / count  # its variance
+    if callable(covariance):
+        beta, draws = fixed or min(data.smooth_alpha, data.largest), _FEW_DRAWS
+        solve = _iterating(data, beta, stations)
+    else:
+        gains, vectors = np.linalg.eigh(covariance)
+        gains, draws = np.maximum(gains, 0), _DRAWS
+        beta = fixed or _likeliest(gains, (data.without_level(data.data) @ vectors) ** 2 / noise)
+
+        def solve(rows: np.ndarray) -> np.ndarray:
+            return rows @ vectors / (gains + beta) @ vectors.T
+
+    random, shape = np.random.default_rng(0), system.columns.shape
+    size = next(
+        size for size in range(draws, 0, -1) if draws % size == 0 and size * mesh.size <= _BLOCK or size == 1
+    )
+    signs = random.integers(0, 2, (draws // size, size, *shape), np.int8)
+    models, fields = zip(*(_from_prior(system, block) for block in signs))
+    weights = mesh.volumes * (problem.root_volume > 0) / problem.scale
+    seen = np.asarray(system.forward(system.penalty.solve(weights, 0.0)))
+    perturbed = np.concatenate(fields) + np.sqrt(beta) * random.normal(size=(draws, count))
+    reach = np.sqrt(beta * count) * 30 / (np.linalg.norm(seen) or 1)  # so that one tolerance serves both
+    solved = data.without_level(solve(data.without_level(np.vstack([perturbed, reach * seen]))))
+    coefficients, multiplier = solved[:-1], solved[-1] / reach
+
+    variance = noise / beta
+    if callable(covariance) and not fixed and np.isfinite(data.smooth_alpha):
+        # One step of the fixed point of MacKay (1992): the draws' models should be as large as the data's.
+        drawn = np.mean(np.sum(coefficients * (perturbed - beta * coefficients), axis=1))
+        variance = max(variance, data.smooth_penalty / drawn)
+    blocks = zip(models, coefficients.reshape(len(signs), size, -1))
+    found, missed = sum(np.asarray(_squares(system, *block)) for block in blocks)
+    prior, active = np.asarray(system.penalty.variances()), problem.root_volume > 0
+    found, missed = (_blurred(part * active / prior, mesh, stations) for part in (found, missed))
+    constraint = np.where(active, found / np.maximum(found + missed, 1e-300), 0)
+    inverse_scale = np.sqrt(np.mean(problem.scale.reshape(-1, *mesh.shape) ** -2.0, axis=0))
+    cells = np.sqrt(variance * prior * (1 - constraint)) * inverse_scale * active
+    left = weights - np.asarray(system.adjoint(multiplier))
+    total = np.vdot(left, system.penalty.solve(left, 0.0)) + beta * multiplier @ multiplier
+    return Posterior(cells, constraint, float(np.sqrt(variance * total)))
+
+
+def _likeliest(gains: np.ndarray, power: np.ndarray) -> float:
+    """The β of the greatest marginal likelihood. Data that are all noise get the prior that they could just detect."""
+    trials = gains.max() * np.logspace(-14, 0, 281)
+    variances = 1 + gains / trials[:, None]
+    return float(trials[np.argmin((np.log(variances) + power / variances).sum(axis=1))])
+
+
+@jax.jit
+def _from_prior(system: System, signs: Array) -> tuple[Array, Array]:
+    """Models of the covariance R⁻¹, and their fields. Random signs serve as well as normal numbers, and cost less."""
+    models = jax.vmap(system.penalty.colour)(2 * signs.astype(jnp.float32) - 1)
+    return models, jax.vmap(system.forward)(models)
+
+
+@jax.jit
+def _squares(system: System, models: Array, coefficients: Array) -> Array:
+    """For each cell, the sums of the squares of what the inversions find and of what they miss."""
+    found = jax.vmap(lambda row: system.penalty.solve(system.adjoint(row).astype(models.dtype), 0.0))(
+        coefficients
+    )
+    cells = (-1, *models.shape[-3:])
+    return jnp.stack([(part.reshape(cells) ** 2).sum(axis=0) for part in (found, models - found)])
+
+
+def _blurred(values: np.ndarray, mesh: Mesh, stations: np.ndarray) -> np.ndarray:
+    """Each layer averaged over about its depth. What the data see varies no faster, and this thins the draws' scatter."""
+    east, north, up = (centres.ravel() for centres in mesh.centres)
+    widths = np.maximum(np.quantile(stations[2], 0.1) - up, 0) / 2 + np.diff(mesh.easting).min() / 2
+    across, along = (np.exp(-0.5 * ((at - at[:, None]) / widths[:, None, None]) ** 2) for at in (north, east))
+    return across @ values @ along
+
+
+def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
+    """Conjugate gradients for (K + β) x = each row, all in step."""
+
+    def apply(rows: np.ndarray) -> np.ndarray:
+        images = np.asarray(data.system.covariance_times(data.without_level(rows), 0.0))
+        return data.without_level(images) + beta * rows
+
+    def solve(rows: np.ndarray) -> np.ndarray:
+        precondition = _cosine_preconditioner(apply, len(rows), stations, data.rows)
+        x, residual, direction, last = np.zeros_like(rows), rows, np.zeros_like(rows), np.inf
+        for step in range(_MOST_STEPS):
+            if np.mean(residual**2, axis=1).max() <= _TOLERANCE**2 * beta:
+                print("steps", step)
+                return x
+            scaled = precondition(residual)
+            size = np.sum(residual * scaled, axis=1, keepdims=True) + 1e-300
+            direction, last = scaled + size / last * direction, size
+            image = apply(direction)
+            length = size / (np.sum(direction * image, axis=1, keepdims=True) + 1e-300)
+            x, residual = x + length * direction, residual - length * image
+        warn("The solves for the error bars did not converge, so those are too large.")
+        return x
+
+    return solve
+
+
+def _cosine_preconditioner(apply: Solver, probes: int, stations: np.ndarray, rows: np.ndarray) -> Solver:
+    """For stations that fill a grid, whose covariance the cosine transform nearly diagonalizes. Else the identity."""
+    from scipy.fft import dctn, idctn
+
+    east, north = (_grid_step(axis) for axis in stations[:2])
+    if east is None or north is None:
+        return np.copy
+    column, row = (np.round((at - at.min()) / step).astype(int) for at, step in zip(stations, (east, north)))
+    shape = row.max() + 1, column.max() + 1
+    if len(np.unique(row * shape[1] + column)) < max(len(rows), 0.9 * shape[0] * shape[1]):
+        return np.copy
+
+    def to_waves(values: np.ndarray) -> np.ndarray:
+        grids = np.zeros((len(values), *shape))
+        grids[:, row, column] = values / rows
+        return dctn(grids, axes=(1, 2), norm="ortho")
+
+    def from_waves(waves: np.ndarray) -> np.ndarray:
+        return idctn(waves, axes=(1, 2), norm="ortho")[:, row, column] / rows
+
+    # Each wave is scaled by the norm of its row of the matrix, which random probes measure. Repeating that on the
+    # scaled matrix sets apart the short waves, whose rows are at first all leakage from the long ones.
+    random, scale = np.random.default_rng(1), np.ones(shape)
+    for _ in range(3):
+        signs = random.choice([-1.0, 1.0], (probes, *shape))
+        scale = scale * np.mean((scale * to_waves(apply(from_waves(scale * signs)))) ** 2, axis=0) ** -0.25
+    return lambda residual: from_waves(scale**2 * to_waves(residual))
