@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxinv.bodies import _notes
 from jaxinv.bodies._forward import gravity, magnetic, magnetize
 from jaxinv.bodies._result import Prediction
 from jaxinv.bodies._shapes import PROPERTIES, REMANENCE, SHAPES, VECTOR, Row, stretch
@@ -18,7 +19,7 @@ from jaxinv.bodies.anomaly import (
 )
 from jaxinv.bodies.components import MAGNETIC, UNITS
 from jaxinv.core.checks import on_ground, one_of
-from jaxinv.core.errors import InputError, argument
+from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.precision import convenient, instead
 
 if TYPE_CHECKING:
@@ -102,6 +103,8 @@ def forward(
             else:
                 _require(own, labels, "density")
                 fields[name] += gravity(*where, [row["density"] for row in own], field=name)
+    if note := _notes.of_table(rows, fields):
+        log.info("%s", note)
     return Prediction(points, fields, {name: UNITS[name] for name in fields}, main, shapes, rows, table.name)
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxinv.bodies import _notes
 from jaxinv.bodies._estimates import fit_at, reviewed
 from jaxinv.bodies._files import bodies_in
 from jaxinv.bodies._forward import magnetize
@@ -131,6 +132,8 @@ def fit(
     arrays = to_numpy((points, values, weights, trend, site, given, sources, known, along))
     whole = Problem(*arrays, layouts, field, properties, REGIONALS[regional], free)
 
+    if note := _notes.of_fit(properties):
+        log.info("%s", note)
     with serial_blas():
         x, status = _global_search(whole, held, guesses, bounds, starts, np.random.default_rng(seed))
         result = fit_at(whole, data, x, *_predict(whole, x), status)

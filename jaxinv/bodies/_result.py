@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxinv.bodies import _notes
 from jaxinv.bodies._shapes import SHAPES
 from jaxinv.bodies.anomaly import NO_DATA, XYZ, Anomaly, AnomalyResult
 from jaxinv.bodies.components import UNITS
@@ -93,6 +94,7 @@ class Fit(AnomalyResult):
             "status": Status(int(self.status)).name,
             "bodies": [{"shape": shape, **body, "errors": errors} for shape, body, errors in found],
             "regional": self.regional | {"errors": self.regional_errors},
+            **({_notes.NOTE: note} if (note := _notes.of_fit(self.bodies[0])) else {}),
         }
 
     @not_traceable
@@ -115,7 +117,8 @@ class Fit(AnomalyResult):
     def report(self, path: PathLike) -> None:
         """Write an HTML page of the bodies, their errors and the residuals to `path`."""
         rows = [(*row, error or "fixed", unit) for *row, error, unit in self._parameters()]
-        self._report(path, "Bodies fitted to", {}, "The fitted bodies and the stations.", rows)
+        facts = {"Magnetization": _notes.of_fit(self.bodies[0])}
+        self._report(path, "Bodies fitted to", facts, "The fitted bodies and the stations.", rows)
 
     def _parameters(self) -> Iterator[tuple[str, str, float, float, str]]:
         """The body, quantity, value, standard error and unit for each row of the covariance."""
@@ -215,8 +218,18 @@ class Prediction:
     _shown = ("name", "coordinates")
     __repr__ = short_repr
 
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The facts that the command writes to summary.json: the counts, the units and the main field."""
+        facts = {"bodies": len(self.shapes), "points": len(self.coordinates[0]), "units": self.units}
+        note = _notes.of_table(self.bodies, self.fields)
+        return facts | {"inducing": self.inducing} | ({_notes.NOTE: note} if note else {})
+
     def report(self, path: PathLike) -> None:
         """Write an HTML page with a picture of each field and the bodies to `path`."""
         from jaxinv.bodies._report import forward_page
 
-        forward_page(self.name, self.coordinates, self.fields, self.shapes, self.bodies).write(path)
+        page = forward_page(self.name, self.coordinates, self.fields, self.shapes, self.bodies)
+        if note := _notes.of_table(self.bodies, self.fields):
+            page.text(note)
+        page.write(path)

@@ -32,7 +32,12 @@ Direction = Annotated[
 ]
 Magnetization = Annotated[
     tuple[float, float] | None,
-    typer.Option("--magnetization", metavar="INC DEC", help="That of the sources, if it differs."),
+    typer.Option(
+        "--magnetization", metavar="INC DEC", help="That of the sources. [default: along the field]"
+    ),
+]
+EstimateMagnetization = Annotated[
+    bool, typer.Option("--estimate-magnetization", help="Find the sources' direction from the data.")
 ]
 
 
@@ -47,6 +52,12 @@ Format = Annotated[
 def names(quantities: list[str] | None) -> list[str]:
     """The names in a repeated --quantity, each of which may list several."""
     return list(dict.fromkeys(name.strip() for entry in quantities or ["field"] for name in entry.split(",")))
+
+
+def check_magnetization(given: tuple[float, float] | None, estimate: bool) -> None:
+    """Refuse a direction of the sources that is both given and to be estimated."""
+    if given and estimate:
+        raise InputError("Give either --magnetization or --estimate-magnetization, not both.")
 
 
 def numbers(text: str | None, flag: str) -> list[float] | None:

@@ -69,12 +69,7 @@ def forward(
         names = [word for text in field or () for word in text.split(",")]
         result = bodies.forward(table, points, field=names, inducing=inducing)
         io.write_csv(run.path("predicted.csv"), points.joined(**result.fields))
-        run.summary |= {"bodies": len(result.shapes), "points": len(points.rows), "units": result.units}
-        run.summary |= {
-            "inducing": result.inducing,
-            "dropped_rows": points.dropped,
-            "frame": points.frame.summary,
-        }
+        run.summary |= result.summary | {"dropped_rows": points.dropped, "frame": points.frame.summary}
         if not no_report:
             result.report(run.path("report.html"))
 

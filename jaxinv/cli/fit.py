@@ -47,6 +47,7 @@ def fit(
     no_gradients: Annotated[bool, Option("--no-gradients", help="Ignore columns such as g_zz.")] = False,
     direction: options.Direction = None,
     magnetization: options.Magnetization = None,
+    estimate: options.EstimateMagnetization = False,
     noise: Annotated[
         tuple[float, float] | None,
         Option(metavar="MIN MAX", help="Average the trial solutions whose RMS misfit is in this range."),
@@ -114,6 +115,7 @@ def fit(
     Example:
     jaxinv fit examples/data/survey.csv -o fitted
     """
+    options.check_magnetization(magnetization, estimate)
     if no_grid and quantity:
         raise InputError("--quantity names what to grid, so it cannot go with --no-grid.")
 
@@ -157,7 +159,14 @@ def fit(
         magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization}
         layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance, "height": height}
         layout |= {"drape": drape, "clearance": clearance}
-        fields.check_grid(survey, wanted, **layout, **magnetic)
+        # Until it is estimated, a vertical magnetization stands in: it calls for no damping of its own.
+        checked = magnetic | ({"magnetization": (90, 0)} if estimate else {})
+        fields.check_grid(survey, wanted, **layout, **checked)
+        if estimate:
+            try:
+                fields.check_grid(survey, "rtp", **checked)
+            except InputError as error:
+                raise InputError(f"--estimate-magnetization is for data that can give rtp. {error}") from None
         with importing(*_FOR_FILES, *(() if no_report else _FOR_REPORT)):
             model = fields.fit(
                 survey,
@@ -174,5 +183,7 @@ def fit(
                 strike=strike,
                 **magnetic,
             )
+        if estimate:
+            model = model.with_magnetization("auto")
         grid = not no_grid and {"quantities": wanted, **layout, "errors": not no_errors}
         model.write(run, grid=grid, residuals=not no_residuals, report=not no_report, format=form)

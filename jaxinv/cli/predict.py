@@ -7,7 +7,15 @@ import typer
 
 from jaxinv import InputError
 from jaxinv.cli import _columns as columns
-from jaxinv.cli._options import QUANTITY_NAMES, Direction, Force, Magnetization, OutputFile
+from jaxinv.cli._options import (
+    QUANTITY_NAMES,
+    Direction,
+    EstimateMagnetization,
+    Force,
+    Magnetization,
+    OutputFile,
+    check_magnetization,
+)
 
 
 def predict(
@@ -25,6 +33,7 @@ def predict(
     datum: columns.Datum = None,
     direction: Direction = None,
     magnetization: Magnetization = None,
+    estimate: EstimateMagnetization = False,
     force: Force = False,
 ) -> None:
     """Predict a field, or a quantity derived from it, at any points above the model's planes.
@@ -35,6 +44,12 @@ def predict(
     Example:
     jaxinv predict examples/data/model.nc --at examples/data/points.csv -o predicted.csv
     """
+    check_magnetization(magnetization, estimate)
+    if estimate and quantity not in ("rtp", "pseudo_gravity"):
+        raise InputError(
+            f"--estimate-magnetization goes with -q rtp or -q pseudo_gravity, not with {quantity}."
+        )
+
     from jaxinv import fields, io
 
     if output.resolve() == file.resolve():
@@ -42,5 +57,7 @@ def predict(
     with io.single_file(output, force=force) as path:
         model = fields.load(file)
         points = io.read_points(at, target=model.frame, east=east, north=north, up=up, crs=crs, datum=datum)
+        if estimate:
+            model = model.with_magnetization("auto", direction=direction)
         magnetic = {"direction": direction, "magnetization": magnetization}
         io.write_csv(path, model.predict_table(points, quantity, noise=with_noise, **magnetic))

@@ -8,12 +8,14 @@ from typer import Argument, Option
 from jaxinv import InputError
 from jaxinv.cli._options import (
     Direction,
+    EstimateMagnetization,
     Force,
     Format,
     Magnetization,
     NoReport,
     Output,
     Quantities,
+    check_magnetization,
     log,
     names,
 )
@@ -31,6 +33,7 @@ def transform(
     upward: Annotated[float, Option(help="Metres by which to continue up; negative for down.")] = 0.0,
     direction: Direction = None,
     magnetization: Magnetization = None,
+    estimate: EstimateMagnetization = False,
     noise: Annotated[
         float | None, Option(help="Standard error of a node, in the grid's unit; 0 for no filter.")
     ] = None,
@@ -55,7 +58,10 @@ def transform(
     jaxinv transform examples/data/anomaly.asc -o transformed -q rtp -q tilt --direction 55 10
     """
     wanted = names(quantity)
-    if wanted == ["field"] and not (upward or noise or cutoff or date or form != "nc" or quantity):
+    check_magnetization(magnetization, estimate)
+    if wanted == ["field"] and not (
+        upward or noise or cutoff or date or form != "nc" or quantity or estimate
+    ):
         raise InputError(
             "There is nothing to do. Pass --upward METRES, --quantity NAME, or --format to convert it."
         )
@@ -65,7 +71,8 @@ def transform(
     with io.job(output, "transform", [file], force=force) as run:
         grid = io.read_grid(file, variable=variable, crs=crs)
         log.info("Transforming %d by %d nodes", *grid.shape)
-        magnetic: dict[str, Any] = {"direction": direction, "magnetization": magnetization, "date": date}
+        sources = "auto" if estimate else magnetization
+        magnetic: dict[str, Any] = {"direction": direction, "magnetization": sources, "date": date}
         result = fields.transform_grid(grid, wanted, upward=upward, noise=noise, cutoff=cutoff, **magnetic)
         io.write_grids(run.path, result.grid, form)
         run.summary.update(result.describe())

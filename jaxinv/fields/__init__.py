@@ -12,9 +12,12 @@ from jaxinv.fields.covariance._prior import Parameters
 from jaxinv.fields.derived._transform import GridTransform, transform, transform_grid
 from jaxinv.fields.reductions._igrf import MainField, igrf
 from jaxinv.fields.reductions._reduce import reduce
+from jaxinv.fields.sources._direction import Magnetization
+from jaxinv.fields.sources._direction_call import magnetization
 
 __all__ = [
     "GridTransform",
+    "Magnetization",
     "MainField",
     "Model",
     "Parameters",
@@ -24,6 +27,7 @@ __all__ = [
     "fit",
     "igrf",
     "load",
+    "magnetization",
     "reduce",
     "synthetic_survey",
     "transform",

@@ -13,7 +13,7 @@ from jaxinv.core.memory import check_memory
 from jaxinv.fields._posterior import Posterior, check_restorable
 from jaxinv.fields.checks._findings import warn_of_overshoot
 from jaxinv.fields.covariance import _surface
-from jaxinv.fields.derived import _quantities
+from jaxinv.fields.derived import _notes, _quantities
 from jaxinv.fields.lines import _geometry
 
 _DEFAULT_CELLS, _MOST_CELLS = 1e6, 1e8
@@ -68,6 +68,7 @@ def grid(
     if metadata.columns:
         raise InputError("A grid needs a model of one column of values.")
     check(names, metadata.kind, (metadata.direction, metadata.magnetization), layout, metadata.terrain)
+    _notes.log_induced(names, metadata.magnetization)
     spacing, east, north, near = _nodes(model, layout, len(names))
     x, y = np.meshgrid(east, north)
     coordinates: dict[str, Any] = {"easting": ("easting", east, {"units": "m"})}

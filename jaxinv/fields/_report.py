@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields._residuals import Residuals
+from jaxinv.fields.derived._notes import NOTE
 from jaxinv.fields.derived._quantities import UNITS
 from jaxinv.report.maps import Maps
 from jaxinv.report.page import Page, fixed_figure, label
@@ -52,6 +53,8 @@ def report(
     page = Page(f"Survey fit: {survey.name if survey else summary['field']}", warnings)
     for note in (survey.read_as, *survey.notes) if survey else ():
         page.text(note)
+    if NOTE in summary:
+        page.text(summary[NOTE])
     facts = {title.format(unit): summary[k] for k, title in _FACTS.items() if summary.get(k) is not None}
     dropped = {f"Rows dropped: {cause}": count for cause, count in summary.get("dropped_rows", {}).items()}
     page.facts(facts | dropped | {name: value for name, value in extra.items() if name not in _FACTS})

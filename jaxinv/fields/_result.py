@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import jax
 import numpy as np
@@ -23,9 +23,10 @@ from jaxinv.fields._residuals import Residuals, observations, with_misfits
 from jaxinv.fields.checks._self_check import SelfCheck, self_check, withheld_lines
 from jaxinv.fields.covariance._local import Withheld
 from jaxinv.fields.covariance._prior import Parameters
-from jaxinv.fields.derived import _quantities
+from jaxinv.fields.derived import _notes, _quantities
 from jaxinv.fields.inference._likelihood import log_likelihood
 from jaxinv.fields.inference._sample import sample
+from jaxinv.fields.sources._direction import magnetized
 from jaxinv.fields.traced._solve import Solving
 from jaxinv.io.netcdf import open_result, save_result
 
@@ -130,7 +131,9 @@ class Model(Posterior, InversionResult):
         Returns:
             The quantity, in the shape of the coordinates. Columns of values give a last axis.
         """
-        return self._expected(self._on_map(coordinates, crs), quantity, (direction, magnetization))
+        return self._expected(
+            self._on_map(coordinates, crs), quantity, self._noted(quantity, direction, magnetization)
+        )
 
     @self_checked
     def standard_error(
@@ -157,7 +160,9 @@ class Model(Posterior, InversionResult):
             The error in the quantity's unit. It is NaN, with a warning, for "potential" and "pseudo_gravity",
             which are known only up to a constant.
         """
-        return self._deviation(self._on_map(coordinates, crs), quantity, (direction, magnetization), noise)
+        return self._deviation(
+            self._on_map(coordinates, crs), quantity, self._noted(quantity, direction, magnetization), noise
+        )
 
     @self_checked
     def sample(
@@ -194,7 +199,7 @@ class Model(Posterior, InversionResult):
             4 ± 0.02 mGal
         """
         on_map = self._on_map(coordinates, crs)
-        return sample(self, key, on_map, count, quantity, (direction, magnetization))
+        return sample(self, key, on_map, count, quantity, self._noted(quantity, direction, magnetization))
 
     @self_checked
     def log_likelihood(self, parameters: Parameters | None = None) -> Array:
@@ -221,6 +226,26 @@ class Model(Posterior, InversionResult):
             True
         """
         return log_likelihood(self, parameters)
+
+    @not_traceable
+    @self_checked
+    def with_magnetization(
+        self,
+        magnetization: Sequence[float] | Literal["auto"] | None,
+        *,
+        direction: Sequence[float] | None = None,
+    ) -> "Model":
+        """The same fit, with another direction of the sources for "rtp" and "pseudo_gravity". It is saved with it.
+
+        Args:
+            magnetization: Inclination and declination in degrees, "auto" for the estimate of
+                `fields.magnetization`, or None for along the field.
+            direction: As for `predict`.
+
+        Returns:
+            A new model.
+        """
+        return magnetized(self, direction, magnetization)
 
     @not_traceable
     def predict_table(
@@ -254,7 +279,7 @@ class Model(Posterior, InversionResult):
             )
         for cause, count in points.dropped.items():
             warn(f"{count} rows were left blank: {cause}.")
-        asked = (points.coordinates, quantity, (direction, magnetization))
+        asked = (points.coordinates, quantity, self._noted(quantity, direction, magnetization))
         table = points.joined(predicted=self._expected(*asked), std=self._deviation(*asked, noise))
         what = self.field_name if quantity == "field" else f"{quantity} of the {self.field_name}"
         unit = _quantities.unit(quantity, self._metadata.kind)
@@ -362,6 +387,7 @@ class Model(Posterior, InversionResult):
         if self._metadata.direction:
             facts["direction"] = self._metadata.direction
         facts |= copy.deepcopy(statistics(first, first._listed(residuals))) | self.summary
+        facts |= _notes.of_model(self._metadata, () if grid is None else grid.data_vars)
         facts["self_check"] = first._self_check._asdict()
         if grid is not None:
             shape = grid.sizes["northing"], grid.sizes["easting"]
@@ -402,9 +428,8 @@ class Model(Posterior, InversionResult):
 
         first = self._first
         shown = first, first._listed(residuals), first._drawn(grid)
-        report(*shown, self.describe(residuals=residuals), facts or {}, self._survey, self.warnings).write(
-            path
-        )
+        summary = self.describe(residuals=residuals) | _notes.of_model(self._metadata, shown[2] or ())
+        report(*shown, summary, facts or {}, self._survey, self.warnings).write(path)
 
     @not_traceable
     def write(
@@ -483,6 +508,11 @@ class Model(Posterior, InversionResult):
         """
         model = Model(*_storage.decode(dataset, true_north=False))
         return with_warnings(model, details_of(dataset).get("warnings", ()))
+
+    def _noted(self, quantity: str, direction: Any, magnetization: Any) -> tuple[Any, Any]:
+        """Both directions, once the log has said if `quantity` assumes induced magnetization."""
+        _notes.log_induced([quantity], self._metadata.magnetization or magnetization)
+        return direction, magnetization
 
     def _on_map(self, coordinates: Any, crs: Any) -> Any:
         return _files.project_points(coordinates, crs, self.crs, self._origin, self._data.stations[:2])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxinv.core.errors import InputError, argument, log, warn
-from jaxinv.fields.derived._quantities import MAGNETIC, UNITS
+from jaxinv.fields.derived._quantities import MAGNETIC, UNITS, Direction, directions
 from jaxinv.fields.reductions import _igrf
 from jaxinv.fields.reductions._magnetic import holds_main_field
 from jaxinv.io.geo import projection, units
@@ -42,6 +42,24 @@ def frame_of(grid: Any, north: np.ndarray, east: np.ndarray) -> Frame:
     for note in frame.notes:
         log.info("%s", note)
     return frame
+
+
+def kind_of(grid: Any) -> str | None:
+    """Whether a DataArray in its usual unit holds "gravity" or "magnetic" data; None if it does not say."""
+    if unit := str(grid.attrs.get("units", "")):
+        return {"mgal": "gravity", "nt": "magnetic"}.get(unit.lower())
+    return grid.attrs["kind"] if grid.attrs.get("kind") in ("gravity", "magnetic") else None
+
+
+def field_of(grid: Any, frame: Frame, given: Any, date: Any) -> Direction | None:
+    """The direction of the Earth's field from the grid's north: as given, from the IGRF, or from its attributes."""
+    if date is not None and kind_of(grid) == "gravity":
+        raise InputError(f"{argument('date')} gives the Earth's magnetic field, but the grid holds gravity.")
+    if date is not None and given is None:
+        given = main_field(frame, date)
+    if given is None and {"inclination", "declination"} <= set(grid.attrs):  # from the grid's north already
+        return directions((grid.attrs["inclination"], grid.attrs["declination"]), None)[0]
+    return directions(given, None, frame.convergence)[0]
 
 
 def main_field(frame: Frame, date: Any) -> tuple[float, float]:

@@ -21,7 +21,9 @@ DERIVATIVES = ("d_east", "d_north", "d_up")
 COMBINED = ("horizontal_gradient", "total_gradient", "tilt")
 """Nonlinear functions of the three `DERIVATIVES`: see `combine`."""
 GRAVITY = ("g_z", "g_e", "g_n", *GRADIENTS, "potential")
-MAGNETIC = ("b_e", "b_n", "b_u", "rtp", "pseudo_gravity")
+REDUCED = ("rtp", "pseudo_gravity")
+"""Those that depend on the direction of the sources' magnetization."""
+MAGNETIC = ("b_e", "b_n", "b_u", *REDUCED)
 NAMES = ("field", *DERIVATIVES, *COMBINED, *GRAVITY, *MAGNETIC)
 
 _AZIMUTH = np.arange(1024) * (2 * np.pi / 1024)
@@ -79,6 +81,11 @@ def directions(
     field: Any, magnetization: Any, convergence: float = 0.0
 ) -> tuple[Direction | None, Direction | None]:
     """Validate both directions, and turn them from true north to a grid north `convergence` degrees east of it."""
+    if is_auto(magnetization):
+        raise InputError(
+            "magnetization='auto' is for grids that are not JAX arrays. For a survey, fit it and then call "
+            "model.with_magnetization('auto')."
+        )
     field = _direction(field, argument("direction"), convergence)
     return field, _direction(magnetization, argument("magnetization"), convergence)
 
@@ -97,6 +104,22 @@ def _direction(angles: Sequence[float] | None, option: str, convergence: float) 
     return inclination, (declination - convergence + 180) % 360 - 180 if convergence else declination
 
 
+def is_auto(magnetization: Any) -> bool:
+    """Whether the caller asks for the magnetization to be estimated."""
+    return isinstance(magnetization, str) and magnetization == "auto"
+
+
+def needed(field: Direction | None, purpose: str) -> Direction:
+    """The direction of the Earth's field, or a message on how to give it."""
+    if field is None:
+        option = argument("direction=(inclination, declination)", flag="--direction INC DEC")
+        raise InputError(
+            f"{purpose} needs the direction of the Earth's field: pass {option}. For data with a CRS, the IGRF gives "
+            f"it from the survey's {argument('--date')}."
+        )
+    return field
+
+
 def operators(name: str, field: Direction | None, magnetization: Direction | None) -> list[Operator]:
     """The multiplier of a linear quantity, or those of the three derivatives that `combine` makes it from."""
     return [operator(part, field, magnetization) for part in (DERIVATIVES if name in COMBINED else [name])]
@@ -105,12 +128,7 @@ def operators(name: str, field: Direction | None, magnetization: Direction | Non
 def operator(name: str, field: Direction | None = None, magnetization: Direction | None = None) -> Operator:
     """The multiplier of a linear quantity. The magnetization is along the field unless given."""
     if name in MAGNETIC:
-        if field is None:
-            option = argument("direction=(inclination, declination)", flag="--direction INC DEC")
-            raise InputError(
-                f"{name} needs the direction of the Earth's field: pass {option}. For data with a CRS, the IGRF gives "
-                f"it from the survey's {argument('--date')}."
-            )
+        field = needed(field, name)
         return _magnetic(name, field, magnetization or field)
     if name in ("field", "g_z"):
         return Operator(0, (1,), constant=1.0)
@@ -145,7 +163,7 @@ def product(first: Operator, second: Operator) -> tuple[int, tuple[tuple[float, 
     return first.power + second.power, tuple((float(c.real), float(c.imag)) for c in both)
 
 
-def _vector(angles: Direction) -> np.ndarray:
+def vector(angles: Direction) -> np.ndarray:
     """East, north and down."""
     inclination, declination = np.radians(angles)
     level = np.cos(inclination)
@@ -153,12 +171,12 @@ def _vector(angles: Direction) -> np.ndarray:
 
 
 def _magnetic(name: str, field: Direction, magnetization: Direction) -> Operator:
-    along_field, along_sources = (_vector(d) @ np.array(list(_AXES.values())) for d in (field, magnetization))
-    if name in ("rtp", "pseudo_gravity"):
+    along_field, along_sources = (vector(d) @ np.array(list(_AXES.values())) for d in (field, magnetization))
+    if name in REDUCED:
         inverse = _inverse(along_field * along_sources, _GAIN, name)
         return Operator(0, _series(inverse)) if name == "rtp" else Operator(-1, _series(_POISSON * inverse))
     axis, sign = {"b_e": ("e", 1), "b_n": ("n", 1), "b_u": ("z", -1)}[name]
-    share = sign * _vector(field)["enz".index(axis)]
+    share = sign * vector(field)["enz".index(axis)]
     return Operator(0, _series(sign * _AXES[axis] * _inverse(along_field, _GAIN**0.5, name)), float(share))
 
 

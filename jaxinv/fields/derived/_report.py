@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxinv.fields.derived._notes import NOTE
 from jaxinv.report.page import Page, figure, label
 
 
@@ -14,6 +15,8 @@ def report(
 ) -> Page:
     """The page of `GridTransform.report`. `nodes` holds the northings and the eastings."""
     page = Page(f"Grid transform: {name}", warnings)
+    if NOTE in summary:
+        page.text(summary[NOTE])
     (north, east), found = nodes.values(), summary["quantities"]
     facts = {
         "Nodes, east by north": f"{east.size} × {north.size}",

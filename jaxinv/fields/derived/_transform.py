@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxinv.core.memory import check_memory
 from jaxinv.core.precision import instead, not_traceable, traceable
 from jaxinv.core.pytrees import pytree, traced
 from jaxinv.core.types import Array, ArrayLike, PathLike
-from jaxinv.fields.derived import _files, _quantities, _spectral
+from jaxinv.fields.derived import _files, _notes, _quantities, _spectral
+from jaxinv.fields.sources import _direction
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,6 +80,8 @@ class GridTransform:
     _directions: tuple
     _derived: Derived
     warnings: tuple[str, ...] = ()
+    _uncertainty: float | None = None  # of a magnetization that was estimated
+    _convergence: float = 0.0
 
     def __repr__(self) -> str:
         return f"GridTransform({', '.join(self._derived.values)} on {'×'.join(map(str, self.source.shape))} nodes)"
@@ -90,6 +93,7 @@ class GridTransform:
             "blank_nodes": int(self.source.isnull().sum()),
             "units": self.source.attrs.get("units"),
             **dict(zip(("direction", "magnetization"), self._directions)),
+            **_notes.facts(self._derived.values, self._directions[1], self._uncertainty, self._convergence),
             "quantities": {
                 name: {**array.attrs, "min": float(array.min()), "max": float(array.max())}
                 for name, array in self.grid.data_vars.items()
@@ -100,13 +104,13 @@ class GridTransform:
         """Maps of the input and of each quantity."""
         from jaxinv.fields.derived._report import maps
 
-        return maps(self.source, self.grid, _axes(self.source))
+        return maps(self.source, self.grid, axes_of(self.source))
 
     def report(self, path: PathLike, *, name: str = "a grid") -> None:
         """Write the HTML page of `jaxinv transform` to `path`, with the input's `name` in its title."""
         from jaxinv.fields.derived._report import report
 
-        page = report(name, self.describe(), _axes(self.source), self.plot(), self._derived, self.warnings)
+        page = report(name, self.describe(), axes_of(self.source), self.plot(), self._derived, self.warnings)
         page.write(path)
 
 
@@ -117,7 +121,7 @@ def transform(
     upward: ArrayLike = 0.0,
     spacing: ArrayLike | None = None,
     direction: Sequence[float] | None = None,
-    magnetization: Sequence[float] | None = None,
+    magnetization: Sequence[float] | Literal["auto"] | None = None,
     noise: float | None = None,
     cutoff: ArrayLike | None = None,
 ) -> "xr.DataArray | xr.Dataset | Array | dict[str, Array]":
@@ -138,7 +142,8 @@ def transform(
             or one number for both. A step is negative along a descending axis.
         direction: Inclination and declination of the Earth's field in degrees, if the grid's attributes lack
             them. The declination is from true north if the grid has a CRS, and otherwise from its northing axis.
-        magnetization: The same for the sources, if they are not magnetized along the field.
+        magnetization: The same for the sources, if they are not magnetized along the field. "auto" estimates
+            it from the grid, as `fields.magnetization` does.
         noise: The standard error of a node. The filter then removes just that much; 0 turns it off.
         cutoff: The wavelength in metres that the filter halves. With neither this nor `noise`, it is chosen
             from the spectrum for downward continuation, and for derivatives of a grid that shows white noise.
@@ -162,7 +167,12 @@ def transform(
     else:
         if spacing is None:
             raise InputError("A plain array needs spacing=(northward step, eastward step) in metres.")
+        if _quantities.is_auto(magnetization) and not _any_jax(grid, spacing):
+            field = _direction.checked_field(_quantities.directions(direction, None)[0], None)
+            found = _direction.of_grid(*_with_axes(grid, spacing), field)
+            request = dataclasses.replace(request, directions=(direction, found))
         result = transform_array(grid, spacing, upward, cutoff, request=request.checked(None)).values
+        _notes.log_induced(request.names, magnetization)
     return result[quantity] if isinstance(quantity, str) else result
 
 
@@ -174,7 +184,7 @@ def transform_grid(
     *,
     upward: float = 0.0,
     direction: Sequence[float] | None = None,
-    magnetization: Sequence[float] | None = None,
+    magnetization: Sequence[float] | Literal["auto"] | None = None,
     noise: float | None = None,
     cutoff: float | None = None,
     date: str | float | datetime.date | None = None,
@@ -206,12 +216,9 @@ def transform_grid(
 
 @traceable
 def transform_array(grid: Any, spacing: Any, upward: Any, cutoff: Any, *, request: Request) -> Derived:
-    if not traced(spacing) and (np.shape(spacing) not in ((), (2,)) or not finite(spacing, "spacing").all()):
-        raise InputError("spacing must be one or two steps in metres, and not zero.")
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((grid, spacing, upward, cutoff))):
-        values = _numbers(grid)
-        axes = [step * np.arange(n) for step, n in zip(np.broadcast_to(spacing, 2), values.shape)]
-        return _derive(values, axes, request)
+    if not _any_jax(grid, spacing, upward, cutoff):
+        return _derive(*_with_axes(grid, spacing), request)
+    _check_spacing(spacing)
     grid = jnp.asarray(grid) * 1.0
     _check_shape(grid.shape)
     if request.noise or (cutoff is None and request.noise is None and not traced(upward) and upward < 0):
@@ -228,7 +235,23 @@ def transform_array(grid: Any, spacing: Any, upward: Any, cutoff: Any, *, reques
     return Derived(results)
 
 
-def _axes(grid: Any) -> dict[Any, np.ndarray]:
+def _any_jax(*arguments: Any) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
+
+
+def _check_spacing(spacing: Any) -> None:
+    if not traced(spacing) and (np.shape(spacing) not in ((), (2,)) or not finite(spacing, "spacing").all()):
+        raise InputError("spacing must be one or two steps in metres, and not zero.")
+
+
+def _with_axes(grid: Any, spacing: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The values of a plain array, and its northings and eastings."""
+    _check_spacing(spacing)
+    values = numbers_of(grid)
+    return values, [step * np.arange(n) for step, n in zip(np.broadcast_to(spacing, 2), values.shape)]
+
+
+def axes_of(grid: Any) -> dict[Any, np.ndarray]:
     """The northings and the eastings of a DataArray in metres, by the names of its dimensions."""
     dimensions = [next((d for d in grid.dims if str(d).lower() in known), None) for known in (_NORTH, _EAST)]
     if grid.ndim != 2 or any(d not in grid.coords for d in dimensions):
@@ -250,8 +273,8 @@ def _transform_labelled(grid: Any, request: Request, date: Any = None) -> GridTr
 
     if not isinstance(grid, xr.DataArray):
         raise InputError("Pass a DataArray: of a Dataset, one variable, as in dataset['field'].")
-    dimensions, (north, east) = zip(*_axes(grid).items())
-    values = _numbers(grid.transpose(*dimensions).values)
+    dimensions, (north, east) = zip(*axes_of(grid).items())
+    values = numbers_of(grid.transpose(*dimensions).values)
     small = east.min() >= -180 and east.max() <= 360 and np.abs(north).max() <= 90
     fine = max(np.ptp(east) / east.size, np.ptp(north) / north.size) < 0.25  # rare in metres
     if small and fine and not grid[dimensions[0]].attrs.get("units"):
@@ -260,29 +283,25 @@ def _transform_labelled(grid: Any, request: Request, date: Any = None) -> GridTr
             "jaxinv.io.read_grid, or set the axes' attribute units to 'm'."
         )
     unit = str(grid.attrs.get("units", ""))
-    kind = {"mgal": "gravity", "nt": "magnetic"}.get(unit.lower())
+    kind = _files.kind_of(grid)
     if kind is None and unit and (needy := set(request.names) & set(_FIXED_UNIT)):
         raise InputError(
             f"{min(needy)} needs a grid in mGal or nT, but this one is in {unit}. {_files.restating_unit()}"
         )
-    if not unit and grid.attrs.get("kind") in ("gravity", "magnetic"):
-        kind = grid.attrs["kind"]
     frame = _files.frame_of(grid, north, east)
-    if date is not None and kind == "gravity":
-        raise InputError(f"{argument('date')} gives the Earth's magnetic field, but the grid holds gravity.")
-    field, sources = request.directions
-    if date is not None and field is None:
-        field = _files.main_field(frame, date)
-    field, sources = _quantities.directions(field, sources, frame.convergence)
-    if field is None and {"inclination", "declination"} <= set(
-        grid.attrs
-    ):  # from the grid's north, as we write it
-        field = grid.attrs["inclination"], grid.attrs["declination"]
+    field, sources = _files.field_of(grid, frame, request.directions[0], date), request.directions[1]
+    if _quantities.is_auto(sources):
+        dataclasses.replace(request, directions=(field, None)).checked(kind)
+        field = _direction.checked_field(field, kind)
+        sources = _direction.of_grid(values, (north, east), field, frame.scale, frame.convergence)
+    uncertainty = sources.uncertainty if isinstance(sources, _direction.Magnetization) else None
+    sources = _quantities.directions(None, sources, frame.convergence)[1]
     request, upward = dataclasses.replace(request, directions=(field, sources)).checked(kind), request.upward
     if kind == "magnetic" or (kind is None and (field or set(request.names) & set(_quantities.MAGNETIC))):
         values = _files.without_main_field(values, (north, east), frame, date, request.names)
     with jax.enable_x64(True):
         derived = _derive(values, [north / frame.scale[1], east / frame.scale[0]], request)
+    _notes.log_induced(request.names, sources)
 
     result = xr.Dataset(coords=grid.coords)
     for name, values in derived.values.items():
@@ -298,10 +317,10 @@ def _transform_labelled(grid: Any, request: Request, date: Any = None) -> GridTr
         if np.nanmax(grid[name].values) - np.nanmin(grid[name].values) > 0.01 * np.abs(np.diff(north)).min():
             warn(f"The grid's {name} varies, but an FFT takes it to be level. Use fit for uneven heights.")
         result = result.assign_coords({name: grid[name].variable.copy(data=grid[name].values + upward)})
-    return GridTransform(result, grid, request.directions, derived)
+    return GridTransform(result, grid, request.directions, derived, (), uncertainty, frame.convergence)
 
 
-def _numbers(grid: Any) -> np.ndarray:
+def numbers_of(grid: Any) -> np.ndarray:
     try:
         values = np.ma.filled(np.ma.asarray(grid, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
