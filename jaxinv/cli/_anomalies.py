@@ -52,7 +52,7 @@ def read_for_volume(
         return _fitted_earlier(file, inducing, {"reduce": reduce, "base": base, **reading})
     gridded = io.holds_grid(file)
     if gridded and clearance and reading.get("up") is None:
-        reading["up"] = _ground(topography)
+        reading["up"] = _under_grid(file, reading, topography, mesh)
     survey = read_anomaly(file, error, inducing, reduce, base, **reading)
     if operator != "auto" or _will_be_refused(survey, inducing):
         return Source(survey, survey.summary)
@@ -62,11 +62,15 @@ def read_for_volume(
 
     from jaxinv import fields
 
+    how = "" if gridded else ", on any lines that their geometry shows,"
     log.info(
-        f"{file.name} has {survey.values.size:,} readings, so a model is fitted to them{'' if gridded else ', with any lines found from the geometry,'} "
-        "and supplies the data. To invert every reading, choose an --operator."
+        f"{file.name} has {survey.values.size:,} readings, so a model is fitted to them{how} and supplies the data. "
+        "To invert every reading, choose an --operator."
     )
-    model = fields.fit(fields.reduce(dataclasses.replace(survey, use_lines=not gridded), "none"))
+    survey = fields.reduce(dataclasses.replace(survey, use_lines=not gridded), "none")
+    model = fields.fit(survey, keep_suspects=gridded)  # the sharp peaks of a grid are no blunders
+    if len(model.warnings) > len(survey.warnings):
+        log.info("The fit's warnings name options of jaxinv fit. Run that first, and invert the folder that it writes.")
     return Source(model, survey.summary | {"fit": {"readings": survey.values.size, **model.summary}})
 
 
@@ -104,12 +108,19 @@ def _fitted_earlier(file: Path, inducing: Any, reading: dict[str, Any]) -> Sourc
     return Source(model, {"crs": model.crs and frame.name, "frame": frame.summary, "fit": model.summary})
 
 
-def _ground(topography: str | None) -> str:
-    """The ground as a value of --up, for a grid that lies --clearance above it."""
+def _under_grid(file: Path, reading: dict[str, Any], topography: str | None, mesh: Any) -> str | None:
+    """The value of --up for a grid that lies --clearance above the ground. None if it states its own height."""
+    from jaxinv import io
+
+    grid = io.read_grid(file, variable=reading.get("value"), crs=reading.get("crs"))
+    if {"upward", "height"} & {*grid.coords, *grid.attrs}:
+        return None
+    if topography is None:
+        return f"{0 if mesh is None else mesh[2][-1]:f}m"
     try:
-        return f"{float(topography or 0)}m"
+        return f"{float(topography):f}m"
     except ValueError:
-        return str(topography)
+        return topography
 
 
 def _will_be_refused(survey: "Survey", inducing: Any) -> bool:
