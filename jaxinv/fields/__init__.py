@@ -14,21 +14,28 @@ from jaxinv.fields.reductions._igrf import MainField, igrf
 from jaxinv.fields.reductions._reduce import reduce
 from jaxinv.fields.sources._direction import Magnetization
 from jaxinv.fields.sources._direction_call import magnetization
+from jaxinv.fields.sources._euler import euler
+from jaxinv.fields.sources._result import EulerSolutions, Separation
+from jaxinv.fields.sources._separate import separate
 
 __all__ = [
+    "EulerSolutions",
     "GridTransform",
     "Magnetization",
     "MainField",
     "Model",
     "Parameters",
     "Residuals",
+    "Separation",
     "SyntheticSurvey",
     "check_grid",
+    "euler",
     "fit",
     "igrf",
     "load",
     "magnetization",
     "reduce",
+    "separate",
     "synthetic_survey",
     "transform",
     "transform_grid",

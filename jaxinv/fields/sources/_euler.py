@@ -1,0 +1,71 @@
+"""Euler solutions of a fitted survey: one for each source, with standard errors."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxinv.core.errors import InputError, argument, log, warn
+from jaxinv.core.precision import convenient
+from jaxinv.core.threads import serial_blas
+from jaxinv.fields.sources._arguments import single_field
+from jaxinv.fields.sources._inversion import Inversion
+from jaxinv.fields.sources._merge import merge
+from jaxinv.fields.sources._result import EulerSolutions
+from jaxinv.fields.sources._scan import scan
+from jaxinv.fields.sources._windows import Area
+
+if TYPE_CHECKING:
+    from jaxinv.fields._result import Model
+
+_INDICES = {"gravity": (-1.0, 2.0), "magnetic": (0.0, 3.0), None: (-1.0, 3.0)}  # a contact's and a sphere's
+
+
+@convenient
+def euler(model: "Model", *, index: float | None = None) -> EulerSolutions:
+    """Locate the sources of a fitted survey by Euler's homogeneity equation, with standard errors.
+
+    Euler deconvolution (Reid et al., 1990) runs on the model's exact derivatives in moving windows of every size.
+    Each cluster of its solutions is then fitted to the stations around it by Euler inversion (Uieda et al., 2025),
+    which noise does not bias. A dyke or a contact gives one answer, with its strike. The direction of magnetization
+    plays no part.
+
+    Args:
+        model: From `fit` or `load`, of a survey that covers an area.
+        index: The structural index of all sources. For magnetic data it is 3 for a sphere, 2 for a pipe or a
+            horizontal cylinder, 1 for a dyke or the edge of a sill, and 0 for a contact; for gravity, one less.
+            By default each source's own is estimated.
+
+    Returns:
+        A row for each source whose depth the data determine to 25 %, with positions and depths in metres.
+
+    Example:
+        >>> from jaxinv import fields
+        >>> east, north = np.random.default_rng(0).uniform(-3000, 3000, (2, 200))
+        >>> gravity = 1e6 * 800 / (east**2 + north**2 + 800**2) ** 1.5
+        >>> found = fields.euler(fields.fit((east, north, 0), gravity, kind="gravity"))
+        >>> found.depth.round(-1), found.structural_index
+        (array([800.]), array([2.]))
+    """
+    model = single_field(model, "Euler solutions")
+    limits = _INDICES[model._metadata.kind]
+    if index is not None:
+        if not (isinstance(index, int | float | np.number) and limits[0] <= index <= limits[1]):
+            raise InputError(
+                f"{argument('index')} must be a number from {limits[0]:g} (a contact) to {limits[1]:g} (a sphere) "
+                f"for these data, not {index!r}."
+            )
+        index = float(index)
+    area = Area(model)
+    with serial_blas():
+        candidates = scan(area, limits)
+        log.info("Fitting %d clusters of Euler solutions", candidates.windows.size)
+        estimates = list(map(Inversion(area, index), *candidates[:3]))
+    windows = [int(count) for each, count in zip(estimates, candidates.windows) if each]
+    sources = merge(area, [each for each in estimates if each], windows, limits)
+    if not sources:
+        remedy = "" if index is None else f" Leave out {argument('index')} to let the data choose it."
+        warn(
+            "No source was found: no anomaly stands out from the noise and its neighbours with the shape of one "
+            f"source, at a depth between the spacing of the stations and about a quarter of the survey's width.{remedy}"
+        )
+    return EulerSolutions._of(model, sources, index)
