@@ -40,7 +40,7 @@ def _draw(
     _label_map(axes, title)
 
 
-def _data_section(page: Page, residuals: Mapping[str, Any], field: str) -> None:
+def data_section(page: Page, residuals: Mapping[str, Any], field: str, heading: str) -> None:
     """Observed and predicted data, side by side and against each other."""
     unit, points = UNITS[field], [residuals[name] for name in ("easting", "northing", "upward")]
     observed, predicted, rest = (residuals[name] for name in ("observed", "predicted", "residual"))
@@ -53,7 +53,7 @@ def _data_section(page: Page, residuals: Mapping[str, Any], field: str) -> None:
     last.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
     last.plot(observed, predicted, ".", markersize=4)
     last.set(xlabel=f"Observed ({unit})", ylabel=f"Predicted ({unit})")
-    page.heading("Observed against predicted data")
+    page.heading(heading)
     page.figure(canvas, "Residuals that form patches are signal that the model does not explain.")
 
 
@@ -82,7 +82,7 @@ def inversion_page(
     if rows:
         page.table(("Body", "Quantity", "Value", "Standard error", "Unit"), rows)
     if residuals:
-        _data_section(page, residuals, summary["field"])
+        data_section(page, residuals, summary["field"], "Observed against predicted data")
     return page
 
 

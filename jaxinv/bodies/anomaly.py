@@ -250,6 +250,12 @@ class AnomalyResult(InversionResult):
         """Write the facts, the `plot` with its caption, the table of `rows`, and the fit to the data."""
         self._page(title, facts, caption, rows).write(path)
 
+    def _add_fit(self, page: Any, heading: str) -> None:
+        """Add the observed and predicted data to a page that holds several results."""
+        from jaxinv.bodies._report import data_section
+
+        data_section(page, self.residuals(), self.data.field, heading)
+
     def _page(self, title: str, facts: Any, caption: str, rows: Any = (), notes: tuple[str, ...] = ()) -> Any:
         """The page of `_report`, to which more can be added."""
         from jaxinv.bodies._report import inversion_page

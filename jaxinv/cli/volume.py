@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxinv.cli._anomalies import input_file, read_for_volume
 from jaxinv.cli._columns import Axes, Crs, Date, Datum, East, Kind, North, Sigma, Time, Up, Value
 from jaxinv.cli._options import (
     Clearance,
@@ -14,12 +15,20 @@ from jaxinv.cli._options import (
     NoReport,
     Output,
     Percent,
-    SurveyFile,
     metres,
 )
-from jaxinv.cli._reductions import Base, MagneticMethod, read_anomaly
-
-_GROUND = "The ground: a height, points (UBC or table) or a grid."
+from jaxinv.cli._reductions import Base, MagneticMethod
+from jaxinv.cli._volumes import (
+    Cell,
+    Depth,
+    MaxSteps,
+    MeshFile,
+    Misfit,
+    NoErrors,
+    Operator,
+    Topography,
+    Vector,
+)
 
 
 def _model(text: str) -> Any:
@@ -27,23 +36,23 @@ def _model(text: str) -> Any:
 
 
 def volume(
-    file: SurveyFile,
+    file: Annotated[
+        Path, typer.Argument(help="The anomaly: a table, a UBC observation file, a grid, or a fit.")
+    ],
     output: Output,
-    mesh: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="UBC mesh. By default, one is designed.")
-    ] = None,
-    topography: Annotated[
-        str | None, typer.Option("--topography", "--topo", metavar="HEIGHT|FILE", help=_GROUND)
-    ] = None,
-    cell: Annotated[float | None, metres("Cell width of a designed mesh.")] = None,
-    depth: Annotated[float | None, metres("Depth of a designed mesh.")] = None,
+    mesh: MeshFile = None,
+    topography: Topography = None,
+    cell: Cell = None,
+    depth: Depth = None,
     inducing: Inducing = None,
     error: Error = None,
     percent: Percent = 0.0,
     clearance: Clearance = 0.0,
     regional: Annotated[
-        Literal["none", "constant", "plane"], typer.Option(help="Remove the data's mean or best plane first.")
-    ] = "none",
+        Literal["auto", "none", "constant", "plane"],
+        typer.Option(help="auto fits a level with the model. constant and plane are removed first."),
+    ] = "auto",
+    vector: Vector = False,
     reference: Annotated[str | None, _model("Reference model")] = None,
     lower: Annotated[str | None, _model("Lower bound")] = None,
     upper: Annotated[str | None, _model("Upper bound")] = None,
@@ -52,16 +61,18 @@ def volume(
     ] = "depth",
     length: Annotated[float | None, metres("Distance over which the model is smooth.")] = None,
     compact: Annotated[
-        float, typer.Option(metavar="STRENGTH", help="Gather the model into compact bodies; try 1.")
-    ] = 0.0,
-    misfit: Annotated[float, typer.Option(help="The χ²/N to reach.")] = 1.0,
+        float | None,
+        typer.Option(
+            metavar="STRENGTH",
+            help="Gather the model into compact bodies; try 1. [default: 0, or 3 with --vector]",
+        ),
+    ] = None,
+    misfit: Misfit = 1.0,
     alpha: Annotated[
         float | None, typer.Option(help="A fixed weight of the penalty, in place of --misfit.")
     ] = None,
-    operator: Annotated[
-        Literal["auto", "stored", "matrix-free", "fft"], typer.Option(help="How fields are computed.")
-    ] = "auto",
-    max_steps: Annotated[int, typer.Option(min=1, help="Limit on the steps for bounds or --compact.")] = 2000,
+    operator: Operator = "auto",
+    max_steps: MaxSteps = 2000,
     east: East = None,
     north: North = None,
     up: Up = None,
@@ -76,11 +87,12 @@ def volume(
     base: Base = None,
     axes: Axes = None,
     force: Force = False,
+    no_errors: NoErrors = False,
     no_report: NoReport = False,
 ) -> None:
     """Invert a gravity or magnetic anomaly for density or susceptibility in 3-D.
 
-    Writes model.nc and model.vtr (kg/m³ or SI); the UBC files mesh.msh, model.den (g/cm³) or model.sus,
+    Writes model.nc and model.vtr (kg/m³ or SI, with error bars); the UBC files mesh.msh, model.den (g/cm³) or model.sus,
     topography.topo, and observed and predicted data; residuals.csv, summary.json and report.html.
 
     \b
@@ -96,21 +108,25 @@ def volume(
     named = [
         Path(text) for text in (mesh, topography, base, *models.values()) if text and Path(text).is_file()
     ]
-    with io.job(output, "volume", [file, *named], force=force) as run:
+    with io.job(output, "volume", [input_file(file), *named], force=force) as run:
         columns = {"east": east, "north": north, "up": up, "value": value, "date": date, "time": time}
         columns |= {"sigma": sigma, "kind": kind, "crs": crs, "datum": datum, "gradients": axes}
-        survey = read_anomaly(file, error, inducing, reduce, base, **columns)
+        place: dict[str, Any] = {
+            "mesh": io.read_ubc_mesh(mesh) if mesh else None,
+            "cell": cell,
+            "depth": depth,
+        }
+        place |= {"topography": topography, "clearance": clearance}
+        source = read_for_volume(file, error, inducing, reduce, base, operator=operator, **place, **columns)
         result = invert(
-            survey,
+            source.data,
             sigma=error,
             percent=percent,
-            clearance=clearance,
             inducing=inducing,
             regional=regional,
-            mesh=io.read_ubc_mesh(mesh) if mesh else None,
-            cell=cell,
-            depth=depth,
-            topography=topography,
+            vector=vector,
+            errors=not no_errors,
+            **place,
             method=operator,
             max_steps=max_steps,
             **settings,
@@ -119,6 +135,7 @@ def volume(
         result.write_vtk(run.path("model.vtr"))
         result.write_ubc(run.path("."))
         io.write_csv(run.path("residuals.csv"), result.residuals())
-        run.summary |= result.summary | survey.summary | {"settings": settings}
+        used = settings | {"compact": compact or 0.0} if not vector else settings
+        run.summary |= result.summary | source.summary | {"settings": used}
         if not no_report:
             result.report(run.path("report.html"))

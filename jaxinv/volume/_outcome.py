@@ -46,13 +46,16 @@ def _assembled(plan: Plan, values: Any, fit: Fit) -> tuple[Inversion, Any]:
     return result, share
 
 
-def finished(plan: Plan, values: np.ndarray, fit: Fit, wanted: float, first_level: float) -> Inversion:
+def finished(
+    plan: Plan, values: np.ndarray, fit: Fit, wanted: float, first_level: float, alone: bool = True
+) -> Inversion:
     """The result of a solve with NumPy values, which raises if that failed and warns if it is doubtful.
 
-    `first_level` is the level that was found before any bounds.
+    `first_level` is the level that was found before any bounds. Unless the data are `alone`, others may fit them
+    already, which makes α infinite.
     """
     _require_fit(fit, wanted, plan._problem.bounded)
-    status = Status.NO_ROOT if np.isinf(fit.alpha) else Status.OK
+    status = Status.NO_ROOT if np.isinf(fit.alpha) and alone else Status.OK
     if status == Status.NO_ROOT:
         warn("The reference model, within the bounds, already fits the data. Check the standard errors.")
     numbers = {name: float(getattr(fit, name)) for name in ("misfit", "alpha", "level")}

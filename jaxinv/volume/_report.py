@@ -10,16 +10,10 @@ from matplotlib.figure import Figure
 from jaxinv.report.page import Page, figure
 from jaxinv.volume._mesh import Mesh
 
-CAPTION = "Sections through the strongest cell, and three levels. The air is grey."
-_FADED = (
+_CAPTION = "Sections through the strongest cell, and three levels. The air is grey."
+FADED = (
     " The colours fade where the data do not constrain the model, beyond the dashed depth of investigation."
 )
-
-
-def model_figure(result: Any, through: np.ndarray | None = None) -> Figure:
-    """The slices of an `Inversion`, through the strongest cell of its model or of another."""
-    label, model = result.summary["property"], np.ma.masked_array(result.model, ~result.active)
-    return slices(result.mesh, model, label, model if through is None else through, result._seen)
 
 
 def facts_of(result: Any) -> dict[str, Any]:
@@ -37,10 +31,6 @@ def facts_of(result: Any) -> dict[str, Any]:
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def caption_of(result: Any) -> str:
-    return CAPTION + _FADED * (result.constraint is not None)
-
-
 def page(result: Any) -> Page:
     """The report of an `Inversion`."""
     facts = {
@@ -50,7 +40,10 @@ def page(result: Any) -> Page:
         "α": None if np.isnan(result.alpha) else float(result.alpha),
     }
     written = result._page(
-        "3-D inversion of", facts | facts_of(result), caption_of(result), notes=result.notes
+        "3-D inversion of",
+        facts | facts_of(result),
+        _CAPTION + FADED * (result.constraint is not None),
+        notes=result.notes,
     )
     add_details(written, result)
     return written
@@ -58,63 +51,76 @@ def page(result: Any) -> Page:
 
 def add_details(page: Page, result: Any) -> None:
     """The remanence and the error bars, if the result has them."""
-
-    def drawn(values: np.ndarray, label: str, seen: Any = None) -> Figure:
-        return slices(result.mesh, np.ma.masked_array(values, ~result.active), label, result.model, seen)
-
     if result.remanence is not None:
         page.heading("Remanence")
         caption = "The magnetization that no susceptibility can induce. Remanence along the main field is not in it."
-        page.figure(drawn(np.linalg.norm(result.remanence, axis=0), "remanence (A/m)", result._seen), caption)
+        page.figure(
+            slices(result, np.linalg.norm(result.remanence, axis=0), "remanence (A/m)", result._seen), caption
+        )
     if result.standard_error is not None:
-        page.heading("Error bars")
+        page.heading(f"Error bars of the {result._name}")
         label = f"standard error of the {result.summary['property']}"
         page.figure(
-            drawn(result.standard_error, label), "The posterior standard deviation, under the stated prior."
+            slices(result, result.standard_error, label, None),
+            "The posterior standard deviation, under the stated prior.",
         )
 
 
-def slices(mesh: Mesh, model: np.ma.MaskedArray, label: str, through: Any, seen: np.ndarray | None) -> Figure:
-    """Three levels, and two sections `through` the strongest cell of that array. The air is masked.
+def strongest(model: np.ndarray) -> tuple[int, ...]:
+    """The layer, row and column of the cell of the largest size."""
+    return tuple(int(at) for at in np.unravel_index(np.argmax(np.abs(model)), model.shape))
 
-    Colours fade where `seen` is under 1. A model with no negative cell gets a scale from zero.
-    """
-    strength, ground = np.abs(model.filled(0)), model.count(axis=(1, 2))
-    layer, row, column = (int(at) for at in np.unravel_index(np.argmax(np.abs(through)), mesh.shape))
-    east, north, up = (centres.ravel() for centres in mesh.centres)
+
+def slices(result: Any, values: np.ndarray, label: str, seen: np.ndarray | None) -> Figure:
+    """Three levels of the `values` of the cells, and two sections through the strongest cell of the result."""
+    (layer, row, column), ground = strongest(result.model), result.active.sum(axis=(1, 2))
     top = int(np.flatnonzero(ground >= ground[0] / 2)[-1])
     spaced = np.round(np.linspace(0, top, 4)[1:]).astype(int).tolist()
     levels = sorted({layer, *spaced}, key=lambda at: (at != layer, -at))
     canvas, axes = figure(1, 1, height=7)
     axes.remove()
     panels = canvas.subplot_mosaic("aabbcc;dddeee", height_ratios=(3, 2))
-    limit = strength.max() or 1
-    scale, colours = (
-        (CenteredNorm(halfrange=limit), "RdBu_r") if model.min() < 0 else (Normalize(0, limit), "Reds")
-    )
-    key = ScalarMappable(scale, colours)
-    painted = key.to_rgba(model.filled(0).ravel()).reshape(*mesh.shape, 4)
-    if seen is not None:
-        painted[..., :3] = 1 - (1 - painted[..., :3]) * np.clip(seen, 0.15, 1)[..., None]
-    painted[np.ma.getmaskarray(model)] = 0.8, 0.8, 0.8, 1
+    painter = Painter(result.mesh, values, result.active, seen)
+    for name, at in zip("abc", sorted((levels * 3)[:3], reverse=True)):
+        painter.level(panels[name], at, row, column)
+    painter.sections(panels["d"], panels["e"], row, column)
+    painter.key(canvas, list(panels.values()), label)
+    return canvas
 
-    def draw(name: str, cut: Any, x: str, y: str, title: str) -> None:
-        panel, edges = panels[name], (getattr(mesh, x), getattr(mesh, y))
-        panel.pcolormesh(*edges, painted[cut])
-        if seen is not None and min(seen[cut].shape) > 1:
-            ground_only = np.ma.masked_array(seen, np.ma.getmaskarray(model))[cut]
-            if ground_only.count() and ground_only.min() < 1 < ground_only.max():
+
+class Painter:
+    """Draws cuts through one model in one scale of colours, which fade where `seen` is under 1."""
+
+    def __init__(self, mesh: Mesh, model: np.ndarray, active: np.ndarray, seen: np.ndarray | None) -> None:
+        self._mesh, self._model, self._active, self._seen = mesh, model, active, seen
+        self._east, self._north, self._up = (centres.ravel() for centres in mesh.centres)
+        limit = np.abs(model).max() or 1
+        signed = ScalarMappable(CenteredNorm(halfrange=limit), "RdBu_r")
+        self._colours = signed if model.min() < 0 else ScalarMappable(Normalize(0, limit), "Reds")
+
+    def level(self, panel: Any, layer: int, row: int, column: int) -> None:
+        self._draw(panel, np.s_[layer], "easting", "northing", f"Upward {self._up[layer]:.0f} m")
+        panel.axhline(self._north[row], color="k", linewidth=0.4)
+        panel.axvline(self._east[column], color="k", linewidth=0.4)
+
+    def sections(self, first: Any, second: Any, row: int, column: int) -> None:
+        self._draw(first, np.s_[:, row], "easting", "upward", f"Northing {self._north[row]:.0f} m")
+        self._draw(second, np.s_[:, :, column], "northing", "upward", f"Easting {self._east[column]:.0f} m")
+
+    def key(self, canvas: Figure, panels: list[Any], label: str) -> None:
+        canvas.colorbar(self._colours, ax=panels, label=label, location="bottom", shrink=0.5, aspect=40)
+
+    def _draw(self, panel: Any, cut: Any, x: str, y: str, title: str) -> None:
+        edges, air = (getattr(self._mesh, x), getattr(self._mesh, y)), ~self._active[cut]
+        painted = self._colours.to_rgba(self._model[cut])
+        if self._seen is not None:
+            seen = np.ma.masked_array(self._seen[cut], air)
+            painted[..., :3] = 1 - (1 - painted[..., :3]) * np.clip(seen.data**2, 0.15, 1)[..., None]
+            if min(seen.shape) > 1 and seen.count() and seen.min() < 1 < seen.max():
                 centres = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
-                panel.contour(*centres, ground_only, [1], colors="0.3", linewidths=0.8, linestyles="dashed")
+                panel.contour(*centres, seen, [1], colors="0.3", linewidths=0.8, linestyles="dashed")
+        painted[air] = 0.8, 0.8, 0.8, 1
+        panel.pcolormesh(*edges, painted)
         panel.set(title=title, xlabel=f"{x.title()} (m)", ylabel=f"{y.title()} (m)", aspect="equal")
         panel.ticklabel_format(useOffset=False, style="plain")
         panel.locator_params(nbins=4)
-
-    for name, at in zip("abc", sorted((levels * 3)[:3], reverse=True)):
-        draw(name, np.s_[at], "easting", "northing", f"Upward {up[at]:.0f} m")
-        panels[name].axhline(north[row], color="k", linewidth=0.4)
-        panels[name].axvline(east[column], color="k", linewidth=0.4)
-    draw("d", np.s_[:, row], "easting", "upward", f"Northing {north[row]:.0f} m")
-    draw("e", np.s_[:, :, column], "northing", "upward", f"Easting {east[column]:.0f} m")
-    canvas.colorbar(key, ax=list(panels.values()), label=label, location="bottom", shrink=0.5, aspect=40)
-    return canvas

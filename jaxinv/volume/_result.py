@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _KIND, _VERSION = "volume model", 1
 _CELLS = "upward northing easting"
-_SEEN = 0.02  # the least `constraint` of a cell within the depth of investigation
+_SEEN = 0.1  # the least `constraint` of a cell within the depth of investigation
 
 
 @pytree
@@ -52,7 +52,8 @@ class Inversion(AnomalyResult):
         standard_error: With `errors`: the posterior standard deviation of each cell, or of each component of its
             vector, in the unit of the model. It holds under the smooth Gaussian prior that the penalty stands for.
         total_error: The same for `total`.
-        constraint: The share of each cell's prior variance that the data remove, from 0 to 1.
+        constraint: The share of the prior's variance that the data remove, from 0 to 1, for the mean of the model
+            round each cell over a width like its depth, or at most a tenth of the survey's.
     """
 
     model: np.ndarray
@@ -95,11 +96,10 @@ class Inversion(AnomalyResult):
     @property
     @not_traceable
     def depth_of_investigation(self) -> np.ndarray | None:
-        """For each column, the metres under the ground down to which the data remove 2 % of the prior's variance."""
-        if self.constraint is None:
+        """For each column, the metres under the ground down to which `constraint` is 0.1."""
+        if (seen := self._seen) is None:
             return None
-        seen = np.logical_or.accumulate(self.constraint >= _SEEN, axis=0) & self.active
-        return (seen * np.diff(self.mesh.upward)[:, None, None]).sum(axis=0)
+        return (((seen >= 1) & self.active) * np.diff(self.mesh.upward)[:, None, None]).sum(axis=0)
 
     @property
     @not_traceable
@@ -191,9 +191,9 @@ class Inversion(AnomalyResult):
     @not_traceable
     def plot(self) -> "Figure":
         """Three levels of the model, and two sections through its strongest cell. Unconstrained cells fade."""
-        from jaxinv.volume._report import model_figure
+        from jaxinv.volume._report import slices
 
-        return model_figure(self)
+        return slices(self, self.model, self.summary["property"], self._seen)
 
     @not_traceable
     def report(self, path: PathLike) -> None:
@@ -238,8 +238,8 @@ class Inversion(AnomalyResult):
 
     @property
     def _seen(self) -> np.ndarray | None:
-        """The constraint, scaled to be 1 at the depth of investigation."""
-        return None if self.constraint is None else self.constraint / _SEEN
+        """The greatest constraint in or under each cell, scaled to be 1 at the depth of investigation."""
+        return None if self.constraint is None else np.maximum.accumulate(self.constraint, axis=0) / _SEEN
 
     def _cells(self) -> dict[str, np.ndarray]:
         """Each array that has a number for every cell, by its name in the files, with NaN in the air."""

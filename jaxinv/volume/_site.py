@@ -29,15 +29,21 @@ def site_of(
         elif surface is None and anomaly.inducing:
             remedy = f"For airborne data, pass {argument('topography')}."
             warn(f"The ground is taken to pass through the stations. {remedy}")
-        mesh = _mesh.design_mesh(anomaly.coordinates, topography=surface, cell=cell, depth=depth)
-    elif cell or depth:
+        designed = _mesh.design_mesh(anomaly.coordinates, topography=surface, cell=cell, depth=depth)
+        return Site(given_mesh(designed, None, None, None), surface)
+    return Site(given_mesh(mesh, cell, depth, frame), surface)
+
+
+def given_mesh(mesh: Any, cell: Any, depth: Any, frame: Any) -> Mesh:
+    """A mesh that fits in memory, and goes with the other arguments and with the survey's `frame`."""
+    if cell or depth:
         sizes = f"{argument('cell')} and {argument('depth')}"
         raise InputError(f"{sizes} design a mesh, so they cannot go with {argument('mesh')}.")
-    elif getattr(frame, "unit", 1) != 1:
+    if getattr(frame, "unit", 1) != 1:
         warn("The survey was converted to metres, and the mesh is taken to be in metres already.")
     mesh = _mesh.as_mesh(mesh)
     check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
-    return Site(mesh, surface)
+    return mesh
 
 
 def ground_of(site: Site, points: np.ndarray, magnetic: bool) -> tuple[np.ndarray, np.ndarray]:

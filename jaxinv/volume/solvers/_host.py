@@ -164,13 +164,14 @@ def split(
     x: Array,
     tolerance: float,
     max_steps: int,
+    relaxation: float | None = None,
 ) -> None:
     """ADMM in its Douglas-Rachford form, from x. The solution, which keeps the bounds exactly, stays in the `sets`.
 
     `models` gives the y of each set from a solution. It ends when the two proximal maps agree within `tolerance`, and
-    each misfit is met.
+    each misfit is met. Maps that keep a state need a fixed `relaxation`, since they mislead Anderson's acceleration.
     """
-    memory, last, history, shown = anderson_init(x), np.inf, [], time.monotonic()
+    memory, last, history, shown = None, np.inf, [], time.monotonic()
     for step in range(1, max_steps + 1):
         z = simple(x)
         change = quadratic(2 * z - x) - z
@@ -190,7 +191,10 @@ def split(
                 shown = time.monotonic()
                 reached = (f"{misfit**2 / len(one.data):.4g}" for one, misfit in zip(sets, misfits))
                 log.info("Step %d: χ²/N = %s", step, ", ".join(reached))
-        if gap > 2 * last:
+        if relaxation:
+            x = x + relaxation * change
+            continue
+        if memory is None or gap > 2 * last:
             memory = anderson_init(x)
         last = gap
         memory, x = anderson_step(memory, x, change)

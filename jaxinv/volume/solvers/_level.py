@@ -47,4 +47,6 @@ def fitted_level(data: Array, rows: Array, of_rest: Array, of_rows: Array, root_
     # One step of Newton's method gives the last digits, and the derivatives.
     value, bend = jax.jvp(slope, (near,), (jnp.ones_like(near),))
     level = mean + spread * (near - jnp.clip(value / lax.stop_gradient(bend - 1e-30), -1, 1))
-    return level * jnp.clip(4 * (abs(level) / (_LEAST * spread) - 1), 0, 1)  # a ramp, so that it is continuous
+    return level * jnp.clip(
+        4 * (abs(level) / (_LEAST * spread) - 1), 0, 1
+    )  # a ramp, so that it is continuous

@@ -18,11 +18,13 @@ from jaxinv.volume._mesh import Mesh, _grid_step
 from jaxinv.volume.solvers._host import DataSet
 from jaxinv.volume.solvers._system import System
 
-_DRAWS, _FEW_DRAWS = 32, 6  # where the data's covariance is a matrix, and where each solve iterates
+_DRAWS, _FEW_DRAWS = 32, 12  # where the data's covariance is a matrix, and where each solve iterates
 _BLOCK = 2**22  # cells in all the models that are held at once
 _TOLERANCE = 0.5  # on the residual of an iterated solve, over the noise
 _MOST_STEPS = 2000
+_ORDER = [(0, 1), (1, 2), (0, 1)]  # of the products with the windows: upward, easting, northing
 
+Windows = tuple[np.ndarray, ...]
 Solver = Callable[[np.ndarray], np.ndarray]
 
 
@@ -33,7 +35,7 @@ class Posterior(NamedTuple):
 
 
 def posterior(data: DataSet, mesh: Mesh, stations: np.ndarray) -> Posterior:
-    """The errors of each cell and of the volume integral, and the share of the prior's variance that the data remove."""
+    """The errors of each cell and of the volume integral, and how far the data constrain each place."""
     system, problem, count = data.system, data.problem, len(data.data)
     fixed, covariance = data.choice.alpha, data.levelled(data.covariance)
     noise = 1.0 if fixed else data.choice.noise**2 / count  # its variance
@@ -66,13 +68,15 @@ def posterior(data: DataSet, mesh: Mesh, stations: np.ndarray) -> Posterior:
         # One step of the fixed point of MacKay (1992): the draws' models should be as large as the data's.
         drawn = np.mean(np.sum(coefficients * (perturbed - beta * coefficients), axis=1))
         variance = max(variance, data.smooth_penalty / drawn)
+    active, windows = problem.root_volume > 0, _windows(mesh, stations)
     blocks = zip(models, coefficients.reshape(len(signs), size, -1))
-    found, missed = sum(np.asarray(_squares(system, *block)) for block in blocks)
-    prior, active = np.asarray(system.penalty.variances()), problem.root_volume > 0
-    found, missed = (_blurred(part * active / prior, mesh, stations) for part in (found, missed))
-    constraint = np.where(active, found / np.maximum(found + missed, 1e-300), 0)
+    sums = sum(np.asarray(_squares(system, *block, problem.root_volume, windows), float) for block in blocks)
+    prior = np.asarray(system.penalty.variances())
+    # What the data see varies no faster than the windows, so a mean over them thins the scatter of the draws.
+    found, missed = (windows[1] @ (part * active) @ windows[2].mT for part in np.split(sums, 2))
+    share, constraint = active * found / np.maximum(found + missed, 1e-300)
     inverse_scale = np.sqrt(np.mean(problem.scale.reshape(-1, *mesh.shape) ** -2.0, axis=0))
-    cells = np.sqrt(variance * prior * (1 - constraint)) * inverse_scale * active
+    cells = np.sqrt(variance * prior * (1 - share)) * inverse_scale * active
     left = weights - np.asarray(system.adjoint(multiplier))
     total = np.vdot(left, system.penalty.solve(left, 0.0)) + beta * multiplier @ multiplier
     return Posterior(cells, constraint, float(np.sqrt(variance * total)))
@@ -93,21 +97,40 @@ def _from_prior(system: System, signs: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _squares(system: System, models: Array, coefficients: Array) -> Array:
-    """For each cell, the sums of the squares of what the inversions find and of what they miss."""
-    found = jax.vmap(lambda row: system.penalty.solve(system.adjoint(row).astype(models.dtype), 0.0))(
-        coefficients
-    )
-    cells = (-1, *models.shape[-3:])
-    return jnp.stack([(part.reshape(cells) ** 2).sum(axis=0) for part in (found, models - found)])
+def _squares(
+    system: System, models: Array, coefficients: Array, root_volume: Array, windows: Windows
+) -> Array:
+    """Sums over the draws, of the squares of what the inversions find and of what they miss.
+
+    Each comes for single cells, and for the means over the windows.
+    """
+
+    def inverted(row: Array) -> Array:
+        return system.penalty.solve(system.adjoint(row).astype(models.dtype), 0.0)
+
+    found, (up, north, east) = jax.vmap(inverted)(coefficients), windows
+    sums = []
+    for part in (found, models - found):
+        cells = part.reshape(-1, *root_volume.shape)
+        weighted = cells * root_volume.astype(cells.dtype)
+        means = jnp.einsum(
+            "dzyx,kz,kjy,kix->dkji", weighted, up, north, east, precision="highest", optimize=_ORDER
+        )
+        sums += [(cells**2).sum(axis=0), (means**2).sum(axis=0)]
+    return jnp.stack(sums)
 
 
-def _blurred(values: np.ndarray, mesh: Mesh, stations: np.ndarray) -> np.ndarray:
-    """Each layer averaged over about its depth. What the data see varies no faster, and this thins the draws' scatter."""
+def _windows(mesh: Mesh, stations: np.ndarray) -> Windows:
+    """Gaussian weights along upward, northing and easting, for each layer a window about as wide as it is deep.
+
+    None is wider than a tenth of the survey. A single cell would not do: the smaller it is, the less the data see it.
+    """
     east, north, up = (centres.ravel() for centres in mesh.centres)
-    widths = np.maximum(np.quantile(stations[2], 0.1) - up, 0) / 2 + np.diff(mesh.easting).min() / 2
-    across, along = (np.exp(-0.5 * ((at - at[:, None]) / widths[:, None, None]) ** 2) for at in (north, east))
-    return across @ values @ along
+    widths = np.clip(np.quantile(stations[2], 0.1) - up, 0, np.ptp(stations[:2], axis=1).max() / 10) / 2
+    widths = np.maximum(widths, np.diff(mesh.easting).min() / 2)
+    level = [np.exp(-0.5 * ((at - at[:, None]) / widths[:, None, None]) ** 2) for at in (north, east)]
+    weights = np.exp(-2 * ((up - up[:, None]) / widths[:, None]) ** 2), *level
+    return tuple((part * (part > 1e-6)).astype(np.float32) for part in weights)
 
 
 def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
@@ -120,9 +143,8 @@ def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
     def solve(rows: np.ndarray) -> np.ndarray:
         precondition = _cosine_preconditioner(apply, len(rows), stations, data.rows)
         x, residual, direction, last = np.zeros_like(rows), rows, np.zeros_like(rows), np.inf
-        for step in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS):
             if np.mean(residual**2, axis=1).max() <= _TOLERANCE**2 * beta:
-                print("steps", step)
                 return x
             scaled = precondition(residual)
             size = np.sum(residual * scaled, axis=1, keepdims=True) + 1e-300

@@ -1,0 +1,57 @@
+"""The picture and the page of a joint inversion."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxinv.bodies.components import UNITS
+from jaxinv.report.page import Page, figure
+from jaxinv.volume._report import FADED, Painter, add_details, facts_of, strongest
+
+
+def models_figure(models: Sequence[Any]) -> Figure:
+    """A row for each model: a level and two sections through the cell in which they are strongest together."""
+    layer, row, column = strongest(sum(np.abs(fit.model) / (np.abs(fit.model).max() or 1) for fit in models))
+    canvas, rows = figure(len(models), 3, height=3.6, squeeze=False, width_ratios=(2, 3, 3))
+    for fit, panels in zip(models, rows):
+        painter = Painter(fit.mesh, fit.model, fit.active, fit._seen)
+        painter.level(panels[0], layer, row, column)
+        painter.sections(panels[1], panels[2], row, column)
+        painter.key(canvas, list(panels), fit.summary["property"])
+    return canvas
+
+
+def page(result: Any) -> Page:
+    """The report of a `JointInversion`."""
+    names = dict.fromkeys(fit.data.name for fit in result.fits)
+    written = Page(f"Joint inversion of {' and '.join(names)}", result.warnings)
+    for note in dict.fromkeys([*(note for fit in result.fits for note in fit.data.notes), *result.notes]):
+        written.text(note)
+    facts = {"Mesh (east × north × up)": " × ".join(map(str, result.mesh.shape[::-1]))}
+    for fit in result._models:
+        facts |= {
+            name.replace("investigation", f"investigation, {fit._name}"): value
+            for name, value in facts_of(fit).items()
+        }
+    written.facts(facts)
+    rows = [
+        (
+            fit.data.name,
+            f"{fit.data.field} ({UNITS[fit.data.field]})",
+            fit.data.values.size,
+            fit.summary["rms_misfit"],
+            fit.misfit,
+        )
+        for fit in result.fits
+    ]
+    written.table(("Survey", "Field", "Stations", "RMS misfit", "χ² / N"), rows)
+    written.heading("The models")
+    caption = "A level and two sections through the strongest cell. The air is grey."
+    written.figure(result.plot(), caption + FADED * (result.fits[0].constraint is not None))
+    for fit in result._models:
+        add_details(written, fit)
+    for fit in result.fits:
+        fit._add_fit(written, f"Observed against predicted {fit.data.field} of {fit.data.name}")
+    return written
