@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxinv.fields import Model
     from jaxinv.io import Survey
 
-_MOST_NODES = 25_000  # of a grid file that gets a cell under each node unless the user asks for that
+_MOST_NODES = 25_000  # of a grid file that by default gets a column of cells under each node
 
 
 class Source(NamedTuple):
@@ -56,22 +56,41 @@ def read_for_volume(
     survey = read_anomaly(file, error, inducing, reduce, base, **reading)
     if operator != "auto" or _will_be_refused(survey, inducing):
         return Source(survey, survey.summary)
-    fine = gridded and mesh is None and cell is None and survey.values.size > _MOST_NODES
-    if not (fine or too_large(survey, mesh=mesh, cell=cell, depth=depth)):
+    if not (
+        (gridded and _too_fine(survey, mesh, cell)) or too_large(survey, mesh=mesh, cell=cell, depth=depth)
+    ):
         return Source(survey, survey.summary)
 
     from jaxinv import fields
 
-    how = "" if gridded else ", on any lines that their geometry shows,"
     log.info(
-        f"{file.name} has {survey.values.size:,} readings, so a model is fitted to them{how} and supplies the data. "
+        f"{file.name} has {survey.values.size:,} readings, so a model is fitted to them and supplies the data. "
         "To invert every reading, choose an --operator."
     )
-    survey = fields.reduce(dataclasses.replace(survey, use_lines=not gridded), "none")
-    model = fields.fit(survey, keep_suspects=gridded)  # the sharp peaks of a grid are no blunders
+    if not gridded:  # a fit levels and averages lines, which are best taken from the file
+        named = {"value": survey.columns["value"], "line": None}
+        try:
+            survey = read_anomaly(file, error, inducing, reduce, base, **reading | named)
+        except InputError:  # several columns could name them
+            survey = dataclasses.replace(survey, use_lines=True)
+        if survey.lines is None:
+            log.info("Any lines are found from the geometry")
+    # The sharp peaks of a grid are no blunders.
+    model = fields.fit(fields.reduce(survey, "none"), keep_suspects=gridded)
     if len(model.warnings) > len(survey.warnings):
-        log.info("The fit's warnings name options of jaxinv fit. Run that first, and invert the folder that it writes.")
+        log.info("To use the options that the fit's warnings name, run jaxinv fit, and invert its folder.")
     return Source(model, survey.summary | {"fit": {"readings": survey.values.size, **model.summary}})
+
+
+def _too_fine(grid: "Survey", mesh: Any, cell: float | None) -> bool:
+    """Whether the nodes of a grid are too close for the cells that were asked for, or else too many to get one each."""
+    import numpy as np
+
+    if mesh is None and cell is None:
+        return grid.values.size > _MOST_NODES
+    width = cell if mesh is None else min(np.diff(edges).min() for edges in mesh[:2])
+    steps = [np.diff(np.unique(axis)).min(initial=np.inf) for axis in grid.coordinates[:2]]
+    return bool(width > 1.5 * max(steps))
 
 
 def _holds_model(file: Path) -> bool:
@@ -124,7 +143,7 @@ def _under_grid(file: Path, reading: dict[str, Any], topography: str | None, mes
 
 
 def _will_be_refused(survey: "Survey", inducing: Any) -> bool:
-    """Whether the inversion lacks the kind or the main field, or would get absolute gravity. No fit should delay that."""
+    """Whether the kind or the main field is lacking, or gravity is absolute. No fit should delay that message."""
     import numpy as np
 
     if survey.kind == "gravity":

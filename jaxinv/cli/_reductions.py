@@ -56,7 +56,7 @@ def read_anomaly(file: Path, error: Any, inducing: Any, reduce: Any, base: Any, 
 
     reading["kind"] = reading["kind"] or ("magnetic" if inducing else None)
     reading["sigma"] = "none" if error is not None and reading["sigma"] is None else reading["sigma"]
-    survey = io.read_survey(file, line="none", **reading)
+    survey = io.read_survey(file, **{"line": "none"} | reading)
     if survey.kind != "magnetic" and not (reduce or base):
         return survey
     from jaxinv import fields

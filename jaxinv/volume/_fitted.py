@@ -1,7 +1,8 @@
 """Data at the resolution of a mesh, from the fitted model of a survey of any size.
 
-One station stands over each column of cells that the survey covers. It is raised until the column is no wider than
-the detail that it sees, since upward continuation is an anti-alias filter that the cells' own fields obey too.
+One station stands over each column of cells that the survey covers. It is never lower than the readings, nor than a
+quarter of the column's width above the ground: upward continuation is an anti-alias filter that the cells' own fields
+obey too. The detail that is still too fine for the cells counts as error.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeGuard
 import numpy as np
 
 from jaxinv.bodies.anomaly import station_array
-from jaxinv.bodies.components import GRAVITY, UNITS
+from jaxinv.bodies.components import UNITS
 from jaxinv.core.checks import finite, positive
 from jaxinv.core.errors import InputError, argument, log, recording, warn
 from jaxinv.core.memory import check_memory, memory_limit
@@ -21,7 +22,8 @@ from jaxinv.core.types import Array, ArrayLike, Coordinates, PathLike
 from jaxinv.volume import _mesh
 from jaxinv.volume._files import topography_from
 from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, Topography
-from jaxinv.volume.operators._build import _find_grids
+from jaxinv.volume._site import given_mesh
+from jaxinv.volume.operators._build import FIELDS, _find_grids
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
     from jaxinv.io.surveys.observations import Field
     from jaxinv.io.surveys.record import Survey
 
-_LIFT = 0.5  # the least height of a station over the ground, in widths of its column
+_LIFT = 0.25  # the least height of a station over the ground, in widths of its column
 _LEVELS = 8  # the most level grids that stand in for a draped surface
 _FLOOR = 0.005  # the least error, as a share of the spread of the data
 _GAP = 3.0  # gaps up to this many times the usual one are filled
@@ -88,7 +90,7 @@ class Supplied:
 class _Contents(NamedTuple):
     points: np.ndarray  # that were fitted, on the map, as three rows
     kind: str | None
-    gradients_only: bool
+    measured: tuple[str, ...]  # "field" and any gradients of gravity
 
 
 def supplied(
@@ -107,14 +109,17 @@ def supplied(
     The arguments are those of `invert`. `cell`, `depth` and `clearance` are used up: the stations come at their true
     heights, so go on with None, None and 0. Pass the mesh and the ground on to put a second model on them.
     """
-    points, kind, gradients_only = _contents(source)
+    points, kind, measured = _contents(source)
     clearance = float(finite(clearance, argument("clearance"), ndim=0))
     if sigma is not None:
         if np.ndim(sigma):
             raise InputError("A fitted model chooses its own stations, so sigma must be one number.")
         sigma = positive(sigma, argument("sigma", flag="--error"))
-    derived = kind == "gravity" and field in GRAVITY and field != "g_z"
-    quantity = str(field) if derived else "g_zz" if gradients_only and field is None else "field"
+    quantity = (
+        "field"  # whatever was measured. Only a fit to gradients knows what they are, and gives any other.
+    )
+    if measured != ("field",) and field != "g_z":
+        quantity = field if field in FIELDS else "field" if "field" in measured else "g_zz"
 
     with recording() as messages:
         surface = topography_from(topography, source.frame)
@@ -122,12 +127,9 @@ def supplied(
             if surface is None and kind == "magnetic" and not clearance:
                 remedy = f"For airborne data, pass {argument('topography')}."
                 warn(f"The ground is taken to pass through the stations. {remedy}")
-            mesh = _designed(points, surface, cell, depth)
-        elif cell or depth:
-            sizes = f"{argument('cell')} and {argument('depth')}"
-            raise InputError(f"{sizes} design a mesh, so they cannot go with {argument('mesh')}.")
-        mesh = _mesh.as_mesh(mesh)
-        check_memory(350.0 * mesh.size, f"A mesh of {mesh.size:,} cells", "Use larger cells.")
+            mesh = given_mesh(_designed(points, surface, cell, depth), None, None, None)
+        else:
+            mesh = given_mesh(mesh, cell, depth, source.frame)
         _mesh.require_overlap(mesh, points, "stations")
         ground = _mesh.surface(mesh, points if surface is None else _mesh.topography_array(surface))
         sensors = points + [[0], [0], [clearance]]
@@ -157,11 +159,19 @@ def supplied(
     component = None if quantity == "field" else quantity
     read = getattr(source, "_survey", None)  # which a model keeps until it is saved
     notes = (*(read.notes if read else ()), note)
-    origin = (
-        (read.field, read.name, read.read_as) if read else (None, "a fitted model", "Read a fitted model.")
+    survey = Supplied(
+        coordinates=tuple(stations),
+        values=values,
+        sigma=errors,
+        frame=source.frame,
+        kind=kind,
+        component=component,
+        field=read.field if read else None,
+        name=read.name if read else "a fitted model",
+        read_as=read.read_as if read else "Read a fitted model.",
+        notes=notes,
+        warnings=(*source.warnings, *messages),
     )
-    data = tuple(stations), values, errors, source.frame, kind, component
-    survey = Supplied(*data, *origin, notes, (*source.warnings, *messages))
     if surface is None:
         surface = tuple(np.ravel(axis) for axis in np.broadcast_arrays(*mesh.centres[:2], ground))
     return survey, mesh, surface
@@ -177,7 +187,7 @@ def _contents(source: Fitted) -> _Contents:
         )
     points = np.array([stored[axis].values for axis in ("east", "north", "up")])
     points = (points + stored["origin"].values[:, None]) * np.array([*source.frame.scale, 1])[:, None]
-    return _Contents(points, about["kind"], bool(stored["kind"].values.min() > 0))
+    return _Contents(points, about["kind"], tuple(about["kinds"][at] for at in np.unique(stored["kind"])))
 
 
 def _designed(points: np.ndarray, surface: Any, cell: float | None, depth: float | None) -> Mesh:

@@ -35,7 +35,7 @@ def holds_grid(path: PathLike) -> bool:
         >>> io.holds_grid("examples/data/anomaly.asc"), io.holds_grid("examples/data/survey.csv")
         (True, False)
     """
-    if text.suffix(path) in _TABLES:  # which spares a large table the readers of grids, and unpacking twice
+    if text.suffix(Path(path)) in _TABLES:  # so that a large table is not unpacked twice
         return False
     from jaxinv.io.grids.formats import is_grid
 
@@ -111,7 +111,7 @@ def _own_heights(grid: "xr.DataArray", path: Path) -> np.ndarray:
 
 
 def _draped(path: Path, crs: "pyproj.CRS | None", east: np.ndarray, north: np.ndarray) -> np.ndarray:
-    """The heights in a grid's file at these points of the map `crs`, by bilinear interpolation."""
+    """The heights in a grid's file at these points of the map `crs`, by bilinear interpolation; NaN beyond it."""
     from scipy.interpolate import RegularGridInterpolator
 
     from jaxinv.io.grids.grid import grid_crs
@@ -125,8 +125,6 @@ def _draped(path: Path, crs: "pyproj.CRS | None", east: np.ndarray, north: np.nd
         near = np.clip(at, axis.min(), axis.max())
         at[:] = np.where(np.abs(near - at) <= np.ptp(axis) / (axis.size - 1) / 2, near, at)
     heights = RegularGridInterpolator(axes, grid.values, bounds_error=False)(places)
-    if missing := int(np.isnan(heights).sum()):
-        if missing == heights.size:
-            raise InputError(f"{path.name} does not cover the data. Check that both have a CRS or share one.")
-        warn(f"{path.name} has no height for {missing:,} of {heights.size:,} nodes, which are left out.")
+    if np.isnan(heights).all():
+        raise InputError(f"{path.name} does not cover the data. Check that both have a CRS or share one.")
     return heights
