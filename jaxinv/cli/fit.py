@@ -160,7 +160,7 @@ def fit(
         layout: dict[str, Any] = {"spacing": spacing, "max_distance": max_distance, "height": height}
         layout |= {"drape": drape, "clearance": clearance}
         # Until it is estimated, a vertical magnetization stands in: it calls for no damping of its own.
-        checked = magnetic | ({"magnetization": (90, 0)} if estimate else {})
+        checked: dict[str, Any] = magnetic | ({"magnetization": (90, 0)} if estimate else {})
         fields.check_grid(survey, wanted, **layout, **checked)
         if estimate:
             try:

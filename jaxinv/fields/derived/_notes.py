@@ -1,6 +1,6 @@
 """What the log, the report and summary.json say of the magnetization behind a reduction to the pole."""
 
-from collections.abc import Iterable
+from collections.abc import Container
 from typing import Any
 
 from jaxinv.core.errors import argument, log
@@ -15,7 +15,7 @@ def option() -> str:
     return argument("magnetization=(inclination, declination)", flag="--magnetization INC DEC")
 
 
-def induced(names: Iterable[str], magnetization: Any) -> str | None:
+def induced(names: Container[str], magnetization: Any) -> str | None:
     """The sentence for quantities that take the magnetization to be along the main field; None if none does."""
     if magnetization is not None or not (reduced := [name for name in REDUCED if name in names]):
         return None
@@ -26,20 +26,20 @@ def induced(names: Iterable[str], magnetization: Any) -> str | None:
     )
 
 
-def log_induced(names: Iterable[str], magnetization: Any) -> None:
+def log_induced(names: Container[str], magnetization: Any) -> None:
     if note := induced(names, magnetization):
         log.info("%s", note)
 
 
 def estimated(inclination: float, declination: float, uncertainty: float) -> str:
     return (
-        f"The sources' magnetization, estimated from the data, has the inclination {inclination:.1f}° and the "
+        f"The magnetization, estimated from the data, has the inclination {inclination:.1f}° and the "
         f"declination {declination:.1f}°, with an uncertainty of {uncertainty:.1f}°."
     )
 
 
 def facts(
-    names: Iterable[str], magnetization: Direction | None, uncertainty: float | None, convergence: float
+    names: Container[str], magnetization: Direction | None, uncertainty: float | None, convergence: float
 ) -> dict[str, Any]:
     """The entries of summary.json. `magnetization` is from the map's north, and has an `uncertainty` if estimated."""
     if magnetization is None:
@@ -51,7 +51,7 @@ def facts(
     return {"magnetization": magnetization, UNCERTAINTY: uncertainty, NOTE: note + north}
 
 
-def of_model(metadata: Any, names: Iterable[str]) -> dict[str, Any]:
+def of_model(metadata: Any, names: Container[str]) -> dict[str, Any]:
     """The `facts` for a model's `metadata`, and the `names` on its grid."""
     uncertainty = dict(metadata.facts).get(UNCERTAINTY)
     return facts(names, metadata.magnetization, uncertainty, metadata.frame.convergence)

@@ -170,6 +170,11 @@ def vector(angles: Direction) -> np.ndarray:
     return np.array([level * np.sin(declination), level * np.cos(declination), np.sin(inclination)])
 
 
+def angle(first: np.ndarray, second: np.ndarray) -> float:
+    """Between two unit vectors, in degrees."""
+    return float(np.degrees(np.arccos(np.clip(first @ second, -1, 1))))
+
+
 def _magnetic(name: str, field: Direction, magnetization: Direction) -> Operator:
     along_field, along_sources = (vector(d) @ np.array(list(_AXES.values())) for d in (field, magnetization))
     if name in REDUCED:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxinv.core.checks import finite
-from jaxinv.core.errors import InputError, argument, log, recording, warn
+from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.threads import serial_blas
 from jaxinv.fields._posterior import Posterior
 from jaxinv.fields.derived import _notes, _quantities
-from jaxinv.fields.derived._quantities import Direction
+from jaxinv.fields.derived._quantities import Direction, angle
 
 _FEWEST = 64  # stations
 _DETERMINED = 12.0  # degrees of uncertainty, beyond which the estimate comes with a warning
@@ -57,6 +57,10 @@ class _Anomaly:
     strength: float
     peak: np.ndarray
     doubt: str  # what would make its direction uncertain
+
+    def differs_from(self, other: "_Anomaly") -> bool:
+        least = max(_DIFFERENT, 3 * np.hypot(self.uncertainty, other.uncertainty))
+        return self.uncertainty <= _DIFFERENT and angle(self.vector, other.vector) > least
 
 
 def of_model(model: Posterior, direction: Any = None, region: Sequence[float] | None = None) -> Magnetization:
@@ -132,7 +136,6 @@ def of_points(
 
     The `field` counts from the map's north, and the result from true north.
     """
-    from jaxinv.fields.sources._direction_dipoles import angle
     from jaxinv.fields.sources._direction_windows import covers_area, within
 
     inside = within(points[:, :2], _limits(region).T)
@@ -145,49 +148,55 @@ def of_points(
         )
     with serial_blas():
         anomalies = _anomalies(points, values, _quantities.vector(field) * [1, 1, -1], scale)
-
-    def angles(vector: np.ndarray) -> Direction:
-        east, north, up = vector
-        inclination, declination = np.degrees(
-            [np.arctan2(-up, np.hypot(east, north)), np.arctan2(east, north)]
-        )
-        return float(inclination), float((declination + turn + 180) % 360 - 180)
-
-    def described(anomaly: _Anomaly) -> str:
-        return "{:.0f}°, {:.0f}° near ({:.0f}, {:.0f})".format(*angles(anomaly.vector), *anomaly.peak)
-
     sound = [anomaly for anomaly in anomalies if anomaly.uncertainty <= _DETERMINED]
     first = sound[0] if sound else min(anomalies, key=lambda anomaly: anomaly.uncertainty)
-    others = [
-        anomaly
-        for anomaly in anomalies
-        if angle(anomaly.vector, first.vector)
-        > max(_DIFFERENT, 3 * np.hypot(anomaly.uncertainty, first.uncertainty))
-    ]
-    alike = [anomaly for anomaly in sound if anomaly not in others] or [first]
+    alike = [anomaly for anomaly in sound if not anomaly.differs_from(first)] or [first]
     weights = np.array([(anomaly.strength / anomaly.uncertainty) ** 2 for anomaly in alike])
     mean = weights @ [anomaly.vector for anomaly in alike]
     mean /= np.linalg.norm(mean)
     squares = [anomaly.uncertainty**2 + angle(anomaly.vector, mean) ** 2 for anomaly in alike]
-    result = Magnetization(*angles(mean), float(np.average(squares, weights=weights) ** 0.5))
-    log.info("%s", _notes.estimated(*result, result.uncertainty))
-    single = argument(
-        "estimate it for one anomaly with fields.magnetization(..., region=...)",
-        flag="cut the data to one anomaly",
-    )
-    remedy = f"Pass a known direction as {_notes.option()}, or {single}."
-    with recording() as messages:
-        if not sound:
-            warn(
-                f"The data do not determine the direction of magnetization (uncertainty {result.uncertainty:.0f}°): "
-                f"{first.doubt}. {remedy}"
+    found = (*_angles(mean, turn), float(np.average(squares, weights=weights) ** 0.5))
+    log.info("%s", _notes.estimated(*found))
+    if doubt := _doubt(first, anomalies, turn):
+        advice = "estimate it for one anomaly with fields.magnetization(..., region=...)"
+        single = argument(advice, flag="cut the data to one anomaly")
+        warn(doubt := f"{doubt} Pass a known direction as {_notes.option()}, or {single}.")
+    return Magnetization(*found, (doubt,) if doubt else ())
+
+
+def _angles(vector: np.ndarray, turn: float) -> Direction:
+    """The inclination of (east, north, up), and its declination plus `turn`."""
+    east, north, up = vector
+    inclination, declination = np.degrees([np.arctan2(-up, np.hypot(east, north)), np.arctan2(east, north)])
+    return float(inclination), float((declination + turn + 180) % 360 - 180)
+
+
+def _doubt(first: _Anomaly, anomalies: list[_Anomaly], turn: float) -> str | None:
+    """Why the direction of the `first` of the `anomalies` may not be that of the survey; None if nothing says so."""
+
+    def near(anomaly: _Anomaly) -> str:
+        return "near ({:.0f}, {:.0f})".format(*anomaly.peak)
+
+    def described(anomaly: _Anomaly) -> str:
+        return "{:.0f}°, {:.0f}° ".format(*_angles(anomaly.vector, turn)) + near(anomaly)
+
+    if first.uncertainty > _DETERMINED:
+        return (
+            f"The data do not determine the direction of magnetization (uncertainty {first.uncertainty:.0f}°): "
+            f"{first.doubt}."
+        )
+    if others := [anomaly for anomaly in anomalies if anomaly.differs_from(first)]:
+        return (
+            f"The sources differ in their magnetization: its inclination and declination are {described(first)}, "
+            f"but {' and '.join(map(described, others))}. The estimate suits only the first."
+        )
+    for anomaly in anomalies:
+        if anomaly.uncertainty > _DIFFERENT and anomaly.strength > 0.7 * first.strength:
+            return (
+                f"The magnetization is that of the anomaly {near(first)}. It may not hold for the one "
+                f"{near(anomaly)}, whose data do not determine it: {anomaly.doubt}."
             )
-        elif others:
-            warn(
-                f"The sources differ in their magnetization: its inclination and declination are {described(first)}, "
-                f"but {' and '.join(map(described, others))}. The estimate suits only the first. {remedy}"
-            )
-    return dataclasses.replace(result, warnings=tuple(messages))
+    return None
 
 
 def _limits(region: Sequence[float] | None) -> np.ndarray:
@@ -209,9 +218,10 @@ def _anomalies(points: np.ndarray, values: np.ndarray, field: np.ndarray, scale:
 
     found: list[_Anomaly] = []
     for power in _WIDTH_POWERS:
+        earlier = len(found)
         for window in windows(points, values, power):
             vector, uncertainty, explained = estimate(window.points, window.values, field)
-            doubt = "sources of different directions, or a regional field, overlap the strongest anomaly"
+            doubt = "the anomaly is too broad for the survey, or a regional field or other sources overlap it"
             if explained < 0.5 and window.roundness >= _LINEAR:
                 doubt = "no anomaly stands clearly above the noise"
             elif window.roundness < _LINEAR:
@@ -221,10 +231,10 @@ def _anomalies(points: np.ndarray, values: np.ndarray, field: np.ndarray, scale:
                     "leaves no field"
                 )
             elif window.cut:
-                uncertainty, doubt = 2 * uncertainty, "the strongest anomaly runs off the edge of the data"
+                uncertainty, doubt = 2 * uncertainty, "the anomaly runs off the edge of the data"
             found.append(
                 _Anomaly(vector, min(uncertainty, 90.0), window.strength, window.peak * scale, doubt)
             )
         if any(anomaly.uncertainty <= _DETERMINED for anomaly in found):
-            break
+            return found[earlier:]
     return found

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial import cKDTree
 
+from jaxinv.fields.derived._quantities import angle
+
 _SHALLOWEST, _DEEPEST = 0.05, 0.45  # of the dipoles, in sides of the window
 _STARTS = 24  # directions that are tried first, with the deeper dipoles alone
 _FIRST_PENALTY, _LEAST_PENALTY = 0.03, 0.003  # for data and dipoles whose anomalies have unit length
@@ -38,30 +40,36 @@ class _Dipoles:
         values, kernels = values * weights, kernels * weights.astype(np.float32)
         values, basis = values - basis @ (basis.T @ values), basis.astype(np.float32)
         kernels -= kernels @ basis @ basis.T
-        self.kernels = kernels / np.sqrt(np.einsum("ijk,ijk->j", kernels, kernels) / 3)[:, None]
+        products = np.einsum("ijn,kjn->jik", kernels, kernels)
+        squares = np.trace(products, axis1=1, axis2=2) / 3
+        self.kernels, self.products = kernels / np.sqrt(squares)[:, None], products / squares[:, None, None]
         self.values = self.residual = values / np.linalg.norm(values)
         self.active = np.zeros(0, int)
 
     def solve(self, vector: np.ndarray, penalty: float, count: int | None = None) -> tuple[float, np.ndarray]:
         """The least objective with the first `count` dipoles along `vector`, and its gradient in the vector."""
         kernels, active, moments, residual = self.kernels[:, :count], self.active, np.zeros(0), self.values
-        added = active[:0]
+        # Each moment pays by the length of its anomaly. A flat price would favour steep dipoles, which have more.
+        slopes = self.products[:count] @ vector
+        lengths, added = np.sqrt(slopes @ vector + 1e-6), active[:0]
+        prices = penalty * lengths
         for _ in range(40):
             if (active := np.r_[active, added]).size:
                 rows = np.tensordot(vector, kernels[:, active], 1)
                 upper = linalg.cholesky(rows @ rows.T + 1e-8 * np.eye(active.size))
-                target = linalg.solve_triangular(upper, rows @ self.values - penalty, trans="T")
+                target = linalg.solve_triangular(upper, rows @ self.values - prices[active], trans="T")
                 moments = optimize.nnls(upper, target, maxiter=100 * active.size)[0]
                 residual = self.values - moments @ rows
                 active, moments = active[moments > 0], moments[moments > 0]
             pull = kernels @ residual.astype(np.float32)
-            gain = vector @ pull - penalty
+            gain = (vector @ pull - prices) / lengths
             gain[active] = 0
             added = np.argsort(-gain)[:_ADDED]
             if not (added := added[gain[added] > 0.02 * penalty]).size:
                 break
         self.active, self.residual = active, residual
-        return residual @ residual / 2 + penalty * moments.sum(), -pull[:, active] @ moments
+        gradient = (penalty * slopes[active].T / lengths[active] - pull[:, active]) @ moments
+        return residual @ residual / 2 + prices[active] @ moments, gradient
 
     def turned(self, vector: np.ndarray, penalty: float) -> np.ndarray:
         """The best direction that a descent from `vector` finds."""
@@ -113,11 +121,6 @@ def estimate(points: np.ndarray, values: np.ndarray, field: np.ndarray) -> Estim
     width = np.degrees(max(_curvature(dipoles, vector, penalty), 1e-3) ** -0.5)
     error = _ERROR_IN_WIDTHS * width * max(1, width / 60) * ((1 + 4 * correlation) / (1 - correlation)) ** 0.5
     return Estimate(vector, float(np.hypot(error, angle(first, vector) / 2)), float(explained))
-
-
-def angle(first: np.ndarray, second: np.ndarray) -> float:
-    """Between two unit vectors, in degrees."""
-    return float(np.degrees(np.arccos(np.clip(first @ second, -1, 1))))
 
 
 def _curvature(dipoles: _Dipoles, vector: np.ndarray, penalty: float) -> float:
