@@ -48,9 +48,9 @@ def read_for_volume(
     from jaxinv import io
     from jaxinv.volume._fitted import too_large
 
-    if _holds_model(file := input_file(file)):
+    gridded = io.holds_grid(file := input_file(file))  # which refuses a damaged netCDF file
+    if _holds_model(file):
         return _fitted_earlier(file, inducing, {"reduce": reduce, "base": base, **reading})
-    gridded = io.holds_grid(file)
     if gridded and clearance and reading.get("up") is None:
         reading["up"] = _under_grid(file, reading, topography, mesh)
     survey = read_anomaly(file, error, inducing, reduce, base, **reading)

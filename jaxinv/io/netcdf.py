@@ -1,6 +1,8 @@
 """netCDF files, and results stored in them."""
 
 import contextlib
+import re
+import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +17,19 @@ from jaxinv.io.text import require_file
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def has_endless_heap(data: bytes) -> bool:
+    """Whether a global heap of HDF5 has an entry of no length, on which that library would loop for ever."""
+    for heap in re.finditer(b"GCOL\x01", data) if data.startswith(b"\x89HDF") else ():
+        at = heap.start() + 16
+        end = min(len(data), heap.start() + int.from_bytes(data[at - 8 : at], "little"))
+        while at + 16 <= end:
+            number, size = struct.unpack_from("<H6xQ", data, at)
+            if not number and not size:
+                return True
+            at += 16 + size + -size % 8 if number else size  # entry 0 is the free space, with its header
+    return False
 
 
 def write_netcdf(path: PathLike, dataset: "xr.Dataset") -> None:
@@ -70,6 +85,8 @@ def open_result(path: PathLike, kind: str, version: int, *, unmarked: bool = Fal
     try:
         if not data.startswith((b"\x89HDF", b"CDF")):
             raise InputError(f"This is not a netCDF file, so it holds no jaxinv {kind}.")
+        if has_endless_heap(data):
+            raise InputError("It is damaged.")
         with xr.open_dataset(xr.backends.NetCDF4DataStore(netCDF4.Dataset("result", memory=data))) as dataset:
             dataset.load()
         if (found := dataset.attrs.get("format", f"jaxinv {kind}")) != f"jaxinv {kind}":

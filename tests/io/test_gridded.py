@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxinv import InputError, JaxinvWarning, io
+from jaxinv import InputError, JaxinvWarning, fields, io
 
 EAST, NORTH = 500_000 + 100.0 * np.arange(9), 7_000_000 + 100.0 * np.arange(7)
 
@@ -86,3 +86,13 @@ def test_what_a_grid_leaves_open_is_asked_for(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             io.read_survey(path, **options)
+
+
+@pytest.mark.parametrize("reader", [io.read_survey, io.read_grid, fields.load])
+def test_a_damaged_heap_is_refused_before_the_library_loops_on_it(tmp_path, reader):
+    data = bytearray(saved(tmp_path / "a.nc").read_bytes())
+    start = data.index(b"GCOL") + 16
+    data[start : start + 16] = bytes(16)
+    (tmp_path / "a.nc").write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        reader(tmp_path / "a.nc")

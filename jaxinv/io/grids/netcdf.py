@@ -16,6 +16,7 @@ from jaxinv.io.geo.library import pyproj
 from jaxinv.io.grids import rasters
 from jaxinv.io.grids.nodes import axis_unit
 from jaxinv.io.grids.rasters import Raster
+from jaxinv.io.netcdf import has_endless_heap
 
 _KEPT = ("long_name", "kind", "quantity", "inclination", "declination", "height", "positive", "standard_name")
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -33,7 +34,10 @@ _CRS_TEXTS = ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "proj4", 
 def _opened(data: bytes, name: str) -> Iterator[xr.Dataset]:
     """The file's variables as they are stored. xarray would ignore valid ranges and default fill values."""
     plain: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
-    with text.refuse_errors(f"{name} is a damaged or cut-off netCDF file"):  # the back ends raise many kinds
+    fault = f"{name} is a damaged or cut-off netCDF file"
+    if has_endless_heap(data):
+        raise InputError(f"{fault}.")
+    with text.refuse_errors(fault):  # the back ends raise many kinds
         # The netCDF library reads zeros past the end of a cut-off classic file; SciPy refuses it.
         if data[:4] in (b"CDF\x01", b"CDF\x02"):
             opened = xr.open_dataset(io.BytesIO(data), engine="scipy", **plain)

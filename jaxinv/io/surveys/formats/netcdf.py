@@ -1,7 +1,6 @@
 """Points and lines in netCDF: CF's discrete sampling geometries, and Geoscience Australia's layout."""
 
 import re
-import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.io import text
 from jaxinv.io.geo import units
 from jaxinv.io.geo.library import pyproj
+from jaxinv.io.netcdf import has_endless_heap
 from jaxinv.io.tables.layout import Layout, crs_comment
 from jaxinv.io.tables.table import Table
 
@@ -43,7 +43,7 @@ def read(data: bytes, name: str) -> Table:
 
     fault = f"{name} is a damaged or cut-off netCDF file"
     remedy = "Copy or download it again."
-    if _has_endless_heap(data):
+    if has_endless_heap(data):
         raise InputError(f"{fault}. {remedy}")
     with (
         text.refuse_errors(fault, remedy=remedy),
@@ -60,19 +60,6 @@ def read(data: bytes, name: str) -> Table:
                 f"{name} holds no points or lines. If it is a grid, give it to jaxinv transform or io.read_grid."
             )
         return Table(_layout(*groups[0], name), name)
-
-
-def _has_endless_heap(data: bytes) -> bool:
-    """Whether a global heap of HDF5 has an entry of no length, on which that library would loop for ever."""
-    for heap in re.finditer(b"GCOL\x01", data) if data.startswith(MAGIC[0]) else ():
-        at = heap.start() + 16
-        end = min(len(data), heap.start() + int.from_bytes(data[at - 8 : at], "little"))
-        while at + 16 <= end:
-            number, size = struct.unpack_from("<H6xQ", data, at)
-            if not number and not size:
-                return True
-            at += 16 + size + -size % 8 if number else size  # entry 0 is the free space, with its header
-    return False
 
 
 def _groups(group: Any) -> Iterator[Any]:
