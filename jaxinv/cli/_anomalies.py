@@ -38,22 +38,26 @@ def read_for_volume(
     topography: str | None = None,
     clearance: float = 0.0,
     operator: str = "auto",
+    mixed: bool = False,
     **reading: Any,
 ) -> Source:
     """What `volume.invert` takes for a file. `reading` holds the columns, as for `read_anomaly`.
 
     `mesh` is the edges from `io.read_ubc_mesh`. Any `operator` but "auto" inverts every reading, however many.
+    With `mixed`, the file is one of several, so `inducing` does not say that it is magnetic.
     Pass `error`, `inducing`, `topography` and `clearance` on to `volume.invert` as they are.
     """
     from jaxinv import io
-    from jaxinv.volume._fitted import too_large
+    from jaxinv.volume import too_large
 
     gridded = io.holds_grid(file := input_file(file))  # which refuses a damaged netCDF file
     if _holds_model(file):
         return _fitted_earlier(file, inducing, {"reduce": reduce, "base": base, **reading})
     if gridded and clearance and reading.get("up") is None:
         reading["up"] = _under_grid(file, reading, topography, mesh)
-    survey = read_anomaly(file, error, inducing, reduce, base, **reading)
+    hint = None if mixed else inducing
+    survey = read_anomaly(file, error, hint, reduce, base, **reading)
+    inducing = inducing if survey.kind == "magnetic" else hint
     if operator != "auto" or _will_be_refused(survey, inducing):
         return Source(survey, survey.summary)
     if not (
@@ -70,7 +74,7 @@ def read_for_volume(
     if not gridded:  # a fit levels and averages lines, which are best taken from the file
         named = {"value": survey.columns["value"], "line": None}
         try:
-            survey = read_anomaly(file, error, inducing, reduce, base, **reading | named)
+            survey = read_anomaly(file, error, hint, reduce, base, **reading | named)
         except InputError:  # several columns could name them
             survey = dataclasses.replace(survey, use_lines=True)
         if survey.lines is None:

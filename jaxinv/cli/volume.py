@@ -64,7 +64,7 @@ def volume(
         float | None,
         typer.Option(
             metavar="STRENGTH",
-            help="Gather the model into compact bodies; try 1. [default: 0, or 3 with --vector]",
+            help="Gather the model into bodies; try 1. [default: 0; --vector: 3]",
         ),
     ] = None,
     misfit: Misfit = 1.0,
@@ -102,6 +102,7 @@ def volume(
     from jaxinv import io
     from jaxinv.volume import invert
 
+    compact = compact if vector else compact or 0.0
     models = {"reference": reference, "lower": lower, "upper": upper}
     settings: dict[str, Any] = {**models, "weighting": weighting, "length": length, "compact": compact}
     settings |= {"misfit": misfit, "alpha": alpha}
@@ -135,7 +136,6 @@ def volume(
         result.write_vtk(run.path("model.vtr"))
         result.write_ubc(run.path("."))
         io.write_csv(run.path("residuals.csv"), result.residuals())
-        used = settings | {"compact": compact or 0.0} if not vector else settings
-        run.summary |= result.summary | source.summary | {"settings": used}
+        run.summary |= result.summary | source.summary | {"settings": settings}
         if not no_report:
             result.report(run.path("report.html"))

@@ -1,5 +1,6 @@
 """Density and susceptibility on a tensor mesh: forward operators and their inversion."""
 
+from jaxinv.volume._fitted import too_large
 from jaxinv.volume._invert import invert
 from jaxinv.volume._mesh import Mesh, below, design_mesh
 from jaxinv.volume._plan import Plan, plan
@@ -24,4 +25,5 @@ __all__ = [
     "operator",
     "plan",
     "solve",
+    "too_large",
 ]

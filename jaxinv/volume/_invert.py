@@ -113,7 +113,7 @@ def invert(
     penalized = reference, lower, upper, weighting, length, compact
     settings = Settings(*penalized, misfit, alpha, max_steps, method, regional, vector)
     settings = settings.checked(bool(anomaly.inducing))
-    site = site or site_of(coordinates, anomaly, mesh, topography, cell, depth, clearance)
+    site = site or site_of(coordinates, anomaly, mesh, topography, cell, depth, clearance, vector)
     warn_if_too_large(site.mesh, anomaly.coordinates, method)
     plan = unfactored(
         anomaly, site, settings, precision_for(anomaly, settings), north=convergence_of(coordinates)

@@ -19,7 +19,7 @@ from jaxinv.volume.solvers._system import Fit, amplitude
 
 _DENSEST = 3500.0  # kg/m³: the contrast of a void in the heaviest rock, or of solid ore in a light one
 _DEMAGNETIZING = 1.0  # SI, at which a body's own field has changed its magnetization by a quarter
-_ONE_DIRECTION = 0.7  # the least share of the anomaly's power that a common direction should explain
+_ONE_DIRECTION = 0.6  # the least share of the anomaly's power that a common direction should explain
 
 
 def assembled(plan: Plan, values: Any, fit: Fit) -> Inversion:

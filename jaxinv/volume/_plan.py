@@ -132,7 +132,7 @@ def plan(
                 blank = blank.ravel()
         anomaly = with_errors(prepare(coordinates, blank, sigma, field, inducing, 0.0, clearance, crs))
         settings = settings.checked(bool(anomaly.inducing))
-        site = site_of(coordinates, anomaly, mesh, topography, cell, depth, clearance)
+        site = site_of(coordinates, anomaly, mesh, topography, cell, depth, clearance, vector)
         bare = unfactored(anomaly, site, settings, np.float64, north=convergence_of(coordinates))
     warnings = (*getattr(coordinates, "warnings", ()), *messages)
     return jax.tree.map(np.asarray, replace(_factored(bare), _layout=layout, warnings=warnings))

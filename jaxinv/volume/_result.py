@@ -125,8 +125,8 @@ class Inversion(AnomalyResult):
         if self.standard_error is not None:
             notes.append(
                 "The error bars hold under the stated prior alone: a smooth Gaussian model with these weights, whose "
-                "size is taken from the data or from a fixed α. They leave out bounds, a compact norm and any coupling. "
-                "A small, strong body can lie far outside them."
+                "size is taken from the data or from a fixed α. They leave out bounds, a compact norm and any "
+                "coupling. A small, strong body can lie far outside them."
             )
         return tuple(notes)
 

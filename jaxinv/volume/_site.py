@@ -10,6 +10,9 @@ from jaxinv.core.memory import check_memory
 from jaxinv.volume import _mesh
 from jaxinv.volume._files import topography_from
 from jaxinv.volume._mesh import Mesh
+from jaxinv.volume.operators._build import _find_grids
+
+_ENTRIES = 2e8  # of the matrices of a vector or a joint inversion, which reads them a hundred times
 
 
 class Site(NamedTuple):
@@ -18,7 +21,14 @@ class Site(NamedTuple):
 
 
 def site_of(
-    stations: Stations, anomaly: Anomaly, mesh: Any, topography: Any, cell: Any, depth: Any, clearance: float
+    stations: Stations,
+    anomaly: Anomaly,
+    mesh: Any,
+    topography: Any,
+    cell: Any,
+    depth: Any,
+    clearance: float,
+    vector: bool,
 ) -> Site:
     """The mesh and the ground, from the arguments of `invert`."""
     frame = getattr(stations, "frame", None)
@@ -29,9 +39,18 @@ def site_of(
         elif surface is None and anomaly.inducing:
             remedy = f"For airborne data, pass {argument('topography')}."
             warn(f"The ground is taken to pass through the stations. {remedy}")
-        designed = _mesh.design_mesh(anomaly.coordinates, topography=surface, cell=cell, depth=depth)
-        return Site(given_mesh(designed, None, None, None), surface)
+        rows = 3 * anomaly.values.size if vector else 0
+        return Site(designed_mesh(anomaly.coordinates, surface, cell, depth, rows), surface)
     return Site(given_mesh(mesh, cell, depth, frame), surface)
+
+
+def designed_mesh(points: np.ndarray, surface: Any, cell: Any, depth: Any, rows: int) -> Mesh:
+    """That of `design_mesh`. If a matrix of so many `rows` would be large, its cells are up to twice as wide."""
+    mesh = _mesh.design_mesh(points, topography=surface, cell=cell, depth=depth)
+    if cell is None and rows * mesh.size > _ENTRIES and isinstance(_find_grids(mesh, points), str):
+        wider = np.diff(mesh.easting).min() * min(2, (rows * mesh.size / _ENTRIES) ** 0.4)
+        mesh = _mesh.design_mesh(points, topography=surface, cell=float(f"{wider:.2g}"), depth=depth)
+    return given_mesh(mesh, None, None, None)
 
 
 def given_mesh(mesh: Any, cell: Any, depth: Any, frame: Any) -> Mesh:

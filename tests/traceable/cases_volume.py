@@ -2,6 +2,7 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxinv import bodies, volume
@@ -39,6 +40,12 @@ def with_prior(x):
     return solved(GRAVITY.astype(x.dtype), given, lower=0)
 
 
+def with_direction(values):
+    result = volume.solve(plan(sigma=3, inducing=INDUCING, vector=True), values)
+    # Scaled so that the model and the angles count alike.
+    return jnp.append(result.magnetization, jnp.stack(result.direction) / 60), result.status
+
+
 CASES = {
     "solve": Case(solved, GRAVITY),
     "solve: given α": Case(lambda x: solved(x[1:], {"alpha": x[0]}), np.append(1e-3, GRAVITY)),
@@ -46,6 +53,7 @@ CASES = {
     "solve: compact, magnetic, FFT": Case(
         lambda x: solved(x, sigma=3, inducing=INDUCING, compact=1, method="fft"), TOTAL, 1e-3
     ),
+    "solve: vector, with a level": Case(with_direction, TOTAL + 200, 1e-3),
 }
 for method in ("stored", "matrix-free", "fft"):
     for name, x in {"forward": MODEL, "adjoint": GRAVITY, "sensitivity": GRAVITY}.items():

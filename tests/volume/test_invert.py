@@ -11,6 +11,7 @@ from jaxinv.io import read_points, read_survey
 from jaxinv.io.meshes.ubc import read_ubc_mesh
 from jaxinv.volume import Mesh, invert, operator
 from jaxinv.volume.solvers._system import System
+from tests.volume.models import penalty_matrix
 
 EDGES = np.linspace(-700, 700, 15)
 MESH = Mesh(EDGES, EDGES, np.array([-700.0, -550, -400, -300, -200, -100, 0]))
@@ -25,18 +26,8 @@ def run(values=VALUES, **options):
 
 @pytest.fixture(scope="module")
 def dense():
-    """The scaled operator, and the matrix of ∫ u² + length² |∇u|² dV by finite volumes."""
-    volumes, weights = MESH.volumes, np.broadcast_to((70 - MESH.centres[2]) ** -1.0, MESH.shape)
-    cells = np.eye(MESH.size).reshape(*MESH.shape, -1) * (weights / weights.max())[..., None]
-    rows = [(np.sqrt(volumes)[..., None] * cells).reshape(MESH.size, -1)]
-    for axis, edges in enumerate(MESH.edges[::-1]):
-        widths, along = np.diff(edges), np.moveaxis(cells, axis, 0)
-        areas = np.moveaxis(volumes, axis, 0)[0] / widths[0]
-        gaps = np.diff([edges[0], *(edges[:-1] + widths / 2), edges[-1]])
-        steps = np.diff(along, axis=0, prepend=0, append=0) * np.sqrt(areas / gaps[:, None, None])[..., None]
-        rows.append(400 * steps[: -1 if axis == 0 else None].reshape(-1, MESH.size))  # the top is free
-    rows = np.vstack(rows)
-    return operator(MESH, POINTS).matrix / SIGMA, rows.T @ rows / volumes.min()
+    """The scaled operator, and the matrix of the penalty."""
+    return operator(MESH, POINTS).matrix / SIGMA, penalty_matrix(MESH, 20, 2)
 
 
 def distance(found, expected):
@@ -157,7 +148,7 @@ def test_laguna_del_maule_is_a_light_body(data):
     ground = read_points(data / "gravity/LdM_topo.topo.xz", target=None).coordinates
     result = invert(survey.coordinates, survey.values, sigma=survey.sigma, mesh=mesh, topography=ground)
     predicted = bodies.prism_gravity(np.array(survey.coordinates)[:, ::12], mesh.prisms, result.model)
-    np.testing.assert_allclose(predicted, result.predicted[::12], atol=1e-3)
+    np.testing.assert_allclose(predicted + result.regional["level"], result.predicted[::12], atol=1e-3)
     assert result.misfit == pytest.approx(1, abs=0.02) and result.model.min() < -result.model.max()
     _, row, column = np.unravel_index(result.model.argmin(), mesh.shape)
     east, north, _ = np.array(survey.coordinates)[:, survey.values.argmin()]

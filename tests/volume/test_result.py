@@ -24,7 +24,10 @@ def result():
 
 
 def test_python_equals_the_command(result, cli, tmp_path):
-    out, options = tmp_path / "out", ("--cell", 150, "--regional", "plane", "--percent", 5, "--no-report")
+    out, options = (
+        tmp_path / "out",
+        ("--cell", 150, "--regional", "plane", "--percent", 5, "--no-report", "--no-errors"),
+    )
     run = cli("volume", SAMPLES / "block-magnetic.mag", *options, "-o", out)
     assert run.code == 0 and run.err.count("Warning") == 1 and "pass --topography" in run.err
     xr.testing.assert_equal(volume.load(out).to_xarray(), result.to_xarray())

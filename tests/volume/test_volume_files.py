@@ -79,7 +79,7 @@ def test_command_recovers_the_block_and_reads_its_own_files(cli, tmp_path):
     np.testing.assert_array_equal(np.frombuffer(stored[8:]), density.values.ravel())
     observed, predicted = (read_survey(out / f"{name}.grv") for name in ("observed", "predicted"))
     assert np.mean(((observed.values - predicted.values) / observed.sigma) ** 2) == pytest.approx(1, abs=0.02)
-    assert (out / "report.html").read_text().count("<img") == 2
+    assert (out / "report.html").read_text().count("<img") == 3
 
     for name in ("model.den", "model.nc"):
         files = ("--mesh", out / "mesh.msh", "--topo", out / "topography.topo", "--reference", out / name)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxinv.bodies.anomaly import Anomaly, convergence_of, prepare, station_array, with_errors
 from jaxinv.bodies.components import GRAVITY, MAGNETIC
 from jaxinv.core.errors import InputError, argument, warn
-from jaxinv.volume import _fitted, _mesh
+from jaxinv.volume import _fitted
 from jaxinv.volume._files import topography_from
-from jaxinv.volume._site import Site, given_mesh
+from jaxinv.volume._site import Site, designed_mesh, given_mesh
 
 _DEFAULTS = {"values": None, "sigma": None, "field": None, "inducing": None, "percent": 0.0, "clearance": 0.0}
 _DEFAULTS |= {"crs": None, "regional": "auto"}  # type: ignore[dict-item]
@@ -34,9 +34,8 @@ def gathered(
         raise InputError("Give a list of surveys, as in joint([gravity, magnetic]).")
     entries = [part for entry in surveys for part in _channels(_entry(entry, inducing))]
     if len(entries) < 2:
-        raise InputError(
-            f"A joint inversion needs two or more data sets. For one, use {argument('volume.invert', flag='jaxinv volume')}."
-        )
+        single = argument("volume.invert", flag="jaxinv volume")
+        raise InputError(f"A joint inversion needs two or more data sets. For one, use {single}.")
     if inducing is not None and not any(entry["inducing"] is not None for entry in entries):
         raise InputError(
             f"{argument('inducing')} goes with magnetic data, but no survey is known to hold any."
@@ -75,6 +74,8 @@ def _entry(entry: Any, inducing: Any) -> dict[str, Any]:
             "The dict of a data set needs 'coordinates': a survey, a fitted model, or three arrays."
         )
     entry = _DEFAULTS | dict(entry)
+    if getattr(survey := entry["coordinates"], "kind", "") is None and entry["inducing"] is None:
+        raise InputError(f"{survey.name} does not tell what was measured. Read it with {argument('kind')}.")
     if entry["inducing"] is None and (
         entry["field"] in MAGNETIC or getattr(entry["coordinates"], "unit", "") == "nT"
     ):
@@ -112,7 +113,8 @@ def _site(entries: Sequence[dict[str, Any]], mesh: Any, topography: Any, cell: A
     mapped = [frame for frame in frames if frame.crs is not None]
     if other := next((frame for frame in mapped if frame.crs != mapped[0].crs), None):
         raise InputError(
-            f"The surveys lie on different maps, {mapped[0].name} and {other.name}. Read them with one {argument('crs')}."
+            f"The surveys lie on different maps, {mapped[0].name} and {other.name}. Give longitudes and latitudes one "
+            f"map with {argument('crs')}, and convert projected coordinates first."
         )
     frame = next(iter(mapped or frames), None)
     fitted = [_fitted.is_fitted(source) for source in sources]
@@ -135,9 +137,8 @@ def _site(entries: Sequence[dict[str, Any]], mesh: Any, topography: Any, cell: A
         )
         surface = points[lowest]
         if entries[lowest]["inducing"] is not None and not entries[lowest]["clearance"]:
-            warn(
-                f"The ground is taken to pass through the lowest stations. For airborne data, pass {argument('topography')}."
-            )
+            remedy = f"For airborne data, pass {argument('topography')}."
+            warn(f"The ground is taken to pass through the lowest stations. {remedy}")
     if mesh is not None:
         return Site(given_mesh(mesh, cell, depth, frame), surface)
     densest = int(np.argmax([part.shape[1] for part in points]))
@@ -147,7 +148,5 @@ def _site(entries: Sequence[dict[str, Any]], mesh: Any, topography: Any, cell: A
     ).all()
     under = points[densest] if covers else np.hstack(points)
     if any(fitted):
-        designed = _fitted._designed(under, surface, cell, depth)
-    else:
-        designed = _mesh.design_mesh(under, topography=surface, cell=cell, depth=depth)
-    return Site(given_mesh(designed, None, None, None), surface)
+        return Site(given_mesh(_fitted._designed(under, surface, cell, depth), None, None, None), surface)
+    return Site(designed_mesh(under, surface, cell, depth, sum(part.shape[1] for part in points)), surface)
