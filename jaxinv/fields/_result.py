@@ -387,7 +387,7 @@ class Model(Posterior, InversionResult):
         if self._metadata.direction:
             facts["direction"] = self._metadata.direction
         facts |= copy.deepcopy(statistics(first, first._listed(residuals))) | self.summary
-        facts |= _notes.of_model(self._metadata, () if grid is None else grid.data_vars)
+        facts |= _notes.of_model(self._metadata, () if grid is None else grid)
         facts["self_check"] = first._self_check._asdict()
         if grid is not None:
             shape = grid.sizes["northing"], grid.sizes["easting"]

@@ -15,7 +15,7 @@ def option() -> str:
     return argument("magnetization=(inclination, declination)", flag="--magnetization INC DEC")
 
 
-def induced(names: Container[str], magnetization: Any) -> str | None:
+def induced(names: Container[Any], magnetization: Any) -> str | None:
     """The sentence for quantities that take the magnetization to be along the main field; None if none does."""
     if magnetization is not None or not (reduced := [name for name in REDUCED if name in names]):
         return None
@@ -26,7 +26,7 @@ def induced(names: Container[str], magnetization: Any) -> str | None:
     )
 
 
-def log_induced(names: Container[str], magnetization: Any) -> None:
+def log_induced(names: Container[Any], magnetization: Any) -> None:
     if note := induced(names, magnetization):
         log.info("%s", note)
 
@@ -39,7 +39,7 @@ def estimated(inclination: float, declination: float, uncertainty: float) -> str
 
 
 def facts(
-    names: Container[str], magnetization: Direction | None, uncertainty: float | None, convergence: float
+    names: Container[Any], magnetization: Direction | None, uncertainty: float | None, convergence: float
 ) -> dict[str, Any]:
     """The entries of summary.json. `magnetization` is from the map's north, and has an `uncertainty` if estimated."""
     if magnetization is None:
@@ -51,7 +51,7 @@ def facts(
     return {"magnetization": magnetization, UNCERTAINTY: uncertainty, NOTE: note + north}
 
 
-def of_model(metadata: Any, names: Container[str]) -> dict[str, Any]:
+def of_model(metadata: Any, names: Container[Any]) -> dict[str, Any]:
     """The `facts` for a model's `metadata`, and the `names` on its grid."""
     uncertainty = dict(metadata.facts).get(UNCERTAINTY)
     return facts(names, metadata.magnetization, uncertainty, metadata.frame.convergence)

@@ -42,8 +42,8 @@ def magnetization(
     Example:
         >>> from jaxinv import fields, io
         >>> found = fields.magnetization(io.read_grid("examples/data/anomaly.asc"), direction=(55, 10))
-        >>> print(f"{round(found.inclination / 5) * 5}°")
-        55°
+        >>> abs(found.inclination - 55) < found.uncertainty  # these sources are induced
+        True
     """
     if isinstance(data, Model):
         if date is not None:

@@ -64,10 +64,8 @@ def windows(points: np.ndarray, values: np.ndarray, power: float) -> list[Window
             cut = bool((strength[level][outline & edge] > 0.7 * share).any())
             found.append(Window(points, values, peak, share, *shape, cut))
             boxes.append(box)
-    inside = [_enough(points, box) for box in boxes]
-    return [
-        Window(*_averaged(points[rows], values[rows]), *window[2:]) for window, rows in zip(found, inside)
-    ]
+    data = [_averaged(points[rows], values[rows]) for rows in (_enough(points, box) for box in boxes)]
+    return [window._replace(points=own[0], values=own[1]) for window, own in zip(found, data)]
 
 
 def covers_area(points: np.ndarray) -> bool:
