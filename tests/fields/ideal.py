@@ -60,3 +60,33 @@ def case(shape, kind, layout, seed):
     directions = [direction, remanent if seed % 2 else direction] if kind == "magnetic" else None
     values = noisy(field(shape, points, top, strike, directions), rng) + rng.uniform(-50, 50)
     return {"coordinates": points, "values": values, "lines": lines, "kind": kind}, top, strike
+
+
+def crowd(kind, layout, seed):
+    """The arguments of `fit` over a dyke, four compact sources and a deep one; and the shapes, tops and strike."""
+    rng = np.random.default_rng(seed)
+    points, lines = stations(layout, rng)
+    places = np.array([[0.5, 0.5], [0.2, 0.25], [0.8, 0.3], [0.2, 0.75], [0.8, 0.7]]) + rng.normal(
+        0, 0.03, (5, 2)
+    )
+    tops, strike = np.c_[SIDE * places, -rng.uniform(350, 700, 5)], rng.uniform(-20, 20) % 180
+    shapes = ["dyke", *rng.choice(["sphere", "pipe"], 4)]
+    directions = [(rng.uniform(20, 80), rng.uniform(-30, 30))] * 2 if kind == "magnetic" else None
+    parts = [field(shape, points, top, strike, directions) for shape, top in zip(shapes, tops)]
+    parts.append(field("sphere", points, np.r_[rng.uniform(0, SIDE, 2), -5000], directions=directions))
+    values = sum(rng.uniform(0.5, 1) * part / np.ptp(part) for part in parts)
+    return (
+        {"coordinates": points, "values": noisy(values, rng, 0.005), "lines": lines, "kind": kind},
+        shapes,
+        tops,
+        strike,
+    )
+
+
+def matched(found, shapes, tops, strike):
+    """For each source, the first row of the Euler solutions that lies within 300 m of it on the map; -1 if none."""
+    east, north = found.easting - tops[:, :1], found.northing - tops[:, 1:2]
+    across = np.abs(east * np.cos(np.radians(strike)) - north * np.sin(np.radians(strike)))
+    dyke = np.array(shapes)[:, None] == "dyke"
+    near = (np.where(dyke, across, np.hypot(east, north)) < 300) & (dyke == np.isfinite(found.strike))
+    return np.where(near.any(axis=1), np.c_[near, ~near.any(axis=1)].argmax(axis=1), -1)

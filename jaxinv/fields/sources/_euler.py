@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxinv.fields._result import Model
 
 _INDICES = {"gravity": (-1.0, 2.0), "magnetic": (0.0, 3.0), None: (-1.0, 3.0)}  # a contact's and a sphere's
+_BEYOND = 0.3  # how far an estimated index may pass those
 
 
 @convenient
@@ -36,7 +37,7 @@ def euler(model: "Model", *, index: float | None = None) -> EulerSolutions:
             By default each source's own is estimated.
 
     Returns:
-        A row for each source whose depth the data determine to 25 %, with positions and depths in metres.
+        A row for each source whose depth the data determine to 40 %, with positions and depths in metres.
 
     Example:
         >>> from jaxinv import fields
@@ -57,15 +58,22 @@ def euler(model: "Model", *, index: float | None = None) -> EulerSolutions:
         index = float(index)
     area = Area(model)
     with serial_blas():
-        candidates = scan(area, limits)
+        candidates = scan(area, np.arange(limits[0], limits[1] + 1) if index is None else np.array([index]))
         log.info("Fitting %d clusters of Euler solutions", candidates.windows.size)
-        estimates = list(map(Inversion(area, index), *candidates[:3]))
+        estimates = list(
+            map(
+                Inversion(
+                    area, (limits[0] - _BEYOND, limits[1] + _BEYOND) if index is None else (index, index)
+                ),
+                *candidates[:3],
+            )
+        )
     windows = [int(count) for each, count in zip(estimates, candidates.windows) if each]
     sources = merge(area, [each for each in estimates if each], windows, limits)
     if not sources:
         remedy = "" if index is None else f" Leave out {argument('index')} to let the data choose it."
         warn(
             "No source was found: no anomaly stands out from the noise and its neighbours with the shape of one "
-            f"source, at a depth between the spacing of the stations and about a quarter of the survey's width.{remedy}"
+            f"source, and lies deep enough for the stations to resolve it.{remedy}"
         )
     return EulerSolutions._of(model, sources, index)

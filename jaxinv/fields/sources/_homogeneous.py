@@ -6,13 +6,13 @@ a 2-D source they are the two parts of (w + i x)⁻ᴺ. Any direction of the fie
 
 import numpy as np
 
-_ORDERS = np.arange(4)  # of m. Upright sources need those to 2, and the last lets a pipe dip.
+_ORDERS = np.arange(3)  # of m. The directions of the field and of the magnetization each add one.
 _TERMS = np.arange(20)
 _NUDGE = 1e-4
 
 
 def compact(offset: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Seven fields on the last axis, at points that are `offset` east, north and up from a source.
+    """Five fields on the last axis, at points that are `offset` east, north and up from a source.
 
     `offset` has the shape (trials, points, 3), and `index` (trials,).
     """

@@ -22,11 +22,11 @@ RADIUS = 3.0
 _LEAST = 48  # stations in a window
 _MOST = 200  # beyond so many, they are averaged in cells
 _CELL = 0.24  # the side of a cell over its distance from the source
-_SMOOTH = 2.0  # depths over which the error from neighbours is correlated
+# The smooth error is the field of random sources at these depths, over the source's, with these shares of variance.
+_NEIGHBOURS = ((0.4, 0.03), (1.0, 1.0), (3.0, 10.0))
 _RATIOS = np.geomspace(1e-3, 1e7, 41)  # that are tried for its variance over that of the noise
-_FIRST_RATIO = 1.0
-_MISFIT = 0.4  # the most that `Estimate.misfit` may be
-_DETECTED = 50.0  # the least by which a source must lower chi-squared
+_MISFIT = 0.6  # the most that `Estimate.misfit` may be
+_DETECTED = 30.0  # the least by which a source must lower chi-squared
 _STEPS, _PROBE = 12, 1e-3  # of Gauss-Newton, and the step of its finite differences
 _LONGEST = np.array([0.3, 0.3, 0.3, 0.7])  # of one step in each unknown
 _SETTLED = 0.03  # a fall in chi-squared that is not worth a step
@@ -42,11 +42,11 @@ class Estimate(NamedTuple):
 
 
 class Inversion:
-    """Solves for candidates in one survey. Given an `index`, it holds that fixed."""
+    """Solves for candidates in one survey. It keeps the index within the `limits`, which may be equal."""
 
-    def __init__(self, area: Area, index: float | None) -> None:
+    def __init__(self, area: Area, limits: tuple[float, float]) -> None:
         prior, (stations, values) = area.model._prior, area.model._data
-        self.area, self.index, self.kind, self.line = area, index, stations.kind, stations.line
+        self.area, self.limits, self.kind, self.line = area, limits, stations.kind, stations.line
         self.points, self.values = np.stack(stations[:3], axis=1), values[:, 0]
         self.noise = np.asarray(errors(prior, stations)) + 1e-12 * self.values.var() + 1e-200
         self.shared = np.where(self.kind == 0, prior.line_variance, np.asarray(prior.level)[self.kind])
@@ -54,7 +54,6 @@ class Inversion:
 
     def __call__(self, position: np.ndarray, index: float, strike: np.ndarray) -> Estimate | None:
         """The source near a first guess; None if the stations show none there."""
-        index = index if self.index is None else self.index
         for last in (False, False, True):
             depth = max(float(self.area.height(position[:2])) - position[2], self.area.step)
             window = _Window(self, position, depth, strike)
@@ -109,7 +108,8 @@ class _Window:
 
     def __init__(self, survey: Inversion, centre: np.ndarray, depth: float, strike: np.ndarray) -> None:
         self.centre, self.depth, self.strike = centre, depth, strike
-        self.across, self.free = np.array([strike[1], -strike[0]]), 4 if survey.index is None else 3
+        self.across, self.free = np.array([strike[1], -strike[0]]), 4 if np.ptp(survey.limits) else 3
+        self.limits = narrowed(survey.limits, strike)
         rows = survey.around(centre[:2], RADIUS * depth)
         points, present = (survey.points[rows] - centre) / depth, np.unique(survey.kind[rows])
         self.mean, kind = _averaging(points, survey.kind[rows])
@@ -122,7 +122,8 @@ class _Window:
         )
         self.values = self.observed = self._detrended(self.mean @ survey.values[rows])
         self.spread = cells.kinds @ np.sqrt(self.values**2 @ cells.kinds / cells.kinds.sum(axis=0)) + 1e-50
-        smooth = (1 + cdist(cells.points, cells.points, "sqeuclidean") / _SMOOTH**2) ** -1.5
+        apart = cdist(cells.points, cells.points, "sqeuclidean")
+        smooth = sum(share * (1 + apart / (2 * depth) ** 2) ** -1.5 for depth, share in _NEIGHBOURS)
         smooth *= (kind[:, None] == kind) * np.outer(self.spread, self.spread)
         noise = survey.covariance(rows, self.mean)
         # This rotation makes both errors independent: the noise has unit variance, and the smooth error `power`.
@@ -131,14 +132,14 @@ class _Window:
 
     def solve(self, index: float) -> Estimate | None:
         """Alternates between the unknowns and the size of the smooth error."""
-        unknowns, ratio = np.array([0, 0, 0, index], float), _FIRST_RATIO
+        unknowns = np.array([0, 0, 0, np.clip(index, *self.limits)])
         amplitudes = self._fields(self.cells, unknowns[None]).shape[-1]
         if (freedom := len(self.values) - self.trend.shape[1] - amplitudes - self.free) < 8:
             return None
         for turn in range(2):
             if turn:
                 self._undo_averaging(unknowns)
-                ratio = self._ratio(unknowns)
+            ratio = self._ratio(unknowns)
             solved = self._descend(unknowns, self.rotation / np.sqrt(1 + ratio * self.power)[:, None])
             if solved is None:
                 return None
@@ -180,7 +181,9 @@ class _Window:
         """Turn the cells' averages into values at their centres. Blunted peaks would put the source too deep."""
         if self.mean.shape[0] < self.mean.shape[1]:
             averaged = self._detrended(self.mean @ self._fields(self.stations, unknowns[None])[0])
-            amplitudes = least_squares(averaged / self.spread[:, None], self.observed / self.spread)
+            amplitudes = least_squares(
+                averaged / self.spread[:, None], (self.observed / self.spread)[:, None]
+            )
             self.values = self.observed + ((self._columns(unknowns[None])[0] - averaged) @ amplitudes)[:, 0]
 
     def _descend(self, unknowns: np.ndarray, weight: np.ndarray) -> _Solved | None:
@@ -195,10 +198,16 @@ class _Window:
                 step /= 3
                 continue
             unknowns, least = unknowns + step, squares
-            if np.abs(unknowns[:3]).max() > 1.5 or unknowns[2] > self.ceiling or not -2 < unknowns[3] < 5:
+            if np.abs(unknowns[:3]).max() > 1.5 or unknowns[2] > self.ceiling:
                 return None
             best = _Solved(unknowns, residuals[0], (residuals[1:] - residuals[0]) / _PROBE, values @ values)
             step[: self.free] = np.linalg.lstsq(best.slopes.T, -best.residual)[0]
+            if (
+                self.free == 4
+                and (held := np.clip(unknowns[3] + step[3], *self.limits)) != unknowns[3] + step[3]
+            ):
+                step[3] = held - unknowns[3]
+                step[:3] = np.linalg.lstsq(best.slopes[:3].T, -best.residual - step[3] * best.slopes[3])[0]
             fall = np.sum((step[: self.free] @ best.slopes) ** 2)
             if fall * values.size <= _SETTLED * squares or np.abs(step).max() < 1e-5:
                 break
@@ -221,14 +230,20 @@ class _Window:
         return _RATIOS[(loss + np.linalg.slogdet(weighted.mT @ weighted)[1]).argmin()]
 
     def _misfit(self, unknowns: np.ndarray, variance: float) -> float:
-        values = self.values / self.spread
-        field = _projected(self._columns(unknowns[None])[0] / self.spread[:, None], values)
-        rest = ((values - field) ** 2).sum() - min(variance, 1) * self.noise @ self.spread**-2
-        return float(np.sqrt(max(rest, 0) / (field @ field + 1e-300)))
+        weight = 1 / (1 + (self.cells.points[:, :2] ** 2).sum(axis=1)) / self.spread  # most over the source
+        values, trend = weight * self.values, weight[:, None] * self.trend
+        fitted = _projected(np.c_[trend, weight[:, None] * self._columns(unknowns[None])[0]], values)
+        rest = ((values - fitted) ** 2).sum() - min(variance, 1) * self.noise @ weight**2
+        return float(np.sqrt(max(rest, 0) / (((fitted - _projected(trend, values)) ** 2).sum() + 1e-200)))
+
+
+def narrowed(limits: tuple[float, float], strike: np.ndarray) -> tuple[float, float]:
+    """The range of a source's index. A 2-D one can reach a cylinder's, which is a sphere's less one."""
+    return limits[0], max(limits[0], limits[1] - float(strike.any()))
 
 
 def _projected(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return (columns @ least_squares(columns, values))[..., 0]
+    return (columns @ least_squares(columns, values[..., None]))[..., 0]
 
 
 def _averaging(points: np.ndarray, kind: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from jaxinv.fields.sources._inversion import RADIUS, Estimate
+from jaxinv.fields.sources._inversion import RADIUS, Estimate, narrowed
 from jaxinv.fields.sources._windows import Area
 
-_LOOSEST = 0.25  # the largest standard error of a depth, over that depth
+_LOOSEST = 0.4  # the largest standard error of a depth, over that depth
 _SHALLOWEST = 0.25  # the least depth, in gaps between the stations
 _IDEAL = 0.95  # the prior probability that a source has a whole index
 _NEARLY = 0.07  # the spread of the indices of nearly ideal sources, such as a dyke that has a bottom
-_SLACK = 0.6  # by which an estimated index may pass those of ideal sources, beside its error
 _SAME = 0.75  # depths within which two answers are one source
 # Along one 2-D source: how far an estimate may lie aside and from the next, in depths, and how far it may turn.
 _ASIDE, _BREAK, _TURN = 0.5, 6.0, np.cos(np.radians(20))
@@ -34,7 +33,7 @@ class Source(NamedTuple):
 def merge(area: Area, found: list[Estimate], windows: list[int], limits: tuple[float, float]) -> list[Source]:
     """The distinct sources whose depth the data determine. `limits` are the least and the greatest ideal index."""
     singles = [_source(area, [each], count, limits) for each, count in zip(found, windows)]
-    rows = [row for row, each in enumerate(singles) if _credible(area, each, limits)]
+    rows = [row for row, each in enumerate(singles) if _credible(area, each)]
     rows.sort(key=lambda row: singles[row].error[2] / singles[row].depth)
     sources = [singles[row] for row in rows if not singles[row].strike.any()]
     rows = [row for row in rows if singles[row].strike.any()]
@@ -43,15 +42,12 @@ def merge(area: Area, found: list[Estimate], windows: list[int], limits: tuple[f
         sources.append(
             _source(area, [found[row] for row in chosen], sum(windows[row] for row in chosen), limits)
         )
-    return _distinct([each for each in sources if _credible(area, each, limits)])
+    return _distinct([each for each in sources if _credible(area, each)])
 
 
-def _credible(area: Area, source: Source, limits: tuple[float, float]) -> bool:
-    xy, slack = source.position[None, :2], _SLACK + source.estimated_index_error
-    determined = source.error[2] < _LOOSEST * source.depth and source.depth > _SHALLOWEST * area.gap(xy)[0]
-    return bool(
-        determined and limits[0] - slack < source.estimated_index < limits[1] + slack and area.covers(xy)[0]
-    )
+def _credible(area: Area, source: Source) -> bool:
+    xy, determined = source.position[None, :2], source.error[2] < _LOOSEST * source.depth
+    return bool(determined and source.depth > _SHALLOWEST * area.gap(xy)[0] and area.covers(xy)[0])
 
 
 def _source(area: Area, members: list[Estimate], windows: int, limits: tuple[float, float]) -> Source:
@@ -71,7 +67,7 @@ def _source(area: Area, members: list[Estimate], windows: int, limits: tuple[flo
         apart = np.abs(along[:, None] - along) / (2 * RADIUS * abs(surface - mean[2]))
         share = weight @ np.maximum(1 - apart, 0) @ weight
         covariance = share * (covariance + offset.T * weight @ offset)
-    position, error, index = _with_index(mean, covariance, limits)
+    position, error, index = _with_index(mean, covariance, narrowed(limits, strike))
     estimated = mean[3], covariance[3, 3] ** 0.5
     return Source(
         position, error, surface - position[2], index, *estimated, strike, length, weight @ misfits, windows

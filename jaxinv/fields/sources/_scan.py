@@ -10,7 +10,6 @@ from jaxinv.fields.sources._windows import NODES, RADIUS, Area, deconvolve
 _STRIDE = 2  # nodes between the centres of windows
 _DISTANCES = 1.3, 6.0  # steps from a window down to the sources that it is trusted with
 _MISFIT = 0.35
-_SLACK = 1.5  # by which an estimated index may pass those of ideal sources
 _LEAST_WINDOWS = 3
 _ACROSS, _ALONG = 0.6, 1.5  # the reach of a cluster in depths, and that along a strike
 _CHUNK = 8192  # windows at a time
@@ -27,16 +26,16 @@ class Candidates(NamedTuple):
         return Candidates(*(column[rows] for column in self))
 
 
-def scan(area: Area, limits: tuple[float, float]) -> Candidates:
-    """One candidate for each cluster of solutions whose index is near the `limits`."""
+def scan(area: Area, indices: np.ndarray) -> Candidates:
+    """One candidate for each cluster of solutions, found with whichever of the `indices` suits each window."""
     width = (area.high - area.low).min()
     sizes = 1 + max(int(np.log2(width / (1.5 * RADIUS * area.step))), 0)
-    parts = [part for size in range(sizes) for part in _solutions(area, area.step * 2**size, limits)]
+    parts = [part for size in range(sizes) for part in _solutions(area, area.step * 2**size, indices)]
     none = Candidates(np.zeros((0, 3)), np.zeros(0), np.zeros((0, 2)), np.zeros(0), np.zeros(0, int))
     return _clusters(area, Candidates(*map(np.concatenate, zip(none, *parts))))
 
 
-def _solutions(area: Area, step: float, limits: tuple[float, float]) -> list[Candidates]:
+def _solutions(area: Area, step: float, indices: np.ndarray) -> list[Candidates]:
     """Those of the windows of one size. Larger windows lie higher, where shallow sources have faded."""
     counts = np.ceil((area.high - area.low) / step).astype(int) + 1
     cells = np.mgrid[: counts[0] : _STRIDE, : counts[1] : _STRIDE].reshape(2, -1).T
@@ -52,12 +51,13 @@ def _solutions(area: Area, step: float, limits: tuple[float, float]) -> list[Can
     field, row, found = area.field(points), np.cumsum(needed) - 1, []
     for start in range(0, len(first), _CHUNK):
         nodes = row[first[start : start + _CHUNK, None] + offsets]
-        shift, index, strike, misfit = deconvolve(points[nodes], field[nodes])
-        good = (np.hypot(*shift[:, :2].T) < RADIUS * step) & (misfit < _MISFIT)
-        good &= (-shift[:, 2] > _DISTANCES[0] * step) & (-shift[:, 2] < _DISTANCES[1] * step)
-        good &= (index > limits[0] - _SLACK) & (index < limits[1] + _SLACK)
-        position = points[nodes[:, len(NODES) // 2]] + shift
-        found.append(Candidates(position, index, strike, misfit, np.ones(len(nodes), int)).take(good))
+        shift, residual, misfit, strike = deconvolve(points[nodes], field[nodes], indices)
+        good = (np.hypot(shift[..., 0], shift[..., 1]) < RADIUS * step) & (misfit < _MISFIT)
+        good &= (-shift[..., 2] > _DISTANCES[0] * step) & (-shift[..., 2] < _DISTANCES[1] * step)
+        best = np.arange(len(nodes)), np.where(good, residual, np.inf).argmin(axis=1)
+        position = points[nodes[:, len(NODES) // 2]] + shift[best]
+        solutions = Candidates(position, indices[best[1]], strike, misfit[best], np.ones(len(nodes), int))
+        found.append(solutions.take(good[best]))
     return found
 
 

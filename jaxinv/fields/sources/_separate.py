@@ -1,6 +1,7 @@
 """Splits a fitted field into that of its deep layers and that of its shallow ones."""
 
 import dataclasses
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from jaxinv.core.checks import positive
 from jaxinv.core.errors import InputError, argument, log
 from jaxinv.core.precision import convenient
-from jaxinv.fields.covariance import _drape
+from jaxinv.fields.covariance import _drape, _surface
 from jaxinv.fields.covariance._prior import constant
 from jaxinv.fields.sources._arguments import single_field
 from jaxinv.fields.sources._result import Separation
@@ -31,7 +32,7 @@ def separate(model: "Model", depth: float | None = None) -> Separation:
     Args:
         model: From `fit` or `load`.
         depth: In metres under the stations' mean height. It must lie between two layers, and only which two matters.
-            By default it parts the layers into the two most distinct groups.
+            By default it lies between the two whose depths differ by the largest factor.
 
     Returns:
         The two fields, to predict at any points or on a grid, in the unit of the data.
@@ -50,10 +51,10 @@ def separate(model: "Model", depth: float | None = None) -> Separation:
     amplitudes = np.linalg.norm(model.parameters.weights, axis=1)
     active = np.flatnonzero(amplitudes >= _IDLE * amplitudes.max())
     active = active[np.argsort(depths[active])]
-    listed = ", ".join(f"{each:.4g}" for each in depths[active])
+    listed = ", ".join(f"{_metres(each)}" for each in depths[active])
     refit = f"fit again with {argument('depths', flag='--depths')} on both sides of it"
     if depth is None:
-        if (depth := _widest_split(depths[active], amplitudes[active])) is None:
+        if (depth := _widest_split(depths[active], _surface.spacing(*model._data.stations[:2]))) is None:
             raise InputError(
                 f"The fit found its sources at about one depth ({listed} m), so it has no regional field apart from "
                 f"a residual one. To impose a split, choose a depth and {refit}."
@@ -64,22 +65,23 @@ def separate(model: "Model", depth: float | None = None) -> Separation:
             f"The model has no layer {side} {argument('depth')} {depth:g} m. Its field comes from layers at {listed} m "
             f"under the stations. Choose a depth between two of them, or {refit}."
         )
-    log.info("Splitting the layers, at %s m under the stations, at a depth of %.4g m", listed, depth)
+    log.info("Splitting the layers, at %s m under the stations, at a depth of %s m", listed, _metres(depth))
     return Separation(depth, depths, amplitudes, model, _only(model, depths >= depth))
 
 
-def _widest_split(depths: np.ndarray, amplitudes: np.ndarray) -> float | None:
-    """The depth between rising `depths` that gives the most variance between the two groups' log depths (Otsu, 1979)."""
-    logs = np.log(depths)
+def _metres(depth: float) -> str:
+    return np.format_float_positional(depth, 4, fractional=False, trim="-")
 
-    def variance(at: int) -> float:
-        upper, lower = (
-            np.average(logs[part], weights=amplitudes[part] + 1e-300) for part in (np.s_[:at], np.s_[at:])
-        )
-        return amplitudes[:at].sum() * amplitudes[at:].sum() * (lower - upper) ** 2
 
-    at = max(np.flatnonzero(np.diff(logs) >= np.log(_APART)) + 1, key=variance, default=None)
-    return None if at is None else float(np.sqrt(depths[at - 1] * depths[at]))
+def _widest_split(depths: np.ndarray, spacing: float) -> float | None:
+    """The middle of the widest ratio between rising `depths`; None if all are close.
+
+    A layer shallower than half the stations' `spacing` holds little but noise, so it alone is the last choice of a
+    residual.
+    """
+    pairs = [(upper, lower) for upper, lower in itertools.pairwise(depths) if lower >= _APART * upper]
+    widest = max(pairs, key=lambda pair: (pair[0] > spacing / 2, pair[1] / pair[0]), default=None)
+    return widest and float(np.sqrt(widest[0] * widest[1]))
 
 
 def _only(model: "Model", kept: np.ndarray) -> "Model":

@@ -83,35 +83,36 @@ class Area:
 
 
 class Solutions(NamedTuple):
-    """One for each window."""
+    """A row for each window. All but the strike have a column for each index."""
 
     shift: np.ndarray  # east, north and up from the window's centre to the source
-    structural_index: np.ndarray
+    residual: np.ndarray  # the norm of the equation's
+    misfit: np.ndarray  # that over the norm of its vertical term: zero for an ideal source
     strike: np.ndarray  # a horizontal unit vector along a 2-D source; zero for the others
-    misfit: np.ndarray  # the residual over the equation's vertical term: zero for an ideal source
 
 
-def deconvolve(points: np.ndarray, field: np.ndarray) -> Solutions:
-    """Euler deconvolution for the position and the index, from the `points` of windows and `Area.field` there.
+def deconvolve(points: np.ndarray, field: np.ndarray, indices: np.ndarray) -> Solutions:
+    """Euler deconvolution for each of the `indices`, from the `points` of windows and `Area.field` there.
 
     The equation says nothing of where a 2-D source lies along its strike, so it is put abreast of the window's centre
     (Mushayandebvu et al., 2004).
     """
     offset, gradient = points - points[:, len(NODES) // 2, None], field[..., :3]
-    target, terms = (offset * gradient).sum(axis=-1) @ DETREND, DETREND.T @ field
+    moment, terms = (offset * gradient).sum(axis=-1) @ DETREND, DETREND.T @ field
     power, axes = np.linalg.eigh(terms[..., :2].mT @ terms[..., :2])  # the first axis is the strike
     elongated = power[:, 0] < _ELONGATED * power[:, 1]
-    design = np.concatenate([terms[..., :2] @ axes, terms[..., 2:3], -terms[..., 3:]], axis=-1)
+    design = np.concatenate([terms[..., :2] @ axes, terms[..., 2:3]], axis=-1)
     design[elongated, :, 0] = 0
-    unknowns = least_squares(design, target)[..., 0]
-    residual = np.linalg.norm(target - (design @ unknowns[..., None])[..., 0], axis=1)
-    vertical = np.linalg.norm(design[..., 2], axis=1) * np.abs(unknowns[:, 2])
-    shift = np.c_[(axes @ unknowns[:, :2, None])[..., 0], unknowns[:, 2]]
-    return Solutions(shift, unknowns[:, 3], axes[..., 0] * elongated[:, None], residual / (vertical + 1e-200))
+    targets = moment[..., None] + terms[..., 3:] * indices
+    unknowns = least_squares(design, targets)
+    residual = np.linalg.norm(targets - design @ unknowns, axis=1)
+    vertical = np.linalg.norm(design[..., 2:], axis=1) * np.abs(unknowns[:, 2])
+    shift = np.concatenate([axes @ unknowns[:, :2], unknowns[:, 2:]], axis=1).mT
+    return Solutions(shift, residual, residual / (vertical + 1e-200), axes[..., 0] * elongated[:, None])
 
 
 def least_squares(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The coefficients of each matrix of `columns`, as a column. Those of a column of zeros are zero."""
+    """The coefficients of each matrix of `columns` for each column of `values`; zero for a column of zeros."""
     normal = columns.mT @ columns
     normal += (1e-12 * normal + 1e-200) * np.eye(normal.shape[-1])
-    return np.linalg.solve(normal, columns.mT @ values[..., None])
+    return np.linalg.solve(normal, columns.mT @ values)
