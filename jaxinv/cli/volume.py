@@ -64,7 +64,7 @@ def volume(
         float | None,
         typer.Option(
             metavar="STRENGTH",
-            help="Gather the model into bodies; try 1. [default: 0; --vector: 3]",
+            help="Gather into bodies; try 1. [default: 0; --vector: 3]",
         ),
     ] = None,
     misfit: Misfit = 1.0,

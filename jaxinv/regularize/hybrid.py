@@ -2,7 +2,7 @@
 
 Unlike the textbook method, it recycles its subspace over a run of similar data, extends
 it from the residual, and restarts thickly when it is full. If K is a matrix, the new vectors come from
-shift-and-invert.
+shift-and-invert, and else from a preconditioner if there is one.
 """
 
 import contextlib
@@ -26,6 +26,7 @@ from jaxinv_kernels.arrays import bucket, pad
 _TOLERANCE = 0.02  # on the residual of the system, as a fraction of the misfit
 _MOST_VECTORS = 1200
 _MOST_PRODUCTS = 5000  # in one solve
+_PLAIN_PRODUCTS = 20  # before a preconditioner is worth its making
 
 
 class ParameterChoice(NamedTuple):
@@ -39,12 +40,19 @@ class ParameterChoice(NamedTuple):
 class HybridLanczos:
     """The recycled subspace of a symmetric positive semi-definite K, given as a matrix or as a function.
 
-    With `complete`, a matrix is diagonalized at once, which pays if many solves follow.
+    With `complete`, a matrix is diagonalized at once, which pays if many solves follow. `precondition` is
+    roughly (K + α)⁻¹ times a vector, as a function of both.
     """
 
     def __init__(
-        self, K: Callable | np.ndarray, size: int, choice: ParameterChoice, complete: bool = False
+        self,
+        K: Callable | np.ndarray,
+        size: int,
+        choice: ParameterChoice,
+        complete: bool = False,
+        precondition: Callable[[np.ndarray, float], np.ndarray] | None = None,
     ) -> None:
+        self._precondition = precondition
         self._apply = K if callable(K) else K.__matmul__
         self._choice, self._used, self._first_size, self.products = choice, 0, 0, 0
         self.image = np.zeros(size)  # K λ for the last solution
@@ -99,6 +107,8 @@ class HybridLanczos:
                 steps = 4
                 self._factorize(alpha)
                 residual = self._invert(residual)
+            elif self._precondition and self.products >= _PLAIN_PRODUCTS and np.isfinite(alpha):
+                steps, residual = 1, self._precondition(residual, alpha)
             if not self._extend(residual, min(steps, room - self._used)):
                 break
         return (coefficients, alpha, status) if self._used else (coefficients, np.nan, Status.NOT_FINITE)

@@ -121,7 +121,7 @@ def invert(
     log.info(
         f"Inverting {anomaly.values.size:,} data for {plan.active.sum():,} cells ({plan.method} operator)"
     )
-    data = DataSet(plan._problem, anomaly.values, settings.misfit, settings.alpha)
+    data = DataSet(plan._problem, anomaly.coordinates, anomaly.values, settings.misfit, settings.alpha)
     constrain(data)
     result = finished(plan, anomaly.values, data.fit(), settings.misfit, data.level)
     result = with_posterior(result, data) if errors else result

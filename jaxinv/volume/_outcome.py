@@ -19,6 +19,7 @@ from jaxinv.volume.solvers._system import Fit, amplitude
 
 _DENSEST = 3500.0  # kg/m³: the contrast of a void in the heaviest rock, or of solid ore in a light one
 _DEMAGNETIZING = 1.0  # SI, at which a body's own field has changed its magnetization by a quarter
+_MOST_MAGNETIZED = 300.0  # A/m, the remanence of the strongest iron ores
 _ONE_DIRECTION = 0.6  # the least share of the anomaly's power that a common direction should explain
 
 
@@ -83,7 +84,7 @@ def finished(
 
 def with_posterior(result: Inversion, data: DataSet) -> Inversion:
     """The result with its error bars."""
-    cells, constraint, total = posterior(data, result.mesh, result.data.coordinates)
+    cells, constraint, total = posterior(data, result.mesh)
     total_error = None if result.magnetization is not None else total / float(np.prod(result.data.scale))
     return replace(result, standard_error=cells, constraint=constraint, total_error=total_error)
 
@@ -116,12 +117,15 @@ def _check_physics(plan: Plan, result: Inversion) -> None:
             warn(
                 f"No rock has the density contrasts of this model, {low:,.0f} to {high:,.0f} kg/m³. {causes}"
             )
+    elif result.magnetization is not None:
+        if (strongest := amplitude(result.magnetization).max()) > _MOST_MAGNETIZED:
+            warn(f"Hardly any rock has the magnetization of this model, up to {strongest:,.0f} A/m. {causes}")
     elif max(-low, high) > _DEMAGNETIZING:
         warn(
             f"The model's susceptibility, {low:.3g} to {high:.3g} SI, is impossible outside magnetite ore, whose "
             f"self-demagnetization is not modelled. {causes}"
         )
-    elif result.magnetization is None and -result.model.min() > 1.2 * result.model.max():
+    elif -result.model.min() > 1.2 * result.model.max():
         warn(
             f"The strongest cells have a negative susceptibility ({result.model.min():.3g} SI). Unless the rock round "
             f"them is more magnetic, they are remanent: see {argument('vector', True)}."

@@ -131,7 +131,7 @@ def _from_numpy(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[st
             fit.level and problem.constrains
         ):  # else the level is fitted anew with the bounds, on the host
             return finished(plan, values, fit, misfit, fit.level)
-    data = DataSet(problem, values, misfit, alpha)
+    data = DataSet(problem, plan._data.coordinates, values, misfit, alpha)
     constrain(data)
     return finished(plan, values, data.fit(), misfit, data.level)
 

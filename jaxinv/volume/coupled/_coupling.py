@@ -4,9 +4,9 @@ For each cell and property, a vector holds the three differences to the next cel
 |a × b|² / (|a|² + |b|²) for the vectors a and b of the two properties. It vanishes where they are locally proportional,
 by any factor, so also where one of them is zero. The denominator makes it quadratic in the size of the models, like the
 penalty beside it, and so one weight serves all data.
-"""
 
-import itertools
+The term is not convex, and ADMM would cycle on it. So each property is crossed with an earlier state of the other.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,27 @@ class Coupling:
     there: Array
     weight: Array
 
-    def cost(self, z: Array) -> Array:
+    def _vectors(self, z: Array) -> Array:
         steps = [there * _next(z, axis) - here * z for axis, here, there in zip(_AXES, self.here, self.there)]
-        parts = [*steps, self.shared * z]
-        crossed = sum((p[0] * q[1:] - q[0] * p[1:]) ** 2 for p, q in itertools.combinations(parts, 2))
-        return 0.5 * (crossed / (sum(part**2 for part in parts).sum(axis=0) + _FLAT)).sum()  # type: ignore[attr-defined]
+        return jnp.stack([*steps, self.shared * z])
+
+    @jax.jit
+    def structure(self, z: Array) -> Array:
+        """The vectors a and b of a state, over the root of the denominator."""
+        vectors = self._vectors(z.astype(jnp.float32))
+        return vectors * lax.rsqrt((vectors**2).sum(axis=(0, 1)) + _FLAT)
+
+    def _slope(self, z: Array, structure: Array) -> Array:
+        """The gradient of half the term, where each property is crossed with the `structure` of the other."""
+        vectors, transpose = jax.vjp(self._vectors, z)
+
+        def across(own: Array, other: Array) -> Array:
+            """From |a × b|² = |a|² |b|² − (a·b)²."""
+            return own * sum(other**2) - other * sum(own * other)
+
+        density = sum(across(vectors[:, 0], structure[:, part]) for part in range(1, len(z)))
+        magnetic = [across(vectors[:, part], structure[:, 0]) for part in range(1, len(z))]
+        return transpose(jnp.stack([density, *magnetic], axis=1))[0]
 
     def separate(self, x: Array, shift: float | Array) -> Array:
         """The proximal map of the bounds and the compact norms."""
@@ -47,7 +63,7 @@ class Coupling:
         return stacked([density, magnetic])
 
     @jax.jit
-    def proximal(self, x: Array, last: Array, shift: float) -> Array:
+    def proximal(self, x: Array, last: Array, structure: Array, shift: float) -> Array:
         """That of all the terms, by a few steps of FISTA from the `last` result, in float32."""
         self, x, last = jax.tree.map(lambda part: part.astype(jnp.float32), (self, x, last))
         weight = self.weight / jnp.float32(shift)
@@ -55,7 +71,7 @@ class Coupling:
 
         def step(state: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
             ahead = state[0] + momentum * (state[0] - state[1])
-            slope = ahead - x + weight * jax.grad(self.cost)(ahead)
+            slope = ahead - x + weight * self._slope(ahead, structure)
             return (self.separate(ahead - slope / curvature, jnp.float32(shift) * curvature), state[0]), None
 
         counts = np.arange(_STEPS, dtype=np.float32)

@@ -103,7 +103,10 @@ def joint(
     counts = " + ".join(f"{one.anomaly.values.size:,}" for one in given)
     log.info(f"Inverting {counts} data for {site.mesh.size:,} cells")
 
-    sets = {index: DataSet(plan._problem, plan._data.values, misfit, None) for index, plan in plans.items()}
+    sets = {
+        index: DataSet(plan._problem, plan._data.coordinates, plan._data.values, misfit, None)
+        for index, plan in plans.items()
+    }
     groups = [[sets[index] for index in order if kinds[index] == magnetic] for magnetic in (False, True)]
     solve_together([group for group in groups if group], coupling)
     fits = {}

@@ -4,6 +4,7 @@ Each property's quadratic step has one multiplier and one α for each of its dat
 in each step of ADMM. So no weight between the data sets is needed.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -13,11 +14,11 @@ from jax import Array
 
 from jaxinv.core.status import Status
 from jaxinv.volume.coupled._coupling import WEIGHT, coupling_of, stacked, unstacked
-from jaxinv.volume.solvers._host import DataSet, shift_of, split
+from jaxinv.volume.solvers._host import LOOSE, DataSet, shift_of, split
 from jaxinv.volume.solvers._system import CellTerms
 
-_TOLERANCE = 0.01  # on the gap between the two proximal maps, as a fraction of the model
 _RELAXATION = 1.5
+_UPDATES = range(5, 45, 5)  # the steps at which the cross-gradients take up the latest models
 
 
 class _Property:
@@ -53,7 +54,7 @@ def solve_together(groups: Sequence[Sequence[DataSet]], coupling: float) -> None
     sets = [one for group in groups for one in group]
     if any(one.status != Status.OK for one in sets):
         return
-    shift = shift_of(sets[0].system)
+    shift = 3 * shift_of(sets[0].system)  # a strong compact norm converges sooner with more
     properties = [_Property(group, shift) for group in groups]
     if len(properties) == 1:
         (only,) = properties
@@ -68,9 +69,13 @@ def solve_together(groups: Sequence[Sequence[DataSet]], coupling: float) -> None
         coupled = coupling_of(terms, scales, shared, WEIGHT * coupling)
         last = x = _stacked([one.start for one in properties])
 
+        structure, steps = coupled.structure(x), itertools.count(1)
+
         def simple(x: Array) -> Array:
-            nonlocal last
-            last = coupled.proximal(x, last, shift)
+            nonlocal last, structure
+            if next(steps) in _UPDATES:
+                structure = coupled.structure(last)
+            last = coupled.proximal(x, last, structure, shift)
             return last
 
         def quadratic(pull: Array) -> Array:  # type: ignore[misc]
@@ -80,7 +85,8 @@ def solve_together(groups: Sequence[Sequence[DataSet]], coupling: float) -> None
         parts = _unstacked(z) if len(properties) == 2 else [z]
         return [one.unit * part for one, part in zip(properties, parts) for _ in one.sets]
 
-    split(sets, simple, quadratic, models, x, _TOLERANCE, sets[0].problem.max_steps, _RELAXATION)
+    bounded, limits = any(one.problem.bounded for one in sets), (LOOSE, sets[0].problem.max_steps)
+    split(sets, simple, quadratic, models, x, *limits, exact=bounded, relaxation=_RELAXATION)
 
 
 _stacked, _unstacked = jax.jit(stacked), jax.jit(unstacked)

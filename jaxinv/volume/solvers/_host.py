@@ -20,8 +20,10 @@ from jaxinv.linalg.vectors import norm
 from jaxinv.minimize.admm import Proximal, anderson_init, anderson_step
 from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
 from jaxinv.volume.solvers import _level
+from jaxinv.volume.solvers._cosine import Preconditioner, cosine_preconditioner
 from jaxinv.volume.solvers._system import Fit, Problem, System
 
+LOOSE = 0.005  # ADMM's tolerance for vector and joint models, as a fraction of the model
 Covariance = Callable[[np.ndarray], np.ndarray] | np.ndarray
 
 
@@ -32,13 +34,17 @@ class DataSet:
         data: What y must explain, in units of sigma.
         level: What was taken from the values for that.
         covariance: A R⁻¹ Aᵀ.
+        precondition: For solves with it, if that helps.
         largest: Its largest eigenvalue, roughly.
         y, alpha, status: The latest solution.
         smooth_alpha, smooth_penalty: α and yᵀ R y without bounds or a compact norm.
         least: The least norm of a residual on the way.
     """
 
-    def __init__(self, problem: Problem, values: np.ndarray, misfit: float, alpha: float | None) -> None:
+    def __init__(
+        self, problem: Problem, stations: np.ndarray, values: np.ndarray, misfit: float, alpha: float | None
+    ) -> None:
+        self.stations = stations
         self.problem, self.system = problem, jax.device_put(problem.system)
         self.rows, self._values = np.asarray(problem.system.rows), problem.detrended(values)[0]
         self.data, self.level = self._values * self.rows - problem.offset, 0.0
@@ -46,11 +52,15 @@ class DataSet:
         precision = max(problem.system.operator._rounding / 100, 1e-15)
         self.choice = ParameterChoice(float(np.sqrt(misfit * len(self.data))), fixed, precision)
         self.covariance = self.system.covariance(0.0)
-        space = HybridLanczos(self.covariance, len(self.data), self.choice)
+        self.precondition = self._preconditioner(self.covariance)
+        space = HybridLanczos(self.covariance, len(self.data), self.choice, precondition=self.precondition)
         if problem.fits_level:
             self.level = self._fitted_level(space)
             self.data = self.data - self.level * self.rows
         self._solve_smooth(space)
+
+    def _preconditioner(self, covariance: Covariance) -> Preconditioner | None:
+        return cosine_preconditioner(covariance, self.stations, self.rows) if callable(covariance) else None
 
     @functools.cached_property
     def largest(self) -> float:
@@ -99,8 +109,11 @@ class DataSet:
 
     def start(self, shift: float) -> None:
         """Get ready for the steps of ADMM, in which a level is fitted anew."""
-        covariance = self.levelled(self.system.covariance(shift))
-        self._space = HybridLanczos(covariance, len(self.data), self.choice, complete=True)
+        covariance = self.system.covariance(shift)
+        precondition = self._preconditioner(covariance)
+        self._space = HybridLanczos(
+            self.levelled(covariance), len(self.data), self.choice, True, precondition
+        )
         self._shift, self.least, self._residual = shift, np.inf, None
 
     def correction(self, y: Array) -> Array:
@@ -147,8 +160,9 @@ def constrain(data: DataSet) -> None:
             centre = data.system.centre(pull, shift)
             return centre + data.correction(centre)
 
+        limits = 0.01 / shift if y.ndim == 3 else LOOSE, problem.max_steps
         simple = functools.partial(terms.proximal, shift=shift)
-        split([data], simple, quadratic, lambda z: [z], jnp.asarray(y), 0.01 / shift, problem.max_steps)
+        split([data], simple, quadratic, lambda z: [z], jnp.asarray(y), *limits, exact=y.ndim == 3)
 
 
 def shift_of(system: System) -> float:
@@ -164,20 +178,26 @@ def split(
     x: Array,
     tolerance: float,
     max_steps: int,
+    *,
+    exact: bool,
     relaxation: float | None = None,
 ) -> None:
-    """ADMM in its Douglas-Rachford form, from x. The solution, which keeps the bounds exactly, stays in the `sets`.
+    """ADMM in its Douglas-Rachford form, from x. The solution stays in the `sets`.
 
     `models` gives the y of each set from a solution. It ends when the two proximal maps agree within `tolerance`, and
-    each misfit is met. Maps that keep a state need a fixed `relaxation`, since they mislead Anderson's acceleration.
+    each misfit is met. If `exact`, the solution is that of the `simple` map, with its bounds and zeros. Else it is that
+    of the other, which meets the misfit far sooner where the data are precise.
+
+    Maps that keep a state need a fixed `relaxation`, since they mislead Anderson's acceleration.
     """
     memory, last, history, shown = None, np.inf, [], time.monotonic()
     for step in range(1, max_steps + 1):
         z = simple(x)
-        change = quadratic(2 * z - x) - z
+        fitting = quadratic(2 * z - x)
+        change = fitting - z
         gap, failed = float(norm(change)), any(one.status != Status.OK for one in sets)
         if step % 10 == 0 or step == max_steps or failed:
-            misfits = np.array([one.misfit_of(y) for one, y in zip(sets, models(z))])
+            misfits = np.array([one.misfit_of(y) for one, y in zip(sets, models(z if exact else fitting))])
             wanted, least = np.array([(one.wanted, one.least) for one in sets]).T
             if failed or (gap <= tolerance * norm(z) and (abs(misfits - wanted) <= 0.005 * wanted).all()):
                 return

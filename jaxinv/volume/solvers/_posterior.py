@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.errors import warn
-from jaxinv.volume._mesh import Mesh, _grid_step
+from jaxinv.volume._mesh import Mesh
 from jaxinv.volume.solvers._host import DataSet
 from jaxinv.volume.solvers._system import System
 
@@ -34,14 +34,14 @@ class Posterior(NamedTuple):
     total_error: float
 
 
-def posterior(data: DataSet, mesh: Mesh, stations: np.ndarray) -> Posterior:
+def posterior(data: DataSet, mesh: Mesh) -> Posterior:
     """The errors of each cell and of the volume integral, and how far the data constrain each place."""
     system, problem, count = data.system, data.problem, len(data.data)
     fixed, covariance = data.choice.alpha, data.levelled(data.covariance)
     noise = 1.0 if fixed else data.choice.noise**2 / count  # its variance
     if callable(covariance):
         beta, draws = fixed or min(data.smooth_alpha, data.largest), _FEW_DRAWS
-        solve = _iterating(data, beta, stations)
+        solve = _iterating(data, beta)
     else:
         gains, vectors = np.linalg.eigh(covariance)
         gains, draws = np.maximum(gains, 0), _DRAWS
@@ -68,7 +68,7 @@ def posterior(data: DataSet, mesh: Mesh, stations: np.ndarray) -> Posterior:
         # One step of the fixed point of MacKay (1992): the draws' models should be as large as the data's.
         drawn = np.mean(np.sum(coefficients * (perturbed - beta * coefficients), axis=1))
         variance = max(variance, data.smooth_penalty / drawn)
-    active, windows = problem.root_volume > 0, _windows(mesh, stations)
+    active, windows = problem.root_volume > 0, _windows(mesh, data.stations)
     blocks = zip(models, coefficients.reshape(len(signs), size, -1))
     sums = sum(np.asarray(_squares(system, *block, problem.root_volume, windows), float) for block in blocks)
     prior = np.asarray(system.penalty.variances())
@@ -133,7 +133,7 @@ def _windows(mesh: Mesh, stations: np.ndarray) -> Windows:
     return tuple((part * (part > 1e-6)).astype(np.float32) for part in weights)
 
 
-def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
+def _iterating(data: DataSet, beta: float) -> Solver:
     """Conjugate gradients for (K + β) x = each row, all in step."""
 
     def apply(rows: np.ndarray) -> np.ndarray:
@@ -141,12 +141,11 @@ def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
         return data.without_level(images) + beta * rows
 
     def solve(rows: np.ndarray) -> np.ndarray:
-        precondition = _cosine_preconditioner(apply, len(rows), stations, data.rows)
         x, residual, direction, last = np.zeros_like(rows), rows, np.zeros_like(rows), np.inf
         for _ in range(_MOST_STEPS):
             if np.mean(residual**2, axis=1).max() <= _TOLERANCE**2 * beta:
                 return x
-            scaled = precondition(residual)
+            scaled = data.precondition(residual, beta) if data.precondition else residual
             size = np.sum(residual * scaled, axis=1, keepdims=True) + 1e-300
             direction, last = scaled + size / last * direction, size
             image = apply(direction)
@@ -156,32 +155,3 @@ def _iterating(data: DataSet, beta: float, stations: np.ndarray) -> Solver:
         return x
 
     return solve
-
-
-def _cosine_preconditioner(apply: Solver, probes: int, stations: np.ndarray, rows: np.ndarray) -> Solver:
-    """For stations that fill a grid, whose covariance the cosine transform nearly diagonalizes. Else the identity."""
-    from scipy.fft import dctn, idctn
-
-    east, north = (_grid_step(axis) for axis in stations[:2])
-    if east is None or north is None:
-        return np.copy
-    column, row = (np.round((at - at.min()) / step).astype(int) for at, step in zip(stations, (east, north)))
-    shape = row.max() + 1, column.max() + 1
-    if len(np.unique(row * shape[1] + column)) < max(len(rows), 0.9 * shape[0] * shape[1]):
-        return np.copy
-
-    def to_waves(values: np.ndarray) -> np.ndarray:
-        grids = np.zeros((len(values), *shape))
-        grids[:, row, column] = values / rows
-        return dctn(grids, axes=(1, 2), norm="ortho")
-
-    def from_waves(waves: np.ndarray) -> np.ndarray:
-        return idctn(waves, axes=(1, 2), norm="ortho")[:, row, column] / rows
-
-    # Each wave is scaled by the norm of its row of the matrix, which random probes measure. Repeating that on the
-    # scaled matrix sets apart the short waves, whose rows are at first all leakage from the long ones.
-    random, scale = np.random.default_rng(1), np.ones(shape)
-    for _ in range(3):
-        signs = random.choice([-1.0, 1.0], (probes, *shape))
-        scale = scale * np.mean((scale * to_waves(apply(from_waves(scale * signs)))) ** 2, axis=0) ** -0.25
-    return lambda residual: from_waves(scale**2 * to_waves(residual))
