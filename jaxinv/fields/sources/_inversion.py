@@ -17,15 +17,18 @@ from jaxinv.fields.covariance._prior import errors
 from jaxinv.fields.sources import _homogeneous
 from jaxinv.fields.sources._windows import Area, least_squares
 
-RADIUS = 3.0
+RADIUS = 4.0
 """Of the window of stations, in depths of the source."""
 _LEAST = 48  # stations in a window
 _MOST = 200  # beyond so many, they are averaged in cells
 _CELL = 0.24  # the side of a cell over its distance from the source
 # The smooth error is the field of random sources at these depths, over the source's, with these shares of variance.
-_NEIGHBOURS = ((0.4, 0.03), (1.0, 1.0), (3.0, 10.0))
+_NEIGHBOURS = ((0.4, 0.03), (1.0, 1.0), (3.0, 300.0))
+_DEGREE = 2  # of the regional field
 _RATIOS = np.geomspace(1e-3, 1e7, 41)  # that are tried for its variance over that of the noise
 _MISFIT = 0.6  # the most that `Estimate.misfit` may be
+_ALONE = 0.15  # a misfit under which a source has no neighbours to speak of
+_CENTRED = 0.3  # depths from the centre of its window, beyond which a source gets a new one
 _DETECTED = 30.0  # the least by which a source must lower chi-squared
 _STEPS, _PROBE = 12, 1e-3  # of Gauss-Newton, and the step of its finite differences
 _LONGEST = np.array([0.3, 0.3, 0.3, 0.7])  # of one step in each unknown
@@ -54,18 +57,26 @@ class Inversion:
 
     def __call__(self, position: np.ndarray, index: float, strike: np.ndarray) -> Estimate | None:
         """The source near a first guess; None if the stations show none there."""
-        for last in (False, False, True):
+        for _ in range(3):
             depth = max(float(self.area.height(position[:2])) - position[2], self.area.step)
-            window = _Window(self, position, depth, strike)
-            if (found := window.solve(index)) is None:
-                return None
-            moved = np.linalg.norm(found.mean[:3] - position) / depth
-            position, index, strike = found.mean[:3], found.mean[3], found.strike
-            if moved < 0.3:
+            found = _Window(self, position, depth, strike, RADIUS).solve(index)
+            if found is None or found.misfit > 2 * _MISFIT:
                 break
-            if last or found.misfit > 2 * _MISFIT:
-                return None
-        return found if found.misfit < _MISFIT else None
+            if np.linalg.norm(found.mean[:3] - position) < _CENTRED * depth:
+                return self._widened(found, depth) if found.misfit < _MISFIT else None
+            position, index, strike = found.mean[:3], found.mean[3], found.strike
+        return None
+
+    def _widened(self, found: Estimate, depth: float) -> Estimate:
+        """A 2-D source's field fades slowly. If it has no neighbours, its flanks tell the index far better."""
+        if not found.strike.any() or found.misfit > _ALONE or found.covariance[2, 2] < (0.05 * depth) ** 2:
+            return found
+        wide = _Window(self, found.mean[:3], depth, found.strike, 2 * RADIUS).solve(found.mean[3])
+        return (
+            wide
+            if wide and wide.misfit < _ALONE and wide.covariance[2, 2] < found.covariance[2, 2]
+            else found
+        )
 
     def around(self, centre: np.ndarray, radius: float) -> np.ndarray:
         """The stations in a circle, which grows if it holds too few."""
@@ -106,20 +117,20 @@ class _Window:
     of its strike in radians, and its shift across that.
     """
 
-    def __init__(self, survey: Inversion, centre: np.ndarray, depth: float, strike: np.ndarray) -> None:
+    def __init__(
+        self, survey: Inversion, centre: np.ndarray, depth: float, strike: np.ndarray, radius: float
+    ) -> None:
         self.centre, self.depth, self.strike = centre, depth, strike
         self.across, self.free = np.array([strike[1], -strike[0]]), 4 if np.ptp(survey.limits) else 3
         self.limits = narrowed(survey.limits, strike)
-        rows = survey.around(centre[:2], RADIUS * depth)
+        rows = survey.around(centre[:2], radius * depth)
         points, present = (survey.points[rows] - centre) / depth, np.unique(survey.kind[rows])
         self.mean, kind = _averaging(points, survey.kind[rows])
         self.stations = _Rows(points, survey.kind[rows, None] == present)
         self.cells = cells = _Rows(self.mean @ points, kind[:, None] == present)
         self.gradient = present > 0  # whose index is higher by one
         self.ceiling = points[np.hypot(*points[:, :2].T).argmin(), 2] - 0.15
-        self.trend = linalg.orth(
-            cells.by_kind([np.c_[np.ones(kind.size), cells.points]] * present.size), 1e-6
-        )
+        self.trend = linalg.orth(cells.by_kind([_polynomials(cells.points)] * present.size), 1e-6)
         self.values = self.observed = self._detrended(self.mean @ survey.values[rows])
         self.spread = cells.kinds @ np.sqrt(self.values**2 @ cells.kinds / cells.kinds.sum(axis=0)) + 1e-50
         apart = cdist(cells.points, cells.points, "sqeuclidean")
@@ -144,6 +155,7 @@ class _Window:
             if solved is None:
                 return None
             unknowns = solved.unknowns
+        assert solved is not None
         variance = solved.residual @ solved.residual / freedom
         if not solved.total > (freedom + _DETECTED) * variance:
             return None
@@ -240,6 +252,12 @@ class _Window:
 def narrowed(limits: tuple[float, float], strike: np.ndarray) -> tuple[float, float]:
     """The range of a source's index. A 2-D one can reach a cylinder's, which is a sphere's less one."""
     return limits[0], max(limits[0], limits[1] - float(strike.any()))
+
+
+def _polynomials(points: np.ndarray) -> np.ndarray:
+    """The columns of a regional field. Without its curvature, a deep body would lower a shallow one's index."""
+    east, north, up = points.T
+    return np.c_[up, *(east**i * north**j for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i))]
 
 
 def _projected(columns: np.ndarray, values: np.ndarray) -> np.ndarray:

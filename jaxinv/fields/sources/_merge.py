@@ -14,7 +14,7 @@ _IDEAL = 0.95  # the prior probability that a source has a whole index
 _NEARLY = 0.07  # the spread of the indices of nearly ideal sources, such as a dyke that has a bottom
 _SAME = 0.75  # depths within which two answers are one source
 # Along one 2-D source: how far an estimate may lie aside and from the next, in depths, and how far it may turn.
-_ASIDE, _BREAK, _TURN = 0.5, 6.0, np.cos(np.radians(20))
+_ASIDE, _BREAK, _TURN = 0.5, 10.0, np.cos(np.radians(20))
 
 
 class Source(NamedTuple):

@@ -77,18 +77,20 @@ class EulerSolutions(InversionResult):
         scale = np.array(model._metadata.frame.scale)
         error, along = column("error", 3) * [*scale, 1], column("strike", 2) * scale
         blank = np.where(along.any(axis=1), 0, np.nan)
-        return cls(
-            *model._mapped(column("position", 3).T),  # type: ignore[call-arg]
+        names = "structural_index", "estimated_index", "estimated_index_error"
+        columns: list[Any] = [
+            *model._mapped(column("position", 3).T),
             column("depth"),
             *error.T,
-            *map(column, ("structural_index", "estimated_index", "estimated_index_error")),
+            *map(column, names),
+        ]
+        columns += [
             np.degrees(np.arctan2(*along.T)) % 180 + blank,
             column("length") + blank,
             column("misfit"),
-            column("windows").astype(int),
-            model,
-            index,
-        )
+        ]
+        columns += [column("windows").astype(int), model, index]
+        return cls(*columns)
 
     @property
     def summary(self) -> dict[str, Any]:
