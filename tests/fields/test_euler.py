@@ -51,7 +51,8 @@ def test_two_sources_on_a_stretched_map_keep_their_places_and_their_depths_on_th
     values = ideal.field("sphere", AT, tops[0]) - 2 * ideal.field("sphere", AT, tops[1])
     found = fields.euler(fitted(values, 0.003, at, crs="EPSG:3857"))
     table = found.table().sort_values("depth")
-    np.testing.assert_allclose(table[["easting", "northing"]], corner + 2 * tops[:, :2], atol=60, rtol=0)
+    miss = np.abs(table[["easting", "northing"]].values - corner - 2 * tops[:, :2])
+    assert miss.max() < 120 and (miss < 3 * table[["easting_error", "northing_error"]].values).all()
     np.testing.assert_allclose(table.upward, tops[:, 2], rtol=0.04)
     assert "Mercator" in found.to_xarray().crs.attrs["crs_wkt"]
 

@@ -60,7 +60,7 @@ def add_solutions(page: Page, found: Any, model: Any) -> None:
 def add_separation(page: Page, parts: Any, grid: Any) -> None:
     page.heading("Regional and residual fields")
     page.text(
-        f"The layers are split {parts.depth:.6g} m under the stations. The two fields add up to the whole, and the "
+        f"The layers are split {parts.depth:.5g} m under the stations. The two fields add up to the whole, and the "
         "mean level is in the regional one. A broad shallow body has the field of a deep one, and counts as regional."
     )
     layers = sorted(zip(parts.layer_depths, parts.layer_amplitudes))
