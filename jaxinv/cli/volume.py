@@ -64,7 +64,7 @@ def volume(
         float | None,
         typer.Option(
             metavar="STRENGTH",
-            help="Gather into bodies; try 1. [default: 0; --vector: 3]",
+            help="Gather into bodies; try 1. [default: 0; vector 3]",
         ),
     ] = None,
     misfit: Misfit = 1.0,
@@ -92,8 +92,8 @@ def volume(
 ) -> None:
     """Invert a gravity or magnetic anomaly for density or susceptibility in 3-D.
 
-    Writes model.nc and model.vtr (kg/m³ or SI, with error bars); the UBC files mesh.msh, model.den (g/cm³) or model.sus,
-    topography.topo, and observed and predicted data; residuals.csv, summary.json and report.html.
+    Writes model.nc and model.vtr (kg/m³ or SI, with error bars); the UBC files mesh.msh, model.den (g/cm³) or
+    model.sus, topography.topo, and observed and predicted data; residuals.csv, summary.json and report.html.
 
     \b
     Example:

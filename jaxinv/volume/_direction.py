@@ -7,18 +7,17 @@ from jax import Array
 from jaxinv.volume.solvers._system import System, amplitude
 from jaxinv_kernels.arrays import dot
 
-_SHARPENING = 1.5
-
 
 @jax.jit
 def common_direction(system: System, model: Array, data: Array) -> tuple[Array, Array]:
     """Inclination and declination from grid north in degrees, and the share of the data's power that they explain.
 
-    The vectors of single cells fan out round a body, and their mean is biased. So the model's amplitude, a little
-    sharpened, is given one direction by least squares, along with a level. `data` are in units of sigma.
+    The vectors of single cells fan out round a body, and their mean is biased. So the square of the model's
+    amplitude, which sharpens it, is given one direction by least squares, along with a level. `data` are in units
+    of sigma.
     """
     strength = amplitude(model)
-    strength = (strength / (strength.max() + 1e-30) + 1e-6) ** _SHARPENING
+    strength = (strength / (strength.max() + 1e-30)) ** 2
     rows = system.rows.astype(model.dtype)
     fields = jnp.stack([part.forward(strength) * rows for part in system.operator.parts])  # type: ignore[attr-defined]
     level = rows / jnp.linalg.norm(rows)

@@ -123,7 +123,7 @@ def invert(
     )
     data = DataSet(plan._problem, anomaly.coordinates, anomaly.values, settings.misfit, settings.alpha)
     constrain(data)
-    result = finished(plan, anomaly.values, data.fit(), settings.misfit, data.level)
+    result = finished(plan, anomaly.values, data.fit(), settings.misfit)
     result = with_posterior(result, data) if errors else result
     for note in result.notes:
         log.info("%s", note)

@@ -47,13 +47,10 @@ def _assembled(plan: Plan, values: Any, fit: Fit) -> tuple[Inversion, Any]:
     return result, share
 
 
-def finished(
-    plan: Plan, values: np.ndarray, fit: Fit, wanted: float, first_level: float, alone: bool = True
-) -> Inversion:
+def finished(plan: Plan, values: np.ndarray, fit: Fit, wanted: float, alone: bool = True) -> Inversion:
     """The result of a solve with NumPy values, which raises if that failed and warns if it is doubtful.
 
-    `first_level` is the level that was found before any bounds. Unless the data are `alone`, others may fit them
-    already, which makes α infinite.
+    Unless the data are `alone`, others may fit them already, which makes α infinite.
     """
     _require_fit(fit, wanted, plan._problem.bounded)
     status = Status.NO_ROOT if np.isinf(fit.alpha) and alone else Status.OK
@@ -72,11 +69,11 @@ def finished(
                 f"One direction of magnetization explains only {max(float(share), 0):.0%} of the anomaly, so the one "
                 "given says little. The sources differ in direction, or are lost in the noise: invert one at a time."
             )
-    if plan._problem.bounded and abs(fit.level - first_level) > 2 * values.std():
+    if plan._problem.bounded and abs(fit.level - fit.first_level) > 2 * values.std():
         unit = UNITS[result.data.field]
         warn(
-            f"The bounds moved the fitted level from {first_level:.4g} to {fit.level:.4g} {unit}, so the model fills "
-            "the ground round the anomaly's sources. Check that the bounds allow their sign."
+            f"The bounds moved the fitted level from {fit.first_level:.4g} to {fit.level:.4g} {unit}, so the model "
+            "fills the ground round the anomaly's sources. Check that the bounds allow their sign."
         )
     _check_physics(plan, result)
     return to_numpy(result)

@@ -18,6 +18,7 @@ from jaxinv.core.types import Array, PathLike
 from jaxinv.io.meshes import ubc, vtk
 from jaxinv.io.netcdf import open_result, save_result
 from jaxinv.volume._mesh import Mesh, column_of
+from jaxinv.volume._remanence import least_remanence
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 _KIND, _VERSION = "volume model", 1
 _CELLS = "upward northing easting"
-_SEEN = 0.1  # the least `constraint` of a cell within the depth of investigation
+_SEEN = 0.2  # the least `constraint` of a cell within the depth of investigation
 
 
 @pytree
@@ -86,17 +87,18 @@ class Inversion(AnomalyResult):
     def remanence(self) -> np.ndarray | None:
         """The part of `magnetization` that no positive susceptibility can induce, in A/m.
 
-        Remanence along the main field looks like induction, so this is the least that there can be.
+        Each body counts with the direction of its net moment. Remanence along the main field looks like induction, so
+        this is the least that there can be.
         """
         if self.magnetization is None or not self.data.inducing:
             return None
-        main = np.array(unit_vector(*self.data.inducing[1:])).reshape(3, 1, 1, 1)
-        return self.magnetization - main * np.maximum((main * self.magnetization).sum(axis=0), 0)
+        main = np.array(unit_vector(*self.data.inducing[1:]), float)
+        return least_remanence(self.magnetization, self.mesh.volumes, main)
 
     @property
     @not_traceable
     def depth_of_investigation(self) -> np.ndarray | None:
-        """For each column, the metres under the ground down to which `constraint` is 0.1."""
+        """For each column, the metres under the ground down to which `constraint` is 0.2."""
         if (seen := self._seen) is None:
             return None
         return (((seen >= 1) & self.active) * np.diff(self.mesh.upward)[:, None, None]).sum(axis=0)

@@ -127,13 +127,10 @@ def _from_numpy(plan: Plan, values: Any, misfit: Any, alpha: Any, prior: dict[st
     plan = replace(plan, _problem=problem)
     if plan._spectra[0].complete:
         fit = to_numpy(_compiled.fit(problem, plan._spectra, values, misfit, alpha, {}))
-        if not (
-            fit.level and problem.constrains
-        ):  # else the level is fitted anew with the bounds, on the host
-            return finished(plan, values, fit, misfit, fit.level)
+        return finished(plan, values, fit, misfit)
     data = DataSet(problem, plan._data.coordinates, values, misfit, alpha)
     constrain(data)
-    return finished(plan, values, data.fit(), misfit, data.level)
+    return finished(plan, values, data.fit(), misfit)
 
 
 def _flat(plan: Plan, values: Any) -> Any:

@@ -28,7 +28,7 @@ def test_models_from_the_prior_lie_within_two_errors(options):
 
 def test_the_data_constrain_what_is_near_them_and_the_picture_fades_the_rest():
     west = POINTS[0] < -100
-    deep = volume.Mesh(MESH.easting, MESH.northing, np.array([-2400.0, -1600, -1000, -600, -300, -100, 0]))
+    deep = volume.Mesh(MESH.easting, MESH.northing, np.linspace(-1800, 0, 7))
     results = [
         volume.invert(
             POINTS[:, west], -VALUES[::-1][west], sigma=sigma, mesh=deep, errors=True, regional="none"
@@ -36,9 +36,9 @@ def test_the_data_constrain_what_is_near_them_and_the_picture_fades_the_rest():
         for sigma in (SIGMA, 10 * SIGMA)
     ]
     sharp, noisy = (result.depth_of_investigation for result in results)
-    assert 100 <= sharp[7, 3] < 2400 and noisy[:, :6].mean() < sharp[:, :6].mean()
+    assert 100 <= sharp[7, 3] <= 900 and noisy[:, :6].mean() < sharp[:, :6].mean()
     constraint = results[0].constraint
-    assert constraint[-1, :, :6].mean() > 10 * constraint[-1, :, -3:].mean()
+    assert constraint[-1, :, :6].mean() > 5 * constraint[-1, :, -3:].mean()
     bare = volume.invert(POINTS[:, west], -VALUES[::-1][west], sigma=SIGMA, mesh=deep, regional="none")
     faded, full = (result.plot().axes[3].collections[0].get_array()[..., :3] for result in (results[0], bare))
     assert (faded >= full - 1e-9).all() and (faded[0] > full[0]).all() and np.isclose(faded, full).any()

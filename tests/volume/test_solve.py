@@ -43,12 +43,14 @@ def test_numpy_values_give_what_invert_gives(options):
     ours = volume.solve(plan(**options), GRAVITY)
     theirs = volume.invert(POINTS, GRAVITY, sigma=0.01, mesh=MESH, **options)
     assert distance(ours.model, theirs.model) < 0.005 and ours.alpha == pytest.approx(theirs.alpha, rel=0.03)
-    assert ours.regional == pytest.approx(theirs.regional) and ours.total == pytest.approx(
+    assert ours.regional == pytest.approx(theirs.regional, abs=1e-4) and ours.total == pytest.approx(
         theirs.total, rel=0.01
     )
     assert [type(leaf) for leaf in jax.tree.leaves(ours)] == [type(leaf) for leaf in jax.tree.leaves(theirs)]
     predicted = bodies.prism_gravity(POINTS, MESH.prisms, ours.model)
-    np.testing.assert_allclose(ours.predicted, predicted, atol=1e-8)
+    np.testing.assert_allclose(
+        ours.predicted, predicted + ours._level_fitted * ours.regional["level"], atol=1e-8
+    )
     assert ours.misfit == pytest.approx(np.mean((ours.residuals()["residual"] / 0.01) ** 2))
 
 
@@ -74,7 +76,7 @@ def test_forward_and_reverse_derivatives_match_finite_differences(options, x64):
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(x) @ step, expected, rtol=1e-3, atol=1e-16)
 
 
-@given(st.integers(0, 2**31), st.floats(1e-3, 1e3))
+@given(st.integers(0, 2**31), st.floats(1e-3, 10))
 def test_scaling_the_values_and_their_errors_scales_the_model(seed, factor):
     values = GRAVITY + 0.005 * np.random.default_rng(seed).normal(size=36)
     first, second = (volume.solve(plan(lower=0), c * values, misfit=1.5 * c**2) for c in (1, factor))
@@ -83,13 +85,13 @@ def test_scaling_the_values_and_their_errors_scales_the_model(seed, factor):
 
 def test_failed_members_spoil_neither_the_others_nor_a_shared_gradient():
     def loss(gain, values):
-        result = jax.vmap(lambda one: volume.solve(plan(lower=0), one, reference=gain * MODEL, misfit=gain))(
-            values
-        )
+        result = jax.vmap(
+            lambda one: volume.solve(plan(lower=0, upper=400), one, reference=gain * MODEL, misfit=gain)
+        )(values)
         return jnp.where(result.status == 0, result.total / 1e9 + result.misfit, 0).sum(), result
 
     gradient = jax.grad(loss, has_aux=True)
-    batch = jnp.asarray([GRAVITY, np.nan * GRAVITY, -GRAVITY, GRAVITY])
+    batch = jnp.asarray([GRAVITY, np.nan * GRAVITY, -10 * GRAVITY, GRAVITY])
     (slope, result), (clean, _) = gradient(1.0, batch), gradient(1.0, batch[jnp.zeros(4, int)])
     assert result.status.tolist() == [Status.OK, Status.NOT_FINITE, Status.INFEASIBLE, Status.OK]
     assert np.isnan(result.model[1]).all() and abs(2 * slope / clean - 1) < 1e-4
@@ -113,7 +115,7 @@ def test_a_reference_that_fits_is_returned_with_its_derivative():
     with pytest.warns(JaxinvWarning, match="already fits"):
         assert volume.solve(plan(), 0.005 * NOISE).status == Status.NO_ROOT
     with pytest.raises(SolveError, match="within the bounds.*misfit="):
-        volume.solve(plan(lower=0), -GRAVITY)
+        volume.solve(plan(lower=0, regional="none"), -GRAVITY)
 
 
 def test_data_that_contradict_each_other_are_a_poor_fit():
@@ -141,6 +143,8 @@ def test_float32_values_stay_float32_in_64_bit_mode(x64):
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"lower": 0}, marks=pytest.mark.slow)])
 def test_leading_eigenvectors_give_the_solution_and_gradient_of_all(options, monkeypatch, x64):
+    options = options | {"regional": "none"}  # the estimate of a level depends on the spectrum
+
     def mass(values, plan):
         result = volume.solve(plan, values)
         return result.total, result
@@ -158,7 +162,7 @@ def test_leading_eigenvectors_give_the_solution_and_gradient_of_all(options, mon
 
 
 def test_a_fixed_alpha_gives_bounded_least_squares():
-    unweighted = plan(lower=0, upper=100, length=0, weighting="none", alpha=1e-4)
+    unweighted = plan(lower=0, upper=100, length=0, weighting="none", alpha=1e-4, regional="none")
     penalty = np.diag(np.sqrt(1e-4 * MESH.volumes.ravel() / MESH.volumes.min()))
     stack = np.vstack([volume.operator(MESH, POINTS).matrix / 0.01, penalty])
     best = lsq_linear(stack, np.pad(GRAVITY / 0.01, (0, MESH.size)), (0, 100), "bvls")

@@ -52,9 +52,9 @@ def test_remanence_is_what_no_susceptibility_induces(result):
     for given, expected in (main + 2 * across, 2 * across), (-main, -main):
         uniform = np.broadcast_to(given.reshape(3, 1, 1, 1), result.magnetization.shape)
         assert dataclasses.replace(result, magnetization=uniform).remanence[:, 0, 0, 0] == pytest.approx(
-            expected
+            expected, abs=1e-6
         )
-    assert result.summary["remanent_share"] > 0.9 and invert(main).summary["remanent_share"] < 0.5
+    assert result.summary["remanent_share"] > 0.9 and invert(main).summary["remanent_share"] < 0.15
 
 
 def test_a_stored_model_keeps_its_vectors_and_errors(result, tmp_path):
@@ -120,7 +120,7 @@ def test_the_command_gives_the_declination_from_true_north(cli, tmp_path):
 
 @pytest.mark.slow
 def test_montes_claros_has_the_published_direction(data: Path):
-    table = pd.read_csv(data / "magnetic/montes-claros.csv")[::2]
+    table = pd.read_csv(data / "magnetic/montes-claros.csv")
     points = table.y.values, table.x.values, -table.z.values
     options = {"inducing": (23_500, -19.5, -18.5), "topography": (*points[:2], points[2] - 100), "cell": 500}
     found = volume.invert(points, table.tfa_40.values, sigma=80, vector=True, **options)

@@ -115,7 +115,7 @@ def joint(
     ):  # a failed one raises first
         plan, data = plans[index], sets[index]
         try:
-            fit = finished(plan, plan._data.values, data.fit(), misfit, data.level, alone=False)
+            fit = finished(plan, plan._data.values, data.fit(), misfit, alone=False)
         except SolveError as error:
             others = " It may contradict the other data of that property." * (kinds.count(kinds[index]) > 1)
             raise SolveError(f"{plan._data.name}: {error}{others}") from None

@@ -12,7 +12,7 @@ from jaxinv.core.iteration import first_status
 from jaxinv.core.precision import epsilon
 from jaxinv.core.pytrees import stop_gradient, stop_gradient_unless, tree_where
 from jaxinv.core.status import Status
-from jaxinv.linalg.vectors import norm
+from jaxinv.linalg.vectors import inner, norm
 from jaxinv.volume.solvers import _level
 from jaxinv.volume.solvers._derivatives import Solution, Target, active_set, differentiable
 from jaxinv.volume.solvers._iterations import (
@@ -52,13 +52,19 @@ def fit(
 
     rounding = 10 * epsilon(values) * norm(stop_gradient(inputs[0]) * problem.system.rows)
     level = _level_in(*_posed(problem, *inputs)[:2], spectra[0]) if problem.fits_level else 0 * rounding
-    inputs = inputs[0] - level, *inputs[1:]
+    inputs, first_level = (inputs[0] - level, *inputs[1:]), stop_gradient(level)
 
     # The loops run first and with no derivatives. Only a solve that succeeded then gets them.
     fixed, data, target = _posed(problem, *stop_gradient(inputs))
     free = found = _unconstrained(fixed, spectra[0], data, target, rounding)
+    along = None
     if len(spectra) > 1:
-        found, x = _constrained(fixed, spectra[1], data, target, free)
+        y = free.solution.y
+        needed = (fixed.terms(y).proximal(y, spectra[1].shift) != y).any() & (free.status == Status.OK)
+        if problem.fits_level:  # a level that was found is fitted anew, with the bounds
+            along = (needed & (level != 0)) * problem.system.rows / norm(problem.system.rows)
+            spectra = spectra[0], replace(spectra[1], level=spectra[1].analyse(along))
+        found, x = _constrained(fixed, spectra[1], data, target, free, needed)
     # Rounding spoils the model in proportion to the root of the condition number, 1 / α.
     noisy = (epsilon(data) / jnp.sqrt(found.solution.alpha) > _ROUNDING) | (rounding > 0.2 * target.noise)
     status = first_status(
@@ -73,9 +79,12 @@ def fit(
     system, steps = problem.system, problem.max_steps
     y, alpha = differentiable(system, spectra, data, target, free.solution, steps)
     if len(spectra) > 1:  # the smooth solution matters only through the slope of the compact norm
-        held = active_set(problem.terms(y), x, spectra[1].shift)
+        held = active_set(problem.terms(y), x, spectra[1].shift, along)
         y, alpha = differentiable(system, spectra, data, target, found.solution, steps, held)
     explained = system.forward(y)
+    if along is not None:
+        moved = inner(along, data - explained)
+        level, data = level + moved / norm(system.rows), data - moved * along
 
     def known(value: Array) -> Array:
         return jnp.where(usable, value, jnp.nan)
@@ -88,6 +97,7 @@ def fit(
         status=status,
         least=found.least**2 / len(data),
         level=known(level),
+        first_level=first_level,
     )
 
 
@@ -138,12 +148,11 @@ def _unconstrained(
 
 
 def _constrained(
-    problem: Problem, spectrum: Spectrum, data: Array, target: Target, free: _Found
+    problem: Problem, spectrum: Spectrum, data: Array, target: Target, free: _Found, needed: Array
 ) -> tuple[_Found, Array]:
     """The solution with the bounds and the compact norm, from that without, and ADMM's last state."""
     system, (y, _, alpha) = problem.system, free.solution
     proximal = functools.partial(problem.terms(y).proximal, shift=spectrum.shift)
-    needed = (proximal(y) != y).any() & (free.status == Status.OK)
     limits = 1e-8 if data.dtype == jnp.float64 else 5e-4, problem.max_steps
     start = origin(system, spectrum, alpha)
     last = split(system, spectrum, _rule(target), data, proximal, y, start, needed, *limits)

@@ -54,7 +54,7 @@ def cosine_preconditioner(
             )
         return scale**-2
 
-    # Where sigma varies, each station blends the filters of the two nearest of a few values, which are a factor 3 apart.
+    # Where sigma varies, each station blends the filters of the two nearest of a few values, a factor 3 apart.
     places = np.log(rows.max() / rows) / np.log(3)
     steps = np.arange(np.ceil(places.max()) + 1)
     blend, variances = np.maximum(1 - np.abs(places - steps[:, None]), 0), (3**steps / rows.max()) ** 2

@@ -18,7 +18,7 @@ from jaxinv.core.pytrees import stop_gradient
 from jaxinv.linalg.implicit import implicit
 from jaxinv.linalg.vectors import inner, norm, safe_divide
 from jaxinv.volume.solvers._iterations import WIDEST_GAP, Iterate, Rule, origin, smooth, split, unexplained
-from jaxinv.volume.solvers._spectrum import Spectrum
+from jaxinv.volume.solvers._spectrum import Spectrum, without
 from jaxinv.volume.solvers._system import CellTerms, System, amplitude, shrunk
 
 
@@ -43,6 +43,7 @@ class Held(NamedTuple):
     slope: Array  # of the compact norm
     towards: Array  # the sign of y, or its unit vectors
     stiffness: Array  # slope / |y|, with which the norm resists the turning of a vector
+    level: Array | None  # the unit vector of the data along which a level is free, or zeros
 
 
 class _Parameters(NamedTuple):
@@ -79,13 +80,15 @@ def differentiable(
     return y, jnp.where(jnp.isinf(alpha), jnp.inf, _alpha(target, multiplier))
 
 
-def active_set(terms: CellTerms, x: Array, shift: float) -> Held:
+def active_set(terms: CellTerms, x: Array, shift: float, level: Array | None) -> Held:
     """The cells that the proximal map of ADMM's last state x holds on a bound or at zero."""
     y = stop_gradient(shrunk(x, terms.slope / shift))
     low, high, size = y < terms.lower, y > terms.upper, amplitude(y)
     free = ~(low | high | ((size == 0) & (terms.slope > 0)))
     value = jnp.where(low, terms.lower, jnp.where(high, terms.upper, 0))
-    return Held(free, value, terms.slope, safe_divide(y, size), stop_gradient(safe_divide(terms.slope, size)))
+    return Held(
+        free, value, terms.slope, safe_divide(y, size), stop_gradient(safe_divide(terms.slope, size)), level
+    )
 
 
 def _across(held: Held, y: Array) -> Array:
@@ -110,11 +113,13 @@ def _conditions(unknowns: Array, p: _Parameters) -> Array:
     """Zero at the solution. With an infinite α the data take no part."""
     (given, multiplier), used = _parted(unknowns, p.system), jnp.isfinite(p.alpha)
     y = given if p.held is None else jnp.where(p.held.free, given, p.held.value)
+    level = None if p.held is None else p.held.level
+    multiplier = without(level, multiplier)
     balance = p.system.penalty.apply(y) - p.system.adjoint(jnp.where(used, multiplier, 0))
     if p.held is not None:
         force = p.held.slope * p.held.towards + p.held.stiffness * _across(p.held, y)
         balance = jnp.where(p.held.free, balance + force, 0)
-    defect = p.data - p.system.forward(y) - _alpha(p.target, multiplier) * multiplier
+    defect = without(level, p.data - p.system.forward(y)) - _alpha(p.target, multiplier) * multiplier
     return _joined(balance, jnp.where(used, defect, 0))
 
 
@@ -156,11 +161,12 @@ def _inverse(rhs: Array, p: _Parameters, max_steps: int) -> Array:
 
 def _linearized(spectrum: Spectrum, p: _Parameters) -> Rule:
     """(K + α − α n nᵀ)⁻¹ by Sherman and Morrison, where n is the direction of λ."""
-    direction, damped = spectrum.analyse(p.direction), 1 / (spectrum.gains + p.alpha)
+    direction = spectrum.analyse(p.direction)
+    damped = spectrum.solve(direction, p.alpha)
     alpha = jnp.where(jnp.isfinite(p.alpha), p.alpha, 0)
-    weight = safe_divide(alpha, inner(direction**2, spectrum.gains * damped))
+    weight = safe_divide(alpha, inner(direction, spectrum.times(damped)))
 
     def rule(_: Spectrum, parts: Array, alpha: Array) -> tuple[Array, Array]:
-        return damped * (parts + weight * inner(direction, damped * parts) * direction), alpha
+        return spectrum.solve(parts, p.alpha) + weight * inner(damped, parts) * damped, alpha
 
     return rule

@@ -139,7 +139,13 @@ class DataSet:
             level += (whole - residual)[0] / self.rows[0]
         status = Status.INFEASIBLE if self.status == Status.NO_ROOT else self.status
         numbers = np.mean(residual**2), self.alpha * problem.unit, status, self.least**2 / len(residual)
-        return Fit(problem.model(np.asarray(self.y)), self._values - residual / self.rows, *numbers, level)
+        return Fit(
+            problem.model(np.asarray(self.y)),
+            self._values - residual / self.rows,
+            *numbers,
+            level,
+            self.level,
+        )
 
 
 def _product(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:

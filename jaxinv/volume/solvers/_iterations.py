@@ -33,20 +33,20 @@ def discrepancy(noise: Array) -> Rule:
 
     def rule(spectrum: Spectrum, parts: Array, last: Array) -> tuple[Array, Array]:
         def excess(log_alpha: Array, _: None) -> tuple[Array, None]:
-            return jnp.log(norm(parts / noise / (1 + spectrum.gains * jnp.exp(-log_alpha)))), None
+            return jnp.log(norm(spectrum.shrink(parts / noise, jnp.exp(-log_alpha)))), None
 
         span = jnp.log(LEAST_ALPHA), -jnp.log(epsilon(parts))
         start = jnp.where(jnp.isfinite(last), jnp.log(last), 0)
         root = find_root(excess, start, None, span, tolerance=epsilon(parts) ** 0.6, first_slope=0.1)
         alpha = jnp.where((root.status == ABOVE) | (norm(parts) <= noise), jnp.inf, jnp.exp(root.t))
-        return parts / (spectrum.gains + alpha), alpha
+        return spectrum.solve(parts, alpha), alpha
 
     return rule
 
 
 def fixed_alpha(spectrum: Spectrum, parts: Array, alpha: Array) -> tuple[Array, Array]:
     """The rule that keeps α."""
-    return parts / (spectrum.gains + alpha), alpha
+    return spectrum.solve(parts, alpha), alpha
 
 
 class Iterate(NamedTuple):
@@ -76,7 +76,7 @@ def _update(system: System, spectrum: Spectrum, rule: Rule, old: Iterate, parts:
 
 def unexplained(system: System, spectrum: Spectrum, data: Array, at: Iterate) -> Array:
     """The coefficients of the data that λ has to explain, plus the spectrum's error at this λ."""
-    return spectrum.analyse(data - system.forward(at.y)) + spectrum.gains * at.multiplier
+    return spectrum.analyse(data - system.forward(at.y)) + spectrum.times(at.multiplier)
 
 
 class _Refinement(NamedTuple):
@@ -114,7 +114,7 @@ def smooth(
         new = _update(system, spectrum, rule, old.iterate, old.ahead)
         parts = unexplained(system, spectrum, data, new)
         defect = parts - old.ahead
-        size, residual = norm(defect), norm(old.ahead - spectrum.gains * new.multiplier)
+        size, residual = norm(defect), norm(old.ahead - spectrum.times(new.multiplier))
         uphill = inner(defect, new.multiplier - old.iterate.multiplier) < 0
         run = jnp.where(uphill | spectrum.complete, 0, old.run + 1)
         ahead = parts + (run / (run + 3)).astype(data.dtype) * (parts - old.parts)
@@ -126,7 +126,7 @@ def smooth(
     least, zero = jnp.full_like(data[0], jnp.inf), jnp.int32(0)
     first = _Refinement(start, parts, parts, parts, least, zero, zero, zero, jnp.bool_(False))
     last = lax.while_loop(lambda state: ~state.done & (state.steps < max_steps), step, first)
-    return last.iterate, norm(last.parts - spectrum.gains * last.iterate.multiplier), last.defect
+    return last.iterate, norm(last.parts - spectrum.times(last.iterate.multiplier)), last.defect
 
 
 def origin(system: System, spectrum: Spectrum, alpha: Array, force: Array | None = None) -> Iterate:
@@ -177,7 +177,7 @@ def split(
         if spectrum.complete:
             iterate = _update(system, spectrum, rule, iterate, parts)
         else:  # an inexact step, which leaves a small share of its first defect
-            slack = 0.03 * norm(parts - spectrum.gains * iterate.multiplier - iterate.residual)
+            slack = 0.03 * norm(parts - spectrum.times(iterate.multiplier) - iterate.residual)
             problem = system, spectrum, rule, data, iterate, parts
             iterate = smooth(*problem, lambda _, defect: norm(defect) <= slack, max_steps)[0]
         change = _RELAXATION * (iterate.y - point)
@@ -187,7 +187,7 @@ def split(
         (x, iterate, pull), changes = lax.scan(step, (old.x, old.iterate, old.pull), length=_CYCLE - 1)
         x = jnp.where(old.trusted, x - _overshoot(changes).reshape(x.shape), x)
         (x, iterate, pull), change = step((x, iterate, pull), None)
-        misfit, wanted = (norm(data - system.forward(y)) for y in (proximal(x), iterate.y))
+        misfit, wanted = (norm(spectrum.analyse(data - system.forward(y))) for y in (proximal(x), iterate.y))
         gap = jnp.maximum(
             safe_divide(spectrum.shift / _RELAXATION * norm(change), iterate.size + 1e-3 * norm(x)),
             safe_divide(

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxinv.core.memory import check_memory
 from jaxinv.core.pytrees import pytree, static
+from jaxinv.linalg.vectors import inner, safe_divide
 from jaxinv.volume.solvers._system import System
 from jaxinv_kernels.arrays import dot, pad
 
@@ -19,12 +20,14 @@ class Spectrum:
     """K, or a matrix that is nowhere smaller, as a diagonal of `gains` between `analyse` and `synthesize`.
 
     If there are fewer `vectors` (rows) than data, the part of the data outside them follows as further
-    coefficients, which share one gain.
+    coefficients, which share one gain. With a `level`, the unit vector of a constant's coefficients or else zeros, that
+    part of the data is ignored.
     """
 
     vectors: Array
     gains: Array
     shift: float = static()
+    level: Array | None = None
 
     @property
     def complete(self) -> bool:
@@ -32,12 +35,36 @@ class Spectrum:
 
     def analyse(self, data: Array) -> Array:
         parts = dot(self.vectors, data)
-        return parts if self.complete else jnp.concatenate([parts, data - dot(parts, self.vectors)])
+        parts = parts if self.complete else jnp.concatenate([parts, data - dot(parts, self.vectors)])
+        return without(self.level, parts)
+
+    def times(self, parts: Array) -> Array:
+        """``K parts``."""
+        return without(self.level, self.gains * parts)
+
+    def shrink(self, parts: Array, inverse_alpha: Array) -> Array:
+        """``α (K + α)⁻¹ parts``, which is the residual that α leaves."""
+        return self._filtered(parts, 1 / (1 + self.gains * inverse_alpha))
+
+    def solve(self, parts: Array, alpha: Array) -> Array:
+        """``(K + α)⁻¹ parts``."""
+        return self._filtered(parts, 1 / (self.gains + alpha))
+
+    def _filtered(self, parts: Array, factors: Array) -> Array:
+        if self.level is None:
+            return factors * parts
+        weights = factors * self.level
+        return factors * (parts - safe_divide(inner(weights, parts), inner(weights, self.level)) * self.level)
 
     def synthesize(self, parts: Array) -> Array:
         rank = len(self.vectors)
         data = dot(parts[:rank], self.vectors)
         return data if self.complete else data + parts[rank:]
+
+
+def without(direction: Array | None, vector: Array) -> Array:
+    """The part of a vector across a unit vector."""
+    return vector if direction is None else vector - inner(direction, vector) * direction
 
 
 def spectrum(system: System, shift: float) -> Spectrum:

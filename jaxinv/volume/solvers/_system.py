@@ -251,3 +251,4 @@ class Fit(NamedTuple):
     status: Any
     least: Any  # χ²/N of the best model that a failed solve met
     level: Any  # which was fitted, and is part of `predicted`
+    first_level: Any  # as it was before the bounds
