@@ -110,7 +110,14 @@ def volume(
         Path(text) for text in (mesh, topography, base, *models.values()) if text and Path(text).is_file()
     ]
     with io.job(output, "volume", [input_file(file), *named], force=force) as run:
-        columns = {"east": east, "north": north, "up": up, "value": value, "date": date, "time": time}
+        columns: dict[str, Any] = {
+            "east": east,
+            "north": north,
+            "up": up,
+            "value": value,
+            "date": date,
+            "time": time,
+        }
         columns |= {"sigma": sigma, "kind": kind, "crs": crs, "datum": datum, "gradients": axes}
         place: dict[str, Any] = {
             "mesh": io.read_ubc_mesh(mesh) if mesh else None,

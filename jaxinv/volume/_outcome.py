@@ -62,7 +62,10 @@ def finished(plan: Plan, values: np.ndarray, fit: Fit, wanted: float, alone: boo
     result = replace(result, regional=regional)
     if result.direction is not None:
         result = replace(
-            result, direction=tuple(map(float, result.direction)) if result.model.any() else None
+            result,
+            direction=(float(result.direction[0]), float(result.direction[1]))
+            if result.model.any()
+            else None,
         )
         if share < _ONE_DIRECTION and result.direction:
             warn(

@@ -152,7 +152,7 @@ class Inversion(AnomalyResult):
         }
 
     def _magnetic_facts(self) -> dict[str, Any]:
-        if (remanence := self.remanence) is None:
+        if self.magnetization is None or (remanence := self.remanence) is None:
             return {"magnetization": "induced"} if self._magnetic else {}
         moments = [
             (np.linalg.norm(part, axis=0) * self.mesh.volumes).sum()
@@ -174,7 +174,9 @@ class Inversion(AnomalyResult):
         """The "density" or "susceptibility" by the CF conventions, NaN in the air, and the data along "station"."""
         name, unit = self._name, "1" if self._magnetic else "kg m-3"
         units = {name: unit, "standard_error": unit, "constraint": "1"}
-        cells = {key: (_CELLS, values, units.get(key, "A m-1")) for key, values in self._cells().items()}
+        cells: dict[str, Any] = {
+            key: (_CELLS, values, units.get(key, "A m-1")) for key, values in self._cells().items()
+        }
         cells["depth_of_investigation"] = "northing easting", self.depth_of_investigation, "m"
         dataset = self._labelled(cells, status=self.status, map_scale=self.data.scale, notes=self.data.notes)
         dataset[name].attrs["long_name"] = f"{name} contrast"
@@ -288,7 +290,9 @@ def load(path: PathLike) -> Inversion:
         fit = predicted, float(stored.attrs["chi_squared"]), alpha, status
         method, regional = facts.get("operator", ""), facts.get("regional")
         result = Inversion(np.nan_to_num(model), ~np.isnan(model), *fit, mesh, method, data, regional)
-        extra = {key: np.nan_to_num(arrays[key]) for key in ("standard_error", "constraint") if key in arrays}
+        extra: dict[str, Any] = {
+            key: np.nan_to_num(arrays[key]) for key in ("standard_error", "constraint") if key in arrays
+        }
         if "magnetization_e" in arrays:
             extra["magnetization"] = np.nan_to_num([arrays[f"magnetization_{axis}"] for axis in "enu"])
         direction = tuple((facts.get("direction") or {}).values()) or None

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxinv.bodies.anomaly import Anomaly, Stations, station_array
+from jaxinv.bodies.anomaly import Anomaly, station_array
 from jaxinv.core.errors import InputError, argument, warn
 from jaxinv.core.memory import check_memory
 from jaxinv.volume import _mesh
@@ -21,7 +21,7 @@ class Site(NamedTuple):
 
 
 def site_of(
-    stations: Stations,
+    stations: Any,
     anomaly: Anomaly,
     mesh: Any,
     topography: Any,

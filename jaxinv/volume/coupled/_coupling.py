@@ -10,7 +10,6 @@ The term is not convex, and ADMM would cycle on it. So each property is crossed 
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.pytrees import pytree
@@ -30,14 +29,14 @@ class Coupling:
     """
 
     terms: tuple[CellTerms, CellTerms]
-    shared: Array  # the cells that both properties have
+    value: Array  # the factor of the value; zero in a cell that either property lacks
     here: Array
     there: Array
     weight: Array
 
     def _vectors(self, z: Array) -> Array:
         steps = [there * _next(z, axis) - here * z for axis, here, there in zip(_AXES, self.here, self.there)]
-        return jnp.stack([*steps, self.shared * z])
+        return jnp.stack([*steps, self.value * z])
 
     @jax.jit
     def structure(self, z: Array) -> Array:
@@ -74,7 +73,7 @@ class Coupling:
             slope = ahead - x + weight * self._slope(ahead, structure)
             return (self.separate(ahead - slope / curvature, jnp.float32(shift) * curvature), state[0]), None
 
-        counts = np.arange(_STEPS, dtype=np.float32)
+        counts = jnp.arange(_STEPS, dtype=jnp.float32)
         return lax.scan(step, (last, last), counts / (counts + 3))[0][0].astype(float)
 
 
@@ -105,4 +104,5 @@ def coupling_of(
     # One factor for all four parts of a cell's vector keeps its direction. This one keeps every coefficient within 1.
     least = jnp.minimum(scale, beside.min(axis=0))
     parts = shared * least / scale, jnp.isfinite(beside) * least / scale, least / beside
-    return Coupling(terms, *(part.astype(jnp.float32) for part in parts), jnp.asarray(weight))
+    value, here, there = (part.astype(jnp.float32) for part in parts)
+    return Coupling(terms, value, here, there, jnp.asarray(weight))

@@ -13,7 +13,9 @@ from jaxinv.volume._report import FADED, Painter, add_details, facts_of, stronge
 
 def models_figure(models: Sequence[Any]) -> Figure:
     """A row for each model: a level and two sections through the cell in which they are strongest together."""
-    layer, row, column = strongest(sum(np.abs(fit.model) / (np.abs(fit.model).max() or 1) for fit in models))
+    layer, row, column = strongest(
+        np.sum([np.abs(fit.model) / (np.abs(fit.model).max() or 1) for fit in models], axis=0)
+    )
     canvas, rows = figure(len(models), 3, height=3.6, squeeze=False, width_ratios=(2, 3, 3))
     for fit, panels in zip(models, rows):
         painter = Painter(fit.mesh, fit.model, fit.active, fit._seen)

@@ -99,7 +99,7 @@ class JointInversion(InversionResult):
                 mesh.msh, model.den (g/cm³) and model.sus.
         """
         Path(folder).mkdir(parents=True, exist_ok=True)
-        cells = {}
+        cells: dict[str, np.ndarray] = {}
         with replacing(Path(folder) / "mesh.msh") as new:  # the other files move into place with it
             ubc.write_mesh(new, self.mesh.edges)
             for fit in self._models:

@@ -125,7 +125,7 @@ class DataSet:
 
     def misfit_of(self, y: Array) -> float:
         """The norm of the residual of y, which becomes the solution."""
-        self.y = y
+        self.y = np.asarray(y)
         misfit = float(np.linalg.norm(self.without_level(self.data - np.asarray(self.system.forward(y)))))
         self.least = min(self.least, misfit)
         return misfit
