@@ -60,7 +60,7 @@ def sources(
         found = fields.euler(model, index=index)
         if unsplit:
             warnings.warn(f"No grid was written. {unsplit}", JaxinvWarning, stacklevel=1)
-        log.info("Found %(sources)d sources, %(sources_2d)d of them 2-D", found.summary)
+        log.info("Sources found: %(sources)d, of them 2-D: %(sources_2d)d", found.summary)
         io.write_csv(run.path("euler.csv"), found.table())
         run.summary.update(field=model.field_name, unit=model.unit, crs=model.crs and model.crs.name)
         run.summary.update(euler=found.summary, separation=parts and parts.summary)

@@ -1,5 +1,6 @@
 """Euler solutions against ideal sources in closed form."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -67,9 +68,45 @@ def test_noise_gives_no_source(tmp_path):
 
 
 def test_a_given_index_is_held_and_a_lower_one_lifts_the_source(sphere):
-    right, low = fields.euler(sphere, index=2), fields.euler(sphere, index=1.5)
-    assert (right.structural_index[0], low.structural_index[0], low.estimated_index_error[0]) == (2, 1.5, 0)
+    right = fields.euler(sphere, index=2)
+    with pytest.warns(
+        JaxinvWarning, match=r"contradict.* 1 for source 1 .* of (1.[7-9]|2.[0-3]), .* too shallow"
+    ):
+        low = fields.euler(sphere, index=1)
+    assert not right.warnings
+    assert (right.structural_index[0], low.structural_index[0], low.estimated_index_error[0]) == (2, 1, 0)
     assert right.upward == pytest.approx(TOP[2], rel=0.03) and low.depth[0] < 0.9 * right.depth[0]
+
+
+def test_a_strong_deep_body_does_not_turn_a_sphere_into_a_pipe():
+    rng = np.random.default_rng(2)
+    east, north = rng.uniform(-3000, 3000, (2, 400))
+    values = sum(peak * (1 + (east**2 + north**2) / z**2) ** -1.5 for peak, z in [(2, 500), (10, 4000)])
+    found = fields.euler(fields.fit((east, north, 0), values + rng.normal(0, 0.01, 400), kind="gravity"))
+    assert found.structural_index[0] == 2 and found.depth[0] == pytest.approx(500, rel=0.05)
+
+
+def test_a_broad_body_is_named_as_no_ideal_one():
+    shifts = [(east, north, 0) for east in (-300, 0, 300) for north in (-300, 0, 300)]
+    values = sum(ideal.field("sphere", AT, TOP + each, directions=DIRECTIONS) for each in shifts)
+    with pytest.warns(JaxinvWarning, match="No ideal body .* source 1 "):
+        found = fields.euler(fitted(values, 0.001, kind="magnetic"))
+    assert found.upward[0] < TOP[2] - 2 * found.depth_error[0]
+
+
+def test_the_picture_holds_whole_error_bars(sphere):
+    found = fields.euler(sphere)
+    found = dataclasses.replace(found, depth_error=0.3 * found.depth)
+    deepest, shallowest = found.plot().axes[1].get_ylim()
+    assert 0 < shallowest < 0.4 * found.depth[0] and deepest > 1.6 * found.depth[0]
+
+
+def test_a_split_between_close_layers_warns(sphere):
+    weights = np.ones_like(sphere.parameters.weights)
+    model = fitted(ideal.field("sphere", AT, TOP), depths=[600, 1080, 1200], weights=weights)
+    with pytest.warns(JaxinvWarning, match="residual can hold much of the regional"):
+        parts = fields.separate(model)
+    assert 600 < parts.depth < 1080 and not fields.separate(model, 800).warnings
 
 
 def test_refusals(sphere):

@@ -25,6 +25,7 @@ _CELL = 0.24  # the side of a cell over its distance from the source
 # The smooth error is the field of random sources at these depths, over the source's, with these shares of variance.
 _NEIGHBOURS = ((0.4, 0.03), (1.0, 1.0), (3.0, 300.0))
 _DEGREE = 2  # of the regional field
+_CURVED = 6.0, 6  # the radius and the degree of a second fit, which follows the field of a strong deep body
 _RATIOS = np.geomspace(1e-3, 1e7, 41)  # that are tried for its variance over that of the noise
 _MISFIT = 0.6  # the most that `Estimate.misfit` may be
 _ALONE = 0.15  # a misfit under which a source has no neighbours to speak of
@@ -57,9 +58,18 @@ class Inversion:
 
     def __call__(self, position: np.ndarray, index: float, strike: np.ndarray) -> Estimate | None:
         """The source near a first guess; None if the stations show none there."""
+        found = self._located(position, index, strike, RADIUS, _DEGREE)
+        if found is None or strike.any():
+            return found
+        curved = self._located(found.mean[:3], found.mean[3], strike, *_CURVED)
+        return curved if curved and _biased(found, curved) else found
+
+    def _located(
+        self, position: np.ndarray, index: float, strike: np.ndarray, radius: float, degree: int
+    ) -> Estimate | None:
         for _ in range(3):
             depth = max(float(self.area.height(position[:2])) - position[2], self.area.step)
-            found = _Window(self, position, depth, strike, RADIUS).solve(index)
+            found = _Window(self, position, depth, strike, radius, degree).solve(index)
             if found is None or found.misfit > 2 * _MISFIT:
                 break
             if np.linalg.norm(found.mean[:3] - position) < _CENTRED * depth:
@@ -71,7 +81,7 @@ class Inversion:
         """A 2-D source's field fades slowly. If it has no neighbours, its flanks tell the index far better."""
         if not found.strike.any() or found.misfit > _ALONE or found.covariance[2, 2] < (0.05 * depth) ** 2:
             return found
-        wide = _Window(self, found.mean[:3], depth, found.strike, 2 * RADIUS).solve(found.mean[3])
+        wide = _Window(self, found.mean[:3], depth, found.strike, 2 * RADIUS, _DEGREE).solve(found.mean[3])
         return (
             wide
             if wide and wide.misfit < _ALONE and wide.covariance[2, 2] < found.covariance[2, 2]
@@ -118,7 +128,13 @@ class _Window:
     """
 
     def __init__(
-        self, survey: Inversion, centre: np.ndarray, depth: float, strike: np.ndarray, radius: float
+        self,
+        survey: Inversion,
+        centre: np.ndarray,
+        depth: float,
+        strike: np.ndarray,
+        radius: float,
+        degree: int,
     ) -> None:
         self.centre, self.depth, self.strike = centre, depth, strike
         self.across, self.free = np.array([strike[1], -strike[0]]), 4 if np.ptp(survey.limits) else 3
@@ -130,7 +146,7 @@ class _Window:
         self.cells = cells = _Rows(self.mean @ points, kind[:, None] == present)
         self.gradient = present > 0  # whose index is higher by one
         self.ceiling = points[np.hypot(*points[:, :2].T).argmin(), 2] - 0.15
-        self.trend = linalg.orth(cells.by_kind([_polynomials(cells.points)] * present.size), 1e-6)
+        self.trend = linalg.orth(cells.by_kind([_polynomials(cells.points, degree)] * present.size), 1e-6)
         self.values = self.observed = self._detrended(self.mean @ survey.values[rows])
         self.spread = cells.kinds @ np.sqrt(self.values**2 @ cells.kinds / cells.kinds.sum(axis=0)) + 1e-50
         apart = cdist(cells.points, cells.points, "sqeuclidean")
@@ -254,10 +270,16 @@ def narrowed(limits: tuple[float, float], strike: np.ndarray) -> tuple[float, fl
     return limits[0], max(limits[0], limits[1] - float(strike.any()))
 
 
-def _polynomials(points: np.ndarray) -> np.ndarray:
+def _biased(plain: Estimate, curved: Estimate) -> bool:
+    """Whether a freer regional field moves the source by over twice what its added variance explains."""
+    added = curved.covariance[2, 2] - plain.covariance[2, 2]
+    return bool((curved.mean[2] - plain.mean[2]) ** 2 > 4 * added)
+
+
+def _polynomials(points: np.ndarray, degree: int) -> np.ndarray:
     """The columns of a regional field. Without its curvature, a deep body would lower a shallow one's index."""
     east, north, up = points.T
-    return np.c_[up, *(east**i * north**j for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i))]
+    return np.c_[up, *(east**i * north**j for i in range(degree + 1) for j in range(degree + 1 - i))]
 
 
 def _projected(columns: np.ndarray, values: np.ndarray) -> np.ndarray:

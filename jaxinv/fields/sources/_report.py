@@ -38,7 +38,8 @@ def add_solutions(page: Page, found: Any, model: Any) -> None:
         "Depths count from the stations, not from the ground under an aircraft. They are those of the centre of a "
         "sphere or a cylinder, and of the top of a pipe, a dyke or a contact. For magnetic data the index is 3 for a "
         "sphere, 2 for a pipe or a cylinder, 1 for a dyke and 0 for a contact; for gravity, one less. The errors hold "
-        "for a body of such a shape: a thick one lies shallower than its solution."
+        "for a body of such a shape: a thick one lies shallower than its solution. A 2-D source has a horizontal error "
+        "only across its strike."
     )
     if summary["sources"] > _LISTED:
         page.text(f"These are the {_LISTED} on which most windows agree.")
@@ -101,8 +102,10 @@ def solutions_picture(found: Any, model: Any) -> Figure:
         found.estimated_index, found.depth, *bars, fmt="none", ecolor="0.7", elinewidth=0.6, zorder=1
     )
     depths.scatter(found.estimated_index, found.depth, c=found.depth, s=size / 2, **colours)
-    span = np.floor(found.estimated_index.min() - 0.3), np.ceil(found.estimated_index.max() + 0.3)
-    depths.set(yscale="log", ylim=(norm.vmax, norm.vmin), xlim=span)
+    reach = np.minimum(bars[1], 2) + 0.3
+    span = np.floor((found.estimated_index - reach).min()), np.ceil((found.estimated_index + reach).max())
+    extent = 1.3 * (found.depth + bars[0]).max(), (found.depth - bars[0]).min() / 1.3
+    depths.set(yscale="log", ylim=extent, xlim=span)
     bar = canvas.colorbar(dots, ax=plan, shrink=0.7, label="Depth (m)").ax
     bar.invert_yaxis()
     for axis in (bar.yaxis, depths.yaxis):
@@ -122,6 +125,7 @@ def separation_picture(grid: Any) -> Figure:
         )
         drawn = maps.image(at, part.values, region, **colours)
         maps.annotate(at, drawn, name.capitalize(), part.attrs["units"])
+        drawn.colorbar.formatter.set_useOffset(False)  # a level would be printed apart, over the map
     return maps.figure
 
 

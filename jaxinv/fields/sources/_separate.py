@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxinv.core.checks import positive
-from jaxinv.core.errors import InputError, argument, log
+from jaxinv.core.errors import InputError, argument, log, warn
 from jaxinv.core.precision import convenient
 from jaxinv.fields.covariance import _drape, _surface
 from jaxinv.fields.covariance._prior import constant
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _IDLE = 0.01  # the amplitude of a layer over that of the strongest, under which it holds nothing to speak of
 _APART = 1.5  # the least ratio of two depths whose fields the data tell apart
+_CLEAR = 2.0  # and the least at which a default split passes without a warning
 
 
 @convenient
@@ -58,6 +59,13 @@ def separate(model: "Model", depth: float | None = None) -> Separation:
             raise InputError(
                 f"The fit found its sources at about one depth ({listed} m), so it has no regional field apart from "
                 f"a residual one. To impose a split, choose a depth and {refit}."
+            )
+        upper, lower = depths[active][np.searchsorted(depths[active], depth) + np.array([-1, 0])]
+        if lower < _CLEAR * upper:
+            warn(
+                f"The layers beside the split, at {_metres(upper)} and {_metres(lower)} m, have much the same "
+                "wavelengths, so the residual can hold much of the regional field. For a sharper split, fit again "
+                f"with {argument('depths', flag='--depths')} at the shallow and the deep sources."
             )
     elif not depths[active[0]] < (depth := float(positive(depth, "depth"))) <= depths[active[-1]]:
         side = "above" if depth <= depths[active[0]] else "under"
