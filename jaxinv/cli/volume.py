@@ -32,7 +32,9 @@ from jaxinv.cli._volumes import (
 
 
 def _model(text: str) -> Any:
-    return typer.Option(metavar="VALUE|FILE", help=f"{text}: kg/m³ or SI; or a UBC model file (g/cm³ or SI).")
+    return typer.Option(
+        metavar="VALUE|FILE", help=f"{text}, as a contrast: kg/m³ or SI; or a UBC model file (g/cm³ or SI)."
+    )
 
 
 def volume(

@@ -32,7 +32,8 @@ def model_from(source: Any, name: str, mesh: Mesh, quantity: str) -> Any:
     source, path = _number_or_file(source)
     if path is None:
         if quantity == "density" and isinstance(source, int | float) and 0 < abs(source) < 5:
-            warn(f"{argument(name, source)} is read as kg/m³. If it is in g/cm³, pass {1000 * source:g}.")
+            given = argument(name, source, flag=f"The {name} density {source:g}")
+            warn(f"{given} is read as kg/m³. If it is in g/cm³, pass {1000 * source:g}.")
         return source
     import xarray as xr
 

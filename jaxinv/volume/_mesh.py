@@ -110,12 +110,12 @@ def topography_array(topography: Any) -> np.ndarray:
 
 def ground_at(topography: np.ndarray, easting: np.ndarray, northing: np.ndarray, close: float) -> np.ndarray:
     """The ground's height: linear between its points, but that of the nearest if `close` or beyond them."""
+    if np.ptp(topography[2]) == 0:
+        return np.full(np.broadcast(easting, northing).shape, topography[2, 0])
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import KDTree, QhullError
 
     easting, northing = np.broadcast_arrays(easting, northing)
-    if np.ptp(topography[2]) == 0:
-        return np.full(easting.shape, topography[2, 0])
     centre = topography[:2].mean(axis=1)
     known, wanted = topography[:2].T - centre, np.column_stack([easting.ravel(), northing.ravel()]) - centre
     tree = KDTree(known, balanced_tree=False, compact_nodes=False)

@@ -78,7 +78,12 @@ def finished(plan: Plan, values: np.ndarray, fit: Fit, wanted: float, alone: boo
             f"The bounds moved the fitted level from {fit.first_level:.4g} to {fit.level:.4g} {unit}, so the model "
             "fills the ground round the anomaly's sources. Check that the bounds allow their sign."
         )
-    _check_physics(plan, result)
+    if np.std(plan._problem.offset / plan._problem.system.rows) > 2 * result.data.values.std() > 0:
+        warn(
+            f"The field of the {argument('reference')} model varies far more than the data, so most of the model "
+            "only undoes it. Models are contrasts with the ground round the mesh, not absolute values."
+        )
+    _check_physics(plan, result, fit)
     return to_numpy(result)
 
 
@@ -103,7 +108,7 @@ def _require_fit(fit: Fit, wanted: float, bounded: bool) -> None:
     raise SolveError(f"The inversion failed: {Status(int(fit.status)).advice}.")
 
 
-def _check_physics(plan: Plan, result: Inversion) -> None:
+def _check_physics(plan: Plan, result: Inversion, fit: Fit) -> None:
     """Warn of a model that no rock can have."""
     problem, contrast = plan._problem, result.model - plan._problem.reference
     low, high = contrast.min(), contrast.max()
@@ -125,8 +130,9 @@ def _check_physics(plan: Plan, result: Inversion) -> None:
             f"The model's susceptibility, {low:.3g} to {high:.3g} SI, is impossible outside magnetite ore, whose "
             f"self-demagnetization is not modelled. {causes}"
         )
-    elif -result.model.min() > 1.2 * result.model.max():
+    elif -(smooth := fit.smooth_range)[0] > 1.2 * smooth[1]:
         warn(
-            f"The strongest cells have a negative susceptibility ({result.model.min():.3g} SI). Unless the rock round "
-            f"them is more magnetic, they are remanent: see {argument('vector', True)}."
+            f"{'Without the bounds, t' if problem.bounded else 'T'}he strongest cells have a negative susceptibility "
+            f"({smooth[0]:.3g} SI). Unless the rock round them is more magnetic, they are remanent: see "
+            f"{argument('vector', True)}."
         )

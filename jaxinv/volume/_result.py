@@ -113,6 +113,10 @@ class Inversion(AnomalyResult):
                 f"A level of {regional['level']:.5g} {UNITS[self.data.field]} was fitted, so the model is a contrast "
                 f"with the ground round it. If the values have a true zero, pass {argument('regional', 'none')}."
             )
+        elif regional and not self._level_fitted and not self._magnetic:
+            notes.append(
+                "The mean of the values was removed, and with it much of the bodies' mass, or more than all."
+            )
         if self.direction is not None:
             notes.append(
                 "The sources are magnetized at an inclination of {:.0f}° and a declination of {:.0f}°.".format(

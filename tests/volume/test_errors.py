@@ -9,10 +9,10 @@ from tests.volume.test_invert import MESH, POINTS, SIGMA, VALUES, dense, run  # 
 
 
 @pytest.mark.parametrize("method", ["stored", "fft"])
-@pytest.mark.parametrize("level", [0, 30])
-def test_errors_are_those_of_the_exact_posterior(dense, method, level):  # noqa: F811
+@pytest.mark.parametrize(("level", "regional"), [(0, "auto"), (30, "auto"), (30, "constant")])
+def test_errors_are_those_of_the_exact_posterior(dense, method, level, regional):  # noqa: F811
     (A, R), alpha = dense, run().alpha
-    result = run(VALUES + level, alpha=alpha, method=method, errors=True)
+    result = run(VALUES + level, alpha=alpha, method=method, regional=regional, errors=True)
     A = A - A.mean(axis=0) if level else A  # a free level takes the mean of the data
     covariance, volumes = np.linalg.inv(A.T @ A + alpha * R), MESH.volumes.ravel()
     ratios = result.standard_error.ravel() / np.sqrt(np.diag(covariance))
@@ -40,6 +40,6 @@ def test_the_data_constrain_what_is_near_them_and_the_picture_fades_the_rest():
     constraint = results[0].constraint
     assert constraint[-1, :, :6].mean() > 5 * constraint[-1, :, -3:].mean()
     bare = volume.invert(POINTS[:, west], -VALUES[::-1][west], sigma=SIGMA, mesh=deep, regional="none")
-    faded, full = (result.plot().axes[3].collections[0].get_array()[..., :3] for result in (results[0], bare))
+    faded, full = (result.plot().axes[3].collections[-1].get_array()[..., :3] for result in (results[0], bare))
     assert (faded >= full - 1e-9).all() and (faded[0] > full[0]).all() and np.isclose(faded, full).any()
     assert "under the stated prior" in results[0].notes[0] and bare.depth_of_investigation is None

@@ -65,6 +65,12 @@ def test_a_magnetic_level_is_found_and_induction_is_stated(caplog, tmp_path):
     [
         (VALUES - 300, {"regional": "none"}, "No rock has the density.*regional='auto'"),
         (100 * VALUES, {"sigma": 1}, "No rock has the density.*wrong unit"),
+        (VALUES, {"reference": 2670.0}, "only undoes it"),
+        (
+            total_field((0, -1, 1.7)),
+            {"sigma": 50, "inducing": INDUCING, "lower": -1e-3},
+            "Without the bounds",
+        ),
         (3 - VALUES, {"lower": 0}, "bounds allow their sign"),
         (total_field((0, 200, -350)), {"sigma": 1000, "inducing": INDUCING}, "impossible outside magnetite"),
         (total_field((0, -1, 1.7)), {"sigma": 5, "inducing": INDUCING}, "they are remanent: see vector=True"),
@@ -73,3 +79,18 @@ def test_a_magnetic_level_is_found_and_induction_is_stated(caplog, tmp_path):
 def test_impossible_models_are_warned_of(values, options, message):
     with pytest.warns(JaxinvWarning, match=message):
         run(values, **options)
+
+
+def test_gravity_is_not_taken_for_magnetics_in_silence(cli, tmp_path):
+    for column, code, message in ("g_zz", 2, "gradient of gravity"), ("gravity", 0, "named like gravity"):
+        table = np.column_stack([*POINTS, VALUES])
+        np.savetxt(
+            tmp_path / "data.csv",
+            table,
+            delimiter=",",
+            header=f"easting,northing,height,{column}",
+            comments="",
+        )
+        options = "--inducing", *INDUCING, "--cell", 200, "--misfit", 9, "--no-errors", "--no-report"
+        found = cli("volume", tmp_path / "data.csv", *options, "-o", tmp_path / column)
+        assert found.code == code and message in found.err and "--inducing was given" in found.err

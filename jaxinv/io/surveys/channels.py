@@ -152,11 +152,16 @@ def kind_of(
     stated = roles.dimension(table, index)
     if stated == "gradient" and not component:
         raise InputError(f"{cite(table, index)} is a gradient. Head it g_zz, g_ez and so on.")
+    option = argument("kind", given, flag="--kind magnetic or --inducing" if given == "magnetic" else None)
     if given and stated in UNITS and stated != given:
-        raise InputError(
-            f"{cite(table, index)} is in {table.unit(index)}, but {argument('kind', given)} was given."
-        )
+        raise InputError(f"{cite(table, index)} is in {table.unit(index)}, but {option} was given.")
+    if component and given == "magnetic":
+        raise InputError(f"{cite(table, index)} is a gradient of gravity, but {option} was given.")
     named = "gravity" if component else roles.kind(table, index)
+    if given and named and named != given and stated != given:
+        warn(
+            f"{cite(table, index)} is named like {named} data, but is read as {given}, since {option} was given."
+        )
     return given or named or ("gravity" if is_absolute(values, 1.0) or is_absolute(values, 0.1) else None)
 
 

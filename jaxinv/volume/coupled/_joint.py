@@ -79,6 +79,11 @@ def joint(
             raise InputError(f"{name} takes two bounds, (lower, upper). Either may be None.")
         if option is not None and magnetic not in kinds:
             raise InputError(f"{argument(name)} was given, but no data set depends on it.")
+        if option is not None and magnetic and vector:
+            raise InputError(f"A vector inversion takes no bounds, so {argument(name)} does not apply.")
+        numbers = [bound for bound in option or () if isinstance(bound, int | float)]
+        if len(numbers) == 2 and not numbers[0] <= numbers[1]:
+            raise InputError(f"{argument(name)} takes the lower bound first, but {numbers} was given.")
     Settings(vector=vector).checked(any(kinds))
     if len({one.anomaly.inducing[0] for one in given if one.anomaly.inducing}) > 1 and vector:
         raise InputError(f"With {argument('vector', True)}, the magnetic data sets need one main field.")
@@ -104,7 +109,7 @@ def joint(
     log.info(f"Inverting {counts} data for {site.mesh.size:,} cells")
 
     sets = {
-        index: DataSet(plan._problem, plan._data.coordinates, plan._data.values, misfit, None)
+        index: DataSet(plan._problem, plan._data.coordinates, plan._data.values, misfit, None, joint=True)
         for index, plan in plans.items()
     }
     groups = [[sets[index] for index in order if kinds[index] == magnetic] for magnetic in (False, True)]

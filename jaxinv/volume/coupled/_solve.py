@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.status import Status
+from jaxinv.core.threads import on_all_cores, serial_blas
 from jaxinv.volume.coupled._coupling import WEIGHT, coupling_of, stacked, unstacked
-from jaxinv.volume.solvers._host import LOOSE, DataSet, shift_of, split
+from jaxinv.volume.solvers._host import LOOSE, DataSet, split
 from jaxinv.volume.solvers._system import CellTerms
 
 _RELAXATION = 1.5
@@ -34,8 +35,6 @@ class _Property:
             *(jnp.asarray(part / self.unit) for part in (terms.lower, terms.upper, terms.slope))
         )
         self._parts = [jnp.asarray(np.zeros_like(smooth))] * len(sets)
-        for one in sets:
-            one.start(shift)
 
     def quadratic(self, pull: Array) -> Array:
         y = self.sets[0].system.centre(self.unit * pull, self._shift)
@@ -54,7 +53,9 @@ def solve_together(groups: Sequence[Sequence[DataSet]], coupling: float) -> None
     sets = [one for group in groups for one in group]
     if any(one.status != Status.OK for one in sets):
         return
-    shift = 3 * shift_of(sets[0].system)  # a strong compact norm converges sooner with more
+    shift = sets[0].shift
+    with serial_blas():
+        on_all_cores(DataSet.start, sets)
     properties = [_Property(group, shift) for group in groups]
     if len(properties) == 1:
         (only,) = properties

@@ -19,13 +19,13 @@ from jaxinv.core.precision import convenient
 from jaxinv.core.types import ArrayLike
 from jaxinv.volume._mesh import ON_GRID, Mesh, MeshLike, as_mesh, on_mesh
 from jaxinv.volume.operators._forms import Components, Fourier, MatrixFree, Operator, Stored
+from jaxinv.volume.operators._matrix import matrices
 from jaxinv_kernels import cells
 from jaxinv_kernels.cells import Terms
 
 FIELDS = (*list(GRAVITY)[1:], *MAGNETIC)
 METHODS = ("auto", "stored", "matrix-free", "fft")
 _MOST_GRIDS = 16
-_NEAR = 8  # longest sides of a cell, within which even a float32 matrix takes the exact kernel
 
 
 @convenient
@@ -94,31 +94,37 @@ def build(
         method = "stored" if stored_bytes < memory_limit() / 2 else "matrix-free"
         if isinstance(grids, _Grids) and count * mesh.size > 2e7 and count > 50 * len(grids.origins):
             method = "fft"
-    common = {"active": jnp.asarray(mask), "count": count, "method": method}
-    if method == "fft" and not isinstance(grids, _Grids):
-        option = argument("method", flag="--operator")
-        raise InputError(f"The FFT operator cannot be used: {grids}. Choose another {option}.")
-    if method == "stored":
-        check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
-    parts = tuple(
-        _fourier(mesh, grids, terms, weights, common)
-        if method == "fft" and isinstance(grids, _Grids)
-        else _summing(mesh, points, terms, weights, dtype, common)
-        for weights in each
+    common: dict[str, Any] = {"active": jnp.asarray(mask), "count": count, "method": method}
+    parts: list[Operator]
+    if method == "fft":
+        if not isinstance(grids, _Grids):
+            option = argument("method", flag="--operator")
+            raise InputError(f"The FFT operator cannot be used: {grids}. Choose another {option}.")
+        parts = [_fourier(mesh, grids, terms, weights, common) for weights in each]
+    else:
+        centre = points.mean(axis=1).round()
+        edges, local = (
+            tuple(edge - middle for edge, middle in zip(mesh.edges, centre)),
+            tuple(points - centre[:, None]),
+        )
+        if method == "matrix-free":
+            parts = [
+                MatrixFree(
+                    **common,
+                    **jax.device_put({"edges": edges, "points": local, "weights": weights}),
+                    terms=terms,
+                )
+                for weights in each
+            ]
+        else:
+            check_memory(stored_bytes, "The stored operator", "Use the matrix-free one, or larger cells.")
+            parts = [
+                Stored(**common, matrix=one)
+                for one in matrices(mesh, edges, local, np.array(each), terms, dtype)
+            ]
+    return (
+        Components(jax.device_put(np.stack([mask] * 3)), count, method, tuple(parts)) if vector else parts[0]
     )
-    return Components(jnp.asarray(np.stack([mask] * 3)), count, method, parts) if vector else parts[0]
-
-
-def _summing(mesh: Mesh, points: np.ndarray, terms: Terms, weights: Any, dtype: Any, common: Any) -> Operator:
-    """The stored or the matrix-free operator."""
-    centre = points.mean(axis=1).round()
-    edges = tuple(jnp.asarray(edge - middle) for edge, middle in zip(mesh.edges, centre))
-    local = tuple(jnp.asarray(row) for row in points - centre[:, None])
-    if common["method"] == "matrix-free":
-        return MatrixFree(**common, edges=edges, points=local, weights=jnp.asarray(weights), terms=terms)
-    if np.dtype(dtype) == np.float32 and 2 * np.prod(window := _window(mesh)) < mesh.size:
-        return Stored(**common, matrix=_windowed_matrix(edges, local, weights, terms, window))
-    return Stored(**common, matrix=_matrix(edges, local, weights, terms, np.dtype(dtype)))
 
 
 def terms_of(field: str, inducing: Any, source: Any = None) -> tuple[Terms, np.ndarray]:
@@ -155,51 +161,6 @@ def _refuse_edges(mesh: Mesh, points: np.ndarray, active: np.ndarray, field: str
             f"{bad.size} station(s) lie on the edge of a cell, where the {field} field is infinite; the first "
             f"is at ({east:.8g}, {north:.8g}, {up:.6g}). Add the sensor's height ({argument('clearance')})."
         )
-
-
-def _planes(axes: Any) -> list[Array]:
-    """Coordinates that broadcast to a 3-D grid: one flat plane and a column of levels, which fit in the cache."""
-    return [*cells.flat_grid(axes[:2]), axes[2][:, None]]
-
-
-def _row(edges: Any, point: Any, terms: Terms, weights: Array) -> Array:
-    values = cells.tabulate(_planes(edges), point, terms, weights)
-    return cells.difference(cells.unpadded(values, (len(edges[1]), len(edges[0]))))
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _matrix(edges: Any, points: Any, weights: Array, terms: Terms, dtype: Any) -> Array:
-    rows = lax.map(lambda point: _row(edges, point, terms, weights).astype(dtype), points)
-    return rows.reshape(len(rows), -1)
-
-
-def _window(mesh: Mesh) -> tuple[int, ...]:
-    """The most cells along easting, northing and upward that are near one station."""
-    span = 2 * _NEAR * max(np.diff(edges).max() for edges in mesh.edges)
-    centres = [part.ravel() for part in mesh.centres]
-    return tuple(int((part.searchsorted(part + span) - np.arange(len(part))).max()) for part in centres)
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _windowed_matrix(edges: Any, points: Any, weights: Array, terms: Terms, window: Any) -> Array:
-    """`_matrix` in float32, with the exact kernel only in a window round each station."""
-    sides, centres = [jnp.diff(edge) for edge in edges], [(edge[1:] + edge[:-1]) / 2 for edge in edges]
-    reach = _NEAR * jnp.concatenate(sides).max()
-
-    def narrow(axes: list[Array]) -> list[Array]:
-        return _planes([axis.astype(np.float32) for axis in axes])
-
-    def row(point: Any) -> Array:
-        x = [centre - at for centre, at in zip(centres, point)]
-        moments = functools.partial(cells.distant, terms=terms, weights=weights.astype(np.float32))
-        far = cells.unfused(moments, narrow(x), narrow(sides))
-        starts = [jnp.minimum((part <= -reach).sum(), len(part) - size) for part, size in zip(x, window)]
-        nodes = [lax.dynamic_slice_in_dim(edge, at, n + 1) for edge, at, n in zip(edges, starts, window)]
-        near = _row(nodes, point, terms, weights).astype(np.float32)
-        far = cells.unpadded(far, (len(x[1]), len(x[0])))
-        return cells.unfused(lambda near: lax.dynamic_update_slice(far, near, starts[::-1]), near)
-
-    return lax.map(row, points).reshape(len(points[0]), -1)
 
 
 class _Grids(NamedTuple):

@@ -98,6 +98,7 @@ def fit(
         least=found.least**2 / len(data),
         level=known(level),
         first_level=first_level,
+        smooth_range=fixed.extremes(free.solution.y),
     )
 
 

@@ -21,10 +21,10 @@ from jaxinv.minimize.admm import Proximal, anderson_init, anderson_step
 from jaxinv.regularize.hybrid import HybridLanczos, ParameterChoice
 from jaxinv.volume.solvers import _level
 from jaxinv.volume.solvers._cosine import Preconditioner, cosine_preconditioner
-from jaxinv.volume.solvers._system import Fit, Problem, System
+from jaxinv.volume.solvers._covariance import Covariance, across, covariances, projected
+from jaxinv.volume.solvers._system import Fit, Problem
 
 LOOSE = 0.005  # ADMM's tolerance for vector and joint models, as a fraction of the model
-Covariance = Callable[[np.ndarray], np.ndarray] | np.ndarray
 
 
 class DataSet:
@@ -42,7 +42,13 @@ class DataSet:
     """
 
     def __init__(
-        self, problem: Problem, stations: np.ndarray, values: np.ndarray, misfit: float, alpha: float | None
+        self,
+        problem: Problem,
+        stations: np.ndarray,
+        values: np.ndarray,
+        misfit: float,
+        alpha: float | None,
+        joint: bool = False,
     ) -> None:
         self.stations = stations
         self.problem, self.system = problem, jax.device_put(problem.system)
@@ -51,7 +57,11 @@ class DataSet:
         fixed = None if alpha is None else alpha / float(problem.unit)
         precision = max(problem.system.operator._rounding / 100, 1e-15)
         self.choice = ParameterChoice(float(np.sqrt(misfit * len(self.data))), fixed, precision)
-        self.covariance = self.system.covariance(0.0)
+        # ADMM's weight. A strong compact norm converges sooner with more.
+        self.shift = (9 if joint else 3) * float(np.sqrt(np.median(problem.system.penalty.eigenvalues)))
+        self.covariance, *self._shifted = covariances(
+            self.system, [0.0, self.shift][: 1 + bool(joint or problem.compact)]
+        )
         self.precondition = self._preconditioner(self.covariance)
         space = HybridLanczos(self.covariance, len(self.data), self.choice, precondition=self.precondition)
         if problem.fits_level:
@@ -89,44 +99,37 @@ class DataSet:
             target = target + defect
         else:
             status = Status.NOT_CONVERGED
-        self.y, self.alpha = y, alpha
+        self.y, self.alpha, self._extremes = y, alpha, self.problem.extremes(y)
         self.smooth_alpha, self.smooth_penalty = alpha, float(coefficients @ (data - residual))
         self.least, self._residual = float(np.linalg.norm(residual)), residual
         poor = status == Status.NO_ROOT or (status != Status.OK and self.least > 1.01 * self.choice.noise)
         self.status = Status.POOR_FIT if poor else status
 
-    def without_level(self, data: np.ndarray) -> np.ndarray:
-        """Data in units of sigma, along the last axis, less the best level if these values had one."""
-        if not self.level:
-            return data
-        return data - (data @ self.rows)[..., None] * (self.rows / (self.rows @ self.rows))
+    @property
+    def levels(self) -> np.ndarray:
+        """The data of a level, if the values had one, as zero or one rows of unit length."""
+        return (self.rows / np.linalg.norm(self.rows))[None][: bool(self.level)]
 
-    def levelled(self, covariance: Covariance) -> Covariance:
-        """A covariance of the data with `without_level` on both sides."""
-        if callable(covariance):
-            return lambda vector: self.without_level(covariance(self.without_level(vector)))
-        return self.without_level(self.without_level(covariance).T)
-
-    def start(self, shift: float) -> None:
+    def start(self) -> None:
         """Get ready for the steps of ADMM, in which a level is fitted anew."""
-        covariance = self.system.covariance(shift)
+        (covariance,) = self._shifted or covariances(self.system, [self.shift])
         precondition = self._preconditioner(covariance)
         self._space = HybridLanczos(
-            self.levelled(covariance), len(self.data), self.choice, True, precondition
+            projected(self.levels, covariance), len(self.data), self.choice, True, precondition
         )
-        self._shift, self.least, self._residual = shift, np.inf, None
+        self.least, self._residual = np.inf, None
 
     def correction(self, y: Array) -> Array:
         """The least change to y, in the norm of R + shift, that meets the misfit. It sets α."""
-        target = self.without_level(self.data - np.asarray(self.system.forward(y)))
+        target = across(self.levels, self.data - np.asarray(self.system.forward(y)))
         coefficients, self.alpha, self.status = self._space.solve(target)
         self.wanted = float(np.linalg.norm(target - self._space.image))
-        return self.system.to_model(self.without_level(coefficients), self._shift)
+        return self.system.to_model(across(self.levels, coefficients), self.shift)
 
     def misfit_of(self, y: Array) -> float:
         """The norm of the residual of y, which becomes the solution."""
         self.y = np.asarray(y)
-        misfit = float(np.linalg.norm(self.without_level(self.data - np.asarray(self.system.forward(y)))))
+        misfit = float(np.linalg.norm(across(self.levels, self.data - np.asarray(self.system.forward(y)))))
         self.least = min(self.least, misfit)
         return misfit
 
@@ -135,7 +138,7 @@ class DataSet:
         problem, residual, level = self.problem, self._residual, self.level
         if residual is None:
             whole = self.data - np.asarray(self.system.forward(self.y))
-            residual = self.without_level(whole)
+            residual = across(self.levels, whole)
             level += (whole - residual)[0] / self.rows[0]
         status = Status.INFEASIBLE if self.status == Status.NO_ROOT else self.status
         numbers = np.mean(residual**2), self.alpha * problem.unit, status, self.least**2 / len(residual)
@@ -145,6 +148,7 @@ class DataSet:
             *numbers,
             level,
             self.level,
+            self._extremes,
         )
 
 
@@ -159,8 +163,8 @@ def constrain(data: DataSet) -> None:
         return
     terms = problem.terms(y)
     if (problem.compact and y.any()) or (y < terms.lower).any() or (y > terms.upper).any():
-        terms, shift = jax.device_put(terms), shift_of(data.system)
-        data.start(shift)
+        terms, shift = jax.device_put(terms), data.shift
+        data.start()
 
         def quadratic(pull: Array) -> Array:
             centre = data.system.centre(pull, shift)
@@ -169,11 +173,6 @@ def constrain(data: DataSet) -> None:
         limits = 0.01 / shift if y.ndim == 3 else LOOSE, problem.max_steps
         simple = functools.partial(terms.proximal, shift=shift)
         split([data], simple, quadratic, lambda z: [z], jnp.asarray(y), *limits, exact=y.ndim == 3)
-
-
-def shift_of(system: System) -> float:
-    """ADMM's weight."""
-    return 3 * float(np.sqrt(np.median(system.penalty.eigenvalues)))
 
 
 def split(

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxinv.core.errors import warn
 from jaxinv.volume._mesh import Mesh
+from jaxinv.volume.solvers._covariance import across, projected
 from jaxinv.volume.solvers._host import DataSet
 from jaxinv.volume.solvers._system import System
 
@@ -41,15 +42,17 @@ class Posterior(NamedTuple):
 def posterior(data: DataSet, mesh: Mesh) -> Posterior:
     """The errors of each cell and of the volume integral, and how far the data constrain each place."""
     system, problem, count = data.system, data.problem, len(data.data)
-    fixed, covariance = data.choice.alpha, data.levelled(data.covariance)
+    # A regional field that was fitted or removed is unknown, and so hides that part of the model's field.
+    free = np.linalg.qr((problem.trend * data.rows).T)[0].T if len(problem.trend) else data.levels
+    fixed, covariance = data.choice.alpha, projected(free, data.covariance)
     noise = 1.0 if fixed else data.choice.noise**2 / count  # its variance
     if callable(covariance):
         beta, draws = fixed or min(data.smooth_alpha, data.largest), _FEW_DRAWS
-        solve = _iterating(data, beta)
+        solve = _iterating(data, free, beta)
     else:
         gains, vectors = np.linalg.eigh(covariance)
         gains, draws = np.maximum(gains, 0), _DRAWS
-        beta = fixed or _likeliest(gains, (data.without_level(data.data) @ vectors) ** 2 / noise)
+        beta = fixed or _likeliest(gains, (across(free, data.data) @ vectors) ** 2 / noise)
 
         def solve(rows: np.ndarray) -> np.ndarray:
             return rows @ vectors / (gains + beta) @ vectors.T
@@ -64,7 +67,7 @@ def posterior(data: DataSet, mesh: Mesh) -> Posterior:
     seen = np.asarray(system.forward(system.penalty.solve(weights, 0.0)))
     perturbed = np.concatenate(fields) + np.sqrt(beta) * random.normal(size=(draws, count))
     reach = np.sqrt(beta * count) * 30 / (np.linalg.norm(seen) or 1)  # so that one tolerance serves both
-    solved = data.without_level(solve(data.without_level(np.vstack([perturbed, reach * seen]))))
+    solved = across(free, solve(across(free, np.vstack([perturbed, reach * seen]))))
     coefficients, multiplier = solved[:-1], solved[-1] / reach
 
     variance = noise / beta
@@ -79,6 +82,8 @@ def posterior(data: DataSet, mesh: Mesh) -> Posterior:
     # What the data see varies no faster than the windows, so a mean over them thins the scatter of the draws.
     found, missed = (windows[1] @ (part * active) @ windows[2].mT for part in np.split(sums, 2))
     share, constraint = active * found / np.maximum(found + missed, 1e-300)
+    if len(shape) == 4:  # the data see one blend of the three components
+        constraint = np.minimum(3 * constraint, 1)
     inverse_scale = np.sqrt(np.mean(problem.scale.reshape(-1, *mesh.shape) ** -2.0, axis=0))
     cells = np.sqrt(variance * prior * (1 - share)) * inverse_scale * active
     left = weights - np.asarray(system.adjoint(multiplier))
@@ -137,12 +142,12 @@ def _windows(mesh: Mesh, stations: np.ndarray) -> Windows:
     return tuple((part * (part > 1e-6)).astype(np.float32) for part in weights)
 
 
-def _iterating(data: DataSet, beta: float) -> Solver:
+def _iterating(data: DataSet, free: np.ndarray, beta: float) -> Solver:
     """Conjugate gradients for (K + β) x = each row, all in step."""
 
     def apply(rows: np.ndarray) -> np.ndarray:
-        images = np.asarray(data.system.covariance_times(data.without_level(rows), 0.0))
-        return data.without_level(images) + beta * rows
+        images = np.asarray(data.system.covariance_times(across(free, rows), 0.0))
+        return across(free, images) + beta * rows
 
     def solve(rows: np.ndarray) -> np.ndarray:
         x, residual, direction, last = np.zeros_like(rows), rows, np.zeros_like(rows), np.inf

@@ -7,6 +7,7 @@ from jax import Array
 from jaxinv.core.memory import check_memory
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.linalg.vectors import inner, safe_divide
+from jaxinv.volume.solvers._covariance import covariances
 from jaxinv.volume.solvers._system import System
 from jaxinv_kernels.arrays import dot, pad
 
@@ -75,7 +76,7 @@ def spectrum(system: System, shift: float) -> Spectrum:
     if rank < count:
         vectors, gains = _nystrom(system, shift, rank)
     else:
-        matrix = system.covariance(shift)
+        (matrix,) = covariances(system, [shift])
         gains, columns = np.linalg.eigh(
             _products(system, shift, np.eye(count)) if callable(matrix) else matrix
         )

@@ -6,9 +6,6 @@ model does not pile up there. Cells in the air are free: smooth, but unseen. A m
 three components, each with that penalty.
 """
 
-import functools
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.memory import memory_limit
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.linalg.vectors import safe_sqrt
 from jaxinv.minimize.admm import soft_threshold
 from jaxinv.volume._mesh import Mesh
-from jaxinv.volume.operators._forms import Components, Operator, Stored
+from jaxinv.volume.operators._forms import Operator
 from jaxinv_kernels.arrays import array_module, dot
-
-_MOST_EXPLICIT = 5000  # stations up to which forming A R⁻¹ Aᵀ costs less than iterating with A
 
 
 @pytree
@@ -113,45 +107,8 @@ class System:
 
     @jax.jit
     def covariance_times(self, rows: Array, shift: float) -> Array:
-        """The `covariance` times each of the rows."""
+        """``A (R + shift)⁻¹ Aᵀ`` times each of the rows."""
         return jax.vmap(lambda row: self.forward(self.to_model(row, shift)))(rows)
-
-    def covariance(self, shift: float) -> Callable[[np.ndarray], np.ndarray] | np.ndarray:
-        """``A (R + shift)⁻¹ Aᵀ``, as a matrix if that is cheaper, else as a function."""
-        parts = [self]
-        if isinstance(self.operator, Components):
-            parts = [
-                replace(self, operator=one, columns=self.columns[i])
-                for i, one in enumerate(self.operator.parts)
-            ]
-        stored = parts[0].operator
-        fits = isinstance(stored, Stored) and (len(parts) + 1.5) * stored.matrix.nbytes < memory_limit()
-        if fits and stored.count <= _MOST_EXPLICIT:
-            return functools.reduce(np.add, (_explicit_covariance(part, shift) for part in parts))
-        return lambda coefficients: np.asarray(self.forward(self.to_model(coefficients, shift)))
-
-
-def _explicit_covariance(system: System, shift: float) -> np.ndarray:
-    factor, rows = _whitened(system, shift)
-    if factor.device.platform == "cpu":
-        view = np.asarray(factor)  # NumPy sees that the product is symmetric, and halves the work
-        return np.outer(rows, rows) * (view @ view.T)
-    return np.outer(rows, rows) * np.asarray(dot(factor, factor.T))
-
-
-@jax.jit
-def _whitened(system: System, shift: float) -> tuple[Array, Array]:
-    """A factor of the covariance in the precision of the stored matrix, and the scale of its rows."""
-    matrix = system.operator.matrix  # type: ignore[attr-defined]
-    columns = jnp.where(system.operator.active, system.columns, 0)
-    size = jnp.abs(columns.ravel() * matrix[0]).max() + 1e-30  # keeps the squares in the range of float32
-    scale = (columns / size).astype(matrix.dtype)
-    damping = ((system.penalty.eigenvalues + shift) ** -0.5).astype(matrix.dtype)
-
-    def whiten(row: Array) -> Array:
-        return (damping * system.penalty.analyse(row.reshape(scale.shape) * scale)).ravel()
-
-    return lax.map(whiten, matrix), system.rows * size
 
 
 def amplitude(y: Any) -> Any:
@@ -224,6 +181,11 @@ class Problem:
         heights = amplitude(y) / array_module(y).where(self.root_volume > 0, self.root_volume, np.inf)
         return heights.ravel()[heights.argmax()]
 
+    def extremes(self, y: Any) -> tuple[Any, Any]:
+        """The least and the greatest value of the model in the ground, heeding no bound."""
+        model = (self.reference + y / self.scale) * (self.root_volume > 0)
+        return model.min(), model.max()
+
     def model(self, y: Any) -> Any:
         """In kg/m³ or SI, within the bounds to the last digit, and zero in the air."""
         model = self.reference + y / self.scale
@@ -252,3 +214,4 @@ class Fit(NamedTuple):
     least: Any  # χ²/N of the best model that a failed solve met
     level: Any  # which was fitted, and is part of `predicted`
     first_level: Any  # as it was before the bounds
+    smooth_range: Any  # the least and the greatest value of the model without them
