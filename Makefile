@@ -3,7 +3,9 @@ NEWEST ?= $(shell for python in python3.15 python3.14 python3.13 $$HOME/.pyenv/v
 	do $$python -c '' 2>/dev/null && echo $$python && exit; done; echo python3.13)
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+# glibc keeps freed arrays for the next ones, and does not fault their pages in again.
+HEAP := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
+PYTEST := OPENBLAS_NUM_THREADS=1 $(HEAP) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow test-all test-newest lint bench
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from importlib.metadata import version
@@ -25,6 +26,8 @@ def pytest_configure(config):
     )
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # JAX's caches grow to millions of objects, which Python would else search for garbage again and again.
+    gc.set_threshold(50_000, 20, 100)
 
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

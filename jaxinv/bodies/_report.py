@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxinv.bodies._shapes import SHAPES, Row
 from jaxinv.bodies._unknowns import Site
 from jaxinv.bodies.components import UNITS
-from jaxinv.report.page import Page, figure
+from jaxinv.report.page import Page, figure, fixed_figure
 
 _MOST_DRAWN = 50
 
@@ -44,7 +44,10 @@ def data_section(page: Page, residuals: Mapping[str, Any], field: str, heading: 
     """Observed and predicted data, side by side and against each other."""
     unit, points = UNITS[field], [residuals[name] for name in ("easting", "northing", "upward")]
     observed, predicted, rest = (residuals[name] for name in ("observed", "predicted", "residual"))
-    canvas, ((first, second), (third, last)) = figure(2, 2)
+    canvas, margins = fixed_figure(8), {"left": 0.095, "right": 0.96, "top": 0.95, "bottom": 0.07}
+    (first, second), (third, last) = canvas.subplots(
+        2, 2, gridspec_kw=margins | {"wspace": 0.3, "hspace": 0.27}
+    )
     scale = CenteredNorm(halfrange=np.quantile(np.abs(observed), 0.995) or 1)
     _draw(first, points, observed, f"Observed ({unit})", scale, "RdYlBu_r")
     _draw(second, points, predicted, f"Predicted ({unit})", scale, "RdYlBu_r")

@@ -14,6 +14,7 @@ from typing import Any
 
 from jaxinv import memory_limit
 
+FOR_REPORT = ("matplotlib.figure", "matplotlib.backends.backend_agg")  # for `importing`
 # xarray imports these wherever they are installed, which takes half a second. Only a batch has a use for them.
 _UNUSED = ("dask", "distributed")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # glibc's options for malloc

@@ -11,10 +11,9 @@ from jaxinv.cli import _columns as columns
 from jaxinv.cli import _options as options
 from jaxinv.cli import _reductions as reductions
 from jaxinv.cli._options import log
-from jaxinv.cli._process import importing
+from jaxinv.cli._process import FOR_REPORT, importing
 
 _FOR_FILES = ("xarray", "netCDF4")
-_FOR_REPORT = ("matplotlib.figure", "matplotlib.backends.backend_agg")
 
 Control = Annotated[bool, Option("--control", help="Check on control points of types I and II.")]
 
@@ -167,7 +166,7 @@ def fit(
                 fields.check_grid(survey, "rtp", **checked)
             except InputError as error:
                 raise InputError(f"--estimate-magnetization is for data that can give rtp. {error}") from None
-        with importing(*_FOR_FILES, *(() if no_report else _FOR_REPORT)):
+        with importing(*_FOR_FILES, *(() if no_report else FOR_REPORT)):
             model = fields.fit(
                 survey,
                 depths=options.numbers(depths, "--depths"),

@@ -9,6 +9,7 @@ from jaxinv import InputError
 from jaxinv.cli._anomalies import input_file, read_for_volume
 from jaxinv.cli._columns import Axes, Crs
 from jaxinv.cli._options import Force, Inducing, NoReport, Output
+from jaxinv.cli._process import FOR_REPORT, importing
 from jaxinv.cli._volumes import (
     Cell,
     Depth,
@@ -108,15 +109,16 @@ def joint(
             "vector": vector,
         }
         settings |= {"density": density, "susceptibility": susceptibility}
-        result = volume.joint(
-            surveys,
-            inducing=inducing,
-            errors=not no_errors,
-            method=operator,
-            max_steps=max_steps,
-            **place,
-            **settings,
-        )
+        with importing(*(() if no_report else FOR_REPORT)):
+            result = volume.joint(
+                surveys,
+                inducing=inducing,
+                errors=not no_errors,
+                method=operator,
+                max_steps=max_steps,
+                **place,
+                **settings,
+            )
         result.save(run.path("."))
         io.write_csv(run.path("residuals.csv"), result.residuals())
         run.summary |= result.summary | {"files": read, "settings": settings}

@@ -17,6 +17,7 @@ from jaxinv.cli._options import (
     Percent,
     metres,
 )
+from jaxinv.cli._process import FOR_REPORT, importing
 from jaxinv.cli._reductions import Base, MagneticMethod
 from jaxinv.cli._volumes import (
     Cell,
@@ -128,19 +129,20 @@ def volume(
         }
         place |= {"topography": topography, "clearance": clearance}
         source = read_for_volume(file, error, inducing, reduce, base, operator=operator, **place, **columns)
-        result = invert(
-            source.data,
-            sigma=error,
-            percent=percent,
-            inducing=inducing,
-            regional=regional,
-            vector=vector,
-            errors=not no_errors,
-            **place,
-            method=operator,
-            max_steps=max_steps,
-            **settings,
-        )
+        with importing(*(() if no_report else FOR_REPORT)):
+            result = invert(
+                source.data,
+                sigma=error,
+                percent=percent,
+                inducing=inducing,
+                regional=regional,
+                vector=vector,
+                errors=not no_errors,
+                **place,
+                method=operator,
+                max_steps=max_steps,
+                **settings,
+            )
         result.save(run.path("model.nc"))
         result.write_vtk(run.path("model.vtr"))
         result.write_ubc(run.path("."))

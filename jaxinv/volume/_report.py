@@ -7,9 +7,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 
-from jaxinv.report.page import Page, figure
+from jaxinv.report.page import Page, fixed_figure
 from jaxinv.volume._mesh import Mesh
 
+MARGINS = {"left": 0.095, "right": 0.97, "wspace": 0.42}  # room for the seven digits of a northing
 _CAPTION = "Sections through the strongest cell, and three levels. The air is grey."
 FADED = (
     " The colours fade where the data do not constrain the model, beyond the dashed depth of investigation."
@@ -77,14 +78,14 @@ def slices(result: Any, values: np.ndarray, label: str, seen: np.ndarray | None)
     top = int(np.flatnonzero(ground >= ground[0] / 2)[-1])
     spaced = np.round(np.linspace(0, top, 4)[1:]).astype(int).tolist()
     levels = sorted({layer, *spaced}, key=lambda at: (at != layer, -at))
-    canvas, axes = figure(1, 1, height=7)
-    axes.remove()
-    panels = canvas.subplot_mosaic("aabbcc;dddeee", height_ratios=(3, 2))
+    canvas = fixed_figure(7)
+    maps = canvas.subplots(1, 3, gridspec_kw=MARGINS | {"top": 0.95, "bottom": 0.58})
+    cuts = canvas.subplots(1, 2, gridspec_kw=MARGINS | {"top": 0.45, "bottom": 0.2, "wspace": 0.22})
     painter = Painter(result.mesh, values, result.active, seen)
-    for name, at in zip("abc", sorted((levels * 3)[:3], reverse=True)):
-        painter.level(panels[name], at, row, column)
-    painter.sections(panels["d"], panels["e"], row, column)
-    painter.key(canvas, list(panels.values()), label)
+    for panel, at in zip(maps, sorted((levels * 3)[:3], reverse=True)):
+        painter.level(panel, at, row, column)
+    painter.sections(cuts[0], cuts[1], row, column)
+    painter.key(canvas.add_axes((0.28, 0.08, 0.5, 0.02)), label)
     return canvas
 
 
@@ -107,8 +108,8 @@ class Painter:
         self._draw(first, np.s_[:, row], "easting", "upward", f"Northing {self._north[row]:.0f} m")
         self._draw(second, np.s_[:, :, column], "northing", "upward", f"Easting {self._east[column]:.0f} m")
 
-    def key(self, canvas: Figure, panels: list[Any], label: str) -> None:
-        canvas.colorbar(self._colours, ax=panels, label=label, location="bottom", shrink=0.5, aspect=40)
+    def key(self, bar: Any, label: str) -> None:
+        bar.figure.colorbar(self._colours, cax=bar, label=label, orientation="horizontal")
 
     def _draw(self, panel: Any, cut: Any, x: str, y: str, title: str) -> None:
         edges, air = (getattr(self._mesh, x), getattr(self._mesh, y)), ~self._active[cut]
@@ -121,6 +122,7 @@ class Painter:
                 panel.contour(*centres, seen, [1], colors="0.3", linewidths=0.8, linestyles="dashed")
         painted[air] = 0.8, 0.8, 0.8, 1
         panel.pcolormesh(*edges, painted)
-        panel.set(title=title, xlabel=f"{x.title()} (m)", ylabel=f"{y.title()} (m)", aspect="equal")
+        panel.set_title(title, y=1)
+        panel.set(xlabel=f"{x.title()} (m)", ylabel=f"{y.title()} (m)", aspect="equal")
         panel.ticklabel_format(useOffset=False, style="plain")
-        panel.locator_params(nbins=4)
+        panel.locator_params(nbins=3)

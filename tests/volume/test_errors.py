@@ -40,6 +40,8 @@ def test_the_data_constrain_what_is_near_them_and_the_picture_fades_the_rest():
     constraint = results[0].constraint
     assert constraint[-1, :, :6].mean() > 5 * constraint[-1, :, -3:].mean()
     bare = volume.invert(POINTS[:, west], -VALUES[::-1][west], sigma=SIGMA, mesh=deep, regional="none")
-    faded, full = (result.plot().axes[3].collections[-1].get_array()[..., :3] for result in (results[0], bare))
+    faded, full = (
+        result.plot().axes[3].collections[-1].get_array()[..., :3] for result in (results[0], bare)
+    )
     assert (faded >= full - 1e-9).all() and (faded[0] > full[0]).all() and np.isclose(faded, full).any()
     assert "under the stated prior" in results[0].notes[0] and bare.depth_of_investigation is None

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 from jaxinv import InputError, JaxinvWarning, bodies, io, volume
+from jaxinv.volume.operators import _matrix
+from jaxinv.volume.solvers import _covariance
 from tests.volume import models
 from tests.volume.test_invert import BLOCK, MESH, POINTS, distance
 
@@ -125,3 +127,17 @@ def test_montes_claros_has_the_published_direction(data: Path):
     options = {"inducing": (23_500, -19.5, -18.5), "topography": (*points[:2], points[2] - 100), "cell": 500}
     found = volume.invert(points, table.tfa_40.values, sigma=80, vector=True, **options)
     assert models.angle(found.direction, models.unit(-45.5, 38.4)) < 15
+
+
+def test_the_form_for_accelerators_gives_the_same_model(result, monkeypatch):
+    for module in _matrix, _covariance:
+        monkeypatch.setattr(module, "on_one_cpu", lambda: False)
+    assert distance(invert(models.unit(-40, 120)).magnetization, result.magnetization) < 1e-3
+
+
+def test_a_vector_model_that_was_stored_earlier_opens_whole():
+    stored = volume.load(Path(__file__).parent / "stored/vectors-and-errors.nc")
+    points, vectors = stored.data.coordinates, tuple(stored.magnetization.reshape(3, -1))
+    field = bodies.prism_magnetic(points, stored.mesh.prisms, vectors, field="total", direction=INDUCING[1:])
+    np.testing.assert_allclose(stored.predicted, field + stored.regional["level"], atol=0.01)
+    assert stored.regional["level"] > 400 and stored.standard_error.min() > 0 and len(stored.notes) == 3

@@ -81,7 +81,7 @@ def joint(
             raise InputError(f"{argument(name)} was given, but no data set depends on it.")
         if option is not None and magnetic and vector:
             raise InputError(f"A vector inversion takes no bounds, so {argument(name)} does not apply.")
-        numbers = [bound for bound in option or () if isinstance(bound, int | float)]
+        numbers = [float(bound) for bound in option or () if isinstance(bound, int | float)]
         if len(numbers) == 2 and not numbers[0] <= numbers[1]:
             raise InputError(f"{argument(name)} takes the lower bound first, but {numbers} was given.")
     Settings(vector=vector).checked(any(kinds))

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxinv.bodies.components import UNITS
-from jaxinv.report.page import Page, figure
-from jaxinv.volume._report import FADED, Painter, add_details, facts_of, strongest
+from jaxinv.report.page import Page, fixed_figure
+from jaxinv.volume._report import FADED, MARGINS, Painter, add_details, facts_of, strongest
 
 
 def models_figure(models: Sequence[Any]) -> Figure:
@@ -16,12 +16,17 @@ def models_figure(models: Sequence[Any]) -> Figure:
     layer, row, column = strongest(
         np.sum([np.abs(fit.model) / (np.abs(fit.model).max() or 1) for fit in models], axis=0)
     )
-    canvas, rows = figure(len(models), 3, height=3.6, squeeze=False, width_ratios=(2, 3, 3))
-    for fit, panels in zip(models, rows):
+    canvas, share = fixed_figure(4 * len(models)), 1 / len(models)
+    for number, fit in enumerate(models):
+        floor = 1 - share * (number + 1)
+        place = MARGINS | {"top": floor + 0.91 * share, "bottom": floor + 0.33 * share}
+        panels = canvas.subplots(1, 3, gridspec_kw=place)
         painter = Painter(fit.mesh, fit.model, fit.active, fit._seen)
         painter.level(panels[0], layer, row, column)
         painter.sections(panels[1], panels[2], row, column)
-        painter.key(canvas, list(panels), fit.summary["property"])
+        painter.key(
+            canvas.add_axes((0.28, floor + 0.13 * share, 0.5, 0.035 * share)), fit.summary["property"]
+        )
     return canvas
 
 

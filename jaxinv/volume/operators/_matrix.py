@@ -94,5 +94,8 @@ def _exact(edges: Any, point: Any, terms: Terms, weights: Array) -> list[Array]:
         sums = [cells.tabulate(_planes(edges), point, terms, weights[0])]
     else:
         each = [cells.tabulate(_planes(edges), point, (term,), jnp.ones(1)) for term in terms]
-        sums = [cells.unfused(lambda row: sum(a * b for a, b in zip(row, each)), row) for row in weights]
+        sums = [
+            cells.unfused(lambda row: functools.reduce(jnp.add, map(jnp.multiply, row, each)), row)
+            for row in weights
+        ]
     return [cells.difference(cells.unpadded(values, (len(edges[1]), len(edges[0])))) for values in sums]

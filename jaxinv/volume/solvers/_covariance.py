@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.memory import memory_limit
+from jaxinv.core.programs import on_one_cpu
 from jaxinv.core.threads import cores, on_all_cores, serial_blas
 from jaxinv.volume.operators._forms import Components, Stored
 from jaxinv.volume.solvers._system import System
@@ -55,7 +56,7 @@ def _product(system: System, shift: float, coefficients: np.ndarray) -> np.ndarr
 def _explicit(system: System, shifts: Sequence[float]) -> list[np.ndarray]:
     """F Fᵀ, where F holds the rows of A in the penalty's eigenvectors, in the precision of the stored matrix."""
     matrix = system.operator.matrix  # type: ignore[attr-defined]
-    on_cpu = not isinstance(matrix, Array) or matrix.device.platform == "cpu"
+    on_cpu = on_one_cpu()
     matrix = np.asarray(matrix) if on_cpu else matrix
     columns = np.where(system.operator.active, system.columns, 0)
     size = (
