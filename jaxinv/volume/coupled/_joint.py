@@ -1,6 +1,7 @@
 """Density and susceptibility from several surveys at once."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxinv.bodies.anomaly import Located
 from jaxinv.core.checks import positive
@@ -81,7 +82,7 @@ def joint(
             raise InputError(f"{argument(name)} was given, but no data set depends on it.")
         if option is not None and magnetic and vector:
             raise InputError(f"A vector inversion takes no bounds, so {argument(name)} does not apply.")
-        numbers = [float(bound) for bound in option or () if isinstance(bound, int | float)]
+        numbers: list[Any] = [bound for bound in option or () if isinstance(bound, int | float)]
         if len(numbers) == 2 and not numbers[0] <= numbers[1]:
             raise InputError(f"{argument(name)} takes the lower bound first, but {numbers} was given.")
     Settings(vector=vector).checked(any(kinds))
