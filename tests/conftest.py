@@ -41,6 +41,15 @@ def quick_compiles(request):
     jax.config.update("jax_disable_most_optimizations", tiny and request.config.getoption("quick_compile"))
 
 
+@pytest.fixture(autouse=True)
+def few_mappings():
+    """Each compiled kernel takes memory mappings, and XLA crashes once a process has Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def x64():
     """Float64 for a test of the traceable layer. Convenient functions must work without it."""
