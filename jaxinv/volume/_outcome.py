@@ -61,12 +61,8 @@ def finished(plan: Plan, values: np.ndarray, fit: Fit, wanted: float, alone: boo
     regional = {name: float(term) + 0 for name, term in (result.regional or {}).items()}
     result = replace(result, regional=regional)
     if result.direction is not None:
-        result = replace(
-            result,
-            direction=(float(result.direction[0]), float(result.direction[1]))
-            if result.model.any()
-            else None,
-        )
+        inclination, declination = map(float, result.direction)
+        result = replace(result, direction=(inclination, declination) if result.model.any() else None)
         if share < _ONE_DIRECTION and result.direction:
             warn(
                 f"One direction of magnetization explains only {max(float(share), 0):.0%} of the anomaly, so the one "

@@ -80,8 +80,7 @@ class DataSet:
         return float(np.linalg.norm(vector)) or 1.0
 
     def _fitted_level(self, space: HybridLanczos) -> float:
-        weights = self.rows / (self.rows @ self.rows)
-        rest = self.data - (weights @ self.data) * self.rows
+        rest = self.data - _level.mean_level(self.data, self.rows) * self.rows
         damped = space.damped([rest, self.rows], _level.DAMPING * self.largest)
         models = (self.system.to_model(coefficients, 0.0) for coefficients in damped)
         return float(_level.fitted_level(self.data, self.rows, *models, self.problem.root_volume))

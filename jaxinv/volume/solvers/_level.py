@@ -4,6 +4,8 @@ Least squares would choose the level that gives the model a mean of zero, and so
 This takes the one that minimizes the L1 norm of a damped model, which leaves most of the ground at the reference.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +16,7 @@ _LEAST = 0.15  # in spreads of the data. A smaller level cannot be told from the
 _CELLS = 8192  # that are looked at
 
 
-def mean_level(data: Array, rows: Array) -> Array:
+def mean_level(data: Any, rows: Any) -> Any:
     """The weighted mean of the values, from `data` in units of sigma and `rows`, which is 1 / sigma."""
     weights = rows / rows.max()
     return (weights * data).sum() / (weights * rows).sum()
@@ -47,6 +49,5 @@ def fitted_level(data: Array, rows: Array, of_rest: Array, of_rows: Array, root_
     # One step of Newton's method gives the last digits, and the derivatives.
     value, bend = jax.jvp(slope, (near,), (jnp.ones_like(near),))
     level = mean + spread * (near - jnp.clip(value / lax.stop_gradient(bend - 1e-30), -1, 1))
-    return level * jnp.clip(
-        4 * (abs(level) / (_LEAST * spread) - 1), 0, 1
-    )  # a ramp, so that it is continuous
+    # A ramp, so that it is continuous.
+    return level * jnp.clip(4 * (abs(level) / (_LEAST * spread) - 1), 0, 1)

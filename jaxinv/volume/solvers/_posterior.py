@@ -23,11 +23,8 @@ _DRAWS, _FEW_DRAWS = 32, 12  # where the data's covariance is a matrix, and wher
 _BLOCK = 2**22  # cells in all the models that are held at once
 _TOLERANCE = 0.5  # on the residual of an iterated solve, over the noise
 _MOST_STEPS = 2000
-_ORDER: list[tuple[int, ...]] = [
-    (0, 1),
-    (1, 2),
-    (0, 1),
-]  # of the products with the windows: upward, easting, northing
+# The order of the products with the windows: upward, easting, northing.
+_ORDER: list[tuple[int, ...]] = [(0, 1), (1, 2), (0, 1)]
 
 Windows = tuple[np.ndarray, ...]
 Solver = Callable[[np.ndarray], np.ndarray]
