@@ -26,7 +26,7 @@ _GEOPHONE = (*_SENSOR_NAMES, "geophone position", "receiver position")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picks:
-    """Travel times against distance from one source.
+    """Travel times against distance, from one source or several. Each array has one entry for each pick.
 
     Attributes:
         distance: In `unit`, or in degrees on a sphere.
@@ -34,7 +34,12 @@ class Picks:
         slowness: dT/dX of each pick, if known, in seconds per unit of `distance`.
         radius: That of the sphere, or None for a flat medium.
         unit: The unit of length; empty if the file states none.
-        rows: Each pick's line in the file, from 1.
+        rows: Each pick's line in the file, from 1. In a catalogue, its number among the arrivals.
+        source_depth: The true depth of the source in `unit`, if known.
+        event, station: Labels, if known. Picks with the same label share an origin time, or a delay.
+        phase: The names of the phases as written, if there are any. A blank one is "".
+        origin_sigma: The standard error of the origin time in seconds, if any is known, and NaN elsewhere.
+        reflected: Whether the phase is a reflection, if phases are named.
     """
 
     distance: np.ndarray
@@ -44,6 +49,12 @@ class Picks:
     radius: float | None
     unit: str
     rows: np.ndarray
+    source_depth: np.ndarray | None = None
+    event: np.ndarray | None = None
+    station: np.ndarray | None = None
+    phase: np.ndarray | None = None
+    origin_sigma: np.ndarray | None = None
+    reflected: np.ndarray | None = None
 
     __repr__ = short_repr
 
