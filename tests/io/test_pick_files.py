@@ -180,6 +180,7 @@ def test_doubtful_tables(read, content, options, message):
         ("x,t|1,2", {"source_depth": "-3km"}, "source_depth"),
         ("x,t|1,2", {"event": "quake"}, "no column for event='quake'"),
         ("x,t|1,2", {"event": "x", "distance": "x"}, "cannot be both"),
+        ("x,t,depth|1,2,3 km|2,3,3 km", {}, "'3 km' is not a number"),
         ("x_km,t,depth|1,2,-30", {}, "positive down"),
         ("delta,t,depth_km|1,2,11000", {}, "exceeds the radius"),
         ("x,t,origin error|1,2,-1", {}, "row 2: the error of the origin"),

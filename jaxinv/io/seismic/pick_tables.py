@@ -1,5 +1,6 @@
 """Tables of picks: travel times or clock times, at distances or between coordinates, with their labels."""
 
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -147,11 +148,11 @@ def _fits(table: Table, key: str, index: int) -> bool:
     """Whether a column that has the name of `key` also has its content."""
     if key == "phase":
         return any(phases.is_phase(name) for name in np.unique(_labels(table, index)))
-    if key in ("source_depth", "origin_sigma") and not table.is_numeric(index):
-        if _labels(table, index).astype(object).any():
-            warn(f"{table.name}: {table.names[index]!r} holds no numbers, and is ignored.")
+    content = "".join(np.unique(_labels(table, index)))
+    if key in ("source_depth", "origin_sigma") and content and not re.search(r"\d", content):
+        warn(f"{table.name}: {table.names[index]!r} holds no numbers, and is ignored.")
         return False
-    return bool(_labels(table, index).astype(object).any())
+    return bool(content)
 
 
 def _recognise(table: Table, what: str, column: Column, aside: Collection[int]) -> int | None:
@@ -176,7 +177,7 @@ def _time_column(table: Table, aside: Collection[int], has_origin: bool) -> int 
 def _labels(table: Table, index: int) -> np.ndarray:
     """A column as strings, with "" for blanks. "NA" and "NAN" stay, as they are codes of networks and stations."""
     distinct, back = np.unique(table.text(index).astype(str), return_inverse=True)
-    cells = [cell.strip() for cell in distinct]
+    cells = [re.sub(r"^(\d+)\.0+$", r"\1", cell.strip()) for cell in distinct]  # 12.0 is event 12
     return np.array(["" if table.is_blank(cell) and cell not in ("NA", "NAN") else cell for cell in cells])[
         back
     ]
