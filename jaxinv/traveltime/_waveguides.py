@@ -29,6 +29,7 @@ class Guide:
     bottom: float
     s: np.ndarray
     thickness: np.ndarray
+    nodes: tuple[np.ndarray, np.ndarray] | None = None  # the model's own true depths and speeds within it
 
     @property
     def a(self) -> np.ndarray:
@@ -196,7 +197,8 @@ def _guide(depth: np.ndarray, velocity: np.ndarray, p: float, radius: float | No
         thickness.append((depth[k + 1] - depth[k]) * 2 * w * df / (high + low) / relative_radius(z, radius))
     all_s, all_thickness = np.concatenate(s), np.concatenate(thickness)
     length = float((all_thickness * np.sqrt(all_s)).sum())
-    return Guide(float(p), length, float(depth[0]), float(depth[-1]), all_s, all_thickness)
+    inside = depth[1:-1], velocity[1:-1]
+    return Guide(float(p), length, float(depth[0]), float(depth[-1]), all_s, all_thickness, inside)
 
 
 def majorant(envelope: Envelope, j: int, q: np.ndarray, k: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -261,6 +263,15 @@ def on_cells(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     return values[0, cell] + np.polynomial.polynomial.polyval(z, coefficients[:, cell], False)
 
 
+def moved(
+    depth: np.ndarray, velocity: np.ndarray, shift: np.ndarray | float, radius: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes that lie deeper by `shift` in flattened depth, and keep their flattened speeds."""
+    if radius is None:
+        return depth + shift, velocity
+    return depth - (radius - depth) * np.expm1(-shift / radius), velocity * np.exp(-shift / radius)
+
+
 def rebuild(envelope: Envelope, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
     """The profile with other layers in its waveguides and the same τ(p), as nodes of depth and speed."""
     radius, count = envelope.radius, envelope.depth.size
@@ -277,9 +288,7 @@ def rebuild(envelope: Envelope, guides: list[Guide]) -> tuple[np.ndarray, np.nda
             change = new.deepening(under) - old.deepening(under)
             thickening = new.thickness.sum() - old.thickness.sum()
             shift += np.where(at > gap, np.where(p < old.slowness * (1 - 1e-15), change, thickening), 0)
-        if radius is None:
-            return z + shift, v, p
-        return z - (radius - z) * np.expm1(-shift / radius), v * np.exp(-shift / radius), p
+        return *moved(z, v, shift, radius), p
 
     at = np.arange(count, dtype=float)
     # Under the first waveguide, halve each segment until it is straight within _SAMPLING.
@@ -296,11 +305,15 @@ def rebuild(envelope: Envelope, guides: list[Guide]) -> tuple[np.ndarray, np.nda
             break
     at.sort()
     depth, velocity, _ = locate(at)
-    for guide, gap in reversed(list(zip(guides, envelope.gaps))):
+    for old, guide, gap in reversed(list(zip(envelope.guides, guides, envelope.gaps))):
         k = int(np.searchsorted(at, gap))
-        edges = unflatten(flatten(depth[k], radius) + np.r_[0, np.cumsum(guide.thickness)], radius)
-        z = np.r_[np.repeat(edges, 2)[1:-1], edges[-1]]
-        u = np.r_[np.repeat(1 / np.sqrt(1 + guide.s), 2), 1] / guide.slowness
-        depth = np.insert(depth, k + 1, z)
-        velocity = np.insert(velocity, k + 1, u * relative_radius(z, radius))
+        top = flatten(depth[k], radius)
+        if guide is old and old.nodes is not None:
+            z, v = moved(*old.nodes, top - flatten(envelope.depth[gap], radius), radius)
+        else:
+            edges = unflatten(top + np.r_[0, np.cumsum(guide.thickness)], radius)
+            z = np.r_[np.repeat(edges, 2)[1:-1], edges[-1]]
+            u = np.r_[np.repeat(1 / np.sqrt(1 + guide.s), 2), 1] / guide.slowness
+            v = u * relative_radius(z, radius)
+        depth, velocity = np.insert(depth, k + 1, z), np.insert(velocity, k + 1, v)
     return np.maximum.accumulate(depth), velocity
