@@ -1,4 +1,4 @@
-"""Write the travel-time samples: a crust with a slow zone, its first arrivals, and a refraction line."""
+"""Write the travel-time samples: a crust with a slow zone, its first arrivals, a refraction line and check shots."""
 
 from pathlib import Path
 
@@ -34,6 +34,13 @@ def main() -> None:
     points = [f"{x:g} 0" for x in sensors]
     lines = [f"{len(points)} # sensors", "#x y", *points, f"{len(picks)} # picks", "#s g t", *picks]
     (HERE / "line.sgt").write_text("\n".join(lines) + "\n")
+
+    # Compacting sediments, a fast bed and the slow shale under it, shot from 120 m beside the well.
+    well = [0, 900, 900, 1250, 1250, 1700, 1700, 2500], [1700, 2600, 3900, 4000, 2900, 3100, 3600, 4200]
+    z = np.arange(200.0, 2401, 25)
+    t = 1e3 * traveltime.arrivals(*well, 120, receiver_depth=z).time + rng.normal(0, 0.5, z.size)
+    rows = "".join(f"{a:g},{b:.1f},120,0.5\n" for a, b in zip(z, t))
+    (HERE / "checkshots.csv").write_text("depth_m,time_ms,offset_m,sigma_ms\n" + rows)
 
 
 if __name__ == "__main__":

@@ -67,7 +67,16 @@ def forward(
     output: Output,
     distances: Annotated[str | None, _list("As in 30,60 or 0:500:10km. On a sphere, deg by default.")] = None,
     source_depth: Annotated[float | None, typer.Option(help="By default at the surface.")] = None,
-    count: Annotated[int, typer.Option(min=1, max=256, help="Most arrivals to list at each distance.")] = 1,
+    receiver_depth: Annotated[str | None, _list("Receivers in a well, as in 2 or 0.5:3:0.1.")] = None,
+    count: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=256, help="Most arrivals at each distance. Default: 1; all with --reflections."
+        ),
+    ] = None,
+    reflections: Annotated[
+        bool, typer.Option("--reflections", help="Add precritical reflections from every discontinuity.")
+    ] = False,
     diffracted: Annotated[
         bool, typer.Option("--diffracted", help="Let such waves fill the shadows.")
     ] = False,
@@ -83,6 +92,7 @@ def forward(
     """Arrival times, slownesses and turning depths of a model.
 
     Writes arrivals.csv, with the kind "no ray" in a shadow, and rays.csv, which holds τ(p), X(p) and T(p).
+    The turning depth of a reflection is the depth of its interface.
 
     Example:
 
@@ -99,7 +109,15 @@ def forward(
             text, unit = re.split(r"(deg|km|m|)$", distances.strip())[:2]
             x = _numbers(text, "--distances")
             x = model.convert_distance(x, unit) if unit else x
-        curves = traveltime.forward(model, x, source_depth=source_depth, count=count, diffracted=diffracted)
+        curves = traveltime.forward(
+            model,
+            x,
+            source_depth=source_depth,
+            receiver_depth=None if receiver_depth is None else _numbers(receiver_depth, "--receiver-depth"),
+            count=count,
+            diffracted=diffracted,
+            reflections=reflections,
+        )
         _write(run, curves, no_report)
 
 
@@ -214,4 +232,37 @@ def refraction(
         log.info("%d layer(s), of speed %s.\n%s", result.velocity.size, speeds, result.note)
 
 
-COMMANDS = forward, invert, band, refraction
+def checkshots(
+    file: Annotated[Path, typer.Argument(help="A table of depth, time and, if known, offset and error.")],
+    output: Output,
+    intervals: Annotated[
+        str | None, _list("Their boundaries, as in 0,800,1450; or levels. Default: the data choose.")
+    ] = None,
+    source_depth: Annotated[float, typer.Option(help="On the scale of the receivers' depths.")] = 0.0,
+    two_way: Annotated[bool, typer.Option("--two-way", help="The times are, though not headed so.")] = False,
+    depth: Depth = None,
+    time: Time = None,
+    offset: Annotated[str | None, column("--offset", "Source offset; one value, as in 50m; or none.")] = None,
+    sigma: Sigma = None,
+    force: Force = False,
+    no_report: NoReport = False,
+) -> None:
+    """Interval speeds with errors, and vertical time against depth, from first arrivals in a well.
+
+    Writes intervals.csv, time_depth.csv and picks.csv. Rays from an offset source bend through flat layers.
+
+    Example:
+
+    jaxinv traveltime checkshots examples/data/checkshots.csv -o well
+    """
+    from jaxinv import io, traveltime
+
+    edges: Any = intervals if intervals in (None, "levels") else _numbers(str(intervals), "--intervals")
+    with io.job(output, "traveltime checkshots", [file], force=force) as run:
+        shots = io.read_checkshots(file, depth=depth, time=time, offset=offset, sigma=sigma, two_way=two_way)
+        result = traveltime.checkshots(shots, source_depth=source_depth, intervals=edges)
+        _write(run, result, no_report)
+        log.info("%(intervals)d interval(s) from %(levels)d level(s).", run.summary)
+
+
+COMMANDS = forward, invert, band, refraction, checkshots

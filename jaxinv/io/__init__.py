@@ -18,6 +18,7 @@ _MODULES = {
     "io.meshes.ubc": "read_ubc_mesh read_ubc_model",
     "io.meshes.topography": "read_topography",
     "io.seismic.picks": "read_picks Picks read_breaks Breaks holds_picks",
+    "io.seismic.checkshots": "read_checkshots CheckShots",
     "io.seismic.earth": "read_speed_model SpeedModel",
     "io.seismic.las": "read_las WellLog is_las",
     "io.seismic.segy": "read_segy open_segy write_segy Segy is_segy",

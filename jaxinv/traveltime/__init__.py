@@ -17,11 +17,13 @@ from jaxinv.traveltime._measures import (
 )
 from jaxinv.traveltime._refit import refit
 from jaxinv.traveltime._refraction import Refraction, refraction
+from jaxinv.traveltime.wells._checkshots import IntervalSpeeds, checkshots
 
 __all__ = [
     "Band",
     "Curves",
     "Edges",
+    "IntervalSpeeds",
     "Inversion",
     "Kind",
     "Rays",
@@ -32,6 +34,7 @@ __all__ = [
     "band_edges",
     "cauchy_g",
     "cauchy_h",
+    "checkshots",
     "forward",
     "herglotz_wiechert",
     "invert",

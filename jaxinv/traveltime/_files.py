@@ -1,8 +1,11 @@
 """The entry points that start from a file: a reader's record, taken through a command's steps, or a stored result."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxinv.core.checks import finite
@@ -12,13 +15,14 @@ from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import details_of, with_warnings
 from jaxinv.core.types import ArrayLike, PathLike
 from jaxinv.traveltime._band import Band, Certificate, reshaped, solve_band
-from jaxinv.traveltime._forward import Kind, Rays, arrivals, rays
+from jaxinv.traveltime._forward import MOST_ARRIVALS, Kind, Rays, arrivals, rays
 from jaxinv.traveltime._invert import Inversion, invert
 from jaxinv.traveltime._profile import single_profile, unpack_model
 from jaxinv.traveltime._refraction import Refraction
 from jaxinv.traveltime._result import FORMAT, Result
 from jaxinv.traveltime._units import Arrays
 from jaxinv.traveltime._waveguides import envelope_of_model, envelope_of_rays
+from jaxinv.traveltime.wells._checkshots import IntervalSpeeds
 
 if TYPE_CHECKING:
     from jaxinv.io.seismic.earth import SpeedModel
@@ -31,10 +35,12 @@ class Curves(Result):
 
     Attributes:
         depth, velocity: The nodes of the model.
-        arrivals: The earliest rays at each distance, of shape (distances, count).
-        rays: Rays that sample every branch.
+        arrivals: The earliest rays at each distance, of shape (distances, count). In a well, the distances
+            repeat for each depth.
+        rays: Rays to the surface that sample every branch.
         radius: That of the sphere, or None for a flat model.
         unit: The unit of length; empty if it is not known.
+        receiver_depth: That of each row of `arrivals`, or None at the surface.
     """
 
     depth: np.ndarray
@@ -44,9 +50,12 @@ class Curves(Result):
     radius: float | None = static()
     unit: str = static()
     _facts: tuple[tuple[str, Any], ...] = static()
+    receiver_depth: np.ndarray | None = None
 
+    _optional = ("receiver_depth",)
     _dimensions = {
         "node": "depth velocity",
+        "receiver": "receiver_depth",
         "receiver arrival": " ".join(f"arrivals.{name}" for name in Rays.__annotations__),
         "ray": " ".join(f"rays.{name}" for name in Rays.__annotations__),
     }
@@ -66,6 +75,9 @@ class Curves(Result):
         for part, rows in ("arrivals", listed), ("rays", slice(None)):
             columns = {name: getattr(arrays, f"{part}_{name}")[rows] for name in names.split()}
             tables[f"{part}.csv"] = arrays.table(names, **columns | {"kind": kinds[columns["kind"]]})
+        if self.receiver_depth is not None:
+            depth = arrays.receiver_depth[np.nonzero(listed)[0]]
+            tables["arrivals.csv"] |= arrays.table("receiver_depth", receiver_depth=depth)
         return tables
 
 
@@ -76,14 +88,18 @@ def forward(
     distance: ArrayLike | None = None,
     *,
     source_depth: float | None = None,
-    count: int = 1,
+    receiver_depth: ArrayLike | None = None,
+    count: int | None = None,
     diffracted: bool = False,
+    reflections: bool = False,
 ) -> Curves:
     """The arrivals and the rays of one model together, with their picture, report and tables.
 
     Args:
         model: From `io.read_speed_model`, or ``io.SpeedModel(depth, velocity)``.
-        distance, source_depth, count, diffracted: As for `arrivals`.
+        distance, source_depth, diffracted, reflections: As for `arrivals`.
+        receiver_depth: One or several, each of which gets every distance. With several, `distance` is 0 by default.
+        count: How many arrivals to list at each receiver. By default the first, or with `reflections` all.
 
     Returns:
         What ``jaxinv traveltime forward`` writes.
@@ -100,9 +116,37 @@ def forward(
     depth, velocity, radius = single_profile(*unpack_model(model, None, None, None)[:3])
     source = float(depth[0] if source_depth is None else finite(source_depth, "source_depth", ndim=0))
     distance = None if distance is None else finite(distance, "distance").ravel()
-    found = arrivals(model, distance, source_depth=source, count=count or 1, diffracted=diffracted)
+    well = None if receiver_depth is None else finite(receiver_depth, "receiver_depth").ravel()
+    if well is not None and not well.size:
+        raise InputError("receiver_depth is empty.")
+    if well is not None and well.size > 1 and distance is None:
+        distance = np.zeros(1)
+    listing = functools.partial(
+        arrivals,
+        model,
+        distance,
+        source_depth=None if source_depth is None else source,
+        receiver_depth=well,
+        diffracted=diffracted,
+        reflections=reflections,
+    )
+    found = _all_arrivals(listing) if reflections and count is None else listing(count=count or 1)
+    if well is not None:
+        well = np.repeat(well, found.time.shape[1])
+        found = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), found)
     facts = ("wave", model.wave), ("model", model.form), ("source_depth", source)
-    return Curves(depth, velocity, found, rays(model, source_depth=source), radius, model.unit, facts)
+    return Curves(depth, velocity, found, rays(model, source_depth=source), radius, model.unit, facts, well)
+
+
+def _all_arrivals(listing: Callable[..., Rays]) -> Rays:
+    """The result of `listing` with a count that leaves no arrival out, and no place that is spare everywhere."""
+    for count in 16, 64, MOST_ARRIVALS:
+        found = listing(count=count)
+        if (most := (found.kind != Kind.NO_RAY).sum(-1).max(initial=1)) < count:
+            break
+    else:
+        warn(f"Only the {MOST_ARRIVALS} earliest arrivals at each receiver are listed.")
+    return jax.tree.map(lambda x: x[..., :most], found)
 
 
 @instead("Call it once outside, then traveltime.band_edges.")
@@ -169,12 +213,12 @@ def band(
     return result
 
 
-_CLASSES = {cls.__name__: cls for cls in (Inversion, Band, Refraction, Curves)}
+_CLASSES = {cls.__name__: cls for cls in (Inversion, Band, Refraction, Curves, IntervalSpeeds)}
 _PARTS = {"certificate": Certificate, "arrivals": Rays, "rays": Rays}
 
 
 @not_traceable
-def load(path: PathLike) -> Inversion | Band | Refraction | Curves:
+def load(path: PathLike) -> Inversion | Band | Refraction | Curves | IntervalSpeeds:
     """Open a result that its `save` method stored.
 
     Args:

@@ -4,7 +4,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ from jaxinv.core.types import Array, ArrayLike
 from jaxinv.traveltime import _profile
 from jaxinv_kernels import arrivals as kernel
 from jaxinv_kernels.arrays import bucket, in_cache_blocks, pad
-from jaxinv_kernels.rays import Layers, cut, herglotz
+from jaxinv_kernels.rays import Layers, cut, cut_between, herglotz
 
 if TYPE_CHECKING:
     from jaxinv.io.seismic.earth import SpeedModel
+
+MOST_ARRIVALS = 256
 
 
 class Kind(enum.IntEnum):
@@ -38,7 +40,7 @@ class Kind(enum.IntEnum):
 
 @pytree
 class Rays:
-    """Rays from the source to the surface.
+    """Rays from the source to the surface, or to a receiver in a well.
 
     Where there is none, `kind` is NO_RAY, `status` is NO_ROOT and what was to be computed is NaN.
     """
@@ -49,11 +51,19 @@ class Rays:
     tau: Array
     """time - slowness * distance, for the whole path."""
     turning_depth: Array
-    """The depth of the deepest point of the path."""
+    """Where the ray turns, or the depth of the interface that reflects it. For a direct wave, its deeper end."""
     kind: Array
     status: Array
 
     _gaps = "distance", "time", "slowness", "tau", "turning_depth"  # `rays` and `arrivals` warn of their own
+
+
+class _Wanted(NamedTuple):
+    """Which arrivals to list."""
+
+    most: int
+    diffracted: bool
+    reflections: bool
 
 
 def rays(
@@ -91,7 +101,7 @@ def rays(
     depth, velocity, radius, at = _profile.unpack_model(depth, velocity, radius, slowness)
     if sampled := at is None:
         at = _default_slowness(*_profile.single_profile(depth, velocity, radius))
-    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, None, False)
+    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, None, None)
     if sampled and found.time.ndim == 1 and not traced(found):
         return jax.tree.map(lambda x: x[found.kind != Kind.NO_RAY], found)
     if where := _missing(found.time, found.slowness, "slownesses"):
@@ -109,8 +119,10 @@ def arrivals(
     *,
     radius: ArrayLike | None = None,
     source_depth: ArrayLike | None = None,
+    receiver_depth: ArrayLike | None = None,
     count: int | None = None,
     diffracted: bool = False,
+    reflections: bool = False,
 ) -> Rays:
     """The first arrival at each distance, or with `count` that many earliest ones along a new last axis.
 
@@ -122,8 +134,12 @@ def arrivals(
             ``arrivals(model, distance)``.
         distance: In the unit of depth, or in degrees on a sphere. By default every degree for a whole planet,
             and else 201 distances up to about eight times the thickness of the model.
+        receiver_depth: By default that of the first node. Like those of `source_depth`, its axes are a batch and
+            come first in the result: the depths of a well and one `distance` give one time for each depth.
         count: How many arrivals to list at each distance, up to 256. Spare places are padded with NO_RAY.
         diffracted: Fill each shadow with the wave that creeps along the top of the slow zone that casts it.
+        reflections: Add the precritical reflections from every discontinuity. They come first only in a shadow,
+            so pass `count` too. The `turning_depth` of a reflection is the depth of its interface.
 
     Returns:
         The rays. In a shadow zone the kind is NO_RAY and the time is NaN, of which a NumPy call warns.
@@ -133,13 +149,19 @@ def arrivals(
         >>> found = traveltime.arrivals([0, 35, 35], [6.0, 6.0, 8.0], [60, 300])
         >>> found.time.round(2).tolist(), [traveltime.Kind(kind).name for kind in found.kind]
         ([10.0, 45.22], ['DIRECT', 'HEAD'])
+        >>> well = traveltime.arrivals(
+        ...     [0, 3, 3], [2.0, 2.0, 4.0], 0, receiver_depth=[1, 2], reflections=True, count=2
+        ... )
+        >>> well.time.round(2).tolist()
+        [[0.5, 2.5], [1.0, 2.0]]
     """
-    if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= 256):
-        raise InputError(f"count must be a whole number from 1 to 256, not {count!r}.")
+    if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= MOST_ARRIVALS):
+        raise InputError(f"count must be a whole number from 1 to {MOST_ARRIVALS}, not {count!r}.")
     depth, velocity, radius, at = _profile.unpack_model(depth, velocity, radius, distance)
     if at is None:
         at = _default_distance(*_profile.single_profile(depth, velocity, radius)[::2])
-    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, int(count or 1), diffracted)
+    wanted = _Wanted(int(count or 1), bool(diffracted), bool(reflections))
+    (found,) = ray_tracing(depth, velocity, at, radius, source_depth, receiver_depth, wanted)
     first = jax.tree.map(lambda x: x[..., 0], found)
     if where := _missing(first.time, first.distance, "distances"):
         remedy = "" if diffracted else f" To fill shadows, pass {argument('diffracted', True)}."
@@ -175,93 +197,107 @@ def _default_distance(depth: np.ndarray, radius: float | None) -> np.ndarray:
 
 @traceable
 def ray_tracing(
-    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, count: int | None, diffracted: bool
+    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, receiver: Any, wanted: _Wanted | None
 ) -> tuple[Rays]:
-    """The rays of slowness `at` or, with a `count`, the arrivals at the distances `at`.
+    """The rays of slowness `at` or else the arrivals `wanted` at the distances `at`.
 
     They come in a tuple so that `traceable` does not take the status of a spare arrival for a failure.
     """
-    inputs, name = (depth, velocity, at, radius, source), "slowness" if count is None else "distance"
+    inputs, name = (
+        (depth, velocity, at, radius, source, receiver),
+        "slowness" if wanted is None else "distance",
+    )
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs)):
         depth, velocity, at = map(jnp.asarray, (depth, velocity, at))
         _profile.check_shapes(depth.shape, velocity.shape)
         if not traced(inputs):
             _check(name, *inputs)
-        return (_compiled(depth, velocity, at, radius, source, count, diffracted),)
+        return (_compiled(depth, velocity, at, radius, source, receiver, wanted),)
 
-    depth, velocity, at, radius, source = _check(name, *inputs)
+    depth, velocity, at, radius, source, receiver = _check(name, *inputs)
     # Repeated last nodes and distances change nothing, and let other sizes use the same compiled code.
     depth, velocity = pad((depth, velocity), bucket(depth.shape[-1], steps=2), axis=-1)
-    padded = np.resize(at, bucket(at.size, least=32 if count is None else 256))
-    result = _compiled(depth, velocity, padded, radius, source, count, diffracted)
-    axis = result.time.ndim - (1 if count is None else 2)
+    padded = np.resize(at, bucket(at.size, least=32 if wanted is None else 256))
+    result = _compiled(depth, velocity, padded, radius, source, receiver, wanted)
+    axis = result.time.ndim - (1 if wanted is None else 2)
     shape = *result.time.shape[:axis], *at.shape, *result.time.shape[axis + 1 :]
     return (jax.tree.map(lambda x: np.asarray(x).take(np.arange(at.size), axis).reshape(shape), result),)
 
 
-def _check(name: str, depth: Any, velocity: Any, at: Any, radius: Any, source: Any) -> tuple[Any, ...]:
+def _check(
+    name: str, depth: Any, velocity: Any, at: Any, radius: Any, source: Any, receiver: Any
+) -> tuple[Any, ...]:
     radius = _profile.check_radius(radius)
     depth, velocity = _profile.check_profile(depth, velocity, radius)
     at = all_positive(at, name, zero=True)
     if name == "distance":
         _profile.check_degrees(at, radius)
-    source = depth[..., 0] if source is None else finite(source, "source_depth")
+    given = {"source_depth": source, "receiver_depth": receiver}
+    ends = {key: finite(value, key) for key, value in given.items() if value is not None}
+    shapes = {"depth": depth.shape[:-1], "velocity": velocity.shape[:-1]}
+    shapes |= {key: value.shape for key, value in ends.items()}
     try:
-        np.broadcast_shapes(depth.shape[:-1], velocity.shape[:-1], source.shape)
+        np.broadcast_shapes(*shapes.values())
     except ValueError:
-        raise InputError(
-            f"The batches of depth {depth.shape[:-1]}, velocity {velocity.shape[:-1]} and source_depth "
-            f"{source.shape} do not broadcast."
-        ) from None
-    if ((source < depth[..., 0]) | (source > depth[..., -1])).any():
-        raise InputError(f"The source must lie within the model, at {depth.min():g} to {depth.max():g}.")
-    return depth, velocity, at, radius, source
+        listed = ", ".join(f"{key} {shape}" for key, shape in shapes.items())
+        raise InputError(f"The batches of {listed} do not broadcast.") from None
+    for key, value in ends.items():
+        if ((value < depth[..., 0]) | (value > depth[..., -1])).any():
+            end = key.removesuffix("_depth")
+            raise InputError(f"The {end} must lie within the model, at {depth.min():g} to {depth.max():g}.")
+    source, receiver = map(ends.get, given)
+    return depth, velocity, at, radius, depth[..., 0] if source is receiver is None else source, receiver
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=6)
 def _compiled(
-    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, count: int | None, diffracted: bool
+    depth: Any, velocity: Any, at: Any, radius: Any, source: Any, receiver: Any, wanted: _Wanted | None
 ) -> Rays:
     dtype = jnp.result_type(depth, velocity, at, float)
-    source = depth[..., 0] if source is None else source
-    depth, velocity, at, source = (jnp.asarray(x, dtype) for x in (depth, velocity, at, source))
+    # By reciprocity, a buried receiver of a surface source is a buried source.
+    buried = [end for end in (source, receiver) if end is not None] or [depth[..., 0]]
+    depth, velocity, at, *ends = (jnp.asarray(x, dtype) for x in (depth, velocity, at, *buried))
     radius = None if radius is None else jnp.asarray(radius, dtype)
-    one: Callable[..., Rays] = functools.partial(_one_model, at.ravel(), radius, count, diffracted)
-    batch = jnp.broadcast_shapes(depth.shape[:-1], velocity.shape[:-1], source.shape)
+    one: Callable[..., Rays] = functools.partial(_one_model, at.ravel(), radius, wanted)
+    batch = jnp.broadcast_shapes(depth.shape[:-1], velocity.shape[:-1], *(end.shape for end in ends))
     if batch:
         size, nodes = math.prod(batch), depth.shape[-1]
         tables = (jnp.broadcast_to(x, (*batch, nodes)).reshape(size, nodes) for x in (depth, velocity))
-        models = *tables, jnp.broadcast_to(source, batch).ravel()
+        models = *tables, *(jnp.broadcast_to(end, batch).ravel() for end in ends)
         in_turn = functools.partial(jax.lax.map, lambda model: one(*model))
         result = jax.lax.platform_dependent(models, cpu=in_turn, default=lambda m: jax.vmap(one)(*m))
     else:
-        result = one(depth, velocity, source)
-    shape = (*batch, *at.shape, *([] if count is None else [count]))
+        result = one(depth, velocity, *ends)
+    shape = (*batch, *at.shape, *([] if wanted is None else [wanted.most]))
     return jax.tree.map(lambda x: x.reshape(shape), result)
 
 
-def _one_model(
-    at: Any, radius: Any, count: int | None, diffracted: bool, depth: Any, velocity: Any, source: Any
-) -> Rays:
+def _one_model(at: Any, radius: Any, wanted: _Wanted | None, depth: Any, velocity: Any, *buried: Any) -> Rays:
+    """The rays of one model. `buried` holds the depth of one of their ends, or of both."""
     # A bad model or distance is replaced by a harmless one, so that no NaN reaches a shared gradient.
-    numbers = jnp.isfinite(depth).all() & jnp.isfinite(velocity).all() & jnp.isfinite(source)
+    ends = jnp.stack(buried)
+    numbers = jnp.isfinite(depth).all() & jnp.isfinite(velocity).all() & jnp.isfinite(ends).all()
     valid = numbers & (jnp.diff(depth) >= 0).all() & (velocity >= 0).all() & (depth[0] < depth[-1])
-    valid &= (depth[0] <= source) & (source <= depth[-1])
+    valid &= ((depth[0] <= ends) & (ends <= depth[-1])).all()
     if radius is not None:
         valid &= depth[-1] <= radius * (1 + 1e-6)
     spare = jnp.linspace(0, 0.5 if radius is None else 0.5 * jax.lax.stop_gradient(radius), depth.size)
     depth, velocity = jnp.where(valid, depth, spare.astype(depth.dtype)), jnp.where(valid, velocity, 1)
-    layers = cut(depth, velocity, jnp.where(valid, source, 0), None if radius is None else 1 / radius)
+    ends, curvature = jnp.where(valid, ends, 0), None if radius is None else 1 / radius
+    if ends.size == 1:
+        layers, flipped = cut(depth, velocity, ends[0], curvature), None
+    else:
+        layers, flipped = cut_between(depth, velocity, ends[0], ends[1], curvature)
     unit = _profile.per_unit(radius)
     given, at = at, jnp.where(at >= 0, jnp.where(jnp.isfinite(at), at, 0), 0)
     vague: Any = False
-    if count is None:
+    if wanted is None:
         distance, time, bottom, kind = in_cache_blocks(functools.partial(kernel.shoot, layers), at / unit)
         if at.dtype != jnp.float64:
             vague = _is_vague(*jax.lax.stop_gradient((layers, at / unit, distance)))
         distance, slowness = distance / unit, at
     else:
-        time, slowness, bottom, kind = kernel.arrive(layers, at * unit, count, diffracted)
+        time, slowness, bottom, kind = kernel.arrive(layers, flipped, at * unit, *wanted)
         given, distance, slowness = given[:, None], jnp.broadcast_to(at[:, None], time.shape), slowness * unit
     status = jnp.select(
         [~(numbers & jnp.isfinite(given)), ~(valid & (given >= 0)), kind == Kind.NO_RAY],
@@ -272,7 +308,7 @@ def _one_model(
     distance, time, slowness, tau, bottom = (
         jnp.where(found, x, jnp.nan) for x in (distance, time, slowness, time - slowness * distance, bottom)
     )
-    distance, slowness = (distance, given) if count is None else (given, slowness)
+    distance, slowness = (distance, given) if wanted is None else (given, slowness)
     kind = jnp.where(found, kind, Kind.NO_RAY).astype(jnp.int32)
     status = jnp.where(found & vague, int(Status.SINGULAR), status)
     return Rays(distance, time, slowness, tau, bottom, kind, status)

@@ -30,11 +30,34 @@ def _branches(axes: Any, a: Arrays, kind: Any, distance: Any, time: Any, slownes
     _label(axes[1], a, "slowness", "tau")
 
 
+def _arrivals_in_well(axes: Any, a: Arrays) -> None:
+    """Time against depth and against distance, for receivers under the surface."""
+    depth = np.broadcast_to(a.receiver_depth[:, None], a.arrivals_time.shape)
+    for path, colour in zip(list(Kind)[1:], ("k", _BLUE, _ORANGE, "#2a9d63", "#9b4dca")):
+        if (own := a.arrivals_kind == path).any():
+            style = {"color": colour, "markersize": 3, "label": path.name.lower()}
+            axes[0].plot(a.arrivals_time[own], depth[own], ".", **style)
+            axes[1].plot(a.arrivals_distance[own], a.arrivals_time[own], ".", **style)
+    _label(axes[0], a, "time", "receiver_depth")
+    _label(axes[1], a, "distance", "time")
+    if axes[0].lines:
+        axes[0].legend(markerscale=2)
+
+
 def _curves(a: Arrays) -> Figure:
     canvas, axes = figure(1, 3)
     axes[0].plot(a.velocity, a.depth, color=_BLUE)
     _label(axes[0], a, "speed", "depth", ylim=(a.depth[-1] * 1.02, a.depth[0]))
+    if hasattr(a, "receiver_depth"):
+        _arrivals_in_well(axes[1:], a)
+        axes[1].set_ylim(axes[0].get_ylim())
+        return canvas
     _branches(axes[1:], a, a.rays_kind, a.rays_distance, a.rays_time, a.rays_slowness, a.rays_tau)
+    if (own := a.arrivals_kind == Kind.REFLECTED).any():
+        label = None if (a.rays_kind == Kind.REFLECTED).any() else "reflected"
+        axes[1].plot(
+            a.arrivals_distance[own], a.arrivals_time[own], ".", color=_ORANGE, markersize=2, label=label
+        )
     x, t = a.arrivals_distance[:, 0], a.arrivals_time[:, 0]
     axes[1].plot(x, t, "k.", markersize=3, label="first arrival")
     if np.isnan(t).any():
@@ -151,13 +174,41 @@ def _refraction_details(page: Page, a: Arrays) -> None:
     page.table(["layer", a.label("speed"), f"thickness at {a.position:g}", *bases], rows)
 
 
-PICTURES = {"Curves": _curves, "Inversion": _inversion, "Band": _band, "Refraction": _refraction}
-_DETAILS = {"Band": _band_details, "Refraction": _refraction_details}
+def _interval_speeds(a: Arrays) -> Figure:
+    canvas, (times, speeds) = figure(1, 2, height=5, sharey=True)
+    times.plot(a.pick_time[a.used], a.pick_depth[a.used], ".", color=_GREY, markersize=3, label="picks")
+    if not a.used.all():
+        times.plot(a.pick_time[~a.used], a.pick_depth[~a.used], "x", color="crimson", label="set aside")
+    times.plot(a.vertical_time, a.depth, color=_BLUE, linewidth=1, label="vertical time")
+    _label(times, a, "time", "depth", ylim=(a.depth[-1] + 0.02 * np.ptp(a.depth), a.depth[0]))
+    times.legend()
+    depth = np.column_stack([a.top, a.bottom]).ravel()
+    speed, error = np.repeat(a.velocity, 2), np.repeat(2 * a.velocity_std, 2)
+    speeds.fill_betweenx(depth, np.maximum(speed - error, 0), speed + error, **_SHADE)
+    speeds.plot(speed, depth, color=_BLUE, linewidth=1.2)
+    speeds.set(xlabel=a.label("interval_speed"))
+    return canvas
+
+
+def _interval_details(page: Page, a: Arrays) -> None:
+    header = [*map(a.label, ("top", "bottom", "speed")), "standard error"]
+    page.table(header, zip(a.top, a.bottom, a.velocity, a.velocity_std))
+
+
+PICTURES = {
+    "Curves": _curves,
+    "Inversion": _inversion,
+    "Band": _band,
+    "Refraction": _refraction,
+    "IntervalSpeeds": _interval_speeds,
+}
+_DETAILS = {"Band": _band_details, "Refraction": _refraction_details, "IntervalSpeeds": _interval_details}
 _TITLES = {
     "Curves": "Travel times",
     "Inversion": "Speed from travel times",
     "Band": "The band of profiles with the same travel times",
     "Refraction": "Layers from first breaks",
+    "IntervalSpeeds": "Interval speeds from check shots",
 }
 _CAPTIONS = {
     "Curves": "The model, its travel-time curve, and τ(p) of the rays that leave the source downward.",
@@ -167,14 +218,16 @@ _CAPTIONS = {
     "at the dot.",
     "Refraction": "First breaks with the fitted times, by shot, and the layers with their speeds. Bars are "
     "two standard errors.",
+    "IntervalSpeeds": "The picks with the one-way vertical time, and the interval speeds with two standard errors.",
 }
+_IN_WELL = "The model, and the arrivals against the receivers' depth and distance."
 
 
 def write(path: PathLike, kind: str, a: Arrays, facts: Mapping[str, Any], warnings: Sequence[str]) -> None:
     """The report of the result of class `kind`."""
     page = Page(_TITLES[kind], warnings)
     page.facts({name.replace("_", " "): v for name, v in facts.items() if isinstance(v, str | int | float)})
-    page.figure(PICTURES[kind](a), _CAPTIONS[kind])
+    page.figure(PICTURES[kind](a), _IN_WELL if hasattr(a, "receiver_depth") else _CAPTIONS[kind])
     if kind in _DETAILS:
         _DETAILS[kind](page, a)
     page.write(path)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 _WORDS = {
-    "length": "depth thickness width shallowest deepest position datum shot geophone points b0 b",
+    "length": "depth thickness width shallowest deepest position datum shot geophone points b0 b top bottom offset",
     "speed": "velocity speed speeds level levels",
     "distance": "distance",
     "slowness": "slowness",

@@ -25,8 +25,11 @@ class Branches(NamedTuple):
     glide_slowness: Array
 
 
-def branches(layers: Layers) -> Branches:
-    """Sort the rays of a profile by the layer in which they turn."""
+def branches(layers: Layers, upside_down: bool = False) -> Branches:
+    """Sort the rays of a profile by the layer in which they turn.
+
+    A profile that is `upside_down` ends at the free surface, along which a wave may creep.
+    """
     limit, source = layers.limit, layers.source
     count = limit.size - 1
     index = jnp.arange(count)
@@ -44,9 +47,10 @@ def branches(layers: Layers) -> Branches:
     following = jnp.append(following[1:], count)
     under = jnp.minimum(following, count - 1)
     ends = following == count
-    head = jnp.where(ends, layers.jump, plateau[under])
+    head = jnp.where(ends, layers.jump & (not upside_down), plateau[under])
     head |= up & (plateau & (index < source) & (fixed[1:] <= least[source] * (1 + close))).any()
-    peak = ~ends & ~live[under] & (fixed[1:] <= least[1:] * (1 + close))
+    fastest_yet = fixed[1:] <= least[1:] * (1 + close)
+    peak = jnp.where(fastest_yet, jnp.where(ends, upside_down, ~live[under]), up)
     usable = live | (up & layers.solid[source])
     glide = jnp.where(usable, jnp.where(head, HEAD, jnp.where(peak, DIFFRACTED, NONE)), NONE)
     fastest = jnp.argmin(jnp.where(jnp.arange(count + 1) <= source, fixed, jnp.inf)[::-1])
@@ -57,6 +61,35 @@ def branches(layers: Layers) -> Branches:
         kind=jnp.where(up, DIRECT, jnp.where(layers.jump, REFLECTED, TURNING)),
         glide=glide,
         glide_slowness=jnp.where(usable, jnp.where(up, limit[count - fastest], limit[1:]), 0),
+    )
+
+
+def partial_reflections(layers: Layers) -> Branches:
+    """The rays that a discontinuity under the source reflects although they could cross it, or enter its fluid.
+
+    Each branch runs from the vertical ray to the critical one, where that of `branches` takes over, or else to
+    the flattest ray that gets there. Several jumps at one depth are one reflector.
+    """
+    limit, jump = lax.stop_gradient(layers.limit), layers.jump
+    index = jnp.arange(jump.size)
+    below = lax.cummin(jnp.where(jump, jump.size, index), reverse=True)  # the last node at the same depth
+    contrast = jnp.abs(limit[below] - limit[:-1]) > 16 * jnp.finfo(limit.dtype).eps * limit[:-1]
+    live = (index >= layers.source) & jump & ~jnp.roll(jump, 1) & layers.solid[:-1] & contrast
+    zero = jnp.zeros_like(limit[1:])
+    first = jnp.where(live, lax.cummin(limit)[below], 0)
+    return Branches(first, zero, live, jnp.full(jump.size, REFLECTED), jnp.full(jump.size, NONE), zero)
+
+
+def _both_sides(upright: Layers, flipped: Layers) -> tuple[Branches, Branches]:
+    """The branches under and over a buried source and receiver. The direct wave goes with the first alone."""
+    under, over = branches(upright), branches(flipped, upside_down=True)
+    direct, twin = upright.source - 1, flipped.source - 1
+    glides = jnp.stack([under.glide[direct], over.glide[twin]])
+    # The direct wave creeps on only if no turning ray continues it on either side.
+    glide = jnp.select([(glides == HEAD).any(), (glides == DIFFRACTED).all()], [HEAD, DIFFRACTED], NONE)
+    return (
+        under._replace(glide=under.glide.at[direct].set(glide)),
+        over._replace(live=over.live.at[twin].set(False), glide=over.glide.at[twin].set(NONE)),
     )
 
 
@@ -91,11 +124,13 @@ def _table(layers: Layers, fan: Branches, w: Array) -> tuple[Array, Array, Array
     before = jnp.append(-1, lax.cummax(jnp.where(fan.live | up, index, -1))[:-1])
     root = jnp.sqrt(jnp.finfo(x.dtype).eps)
     reach = jnp.abs(x[:, 1] - x[:, 0]) * w.size + end[before]
-    meets = ~up & (before >= 0) & (jnp.abs(x[:, 0] - end[before]) < jnp.minimum(1e3 * root, 0.02) * reach)
+    vertical = (fan.kind != TURNING) & (fan.last == 0)  # direct waves and partial reflections
+    meets = ~vertical & (before >= 0)
+    meets &= jnp.abs(x[:, 0] - end[before]) < jnp.minimum(1e3 * root, 0.02) * reach
     t = t.at[:, 0].add(jnp.where(meets, p[:, 0] * (end[before] - x[:, 0]), 0))
     x = x.at[:, 0].set(jnp.where(meets, end[before], x[:, 0]))
     if layers.curvature is not None:
-        centre = ~up & (fan.last == 0)
+        centre = ~vertical & (fan.last == 0)
         x = x.at[:, -1].set(jnp.where(centre, jnp.pi / layers.curvature * (1 + root), x[:, -1]))
     return p, x, t
 
@@ -156,10 +191,39 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _root(*primals), (tangents[2] - moved) * jnp.where(usable, 1 / jnp.where(usable, slope, 1), 0)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "diffracted"))
-def arrive(layers: Layers, distance: Array, count: int, diffracted: bool) -> tuple[Array, ...]:
-    """Time, slowness, deepest point and kind of the `count` earliest rays at each distance."""
-    fan = branches(layers)
+@functools.partial(jax.jit, static_argnames=("count", "diffracted", "reflections"))
+def arrive(
+    layers: Layers, flipped: Layers | None, distance: Array, count: int, diffracted: bool, reflections: bool
+) -> tuple[Array, ...]:
+    """Time, slowness, turning depth and kind of the `count` earliest rays at each distance.
+
+    `flipped` is the second profile of `cut_between`, or None if one end of the rays is at the surface.
+    """
+    sides = [layers] if flipped is None else [layers, flipped]
+    fans = [branches(layers)] if flipped is None else _both_sides(layers, flipped)
+    families = list(zip(sides, fans, (1, -1)))
+    if reflections:
+        families += [(side, partial_reflections(side), sign) for side, _, sign in families]
+
+    def search(family: tuple[Layers, Branches, Array | int]) -> tuple[Array, ...]:
+        time, slowness, depth, kind = _earliest(*family[:2], distance, count, diffracted)
+        return time, slowness, family[2] * depth, kind
+
+    if len(families) == 1:
+        found = search(families[0])
+    else:  # one loop, so that the search is compiled once
+        found = lax.map(search, jax.tree.map(lambda *parts: jnp.stack(parts), *families))
+        found = tuple(jnp.concatenate(list(value), axis=1) for value in found)
+    if found[0].shape[1] == 1:
+        return found
+    order = jnp.argsort(jnp.where(found[3] == NONE, jnp.inf, found[0]))[:, :count]
+    return tuple(jnp.take_along_axis(value, order, 1) for value in found)
+
+
+def _earliest(
+    layers: Layers, fan: Branches, distance: Array, count: int, diffracted: bool
+) -> tuple[Array, ...]:
+    """What `arrive` returns, for the branches of `fan` alone and not yet in exact order."""
     fixed, fixed_fan = lax.stop_gradient((layers, fan))
     size = fan.live.size
     steps = max(4, 512 // size)
@@ -196,8 +260,4 @@ def arrive(layers: Layers, distance: Array, count: int, diffracted: bool) -> tup
 
     choice, found = in_cache_blocks(jax.vmap(earliest), lax.stop_gradient(distance), 32)
     result = in_cache_blocks(follow, (jnp.tile(distance, count), choice.T.ravel(), found.T.ravel()))
-    time, slowness, bottom, kind = (value.reshape(count, -1).T for value in result)
-    if count == 1:
-        return time, slowness, bottom, kind
-    order = jnp.argsort(jnp.where(kind == NONE, jnp.inf, time))
-    return jax.tree.map(lambda value: jnp.take_along_axis(value, order, 1), (time, slowness, bottom, kind))
+    return tuple(value.reshape(count, -1).T for value in result)

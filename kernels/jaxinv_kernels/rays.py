@@ -25,28 +25,74 @@ class Layers(NamedTuple):
     curvature: Array | None
 
 
-def cut(depth: Array, speed: Array, source_depth: Array, curvature: Array | None) -> Layers:
-    """Insert a node at the source. A source on a discontinuity lies just above it."""
-    count = depth.size
+class _Nodes(NamedTuple):
+    depth: Array
+    speed: Array
+    gradient: Array
+    jump: Array
+
+
+def _nodes(depth: Array, speed: Array) -> _Nodes:
     thickness = jnp.diff(depth)
     jump = thickness <= 0
-    gradient = jnp.where(jump, 0, jnp.diff(speed) / jnp.where(jump, 1, thickness))
-    host = jnp.argmax((depth[1:] >= source_depth) & ~jump)
-    node = jnp.arange(count + 1)
+    return _Nodes(depth, speed, jnp.where(jump, 0, jnp.diff(speed) / jnp.where(jump, 1, thickness)), jump)
+
+
+def _insert(nodes: _Nodes, at: Array) -> tuple[_Nodes, Array]:
+    """The profile with one more node, at the depth `at`, and its index. On a discontinuity it lies just above."""
+    depth, speed, gradient, jump = nodes
+    host = jnp.argmax((depth[1:] >= at) & ~jump)
+    node = jnp.arange(depth.size + 1)
     parent = node - (node > host)
     inserted = node == host + 1
-    between = speed[host] + gradient[host] * (source_depth - depth[host])
-    rounding = jnp.where(source_depth == depth[host + 1], speed[host + 1] - between, 0)
+    between = speed[host] + gradient[host] * (at - depth[host])
+    rounding = jnp.where(at == depth[host + 1], speed[host + 1] - between, 0)
     between += jax.lax.stop_gradient(rounding)
-    depth = jnp.where(inserted, source_depth, depth[parent])
-    speed = jnp.where(inserted, between, speed[parent])
+    depth, speed = jnp.where(inserted, at, depth[parent]), jnp.where(inserted, between, speed[parent])
+    return _Nodes(depth, speed, gradient[parent[:-1]], jump[parent[:-1]]), host + 1
+
+
+def _from_node(nodes: _Nodes, top: Array) -> _Nodes:
+    """The profile from node `top` down. The nodes above become repeats of that one."""
+    node = jnp.arange(nodes.depth.size)
+    kept, gone = jnp.maximum(node, top), node[:-1] < top
+    return _Nodes(nodes.depth[kept], nodes.speed[kept], jnp.where(gone, 0, nodes.gradient), nodes.jump | gone)
+
+
+def _layers(nodes: _Nodes, source: Array, curvature: Array | None) -> Layers:
+    depth, speed, gradient, jump = nodes
     solid = jnp.cumsum(speed <= 0) == 0
     speed = jnp.where(solid, speed, 1)
     rho = jnp.ones_like(depth) if curvature is None else 1 - curvature * depth
     rho = jnp.where(rho > 2 * jnp.finfo(rho.dtype).eps, rho, 0)
     limit = jnp.where(solid, rho / speed, jnp.inf)
-    gradient, jump = gradient[parent[:-1]], jump[parent[:-1]]
-    return Layers(depth, speed, rho, limit, gradient, jump, solid, host + 1, curvature)
+    return Layers(depth, speed, rho, limit, gradient, jump, solid, source, curvature)
+
+
+def cut(depth: Array, speed: Array, source_depth: Array, curvature: Array | None) -> Layers:
+    """Insert a node at the source. A source on a discontinuity lies just above it."""
+    return _layers(*_insert(_nodes(depth, speed), source_depth), curvature)
+
+
+def cut_between(
+    depth: Array, speed: Array, source_depth: Array, receiver_depth: Array, curvature: Array | None
+) -> tuple[Layers, Layers]:
+    """The profiles for a source and a receiver that are both buried: upright, and upside down.
+
+    By reciprocity, the upright one starts at the shallower of the two and has its source at the deeper. The
+    other does the same with depth and curvature negated, and holds the rays that turn above them both.
+    """
+    swap = receiver_depth > source_depth
+    nodes, lower = _insert(_nodes(depth, speed), jnp.where(swap, receiver_depth, source_depth))
+    nodes, upper = _insert(nodes, jnp.where(swap, source_depth, receiver_depth))
+    lower, last = lower + 1, nodes.jump.size
+    solid = jnp.cumsum(nodes.speed <= 0) == 0
+    nodes = nodes._replace(speed=jnp.where(solid, nodes.speed, 0))
+    flipped = _Nodes(-nodes.depth[::-1], nodes.speed[::-1], -nodes.gradient[::-1], nodes.jump[::-1])
+    return (
+        _layers(_from_node(nodes, upper), lower, curvature),
+        _layers(_from_node(flipped, last - lower), last - upper, None if curvature is None else -curvature),
+    )
 
 
 def _series(x: Array, terms: int = 8) -> Array:
@@ -118,7 +164,7 @@ def crossing(
         # That difference is good only to eps R, which is a metre on the Earth. For a short path it is taken
         # analytically, by the addition theorem of the arctangent and the midpoint rule.
         apart = p * z / (mixed * crossed)
-        short = (n < eps ** (1 / 6)) & (curvature * apart < 1)
+        short = (jnp.abs(n) < eps ** (1 / 6)) & (jnp.abs(curvature) * apart < 1)
         apart = jnp.where(short, apart, 0) / jnp.where(short, 1 + half_angle * p * g * z, 1)
         middle = n * n / 2 - bend
         rest = p * g * z * n * z * _ratio_slope(middle, _ratio(middle))

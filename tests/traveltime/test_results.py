@@ -143,7 +143,7 @@ def test_a_model_stays_in_float64_beside_a_jax_scalar():
 def test_models_of_a_like_size_are_traced_once(monkeypatch):
     chex.clear_trace_counter()
     counted = chex.assert_max_traces(_forward._compiled.__wrapped__, n=1)
-    monkeypatch.setattr(_forward, "_compiled", jax.jit(counted, static_argnums=(5, 6)))
+    monkeypatch.setattr(_forward, "_compiled", jax.jit(counted, static_argnums=6))
     for nodes, count in (3, 5), (9, 20):
         found = traveltime.rays(np.linspace(0, 40, nodes), np.linspace(5, 7, nodes), np.full(count, 1 / 6))
         assert_allclose(found.turning_depth, 20)

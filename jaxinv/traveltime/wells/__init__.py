@@ -1,0 +1,1 @@
+"""Check shots: interval speeds and the time-depth curve of a well."""
