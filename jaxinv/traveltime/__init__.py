@@ -2,6 +2,7 @@
 
 from jaxinv.traveltime._band import Band, waveguides
 from jaxinv.traveltime._edges import Edges, band_edges
+from jaxinv.traveltime._equivalent import equivalent
 from jaxinv.traveltime._files import Curves, band, forward, load
 from jaxinv.traveltime._forward import Kind, Rays, arrivals, herglotz_wiechert, rays
 from jaxinv.traveltime._invert import Inversion, invert
@@ -34,6 +35,7 @@ __all__ = [
     "band_edges",
     "cauchy_g",
     "cauchy_h",
+    "equivalent",
     "checkshots",
     "forward",
     "herglotz_wiechert",

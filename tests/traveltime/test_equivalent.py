@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxinv import InputError, traveltime
 from jaxinv.io import SpeedModel
-from jaxinv.traveltime._equivalent import equivalent
+from jaxinv.traveltime import equivalent
 from tests.traveltime.references import NOTCH, STEP, TWO, fan, padded
 
 JUMP = [0, 10, 10, 15, 15, 30, 30, 60], [5, 6, 5.4, 5.4, 6.5, 7, 8, 9]
