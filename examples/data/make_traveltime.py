@@ -38,7 +38,8 @@ def main() -> None:
     # Compacting sediments, a fast bed and the slow shale under it, shot from 120 m beside the well.
     well = [0, 900, 900, 1250, 1250, 1700, 1700, 2500], [1700, 2600, 3900, 4000, 2900, 3100, 3600, 4200]
     z = np.arange(200.0, 2401, 25)
-    t = 1e3 * traveltime.arrivals(*well, 120, receiver_depth=z).time + rng.normal(0, 0.5, z.size)
+    noise = np.random.default_rng(1).normal(0, 0.5, z.size)
+    t = 1e3 * traveltime.arrivals(*well, 120, receiver_depth=z).time + noise
     rows = "".join(f"{a:g},{b:.1f},120,0.5\n" for a, b in zip(z, t))
     (HERE / "checkshots.csv").write_text("depth_m,time_ms,offset_m,sigma_ms\n" + rows)
 

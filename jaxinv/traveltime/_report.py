@@ -31,24 +31,26 @@ def _branches(axes: Any, a: Arrays, kind: Any, distance: Any, time: Any, slownes
 
 
 def _arrivals_in_well(axes: Any, a: Arrays) -> None:
-    """Time against depth and against distance, for receivers under the surface."""
+    """Time against depth and, on a second axes if there is one, against distance."""
     depth = np.broadcast_to(a.receiver_depth[:, None], a.arrivals_time.shape)
     for path, colour in zip(list(Kind)[1:], ("k", _BLUE, _ORANGE, "#2a9d63", "#9b4dca")):
         if (own := a.arrivals_kind == path).any():
             style = {"color": colour, "markersize": 3, "label": path.name.lower()}
             axes[0].plot(a.arrivals_time[own], depth[own], ".", **style)
-            axes[1].plot(a.arrivals_distance[own], a.arrivals_time[own], ".", **style)
+            for second in axes[1:]:
+                second.plot(a.arrivals_distance[own], a.arrivals_time[own], ".", **style)
+                _label(second, a, "distance", "time")
     _label(axes[0], a, "time", "receiver_depth")
-    _label(axes[1], a, "distance", "time")
     if axes[0].lines:
         axes[0].legend(markerscale=2)
 
 
 def _curves(a: Arrays) -> Figure:
-    canvas, axes = figure(1, 3)
+    in_well = hasattr(a, "receiver_depth")
+    canvas, axes = figure(1, 2 if in_well and not np.ptp(a.arrivals_distance) else 3)
     axes[0].plot(a.velocity, a.depth, color=_BLUE)
     _label(axes[0], a, "speed", "depth", ylim=(a.depth[-1] * 1.02, a.depth[0]))
-    if hasattr(a, "receiver_depth"):
+    if in_well:
         _arrivals_in_well(axes[1:], a)
         axes[1].set_ylim(axes[0].get_ylim())
         return canvas
@@ -220,7 +222,7 @@ _CAPTIONS = {
     "two standard errors.",
     "IntervalSpeeds": "The picks with the one-way vertical time, and the interval speeds with two standard errors.",
 }
-_IN_WELL = "The model, and the arrivals against the receivers' depth and distance."
+_IN_WELL = "The model, and the times of the arrivals at the receivers in the well."
 
 
 def write(path: PathLike, kind: str, a: Arrays, facts: Mapping[str, Any], warnings: Sequence[str]) -> None:

@@ -20,6 +20,11 @@ def arrivals(x, **options):
     return jnp.stack([found.time, 100 * found.slowness]), found.status
 
 
+def arrivals_in_a_well(x):
+    """Direct, turning and head waves, and reflections before and past the critical distance."""
+    return arrivals(x[:-1], receiver_depth=x[-1], reflections=True, count=2)
+
+
 def admissible(x):
     return jnp.where(traveltime.admissible(np.array([0.5, 0.5]), x, X, 20 + 0 * X), x, 0)
 
@@ -66,7 +71,7 @@ CASES = {
     "refit": (refit, BREAKS),
     "band_edges": Case(edges, MODEL, 1e-3),
     "band_edges: sphere, floor": Case(lambda x: edges(x, radius=6371.0, floor=4.5), MODEL, 1e-3),
-    "arrivals": (arrivals, [30.0, 5, 6, 8, 4, 10, 70, 300]),
+    "arrivals": (arrivals_in_a_well, [30.0, 5, 6, 8, 4, 10, 70, 130, 9]),
     "herglotz_wiechert": (
         lambda x: traveltime.herglotz_wiechert(x[:3], x[3:]),
         [0.2, 0.18, 0.15, 0, 90, 170],

@@ -79,7 +79,7 @@ def read_checkshots(
         ('m', 120.0, 0.0005)
     """
     table = read_table(path := Path(path))
-    at = _time_column(table, time)
+    at = _time_column(table, time, offset != "none" and bool(offset is not None or table.matches(_OFFSET)))
     heading = _heading(table, at)
     if two_way and _ONE_WAY.search(heading):
         raise InputError(
@@ -119,6 +119,11 @@ def read_checkshots(
             f"{path}: the measured depth {picked.names['depth']!r} is taken as vertical, as in a vertical well."
         )
 
+    for index in table.matches(("source depth", "shot depth", "gun depth")):
+        warn(
+            f"{path}: {table.names[index]!r} is not read. The source is where {argument('source_depth')} says."
+        )
+
     unit = check_length(table, picked.names["depth"], picked.units["depth"] or "")
     z, t = (_positive_down(table, picked, key) for key in ("depth", "time"))
     scale = _seconds(table, picked, z, t, unit)
@@ -143,24 +148,23 @@ def _heading(table: Table, index: int) -> str:
     return " ".join(units.words(table.names[index]))
 
 
-def _time_column(table: Table, given: str | None) -> int:
-    """The index of the times. Of several kinds, the one nearest to what was picked is taken."""
+def _time_column(table: Table, given: str | None, with_offset: bool) -> int:
+    """The index of the times. Of several kinds, those as picked are best if their offsets are known."""
     if given is not None:
         return table.index(given, "--time")
-    headings = {at: _heading(table, at) for at in range(len(table.names))}
-    named = [at for at, words in headings.items() if _ONE_WAY.search(words) or _TWO_WAY.search(words)]
-    ranks = {
-        at: (bool(_TWO_WAY.search(headings[at])), bool(_CORRECTED.search(headings[at])))
-        for at in sorted({*named, *table.matches(TIME)})
-        if not {*ERROR_WORDS, "interval"} & set(headings[at].split())
-    }
-    if not ranks:
-        found = table.find("time", Column(TIME, "--time", position=1))
-    else:
-        # Times as picked are of use only with their offsets, so without those a corrected column is better.
-        corrected = {at: rank for at, rank in ranks.items() if any(rank)}
-        ranks = corrected if corrected and not table.matches(_OFFSET) else ranks
-        found = table.only([at for at in ranks if ranks[at] == min(ranks.values())], "time", "--time")
+    ranks, plain = {}, table.matches(TIME)
+    for at in range(len(table.names)):
+        heading = _heading(table, at)
+        one, two, corrected = (bool(kind.search(heading)) for kind in (_ONE_WAY, _TWO_WAY, _CORRECTED))
+        is_time = one or two or at in plain or (corrected and "time" in heading)
+        if is_time and not {*ERROR_WORDS, "interval", "correction"} & set(heading.split()):
+            ranks[at] = (
+                (two, corrected) if with_offset else (not (one or two or corrected), two, not corrected)
+            )
+    best = [at for at, rank in ranks.items() if rank == min(ranks.values())]
+    found = (
+        table.only(best, "time", "--time") if best else table.find("time", Column(TIME, "--time", position=1))
+    )
     assert found is not None
     return found
 

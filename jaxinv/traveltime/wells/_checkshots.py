@@ -138,28 +138,24 @@ def checkshots(
     precision = _PRECISION * (1 + (errors is None))
     if errors is None:
         errors = np.full(z.size, _estimated_sigma(z, straight, t))
-    used = ~_levels.blunders(z, straight, errors)
-    if not used.all():
-        warn(
-            f"Set aside {(~used).sum()} pick(s) by which time would fall with depth (first: row {rows[~used][0]})."
-        )
-    if used.sum() < 0.7 * used.size:
-        raise InputError(
-            "The times do not rise with depth. Check the columns, and that the errors are not too small."
-        )
 
-    def corrected(errors: np.ndarray) -> tuple[_levels.Levels, np.ndarray, _bending.Vertical]:
+    def corrected(errors: np.ndarray) -> tuple[np.ndarray, _levels.Levels, np.ndarray, _bending.Vertical]:
+        used = ~_levels.blunders(z, straight, errors)
+        if used.mean() < 0.7:
+            raise InputError(
+                "Time does not rise with depth. Check the columns, and that sigma is not too small."
+            )
         levels = _levels.group(z[used], errors[used])
         ends = _levels.boundaries(levels, levels.mean @ straight[used], precision)
-        return levels, ends, _bending.vertical_times(levels, ends, x[used], t[used], straight[used])
+        return used, levels, ends, _bending.vertical_times(levels, ends, x[used], t[used], straight[used])
 
-    levels, ends, vertical = corrected(errors)
+    used, levels, ends, vertical = corrected(errors)
     if (factor := _levels.excess(levels, vertical.of_pick, errors[used])) > 1:
-        warn(
-            f"The picks scatter {factor:.2g} times as much as their errors allow, so these are widened to match."
-        )
+        warn(f"The picks scatter {factor:.2g} times as much as their errors allow, so these are widened.")
         errors = errors * factor
-        levels, ends, vertical = corrected(errors)
+        used, levels, ends, vertical = corrected(errors)
+    if (aside := rows[~used]).size:
+        warn(f"Set aside {aside.size} pick(s) by which time would fall with depth (first: row {aside[0]}).")
     _warn_of_doubts(levels, ends, vertical, x[used], t[used], rows[used])
 
     nodes = np.r_[source, np.unique(pick_depth[used])]
@@ -246,6 +242,12 @@ def _edges(intervals: Any, nodes: np.ndarray, ends: np.ndarray) -> np.ndarray:
         raise InputError(
             f"{argument('intervals')} needs two or more increasing depths, from the source at {nodes[0]:g} to the "
             f"last receiver at {nodes[-1]:g}."
+        )
+    held = np.searchsorted(nodes, edges[1:], "right") - np.searchsorted(nodes, edges[:-1])
+    if (thin := edges[:-1][held < 2]).size:
+        warn(
+            f"{thin.size} interval(s) hold fewer than two levels (first: from depth {thin[0]:g}). Their speeds are "
+            "partly their neighbours', and may be wrong by more than their errors."
         )
     return edges
 

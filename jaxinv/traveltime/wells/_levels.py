@@ -26,11 +26,12 @@ def group(depth: np.ndarray, sigma: np.ndarray) -> Levels:
     return Levels(distinct, level, mean, total**-0.5)
 
 
-def _off_line(depth: np.ndarray, time: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """How many standard errors each inner level lies off the line through its two neighbours."""
-    share = (depth[1:-1] - depth[:-2]) / (depth[2:] - depth[:-2])
-    spread = np.sqrt(sigma[1:-1] ** 2 + ((1 - share) * sigma[:-2]) ** 2 + (share * sigma[2:]) ** 2)
-    return (time[1:-1] - (1 - share) * time[:-2] - share * time[2:]) / spread
+def _off_line(depth: np.ndarray, time: np.ndarray, sigma: np.ndarray, stride: int = 1) -> np.ndarray:
+    """How many standard errors each inner level lies off the line through those `stride` above and below."""
+    above, own, below = slice(-2 * stride), slice(stride, -stride), slice(2 * stride, None)
+    share = (depth[own] - depth[above]) / (depth[below] - depth[above])
+    spread = np.sqrt(sigma[own] ** 2 + ((1 - share) * sigma[above]) ** 2 + (share * sigma[below]) ** 2)
+    return (time[own] - (1 - share) * time[above] - share * time[below]) / spread
 
 
 def _scale(values: np.ndarray) -> float:
@@ -53,19 +54,18 @@ def scatter(depth: np.ndarray, time: np.ndarray) -> float:
 def excess(levels: Levels, time: np.ndarray, sigma: np.ndarray) -> float:
     """The factor by which the picks prove `sigma` too small, or 1.
 
-    Repeated picks prove it by their spread. Many levels prove it by a zigzag: the second differences of white noise
-    have the correlations -2/3 and 1/6 at lags one and two. Beds give none at lag two, and a gradient a positive
-    one at lag one.
+    Repeated picks prove it by their spread. Many levels prove it by a roughness that does not grow with the
+    stride between them, as that of geology does: the nugget of a variogram.
     """
     variances = [1.0]
     if spare := time.size - levels.depth.size:
         misfit = (((time - (levels.mean @ time)[levels.of_pick]) / sigma) ** 2).sum()
         variances += [misfit / spare] * bool(misfit > stats.chi2.ppf(0.99, spare))
-    if levels.depth.size >= 30:
-        off = _off_line(levels.depth, levels.mean @ time, levels.sigma)
-        estimates = -1.5 * off[1:] * off[:-1], 6 * off[2:] * off[:-2]
-        if all(values.mean() - 2 * values.std() / values.size**0.5 > 1 for values in estimates):
-            variances.append(_scale(off) ** 2)
+    if (count := levels.depth.size) >= 30:
+        curve = levels.depth, levels.mean @ time, levels.sigma
+        near, far = (_scale(_off_line(*curve, stride)) ** 2 for stride in (1, 3))
+        margin = np.exp(5 / count**0.5)  # about the 99 % limit of such a variance, or of their ratio
+        variances += [near] * bool((3 * near - far * margin) / 2 > margin)
     return float(max(variances) ** 0.5)
 
 
