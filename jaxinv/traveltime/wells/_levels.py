@@ -91,11 +91,10 @@ def spikes(levels: Levels, time: np.ndarray) -> np.ndarray:
     """The levels that stand out from a curve which is smooth without them. A change of speed does not."""
     if levels.depth.size < 8:
         return np.array([], int)
-    curve = levels.depth, time, levels.sigma
-    off = np.abs(_off_line(*curve))
+    off = np.abs(_off_line(levels.depth, time, levels.sigma))
     found = []
     for k in np.flatnonzero(off > _BLUNDER * max(_scale(off), 1)) + 1:
-        rest = _off_line(*(np.delete(values, k) for values in curve))
+        rest = _off_line(np.delete(levels.depth, k), np.delete(time, k), np.delete(levels.sigma, k))
         if np.abs(rest[max(k - 2, 0) : k]).max() < off[k - 1] / 3:
             found.append(k)
     return np.array(found, int)
