@@ -31,6 +31,13 @@ Sigma = Annotated[
     str | None, column("--sigma", "Standard error of the times; one value, as in 0.1s; or none.")
 ]
 Slowness = Annotated[str | None, column("--slowness", "dT/dX of each pick, which may then be on any branch.")]
+SourceDepth = Annotated[str | None, column("--source-depth", "Of the sources; one value, as in 11km; or none.")]
+Event = Annotated[str | None, column("--event", "Picks of one event share an error of origin time. Or none.")]
+Station = Annotated[str | None, column("--station", "Picks of one station share a delay. Or none.")]
+Phase = Annotated[str | None, column("--phase", "Names such as Pg, Pn and PmP, or none.")]
+OriginSigma = Annotated[
+    str | None, column("--origin-sigma", "Standard error of the origin times; one value, as in 0.5s; or none.")
+]
 
 _MOST = 1_000_000
 
@@ -122,7 +129,7 @@ def forward(
 
 
 def invert(
-    file: Annotated[Path, typer.Argument(help="A table of distance, time and, if known, its error.")],
+    file: Annotated[Path, typer.Argument(help="A table of distance, time and error, or an event catalogue.")],
     output: Output,
     radius: Radius = None,
     flat: Flat = False,
@@ -130,10 +137,18 @@ def invert(
     time: Time = None,
     sigma: Sigma = None,
     slowness: Slowness = None,
+    source_depth: SourceDepth = None,
+    event: Event = None,
+    station: Station = None,
+    phase: Phase = None,
+    origin_sigma: OriginSigma = None,
+    wave: Annotated[
+        Literal["P", "S"] | None, typer.Option(case_sensitive=False, help="Which to keep, if phases are named.")
+    ] = None,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
-    """Speed against depth, with bounds, from the first arrivals of a surface source.
+    """Speed against depth, with bounds, from first arrivals.
 
     Writes profile.csv, tau.csv and residuals.csv. Degrees mean the Earth, unless --radius is given.
 
@@ -144,9 +159,9 @@ def invert(
     from jaxinv import io, traveltime
 
     with io.job(output, "traveltime invert", [file], force=force) as run:
-        picks = io.read_picks(
-            file, radius=radius, flat=flat, distance=distance, time=time, sigma=sigma, slowness=slowness
-        )
+        columns: dict[str, Any] = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness}
+        columns |= {"source_depth": source_depth, "event": event, "station": station, "phase": phase}
+        picks = io.read_picks(file, radius=radius, flat=flat, origin_sigma=origin_sigma, wave=wave, **columns)
         result = traveltime.invert(picks)
         _write(run, result, no_report)
         guides = result.waveguide_speed.size
@@ -159,6 +174,12 @@ def band(
     levels: Annotated[str | None, _list("Speeds, as in 6.5,7:9:0.1; flattened (v R/r) on a sphere.")] = None,
     floor: Annotated[str | None, _list("Least speed in the waveguides, likewise: one, or one each.")] = None,
     profiles: Annotated[int, typer.Option(min=0, help="Write the deepest profile of this many levels.")] = 3,
+    confidence: Annotated[float | None, typer.Option(help="Of a band from picks. Default: 0.95.")] = None,
+    gradient: Annotated[float | None, typer.Option(help="Greatest rise of speed per unit of depth.")] = None,
+    no_waveguides: Annotated[bool, typer.Option("--no-waveguides", help="The speed never falls.")] = False,
+    contrast: Annotated[
+        float | None, typer.Option(help="How much slower a hidden waveguide may be. Default: 0.1.")
+    ] = None,
     wave: Wave = "P",
     radius: Radius = None,
     flat: Flat = False,
@@ -169,13 +190,19 @@ def band(
     time: Time = None,
     sigma: Sigma = None,
     slowness: Slowness = None,
+    source_depth: SourceDepth = None,
+    event: Event = None,
+    station: Station = None,
+    phase: Phase = None,
+    origin_sigma: OriginSigma = None,
     force: Force = False,
     no_report: NoReport = False,
 ) -> None:
-    """The shallowest and deepest depth of each speed, among all profiles with the same travel times.
+    """The shallowest and deepest depth of each speed, among all profiles that have a model's times or fit picks.
 
-    Writes band.csv, the layers of the deepest profiles (layers.csv), their dual certificates and singular
-    points (certificate.json), and some of those profiles in full (profiles.csv).
+    Writes band.csv, the slow layers of the deepest profiles (layers.csv), their dual certificates and singular
+    points (certificate.json), and some of those profiles in full (profiles.csv). Picks give a confidence band,
+    and the limits that they put on τ(p) (corridor.csv).
 
     Example:
 
@@ -187,16 +214,29 @@ def band(
     least = None if floor is None else _numbers(floor, "--floor")
     if (time or distance or slowness) and (depth or velocity):
         raise InputError("Name the columns of a model or of picks, not of both.")
+    sources: dict[str, Any] = {"source_depth": source_depth, "event": event, "station": station, "phase": phase}
+    sources["origin_sigma"] = origin_sigma
     with io.job(output, "traveltime band", [file], force=force) as run:
         if time or distance or slowness or (not (depth or velocity) and io.holds_picks(file)):
-            source = io.read_picks(
-                file, radius=radius, flat=flat, distance=distance, time=time, sigma=sigma, slowness=slowness
-            )
+            columns: dict[str, Any] = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness}
+            kept = None if wave == "P" else "S"
+            source: Any = io.read_picks(file, radius=radius, flat=flat, wave=kept, **columns, **sources)
+        elif given := [name for name, value in sources.items() if value is not None]:
+            raise InputError(f"--{given[0].replace('_', '-')} applies to picks, but {file} holds a model.")
         else:
             source = io.read_speed_model(
                 file, wave=wave, radius=radius, flat=flat, midpoints=midpoints, depth=depth, velocity=velocity
             )
-        result = traveltime.band(source, speeds, floor=least, profiles=profiles)
+        result = traveltime.band(
+            source,
+            speeds,
+            floor=least,
+            profiles=profiles,
+            confidence=confidence,
+            gradient=gradient,
+            waveguides=not no_waveguides,
+            contrast=contrast,
+        )
         _write(run, result, no_report)
         log.info("%s", result.note)
         if run.summary["widest_at"]:

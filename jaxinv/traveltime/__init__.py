@@ -18,10 +18,12 @@ from jaxinv.traveltime._measures import (
 )
 from jaxinv.traveltime._refit import refit
 from jaxinv.traveltime._refraction import Refraction, refraction
+from jaxinv.traveltime.confidence._result import ConfidenceBand
 from jaxinv.traveltime.wells._checkshots import IntervalSpeeds, checkshots
 
 __all__ = [
     "Band",
+    "ConfidenceBand",
     "Curves",
     "Edges",
     "IntervalSpeeds",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -98,6 +98,7 @@ class Band(Result):
 
     _shown = "levels", "shallowest", "deepest", "radius", "status"
     _gaps = "layer_speed", "singular_speeds"
+    _not_by_level: ClassVar[tuple[str, ...]] = ()
     _dimensions = {
         "level": "levels shallowest deepest width gap depth atoms atom_bound status certificate.depth",
         "level layer": "layer_thickness layer_speed layer_waveguide",
@@ -143,15 +144,23 @@ class Band(Result):
     @functools.cached_property
     def _extremal(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """The deepest profiles of a few levels, spread evenly over those under a waveguide."""
-        wide, count = np.flatnonzero(self.atoms), self._profile_count
-        if wide.size > count:
-            wide = wide[(np.linspace(0, 1, count + 2)[1:-1] * wide.size).astype(int)]
-        return {k: self.profile(k) for k in wide.tolist()}
+        return self._spread(np.flatnonzero(self.atoms))
+
+    def _spread(self, levels: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        if levels.size > (count := self._profile_count):
+            levels = levels[(np.linspace(0, 1, count + 2)[1:-1] * levels.size).astype(int)]
+        return {k: self.profile(k) for k in levels.tolist()}
+
+    def _solved(self, arrays: Arrays) -> np.ndarray:
+        """The levels that have a certificate."""
+        return np.flatnonzero(arrays.atoms)
 
     @property
     def summary(self) -> dict[str, Any]:
         """The main facts, which the command puts in summary.json."""
-        width = np.ravel(np.asarray(self.width))
+        return self._summary(np.ravel(np.asarray(self.width)))
+
+    def _summary(self, width: np.ndarray) -> dict[str, Any]:
         widest = np.argmax(np.nan_to_num(width, nan=-1))
         return {
             **self._geometry(),
@@ -178,7 +187,7 @@ class Band(Result):
         names = "level shallowest model_depth deepest width gap atoms atom_bound"
         edges = arrays.table(names, level=arrays.levels, model_depth=arrays.depth)
         tables: dict[str, Any] = {"band.csv": edges}
-        if arrays.atoms.any():
+        if arrays.atoms.any() or (self._envelope.guides and self._solved(arrays).size):
             used = np.nonzero(arrays.layer_thickness)
             tables["layers.csv"] = arrays.table(
                 "level waveguide thickness speed",
@@ -187,7 +196,8 @@ class Band(Result):
                 thickness=arrays.layer_thickness[used],
                 speed=arrays.layer_speed[used],
             )
-            records = (_certificate_record(arrays, k) for k in np.flatnonzero(arrays.atoms).tolist())
+        if (solved := self._solved(arrays)).size:
+            records = (_certificate_record(arrays, k) for k in solved.tolist())
             tables["certificate.json"] = "[\n" + ",\n".join(records) + "\n]\n"
         if self._extremal:
             nodes = [(0 * z + arrays.levels[k], z, v) for k, (z, v) in self._extremal.items()]
@@ -197,7 +207,7 @@ class Band(Result):
 
 
 def _certificate_record(arrays: Arrays, k: int) -> str:
-    used, singular = arrays.certificate_b[k] > 0, arrays.singular_speeds[k]
+    used, singular = arrays.certificate_b[k] != 0, arrays.singular_speeds[k]
     record = {
         "level": arrays.levels[k],
         "deepest": arrays.deepest[k],
@@ -211,9 +221,16 @@ def _certificate_record(arrays: Arrays, k: int) -> str:
     return json.dumps({name: value.tolist() for name, value in record.items()})
 
 
-def reshaped(band: Band, shape: tuple[int, ...]) -> Band:
+B = TypeVar("B", bound=Band)
+
+
+def reshaped(band: B, shape: tuple[int, ...]) -> B:
     """`band` with its levels in another shape."""
-    return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[band.levels.ndim :])), band)
+    fixed: dict[str, Any] = {name: getattr(band, name) for name in band._not_by_level}
+    rest = dataclasses.replace(band, **dict.fromkeys(fixed))  # type: ignore[arg-type]
+    return dataclasses.replace(
+        jax.tree.map(lambda x: x.reshape((*shape, *x.shape[band.levels.ndim :])), rest), **fixed
+    )
 
 
 @instead("For the measure of layers, call traveltime.layers_to_measure.")
@@ -345,16 +362,20 @@ def _note(envelope: Envelope) -> str:
     )
 
 
+def check_floor(speeds: np.ndarray, u0: np.ndarray) -> None:
+    if speeds.ndim > 1 or not speeds.size or speeds.size not in (1, u0.size) or (speeds < 0).any():
+        raise InputError(f"floor must be one speed of 0 or more, or one for each of {u0.size} waveguide(s).")
+    if (speeds >= u0).any():
+        listed = ", ".join(f"{u:.6g}" for u in u0)
+        raise InputError(f"The floor must be slower than the speed above each waveguide: {listed}.")
+
+
 def _greatest_s(envelope: Envelope, floor: Any) -> np.ndarray | None:
     """The s of the floor in each waveguide; None without a floor."""
     if floor is None or not envelope.guides:
         return None
     speeds, u0 = finite(floor, "floor"), envelope.u0
-    if speeds.ndim > 1 or speeds.size not in (1, u0.size) or (speeds < 0).any():
-        raise InputError(f"floor must be one speed of 0 or more, or one for each of {u0.size} waveguide(s).")
-    if (speeds >= u0).any():
-        listed = ", ".join(f"{u:.6g}" for u in u0)
-        raise InputError(f"The floor must be slower than the speed above each waveguide: {listed}.")
+    check_floor(speeds, u0)
     return (u0 / np.maximum(speeds, u0 / np.sqrt(1 + SLOWEST))) ** 2 - 1 if speeds.any() else None
 
 

@@ -22,6 +22,8 @@ from jaxinv.traveltime._refraction import Refraction
 from jaxinv.traveltime._result import FORMAT, Result
 from jaxinv.traveltime._units import Arrays
 from jaxinv.traveltime._waveguides import envelope_of_model, envelope_of_rays
+from jaxinv.traveltime.confidence._result import ConfidenceBand
+from jaxinv.traveltime.confidence._terms import no_waveguides
 from jaxinv.traveltime.wells._checkshots import IntervalSpeeds
 
 if TYPE_CHECKING:
@@ -159,22 +161,33 @@ def band(
     radius: float | None = None,
     floor: ArrayLike | None = None,
     profiles: int = 3,
+    confidence: float | None = None,
+    gradient: float | None = None,
+    waveguides: bool = True,
+    contrast: float | None = None,
 ) -> Band:
     """The least and greatest depth at which any profile with the same travel times reaches each speed.
 
-    Sources and receivers are at the surface. The set of profiles is that of Gerver and Kudryavtseva (1997).
+    For a model, sources and receivers are at the surface, and the set of profiles is that of Gerver and
+    Kudryavtseva (1997). For picks it is those that fit them at a stated confidence.
 
     Args:
         depth, velocity: Nodes of a model, as for `rays`. In place of both, pass a `SpeedModel`, `Picks` or
             their `Inversion`, as in ``band(model, levels)``.
         levels: Speeds. On a sphere they are flattened ones, v R / r. By default about 250, which are densest
-            just under each waveguide.
+            just under each waveguide. For picks, 64 up to the greatest speed that they prove.
         radius: The radius of the sphere, if the model is given as arrays. Without it they are flat.
         floor: The least speed allowed in the waveguides, flattened like `levels`: one number, or one each.
         profiles: How many of the deepest profiles the picture and the tables show.
+        confidence: For picks alone, like the next three. The chance that the band holds the whole profile:
+            0.95 by default.
+        gradient: The greatest rise of true speed per unit of depth. It rules discontinuities out.
+        waveguides: False, if the flattened speed is known never to fall with depth.
+        contrast: By what share of the speed above it a waveguide of which the picks show no sign may be slower.
+            0.1 by default; 1 allows any speed, and 0 no such waveguide.
 
     Returns:
-        The band, in true depths. A level that no returning ray reaches gets NaN, the status NO_ROOT and a
+        The band, in true depths. From picks it is a `ConfidenceBand`. A level that no returning ray reaches gets NaN, the status NO_ROOT and a
         warning.
 
     Raises:
@@ -191,8 +204,14 @@ def band(
     if dataclasses.is_dataclass(depth) and hasattr(depth, "time"):
         source = invert(source)
     depth, velocity, radius, levels = unpack_model(source, velocity, radius, levels)
+    limits = {"confidence": confidence, "gradient": gradient, "contrast": contrast}
+    result: Band
     if isinstance(source, Inversion):
-        result = source.band(levels, floor=floor, profiles=profiles)
+        result = source.band(levels, floor=floor, profiles=profiles, waveguides=waveguides, **limits)
+    elif given := [argument(k) for k, v in limits.items() if v is not None] + [no_waveguides()] * (
+        not waveguides
+    ):
+        raise InputError(f"{given[0]} applies to picks. The band of a model is exact.")
     else:
         envelope = envelope_of_model(*single_profile(depth, velocity, radius))
         if not hasattr(source, "form"):  # arrays, not a SpeedModel
@@ -213,7 +232,9 @@ def band(
     return result
 
 
-_CLASSES = {cls.__name__: cls for cls in (Inversion, Band, Refraction, Curves, IntervalSpeeds)}
+_CLASSES = {
+    cls.__name__: cls for cls in (Inversion, Band, ConfidenceBand, Refraction, Curves, IntervalSpeeds)
+}
 _PARTS = {"certificate": Certificate, "arrivals": Rays, "rays": Rays}
 
 

@@ -1,30 +1,36 @@
-"""Herglotz-Wiechert inversion of picks, with bounds on depth after Bessonova and others (1974)."""
+"""Speed against depth from picks: the inversion, and the way to their confidence band."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite, standard_errors
-from jaxinv.core.errors import InputError, argument, warn
+from jaxinv.core.errors import InputError, warn
 from jaxinv.core.precision import convenient, instead
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.results import with_warnings
 from jaxinv.core.status import Status
+from jaxinv.core.threads import serial_blas
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
-from jaxinv.traveltime import _picks, _profile
-from jaxinv.traveltime._band import Band, solve_band
-from jaxinv.traveltime._forward import turning_depths
+from jaxinv.traveltime import _profile
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
 from jaxinv.traveltime._waveguides import Envelope, envelope_of_rays
-from jaxinv_kernels.arrays import bucket, pad
+from jaxinv.traveltime.confidence._result import ConfidenceBand
+from jaxinv.traveltime.confidence._solve import confidence_band
+from jaxinv.traveltime.confidence._terms import Terms
+from jaxinv.traveltime.picks import _rays
+from jaxinv.traveltime.picks._bessonova import bounded_profile
+from jaxinv.traveltime.picks._record import Observed, check_picks, observe
+from jaxinv.traveltime.picks._reflections import fit_moveout
+from jaxinv.traveltime.picks._sorting import Sorted, sort_picks
+from jaxinv.traveltime.picks._sources import true_depth
 
 if TYPE_CHECKING:
     from jaxinv.io.seismic.picks import Picks
 
-_LEVELS = 400
-_SIGMAS = 3.0  # the half-width of τ's corridor, in standard errors
+_KNOWN = "source_depth", "event", "station", "phase", "origin_sigma", "reflected"
 
 
 @pytree
@@ -54,7 +60,7 @@ class Inversion(Result):
     predicted: np.ndarray
     """The fitted time of each pick, in the order given."""
     used: np.ndarray
-    """False for picks that were set aside as blunders."""
+    """False for picks that were set aside: blunders, steep direct waves and stray later arrivals."""
     noise: float
     """The standard error of a pick, as used."""
     status: np.ndarray
@@ -66,32 +72,59 @@ class Inversion(Result):
     radius: float | None = static(default=None)
     unit: str = static(default="")
     """The unit of length; empty if it is not known."""
+    pick_sigma: np.ndarray | None = None
+    """With the fields below, what was given about each pick, or None. Labels are numbered from 0."""
+    pick_slowness: np.ndarray | None = None
+    source_depth: np.ndarray | None = None
+    event: np.ndarray | None = None
+    station: np.ndarray | None = None
+    phase: np.ndarray | None = None
+    origin_sigma: np.ndarray | None = None
+    reflected: np.ndarray | None = None
 
     _shown = "depth", "velocity", "waveguide_speed", "noise", "radius", "status"
+    _optional = "pick_sigma", "pick_slowness", *_KNOWN
+    _gaps = ("origin_sigma",)
     _dimensions = {
         "ray": "depth velocity shallowest deepest slowness distance tau tau_lower tau_upper",
         "waveguide": "waveguide_speed waveguide_depth waveguide_delay",
-        "pick": "pick_distance pick_time rows predicted used",
+        "pick": "pick_distance pick_time rows predicted used " + " ".join(_optional),
         "": "noise status",
     }
 
     @convenient
     def band(
-        self, levels: ArrayLike | None = None, *, floor: ArrayLike | None = None, profiles: int = 3
-    ) -> Band:
-        """The band of all profiles that have the fitted τ(p) exactly.
+        self,
+        levels: ArrayLike | None = None,
+        *,
+        floor: ArrayLike | None = None,
+        profiles: int = 3,
+        confidence: float | None = None,
+        gradient: float | None = None,
+        waveguides: bool = True,
+        contrast: float | None = None,
+    ) -> ConfidenceBand:
+        """The confidence band of the picks: the least and the greatest depth of each speed.
 
         Args:
-            levels, floor, profiles: As for `traveltime.band`.
+            levels, floor, profiles, confidence, gradient, waveguides, contrast: As for `traveltime.band`.
 
         Returns:
-            The band. It leaves out the picks' errors, and warns of that.
+            The band, with the warnings of this inversion.
         """
-        warn(
-            "This band takes the fitted τ(p) as exact. For the effect of the picks' errors, see the bounds of "
-            f"{argument('the Inversion', flag='`jaxinv traveltime invert`')}."
+        terms = Terms.checked(
+            confidence, floor, gradient, waveguides, contrast, _profile.per_unit(self.radius)
         )
-        result = solve_band(self._envelope, levels, floor, profiles, self.unit, **self._fit_facts())
+        arrays = self._arrays()
+        given = [getattr(arrays, name, None) for name in self._optional]
+        if given[1] is None and (np.diff(self._envelope.source["curve_distance"]) < 0).any():
+            raise InputError(
+                "This inversion was stored without the slownesses of its picks. Invert them again."
+            )
+        picks = _sort(observe(arrays.pick_distance, arrays.pick_time, *given), self.radius)
+        result = confidence_band(
+            picks, self._envelope, levels, terms, profiles, self.unit, **self._fit_facts()
+        )
         return with_warnings(result, self.warnings)
 
     def _fit_facts(self) -> dict[str, Any]:
@@ -122,15 +155,6 @@ class Inversion(Result):
         }
 
 
-def check_picks(distance: Any, time: Any, sigma: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    x, t = finite(distance, "distance", ndim=1), finite(time, "time", ndim=1)
-    if x.size != t.size:
-        raise InputError(f"There are {x.size} distances but {t.size} times.")
-    if not (t > 0).any() or (t < -0.05 * t.max()).any():
-        raise InputError("Travel times must be positive. Subtract the origin time, and do not reduce them.")
-    return x, t, None if sigma is None else standard_errors(finite(sigma, "sigma"), x.shape)
-
-
 @instead("For the depths of known rays, call traveltime.herglotz_wiechert.")
 @convenient
 def invert(
@@ -140,8 +164,14 @@ def invert(
     sigma: ArrayLike | None = None,
     slowness: ArrayLike | None = None,
     radius: float | None = None,
+    source_depth: ArrayLike | None = None,
+    event: ArrayLike | None = None,
+    station: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    origin_sigma: ArrayLike | None = None,
+    reflected: ArrayLike | None = None,
 ) -> Inversion:
-    """Speed against depth, with bounds, from the travel times of a surface source.
+    """Speed against depth, with bounds, from travel times to stations at the surface.
 
     The profile is the Herglotz-Wiechert integral of a smooth fit to the picks. The bounds come from the τ
     method of Bessonova and others (1974). Units are any consistent ones.
@@ -152,9 +182,16 @@ def invert(
         sigma: Their standard errors. Without it the scatter and the rounding of the times give one.
         slowness: dT/dX of each pick, if known. Picks may then lie on any branch.
         radius: The radius of the sphere. Without it the model is flat.
+        source_depth: One for all the picks, or one each. By default the sources are at the surface.
+        event, station: Labels. Picks with the same label share an error of origin time, or a delay.
+        phase: Labels. Picks of a phase that another overtakes are later arrivals, which only the band uses.
+        origin_sigma: The standard error of the origin time, for all picks or for each; NaN where it is unknown.
+            That of several events is then estimated, and that of a single one is taken as 0.
+        reflected: Whether each pick is a reflection, which only the band uses. `phase` tells reflectors apart.
 
     Returns:
-        The profile, its bounds, τ(p), the waveguides and the fit to each pick.
+        The profile, its bounds, τ(p), the waveguides and the fit to each pick. For buried sources, τ and the
+        distances are those of rays that leave the shallowest one downward.
 
     Example:
         >>> from jaxinv import io, traveltime
@@ -165,37 +202,23 @@ def invert(
         >>> figure = traveltime.load("profile.nc").plot()
     """
     arguments = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness, "radius": radius}
-    fields = _profile.unpack("read_picks", **arguments, unit=None, rows=None)
-    distance, time, sigma, slowness, radius, unit, rows = fields
+    known = dict(zip(_KNOWN, (source_depth, event, station, phase, origin_sigma, reflected)))
+    fields = _profile.unpack("read_picks", **arguments, unit=None, rows=None, **known)
+    distance, time, sigma, slowness, radius, unit, rows, *rest = fields
     radius = _profile.check_radius(radius)
-    signed, t, sigma = check_picks(distance, time, sigma)
-    x = np.abs(signed)
-    if (count := np.unique(x[x > 0]).size) < 4:
-        raise InputError(f"The inversion needs picks at 4 or more distances, and has {count}.")
-    _profile.check_degrees(x, radius)
-    if slowness is None:
-        curve = _picks.from_first_arrivals(x, t, sigma)
-    else:
-        given = finite(slowness, "slowness", ndim=1)
-        if given.size != x.size or (given <= 0).any():
-            raise InputError("slowness must be positive, with one value for each pick.")
-        if ((t - given * x) < -0.05 * t.max()).any():
-            raise InputError("τ = T - p X is negative. The slowness must be in time per unit of distance.")
-        curve = _picks.from_rays(x, t, given, sigma)
-
-    scale = _profile.per_unit(radius)
-    p, reach, error, jumps = _sample(curve)
-    smooth = _tau(curve, p)
-    line = pad((curve.slowness, curve.distance * scale), bucket(curve.slowness.size, steps=1, least=256))
-    phi = np.asarray(turning_depths(*line, pad(p, bucket(p.size, steps=1, least=1024)), None))
-    phi = np.maximum.accumulate(phi[: p.size])
-    low, high = _corridor(curve, p, phi / scale, smooth, error)
-    tau_lower, tau_upper = low + jumps - _unseen(curve, p, jumps), high + jumps
-    shallow = _bounds(p / scale, low, high)[0]
-    deep = np.full(p.size, np.inf)
-    if (sure := np.count_nonzero(p >= _surely_reached(curve))) > 1:
-        deep[:sure] = _bounds(*(v[:sure] for v in (p / scale, tau_lower, tau_upper)))[1]
-    depth = _profile.unflatten(phi, radius)
+    signed, time, sigma = check_picks(distance, time, sigma)
+    given = observe(signed, time, sigma, slowness, *rest)
+    picks, scale = _sort(given, radius), _profile.per_unit(radius)
+    with serial_blas():
+        if picks.first is None:
+            curve = _rays.from_rays(picks.picks.take(picks.main))
+        else:
+            curve = _rays.from_first_arrivals(picks.picks, picks.first, picks.main)
+    found = bounded_profile(curve, scale)
+    depth, shallowest, deepest = (
+        _profile.unflatten(true_depth(y, scale * picks.source), radius) for y in found[-3:]
+    )
+    p, jumps = found.slowness, found.jumps
     velocity = _profile.relative_radius(depth, radius) * scale / p
 
     gaps = np.flatnonzero(np.diff(jumps))
@@ -204,15 +227,11 @@ def invert(
     polyline = {"curve_slowness": curve.slowness, "curve_distance": curve.distance}
     for k, delay in zip(gaps, delays):
         warn(
-            f"τ jumps by {delay:.3g} at depth {depth[k]:.4g}: a waveguide. Below it the profile is only "
-            "the shallowest that fits; the band gives the rest."
+            f"τ jumps by {delay:.3g} at depth {depth[k]:.4g}: a waveguide, unless the ground changes along the "
+            "line. Below it the profile is only the shallowest that fits; the band gives the rest."
         )
-    if not curve.used.all():
-        warn(
-            f"{(~curve.used).sum()} pick(s) lie far off the curve and were set aside, the first at "
-            f"distance {x[~curve.used].min():g}."
-        )
-    poor = curve.misfit > 2 or curve.noise > 0.05 * t.max()
+    residual, used = _residuals(picks, curve, given.distance)
+    poor = curve.misfit > 2 or curve.noise > 0.05 * given.time.max()
     if poor:
         warn(
             f"The picks scatter by {curve.noise:.3g} about the curve, more than their errors explain. Are "
@@ -221,124 +240,70 @@ def invert(
     return Inversion(
         depth=depth,
         velocity=velocity,
-        shallowest=_profile.unflatten(np.minimum(shallow, phi), radius),
-        deepest=_profile.unflatten(np.maximum(deep, phi), radius),
+        shallowest=shallowest,
+        deepest=deepest,
         slowness=p,
-        distance=reach,
-        tau=smooth + jumps,
-        tau_lower=tau_lower,
-        tau_upper=tau_upper,
+        distance=found.distance,
+        tau=found.tau,
+        tau_lower=found.tau_lower,
+        tau_upper=found.tau_upper,
         waveguide_speed=scale / p[gaps],
         waveguide_depth=depth[gaps],
         waveguide_delay=delays,
-        predicted=curve.predicted,
-        used=curve.used,
+        predicted=given.time - residual,
+        used=used,
         noise=curve.noise,
         status=np.array(Status.POOR_FIT if poor else Status.OK, np.int32),
         _envelope=envelope_of_rays(radius, **profile, **polyline),
         pick_distance=signed,
-        pick_time=t,
-        rows=np.arange(1, t.size + 1) if rows is None else rows,
+        pick_time=given.time,
+        rows=np.arange(1, used.size + 1) if rows is None else rows,
         radius=radius,
         unit=unit or "",
+        pick_sigma=given.sigma if given.stated else None,
+        pick_slowness=given.slowness,
+        **{name: getattr(given, name) for name in _KNOWN},
     )
 
 
-def _sample(curve: _picks.Curve) -> tuple[np.ndarray, ...]:
-    """Slowness, distance, error and the sum of the jumps above, on a finer grid. A jump has two nodes."""
-    line, guides = curve.slowness, curve.slowness[curve.jump > 0]
-    close = guides[:, None] * np.sqrt(1 - np.geomspace(1e-3, 0.3, 40) ** 2)
-    p = np.r_[line[:: 1 + line.size // _LEVELS], np.linspace(line[0], line[-1], _LEVELS), close.ravel()]
-    p = np.unique(p[p >= line[-1]])[::-1]
-    p = p[np.r_[True, np.diff(p) < -1e-9 * p[1:]] & (np.abs(p[:, None] / guides - 1) > 1e-9).all(1)]
-    p = np.sort(np.r_[p, guides, guides])[::-1]
-    p = p if p.size > 1 else np.repeat(p, 2)
-    second = np.r_[False, np.diff(p) == 0]
-    past = (p[:, None] < guides) | (second[:, None] & (p[:, None] == guides))
-    # Of the rays that share a slowness, the nearest; but the farthest just under a waveguide.
-    at = -p * np.where(second, 1 - 1e-15, 1 + 1e-15)
-    distance, error = (np.interp(at, -line, values) for values in (curve.distance, curve.error))
-    return p, distance, error, past @ curve.jump[curve.jump > 0]
+def _sort(picks: Observed, radius: float | None) -> Sorted:
+    _profile.check_degrees(picks.distance, radius)
+    if picks.source_depth is not None:
+        if picks.source_depth.max() >= (radius or np.inf):
+            raise InputError(
+                f"A source lies at depth {picks.source_depth.max():g}, beyond the radius {radius:g}."
+            )
+        flat = _profile.flatten(picks.source_depth, radius) / _profile.per_unit(radius)
+        picks = dataclasses.replace(picks, source_depth=flat)
+    with serial_blas():
+        return sort_picks(picks)
 
 
-def _tau(curve: _picks.Curve, p: np.ndarray) -> np.ndarray:
-    """The integral of X from p up, without the jumps."""
-    line, x = curve.slowness, curve.distance
-    total = np.r_[0, np.cumsum(-np.diff(line) * (x[1:] + x[:-1]) / 2)]
-    k = np.clip(np.searchsorted(-line, -p, "right") - 1, 0, line.size - 2)
-    into = line[k] - p
-    return total[k] + into * (x[k] + np.diff(x)[k] * into / np.maximum(-2 * np.diff(line)[k], 1e-300))
-
-
-def _corridor(
-    curve: _picks.Curve, p: np.ndarray, phi: np.ndarray, tau: np.ndarray, error: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on τ without its jumps: the errors, and the triplications that could hide behind the picks.
-
-    Where the picks cannot tell the curve from a corner, the speed may jump instead of rising, and τ bulges.
-    """
-    middle = (p[1:] + p[:-1]) / 2
-    legs = 2 * np.diff(phi)[:, None] * np.sqrt(np.maximum(middle[:, None] ** 2 - p**2, 0))
-    above = np.vstack([np.zeros(p.size), np.cumsum(legs, axis=0)])  # τ of the layers above each node
-    seen = curve.slowness[curve.seen]
-    bulge = np.zeros(p.size)
-    for a in range(p.size - 1):
-        following = seen[min(np.searchsorted(-seen, -p[a], "right") + 1, seen.size - 1)]
-        rest = np.arange(a + 1, p.size)
-        half = np.interp(-(p[a] + p[rest]) / 2, -p, tau)
-        corner = (np.abs((tau[a] + tau[rest]) / 2 - half) <= _SIGMAS * error[a]) | (p[rest] >= following)
-        b = a + max(int(np.argmin(np.r_[corner, False])), 1)
-        if p[b] < p[a]:
-            share = np.sqrt((p[a] - p[a:b]) * (p[a] + p[a:b]) / ((p[a] - p[b]) * (p[a] + p[b])))
-            extra = (above[-1, b] - above[a, b]) * share - (above[-1] - above[a])[a:b]
-            bulge[a:b] = np.maximum(bulge[a:b], extra)
-    bulge[:-1] = np.maximum(bulge[:-1], bulge[1:])  # it grows as a square root, so round it up a node
-    # The Legendre transform of the picks alone: τ if the travel-time curve were straight between them.
-    tangents = (_tau(curve, seen) + (seen - p[:, None]) * curve.distance[curve.seen]).max(1)
-    return np.maximum(np.minimum(tau, tangents) - _SIGMAS * error, 0), tau + bulge + _SIGMAS * error
-
-
-def _surely_reached(curve: _picks.Curve) -> float:
-    """The least slowness that some ray must have, by the mean value theorem.
-
-    That is the least slope, within the errors, of a chord of the travel-time curve to the last pick.
-    """
-    p, x = curve.slowness, curve.distance
-    time = _tau(curve, p) + p * x
-    nearer = x < x[-1]
-    slack = _SIGMAS * (curve.error[-1] + curve.error[nearer])
-    return float(((time[-1] - time[nearer] + slack) / (x[-1] - x[nearer])).min(initial=p[0]))
-
-
-def _unseen(curve: _picks.Curve, p: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """The part of each jump that may instead belong to rays between it and the next one observed."""
-    total, before = np.zeros(p.size), 0.0
-    for k in np.flatnonzero(curve.jump):
-        total += curve.jump[k] * ((jumps > before + curve.jump[k] / 2) & (p > curve.slowness[k + 2]))
-        before += curve.jump[k]
-    return total
-
-
-def _bounds(p: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest flattened depth of each slowness, for any τ between `low` and `high`.
-
-    The mean of the depth over an interval of p² is a linear functional of τ. As depth never falls, the mean
-    over any interval above bounds it from one side, and the mean over any interval below from the other.
-    """
-    root = np.sqrt(np.maximum(p**2 - p[:, None] ** 2, 0))
-    upper, lower = root[:, :-1], root[:, 1:]
-    share = (upper + 2 * lower) / np.maximum(3 * (upper + lower), 1e-300)
-
-    def partial(tau: np.ndarray) -> np.ndarray:
-        """[i, j]: the integral of Y p dp down to p[i], counting only τ above p[j]."""
-        cells = (upper - lower) * (share * tau[:-1] + (1 - share) * tau[1:]) / np.pi
-        return np.pad(np.cumsum(cells, axis=1), ((0, 0), (1, 0)))
-
-    least, most = partial(low), partial(high)
-    span = (p**2 - p[:, None] ** 2) / 2
-    usable = span > 1e-3 * (p[0] ** 2 - p[-1] ** 2)
-    span = np.where(usable, span, 1)
-    small = (np.diag(least)[:, None] - least + most - np.diag(most)) / span
-    large = (np.diag(most)[:, None] - most + least - np.diag(least)) / span
-    shallow = np.maximum.accumulate(np.where(usable, small, 0).max(1))
-    return shallow, np.minimum.accumulate(np.where(usable, large, np.inf).min(0)[::-1])[::-1]
+def _residuals(picks: Sorted, curve: _rays.Curve, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pick's time less that of its own curve, and whether it is used. Warns of those that are not."""
+    moved = picks.picks
+    x, time = moved.distance, moved.time
+    by_distance = picks.main[np.argsort(x[picks.main])], curve.predicted[np.argsort(x[picks.main])]
+    residual, used = (
+        time - np.interp(x, np.r_[0, x[by_distance[0]]], np.r_[0, by_distance[1]]),
+        np.zeros(x.size, bool),
+    )
+    for branch in picks.later:
+        residual[branch.kept] = (
+            branch.picks.time - branch.polygon().predict(x[branch.kept]) - branch.shared_errors()
+        )
+        used[branch.kept] = True
+    for group in picks.reflections:
+        residual[group], used[group] = time[group] - fit_moveout(moved.take(group)).time, True
+    residual[picks.main], used[picks.main] = time[picks.main] - curve.predicted, curve.used
+    blunders = np.setdiff1d(np.flatnonzero(~used), np.r_[picks.steep, picks.stray])
+    for group, cause in (
+        (blunders, "lie far off the curve"),
+        (picks.steep, "are direct waves from nearly under their stations"),
+        (picks.stray, "are later arrivals of a phase with too few picks, or on a retrograde branch,"),
+    ):
+        if group.size:
+            warn(
+                f"{group.size} pick(s) {cause} and were set aside, the first at distance {distance[group].min():g}."
+            )
+    return residual, used

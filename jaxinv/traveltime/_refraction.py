@@ -16,8 +16,7 @@ from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import levenberg_marquardt
-from jaxinv.traveltime._invert import check_picks
-from jaxinv.traveltime._picks import rounding
+from jaxinv.traveltime.picks._record import check_picks, rounding
 from jaxinv.traveltime._profile import unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays

@@ -75,7 +75,9 @@ def _inversion(a: Arrays) -> Figure:
     canvas, ((curve, residual), (tau, profile)) = figure(2, 2)
     x, t, order = np.abs(a.pick_distance), a.pick_time, np.argsort(np.abs(a.pick_distance))
     curve.plot(x, t, ".", color=_GREY, markersize=3, label="picks")
-    curve.plot(x[order], a.predicted[order], color=_BLUE, linewidth=1, label="fit")
+    several = any(hasattr(a, name) for name in ("pick_slowness", "event", "station", "phase", "reflected"))
+    style = {"linestyle": "", "marker": ".", "markersize": 1} if several else {"linewidth": 1}
+    curve.plot(x[order], a.predicted[order], color=_BLUE, label="fit", **style)
     if not a.used.all():
         curve.plot(x[~a.used], t[~a.used], "x", color="crimson", label="set aside")
     _label(curve, a, "distance", "time")
@@ -144,6 +146,46 @@ def _band_details(page: Page, a: Arrays) -> None:
     page.table(header, zip(*numbers, [f"{gap:.0e}" for gap in a.gap[some]], *lists))
 
 
+def _confidence_band(a: Arrays) -> Figure:
+    canvas, (left, right) = figure(1, 2, height=4.6)
+    order = np.argsort(a.levels)
+    levels, shallow, deep, delay = (v[order] for v in (a.levels, a.shallowest, a.deepest, a.hidden_delay))
+    bounded = np.isfinite(delay)
+    # The deep edge runs away at the last speeds that the picks prove.
+    reach = max(np.nan_to_num(shallow).max(), np.nan_to_num(a.depth).max())
+    bottom = 1.05 * max(min(deep[bounded].max(initial=0), 2 * reach), 1.2 * reach) or 1.0
+    left.fill_between(levels, shallow, np.minimum(deep, bottom), label="band", **_SHADE)
+    if levels.size < 12:
+        left.vlines(levels, shallow, np.minimum(deep, bottom), color=_BLUE)
+    speed = flattened_speed(a.model_depth, a.model_velocity, a.radius)
+    left.plot(speed, a.model_depth, "k", linewidth=1.2, label="Herglotz-Wiechert")
+    for number, (k, (depth, velocity)) in enumerate(a.extremal.items()):
+        colour, label = (_ORANGE, "#2a9d63", "#9b4dca")[number % 3], f"deepest at {a.levels[k]:.4g}"
+        left.plot(flattened_speed(depth, velocity, a.radius), depth, color=colour, linewidth=0.8, label=label)
+        left.plot(a.levels[k], a.deepest[k], "o", color=colour, markersize=4)
+    name = "speed" if a.radius is None else "flattened_speed"
+    limits = 0.95 * min(speed[0], levels[0]), 1.02 * max(levels[-1], speed[0])
+    _label(left, a, name, "depth", xlim=limits, ylim=(bottom, 0))
+    left.legend(loc="upper right")
+    right.plot(levels[bounded], delay[bounded], ".-", color=_BLUE, markersize=3)
+    _label(right, a, name, "hidden_delay", xlim=limits, ylim=(0, None))
+    return canvas
+
+
+def _confidence_details(page: Page, a: Arrays) -> None:
+    canvas, (whole, width) = figure(1, 2, height=3.4)
+    whole.fill_between(a.slowness, a.tau_lower, a.tau_upper, **_SHADE)
+    _label(whole, a, "slowness", "tau")
+    width.plot(a.slowness, a.tau_upper - a.tau_lower, color=_BLUE)
+    width.set(xlabel=a.label("slowness"), ylabel="upper less lower τ (s)", ylim=(0, None))
+    page.figure(canvas, "The corridor to which the picks confine τ(p), and its width.")
+    page.heading("Some levels")
+    some = np.unique(np.linspace(0, a.levels.size - 1, 16).astype(int))
+    names = "levels", "shallowest", "depth", "deepest", "hidden_delay", "hidden_thickness"
+    header = map(a.label, ("speed", "shallowest", "Herglotz-Wiechert_depth", *names[3:]))
+    page.table(list(header), zip(*(getattr(a, name)[some] for name in names)))
+
+
 def _refraction(a: Arrays) -> Figure:
     canvas, (times, section) = figure(2, 1, height=3.4, sharex=True)
     for number, shot in enumerate(np.unique(a.shot)[:200]):
@@ -201,14 +243,21 @@ PICTURES = {
     "Curves": _curves,
     "Inversion": _inversion,
     "Band": _band,
+    "ConfidenceBand": _confidence_band,
     "Refraction": _refraction,
     "IntervalSpeeds": _interval_speeds,
 }
-_DETAILS = {"Band": _band_details, "Refraction": _refraction_details, "IntervalSpeeds": _interval_details}
+_DETAILS = {
+    "Band": _band_details,
+    "ConfidenceBand": _confidence_details,
+    "Refraction": _refraction_details,
+    "IntervalSpeeds": _interval_details,
+}
 _TITLES = {
     "Curves": "Travel times",
     "Inversion": "Speed from travel times",
     "Band": "The band of profiles with the same travel times",
+    "ConfidenceBand": "The band of profiles that fit the picks",
     "Refraction": "Layers from first breaks",
     "IntervalSpeeds": "Interval speeds from check shots",
 }
@@ -218,6 +267,8 @@ _CAPTIONS = {
     "mark waveguides.",
     "Band": "Every profile with these travel times lies in the band. Each coloured one touches its deep edge "
     "at the dot.",
+    "ConfidenceBand": "The band, with coloured profiles that touch its deep edge at the dots, and the greatest "
+    "delay of an undetected waveguide under each speed.",
     "Refraction": "First breaks with the fitted times, by shot, and the layers with their speeds. Bars are "
     "two standard errors.",
     "IntervalSpeeds": "The picks with the one-way vertical time, and the interval speeds with two standard errors.",

@@ -158,7 +158,7 @@ def read_picks(
         own = {"depths": source_depth is None, "sigmas": sigma is None}
         fields, depth_unit = catalogues.catalogue_picks(source, name, wave, radius, flat, **own), "km"
     if wave is not None and "phase" not in fields:
-        raise InputError(f"{name} names no phases, so {argument('wave', wave)} does not apply. Leave it out.")
+        warn(f"{name} names no phases, so {argument('wave', wave)} keeps all its picks.")
 
     fields = {key: value for key, value in fields.items() if given.get(key) != "none"}
     for key, value in values.items():

@@ -11,7 +11,7 @@ from jaxinv.core.precision import convenient, instead, not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
-from jaxinv.traveltime._picks import rounding
+from jaxinv.traveltime.picks._record import rounding
 from jaxinv.traveltime._profile import unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays

@@ -4,15 +4,15 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression, nnls
+from scipy.optimize import isotonic_regression
 
 from jaxinv.core.errors import InputError
 from jaxinv.linalg.vectors import rms
+from jaxinv.minimize.homotopy import nonnegative_fit
+from jaxinv.traveltime.picks._branch import Branch
+from jaxinv.traveltime.picks._record import Observed, rounding
 
 _KNOTS = 120
-_EVIDENCE = 25.0  # the fall in χ² that a jump must bring: five standard errors
-_EVIDENCE_IN_SHADOW = 11.0  # less, where a hole in the picks singles the place out
-_SIDE = 3  # distances on each side of a jump
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,15 +40,6 @@ def _with_jumps(
     return np.insert(p, ends, p[gaps]), x, np.insert(jump, ends, 0), error, np.insert(seen, ends, False)
 
 
-def rounding(values: np.ndarray) -> float:
-    """The standard error that comes of the last printed digit."""
-    largest = np.abs(values).max()
-    for step in 10.0 ** (np.floor(np.log10(largest)) - np.arange(1, 8)):
-        if np.abs(values / step - np.round(values / step)).max() < 1e-6:
-            return float(step / np.sqrt(12))
-    return float(1e-8 * largest)
-
-
 class _Weights(NamedTuple):
     weights: np.ndarray  # the fall of the slope in each interval, the last slope, then the delays
     misfit: float
@@ -69,9 +60,7 @@ def _design(x: np.ndarray, knots: np.ndarray, gaps: list[int]) -> np.ndarray:
 
 def _solve(matrix: np.ndarray, data: np.ndarray, penalty: np.ndarray | None = None) -> _Weights:
     stacked = matrix if penalty is None else np.vstack([matrix, penalty])
-    scale = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
-    right = np.pad(data, (0, len(stacked) - len(data)))
-    weights = nnls(stacked / scale, right, maxiter=100 * scale.size)[0] / scale
+    weights = nonnegative_fit(stacked, np.pad(data, (0, len(stacked) - len(data))))
     free = weights > 0
     freedom = free.sum() if penalty is None else (np.linalg.qr(stacked[:, free])[0][: len(data)] ** 2).sum()
     return _Weights(weights, float(((matrix @ weights - data) ** 2).sum()), float(freedom))
@@ -119,37 +108,6 @@ class _ConcaveSpline:
     def variance(self, fit: _Weights) -> float:
         return fit.misfit / max(self.x.size - fit.freedom, 1)
 
-    def find_breaks(self) -> list[int]:
-        """Add delays one at a time, while each is significant."""
-        breaks: list[int] = []
-        fit = _solve(*self.system(breaks))
-        place = np.searchsorted(self.places, self.x)
-        while len(breaks) < 8:
-            residual = self.t - self.predict(breaks, fit, self.x)
-            mean = np.bincount(place, residual) / np.maximum(np.bincount(place), 1)
-            free = np.arange(_SIDE, self.places.size - _SIDE)
-            free = free[(np.abs(free[:, None] - np.array(breaks, int)) >= _SIDE).all(1)]
-            total = np.r_[0, np.cumsum(mean)]
-            scores = [np.diff(self.places)[free]] + [
-                total[np.minimum(free + 1 + n, mean.size)]
-                - 2 * total[free + 1]
-                + total[np.maximum(free + 1 - n, 0)]
-                for n in (1, 3, 10, 40)
-            ]
-            tried = {int(at) for score in scores for at in free[np.argsort(-score)[:2]]}
-            trials = [(_solve(*self.system([*breaks, at])), at) for at in sorted(tried)]
-            if not trials:
-                break
-            best, at = min(trials, key=lambda trial: trial[0].misfit)
-            spare = self.x.size - best.freedom
-            shadow = np.diff(self.places)[at] > 4 * np.median(np.diff(self.places)[max(at - 5, 0) : at + 6])
-            evidence = _EVIDENCE_IN_SHADOW if shadow and free.size < 300 else _EVIDENCE
-            needed = evidence * max(self.variance(best) * (1 + 25 / max(spare, 1)), 1.0)
-            if best.weights[-1] == 0 or fit.misfit - best.misfit < needed:
-                break
-            breaks, fit = [*breaks, at], best
-        return sorted(breaks)
-
     def smooth(self, breaks: list[int]) -> _Weights:
         """A smoothing spline whose weight is chosen by generalized cross-validation.
 
@@ -173,48 +131,43 @@ class _ConcaveSpline:
         return fit
 
 
-def _blunders(picks: _ConcaveSpline, breaks: list[int]) -> np.ndarray:
-    """Picks that lie far from both the curve and their neighbours' residuals."""
-    residual = (picks.t - picks.predict(breaks, _solve(*picks.system(breaks)), picks.x)) / picks.sigma
-    window = np.lib.stride_tricks.sliding_window_view(np.pad(residual, 2, "reflect"), 5)
-    apart = np.minimum(np.abs(residual - np.median(window, axis=1)), np.abs(residual))
-    spread = max(1.5 * np.median(np.abs(np.diff(residual))), np.quantile(np.abs(residual), 0.8), 1.0)
-    return apart > max(8 * spread, 0.5 * apart.max())
+def from_first_arrivals(observed: Observed, branch: Branch, main: np.ndarray) -> Curve:
+    """The smooth concave curve through the origin that fits a branch, broken where it shows a waveguide.
 
-
-def from_first_arrivals(x: np.ndarray, t: np.ndarray, sigma: np.ndarray | None) -> Curve:
-    """The concave curve through the origin that fits first arrivals, broken where they show a delay."""
-    stated = np.full(x.size, rounding(t)) if sigma is None else sigma
-    order = np.lexsort((t, x))
-    for attempt in range(12):
-        picks = _ConcaveSpline(x[order], t[order], stated[order])
-        breaks = picks.find_breaks()
-        wrong = _blunders(picks, breaks)
-        if not wrong.any() or attempt == 11 or order.size - wrong.sum() < max(0.9 * x.size, 10):
-            break
-        order = order[~wrong]
+    `main` numbers the first arrivals, blunders included.
+    """
+    own, shared = branch.picks, np.zeros(observed.time.size)
+    shared[branch.kept] = branch.shared_errors()
+    picks = _ConcaveSpline(own.distance, own.time - shared[branch.kept], own.sigma)
+    breaks = np.searchsorted(picks.places, branch.steps[branch.detected, 0]).tolist()
     fit = picks.smooth(breaks)
     knots, gaps = picks.knots(breaks)
     falls, last, delays = np.split(fit.weights, [knots.size - 1, knots.size])
-    if last[0] <= 0:
+    slope = last + np.r_[np.cumsum(falls[::-1])[::-1], 0]
+    steady = slope[np.searchsorted(knots, 0.9 * knots[-1]) - 1]
+    if last[0] <= 0 < steady and own.time[-1] > own.time[own.time.size * 3 // 4 - 1]:
+        slope = np.maximum(slope, steady / 2)  # chance has made the last few picks level
+    elif last[0] <= 0:
         raise InputError(
             "The times stop rising with distance, which no profile explains. Check the columns, and that "
             "the times are not reduced."
         )
-    slope = last + np.r_[np.cumsum(falls[::-1])[::-1], 0]
     misfit = np.sqrt(picks.variance(fit))
     scaled = picks.sigma * max(misfit, 1.0)
     error = np.bincount(np.maximum(np.searchsorted(picks.base, picks.x) - 1, 0), scaled**-2.0) ** -0.5
     error = np.interp(knots, picks.base, np.maximum(np.r_[error[0], error], np.r_[error, error[-1]]))
+    error = np.hypot(error, branch.errors.common)
     nodes = _with_jumps(gaps, delays, slope, knots, error, np.isin(knots, picks.places))
-    predicted, used = picks.predict(breaks, fit, x), np.isin(np.arange(x.size), order)
-    return Curve(*nodes, predicted, rms(scaled), float(misfit) if sigma is not None else 1.0, used)
+    x = observed.distance[main]
+    predicted, used = picks.predict(breaks, fit, x) + shared[main], np.isin(main, branch.kept) | (x == 0)
+    return Curve(*nodes, predicted, rms(scaled), float(misfit) if own.stated else 1.0, used)
 
 
-def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | None) -> Curve:
+def from_rays(picks: Observed) -> Curve:
     """The curve through picks of known slowness, on any branch. τ is made to rise as p falls."""
-    stated = np.full(x.size, rounding(t)) if sigma is None else sigma
-    stated = np.hypot(stated, rounding(p) * x)
+    x, t, p = picks.distance, picks.time, picks.slowness
+    assert p is not None
+    stated = np.hypot(picks.sigma, rounding(p) * x)
     order = np.lexsort((x, -p))
     tau = np.maximum(isotonic_regression((t - p * x)[order], weights=stated[order] ** -2.0).x, 0)
     slowness, distance, error = p[order], x[order], stated[order]
@@ -235,4 +188,4 @@ def from_rays(x: np.ndarray, t: np.ndarray, p: np.ndarray, sigma: np.ndarray | N
     nodes = _with_jumps(gaps, delays, slowness, distance, error, np.ones(slowness.size, bool))
     predicted = np.empty(x.size)
     predicted[order] = tau[-x.size :] + (p * x)[order]
-    return Curve(*nodes, predicted, rms(error), misfit if sigma is not None else 1.0, np.ones(x.size, bool))
+    return Curve(*nodes, predicted, rms(error), misfit if picks.stated else 1.0, np.ones(x.size, bool))
