@@ -60,7 +60,7 @@ class Inversion(Result):
     predicted: np.ndarray
     """The fitted time of each pick, in the order given."""
     used: np.ndarray
-    """False for picks that were set aside: blunders, steep direct waves and stray later arrivals."""
+    """False for picks that were set aside: blunders, near picks of buried sources, and stray later arrivals."""
     noise: float
     """The standard error of a pick, as used."""
     status: np.ndarray
@@ -299,7 +299,7 @@ def _residuals(picks: Sorted, curve: _rays.Curve, distance: np.ndarray) -> tuple
     blunders = np.setdiff1d(np.flatnonzero(~used), np.r_[picks.steep, picks.stray])
     for group, cause in (
         (blunders, "lie far off the curve"),
-        (picks.steep, "are direct waves from nearly under their stations"),
+        (picks.steep, "left their buried source upward or nearly level,"),
         (picks.stray, "are later arrivals of a phase with too few picks, or on a retrograde branch,"),
     ):
         if group.size:

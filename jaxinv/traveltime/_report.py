@@ -153,7 +153,7 @@ def _confidence_band(a: Arrays) -> Figure:
     bounded = np.isfinite(delay)
     # The deep edge runs away at the last speeds that the picks prove.
     reach = max(np.nan_to_num(shallow).max(), np.nan_to_num(a.depth).max())
-    bottom = 1.05 * max(min(deep[bounded].max(initial=0), 2 * reach), 1.2 * reach) or 1.0
+    bottom = 1.05 * max(min(deep[bounded].max(initial=0), 1.6 * reach), 1.2 * reach) or 1.0
     left.fill_between(levels, shallow, np.minimum(deep, bottom), label="band", **_SHADE)
     if levels.size < 12:
         left.vlines(levels, shallow, np.minimum(deep, bottom), color=_BLUE)
@@ -161,12 +161,13 @@ def _confidence_band(a: Arrays) -> Figure:
     left.plot(speed, a.model_depth, "k", linewidth=1.2, label="Herglotz-Wiechert")
     for number, (k, (depth, velocity)) in enumerate(a.extremal.items()):
         colour, label = (_ORANGE, "#2a9d63", "#9b4dca")[number % 3], f"deepest at {a.levels[k]:.4g}"
-        left.plot(flattened_speed(depth, velocity, a.radius), depth, color=colour, linewidth=0.8, label=label)
+        end = np.searchsorted(depth, a.deepest[k] * (1 + 1e-6), "right")  # what lies deeper is arbitrary
+        left.plot(flattened_speed(depth, velocity, a.radius)[:end], depth[:end], color=colour, linewidth=0.8, label=label)
         left.plot(a.levels[k], a.deepest[k], "o", color=colour, markersize=4)
     name = "speed" if a.radius is None else "flattened_speed"
     limits = 0.95 * min(speed[0], levels[0]), 1.02 * max(levels[-1], speed[0])
     _label(left, a, name, "depth", xlim=limits, ylim=(bottom, 0))
-    left.legend(loc="upper right")
+    left.legend(loc="lower left")
     right.plot(levels[bounded], delay[bounded], ".-", color=_BLUE, markersize=3)
     _label(right, a, name, "hidden_delay", xlim=limits, ylim=(0, None))
     return canvas

@@ -162,6 +162,7 @@ def test_shots_are_events(read, tmp_path):
         ("x,t,depth_km|1,2,4", {}, "distances state no unit"),
         ("x,t,depth|1,2,4|2,3,", {}, "dropped 1 .*'depth'"),
         ("x,time,origin time|1,2,1", {}, "head it 'arrival time'"),
+        ("x,t|1,2", {"wave": "S"}, "names no phases"),
     ],
 )
 def test_doubtful_tables(read, content, options, message):
@@ -172,7 +173,6 @@ def test_doubtful_tables(read, content, options, message):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("x,t|1,2", {"wave": "S"}, "names no phases"),
         ("x,t,phase|1,2,P", {"wave": "S"}, "holds no turning .* only 1 P"),
         ("x,t,phase|1,2,P", {"wave": "SKS"}, "wave must be"),
         ("x,t,z|1,2,3", {"source_depth": "3"}, "a value or the number of a column"),

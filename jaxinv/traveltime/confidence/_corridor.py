@@ -16,7 +16,8 @@ from jaxinv.traveltime.picks._sorting import Sorted
 from jaxinv.traveltime.picks._stacks import layer_tau
 
 _NODES = 72  # slownesses between the nearest ray and the farthest, the levels included
-_RAYS = 400  # the most picks of known slowness that each get a node
+_RAYS = 300  # the most picks of known slowness that each get a node
+_AROUND = np.r_[0, np.outer([0.25, 0.1, 0.5, 1.5, 0.03, 2.5], [1, -1]).ravel()]  # in spacings of those nodes
 _FINEST = 1e-6  # the least width of a corridor, over the greatest τ
 
 
@@ -92,47 +93,60 @@ def _ordered(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.minimum(lower, upper) - least, np.maximum(lower, upper) + least
 
 
-def of_rays(picks: Observed, terms: Terms) -> Corridor:
-    """The corridor of picks whose slownesses are known, each of which measures τ.
-
-    τ rises between neighbours by about Δp times their distance, and by more at a waveguide. With the lesser
-    distance taken, picks above a node bound its τ from below, and those beneath it from above. Each node takes
-    the mean of as many as serves it best.
-    """
+def of_rays(picks: Observed, levels: np.ndarray | None, terms: Terms) -> Corridor:
+    """The corridor of picks whose slownesses are known, each of which measures τ."""
     assert picks.slowness is not None
     curve, found = from_rays(picks), shared_terms(picks)
     common = 0.0 if found is None or (found[1] == 1).any() else common_error(picks, *found)
-    order = np.lexsort((picks.distance, -picks.slowness))
-    picks = picks.take(order)
-    p, x, count = picks.slowness, picks.distance, order.size
-    assert p is not None
-    tau = picks.time - p * x + origin_shift(common, terms)
+    picks = picks.take(np.lexsort((picks.distance, -picks.slowness)))
+    rays = picks.slowness
+    assert rays is not None
     sigma = picks.sigma * max(curve.noise / np.sqrt(np.mean(picks.sigma**2)), 1)
-    shared = np.sqrt(np.maximum(shared_variance(picks) - common**2, 0))
-    rise = -np.diff(p) * np.minimum(x[1:], x[:-1])
-    known = np.r_[0, np.cumsum(np.where(rise < 2 * sigma[1:], rise, 0))]  # over a wide step X may dip
-    scatter = tau - np.r_[0, np.cumsum(-np.diff(p) * (x[1:] + x[:-1]) / 2)]
+    known, lower, upper = _limits_at_rays(dataclasses.replace(picks, sigma=sigma), common, terms)
 
     gaps = np.flatnonzero(curve.jump)
     lids = np.c_[curve.slowness[gaps + 2], curve.slowness[gaps]] if terms.waveguides else np.empty((0, 2))
-    nodes = np.linspace(0, count - 1, min(count, _RAYS)).round().astype(int)
-    nodes = np.union1d(nodes, np.flatnonzero(np.isin(p, lids)))
-    nodes = nodes[np.r_[np.diff(p[nodes]) < 0, True]]
-    margin = -special.ndtri((1 - terms.confidence) / (2 * nodes.size))
-    lower, upper = np.zeros(nodes.size), np.full(nodes.size, np.inf)
-    for size in 4 ** np.arange(1 + int(np.log(max(count / 8, 1)) / np.log(4))):
+    p = np.r_[rays[np.linspace(0, rays.size - 1, min(rays.size, _RAYS)).round().astype(int)], lids.ravel()]
+    if levels is not None:  # an edge is as sharp as the nodes around its level are close
+        distinct = np.unique(p)
+        spacing = np.interp(levels, distinct[1:], np.diff(distinct)) if distinct.size > 1 else 0 * levels
+        p = np.r_[p, (levels[:, None] + spacing[:, None] * _AROUND[: max(_RAYS // levels.size // 2, 1)]).ravel()]
+    p = np.unique(p[(p >= rays[-1]) & (p <= rays[0])])[::-1]
+    above = np.searchsorted(-rays, -p, "right") - 1
+    beneath = np.searchsorted(-rays, -p)
+    rise = np.interp(-p, -rays, known)
+    lower, upper = _ordered(np.maximum(lower[above] + rise, 0), np.maximum(upper[beneath] + rise, 0))
+    room = np.maximum(upper[1:] - lower[:-1] - np.diff(rise), 0)
+    room = np.r_[room / layer_tau(terms.hidden_slowness(p[:-1]), p[1:]), 0]
+    return Corridor(p, lower, upper, room, p, float(p[0]), lids, np.ones(len(lids), bool), common)
+
+
+def _limits_at_rays(picks: Observed, common: float, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A part of τ that the distances give, and limits on the rest, at picks by decreasing slowness.
+
+    Between close rays τ rises by at least Δp times the lesser distance. So the rest never falls, and the picks
+    above a ray bound it from below, and those beneath from above. Each takes the mean of as many as serves it best.
+    """
+    p, x, sigma = picks.slowness, picks.distance, picks.sigma
+    assert p is not None
+    tau, fall = picks.time - p * x + origin_shift(common, terms), -np.diff(p)
+    rise = fall * np.minimum(x[1:], x[:-1])
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(fall, 4, "edge"), 9), axis=1)
+    close = ((fall < 3 * usual) | (rise < 2 * sigma[1:])) & (np.diff(tau) > rise - 6 * sigma[1:])
+    known = np.r_[0, np.cumsum(np.where(close, rise, 0))]
+    scatter = tau - np.r_[0, np.cumsum(fall * (x[1:] + x[:-1]) / 2)]
+    shared = np.sqrt(np.maximum(shared_variance(picks) - common**2, 0))
+    margin = -special.ndtri((1 - terms.confidence) / (2 * p.size))
+    lower, upper = np.full(p.size, -np.inf), np.full(p.size, np.inf)
+    for size in 4 ** np.arange(1 + int(np.log(max(p.size / 8, 1)) / np.log(4))):
         mean, variance, slow = (_running_mean(v, size) for v in (tau - known, sigma**2, shared))
         # Errors that are correlated along the line show in the differences between neighbouring means.
         steps = np.diff((_running_mean(scatter, size) / np.sqrt(np.median(variance) / size))[::size])
         factor = max(1.05 * np.median(np.abs(steps)), 1) if size > 1 else 1
         error = margin * np.sqrt(factor**2 * variance / size + slow**2)
-        low, high = (np.pad(v, size - 1, constant_values=np.nan) for v in (mean - error, mean + error))
-        lower = np.fmax(lower, low[nodes] + known[nodes])
-        upper = np.fmin(upper, high[nodes + size - 1] + known[nodes])
-    lower, upper = _ordered(np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1].clip(0))
-    p = p[nodes]
-    room = (upper[1:] - lower[:-1]) / layer_tau(terms.hidden_slowness(p[:-1]), p[1:])
-    return Corridor(p, lower, upper, np.r_[room, 0], p, float(p[0]), lids, np.ones(len(lids), bool), common)
+        lower[size - 1 :] = np.maximum(lower[size - 1 :], mean - error)
+        upper[: mean.size] = np.minimum(upper[: mean.size], mean + error)
+    return known, np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
 
 
 def shared_variance(picks: Observed) -> np.ndarray:

@@ -28,7 +28,7 @@ _MOST_LEVELS = 256  # of more, each takes the outer edges of its two solved neig
 
 def corridor_of(picks: Sorted, levels: np.ndarray | None, terms: Terms) -> Corridor:
     if picks.first is None:
-        return _corridor.of_rays(picks.picks.take(picks.main), terms)
+        return _corridor.of_rays(picks.picks.take(picks.main), levels, terms)
     return _corridor.of_first_arrivals(picks, levels, terms)
 
 
@@ -241,6 +241,6 @@ def _note(envelope: Envelope, terms: Terms, holes: list[Any], hidden_delay: np.n
     if terms.contrast and hidden_delay.any():
         lines.append(
             f"It {'also ' * bool(holes)}allows for one hidden waveguide anywhere, up to {100 * terms.contrast:g} % slower than the rock "
-            f"above it. An undetected one could delay rays by up to {hidden_delay.max():.2g} s."
+            f"above it. At a typical depth it could delay rays by {np.median(hidden_delay):.3g} s and go undetected."
         )
     return " ".join(lines)

@@ -11,9 +11,10 @@ from jaxinv.traveltime.picks._record import Observed
 # The fall in χ² that a step must bring, with the errors' correlation allowed for:
 _DETECTED = 25.0  # five standard errors
 _DETECTED_IN_SHADOW = 11.0  # less, where a hole in the picks singles the place out
-_SUSPECTED = 9.0
+_SUSPECTED = 14.0
 _SIDE = 3  # distances on each side of a step
 _HOLE = 4.0  # times the second widest spacing nearby. One random spacing in a thousand is as wide.
+_NARROWEST = 0.03  # of a hole, over its distance
 _MOST = 8
 
 
@@ -45,7 +46,7 @@ def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
     for attempt in range(12):
         own = picks.take(kept)
         knots, places = choose_knots(own), np.unique(own.distance)
-        holes = _holes(np.diff(places))
+        holes = _holes(places)
         at, terms = _propose_steps(own, knots, holes)
         residual = own.time - Polygon.of(own, terms, knots, _pairs(places, at)).predict(own.distance)
         wrong = _blunders((residual - terms.shared(residual)) / own.sigma)
@@ -58,6 +59,8 @@ def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
         errors = fit_errors(own, terms, knots, steps)
         fit = Polygon.of(own, errors, knots, steps)
         evidence = np.array([fit.evidence(far) for far in steps[:, 1]]) / (1 + _DETECTED / 2 / errors.freedom)
+        if own.depth_error is not None:  # moving the sources can itself make a small step
+            evidence *= fit.weights[fit.stepped] > 2 * np.quantile(np.linalg.norm(own.depth_error, axis=1), 0.9)
         weakest = np.where(np.isin(at, holes), np.inf, evidence)
         if weakest.min(initial=np.inf) >= _SUSPECTED:
             break
@@ -105,12 +108,14 @@ def _likely_places(places: np.ndarray, residual: np.ndarray, taken: np.ndarray) 
     return sorted({int(k) for score in scores for k in free[np.argsort(-score)[:2]]})
 
 
-def _holes(spacing: np.ndarray) -> np.ndarray:
+def _holes(places: np.ndarray) -> np.ndarray:
     """The spacings that are far wider than those around them, but for any too close to the ends."""
+    spacing = np.diff(places)
     if spacing.size < 2 * _SIDE:
         return np.empty(0, int)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(spacing, 8), 17)
-    holes = np.flatnonzero(spacing > _HOLE * np.sort(np.delete(around, 8, axis=1))[:, -2])
+    usual = np.sort(np.delete(around, 8, axis=1))[:, -2]
+    holes = np.flatnonzero(spacing > np.maximum(_HOLE * usual, _NARROWEST * places[1:]))
     return holes[(holes >= _SIDE - 1) & (holes <= spacing.size - _SIDE)]
 
 

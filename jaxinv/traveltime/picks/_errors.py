@@ -26,7 +26,7 @@ class Errors:
     def fitted_terms(self, residual: np.ndarray) -> np.ndarray:
         """The best linear predictor of the shared terms, for one or more columns of residuals."""
         assert self.terms is not None
-        weighted = self.terms.T * self.white**-2.0
+        weighted = sparse.csr_array(self.terms.T * self.white**-2.0)
         normal = weighted @ self.terms + sparse.identity(self.terms.shape[1])
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
         right = weighted @ residual
@@ -44,7 +44,7 @@ class Errors:
         share = (x - knots[k]) / np.diff(knots)[k]
         entries = np.c_[1 - share, share].ravel(), np.c_[k, k + 1].ravel(), 2 * np.arange(x.size + 1)
         hats = sparse.csr_array(entries, (x.size, knots.size))
-        weighted = hats.T * self.white**-2.0
+        weighted = sparse.csr_array(hats.T * self.white**-2.0)
         normal, right = (weighted @ hats).toarray(), weighted @ t
         if self.terms is not None:
             coupling = weighted @ self.terms

@@ -25,7 +25,7 @@ class Sorted:
     first: Branch | None  # their fit, unless slownesses are known
     later: list[Branch]
     reflections: list[np.ndarray]
-    steep: np.ndarray  # direct waves from nearly under their stations, which are not used
+    steep: np.ndarray  # near picks of buried sources, which have no place on the curve
     stray: np.ndarray  # later arrivals that are not used: too few of their phase, or on a retrograde branch
 
 
@@ -136,5 +136,7 @@ def _from_one_depth(
             moved.distance[group], moved.time[group] = part.distance, part.time
             moved.depth_error[group] = part.depth_error
             if curve is first:
-                steep[group] = too_steep | near[group] & steep[group] & (x[group] < depth[group])
+                steep[group] = too_steep
+            elif isinstance(curve, Polygon):
+                steep[group] = too_steep & (x[group] < _sources.STEEP * depth[group])
     return moved, steep

@@ -16,7 +16,7 @@ from jaxinv.traveltime.picks._stacks import layer_tau, stacks_of
 STEEP = 4.0  # nearer than so many depths of its source, a direct wave is too steep to tell of deeper rock
 _SPEED_ERROR = 0.04  # the relative standard error of the speeds through which picks are moved
 _DIRECT_ERROR = 0.5  # that of the correction of a direct wave, which depends on the gradient at the source
-_RAYS = 200
+_RAYS = 100  # among which a direct wave is sought
 
 
 def true_depth(depth: np.ndarray, source: float) -> np.ndarray:
@@ -44,62 +44,66 @@ class Overburden:
     def at(self, depth: np.ndarray) -> np.ndarray:
         return self.slowness[np.maximum(np.searchsorted(self.tops, depth) - 1, 0)]
 
-    def tau(self, depth: np.ndarray, p: np.ndarray, factor: float = 1.0) -> np.ndarray:
-        """(depths, slownesses): τ from each depth up to the surface, with the slowness `factor` times as great."""
-        crossed = np.clip(depth[:, None] - self.tops, 0, np.diff(self.tops, append=np.inf))
-        return crossed @ layer_tau(factor * self.slowness[:, None], p) / 2
+    def crossed(self, depth: np.ndarray | float) -> np.ndarray:
+        """The thickness of each layer above each depth."""
+        return np.clip(np.asarray(depth)[..., None] - self.tops, 0, np.diff(self.tops, append=np.inf))
+
+    def tau(self, p: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """(rays, layers): one way through unit thickness, with the slowness `factor` times as great."""
+        return layer_tau(factor * self.slowness, p[:, None]) / 2
+
+    def distance(self, p: np.ndarray) -> np.ndarray:
+        """Likewise. A layer in which the ray runs level counts for nothing."""
+        return p[:, None] / np.where(self.slowness > p[:, None] * (1 + 1e-9), self.tau(p), np.inf)
+
+
+def _first_rays(
+    picks: Observed, layers: Overburden, source: float, curve: Polygon
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slowness of the earliest wave to each pick, among the head waves that are the curve's sides and the
+    direct wave. The latter counts as the head wave along its source's level, and is later than it by an excess."""
+    assert picks.source_depth is not None
+    slopes = curve.slopes(curve.weights)
+    sides = np.flatnonzero(np.diff(slopes, prepend=np.inf) < 0)
+    p, intercept = slopes[sides], (curve.design @ curve.weights - slopes * curve.knots)[sides]
+    slowness, excess = np.empty((2, picks.time.size))
+    for part in np.array_split(np.arange(slowness.size), 1 + slowness.size // 5000):
+        x, depth = picks.distance[part, None], picks.source_depth[part]
+        crossed, local = layers.crossed(depth), layers.at(depth)
+        critical = (2 * layers.crossed(layers.tops[-1]) - crossed) @ layers.distance(p).T
+        heads = intercept - (crossed - layers.crossed(source)) @ layers.tau(p).T + p * x
+        heads = np.where((p < local[:, None] * (1 - 1e-9)) & (x >= critical), heads, np.inf)
+        level, direct = np.empty((2, part.size))
+        for value in np.unique(local):
+            own, fan = local == value, value * np.cos(np.linspace(0, 1, _RAYS) ** 2 * np.pi / 2)
+            rising = crossed[own] @ layers.tau(fan).T + fan * x[own]
+            level[own], direct[own] = rising[:, 0], rising.max(1)
+        # A phase that is faster than the rock at the source is no direct wave, even where that comes first.
+        is_direct = np.isinf(heads.min(1)) | ((direct <= heads.min(1)) & (local <= 1.05 * p[0]))
+        slowness[part] = np.where(is_direct, local, p[heads.argmin(1)])
+        excess[part] = np.where(is_direct, direct - level, 0)
+    return slowness, excess
 
 
 def move_up(
     picks: Observed, layers: Overburden, source: float, curve: Polygon | np.ndarray
 ) -> tuple[Observed, np.ndarray]:
-    """The picks that the same rays would give from the depth `source`, and which of them are too steep to use.
+    """The picks that the same rays would give from the depth `source`, and which of them are of no use.
 
     `curve` is the travel-time curve from that depth of the picks' phase, or else the slowness of each pick.
     """
     assert picks.source_depth is not None
-    depths, which = np.unique(picks.source_depth, return_inverse=True)
-    x, local = picks.distance, layers.at(depths)[which]
-    p = np.union1d(np.linspace(0, layers.slowness[0], _RAYS), layers.slowness)
-    if isinstance(curve, Polygon):
-        slopes = curve.slopes(curve.weights)
-        p = np.union1d(p, slopes[slopes < p[-1]])
-    up = layers.tau(depths, p)
-    extra = up - layers.tau(np.array([source]), p)
-    doubt = (
-        layers.tau(depths, p, 1 + _SPEED_ERROR) - layers.tau(np.array([source]), p, 1 + _SPEED_ERROR) - extra
+    p, excess = _first_rays(picks, layers, source, curve) if isinstance(curve, Polygon) else (curve, 0 * curve)
+    between = layers.crossed(picks.source_depth) - layers.crossed(source)
+    delay, slower, further = (
+        (between * v).sum(1) for v in (layers.tau(p), layers.tau(p, 1 + _SPEED_ERROR), layers.distance(p))
     )
-    # Each ray's distance grows by -dτ/dp, which is taken over a step as it is infinite for a level ray.
-    less = np.maximum(p - 2 * p[-1] / _RAYS, 0)
-    further = (layers.tau(depths, less) - layers.tau(np.array([source]), less) - extra) / np.maximum(
-        p - less, 1e-300
-    )
-    excess, direct = np.zeros(x.size), np.zeros(x.size, bool)
-    if isinstance(curve, Polygon):
-        hull = np.maximum((curve.predict(curve.knots)[:, None] - p * curve.knots[:, None]).max(0), 0)
-        ray = np.empty(x.size, int)
-        for part in np.array_split(np.arange(x.size), 1 + x.size // 5000):
-            leaves = p <= local[part, None]
-            times = hull - extra[which[part]] + p * x[part, None]
-            ray[part] = np.where(
-                leaves & (p >= np.minimum(slopes[-1], local[part, None])), times, np.inf
-            ).argmin(1)
-            # A direct wave is later than the head wave along the source's level, to which it tends.
-            rising = np.where(leaves, up[which[part]] + p * x[part, None], 0)
-            level = rising[np.arange(part.size), ray[part]]
-            direct[part] = p[ray[part]] == local[part]
-            excess[part] = np.where(direct[part], rising.max(1) - level, 0)
-    else:
-        ray = np.clip(np.searchsorted(p, np.minimum(curve, local), "right") - 1, 0, p.size - 1)
-    shift = np.where(
-        direct, np.minimum(further[which, ray], 2 * STEEP * (depths[which] - source)), further[which, ray]
-    )
-    slowness = p[ray] if isinstance(curve, Polygon) else curve
-    delay = extra[which, ray] - further[which, ray] * (slowness - p[ray]).clip(max=p[-1] / _RAYS)
-    moved = dataclasses.replace(
-        picks,
-        distance=x + shift,
-        time=picks.time + delay + slowness * shift - excess,
-        depth_error=np.c_[np.where(direct, 0, doubt[which, ray]), _DIRECT_ERROR * excess],
-    )
-    return moved, (excess > 0) & (x < STEEP * picks.source_depth)
+    x, time = picks.distance + further, picks.time + delay + p * further - excess
+    errors = np.c_[slower - delay, _DIRECT_ERROR * excess]
+    useless = (excess > 0) & (picks.distance < STEEP * picks.source_depth)
+    if isinstance(curve, Polygon):  # from higher up, a ray may be overtaken
+        hull = np.r_[0, curve.knots], np.r_[0, curve.predict(curve.knots)]
+        rays, ray = np.unique(p, return_inverse=True)
+        behind = (hull[1] - rays[:, None] * hull[0]).max(1)[ray] + p * x - np.interp(x, *hull)
+        useless |= (behind > picks.sigma) & (x < curve.knots[-1]) & (picks.source_depth > source)
+    return dataclasses.replace(picks, distance=x, time=time, depth_error=errors), useless
