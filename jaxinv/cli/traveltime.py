@@ -31,12 +31,15 @@ Sigma = Annotated[
     str | None, column("--sigma", "Standard error of the times; one value, as in 0.1s; or none.")
 ]
 Slowness = Annotated[str | None, column("--slowness", "dT/dX of each pick, which may then be on any branch.")]
-SourceDepth = Annotated[str | None, column("--source-depth", "Of the sources; one value, as in 11km; or none.")]
+SourceDepth = Annotated[
+    str | None, column("--source-depth", "Of the sources; one value, as in 11km; or none.")
+]
 Event = Annotated[str | None, column("--event", "Picks of one event share an error of origin time. Or none.")]
 Station = Annotated[str | None, column("--station", "Picks of one station share a delay. Or none.")]
 Phase = Annotated[str | None, column("--phase", "Names such as Pg, Pn and PmP, or none.")]
 OriginSigma = Annotated[
-    str | None, column("--origin-sigma", "Standard error of the origin times; one value, as in 0.5s; or none.")
+    str | None,
+    column("--origin-sigma", "Standard error of the origin times; one value, as in 0.5s; or none."),
 ]
 
 _MOST = 1_000_000
@@ -143,7 +146,8 @@ def invert(
     phase: Phase = None,
     origin_sigma: OriginSigma = None,
     wave: Annotated[
-        Literal["P", "S"] | None, typer.Option(case_sensitive=False, help="Which to keep, if phases are named.")
+        Literal["P", "S"] | None,
+        typer.Option(case_sensitive=False, help="Which to keep, if phases are named."),
     ] = None,
     force: Force = False,
     no_report: NoReport = False,
@@ -214,11 +218,21 @@ def band(
     least = None if floor is None else _numbers(floor, "--floor")
     if (time or distance or slowness) and (depth or velocity):
         raise InputError("Name the columns of a model or of picks, not of both.")
-    sources: dict[str, Any] = {"source_depth": source_depth, "event": event, "station": station, "phase": phase}
+    sources: dict[str, Any] = {
+        "source_depth": source_depth,
+        "event": event,
+        "station": station,
+        "phase": phase,
+    }
     sources["origin_sigma"] = origin_sigma
     with io.job(output, "traveltime band", [file], force=force) as run:
         if time or distance or slowness or (not (depth or velocity) and io.holds_picks(file)):
-            columns: dict[str, Any] = {"distance": distance, "time": time, "sigma": sigma, "slowness": slowness}
+            columns: dict[str, Any] = {
+                "distance": distance,
+                "time": time,
+                "sigma": sigma,
+                "slowness": slowness,
+            }
             kept = None if wave == "P" else "S"
             source: Any = io.read_picks(file, radius=radius, flat=flat, wave=kept, **columns, **sources)
         elif given := [name for name, value in sources.items() if value is not None]:

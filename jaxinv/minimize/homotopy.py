@@ -12,8 +12,8 @@ def nonnegative_fit(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
     return nnls(matrix / scale, data, maxiter=100 * scale.size)[0] / scale
 
 
-def extremes(matrix: np.ndarray, data: np.ndarray, excess: float, objectives: np.ndarray) -> np.ndarray:
-    """For each row c of `objectives`, the w >= 0 that maximizes c·w with |matrix w - data|² at most `excess`
+def extremes(matrix: np.ndarray, data: np.ndarray, excess: np.ndarray, objectives: np.ndarray) -> np.ndarray:
+    """For each row c of `objectives`, the w >= 0 that maximizes c·w with |matrix w - data|² at most its `excess`
     above its least value. The matrix must have full column rank.
 
     The minimizer of |matrix w - data|² / 2 - λ c·w is piecewise linear in λ (the homotopy method of Osborne,
@@ -30,7 +30,7 @@ def extremes(matrix: np.ndarray, data: np.ndarray, excess: float, objectives: np
     # A free weight, or else the multiplier of its bound. Either must stay positive along a piece.
     state = np.where(free, best, np.maximum(matrix.T @ (matrix @ best - data), 0))
     result, rows = np.empty_like(c), np.arange(count)
-    weight, left, last = np.zeros(count), np.full(count, excess), np.full(count, -1)
+    weight, left, last = np.zeros(count), np.array(excess, float), np.full(count, -1)
     for _ in range(20 * size):
         each = np.arange(rows.size)
         rate = _direction(gram, free, c)

@@ -16,10 +16,10 @@ from jaxinv.core.status import Status
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
 from jaxinv.minimize import levenberg_marquardt
-from jaxinv.traveltime.picks._record import check_picks, rounding
 from jaxinv.traveltime._profile import unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
+from jaxinv.traveltime.picks._record import check_picks, rounding
 from jaxinv_kernels.arrays import array_module, bucket, pad
 from jaxinv_kernels.rays import first_breaks
 

@@ -104,17 +104,9 @@ class Envelope:
         return {f"model_{k}": ("knot" if "curve" in k else "node", v) for k, v in self.source.items()}
 
     def rate(self, p: np.ndarray, k: np.ndarray) -> np.ndarray:
-        """dY/d(-p²) within the segments k, in closed form. For a model it is analytic within each."""
-        if not self.from_rays:
-            dz, dv = np.diff(self.depth)[k], np.diff(self.velocity)[k]
-            return dz / (2 * p * p * (p * dv + dz / (self.radius or np.inf)))
-        scale, total = per_unit(self.radius), np.zeros_like(p)
-        line, x = self.source["curve_slowness"] / scale, self.source["curve_distance"] * scale
-        for upper, lower, length in zip(line[:-1], line[1:], np.diff(x)):
-            first, second = (np.sqrt(np.maximum((q - p) * (q + p), 0)) for q in (upper, lower))
-            whole = (upper + lower) / np.where(second > 0, first + second, np.inf)
-            total += length * np.where(second > 0, whole, first / max(upper - lower, 1e-300))
-        return np.maximum(total, 0) / (2 * np.pi * p * p)
+        """dY/d(-p²) within the segments k of a model, in closed form."""
+        dz, dv = np.diff(self.depth)[k], np.diff(self.velocity)[k]
+        return dz / (2 * p * p * (p * dv + dz / (self.radius or np.inf)))
 
     def reached(self, p: np.ndarray) -> np.ndarray:
         """The depth at which the slowness first falls to p."""
@@ -238,11 +230,6 @@ def problem(envelope: Envelope, most: np.ndarray | None) -> tuple[Problem, np.nd
         q = edges[:-1] + np.diff(edges) * NODES[:, None]
         k = envelope.gaps[j] + np.searchsorted(knots, q[3])
         x, weight, bound = majorant(envelope, j, q, k)
-        if envelope.from_rays:
-            # Take M as linear between samples. At q = 0 it is a limit, for which a point close by stands.
-            ends = majorant(envelope, j, np.maximum(edges, min(1e-4, end / 2)) * (1 - 1e-7), k)[2]
-            ends = np.maximum(ends, 2 / SLOWEST)
-            bound = ends[:-1] + np.diff(ends) * NODES[:, None]
         parts.append((x, weight, bound, guide.slowness * np.sqrt((1 - q) * (1 + q))))
     columns = [np.concatenate(part, axis=-1) for part in zip(*parts)]
     cells = columns[0].shape[-1]

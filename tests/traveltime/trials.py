@@ -41,7 +41,9 @@ def noise(x, sigma, correlated, rng):
     if not correlated:
         return sigma * white
     covariance = np.exp(-np.abs(x[:, None] - x) / rng.uniform(3, 10)) + 1e-9 * np.eye(x.size)
-    return sigma * (np.sqrt(0.2) * white + np.sqrt(0.8) * np.linalg.cholesky(covariance) @ rng.normal(size=x.size))
+    return sigma * (
+        np.sqrt(0.2) * white + np.sqrt(0.8) * np.linalg.cholesky(covariance) @ rng.normal(size=x.size)
+    )
 
 
 def trial(group, correlated, seed):
@@ -54,6 +56,19 @@ def trial(group, correlated, seed):
     x, time = x[np.isfinite(time)], time[np.isfinite(time)]
     sigma = np.exp(rng.uniform(np.log(0.01), np.log(0.1)))
     return depth, velocity, x, time + noise(x, sigma, correlated, rng), sigma
+
+
+def layered_trial(hidden, correlated, seed):
+    """The same for the head waves of uniform layers. If `hidden`, one is 10 % slower than the thin lid above it."""
+    rng = np.random.default_rng(seed)
+    count = rng.integers(2, 5)
+    speeds = np.cumprod(np.r_[rng.uniform(4, 6), rng.uniform(1.04, 1.2, count - 1)])
+    thickness, own = rng.uniform(4, 14, count - 1), speeds[:-1].copy()
+    own[rng.integers(count - 1)] *= 0.9 if hidden else 1
+    x, sigma = np.linspace(2, 350, rng.integers(60, 200)), np.exp(rng.uniform(np.log(0.01), np.log(0.1)))
+    heads = [x / u + 2 * thickness[:k] @ np.sqrt(own[:k] ** -2 - u**-2) for k, u in enumerate(speeds)]
+    depth = np.r_[0, np.repeat(np.cumsum(thickness), 2), 1e4]
+    return depth, np.repeat(speeds, 2), x, np.min(heads, 0) + noise(x, sigma, correlated, rng), sigma
 
 
 def depth_of(depth, velocity, levels):

@@ -1,11 +1,13 @@
 """The least and the greatest τ(p) that the picks allow, and the room that they leave for waveguides."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from jaxinv.traveltime.confidence._curves import extreme_curves
+from jaxinv.traveltime.confidence._curves import Curves, extreme_curves
 from jaxinv.traveltime.confidence._terms import Terms
 from jaxinv.traveltime.picks._branch import Branch
 from jaxinv.traveltime.picks._errors import common_error, shared_terms
@@ -34,6 +36,7 @@ class Corridor:
     lids: np.ndarray  # (places, 2): the least and greatest slowness above each waveguide, seen or suspected
     detected: np.ndarray  # whether it is seen
     common: float  # the standard error of the mean origin time
+    shadowed: np.ndarray  # (places, nodes): the least τ without that waveguide's jump, or 0
 
 
 def origin_shift(common: float, terms: Terms) -> float:
@@ -45,7 +48,7 @@ def origin_shift(common: float, terms: Terms) -> float:
     return float(-special.ndtri((1 - terms.confidence) / 5) * common)
 
 
-def shifted_polygon(branch: Branch, common: float, terms: Terms) -> Polygon:
+def _shifted(branch: Branch, common: float, terms: Terms) -> Polygon:
     fit = branch.polygon(terms.waveguides)
     covariance = fit.covariance - min(common, branch.errors.common) ** 2
     return dataclasses.replace(fit, times=fit.times + origin_shift(common, terms), covariance=covariance)
@@ -57,19 +60,25 @@ def _nodes(required: np.ndarray, others: np.ndarray, spacing: float) -> np.ndarr
     return np.unique(np.r_[required, others[apart]])[::-1]
 
 
-def of_first_arrivals(picks: Sorted, levels: np.ndarray | None, terms: Terms) -> Corridor:
-    """`levels` are slownesses that must be nodes."""
+def corridor_for(picks: Sorted, terms: Terms) -> tuple[float, Callable[[np.ndarray], Corridor]]:
+    """A slowness that some ray is sure to reach, and a function that gives the corridor with nodes at given ones."""
+    if picks.first is None:
+        rays = picks.picks.take(picks.main)
+        assert rays.slowness is not None
+        return rays.slowness.min(), functools.partial(_of_rays, rays, terms)
+    branches, common = (picks.first, *picks.later), picks.first.errors.common
+    curves = [extreme_curves(_shifted(branch, common, terms), branch.errors, terms) for branch in branches]
+    return curves[0].last, functools.partial(_of_first_arrivals, picks, curves, terms)
+
+
+def _of_first_arrivals(picks: Sorted, all_curves: list[Curves], terms: Terms, levels: np.ndarray) -> Corridor:
     assert picks.first is not None
-    common = picks.first.errors.common
-    main, *later = (
-        extreme_curves(shifted_polygon(branch, common, terms), branch.errors, terms)
-        for branch in (picks.first, *picks.later)
-    )
+    (main, *later), common = all_curves, picks.first.errors.common
     top, first, last = main.slopes[:, 1].max(), max(main.first, main.last), main.last
     even = np.linspace(last, first, _NODES)
     spacing = max(even[1] - even[0], 1e-4 * first)
     others = np.r_[even, np.geomspace(first, max(top, first), 8)[1:]]
-    p = _nodes(np.r_[[] if levels is None else levels, last, main.lids.ravel()], others, spacing)
+    p = _nodes(np.r_[levels, last, main.lids.ravel()], others, spacing)
     p = p[p >= last]
     lower, upper = main.limits(p)
     if picks.source:  # rays of more slowness may turn above the source, and need not be later
@@ -83,8 +92,16 @@ def of_first_arrivals(picks: Sorted, levels: np.ndarray | None, terms: Terms) ->
         less, sooner = curves.room(p, hidden)
         narrower = own & (less < thickness)
         thickness, until = np.where(narrower, less, thickness), np.where(narrower, sooner, until)
-    detected = picks.first.detected[: len(main.lids)]
-    return Corridor(p, *_ordered(lower, upper), thickness, until, main.first, main.lids, detected, common)
+    lids, shadowed = main.lids, np.zeros((len(main.lids), p.size))
+    # A waveguide casts a shadow only if the rays under it come up beyond the picks before the hole. Then τ rises
+    # at least as fast as those picks ask, jump or no jump.
+    for k in np.flatnonzero(picks.first.hole[: len(lids)]):
+        within = (p >= lids[k, 0]) & (p <= min(lids[k, 1], main.first))
+        shadowed[k, within] = main.before_step(p[within], k)
+    detected = picks.first.detected[: len(lids)]
+    return Corridor(
+        p, *_ordered(lower, upper), thickness, until, main.first, lids, detected, common, shadowed
+    )
 
 
 def _ordered(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +110,7 @@ def _ordered(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.minimum(lower, upper) - least, np.maximum(lower, upper) + least
 
 
-def of_rays(picks: Observed, levels: np.ndarray | None, terms: Terms) -> Corridor:
+def _of_rays(picks: Observed, terms: Terms, levels: np.ndarray) -> Corridor:
     """The corridor of picks whose slownesses are known, each of which measures τ."""
     assert picks.slowness is not None
     curve, found = from_rays(picks), shared_terms(picks)
@@ -107,10 +124,9 @@ def of_rays(picks: Observed, levels: np.ndarray | None, terms: Terms) -> Corrido
     gaps = np.flatnonzero(curve.jump)
     lids = np.c_[curve.slowness[gaps + 2], curve.slowness[gaps]] if terms.waveguides else np.empty((0, 2))
     p = np.r_[rays[np.linspace(0, rays.size - 1, min(rays.size, _RAYS)).round().astype(int)], lids.ravel()]
-    if levels is not None:  # an edge is as sharp as the nodes around its level are close
-        distinct = np.unique(p)
-        spacing = np.interp(levels, distinct[1:], np.diff(distinct)) if distinct.size > 1 else 0 * levels
-        p = np.r_[p, (levels[:, None] + spacing[:, None] * _AROUND[: max(_RAYS // levels.size // 2, 1)]).ravel()]
+    distinct = np.unique(p)  # an edge is as sharp as the nodes around its level are close
+    spacing = np.interp(levels, distinct, np.diff(distinct, prepend=distinct[0]))
+    p = np.r_[p, (levels[:, None] + spacing[:, None] * _AROUND[: max(_RAYS // levels.size // 2, 1)]).ravel()]
     p = np.unique(p[(p >= rays[-1]) & (p <= rays[0])])[::-1]
     above = np.searchsorted(-rays, -p, "right") - 1
     beneath = np.searchsorted(-rays, -p)
@@ -118,10 +134,14 @@ def of_rays(picks: Observed, levels: np.ndarray | None, terms: Terms) -> Corrido
     lower, upper = _ordered(np.maximum(lower[above] + rise, 0), np.maximum(upper[beneath] + rise, 0))
     room = np.maximum(upper[1:] - lower[:-1] - np.diff(rise), 0)
     room = np.r_[room / layer_tau(terms.hidden_slowness(p[:-1]), p[1:]), 0]
-    return Corridor(p, lower, upper, room, p, float(p[0]), lids, np.ones(len(lids), bool), common)
+    return Corridor(
+        p, lower, upper, room, p, float(p[0]), lids, np.ones(len(lids), bool), common, np.zeros((0, p.size))
+    )
 
 
-def _limits_at_rays(picks: Observed, common: float, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _limits_at_rays(
+    picks: Observed, common: float, terms: Terms
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A part of τ that the distances give, and limits on the rest, at picks by decreasing slowness.
 
     Between close rays τ rises by at least Δp times the lesser distance. So the rest never falls, and the picks

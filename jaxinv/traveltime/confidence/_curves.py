@@ -6,6 +6,7 @@ greatest τ at each slowness is that of the uniform layers under one of the curv
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,9 @@ from jaxinv.traveltime.picks._errors import Errors
 from jaxinv.traveltime.picks._polygon import Polygon
 from jaxinv.traveltime.picks._stacks import SLOWEST, Stacks, layer_tau, stacks_of
 
-_CORNER = 2  # the degrees of freedom of a corner: the slopes on its two sides
+# Degrees of freedom of the tests. A corner has a time and two slopes. At either end of the curve, a concave fit
+# also bends toward the errors of the last few picks.
+_CORNER, _END = 3, 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,16 +54,26 @@ class Curves:
         # An outlier must not shut out the curves that fit.
         return np.minimum(self._earliest(p), tau.min(0)), np.where(p >= self.last, tau.max(0), np.inf)
 
-    def _earliest(self, p: np.ndarray) -> np.ndarray:
+    def before_step(self, p: np.ndarray, step: int) -> np.ndarray:
+        """The least τ that the picks before a step allow."""
+        fit = self.fit
+        before = np.cumsum(fit.stepped) <= step
+        best = (fit.predict(fit.knots) - p[:, None] * fit.knots)[:, before].max(1)
+        return np.minimum(self._earliest(p, step), best)
+
+    def _earliest(self, p: np.ndarray, steps: float = np.inf) -> np.ndarray:
         """No ray is earlier than the first arrival, so τ(p) >= T - p X for each pick, and for any mean of picks.
-        That fails only if a waveguide lies between the two rays, with the pick's below it."""
+        That fails only if a waveguide lies between the two rays, with the pick's below it.
+
+        Picks beyond so many `steps` are left out.
+        """
         fit, size = self.fit, self.fit.knots.size
         part = np.cumsum(fit.stepped)
         limit = np.r_[np.inf, self.lids[:, 0]][part]
         lengths = np.unique(np.geomspace(1, size, 9).astype(int))
         start = np.concatenate([np.arange(0, size - n + 1, max(n // 4, 1)) for n in lengths])
         stop = np.concatenate([np.arange(n, size + 1, max(n // 4, 1)) for n in lengths])
-        start, stop = (v[part[start] == part[stop - 1]] for v in (start, stop))
+        start, stop = (v[(part[start] == part[stop - 1]) & (part[start] <= steps)] for v in (start, stop))
         means = ((np.arange(size) >= start[:, None]) & (np.arange(size) < stop[:, None])) / np.diag(
             fit.covariance
         )
@@ -82,30 +95,36 @@ class Curves:
         return equal.max(0, where=inside, initial=0), np.minimum(ends, lid)
 
 
-def objectives(fit: Polygon) -> tuple[np.ndarray, np.ndarray]:
-    """What each extreme curve maximizes, and the side that its corner replaces, or -1."""
+class Objectives(NamedTuple):
+    """One row for each extreme curve."""
+
+    aims: np.ndarray  # what it maximizes, as factors on its weights
+    replaced: np.ndarray  # the side that its corner replaces, or -1
+    excess: np.ndarray  # the rise in χ² above the best fit's that a likelihood-ratio test lets pass
+
+
+def objectives(fit: Polygon, errors: Errors, confidence: float) -> Objectives:
     size = fit.knots.size
     falls, unit = ~fit.stepped, np.eye(size)
     sides = np.flatnonzero(falls[:-1])
     corners = unit[sides] + np.vstack([np.zeros(size), unit[sides[:-1]]])
     slope = np.triu(np.ones((size, size))) * falls
     rows = [(np.zeros(size), -1), (-slope[1], -1), (slope[-2], -1), (fit.design[1], 0), (slope[1], 0)]
+    rows += [(slope[k], 0) for k in 2 ** np.arange(1, 5) if k < size / 4]
+    ends = len(rows)
     rows += zip(corners, sides)
     rows += [(fit.design[k], -1) for k in range(size - 1, 1, -4)]
     for k in np.flatnonzero(fit.stepped):
         aims = slope[max(k - 2, 0)], -slope[min(k + 2, size - 1)], unit[k], fit.design[k]
         rows += [(aim, side) for aim in aims for side in (k - 1, k + 1)]
-    return np.array([aim for aim, _ in rows]), np.array([side for _, side in rows])
-
-
-def allowed_excess(errors: Errors, confidence: float) -> float:
-    """The rise in χ² above the best fit's that a likelihood-ratio test of a corner lets pass."""
-    return float(_CORNER * special.fdtri(_CORNER, min(errors.freedom, 1e6), confidence))
+    freedom = np.where(np.arange(len(rows)) < ends, _END, _CORNER)
+    excess = freedom * special.fdtri(freedom, min(errors.freedom, 1e6), confidence)
+    return Objectives(np.array([aim for aim, _ in rows]), np.array([side for _, side in rows]), excess)
 
 
 def extreme_curves(fit: Polygon, errors: Errors, terms: Terms) -> Curves:
-    aims, replaced = objectives(fit)
-    weights = extremes(*fit.system, allowed_excess(errors, terms.confidence), aims)
+    aims, replaced, excess = objectives(fit, errors, terms.confidence)
+    weights = extremes(*fit.system, excess, aims)
     slopes = fit.slopes(weights)
     stacks = stacks_of(fit, weights, replaced, SLOWEST * slopes.max(), terms.slowest)
     return Curves(fit, slopes, stacks, errors.quantile((1 - terms.confidence) / fit.knots.size))

@@ -83,6 +83,11 @@ def programme(corridor: Corridor, levels: np.ndarray, terms: Terms, radius: floa
     layers = _joined(parts)
     result = Programme(layers, layers.tau(p), corridor.lower, corridor.upper)
     result = _with_hidden(result, corridor, terms)
+    for number, least in enumerate(corridor.shadowed):
+        at, layers = np.flatnonzero(least > 0), result.layers
+        jump = layer_tau(layers.slowness, layers.lid) * (layers.waveguide == number)
+        rows = np.maximum(result.matrix[at] - jump, 0)
+        result = result.with_rows(rows, np.minimum(least[at], corridor.lower[at]), corridor.upper[at])
     return result if terms.gradient is None else _with_gradient(result, corridor, terms, radius)
 
 

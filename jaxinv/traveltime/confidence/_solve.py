@@ -12,8 +12,7 @@ from jaxinv.minimize.simplex import Optima
 from jaxinv.traveltime._band import GAP, Certificate, check_floor, reshaped
 from jaxinv.traveltime._profile import unflatten
 from jaxinv.traveltime._waveguides import Envelope
-from jaxinv.traveltime.confidence import _corridor
-from jaxinv.traveltime.confidence._corridor import Corridor
+from jaxinv.traveltime.confidence._corridor import Corridor, corridor_for
 from jaxinv.traveltime.confidence._programme import ORDINARY, Layers, Programme, programme, with_reflectors
 from jaxinv.traveltime.confidence._reflectors import reflector
 from jaxinv.traveltime.confidence._result import ConfidenceBand
@@ -24,12 +23,6 @@ from jaxinv.traveltime.picks._stacks import layer_tau
 
 _DEFAULT_LEVELS = 64
 _MOST_LEVELS = 256  # of more, each takes the outer edges of its two solved neighbours
-
-
-def corridor_of(picks: Sorted, levels: np.ndarray | None, terms: Terms) -> Corridor:
-    if picks.first is None:
-        return _corridor.of_rays(picks.picks.take(picks.main), levels, terms)
-    return _corridor.of_first_arrivals(picks, levels, terms)
 
 
 def _optima(
@@ -76,17 +69,16 @@ def confidence_band(
     profiles = int(positive(profiles, "profiles", zero=True))
     scale, radius, fastest = terms.scale, envelope.radius, 1 / envelope.slowness[-1]
     with serial_blas():
+        last, corridor_at = corridor_for(picks, terms)
         if levels is None:
-            sure = corridor_of(picks, None, terms).slowness[-1]
             slowest = 1 / envelope.slowness[0]
-            end = scale / sure if slowest < scale / sure <= fastest else fastest
+            end = scale / last if slowest < scale / last <= fastest else fastest
             levels = np.unique(np.linspace(slowest, end, _DEFAULT_LEVELS + 1)[:-1])
         speeds = all_positive(finite(levels, "levels"), "levels")
         p = scale / speeds.ravel()
         solved = np.unique(p)[::-1]
         solved = solved[np.unique(np.linspace(0, solved.size - 1, _MOST_LEVELS).round().astype(int))]
-        corridor = corridor_of(picks, solved, terms)
-        last = corridor.slowness[-1]
+        corridor = corridor_at(solved)
         solved = np.r_[solved[solved > last], last]
         whole, found = _optima(picks, corridor, solved, terms, radius)
 

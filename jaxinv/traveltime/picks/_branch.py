@@ -15,6 +15,7 @@ _SUSPECTED = 14.0
 _SIDE = 3  # distances on each side of a step
 _HOLE = 4.0  # times the second widest spacing nearby. One random spacing in a thousand is as wide.
 _NARROWEST = 0.03  # of a hole, over its distance
+_FEWEST = 12  # distances whose scatter can tell a step from an error of unknown size
 _MOST = 8
 
 
@@ -60,12 +61,15 @@ def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
         fit = Polygon.of(own, errors, knots, steps)
         evidence = np.array([fit.evidence(far) for far in steps[:, 1]]) / (1 + _DETECTED / 2 / errors.freedom)
         if own.depth_error is not None:  # moving the sources can itself make a small step
-            evidence *= fit.weights[fit.stepped] > 2 * np.quantile(np.linalg.norm(own.depth_error, axis=1), 0.9)
+            evidence *= fit.weights[fit.stepped] > 2 * np.quantile(
+                np.linalg.norm(own.depth_error, axis=1), 0.9
+            )
         weakest = np.where(np.isin(at, holes), np.inf, evidence)
         if weakest.min(initial=np.inf) >= _SUSPECTED:
             break
         at = np.delete(at, weakest.argmin())
     hole = np.isin(at, holes)
+    evidence *= own.stated or places.size >= _FEWEST
     return Branch(
         own, kept, errors, knots, steps, evidence >= np.where(hole, _DETECTED_IN_SHADOW, _DETECTED), hole
     )

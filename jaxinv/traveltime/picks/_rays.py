@@ -144,10 +144,11 @@ def from_first_arrivals(observed: Observed, branch: Branch, main: np.ndarray) ->
     knots, gaps = picks.knots(breaks)
     falls, last, delays = np.split(fit.weights, [knots.size - 1, knots.size])
     slope = last + np.r_[np.cumsum(falls[::-1])[::-1], 0]
-    steady = slope[np.searchsorted(knots, 0.9 * knots[-1]) - 1]
-    if last[0] <= 0 < steady and own.time[-1] > own.time[own.time.size * 3 // 4 - 1]:
+    level = knots[slope <= 0]
+    if level.size and level[0] > 0.9 * knots[-1] and own.time[-1] > np.median(own.time):
+        steady = slope[np.searchsorted(knots, 0.9 * knots[-1]) - 1]
         slope = np.maximum(slope, steady / 2)  # chance has made the last few picks level
-    elif last[0] <= 0:
+    elif level.size:
         raise InputError(
             "The times stop rising with distance, which no profile explains. Check the columns, and that "
             "the times are not reduced."

@@ -93,7 +93,9 @@ def move_up(
     `curve` is the travel-time curve from that depth of the picks' phase, or else the slowness of each pick.
     """
     assert picks.source_depth is not None
-    p, excess = _first_rays(picks, layers, source, curve) if isinstance(curve, Polygon) else (curve, 0 * curve)
+    p, excess = (
+        _first_rays(picks, layers, source, curve) if isinstance(curve, Polygon) else (curve, 0 * curve)
+    )
     between = layers.crossed(picks.source_depth) - layers.crossed(source)
     delay, slower, further = (
         (between * v).sum(1) for v in (layers.tau(p), layers.tau(p, 1 + _SPEED_ERROR), layers.distance(p))

@@ -11,10 +11,10 @@ from jaxinv.core.precision import convenient, instead, not_traceable
 from jaxinv.core.pytrees import pytree, static
 from jaxinv.core.types import ArrayLike
 from jaxinv.linalg.vectors import rms
-from jaxinv.traveltime.picks._record import rounding
 from jaxinv.traveltime._profile import unpack
 from jaxinv.traveltime._result import Result
 from jaxinv.traveltime._units import Arrays
+from jaxinv.traveltime.picks._record import rounding
 from jaxinv.traveltime.wells import _bending, _levels
 
 if TYPE_CHECKING:
