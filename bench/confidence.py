@@ -1,5 +1,7 @@
 """The confidence band of 200 picks at 64 levels, against the same programmes in HiGHS and Clarabel."""
 
+from functools import partial
+
 import clarabel
 import highspy
 import numpy as np
@@ -95,7 +97,7 @@ def compare(name: str) -> None:
             for scale in (0, 2)
         ]
         peer_edges = min(
-            (timed(lambda: highs(programme, objectives, options)) for options in settings),
+            (timed(partial(highs, programme, objectives, options)) for options in settings),
             key=lambda t: t.seconds,
         )
         afresh = timed(lambda: highs(programme, objectives, {}, warm=False), 1)

@@ -79,7 +79,8 @@ def run(group: str, correlated: bool, seed: int) -> list[float]:
 def width_figure(name: str, results: np.ndarray) -> None:
     width, ratio, bare, needed = np.nanmedian(results[:, 2:], 0)
     slack = np.nanmedian(results[:, 3] / results[:, 5])
-    note = f"{width:.0f} km; {bare:.2f} with contrast=0; profiles that fit span {needed:.2f}, and the band {slack:.2f} times that"
+    note = f"{width:.0f} km; {bare:.2f} with contrast=0; "
+    note += f"profiles that fit span {needed:.2f}, and the band {slack:.2f} times that"
     figure(f"{name}: median width over that of the bounds", ratio, at_most=0.7, note=note)
 
 

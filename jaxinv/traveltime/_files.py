@@ -187,8 +187,8 @@ def band(
             0.1 by default; 1 allows any speed, and 0 no such waveguide.
 
     Returns:
-        The band, in true depths. From picks it is a `ConfidenceBand`. A level that no returning ray reaches gets NaN, the status NO_ROOT and a
-        warning.
+        The band, in true depths. From picks it is a `ConfidenceBand`. A level that no returning ray reaches gets NaN,
+        the status NO_ROOT and a warning.
 
     Raises:
         InputError: If rays reach none of the levels. A model given as arrays draws only the warning.

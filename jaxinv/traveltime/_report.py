@@ -161,7 +161,7 @@ def _confidence_band(a: Arrays) -> Figure:
     left.plot(speed, a.model_depth, "k", linewidth=1.2, label="Herglotz-Wiechert")
     for number, (k, (depth, velocity)) in enumerate(a.extremal.items()):
         colour, label = (_ORANGE, "#2a9d63", "#9b4dca")[number % 3], f"deepest at {a.levels[k]:.4g}"
-        end = np.searchsorted(depth, a.deepest[k] * (1 + 1e-6), "right")  # what lies deeper is arbitrary
+        end = np.searchsorted(depth, a.deepest[k] * (1 - 1e-6)) + 1  # what lies deeper is arbitrary
         left.plot(
             flattened_speed(depth, velocity, a.radius)[:end],
             depth[:end],

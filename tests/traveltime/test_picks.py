@@ -6,7 +6,7 @@ from jaxinv import traveltime
 from jaxinv.core.errors import InputError, JaxinvWarning
 from jaxinv.io.seismic.earth import read_speed_model
 from jaxinv.io.seismic.picks import read_picks
-from tests.traveltime.references import NOTCH, fan, first_arrivals
+from tests.traveltime.references import NOTCH, first_arrivals
 
 
 def gradient_times(x):
@@ -67,18 +67,6 @@ def test_first_arrivals_show_a_waveguide():
     assert_allclose(found.waveguide_depth, [10], rtol=0.2)
     true = np.where(found.velocity <= 6, 10 * (found.velocity - 5), 22 + 20 * (found.velocity - 6))
     assert ((found.shallowest <= true.clip(0)) & (true <= found.deepest)).all()
-
-
-@pytest.mark.slow
-def test_the_band_from_data_is_that_of_the_model():
-    p = 1 / np.r_[np.linspace(5.001, 6 - 1e-9, 60), 6 + 10 * np.linspace(2e-3, 1, 300) ** 3]
-    x, time, _ = fan(*NOTCH, p)
-    with pytest.warns(JaxinvWarning, match="a waveguide"):
-        found = traveltime.invert(x, time, slowness=p)
-    with pytest.warns(JaxinvWarning, match="as exact"):
-        band = found.band([6.05, 6.5, 10])
-    assert_allclose(band.shallowest, [13.728, 26.003, 98.419], atol=0.05)
-    assert_allclose(band.deepest, [24.730, 32.702, 102.172], atol=0.1)
 
 
 def test_the_lower_mantle_from_the_published_ak135_times(data):

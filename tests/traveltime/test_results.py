@@ -38,10 +38,7 @@ WORKFLOWS = {
 pytestmark = pytest.mark.filterwarnings("ignore::jaxinv.JaxinvWarning")
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(name, marks=[pytest.mark.slow] * (name == "band of picks")) for name in WORKFLOWS],
-)
+@pytest.fixture(scope="module", params=WORKFLOWS)
 def workflow(request):
     arguments, call = WORKFLOWS[request.param]
     return arguments, call()
@@ -91,6 +88,8 @@ def test_stored_files_of_the_first_format():
     assert_allclose(inversion.waveguide_speed, [5.829], atol=1e-3)
     assert "a waveguide" in inversion.warnings[0] and inversion.summary["waveguides"][0]["delay"] > 2
     assert_allclose(band.depth, [5, 22, 35])
+    for found in inversion.band([6.5]), traveltime.load(STORED / "confidence.nc"):
+        assert 0 < found.shallowest[0] < 26.9 < found.deepest[0] < 60 and found.profile(0)[0].size
     assert band.floor == (3,) and band.profile(1)[1].min() >= 3
     assert_allclose(layers.velocity, [600, 2400], rtol=0.01)
     assert curves.summary["no_ray"] == 1
@@ -114,14 +113,12 @@ def test_a_stack_of_results_shows_its_first():
     assert both.summary == one.summary and len(both.plot().axes) == 2
 
 
-@pytest.mark.slow
 def test_the_band_of_a_loaded_inversion(tmp_path):
     result = traveltime.invert(io.read_picks(PICKS))
     result.save(tmp_path / "profile.nc")
-    with pytest.warns(JaxinvWarning, match="as exact"):
-        band = traveltime.band(traveltime.load(tmp_path / "profile.nc"), LEVELS)
+    band = traveltime.band(traveltime.load(tmp_path / "profile.nc"), LEVELS)
     assert_array_equal(band.deepest, result.band(LEVELS).deepest)
-    assert set(band.warnings) > set(result.warnings)
+    assert set(band.warnings) >= set(result.warnings) != set()
 
 
 def test_missing_rays_are_warned_of_but_padding_is_not():

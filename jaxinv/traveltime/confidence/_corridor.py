@@ -95,7 +95,7 @@ def _of_first_arrivals(picks: Sorted, all_curves: list[Curves], terms: Terms, le
     lids, shadowed = main.lids, np.zeros((len(main.lids), p.size))
     # A waveguide casts a shadow only if the rays under it come up beyond the picks before the hole. Then τ rises
     # at least as fast as those picks ask, jump or no jump.
-    for k in np.flatnonzero(picks.first.hole[: len(lids)]):
+    for k in np.flatnonzero(picks.first.hole[: len(lids)]).tolist():
         within = (p >= lids[k, 0]) & (p <= min(lids[k, 1], main.first))
         shadowed[k, within] = main.before_step(p[within], k)
     detected = picks.first.detected[: len(lids)]
@@ -158,7 +158,7 @@ def _limits_at_rays(
     shared = np.sqrt(np.maximum(shared_variance(picks) - common**2, 0))
     margin = -special.ndtri((1 - terms.confidence) / (2 * p.size))
     lower, upper = np.full(p.size, -np.inf), np.full(p.size, np.inf)
-    for size in 4 ** np.arange(1 + int(np.log(max(p.size / 8, 1)) / np.log(4))):
+    for size in (4**k for k in range(1 + int(np.log(max(p.size / 8, 1)) / np.log(4)))):
         mean, variance, slow = (_running_mean(v, size) for v in (tau - known, sigma**2, shared))
         # Errors that are correlated along the line show in the differences between neighbouring means.
         steps = np.diff((_running_mean(scatter, size) / np.sqrt(np.median(variance) / size))[::size])

@@ -17,9 +17,10 @@ from jaxinv.traveltime.picks._errors import Errors
 from jaxinv.traveltime.picks._polygon import Polygon
 from jaxinv.traveltime.picks._stacks import SLOWEST, Stacks, layer_tau, stacks_of
 
-# Degrees of freedom of the tests. A corner has a time and two slopes. At either end of the curve, a concave fit
-# also bends toward the errors of the last few picks.
-_CORNER, _END = 3, 6
+# Degrees of freedom of the tests. A corner has a time and two slopes. At the ends of the curve and beside a
+# crossover it may be straight, and there a concave fit gains a few more by bending toward the picks' errors.
+_CORNER, _STRAIGHT = 3, 6
+_SHARP = 0.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,6 +104,16 @@ class Objectives(NamedTuple):
     excess: np.ndarray  # the rise in χ² above the best fit's that a likelihood-ratio test lets pass
 
 
+def _crossovers(fit: Polygon) -> list[int]:
+    """The sides on which the best polygon makes a large share of all its turn."""
+    slopes = fit.slopes(fit.weights)
+    side = np.arange(3, slopes.size - 3)
+    turn = (slopes[side - 1] - slopes[side + 1]) * ~(
+        fit.stepped[side] | fit.stepped[side - 1] | fit.stepped[side + 1]
+    )
+    return side[turn > _SHARP * turn.sum() / 2].tolist()
+
+
 def objectives(fit: Polygon, errors: Errors, confidence: float) -> Objectives:
     size = fit.knots.size
     falls, unit = ~fit.stepped, np.eye(size)
@@ -111,13 +122,18 @@ def objectives(fit: Polygon, errors: Errors, confidence: float) -> Objectives:
     slope = np.triu(np.ones((size, size))) * falls
     rows = [(np.zeros(size), -1), (-slope[1], -1), (slope[-2], -1), (fit.design[1], 0), (slope[1], 0)]
     rows += [(slope[k], 0) for k in 2 ** np.arange(1, 5) if k < size / 4]
-    ends = len(rows)
+    intercept = fit.design - slope * fit.knots[:, None]
+    for k in _crossovers(fit):
+        rows += [
+            (aim, k) for aim in (slope[k - 2], -slope[k + 2], intercept[k + 2], slope[k - 2] - slope[k + 2])
+        ]
+    straight = len(rows)
     rows += zip(corners, sides)
     rows += [(fit.design[k], -1) for k in range(size - 1, 1, -4)]
-    for k in np.flatnonzero(fit.stepped):
+    for k in np.flatnonzero(fit.stepped).tolist():
         aims = slope[max(k - 2, 0)], -slope[min(k + 2, size - 1)], unit[k], fit.design[k]
         rows += [(aim, side) for aim in aims for side in (k - 1, k + 1)]
-    freedom = np.where(np.arange(len(rows)) < ends, _END, _CORNER)
+    freedom = np.where(np.arange(len(rows)) < straight, _STRAIGHT, _CORNER)
     excess = freedom * special.fdtri(freedom, min(errors.freedom, 1e6), confidence)
     return Objectives(np.array([aim for aim, _ in rows]), np.array([side for _, side in rows]), excess)
 

@@ -19,7 +19,7 @@ from jaxinv.traveltime.picks._stacks import SLOWEST, layer_tau
 ORDINARY, HIDDEN = -1, -2
 _ABOVE = np.array([SLOWEST, 10, 3, 1.7, 1.3, 1.15, 1.07, 1.03, 1.01])  # times the greatest slowness of a ray
 _LIDS = 8  # places tried for each waveguide
-_LAYERS = 80  # in each, over all its places
+_LAYERS = 96  # in each, over all its places
 
 
 class Layers(NamedTuple):
@@ -38,17 +38,22 @@ def _joined(parts: list[Layers]) -> Layers:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Programme:
-    """lower <= matrix thickness <= upper. The first rows are the corridor's."""
+    """lower <= matrix thickness <= upper."""
 
     layers: Layers
     matrix: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    node: np.ndarray  # for each row, the corridor's node at which it limits τ of the ordinary layers, or -1
 
-    def with_rows(self, matrix: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> "Programme":
-        return Programme(
-            self.layers, np.vstack([self.matrix, matrix]), np.r_[self.lower, lower], np.r_[self.upper, upper]
+    def with_rows(
+        self, matrix: np.ndarray, lower: np.ndarray, upper: np.ndarray, node: np.ndarray | int = -1
+    ) -> "Programme":
+        old, new = (
+            (self.matrix, self.lower, self.upper, self.node),
+            (matrix, lower, upper, np.full(len(matrix), node)),
         )
+        return Programme(self.layers, *map(np.concatenate, zip(old, new)))
 
     def objectives(self, levels: np.ndarray) -> np.ndarray:
         """The deep edge of each of the decreasing slownesses, then minus the shallow edges on the way back."""
@@ -74,20 +79,20 @@ def programme(corridor: Corridor, levels: np.ndarray, terms: Terms, radius: floa
         lids = p[(p >= least) & (p <= most) & (p > p[-1]) & (p < slowest)]
         lids = lids[np.unique(np.linspace(0, lids.size - 1, min(lids.size, _LIDS)).astype(int))]
         for lid in lids:
-            count = min(_LAYERS // lids.size, 40)
+            count = min(_LAYERS // lids.size, 48)
             greatest = min(slowest / lid, SLOWEST) ** 2 - 1  # as s = (slowness / lid)² - 1
             s = np.geomspace(min(0.05 / count, greatest / 4), min(count / 2, greatest / 1.2), count - 1)
             parts.append(
                 Layers(np.full(count, lid), lid * np.sqrt(1 + np.r_[s, greatest]), np.full(count, number))
             )
     layers = _joined(parts)
-    result = Programme(layers, layers.tau(p), corridor.lower, corridor.upper)
+    result = Programme(layers, layers.tau(p), corridor.lower, corridor.upper, np.arange(p.size))
     result = _with_hidden(result, corridor, terms)
     for number, least in enumerate(corridor.shadowed):
         at, layers = np.flatnonzero(least > 0), result.layers
         jump = layer_tau(layers.slowness, layers.lid) * (layers.waveguide == number)
         rows = np.maximum(result.matrix[at] - jump, 0)
-        result = result.with_rows(rows, np.minimum(least[at], corridor.lower[at]), corridor.upper[at])
+        result = result.with_rows(rows, np.minimum(least[at], corridor.lower[at]), corridor.upper[at], at)
     return result if terms.gradient is None else _with_gradient(result, corridor, terms, radius)
 
 
@@ -104,7 +109,7 @@ def _with_hidden(old: Programme, corridor: Corridor, terms: Terms) -> Programme:
     ratio = layer_tau(hidden.slowness, until) / np.maximum(layer_tau(hidden.lid, until), 1e-300)
     tau = np.where(p[:, None] > until, ratio * layer_tau(hidden.lid, p[:, None]), hidden.tau(p))
     share = np.r_[0 * old.layers.lid, 1 / corridor.hidden_thickness[exists]]
-    both = Programme(_joined([old.layers, hidden]), np.c_[old.matrix, tau], old.lower, old.upper)
+    both = dataclasses.replace(old, layers=_joined([old.layers, hidden]), matrix=np.c_[old.matrix, tau])
     return both.with_rows(share[None], np.zeros(1), np.ones(1))
 
 
@@ -149,11 +154,12 @@ def with_reflectors(old: Programme, reflectors: list[Reflector], last: float) ->
 
     # Copy k of a layer lies under the first k reflectors and over the rest.
     is_over = np.arange(len(reflectors))[:, None] >= np.arange(len(reflectors) + 1)
-    allowed = np.where(is_over[..., None], ~np.array(below)[:, None], ~np.array(above)[:, None]).all(0)
+    barred = np.where(is_over[..., None], np.array(below)[:, None], np.array(above)[:, None])
+    allowed = barred.sum(0) == 0
     allowed[-1, old.layers.lid.size :] = False
     copy, layer = np.nonzero(allowed)
     matrix = np.pad(old.matrix, ((0, 0), (0, unseen.size)))[:, layer]
-    result = Programme(Layers(*(v[layer] for v in layers)), matrix, old.lower, old.upper)
+    result = dataclasses.replace(old, layers=Layers(*(v[layer] for v in layers)), matrix=matrix)
     for number, (reflector, time) in enumerate(zip(reflectors, times)):
         result = result.with_rows(time[:, layer] * is_over[number, copy], reflector.lower, reflector.upper)
     return result

@@ -1,4 +1,4 @@
-"""The covariance of picks: their own errors, origin times, station delays, and errors that vary slowly with distance."""
+"""The covariance of picks: their own errors, origin times, station delays, and errors correlated along the line."""
 
 import dataclasses
 

@@ -132,7 +132,7 @@ def fit_terms(picks: Observed, knots: np.ndarray, steps: np.ndarray) -> Errors:
 def fit_errors(picks: Observed, terms: Errors, knots: np.ndarray, steps: np.ndarray) -> Errors:
     """All the errors, from the shared `terms` and the scatter that is left. They are never less than stated."""
     fit = Polygon.of(picks, terms, knots, steps)
-    x, bends = picks.distance, np.count_nonzero(fit.weights)
+    x, bends = picks.distance, int(np.count_nonzero(fit.weights))
     t = picks.time - terms.shared(picks.time - fit.predict(x))
     factor, slow, length = split_along_line(x, t, picks.sigma, fit.knots, fit.design[:, fit.weights > 0])
     spare = max(x.size - bends, 1)

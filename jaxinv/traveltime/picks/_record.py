@@ -95,10 +95,22 @@ def observe(
         reflected = each(np.asarray(reflected, bool), "reflected")
     if event is None and source_depth is not None and np.ptp(source_depth):  # each depth is an event's
         event = source_depth
-    labels = (numbered(*pair) for pair in ((event, "event"), (station, "station"), (phase, "phase")))
+    event, station, phase = (
+        numbered(*pair) for pair in ((event, "event"), (station, "station"), (phase, "phase"))
+    )
     stated = np.full(x.size, rounding(t)) if errors is None else np.array(errors)
     return Observed(
-        x, t, stated, errors is not None, slowness, source_depth, *labels, origin_sigma, reflected
+        x,
+        t,
+        stated,
+        errors is not None,
+        slowness,
+        source_depth,
+        event,
+        station,
+        phase,
+        origin_sigma,
+        reflected,
     )
 
 

@@ -57,7 +57,7 @@ def sort_picks(picks: Observed) -> Sorted:
 
 
 def _places(picks: Observed, group: np.ndarray) -> int:
-    return np.count_nonzero(np.unique(picks.distance[group]))
+    return int(np.count_nonzero(np.unique(picks.distance[group])))
 
 
 def _enough(picks: Observed, main: np.ndarray) -> np.ndarray:
