@@ -76,6 +76,8 @@ def confidence_band(
             end = scale / last if slowest < scale / last <= fastest else fastest
             levels = np.unique(np.linspace(slowest, end, _DEFAULT_LEVELS + 1)[:-1])
         speeds = all_positive(finite(levels, "levels"), "levels")
+        if not speeds.size:
+            raise InputError("levels is empty.")
         p = scale / speeds.ravel()
         solved = np.unique(p)[::-1]
         solved = solved[np.unique(np.linspace(0, solved.size - 1, _MOST_LEVELS).round().astype(int))]
@@ -88,14 +90,16 @@ def confidence_band(
     shallow = 2 * solved.size - 1 - np.maximum(np.searchsorted(-solved, -p, "right") - 1, 0)
     bounded, reached = p > last, (p > last) | (speeds.ravel() <= fastest * (1 + 1e-12))
     warn_of_levels(bounded, reached, scale / last, fastest)
-    gaps = np.abs(found.bound - found.value) / max(np.abs(found.value).max(), 1e-300)
+    size = np.abs(found.value)
+    typical = max(size[solved.size], size[0], 1e-300)  # a deep edge near the last speed may be vast
+    gaps = np.abs(found.bound - found.value) / np.maximum(size, typical)
     gap = np.maximum(gaps[deep], gaps[shallow])
     if (open_ := ~(gap <= GAP) & bounded).any():
         warn(
             f"The gap exceeds {GAP:g} at {open_.sum()} level(s), by up to {gap.max():.1e}. The band is that much wider."
         )
     edges = np.where(gaps <= GAP, found.value, found.bound)
-    edges[np.abs(edges) < GAP * np.abs(edges).max()] = 0
+    edges[(edges < 0) & (size < GAP * typical)] = 0
 
     def depth(flat: np.ndarray) -> np.ndarray:
         return np.where(reached, unflatten(scale * true_depth(flat, picks.source), radius), np.nan)
