@@ -82,7 +82,7 @@ def compare(name: str) -> None:
     )
     fit, p = picks.first.polygon(), 1 / whole.result.levels
     aims, _, excess = _curves.objectives(fit, picks.first.errors, terms.confidence)
-    programme = _programme.programme(_corridor.corridor_for(picks, terms)[1](p), p, terms, None)
+    programme = _programme.programme(_corridor.corridor_for(picks, terms)[2](p), p, terms, None)
     objectives = programme.objectives(p)
 
     with serial_blas():

@@ -254,7 +254,11 @@ def band(
         _write(run, result, no_report)
         log.info("%s", result.note)
         if run.summary["widest_at"]:
-            log.info("The band is at most %(greatest_width).4g wide, at speed %(widest_at).5g.", run.summary)
+            width, speed = (f"{run.summary[name]:.5g}" for name in ("greatest_width", "widest_at"))
+            if result.unit:
+                width, speed = f"{width} {result.unit}", f"{speed} {result.unit}/s"
+            kind = "speed" if result.radius is None else "flattened speed"
+            log.info("The band is at most %s wide, at %s %s.", width, kind, speed)
 
 
 def refraction(

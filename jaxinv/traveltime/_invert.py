@@ -232,7 +232,15 @@ def invert(
         )
     residual, used = _residuals(picks, curve, given.distance)
     poor = curve.misfit > 2 or curve.noise > 0.05 * given.time.max()
-    if poor:
+    if picks.doubtful:
+        warn(
+            "The slownesses scatter more than neighbouring rays differ, so only the first arrivals' times are used."
+        )
+    if poor and given.stated and curve.misfit < 1:
+        warn(
+            f"The stated errors, of {curve.noise:.3g} s, are too great for times of up to {given.time.max():.3g} s."
+        )
+    elif poor:
         warn(
             f"The picks scatter by {curve.noise:.3g} about the curve, more than their errors explain. Are "
             "all of them first arrivals of one wave?"
@@ -300,7 +308,10 @@ def _residuals(picks: Sorted, curve: _rays.Curve, distance: np.ndarray) -> tuple
     for group, cause in (
         (blunders, "lie far off the curve"),
         (picks.steep, "left their buried source upward or nearly level,"),
-        (picks.stray, "are later arrivals of a phase with too few picks, or on a retrograde branch,"),
+        (
+            picks.stray,
+            "are later arrivals that are too few, or not on one smooth curve under a name of its own,",
+        ),
     ):
         if group.size:
             warn(

@@ -97,6 +97,7 @@ def _inversion(a: Arrays) -> Figure:
     for depth in a.waveguide_depth:
         profile.axhline(depth, color=_ORANGE, linestyle="--", linewidth=1)
     _label(profile, a, "speed", "depth", ylim=(bottom, 0))
+    profile.set_xlim(right=min(profile.get_xlim()[1], 1.5 * a.velocity.max()))
     profile.legend()
     return canvas
 
@@ -154,6 +155,7 @@ def _confidence_band(a: Arrays) -> Figure:
     # The deep edge runs away at the last speeds that the picks prove.
     reach = max(np.nan_to_num(shallow).max(), np.nan_to_num(a.depth).max())
     bottom = 1.05 * max(min(deep[bounded].max(initial=0), 1.6 * reach), 1.2 * reach) or 1.0
+    bottom = min(bottom, a.radius or np.inf)
     left.fill_between(levels, shallow, np.minimum(deep, bottom), label="band", **_SHADE)
     if levels.size < 12:
         left.vlines(levels, shallow, np.minimum(deep, bottom), color=_BLUE)
@@ -173,9 +175,11 @@ def _confidence_band(a: Arrays) -> Figure:
     name = "speed" if a.radius is None else "flattened_speed"
     limits = 0.95 * min(speed[0], levels[0]), 1.02 * max(levels[-1], speed[0])
     _label(left, a, name, "depth", xlim=limits, ylim=(bottom, 0))
-    left.legend(loc="lower left")
+    left.legend(loc="upper right" if levels[-1] > 3 * levels[0] else "lower left")
     right.plot(levels[bounded], delay[bounded], ".-", color=_BLUE, markersize=3)
     _label(right, a, name, "hidden_delay", xlim=limits, ylim=(0, None))
+    for axes in (left, right) if limits[1] > 12 * limits[0] else ():
+        axes.set_xscale("log")
     return canvas
 
 
@@ -275,7 +279,8 @@ _CAPTIONS = {
     "Band": "Every profile with these travel times lies in the band. Each coloured one touches its deep edge "
     "at the dot.",
     "ConfidenceBand": "The band, with coloured profiles that touch its deep edge at the dots, and the greatest "
-    "delay of an undetected waveguide under each speed.",
+    "delay of an undetected waveguide under each speed. The black profile is the smooth one that fits the first "
+    "arrivals alone. It is no best estimate, and other phases or limits may rule it out.",
     "Refraction": "First breaks with the fitted times, by shot, and the layers with their speeds. Bars are "
     "two standard errors.",
     "IntervalSpeeds": "The picks with the one-way vertical time, and the interval speeds with two standard errors.",

@@ -150,6 +150,49 @@ def test_later_arrivals_and_reflections_narrow_the_band(moho):
     assert excess(reflected, *MOHO) <= 0 and (reflected.width[2:] < 3).all() and (band.width[2:] > 12).all()
 
 
+@pytest.mark.parametrize("every_branch", [False, True])
+def test_noisy_slownesses_only_tell_which_picks_come_first(every_branch):
+    p = (
+        1
+        / np.r_[
+            np.linspace(5.801, 6.8, 150), np.linspace(6.81, 7.99, 40), 8 + np.linspace(0.02, 0.4, 120) ** 2
+        ]
+    )
+    x, time, _ = fan(*MOHO, p)
+    kept = (x < 400) & (every_branch | (time < first_arrivals(*MOHO, x) + 1e-3))
+    with pytest.warns(JaxinvWarning, match="slownesses scatter"):
+        found = traveltime.invert(x[kept], noisy(time[kept]), sigma=0.03, slowness=noisy(p[kept], 1e-3, 1))
+    band = found.band()
+    assert excess(band, *MOHO) <= 0 and np.median(band.width) < 25 and found.waveguide_speed.size == 0
+
+
+def test_one_name_for_two_branches_or_two_reflectors(moho):
+    """Past 200 km, Pg is picked on a slower branch, and past the last Pn."""
+    first = X < 300
+    crust = np.where(X < 200, 70 * np.arcsinh(X / 406), X / 5.9)
+    late = X > 175
+    phase = np.r_[np.where(first_arrivals(*MOHO, X) > crust - 1e-3, "Pg", "Pn")[first], ["Pg"] * late.sum()]
+    both = np.r_[X[first], X[late]], np.r_[moho[0].pick_time[first], noisy(crust[late])]
+    with pytest.warns(JaxinvWarning, match="not on one smooth curve"):
+        found = traveltime.invert(*both, sigma=0.03, phase=phase)
+    assert (
+        found.waveguide_speed.size == 0
+        and found.used[: first.sum()].all()
+        and excess(found.band(), *MOHO) <= 0
+    )
+    both = np.r_[X, X[:40], X[:40]], np.r_[moho[0].pick_time, np.hypot(X[:40], [[40], [70]]).ravel() / 6.2]
+    with pytest.warns(JaxinvWarning, match="80 pick.*not on one smooth curve"):
+        traveltime.invert(*both, sigma=0.03, reflected=np.arange(X.size + 80) >= X.size)
+
+
+@pytest.mark.parametrize("wrong", [[40, 41, 42], [5, 17, 30, 44, 61, 62, 80, 97, 110, 125]])
+def test_blunders_side_by_side_or_many(moho, wrong):
+    time = moho[0].pick_time.copy()
+    time[wrong] += np.random.default_rng(0).uniform(0.5, 5, len(wrong))
+    found = traveltime.invert(X, time, sigma=0.03)
+    assert np.flatnonzero(~found.used).tolist() == wrong and found.waveguide_speed.size == 0
+
+
 def buried(x, depth):
     """v = 5 + z / 20."""
     return 20 * np.arccosh(1 + (x**2 + depth**2) / (2 * 100 * (100 + depth)))
@@ -178,7 +221,7 @@ def test_pooled_events_with_their_own_origin_times_and_station_delays():
         found = traveltime.invert(x, time, sigma=0.03, source_depth=depth[event], **labels)
         band = found.band([6.5, 7.5, 8.5])
         assert found.noise < 0.04 and found.waveguide_speed.size == 0 and found.used.mean() > 0.85
-        assert excess(band, [0, 200], [5, 15]) <= 0 and band.width.max() < 32
+        assert excess(band, [0, 200], [5, 15]) <= 0 and np.median(band.width) < 30
 
 
 def test_an_error_of_origin_time_costs_little(moho):

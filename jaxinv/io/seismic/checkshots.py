@@ -100,6 +100,8 @@ def read_checkshots(
         "time": Column(TIME, "--time", str(at + 1), "s"),
     }
     by_number = isinstance(offset, str) and offset.isdigit()
+    if by_number and int(str(offset)) > len(table.names):
+        raise InputError(f"{path} has no column {offset}. For one offset, write its unit, as in {offset}m.")
     one_offset, level = None if by_number else one_value("offset", offset, "length"), one_sigma(sigma)
     if one_offset is None and offset != "none" and not vertical:
         wanted["offset"] = Column(

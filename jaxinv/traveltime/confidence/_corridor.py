@@ -20,6 +20,7 @@ from jaxinv.traveltime.picks._stacks import layer_tau
 _NODES = 72  # slownesses between the nearest ray and the farthest, the levels included
 _RAYS = 300  # the most picks of known slowness that each get a node
 _AROUND = np.r_[0, np.outer([0.25, 0.1, 0.5, 1.5, 0.03, 2.5], [1, -1]).ravel()]  # in spacings of those nodes
+_UNDER_SOURCE = 0.95  # times the nearest ray's slowness. Corrected direct waves leave that a little in doubt.
 _FINEST = 1e-6  # the least width of a corridor, over the greatest τ
 
 
@@ -60,21 +61,27 @@ def _nodes(required: np.ndarray, others: np.ndarray, spacing: float) -> np.ndarr
     return np.unique(np.r_[required, others[apart]])[::-1]
 
 
-def corridor_for(picks: Sorted, terms: Terms) -> tuple[float, Callable[[np.ndarray], Corridor]]:
-    """A slowness that some ray is sure to reach, and a function that gives the corridor with nodes at given ones."""
+def corridor_for(picks: Sorted, terms: Terms) -> tuple[float, float, Callable[[np.ndarray], Corridor]]:
+    """The greatest slowness that the nearest ray may have, one that some ray is sure to fall to, and a function
+    that gives the corridor with nodes at given slownesses."""
     if picks.first is None:
         rays = picks.picks.take(picks.main)
         assert rays.slowness is not None
-        return rays.slowness.min(), functools.partial(_of_rays, rays, terms)
+        return rays.slowness.max(), rays.slowness.min(), functools.partial(_of_rays, rays, terms)
     branches, common = (picks.first, *picks.later), picks.first.errors.common
     curves = [extreme_curves(_shifted(branch, common, terms), branch.errors, terms) for branch in branches]
-    return curves[0].last, functools.partial(_of_first_arrivals, picks, curves, terms)
+    return (
+        curves[0].slopes[:, 1].max(),
+        curves[0].last,
+        functools.partial(_of_first_arrivals, picks, curves, terms),
+    )
 
 
 def _of_first_arrivals(picks: Sorted, all_curves: list[Curves], terms: Terms, levels: np.ndarray) -> Corridor:
     assert picks.first is not None
     (main, *later), common = all_curves, picks.first.errors.common
     top, first, last = main.slopes[:, 1].max(), max(main.first, main.last), main.last
+    nearest = main.first * (_UNDER_SOURCE if picks.source else 1)
     even = np.linspace(last, first, _NODES)
     spacing = max(even[1] - even[0], 1e-4 * first)
     others = np.r_[even, np.geomspace(first, max(top, first), 8)[1:]]
@@ -82,11 +89,11 @@ def _of_first_arrivals(picks: Sorted, all_curves: list[Curves], terms: Terms, le
     p = p[p >= last]
     lower, upper = main.limits(p)
     if picks.source:  # rays of more slowness may turn above the source, and need not be later
-        lower = np.where(p <= main.first, lower, 0)
+        lower = np.where(p <= nearest, lower, 0)
     hidden = terms.hidden_slowness(p)
     thickness, until = main.room(p, hidden)
     for curves in later:
-        own = (p <= curves.first) & (p >= curves.last) & ~curves.fit.stepped.any()
+        own = (p <= curves.first) & (p >= curves.last)
         low, high = curves.limits(p)
         lower, upper = np.where(own, np.maximum(lower, low), lower), np.minimum(upper, high)
         less, sooner = curves.room(p, hidden)
@@ -96,12 +103,10 @@ def _of_first_arrivals(picks: Sorted, all_curves: list[Curves], terms: Terms, le
     # A waveguide casts a shadow only if the rays under it come up beyond the picks before the hole. Then τ rises
     # at least as fast as those picks ask, jump or no jump.
     for k in np.flatnonzero(picks.first.hole[: len(lids)]).tolist():
-        within = (p >= lids[k, 0]) & (p <= min(lids[k, 1], main.first))
+        within = (p >= lids[k, 0]) & (p <= min(lids[k, 1], nearest))
         shadowed[k, within] = main.before_step(p[within], k)
     detected = picks.first.detected[: len(lids)]
-    return Corridor(
-        p, *_ordered(lower, upper), thickness, until, main.first, lids, detected, common, shadowed
-    )
+    return Corridor(p, *_ordered(lower, upper), thickness, until, nearest, lids, detected, common, shadowed)
 
 
 def _ordered(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,8 +19,10 @@ from jaxinv.traveltime.confidence._programme import Programme, programme, with_r
 from jaxinv.traveltime.confidence._reflectors import reflector
 from jaxinv.traveltime.confidence._result import ConfidenceBand
 from jaxinv.traveltime.confidence._terms import Terms, no_waveguides
+from jaxinv.traveltime.picks._branch import FEWEST
 from jaxinv.traveltime.picks._sorting import Sorted
 from jaxinv.traveltime.picks._sources import true_depth
+from jaxinv.traveltime.picks._stacks import SLOWEST
 
 _DEFAULT_LEVELS = 64
 _MOST_LEVELS = 256  # of more, each takes the outer edges of its two solved neighbours
@@ -58,8 +60,11 @@ def _check_terms(envelope: Envelope, terms: Terms) -> None:
     if envelope.guides and not terms.waveguides:
         depth = envelope.guides[0].top
         raise InputError(f"The picks show a waveguide near depth {depth:.4g}. Leave out {no_waveguides()}.")
-    if terms.floor is not None:
-        check_floor(terms.floor, envelope.u0)
+    if terms.floor is None:
+        return
+    check_floor(terms.floor if envelope.guides else terms.floor.ravel()[:1], envelope.u0)
+    if terms.floor.min() >= envelope.speeds.max():
+        warn(f"{argument('floor')} exceeds every speed that the rays reach, so it rules out all waveguides.")
 
 
 def confidence_band(
@@ -67,14 +72,18 @@ def confidence_band(
 ) -> ConfidenceBand:
     """`envelope` is that of the picks' Herglotz-Wiechert profile. `facts` about them go to the summary."""
     _check_terms(envelope, terms)
+    if picks.first is not None and not picks.picks.stated and picks.first.knots.size < FEWEST:
+        warn(
+            f"So few picks cannot show their errors, and the band may be too narrow. Give {argument('sigma')}."
+        )
     profiles = int(positive(profiles, "profiles", zero=True))
     scale, radius, fastest = terms.scale, envelope.radius, 1 / envelope.slowness[-1]
     with serial_blas():
-        last, corridor_at = corridor_for(picks, terms)
+        top, last, corridor_at = corridor_for(picks, terms)
         if levels is None:
-            slowest = 1 / envelope.slowness[0]
+            slowest = min(max(1 / envelope.slowness[0], 0.9 * scale / top), fastest)
             end = scale / last if slowest < scale / last <= fastest else fastest
-            levels = np.unique(np.linspace(slowest, end, _DEFAULT_LEVELS + 1)[:-1])
+            levels = np.unique(np.geomspace(slowest, end, _DEFAULT_LEVELS + 1)[:-1])
         speeds = all_positive(finite(levels, "levels"), "levels")
         if not speeds.size:
             raise InputError("levels is empty.")
@@ -99,7 +108,7 @@ def confidence_band(
             f"The gap exceeds {GAP:g} at {open_.sum()} level(s), by up to {gap.max():.1e}. The band is that much wider."
         )
     edges = np.where(gaps <= GAP, found.value, found.bound)
-    edges[(edges < 0) & (size < GAP * typical)] = 0
+    edges[(edges < 0) & (size < typical / SLOWEST)] = 0  # all there is to a pure delay
 
     def depth(flat: np.ndarray) -> np.ndarray:
         return np.where(reached, unflatten(scale * true_depth(flat, picks.source), radius), np.nan)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.core.checks import finite, positive
+from jaxinv.core.checks import all_positive, finite, positive
 from jaxinv.core.errors import InputError, argument
 from jaxinv.traveltime.picks._stacks import SLOWEST
 
@@ -36,7 +36,7 @@ class Terms:
         for name, value in ("floor", floor), ("contrast", contrast):
             if value is not None and not waveguides:
                 raise InputError(f"{argument(name)} limits waveguides, but {no_waveguides()} rules them out.")
-        speeds = None if floor is None else finite(floor, "floor")
+        speeds = None if floor is None else all_positive(finite(floor, "floor"), "floor", zero=True)
         steepest = None if gradient is None else positive(gradient, "gradient")
         return cls(level, speeds, steepest, bool(waveguides), share if waveguides else 0.0, scale)
 
@@ -48,7 +48,7 @@ class Terms:
     def slowest_in(self, detected: np.ndarray) -> np.ndarray:
         """The same for each place of a waveguide. A list of floors has one for each that is `detected`."""
         limits = np.full(detected.size, self.slowest)
-        if self.floor is not None and self.floor.size > 1:
+        if self.floor is not None and self.floor.size == detected.sum():
             limits[detected] = self.scale / np.maximum(self.floor, 1e-300)
         return limits
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxinv.traveltime.picks._errors import Errors
-from jaxinv.traveltime.picks._polygon import Polygon, choose_knots, fit_errors, fit_terms
+from jaxinv.traveltime.picks._polygon import Polygon, choose_knots, fit_errors, fit_terms, robust_polygon
 from jaxinv.traveltime.picks._record import Observed
 
 # The fall in χ² that a step must bring, with the errors' correlation allowed for:
@@ -15,7 +15,7 @@ _SUSPECTED = 14.0
 _SIDE = 3  # distances on each side of a step
 _HOLE = 4.0  # times the second widest spacing nearby. One random spacing in a thousand is as wide.
 _NARROWEST = 0.03  # of a hole, over its distance
-_FEWEST = 12  # distances whose scatter can tell a step from an error of unknown size
+FEWEST = 12  # distances whose scatter can tell a step from an error of unknown size
 _MOST = 8
 
 
@@ -44,16 +44,26 @@ class Branch:
 def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
     """Fit the `chosen` picks, and set blunders aside, the worst first."""
     kept = chosen[np.lexsort((picks.time[chosen], picks.distance[chosen]))]
-    for attempt in range(12):
+    ordered, recalled = kept, False
+    for attempt in range(13):
         own = picks.take(kept)
         knots, places = choose_knots(own), np.unique(own.distance)
         holes = _holes(places)
         at, terms = _propose_steps(own, knots, holes)
-        residual = own.time - Polygon.of(own, terms, knots, _pairs(places, at)).predict(own.distance)
+        fit = robust_polygon(own, terms, knots, _pairs(places, at))
+        residual = own.time - fit.predict(own.distance)
         wrong = _blunders((residual - terms.shared(residual)) / own.sigma)
-        if not wrong.any() or attempt == 11 or kept.size - wrong.sum() < max(0.9 * chosen.size, 10):
+        if recalled or attempt == 12:
             break
-        kept = kept[~wrong]
+        if wrong.any() and kept.size - wrong.sum() >= max(0.85 * chosen.size, 10):
+            kept = kept[~wrong]
+            continue
+        # A blunder can take its neighbours with it. They come back if they fit the final curve.
+        apart = np.abs(picks.time - fit.predict(picks.distance))[ordered]
+        again = ordered[np.isin(ordered, kept) | (apart < 3 * picks.sigma[ordered])]
+        if again.size == kept.size:
+            break
+        kept, recalled = again, True
     # The errors are judged with the steps in place, or a step would pass for a correlated error.
     while True:
         steps = _pairs(places, at)
@@ -69,7 +79,7 @@ def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
             break
         at = np.delete(at, weakest.argmin())
     hole = np.isin(at, holes)
-    evidence *= own.stated or places.size >= _FEWEST
+    evidence *= own.stated or places.size >= FEWEST
     return Branch(
         own, kept, errors, knots, steps, evidence >= np.where(hole, _DETECTED_IN_SHADOW, _DETECTED), hole
     )
@@ -125,7 +135,7 @@ def _holes(places: np.ndarray) -> np.ndarray:
 
 def _blunders(residual: np.ndarray) -> np.ndarray:
     """Picks that lie far from both the curve and their neighbours, by residuals in standard errors."""
-    window = np.lib.stride_tricks.sliding_window_view(np.pad(residual, 2, "reflect"), 5)
+    window = np.lib.stride_tricks.sliding_window_view(np.pad(residual, 4, "reflect"), 9)
     apart = np.minimum(np.abs(residual - np.median(window, axis=1)), np.abs(residual))
     spread = max(1.5 * np.median(np.abs(np.diff(residual))), np.quantile(np.abs(residual), 0.8), 1.0)
     return apart > max(8 * spread, 0.5 * apart.max())

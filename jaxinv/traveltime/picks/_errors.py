@@ -23,6 +23,11 @@ class Errors:
     common: float = 0.0  # the standard error of the mean origin time, which is part of `terms`
     freedom: float = np.inf  # the degrees of freedom of the errors' size, if the scatter gave it
 
+    @property
+    def total(self) -> float:
+        """The standard error of a typical pick, but for the shared terms."""
+        return float(np.hypot(np.median(self.white), self.slow))
+
     def fitted_terms(self, residual: np.ndarray) -> np.ndarray:
         """The best linear predictor of the shared terms, for one or more columns of residuals."""
         assert self.terms is not None

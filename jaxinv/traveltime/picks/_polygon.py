@@ -73,6 +73,19 @@ class Polygon:
         return np.cumsum(np.where(self.stepped, 0, weights)[..., ::-1], axis=-1)[..., ::-1]
 
 
+def robust_polygon(picks: Observed, errors: Errors, knots: np.ndarray, steps: np.ndarray) -> Polygon:
+    """A fit that is reweighted until blunders move it little. Its covariance means nothing."""
+    for _ in range(6):
+        fit = Polygon.of(picks, errors, knots, steps)
+        residual = picks.time - fit.predict(picks.distance)
+        apart = np.abs(residual - errors.shared(residual))
+        scatter = picks.sigma * max(1.5 * np.median(apart / picks.sigma), 1)
+        errors = dataclasses.replace(errors, white=np.hypot(scatter, apart / 2))
+        if (apart < 4 * scatter).all():
+            break
+    return fit
+
+
 def choose_knots(picks: Observed) -> np.ndarray:
     """Some of the picks' distances: an even share of them, and more around the sharp corners."""
     places = np.unique(picks.distance)
