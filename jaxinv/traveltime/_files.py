@@ -175,7 +175,7 @@ def band(
         depth, velocity: Nodes of a model, as for `rays`. In place of both, pass a `SpeedModel`, `Picks` or
             their `Inversion`, as in ``band(model, levels)``.
         levels: Speeds. On a sphere they are flattened ones, v R / r. By default about 250, which are densest
-            just under each waveguide. For picks, 64 up to the greatest speed that they prove.
+            just under each waveguide. For picks, 64 in equal ratios up to the greatest speed that they prove.
         radius: The radius of the sphere, if the model is given as arrays. Without it they are flat.
         floor: The least speed allowed in the waveguides, flattened like `levels`: one number, or one each.
         profiles: How many of the deepest profiles the picture and the tables show.
