@@ -164,13 +164,8 @@ def _confidence_band(a: Arrays) -> Figure:
     for number, (k, (depth, velocity)) in enumerate(a.extremal.items()):
         colour, label = (_ORANGE, "#2a9d63", "#9b4dca")[number % 3], f"deepest at {a.levels[k]:.4g}"
         end = np.searchsorted(depth, a.deepest[k] * (1 - 1e-6)) + 1  # what lies deeper is arbitrary
-        left.plot(
-            flattened_speed(depth, velocity, a.radius)[:end],
-            depth[:end],
-            color=colour,
-            linewidth=0.8,
-            label=label,
-        )
+        speeds = np.r_[flattened_speed(depth, velocity, a.radius)[:end], a.levels[k]]
+        left.plot(speeds, np.r_[depth[:end], a.deepest[k]], color=colour, linewidth=0.8, label=label)
         left.plot(a.levels[k], a.deepest[k], "o", color=colour, markersize=4)
     name = "speed" if a.radius is None else "flattened_speed"
     limits = 0.95 * min(speed[0], levels[0]), 1.02 * max(levels[-1], speed[0])

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -56,6 +58,14 @@ def test_a_blunder_is_set_aside():
     with pytest.warns(JaxinvWarning, match="set aside"):
         found = traveltime.invert(x, time)
     assert np.flatnonzero(~found.used).tolist() == [30] and found.waveguide_speed.size == 0
+
+
+@pytest.mark.parametrize("model", [NOTCH, ([0, 35, 35, 200], [5.8, 6.8, 8, 9])])
+def test_exact_picks_hold_no_blunder(model):
+    x = np.linspace(1, 400, 150)
+    time = first_arrivals(*model, x)
+    with warnings.catch_warnings(action="ignore"):
+        assert traveltime.invert(x[np.isfinite(time)], time[np.isfinite(time)]).used.all()
 
 
 def test_first_arrivals_show_a_waveguide():

@@ -53,6 +53,8 @@ def fit_branch(picks: Observed, chosen: np.ndarray) -> Branch:
         fit = robust_polygon(own, terms, knots, _pairs(places, at))
         residual = own.time - fit.predict(own.distance)
         wrong = _blunders((residual - terms.shared(residual)) / own.sigma)
+        if places.size > fit.knots.size:  # between its knots, the polygon itself is wrong
+            wrong &= np.abs(residual) > np.interp(own.distance, fit.knots, fit.sag())
         if recalled or attempt == 12:
             break
         if wrong.any() and kept.size - wrong.sum() >= max(0.85 * chosen.size, 10):

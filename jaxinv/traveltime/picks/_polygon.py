@@ -64,6 +64,12 @@ class Polygon:
     def predict(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self.knots, self.design @ self.weights)
 
+    def sag(self) -> np.ndarray:
+        """How far a concave curve with the polygon's slopes may lie from it, beside each knot."""
+        slopes = np.pad(self.slopes(self.weights), 1, "edge")
+        sides = (slopes[:-2] - slopes[2:]) * np.diff(self.knots, prepend=self.knots[0]) / 4 * ~self.stepped
+        return np.maximum(sides, np.r_[sides[1:], 0])
+
     def evidence(self, far: float) -> float:
         """The fall in χ² that the step before the knot `far` brings."""
         return dataclasses.replace(self, stepped=self.stepped & (self.knots != far)).misfit - self.misfit
