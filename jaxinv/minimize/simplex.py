@@ -7,7 +7,6 @@ from scipy.linalg.blas import dger
 
 _FEASIBLE = 1e-9  # in widths of a row's range
 _OPTIMAL = 1e-9
-_PIVOT = 1e-9
 
 
 class Optima(NamedTuple):
@@ -41,7 +40,6 @@ class Polytope:
         self.basic, self.others = columns + np.arange(rows), np.arange(columns)
         self.value = np.r_[np.zeros(columns - 1), 1.0, self.lower + 0.5]
         self.tableau = np.asfortranarray(self.matrix.copy())
-        self.pivots = 0
         self._climb(-np.eye(1, self.value.size, columns - 1)[0] * np.abs(self.matrix[:, -1]).max())
         self.empty = bool(self.value[columns - 1] * np.abs(self.matrix[:, -1]).max() > 1e-6)
         self.high[columns - 1] = self.value[columns - 1]
@@ -114,6 +112,5 @@ class Polytope:
                 reduced += change * row
                 change, weight[j] = weight[j], 1
                 np.maximum(weight, change * np.abs(row), out=weight)
-                self.pivots += 1
         self.value[basic] = level
         return reduced

@@ -141,19 +141,17 @@ class Band(Result):
         unchanged = tuple(guides) == self._envelope.guides
         return self._envelope.model if unchanged else _waveguides.rebuild(self._envelope, guides)
 
+    def _solved(self, values: Any) -> np.ndarray:
+        """The levels that have a certificate and a deepest profile. `values` is the band, or its `_arrays`."""
+        return np.flatnonzero(values.atoms)
+
     @functools.cached_property
     def _extremal(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """The deepest profiles of a few levels, spread evenly over those under a waveguide."""
-        return self._spread(np.flatnonzero(self.atoms))
-
-    def _spread(self, levels: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        if levels.size > (count := self._profile_count):
+        """The deepest profiles of a few levels, spread evenly over the solved ones."""
+        levels, count = self._solved(self), self._profile_count
+        if levels.size > count:
             levels = levels[(np.linspace(0, 1, count + 2)[1:-1] * levels.size).astype(int)]
         return {k: self.profile(k) for k in levels.tolist()}
-
-    def _solved(self, arrays: Arrays) -> np.ndarray:
-        """The levels that have a certificate."""
-        return np.flatnonzero(arrays.atoms)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -187,7 +185,8 @@ class Band(Result):
         names = "level shallowest model_depth deepest width gap atoms atom_bound"
         edges = arrays.table(names, level=arrays.levels, model_depth=arrays.depth)
         tables: dict[str, Any] = {"band.csv": edges}
-        if arrays.atoms.any() or (self._envelope.guides and self._solved(arrays).size):
+        solved = self._solved(arrays)
+        if arrays.atoms.any() or (self._envelope.guides and solved.size):
             used = np.nonzero(arrays.layer_thickness)
             tables["layers.csv"] = arrays.table(
                 "level waveguide thickness speed",
@@ -196,7 +195,7 @@ class Band(Result):
                 thickness=arrays.layer_thickness[used],
                 speed=arrays.layer_speed[used],
             )
-        if (solved := self._solved(arrays)).size:
+        if solved.size:
             records = (_certificate_record(arrays, k) for k in solved.tolist())
             tables["certificate.json"] = "[\n" + ",\n".join(records) + "\n]\n"
         if self._extremal:

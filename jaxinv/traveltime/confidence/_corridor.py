@@ -160,7 +160,7 @@ def _limits_at_rays(
     close = ((fall < 3 * usual) | (rise < 2 * sigma[1:])) & (np.diff(tau) > rise - 6 * sigma[1:])
     known = np.r_[0, np.cumsum(np.where(close, rise, 0))]
     scatter = tau - np.r_[0, np.cumsum(fall * (x[1:] + x[:-1]) / 2)]
-    shared = np.sqrt(np.maximum(shared_variance(picks) - common**2, 0))
+    shared = shared_error(picks, common)
     margin = -special.ndtri((1 - terms.confidence) / (2 * p.size))
     lower, upper = np.full(p.size, -np.inf), np.full(p.size, np.inf)
     for size in (4**k for k in range(1 + int(np.log(max(p.size / 8, 1)) / np.log(4)))):
@@ -174,10 +174,11 @@ def _limits_at_rays(
     return known, np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
 
 
-def shared_variance(picks: Observed) -> np.ndarray:
-    """The variance of each pick's errors that averaging may not reduce: of origin time and source depth."""
+def shared_error(picks: Observed, common: float) -> np.ndarray:
+    """Each pick's errors of origin time and source depth, which averaging may not reduce, less the `common` part."""
     origin = 0 * picks.time if picks.origin_sigma is None else np.nan_to_num(picks.origin_sigma) ** 2
-    return origin if picks.depth_error is None else origin + (picks.depth_error**2).sum(1)
+    depth = 0 if picks.depth_error is None else (picks.depth_error**2).sum(1)
+    return np.sqrt(np.maximum(origin + depth - common**2, 0))
 
 
 def _running_mean(values: np.ndarray, size: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxinv.traveltime.confidence._corridor import origin_shift, shared_variance
+from jaxinv.traveltime.confidence._corridor import origin_shift, shared_error
 from jaxinv.traveltime.confidence._terms import Terms
 from jaxinv.traveltime.picks._errors import Errors
 from jaxinv.traveltime.picks._record import Observed
@@ -42,7 +42,7 @@ def reflector(picks: Observed, errors: Errors | None, common: float, terms: Term
     rays = np.linspace(0, x.size - 1, min(x.size, _RAYS)).round().astype(int)
     ray = np.abs(np.arange(x.size)[:, None] - rays).argmin(1)
     tau = picks.time - fit.time + (fit.time - fit.slowness * x)[rays[ray]] + origin_shift(common, terms)
-    shared = np.sqrt(np.maximum(shared_variance(picks) - common**2, 0))
+    shared = shared_error(picks, common)
     means, lower, upper = [], [], []
     for group in groups:
         weight = fit.sigma[group] ** -2.0

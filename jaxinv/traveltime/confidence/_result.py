@@ -1,6 +1,5 @@
 """The band of profiles that fit measured picks."""
 
-import functools
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -80,12 +79,8 @@ class ConfidenceBand(Band):
         depth = unflatten(np.repeat(np.r_[0, np.cumsum(thickness[speed > 0])], 2)[1:-1], self.radius)
         return depth, np.repeat(speed[speed > 0], 2) * relative_radius(depth, self.radius)
 
-    def _solved(self, arrays: Arrays) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(arrays.hidden_delay))
-
-    @functools.cached_property
-    def _extremal(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        return self._spread(np.flatnonzero(np.isfinite(np.ravel(self.hidden_delay))))
+    def _solved(self, values: Any) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(values.hidden_delay))
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """The covariance of picks: their own errors, origin times, station delays, and errors correlated along the line."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from jaxinv.traveltime.picks._record import Observed
 
@@ -28,16 +29,19 @@ class Errors:
         """The standard error of a typical pick, but for the shared terms."""
         return float(np.hypot(np.median(self.white), self.slow))
 
-    def fitted_terms(self, residual: np.ndarray) -> np.ndarray:
-        """The best linear predictor of the shared terms, for one or more columns of residuals."""
+    @functools.cached_property
+    def _normal_equations(self) -> tuple[sparse.csr_array, SuperLU]:
+        """The weighted transpose of the shared terms, and the factors of their normal matrix."""
         assert self.terms is not None
         weighted = sparse.csr_array(self.terms.T * self.white**-2.0)
-        normal = weighted @ self.terms + sparse.identity(self.terms.shape[1])
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+        normal = sparse.csc_array(weighted @ self.terms + sparse.identity(self.terms.shape[1]))
+        return weighted, splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+
+    def fitted_terms(self, residual: np.ndarray) -> np.ndarray:
+        """The best linear predictor of the shared terms, for one or more columns of residuals."""
+        weighted, factors = self._normal_equations
         right = weighted @ residual
-        return splu(sparse.csc_array(normal), **options).solve(
-            right.toarray() if sparse.issparse(right) else right
-        )
+        return factors.solve(right.toarray() if sparse.issparse(right) else right)
 
     def shared(self, residual: np.ndarray) -> np.ndarray:
         """The part of each residual that the shared terms explain."""
@@ -75,7 +79,7 @@ def shared_terms(picks: Observed) -> tuple[sparse.csc_array, np.ndarray] | None:
     event = np.zeros(count, int) if picks.event is None else picks.event
     origin = np.full(count, np.nan) if picks.origin_sigma is None else picks.origin_sigma
     if (origin > 0).any():
-        parts.append((np.where(origin > 0, event + 1, -1), origin, 0))
+        parts.append((np.where(origin > 0, event, -1), origin, 0))
     if picks.depth_error is not None:
         parts += [(np.zeros(count, int), effect, 0) for effect in picks.depth_error.T if effect.any()]
     for labels, kind in (np.where(np.isnan(origin), event, -1), 1), (picks.station, 2):
@@ -99,7 +103,7 @@ def common_error(picks: Observed, terms: sparse.csc_array, kinds: np.ndarray) ->
         origin = np.where(np.isnan(origin), terms @ (kinds == 1), origin)
     if not (origin > 0).all():
         return 0.0
-    event = np.zeros(origin.size, int) if picks.event is None else picks.event + 1
+    event = np.zeros(origin.size, int) if picks.event is None else picks.event
     sizes = np.bincount(event)
     return float(((1 / (origin**2 * sizes[event])).sum()) ** -0.5)
 

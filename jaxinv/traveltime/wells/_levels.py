@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from jaxinv.linalg.vectors import rms
 
@@ -48,7 +48,7 @@ def scatter(depth: np.ndarray, time: np.ndarray) -> float:
     """
     levels = group(depth, np.ones(depth.size))
     off = _off_line(levels.depth, levels.mean @ time, levels.sigma)
-    return _scale(off) * float(stats.t.ppf(0.975, (off.size + 1) / 2) / stats.norm.ppf(0.975))
+    return _scale(off) * float(special.stdtrit((off.size + 1) / 2, 0.975) / special.ndtri(0.975))
 
 
 def excess(levels: Levels, time: np.ndarray, sigma: np.ndarray) -> float:
@@ -60,7 +60,7 @@ def excess(levels: Levels, time: np.ndarray, sigma: np.ndarray) -> float:
     variances = [1.0]
     if spare := time.size - levels.depth.size:
         misfit = (((time - (levels.mean @ time)[levels.of_pick]) / sigma) ** 2).sum()
-        variances += [misfit / spare] * bool(misfit > stats.chi2.ppf(0.99, spare))
+        variances += [misfit / spare] * bool(misfit > special.chdtri(spare, 0.01))
     if (count := levels.depth.size) >= 30:
         curve = levels.depth, levels.mean @ time, levels.sigma
         near, far = (_scale(_off_line(*curve, stride)) ** 2 for stride in (1, 3))
